@@ -1,0 +1,1 @@
+"""Losses, their derivatives, the stages and the covariances."""

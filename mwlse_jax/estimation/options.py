@@ -1,0 +1,199 @@
+"""The user's estimator options, checked and split into a plan and its controls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from mwlse_jax.arrays import Frozen, as_floats, positions, require_correlation
+from mwlse_jax.errors import InputError, listing, require_choice, require_count, require_level
+from mwlse_jax.estimation.covariance import COV_TYPES
+from mwlse_jax.estimation.inputs import Controls, Init, Plan
+from mwlse_jax.models.base import Labels, Recursion
+from mwlse_jax.solvers import default_maxiter
+from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
+from mwlse_jax.weights.variances import VARIANCES, Variance, candidates
+from mwlse_jax.weights.working import Recipe
+
+ESTIMATORS = ("mwlse", "qmle", "lse")
+SECOND_STAGE_OPTIONS = ("variance", "correlation", "covariance", "iterations")
+_MOST_REWEIGHTINGS = 200
+
+
+def is_word(value: Any, *words: str) -> bool:
+    """Compare with strings safely when `value` may be an array."""
+    return isinstance(value, str) and value in words
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `fit` for their meaning."""
+
+    estimator: str = "mwlse"
+    variance: Any = None
+    correlation: Any = "equicorrelation"
+    covariance: Any = None
+    first_stage_weights: Any = None
+    iterations: Any = 1
+    nonnegative: bool | None = None
+    missing: str = "raise"
+    init: Any = "mean"
+    start: Any = None
+    n_starts: int = 1
+    cov_type: str = "sandwich"
+    solver: Any = "newton"
+    tol: float | None = None
+    maxiter: int | None = None
+    dtype: Any = "float64"
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}.")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        require_choice("estimator", self.estimator, ESTIMATORS)
+        require_choice("cov_type", self.cov_type, COV_TYPES)
+        require_choice("missing", self.missing, ("raise", "skip"))
+        require_count("n_starts", self.n_starts)
+        default_maxiter(self.solver)
+        if not is_word(self.iterations, "converge"):
+            require_count('iterations, unless it is "converge",', self.iterations)
+        if self.tol is not None:
+            require_level("tol", self.tol)
+        dtype = getattr(self.dtype, "__name__", str(self.dtype))
+        require_choice("dtype", dtype, ("float64", "float32"))
+        object.__setattr__(self, "dtype", dtype)
+        self._check_weights_apply()
+
+    def _check_weights_apply(self) -> None:
+        usual_correlation = is_word(self.correlation, "equicorrelation")
+        if self.covariance is not None and not (
+            callable(self.covariance) and self.variance is None and usual_correlation
+        ):
+            raise InputError(
+                "covariance must be a function, and it replaces variance and correlation. Leave those two out."
+            )
+        if self.estimator == "mwlse":
+            return
+        variances = ("family", "nbinom") if self.estimator == "qmle" else ("constant",)
+        stray = {
+            "variance": not (self.variance is None or is_word(self.variance, *variances)),
+            "correlation": not (usual_correlation or is_word(self.correlation, "independence")),
+            "covariance": self.covariance is not None,
+            "iterations": self.iterations != 1 and not self.nbinom_qmle,
+            "first_stage_weights": self.first_stage_weights is not None and self.estimator == "qmle",
+        }
+        if names := [name for name, given in stray.items() if given]:
+            raise InputError(
+                f'The {self.estimator.upper()} cannot use the given {listing(names)}. Use estimator="mwlse".'
+            )
+
+    @property
+    def nbinom_qmle(self) -> bool:
+        return self.estimator == "qmle" and is_word(self.variance, "nbinom")
+
+    @property
+    def two_stage(self) -> bool:
+        return self.estimator == "mwlse" or self.nbinom_qmle
+
+    def first_stage(self, **changes: Any) -> "Options":
+        """The options of the one-stage fit that a two-stage fit begins with."""
+        usual = {name: getattr(Options, name) for name in SECOND_STAGE_OPTIONS}
+        return replace(self, **{"estimator": "qmle" if self.estimator == "qmle" else "lse", **usual, **changes})
+
+    def plan(self, recursion: Recursion, labels: Labels, *, gaps: bool) -> Plan:
+        if self.estimator == "qmle" and recursion.free_signs:
+            raise InputError(
+                'The QMLE needs positive means, which nonnegative=False does not ensure. Use estimator="mwlse" '
+                'or "lse", or a log, softplus or logit link.'
+            )
+        recipe = Recipe()
+        if self.two_stage:
+            recipe = Recipe(self._variances(recursion), self._correlations(labels), self.covariance)
+        return Plan(recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps)
+
+    def _variances(self, recursion: Recursion) -> tuple[Variance, ...]:
+        family, variance = recursion.family, "family" if self.variance is None else self.variance
+        if is_word(variance, "auto"):
+            return candidates(family)
+        if family.name == "multinomial":
+            require_choice("For categorical data, variance", variance, ("family", "quasi", "auto"))
+        elif not callable(variance):
+            require_choice("variance", variance, (*VARIANCES, "auto"))
+        if variance == "nbinom" and family.name != "poisson":
+            raise InputError(
+                f'variance="nbinom" is for counts, but the family is {family.name}. Try "quasi" or "auto".'
+            )
+        return (variance,)
+
+    def _correlations(self, labels: Labels) -> tuple[Correlation, ...]:
+        given, d = self.correlation, len(labels.series)
+        if isinstance(given, str):
+            require_choice("correlation", given, (*CORRELATIONS, "auto"))
+            if given == "auto":
+                # With one or two series the remaining candidates repeat these.
+                return CANDIDATES[:d] if d < 3 else CANDIDATES
+            return (CORRELATIONS[given],)
+        if isinstance(given, Correlation):
+            return (given,)
+        matrix = as_floats("correlation", given)
+        if matrix.shape != (d, d):
+            raise InputError(f"A fixed correlation for {d} series has shape ({d}, {d}); got {matrix.shape}.")
+        if labels.named:
+            matrix = Frozen.of(given).aligned("The correlation matrix", labels.series, labels.series)
+        require_correlation("A fixed correlation", matrix)
+        return (Fixed(Frozen.of(matrix)),)
+
+    def controls(self, recursion: Recursion, labels: Labels) -> Controls:
+        settle = is_word(self.iterations, "converge")
+        reweightings = (_MOST_REWEIGHTINGS if settle else self.iterations) if self.two_stage else 0
+        tol = self.tol or (1e-10 if self.dtype == "float64" else 3e-6)
+        maxiter = default_maxiter(self.solver) if self.maxiter is None else require_count("maxiter", self.maxiter)
+        return Controls(
+            quasi=np.bool_(self.estimator == "qmle"),
+            reweightings=np.int32(reweightings),
+            must_settle=np.bool_(settle),
+            tol=np.asarray(tol, self.dtype),
+            maxiter=np.int32(maxiter),
+            start=self._start(recursion, labels).astype(self.dtype),
+            held=np.zeros(recursion.size, bool),
+            init=self._init(recursion, labels),
+        )
+
+    def _start(self, recursion: Recursion, labels: Labels) -> Any:
+        if self.start is None:
+            return np.full(recursion.size, np.nan)
+        if isinstance(self.start, jax.core.Tracer):
+            return self.start
+        theta = recursion.flatten(self.start, "start", labels)
+        if recursion.nonnegative and (theta < 0).any():
+            negative = np.array(recursion.names(labels))[theta < 0]
+            raise InputError(f"start is negative for {listing(negative)}. Use values from 0 up, or nonnegative=False.")
+        return theta
+
+    def _init(self, recursion: Recursion, labels: Labels) -> Init:
+        given, every_row, computed = self.init, np.int32(2**31 - 1), np.full(recursion.n, np.nan, self.dtype)
+        if isinstance(given, str):
+            require_choice("init, unless it is a number of rows or a vector,", given, ("mean",))
+            return Init(every_row, computed)
+        if isinstance(given, Integral):
+            return Init(np.int32(require_count("init", given)), computed)
+        if isinstance(given, jax.core.Tracer):
+            return Init(every_row, given.astype(self.dtype))  # type: ignore[attr-defined]
+        values = as_floats("init", given).ravel()
+        if len(values) != recursion.n:
+            raise InputError(
+                f"init has {len(values)} values, but it needs one for each of {listing(labels.components)}."
+            )
+        if labels.named and hasattr(given, "keys") and all(isinstance(key, str) for key in given.index):
+            values = values[positions("init", list(given.index), labels.components)]
+        family = recursion.family
+        if ((values < family.lowest) | (values > family.highest)).any():
+            raise InputError(f"init must hold means between {family.lowest:g} and {family.highest:g}; got {values}.")
+        return Init(every_row, values.astype(self.dtype))

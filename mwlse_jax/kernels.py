@@ -1,0 +1,70 @@
+"""Linear algebra for small matrices as single native loops.
+
+On a CPU, XLA hands each matrix product to a thread pool and each factorisation to LAPACK. At the sizes
+of a typical fit the hand-over costs more than the arithmetic. Large problems and other platforms take the
+usual route.
+"""
+
+import os
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.scipy.linalg import cho_solve
+
+_LARGEST_PRODUCT = 2500  # entries of the result
+_LARGEST_SYSTEM = 48
+_ROWS_A_STEP = 8
+
+
+def _fusing() -> bool:
+    return jax.default_backend() == "cpu" and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+
+
+def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each step.
+
+    XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work alone.
+    It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
+    """
+    if not _fusing():
+        return function
+    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def _summed_outer_products(left: Array, right: Array) -> Array:
+    def step(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        terms = [rows[0][row][:, None] * rows[1][row] for row in range(len(rows[0]))]
+        return total + sum(terms[1:], terms[0]), None
+
+    return lax.scan(step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right))[0]
+
+
+def inner(left: Array, right: Array) -> Array:
+    """left' right, with all axes but the last taken as rows."""
+    left, right = left.reshape(-1, left.shape[-1]), right.reshape(-1, right.shape[-1])
+    if not _fusing() or left.shape[1] * right.shape[1] > _LARGEST_PRODUCT:
+        return left.T @ right
+    block = next(size for size in range(_ROWS_A_STEP, 0, -1) if len(left) % size == 0)
+    return as_one_kernel(_summed_outer_products)(*(side.reshape(-1, block, side.shape[1]) for side in (left, right)))
+
+
+def _eliminate(augmented: Array) -> Array:
+    order = jnp.arange(len(augmented), dtype=jnp.int32)
+
+    def step(table: Array, k: Array) -> tuple[Array, None]:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis, keepdims=False) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        row = row * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        return jnp.where((order == k)[:, None], row, table - column[:, None] * row), None
+
+    return lax.scan(step, augmented, order)[0]
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite."""
+    if not _fusing() or len(matrix) > _LARGEST_SYSTEM:
+        return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+    return as_one_kernel(_eliminate)(jnp.concatenate([matrix, right], axis=1))[:, len(matrix) :]

@@ -1,0 +1,1 @@
+"""Mean recursions, their parameters and constraints, families and links."""

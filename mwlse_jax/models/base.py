@@ -1,0 +1,180 @@
+"""What every model gives the engine."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mwlse_jax.arrays import as_floats
+from mwlse_jax.errors import InputError
+from mwlse_jax.models.families import Family, Multinomial
+from mwlse_jax.models.filters import push
+from mwlse_jax.models.jacobian import Linearization, linearize
+from mwlse_jax.models.links import Link
+from mwlse_jax.models.sample import Sample
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names in a data set, which fix a model's dimensions."""
+
+    series: tuple[str, ...]
+    exog: tuple[str, ...] = ()
+    categories: tuple[Any, ...] = ()
+    named: bool = True  # False when the series' names were made up for a bare array
+
+    @classmethod
+    def numbered(cls, d: int) -> "Labels":
+        return cls(tuple(f"y{i + 1}" for i in range(d)), named=False)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The entries of the mean: the series, or the indicators of all categories but the last."""
+        if not self.categories:
+            return self.series
+        return tuple(f"{name}={category}" for category in self.categories[:-1] for name in self.series)
+
+
+class Limits(NamedTuple):
+    """lower ≤ θ ≤ upper and rows·θ ≤ ceilings."""
+
+    lower: Array
+    upper: Array
+    rows: Array
+    ceilings: Array
+
+
+class History(NamedTuple):
+    """The last L rows, newest first, as the recursion feeds them back."""
+
+    means: Array
+    observations: Array
+
+
+class Recursion(ABC):
+    """A model fixed to its dimensions. It is hashable, and its methods are pure functions of arrays."""
+
+    family: Family
+    link: Link
+    n: int
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters, m."""
+
+    @property
+    @abstractmethod
+    def lags(self) -> int:
+        """The largest lag, L."""
+
+    @abstractmethod
+    def advance(self, prepared: Any, history: History, exog: Array | None) -> Array:
+        """The next predictor."""
+
+    @abstractmethod
+    def limits(self, sample: Sample) -> Limits: ...
+
+    @abstractmethod
+    def starts(self, sample: Sample, count: int) -> Array:
+        """(count, m) feasible starting values; the first is the default."""
+
+    @abstractmethod
+    def names(self, labels: Labels) -> list[str]: ...
+
+    @abstractmethod
+    def coefficients(self, theta: np.ndarray) -> Any:
+        """θ as the user would write it."""
+
+    @abstractmethod
+    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        """(n,): where a simulation's burn-in starts."""
+
+    def persistence(self, theta: np.ndarray) -> float:
+        return float("nan")
+
+    @property
+    def groups(self) -> int:
+        """Mean components a series."""
+        return self.family.groups if isinstance(self.family, Multinomial) else 1
+
+    @property
+    def d(self) -> int:
+        return self.n // self.groups
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether only the signs of the coefficients keep the mean positive."""
+        return False
+
+    @property
+    def free_signs(self) -> bool:
+        """Whether nothing keeps the mean positive, although the data are."""
+        return False
+
+    def separable(self, gaps: bool) -> bool:
+        """Whether each series has its own parameters, and a mean that depends on no others."""
+        return self.n == 1
+
+    def width(self, gaps: bool) -> int:
+        """The last dimension of the stored Jacobian."""
+        return self.size
+
+    def prepare(self, theta: Array) -> Any:
+        """Whatever `advance` needs of θ, worked out once before the scan."""
+        return theta
+
+    def flatten(self, given: Any, name: str, labels: Labels) -> np.ndarray:
+        """θ from a flat vector, or from a mapping or Series of parameter names."""
+        if hasattr(given, "keys") and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
+            names = self.names(labels)
+            if set(names) == set(given.keys()):
+                given = [given[key] for key in names]
+            elif isinstance(given, dict):
+                raise InputError(f"{name} must have exactly the keys {names}; got {list(given)}.")
+        theta = as_floats(name, given)
+        if theta.shape != (self.size,):
+            raise InputError(f"{name} has shape {theta.shape}, but the model has {self.size} parameters.")
+        return theta
+
+    def mean(self, predictors: Array, sample: Sample) -> Array:
+        return self.link.mean(predictors) * sample.size
+
+    def history(self, init: Array) -> History:
+        """L rows at rest."""
+        rows = (self.link.feedback(self.link.predictor(init)), self.link.transform(init, 1.0))
+        return History(*(jnp.tile(row, (self.lags, 1)) for row in rows))
+
+    def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
+        fed = self.link.feedback(predictor), self.link.transform(y, exposure)
+        return History(push(history.means, fed[0]), push(history.observations, fed[1]))
+
+    def scan(self, prepared: Any, sample: Sample) -> Array:
+        """(T, n) predictors, step by step. A missing cell is replaced by its mean."""
+        resting = self.link.predictor(sample.init)
+
+        def step(history: History, row: Sample) -> tuple[History, Array]:
+            predictor = jnp.where(row.active, self.advance(prepared, history, row.exog), resting)
+            y = row.y if row.observed is None else jnp.where(row.observed, row.y, self.mean(predictor, row))
+            return self.record(history, predictor, y, row.size), predictor
+
+        rows = sample._replace(init=None, level=None)  # type: ignore[arg-type]
+        return lax.scan(step, self.history(sample.init), rows)[1]
+
+    def predictors(self, theta: Array, sample: Sample) -> Array:
+        return self.scan(self.prepare(theta), sample)
+
+    def linearize(self, theta: Array, sample: Sample) -> Linearization:
+        return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+
+
+class Model(ABC):
+    """A model as the user states it, before the data fix its dimensions."""
+
+    categorical = False
+
+    @abstractmethod
+    def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion: ...

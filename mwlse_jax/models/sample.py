@@ -1,0 +1,43 @@
+"""One data set, in the form that the compiled code takes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Sample(NamedTuple):
+    """n is the number of mean components: the series, or for categorical data their indicators."""
+
+    y: Array  # (T, n); any valid value where a cell is missing or a row is padding
+    active: Array  # (T,); False for the conditioning rows and the padding, whose mean is `init`
+    init: Array  # (n,), per unit of exposure
+    level: Array  # (n,): the sample mean per unit of exposure
+    observed: Array | None = None  # (T, n); None when there are no gaps
+    exog: Array | None = None  # (T, 1, k) when shared by the series, else (T, n, k)
+    exposure: Array | None = None  # (T, n)
+
+    @property
+    def used(self) -> Array:
+        """(T, n): the cells that enter the loss."""
+        rows = jnp.broadcast_to(self.active[:, None], self.y.shape)
+        return rows if self.observed is None else rows & self.observed
+
+    @property
+    def size(self) -> Array | float:
+        """The exposure, or 1."""
+        return 1.0 if self.exposure is None else self.exposure
+
+    def average(self, cells: Array) -> Array:
+        """(n,): the mean of each column over the cells in use."""
+        return masked_mean(cells, self.used)
+
+
+def masked_mean(values: Array, mask: Array) -> Array:
+    return jnp.where(mask, values, 0).sum(0) / jnp.maximum(mask.sum(0), 1).astype(values.dtype)
+
+
+def lagged(values: Array, lag: int) -> Array:
+    """Row t holds row t − lag. The first rows, which only condition, repeat row 0."""
+    head = jnp.broadcast_to(values[:1], (lag, *values.shape[1:]))
+    return jnp.concatenate([head, values[:-lag]])

@@ -1,0 +1,117 @@
+"""jaxopt's L-BFGS-B and optax transformations, on the same problems as the Newton solver.
+
+Both work in scaled variables and know only boxes, so row constraints enter through an augmented
+Lagrangian. The Newton step at their final point judges whether they converged.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.solvers.backend import LBFGSB
+from mwlse_jax.solvers.newton import damped_step
+from mwlse_jax.solvers.problem import Problem, Solution
+from mwlse_jax.status import Status
+
+Function = Callable[[Array], Array]
+# (function, start, lower, upper, gradient tolerance, most iterations) to (minimiser, iterations)
+BoxSolver = Callable[[Function, Array, Array, Array, Array, Array], tuple[Array, Array]]
+
+_PENALTY = 10.0
+_MOST_ROUNDS = 25
+
+
+def lbfgsb(
+    function: Function, start: Array, lower: Array, upper: Array, tol: Array, maxiter: Array
+) -> tuple[Array, Array]:
+    solver = LBFGSB(function, implicit_diff=False, history_size=20, maxls=40)
+
+    def update(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        params, state, idle = carry
+        moved, after = solver.update(params, state, bounds=(lower, upper))
+        better = after.value < state.value
+        # After a failed line search the curvature history is no longer to be trusted.
+        fresh = solver.init_state(params, bounds=(lower, upper))._replace(iter_num=after.iter_num)
+        state = jax.tree.map(lambda good, bad: jnp.where(better, good, bad), after, fresh)
+        return jnp.where(better, jnp.clip(moved, lower, upper), params), state, jnp.where(better, 0, idle + 1)
+
+    def running(carry: tuple[Array, Any, Array]) -> Array:
+        _, state, idle = carry
+        return (state.error > tol) & (state.iter_num < maxiter) & (idle < 2)
+
+    params, state, _ = lax.while_loop(running, update, (start, solver.init_state(start, bounds=(lower, upper)), 0))
+    return params, state.iter_num
+
+
+def from_optax(transformation: Any) -> BoxSolver:
+    import optax  # noqa: PLC0415 (only its users should wait for the import)
+
+    optimizer = optax.with_extra_args_support(transformation)
+
+    def solve(
+        function: Function, start: Array, lower: Array, upper: Array, tol: Array, maxiter: Array
+    ) -> tuple[Array, Array]:
+        def projected(params: Array) -> Array:
+            inside = (params >= lower) & (params <= upper)
+            return function(jnp.where(inside, params, jnp.clip(params, lower, upper)))
+
+        def update(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+            params, state, _, count = carry
+            value, gradient = jax.value_and_grad(function)(params)
+            gradient = jnp.where(
+                ((params <= lower) & (gradient > 0)) | ((params >= upper) & (gradient < 0)), 0, gradient
+            )
+            move, state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=projected)
+            error = jnp.abs(gradient).max()
+            return jnp.where(error > tol, jnp.clip(params + move, lower, upper), params), state, error, count + 1
+
+        first = (start, optimizer.init(start), jnp.asarray(jnp.inf, start.dtype), jnp.int32(0))
+        params, _, _, count = lax.while_loop(lambda carry: (carry[2] > tol) & (carry[3] < maxiter), update, first)
+        return params, count
+
+    return solve
+
+
+def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
+    at = problem.derivatives(start)
+    scales, magnitude = problem.scales(at), problem.magnitude(at.value)
+    lower, upper = problem.lower / scales, problem.upper / scales
+
+    def excess(scaled: Array) -> Array:
+        return problem.rows @ (scaled * scales) - problem.ceilings
+
+    def one_round(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+        scaled, multipliers, _, rounds, iterations = carry
+
+        def lagrangian(point: Array) -> Array:
+            pressure = jnp.maximum(multipliers + _PENALTY * excess(point), 0)
+            return problem.plain_value(point * scales) / magnitude + pressure @ pressure / (2 * _PENALTY)
+
+        scaled, count = solve(lagrangian, scaled, lower, upper, 0.003 * jnp.sqrt(tol), maxiter)
+        updated = jnp.maximum(multipliers + _PENALTY * excess(scaled), 0)
+        change = jnp.abs(updated - multipliers).max(initial=0) / _PENALTY
+        return scaled, updated, change, rounds + 1, iterations + count.astype(jnp.int32)
+
+    first = (
+        start / scales,
+        jnp.zeros_like(problem.ceilings),
+        jnp.asarray(jnp.inf, start.dtype),
+        jnp.int32(0),
+        jnp.int32(0),
+    )
+    scaled, *_, iterations = lax.while_loop(
+        lambda carry: (carry[2] > 10 * tol) & (carry[3] < _MOST_ROUNDS), one_round, first
+    )
+    params = scaled * scales / jnp.maximum((problem.rows @ (scaled * scales) / problem.ceilings).max(initial=1), 1)
+    params = jnp.where(scaled <= lower, problem.lower, jnp.where(scaled >= upper, problem.upper, params))
+    end = problem.derivatives(params)
+    promised = damped_step(problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** 0.4, params.dtype))[1]
+    status = jnp.select(
+        [~jnp.isfinite(end.value), promised <= 100 * tol, iterations >= maxiter],
+        [jnp.int32(code) for code in (Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITERATIONS)],
+        jnp.int32(Status.STALLED),
+    )
+    return Solution(params, end.value, status, iterations)

@@ -1,0 +1,44 @@
+"""What a solver takes and returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Derivatives(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+    metric: Array  # (m,) non-negative curvatures that give each variable its natural scale
+
+
+class Problem(NamedTuple):
+    """Minimise a non-negative function subject to lower ≤ x ≤ upper and rows·x ≤ ceilings."""
+
+    value: Callable[[Array], Array]
+    plain_value: Callable[[Array], Array]  # the same function, in a form that autodiff can go through
+    derivatives: Callable[[Array], Derivatives]
+    lower: Array
+    upper: Array
+    rows: Array
+    ceilings: Array
+    negligible: Array  # a value so small that it counts as 0
+
+    def magnitude(self, value: Array) -> Array:
+        """What decreases are measured against, so that no stopping rule depends on units."""
+        return jnp.abs(value) + self.negligible
+
+    def scales(self, at: Derivatives) -> Array:
+        """(m,): the change in each variable that changes the value by about its own size."""
+        magnitude = self.magnitude(at.value)
+        curvature = jnp.maximum(at.metric / magnitude, (at.gradient / magnitude) ** 2)
+        return jnp.where(curvature > 0, 1 / jnp.sqrt(curvature), 1)
+
+
+class Solution(NamedTuple):
+    params: Array
+    value: Array
+    status: Array
+    iterations: Array

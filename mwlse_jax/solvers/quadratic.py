@@ -1,0 +1,58 @@
+"""The constrained Newton step: a small quadratic programme, by a primal-dual active-set method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.kernels import solve_definite
+
+_MOST_ROUNDS = 10
+
+
+class Step(NamedTuple):
+    move: Array
+    at_lower: Array
+    at_upper: Array
+    tight: Array  # the row constraints that hold with equality
+    solved: Array  # False when the matrix is not positive definite on the free variables, or the sets cycled
+    rounds: Array
+
+
+def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array) -> Step:
+    """Minimise g'p + p'Hp/2 subject to lower ≤ p ≤ upper and rows·p ≤ slack.
+
+    Each round solves with the working set held, then adds the violated constraints and frees those
+    that pull inwards. A round that changes nothing has met the optimality conditions.
+    """
+    identity = jnp.eye(len(gradient), dtype=gradient.dtype)
+    rounding = 100 * jnp.finfo(gradient.dtype).eps
+
+    def solve(step: Step) -> Step:
+        free = ~(step.at_lower | step.at_upper)
+        held = jnp.where(step.at_lower, lower, jnp.where(step.at_upper, upper, 0))
+        active = jnp.where(step.tight[:, None] & free, rows, 0)
+        right = jnp.concatenate([jnp.where(free, gradient + matrix @ held, 0)[:, None], active.T], axis=1)
+        solved = solve_definite(jnp.where(free[:, None] & free, matrix, identity), right)
+        move, directions = held - solved[:, 0], solved[:, 1:]
+        push, tight = gradient, step.tight
+        if len(rows):
+            schur = active @ directions
+            # The small ridge lets repeated rows share a multiplier.
+            ridge = jnp.where(tight, rounding * jnp.diag(schur) + rounding**2, 1)
+            multipliers = solve_definite(schur + jnp.diag(ridge), jnp.where(tight, rows @ move - slack, 0)[:, None])[
+                :, 0
+            ]
+            move, push = move - directions @ multipliers, gradient + rows.T @ multipliers
+            tight = jnp.where(tight, multipliers >= 0, rows @ move > slack + rounding)
+        push = push + matrix @ move
+        at_lower = jnp.where(step.at_lower, push >= -rounding, free & (move < lower))
+        at_upper = jnp.where(step.at_upper, push <= rounding, free & (move > upper))
+        same = jnp.all((at_lower == step.at_lower) & (at_upper == step.at_upper)) & jnp.all(tight == step.tight)
+        finite = jnp.isfinite(move).all()
+        return Step(move, at_lower, at_upper, tight, same & finite, jnp.where(finite, step.rounds + 1, _MOST_ROUNDS))
+
+    at_lower = (lower >= 0) & (gradient > 0)
+    at_upper = (upper <= 0) & (gradient < 0)
+    first = Step(jnp.zeros_like(gradient), at_lower, at_upper, slack <= 10 * rounding, jnp.array(False), jnp.int32(0))
+    return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)

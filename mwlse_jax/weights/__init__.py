@@ -1,0 +1,1 @@
+"""Working variances and correlations, and the weights built from them."""

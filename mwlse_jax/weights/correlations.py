@@ -1,0 +1,193 @@
+"""Working correlations, estimated from Pearson residuals, and their inverses.
+
+Residuals are (T, q, d) and zero where unused; q is 1 except for categorical data. A correlation is a
+scalar (equicorrelation), a (d, d) matrix, or one matrix a row.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from mwlse_jax.arrays import Frozen
+from mwlse_jax.errors import require_level
+from mwlse_jax.weights.operator import Weights
+
+# An estimated correlation is kept this far from making the matrix singular.
+_MARGIN = 1e-4
+
+
+class Estimated(NamedTuple):
+    value: Array
+    out_of_range: Array  # the raw estimate was (nearly) singular
+
+
+def _count(used: Array, like: Array) -> Array:
+    return used.astype(like.dtype)
+
+
+def _unit_variance(residuals: Array, used: Array) -> Array:
+    variance = (residuals**2).mean(1).sum(0) / jnp.maximum(_count(used, residuals).sum(0), 1)
+    return residuals / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+
+def _mean_product(residuals: Array, used: Array) -> Array:
+    """The mean of u_i·u_j over all rows and pairs i ≠ j, in O(d) a row."""
+    present = _count(used, residuals).sum(1)
+    products = (residuals.sum(2) ** 2 - (residuals**2).sum(2)).mean(1).sum()
+    return products / jnp.maximum((present * (present - 1)).sum(), 1)
+
+
+def _lowest(d: int) -> float:
+    return -1 / max(d - 1, 1)
+
+
+def as_matrix(value: Array, d: int) -> Array:
+    return jnp.where(jnp.eye(d, dtype=bool), 1, value) if value.ndim == 0 else value
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Independence; the other structures override it."""
+
+    name = "independence"
+    rank = 1  # of the `Weights.coupling` that its inverse needs
+
+    def n_parameters(self, d: int) -> int:
+        return 0
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        return Estimated(jnp.zeros((), residuals.dtype), jnp.array(False))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equicorrelation(Correlation):
+    """One correlation for all pairs: the mean of the Pearson residuals' correlations.
+
+    `standardize=False` takes the mean of their products instead, as the paper does. That is refused
+    when it leaves (−1/(d−1), 1).
+    """
+
+    standardize: bool = True
+
+    name = "equicorrelation"
+
+    def n_parameters(self, d: int) -> int:
+        return int(d > 1)
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        raw = _mean_product(_unit_variance(residuals, used) if self.standardize else residuals, used)
+        lowest = _lowest(used.shape[1])
+        if not self.standardize:
+            return Estimated(raw, (raw <= lowest) | (raw >= 1))
+        value = jnp.clip(raw, lowest * (1 - _MARGIN), 1 - _MARGIN)
+        return Estimated(value, value != raw)
+
+
+class Autoregressive(Correlation):
+    """r^|i−j| in the order of the columns, with r the mean correlation of adjacent series."""
+
+    name = "ar1"
+    rank = 2
+
+    def n_parameters(self, d: int) -> int:
+        return int(d > 1)
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        unit, order = _unit_variance(residuals, used), jnp.arange(used.shape[1])
+        pairs = _count(used[:, 1:] & used[:, :-1], unit).sum()
+        raw = (unit[..., 1:] * unit[..., :-1]).mean(1).sum() / jnp.maximum(pairs, 1)
+        value = jnp.clip(raw, _MARGIN - 1, 1 - _MARGIN)
+        return Estimated(value ** jnp.abs(order[:, None] - order), value != raw)
+
+
+class Unstructured(Correlation):
+    """The sample correlation, shrunk towards equicorrelation by the share of its spread that is noise."""
+
+    name = "unstructured"
+    rank = 2
+
+    def n_parameters(self, d: int) -> int:
+        return d * (d - 1) // 2
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        _, q, d = residuals.shape
+        unit, present = _unit_variance(residuals, used).reshape(-1, d), _count(used, residuals)
+        pairs, off = jnp.maximum(q * present.T @ present, 1), ~jnp.eye(d, dtype=bool)
+        sample = jnp.where(off, unit.T @ unit / pairs, 1)
+        common = Equicorrelation().estimate(residuals, used)
+        target = as_matrix(common.value, d)
+        noise = jnp.where(off, (1 - sample**2) ** 2 / pairs, 0).sum()
+        spread = ((sample - target) ** 2).sum()
+        # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T grows.
+        safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
+        smallest, wanted = jnp.linalg.eigvalsh(sample)[0], 0.5 * safe * d / (d + pairs.max())
+        needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
+        intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
+        return Estimated(sample + intensity * (target - sample), common.out_of_range)
+
+
+@dataclass(frozen=True)
+class Fixed(Correlation):
+    matrix: Frozen
+
+    name = "fixed"
+    rank = 2
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        return Estimated(jnp.asarray(self.matrix.array, residuals.dtype), jnp.array(False))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicCorrelation(Correlation):
+    """A time-varying correlation: R_t is an exponentially weighted correlation of the residuals before t.
+
+    A row's weight falls by `decay` each period. R_t is shrunk towards the identity as if d uncorrelated
+    rows had been seen too, which keeps it positive definite from the first row on.
+    """
+
+    decay: float = 0.97
+
+    name = "dynamic"
+    rank = 3
+
+    def __post_init__(self) -> None:
+        require_level("decay", self.decay)
+
+    def estimate(self, residuals: Array, used: Array) -> Estimated:
+        d, dtype = used.shape[1], residuals.dtype
+
+        def step(past: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            products, weight = past
+            spread = jnp.sqrt(jnp.where(jnp.diag(products) > 0, jnp.diag(products), 1))
+            trust = 2 * weight / (2 * weight + d)  # twice the summed weights is the effective number of rows
+            correlation = jnp.where(jnp.eye(d, dtype=bool), 1, trust * products / spread[:, None] / spread)
+            return (self.decay * products + row[0].T @ row[0], self.decay * weight + row[1].any()), correlation
+
+        matrices = lax.scan(step, (jnp.zeros((d, d), dtype), jnp.zeros((), dtype)), (residuals, used))[1]
+        return Estimated(matrices, jnp.array(False))
+
+
+CORRELATIONS = {
+    structure.name: structure
+    for structure in (Correlation(), Equicorrelation(), Autoregressive(), Unstructured(), DynamicCorrelation())
+}
+CANDIDATES = tuple(structure for structure in CORRELATIONS.values() if structure.rank < 3)
+
+
+def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights, Array]:
+    """S R⁻¹ S over the cells in use, and Σ_t log det R_t. A gap drops its row and column of R before inverting."""
+    scale, rows = jnp.where(used, scale, 0), used.any(1)
+    if value.ndim == 0:
+        others = jnp.maximum(_count(used, scale).sum(1) - 1, 0)
+        log_det = (others * jnp.log1p(-value) + jnp.log1p(others * value)).sum()
+        return Weights(scale / jnp.sqrt(1 - value), value / (1 + others * value)), log_det
+    identity = jnp.eye(used.shape[1], dtype=scale.dtype)
+    if gaps or value.ndim == 3:
+        value = jnp.where(used[:, :, None] & used[:, None, :], value, identity)
+    factor = jnp.linalg.cholesky(value)
+    log_det = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    inverse = cho_solve((factor, True), jnp.broadcast_to(identity, value.shape))
+    return Weights(scale, inverse), jnp.where(rows, log_det, 0).sum()

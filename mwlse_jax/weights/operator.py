@@ -1,0 +1,56 @@
+"""The weights W_t as an operator."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.kernels import inner
+from mwlse_jax.models.jacobian import Jacobian
+
+
+class Weights(NamedTuple):
+    """W_t = S_t P_t S_t, where S_t = diag(scale_t) is zero for the cells that are left out.
+
+    The rank of `coupling` says what P_t is: (T,) gives I − coupling_t·11', the inverse of an
+    equicorrelation up to a factor; (n, n) is P for all rows; (T, n, n) is P_t itself.
+    """
+
+    scale: Array
+    coupling: Array
+
+    @classmethod
+    def diagonal(cls, scale: Array) -> "Weights":
+        return cls(scale, jnp.zeros(len(scale), scale.dtype))
+
+    def with_rank(self, rank: int) -> "Weights":
+        """The same weights in a more general form, so that all stages can share one compiled solver."""
+        if self.coupling.ndim == rank:
+            return self
+        rows, n = self.scale.shape
+        matrix = self.coupling
+        if matrix.ndim == 1:
+            # Without gaps the rank-one part is the same in all rows that are used.
+            shared = matrix[:, None, None] if rank == 3 else matrix[jnp.argmax(self.scale[:, 0] > 0)]
+            matrix = jnp.eye(n, dtype=matrix.dtype) - shared
+        return Weights(self.scale, jnp.broadcast_to(matrix, (rows, n, n)) if rank == 3 else matrix)
+
+    def apply(self, cells: Array) -> Array:
+        """W_t v_t for each row."""
+        scaled = self.scale * cells
+        if self.coupling.ndim == 1:
+            return self.scale * (scaled - self.coupling[:, None] * scaled.sum(1, keepdims=True))
+        return self.scale * jnp.einsum("...ij,...j->...i", self.coupling, scaled)
+
+    def gram(self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0) -> Array:
+        """Σ J_t' (diag(slope_t) W_t diag(slope_t) + diag(extra_t)) J_t."""
+        scale = self.scale * slope
+        if self.coupling.ndim > 1:
+            coupled = jacobian.scaled(scale).coupled_gram(self.coupling)
+            return coupled if isinstance(extra, float) else coupled + jacobian.gram(extra)
+
+        def less_rank_one(gram: Array) -> Array:
+            sums = jacobian.by_row(scale)
+            return gram - inner(sums, self.coupling[:, None] * sums)
+
+        return lax.cond(jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra))

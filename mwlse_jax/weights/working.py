@@ -1,0 +1,139 @@
+"""From a first-stage fit to the second stage's weights, with the choice among candidates by QLIK."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mwlse_jax.errors import InputError
+from mwlse_jax.models.families import Family, Multinomial
+from mwlse_jax.models.sample import Sample, lagged, masked_mean
+from mwlse_jax.status import Status
+from mwlse_jax.weights import multinomial
+from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
+from mwlse_jax.weights.operator import Weights
+from mwlse_jax.weights.variances import Variance, has_parameters, inside_range, working_variance
+
+
+class Working(NamedTuple):
+    """The working covariance that was used."""
+
+    variance: Array  # (T, n)
+    variance_parameters: Array  # (d,)
+    correlation: Array  # a scalar for equicorrelation, else (d, d) or (T, d, d)
+    qlik: Array  # (variances, correlations)
+    penalty: Array  # the same shape; the lowest sum is chosen
+    choice: Array  # flat index into `qlik`
+    moved_means: Array  # how many first-stage means were moved into the family's range
+    clipped: Array  # whether the correlation was moved away from singularity
+    status: Array
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The candidate variances and correlations, or the user's whole covariance function."""
+
+    variances: tuple[Variance, ...] = ("family",)
+    correlations: tuple[Correlation, ...] = (Equicorrelation(),)
+    covariance: Callable[..., Array] | None = None
+
+    def rank(self, family: Family, gaps: bool) -> int:
+        """The rank of `Weights.coupling` that these weights need."""
+        rank = max(structure.rank for structure in self.correlations)
+        return 3 if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1) else rank
+
+    def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
+        mean, moved = inside_range(family, fitted, sample)
+        residuals = jnp.where(sample.used, sample.y - fitted, 0)
+        if self.covariance is not None:
+            weights, working = _from_function(self.covariance, sample, mean, residuals)
+        elif isinstance(family, Multinomial):
+            root, used = multinomial.whitening(family, mean), family.split(sample.used)[:, 0]
+            ones = jnp.ones(used.shape, mean.dtype)
+            between, working = self._choose(multinomial.whiten(family, root, residuals), ones, ones, used, sample)
+            weights = multinomial.indicator_weights(root, between, sample.used)
+            working = working._replace(variance=family.variance(mean) * jnp.tile(working.variance, family.groups))
+        else:
+            weights, working = self._choose(residuals[:, None], family.variance(mean), mean, sample.used, sample)
+        valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
+        status = jnp.where(valid | (working.status != 0), working.status, jnp.int32(Status.INVALID_WEIGHTS))
+        return weights, working._replace(moved_means=moved, status=status)
+
+    def _choose(
+        self, residuals: Array, usual: Array, mean: Array, used: Array, sample: Sample
+    ) -> tuple[Weights, Working]:
+        """QLIK is Σ e'V⁻¹e + log det V; each estimated parameter of V adds log T."""
+        (_, q, d), gaps = residuals.shape, sample.observed is not None
+        squares = (residuals**2).mean(1)
+        forms = [working_variance(variance, usual, mean, squares, used) for variance in self.variances]
+        forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
+        scales = jnp.where(used, forms.values**-0.5, 0)
+
+        def assess(structure: Correlation, scale: Array) -> tuple[Estimated, Array]:
+            estimated = structure.estimate(residuals * scale[:, None], used)
+            weights, log_det = invert(estimated.value, scale, used, gaps)
+            misfit = sum(jnp.vdot(residuals[:, j], weights.apply(residuals[:, j])) for j in range(q))
+            if any(other.rank > 1 for other in self.correlations):
+                estimated = estimated._replace(value=as_matrix(estimated.value, d))
+            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(used, scale, 1)).sum())
+
+        assessed = [jax.vmap(lambda scale, s=structure: assess(s, scale))(scales) for structure in self.correlations]
+        estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
+        counts = [[d * has_parameters(v) + c.n_parameters(d) for c in self.correlations] for v in self.variances]
+        penalty = jnp.asarray(counts, qlik.dtype) * jnp.log(used.any(1).sum().astype(qlik.dtype))
+        choice = (
+            jnp.argmin(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty)).astype(jnp.int32) if qlik.size > 1 else 0
+        )
+        row, column = divmod(choice, len(self.correlations))
+        value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
+        refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
+        status = jnp.where(refused, jnp.int32(Status.CORRELATION_OUT_OF_RANGE), jnp.int32(0))
+        working = Working(
+            forms.values[row], forms.parameters[row], value, qlik, penalty, jnp.int32(choice), status, clipped, status
+        )
+        return invert(value, scales[row], used, gaps)[0], working
+
+
+def _from_function(
+    function: Callable[..., Array], sample: Sample, mean: Array, residuals: Array
+) -> tuple[Weights, Working]:
+    n = mean.shape[1]
+    parameters = inspect.signature(function).parameters.values()
+    wants_past = (
+        sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) > 1
+    )
+    filled = sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, mean)
+    arguments = (mean, lagged(filled, 1)) if wants_past else (mean,)
+    matrices = jax.vmap(lambda *row: jnp.asarray(function(*row), mean.dtype))(*arguments)
+    if matrices.shape[1:] != (n, n):
+        raise InputError(f"The covariance function returned shape {matrices.shape[1:]}; it must return ({n}, {n}).")
+    variance = jnp.diagonal(matrices, axis1=1, axis2=2)
+    scale = variance**-0.5
+    correlation = matrices * scale[:, :, None] * scale[:, None, :]
+    weights, log_det = invert(correlation, scale, sample.used, gaps=True)
+    qlik = jnp.vdot(residuals, weights.apply(residuals)) + log_det + jnp.log(jnp.where(sample.used, variance, 1)).sum()
+    zero, qlik = jnp.int32(0), qlik.reshape(1, 1)
+    none = jnp.full(n, jnp.nan, mean.dtype)
+    return weights, Working(variance, none, correlation, qlik, jnp.zeros_like(qlik), zero, zero, jnp.array(False), zero)
+
+
+def family_weights(family: Family, sample: Sample, mean: Array, inverse_size: Array | None) -> Weights:
+    """The weights that a QMLE's score implies: the inverse of the family's variance at its own mean."""
+    if isinstance(family, Multinomial):
+        between = Weights.diagonal(family.split(sample.used)[:, 0].astype(mean.dtype))
+        return multinomial.indicator_weights(multinomial.whitening(family, mean), between, sample.used)
+    variance = family.variance(mean) if inverse_size is None else mean + inverse_size * mean**2
+    return Weights.diagonal(jnp.where(sample.used, variance**-0.5, 0))
+
+
+def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
+    """(d,): the mean squared Pearson residual under the family's variance."""
+    mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
+    if isinstance(family, Multinomial):
+        squares = (multinomial.whiten(family, multinomial.whitening(family, mean), residuals) ** 2).mean(1)
+        return masked_mean(squares, family.split(sample.used)[:, 0])
+    return sample.average(residuals**2 / family.variance(mean))
