@@ -1,0 +1,1 @@
+"""Copulas and samplers."""

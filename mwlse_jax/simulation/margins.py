@@ -1,0 +1,70 @@
+"""The marginal distributions that a simulation can use. Parameters are one number, or one a series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mwlse_jax.errors import InputError
+from mwlse_jax.models.families import Family
+from mwlse_jax.simulation.copulas import positive
+from mwlse_jax.simulation.samplers import Counts, Indicators, Products, Sampler, Sums
+
+
+@dataclass(frozen=True)
+class NegativeBinomial:
+    """Counts with variance λ + λ²/size."""
+
+    size: Any
+
+
+@dataclass(frozen=True)
+class Gamma:
+    """Innovations with mean 1 and variance 1/shape."""
+
+    shape: Any
+
+
+@dataclass(frozen=True)
+class Weibull:
+    """Weibull innovations, scaled to mean 1."""
+
+    shape: Any
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Additive noise, for a `CustomModel` of real-valued data."""
+
+    sd: Any
+
+
+Margin = NegativeBinomial | Gamma | Weibull | Normal
+
+
+def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
+    def each(name: str, value: Any) -> np.ndarray:
+        array = positive(name, value)
+        if array.shape not in ((), (d,)):
+            raise InputError(f"{name} must be one number or one for each of the {d} series; got shape {array.shape}.")
+        return np.broadcast_to(array, (d,))
+
+    match family.name, margin:
+        case "poisson", None:
+            return Counts()
+        case "poisson", NegativeBinomial(size):
+            return Counts(each("size", size))
+        case "exponential", None:
+            return Products()
+        case "exponential", Gamma(shape):
+            return Products(gamma_shape=each("shape", shape))
+        case "exponential", Weibull(shape):
+            return Products(weibull_shape=each("shape", shape))
+        case "gaussian", None | Normal():
+            return Sums(each("sd", margin.sd if isinstance(margin, Normal) else 1))
+        case "bernoulli" | "multinomial", None:
+            return Indicators()
+    raise InputError(
+        f"margin={margin!r} does not suit the {family.name} family. Counts take NegativeBinomial, positive data "
+        "Gamma or Weibull, and real-valued data Normal."
+    )

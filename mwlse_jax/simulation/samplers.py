@@ -1,0 +1,122 @@
+"""From copula draws and a conditional mean to an observation. Every sampler is increasing in u.
+
+`noise` draws, for all rows at once, what does not depend on the mean; `draw` makes one row.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaln, ndtri
+
+from mwlse_jax.simulation.copulas import Draws
+
+# Waiting times are drawn in blocks. The sizes are part of the random stream: changing them changes the samples.
+_FIRST_BLOCK = 8
+_LATER_BLOCK = 32
+# Counting events one by one would take hours beyond this mean; such a path is reported as exploded.
+LARGEST_COUNT_MEAN = 1e9
+
+
+def gamma_quantile(shape: Array, log_u: Array) -> Array:
+    """Newton's method on the log CDF in log x, which is concave, from the Wilson-Hilferty approximation."""
+    log_u = jnp.minimum(log_u, -1e-14)
+    cube_root = 1 - 1 / (9 * shape) + ndtri(jnp.exp(log_u)) / (3 * jnp.sqrt(shape))
+    lower_bound = (log_u + gammaln(shape + 1)) / shape
+    start = jnp.maximum(jnp.log(shape * jnp.maximum(cube_root, 0) ** 3), lower_bound)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_x, _, count = state
+        log_cdf = jnp.log(gammainc(shape, jnp.exp(log_x)))
+        slope = jnp.exp(shape * log_x - jnp.exp(log_x) - gammaln(shape) - log_cdf)
+        gap = jnp.where(jnp.isfinite(log_cdf), log_u - log_cdf, 0)
+        return log_x + jnp.where(gap == 0, 0, jnp.clip(gap / slope, -1, 1)), jnp.abs(gap).max(), count + 1
+
+    first = (start, jnp.asarray(jnp.inf, start.dtype), jnp.int32(0))
+    return jnp.exp(lax.while_loop(lambda state: (state[1] > 1e-9) & (state[2] < 50), improve, first)[0])
+
+
+def _arrivals(clock: Array, counts: Array, waits: Array, mean: Array) -> tuple[Array, Array]:
+    def wait(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], None]:
+        later = state[0] + time
+        return (later, state[1] + (later <= mean)), None
+
+    return lax.scan(wait, (clock, counts), waits)[0]
+
+
+class Counts(NamedTuple):
+    """Poisson counts as the arrivals within λ of waiting times −log u, which the copula joins.
+
+    With `size`, λ is first multiplied by a gamma variable with mean 1, which makes the margins negative binomial.
+    """
+
+    size: Any = None
+
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Any:
+        first, later, mixing = jax.random.split(key, 3)
+        factor = (
+            None if self.size is None else gamma_quantile(self.size, copula.log_uniforms(mixing, (rows, d))) / self.size
+        )
+        return -copula.log_uniforms(first, (rows, _FIRST_BLOCK, d)), jax.random.split(later, rows), factor
+
+    def draw(self, noise: Any, mean: Array, copula: Draws) -> Array:
+        waits, key, factor = noise
+        mean = mean if factor is None else mean * factor
+        mean = jnp.where(mean <= LARGEST_COUNT_MEAN, mean, jnp.nan)
+
+        def more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            clock, counts, block = state
+            waits = -copula.log_uniforms(jax.random.fold_in(key, block), (_LATER_BLOCK, len(mean)))
+            return *_arrivals(clock, counts, waits, mean), block + 1
+
+        first = (*_arrivals(jnp.zeros_like(mean), jnp.zeros_like(mean), waits, mean), jnp.uint32(0))
+        counts = lax.while_loop(lambda state: (state[0] <= mean).any(), more, first)[1]
+        return jnp.where(jnp.isnan(mean), jnp.nan, counts)
+
+
+class Products(NamedTuple):
+    """The mean times an innovation with mean 1: exponential, gamma or Weibull."""
+
+    gamma_shape: Any = None
+    weibull_shape: Any = None
+
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
+        log_u = copula.log_uniforms(key, (rows, d))
+        if self.gamma_shape is not None:
+            return gamma_quantile(self.gamma_shape, log_u) / self.gamma_shape
+        log_u = jnp.minimum(log_u, -1e-17)
+        exponential = -jnp.where(log_u < -1, jnp.log1p(-jnp.exp(log_u)), jnp.log(-jnp.expm1(log_u)))
+        if self.weibull_shape is None:
+            return exponential
+        return exponential ** (1 / self.weibull_shape) / jnp.exp(gammaln(1 + 1 / self.weibull_shape))
+
+    def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
+        return mean * noise
+
+
+class Sums(NamedTuple):
+    """The mean plus normal noise."""
+
+    sd: Any
+
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
+        return self.sd * ndtri(jnp.exp(jnp.minimum(copula.log_uniforms(key, (rows, d)), -2e-16)))
+
+    def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
+        return mean + noise
+
+
+class Indicators(NamedTuple):
+    """Binary or categorical outcomes: the categories split the unit interval from the top down."""
+
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
+        return -jnp.expm1(copula.log_uniforms(key, (rows, d)))
+
+    def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
+        totals = jnp.cumsum(mean.reshape(-1, len(noise)), axis=0)
+        indicators = jnp.diff((noise < totals).astype(mean.dtype), axis=0, prepend=0)
+        return jnp.where(totals[-1] <= 1, indicators, jnp.nan).ravel()
+
+
+Sampler = Counts | Products | Sums | Indicators

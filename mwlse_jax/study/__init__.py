@@ -1,0 +1,1 @@
+"""Chunks, devices, executors and checkpoints."""

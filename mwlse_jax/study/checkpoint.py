@@ -1,0 +1,106 @@
+"""Finished chunks on disk: design.json and one .npz file a chunk. docs/formats.md describes the format."""
+
+import hashlib
+import json
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mwlse_jax.errors import InputError, listing, warn
+from mwlse_jax.files import written_atomically
+
+FORMAT = 1
+_FIELDS = ("params", "bse", "status")
+Chunk = dict[str, np.ndarray]
+
+
+class Checkpoint:
+    """`design` holds, as JSON values, everything that the results depend on.
+
+    A function cannot be compared by its text, so with `has_functions` some stored replications are
+    computed again and must come out the same.
+    """
+
+    def __init__(self, directory: Any, design: dict[str, Any], *, has_functions: bool) -> None:
+        self.directory, self.has_functions = Path(directory), has_functions
+        self.design = json.loads(json.dumps(design))
+        self.digest = hashlib.sha256(json.dumps(self.design, sort_keys=True).encode()).hexdigest()
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            self._claim(self.directory / "design.json")
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a checkpoint in {directory}: {error.strerror}. Name a writable folder."
+            ) from error
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"The checkpoint in {self.directory} {reason}. It was left as it is; name another folder.")
+
+    def _claim(self, manifest: Path) -> None:
+        try:
+            stored = json.loads(manifest.read_text(encoding="utf-8"))
+            version, design = int(stored["format"]), dict(stored["design"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            # Without a readable manifest, the chunks themselves say whose folder this is.
+            owners = {str(chunk["design"]) for chunk in map(_read, self._files()) if chunk}
+            if owners - {self.digest} or (manifest.exists() and not owners):
+                raise self._refusal("has no readable design.json and no results of this design") from None
+            with written_atomically(manifest) as partial:
+                partial.write_text(json.dumps({"format": FORMAT, "design": self.design}, indent=1), encoding="utf-8")
+            return
+        if version > FORMAT:
+            raise self._refusal(f"has format {version}, which needs a newer mwlse-jax")
+        if different := sorted(key for key in design | self.design if design.get(key) != self.design.get(key)):
+            raise self._refusal(f"belongs to another design: it differs in {listing(different)}")
+
+    def _files(self) -> list[Path]:
+        return sorted(self.directory.glob("chunk-*.npz"))
+
+    def load(self, recompute: Callable[[np.ndarray], Chunk]) -> Iterator[tuple[np.ndarray, Chunk]]:
+        unverified, damaged = self.has_functions, []
+        for path in self._files():
+            chunk = _read(path)
+            if chunk is None:
+                damaged.append(path)
+                continue
+            if str(chunk["design"]) != self.digest:
+                raise self._refusal(f"holds {path.name}, which belongs to another design")
+            if unverified:
+                self._verify(chunk, recompute(chunk["replications"][:8]))
+                unverified = False
+            yield chunk["replications"], {name: chunk[name] for name in _FIELDS}
+        if damaged:
+            warn(f"The checkpoint's {listing([path.name for path in damaged])} could not be read and will be redone.")
+        for path in damaged:
+            path.replace(path.with_suffix(".damaged"))
+
+    def _verify(self, stored: Chunk, fresh: Chunk) -> None:
+        before, status = (stored[name][: len(fresh["params"])] for name in ("params", "status"))
+        same = np.abs(before - fresh["params"]) <= 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(
+            before
+        )
+        if not same[(status == 0) & (fresh["status"] == 0)].all():
+            raise self._refusal("belongs to another design: one of its functions now gives other results")
+
+    def save(self, numbers: np.ndarray, chunk: Chunk) -> None:
+        path = self.directory / f"chunk-{numbers[0]:09d}-{numbers[-1]:09d}.npz"
+        arrays: dict[str, Any] = {"format": FORMAT, "design": self.digest, "replications": numbers, **chunk}
+        with written_atomically(path) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+
+
+def _read(path: Path) -> Chunk | None:
+    """None if the file is damaged; the zip format's checksums show that."""
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:
+                return None
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                return {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return None
