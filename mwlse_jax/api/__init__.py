@@ -1,0 +1,1 @@
+"""The entry points, which check input once and put statuses into words."""

@@ -1,0 +1,154 @@
+"""A data-generating process, checked and ready to simulate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.arrays import as_floats
+from mwlse_jax.data.checks import check_regressors
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.errors import InputError, listing, require_count
+from mwlse_jax.models.base import Labels, Model, Recursion
+from mwlse_jax.models.coefficients import Coefs, sparse_entries
+from mwlse_jax.models.linear import LinearRecursion
+from mwlse_jax.models.network import Network
+from mwlse_jax.simulation.copulas import Copula, GaussianCopula
+from mwlse_jax.simulation.margins import Margin, sampler_for
+from mwlse_jax.simulation.paths import Process, Shape
+
+
+class Design(NamedTuple):
+    shape: Shape
+    process: Process
+    template: Dataset  # the labels and regressors of every sample, with an empty batch as y
+
+
+def _categories(model: Model, coefs: Any) -> tuple[Any, ...]:
+    if not model.categorical:
+        return ()
+    if (given := getattr(model, "categories", None)) is not None:
+        return given
+    if isinstance(coefs, Coefs) and np.ndim(coefs.c) == 2:
+        return tuple(range(len(coefs.c) + 1))
+    raise InputError("A simulation must be told the categories. Use CategoricalAR(categories=3), or list their labels.")
+
+
+def _series_count(model: Model, coefs: Any, copula: Copula, groups: int) -> int | None:
+    """d, wherever the arguments show it."""
+    if isinstance(coefs, Coefs):
+        sizes = [np.shape(as_floats("coefs", part))[-2] for part in coefs[1:] if part is not None and np.ndim(part) > 1]
+        return max(np.size(coefs.c), *sizes, groups) // groups
+    if np.ndim(rho := getattr(copula, "rho", 0)) == 2:
+        return len(rho)
+    shapes = [getattr(getattr(model, symbol, None), "shape", None) for symbol in "AB"]
+    return next((shape[0] for shape in shapes if shape), None)
+
+
+def _candidate_labels(model: Model, coefs: Any, copula: Copula, series: Any, groups: int) -> list[Labels]:
+    if isinstance(series, Integral):
+        return [Labels.numbered(require_count("series", series))]
+    if series is not None:
+        return [Labels(tuple(map(str, [series] if isinstance(series, str) else series)))]
+    d = _series_count(model, coefs, copula, groups)
+    for network in (getattr(model, symbol, None) for symbol in "AB"):
+        if isinstance(network, Network):
+            nodes = network.nodes
+            if network.size is None and nodes and not all(node.isdigit() for node in nodes):
+                raise InputError(
+                    "An edge list does not give the order of the series. Pass their names as series=[...]."
+                )
+            d = network.size or d
+    if d is not None or not hasattr(model, "A"):
+        return [Labels.numbered(d or 1)]
+    return [Labels.numbered(d) for d in range(1, 41)]
+
+
+def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Dataset) -> None:
+    if not isinstance(recursion, LinearRecursion):
+        return
+    if recursion.nonnegative:
+        faulty = theta < 0
+        faulty[recursion.blocks[0].place] |= theta[recursion.blocks[0].place] == 0
+        if faulty.any():
+            raise InputError(
+                "Under the identity link c must be positive and A, B and D non-negative, but "
+                f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, or use another link."
+            )
+    if recursion.nonnegative and recursion.family.highest == 1:
+        sums = np.zeros(recursion.d)
+        for block in recursion.blocks:
+            rows, columns, values = sparse_entries(block, theta)
+            if block.symbol == "D" and template.exog is not None:
+                values = values * np.broadcast_to(template.exog.max(0), block.term.index.shape)[rows, columns]
+            np.add.at(sums, rows % recursion.d, values)
+        if sums.max() > 1:
+            raise InputError(
+                f"The coefficients of series '{template.labels.series[sums.argmax()]}' sum to {sums.max():.3f}, so a "
+                'probability could pass 1. Keep each row sum of c, A and B below 1, or use link="logit".'
+            )
+    if (persistence := recursion.persistence(theta)) >= 1 - 1e-12:
+        raise InputError(
+            f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. Make A + B smaller."
+        )
+
+
+def build_design(
+    model: Model,
+    coefs: Any,
+    nobs: int,
+    *,
+    copula: Copula | None,
+    margin: Margin | None,
+    exog: Any,
+    exposure: Any,
+    series: int | Sequence[str] | None,
+    burn: int,
+    seed: int,
+) -> Design:
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")
+    copula = GaussianCopula(0.0) if copula is None else copula
+    if not isinstance(copula, Copula):
+        raise InputError(f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}.")
+    if require_count("seed", seed, 0) >= 2**63:
+        raise InputError("seed must be below 2**63.")
+    index, categories = pd.RangeIndex(require_count("nobs", nobs)), _categories(model, coefs)
+    candidates = _candidate_labels(model, coefs, copula, series, max(len(categories) - 1, 1))
+
+    def template_for(labels: Labels) -> Dataset:
+        labels = replace(labels, categories=categories)
+        return Dataset(
+            np.zeros((0, nobs, len(labels.components))), index, pd.Index(labels.series), labels
+        ).with_regressors(exog, exposure)
+
+    if len(candidates) > 1:
+        candidates = [labels for labels in candidates if _size(model, template_for, labels) == np.size(coefs)]
+        if len(candidates) != 1:
+            raise InputError(
+                f"{np.size(coefs)} coefficients do not show how many series this model has. Pass series=, or a Coefs."
+            )
+    template = template_for(candidates[0])
+    recursion = model.bind(template.labels)
+    if isinstance(coefs, Coefs) and categories:
+        coefs = coefs._replace(c=np.ravel(coefs.c))
+    theta = recursion.flatten(coefs, "coefs", template.labels)
+    check_regressors(recursion, template)
+    _require_valid_means(recursion, theta, template)
+    with jax.enable_x64(True):
+        resting = recursion.resting_mean(theta, None if template.exog is None else template.exog[0])
+    draws, sampler = copula.bind(recursion.d), sampler_for(margin, recursion.family, recursion.d)
+    process = Process(theta, resting, draws, sampler, np.int64(seed), template.exog, template.exposure)
+    return Design(Shape(recursion, int(nobs), require_count("burn", burn, 0)), process, template)
+
+
+def _size(model: Model, template_for: Any, labels: Labels) -> int | None:
+    """The number of parameters with these series; None if the model or the regressors rule them out."""
+    try:
+        return model.bind(template_for(labels).labels).size
+    except InputError:
+        return None

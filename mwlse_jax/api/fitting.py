@@ -1,0 +1,148 @@
+"""`fit` and `fit_batch`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.api.preparation import prepare
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.tables import as_array, is_labelled
+from mwlse_jax.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
+from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.models.base import Model
+from mwlse_jax.results.batch import BatchFit
+from mwlse_jax.results.fit import Fit
+from mwlse_jax.status import Status
+from mwlse_jax.study.layout import Spread
+from mwlse_jax.study.runs import fit_many, fit_one
+
+_NO_ESTIMATE = (Status.NOT_FINITE, Status.INVALID_WEIGHTS, Status.CORRELATION_OUT_OF_RANGE, Status.UNUSABLE_DATA)
+
+
+def fit(
+    model: Model,
+    y: Any,
+    *,
+    estimator: str = "mwlse",
+    exog: Any = None,
+    exposure: Any = None,
+    variance: Any = None,
+    correlation: Any = "equicorrelation",
+    covariance: Any = None,
+    first_stage_weights: Any = None,
+    iterations: int | str = 1,
+    nonnegative: bool | None = None,
+    missing: str = "raise",
+    init: Any = "mean",
+    start: Any = None,
+    n_starts: int = 1,
+    cov_type: str = "sandwich",
+    solver: Any = "newton",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    dtype: Any = "float64",
+) -> Fit:
+    """Estimate the conditional mean of `y`, a (T, d) array or table with time down the rows.
+
+    Args:
+        estimator: "mwlse", "qmle" or "lse".
+        exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
+        exposure: positive sizes that multiply the mean: (T,), (d,) or (T, d).
+        variance: the working variance: None (the family's), "quasi", "nbinom", "squared", "constant",
+            "quasi-squared", "quasi-constant", "auto", or a function of a row of means.
+        correlation: "independence", "equicorrelation", "ar1", "unstructured", "dynamic", "auto", a
+            matrix, `Equicorrelation(...)` or `DynamicCorrelation(...)`.
+        covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns (d, d).
+        first_stage_weights: W_t for the first stage or the LSE: (d,), (T, d), (d, d) or (T, d, d).
+        iterations: how often to rebuild the weights and refit, or "converge".
+        nonnegative: overrides the model's; False frees the signs for the least-squares estimators.
+        missing: "raise", or "skip" to leave NaN cells out.
+        init: the mean of the conditioning rows: "mean", k for the mean of the first k rows, or a vector.
+        start: a `Coefs` or a flat θ; given, it starts both stages.
+        n_starts: how many starts to try in each stage; the best is kept.
+        cov_type: "sandwich", "hessian" or "model".
+        solver: "newton", "lbfgsb" or an optax transformation.
+        tol: the relative decrease of the loss below which the solver stops.
+        maxiter: the most solver iterations in a stage.
+        dtype: "float64" or "float32".
+    """
+    options = Options(
+        estimator, variance, correlation, covariance, first_stage_weights, iterations, nonnegative, missing,
+        init, start, n_starts, cov_type, solver, tol, maxiter, dtype,
+    )  # fmt: skip
+    data = Dataset.of(model, y, exog, exposure)
+    plan, controls, weights = prepare(model, data, options)
+    result = Fit(model, data, options, fit_one(plan, data.inputs(weights), controls))
+    if result.status in _NO_ESTIMATE:
+        working = result._estimate.working
+        found = (
+            f" It is {working.correlation:.3f}." if working and result.status == Status.CORRELATION_OUT_OF_RANGE else ""
+        )
+        raise InputError(f"No estimate: {result.status.message}.{found}")
+    for place, message in enumerate(result.warnings):
+        warn(message, ConvergenceWarning if place == 0 and not result.converged else MWLSEWarning)
+    return result
+
+
+def _samples(model: Model, samples: Any) -> Dataset:
+    """A data set whose y is (S, T, n)."""
+    first = samples[0] if isinstance(samples, list | tuple) and samples and is_labelled(samples[0]) else None
+    if first is not None:
+        if len({tuple(getattr(sample, "columns", ())) for sample in samples}) > 1:
+            raise InputError("The samples have different columns. Give them all the same, in the same order.")
+        sets = [Dataset.of(model, sample) for sample in samples]
+        if len({(data.y.shape, data.labels) for data in sets}) > 1:
+            raise InputError("The samples differ in their number of rows or their categories. Make them all alike.")
+        return replace(sets[0], y=np.stack([data.y for data in sets]))
+    array = as_array("Y", samples)
+    if array.ndim != 3 or not array.size:
+        raise InputError(
+            f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one sample use fit."
+        )
+    flat = Dataset.of(model, array.reshape(-1, array.shape[2]))
+    return replace(flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1]))
+
+
+def fit_batch(
+    model: Model,
+    Y: Any,
+    *,
+    exog: Any = None,
+    exposure: Any = None,
+    chunk_size: int | None = None,
+    width: int | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> BatchFit:
+    """Fit each of the samples in `Y`, (S, T, d), with the options of `fit`.
+
+    The samples share `exposure` and `exog`, unless `exog` is (S, T, 1, k) or (S, T, d, k). `chunk_size`
+    samples go to a worker at a time, and `width` of them are vmapped together. A fit that fails is counted
+    in a warning and marked in `converged`.
+    """
+    settings, data = Options.of(options), _samples(model, Y)
+    count, own_exog = len(data.y), None
+    if not is_labelled(exog) and np.ndim(exog) == 4:
+        if len(exog) != count:
+            raise InputError(f"exog has {len(exog)} samples but Y has {count}.")
+        own_exog = [data.with_regressors(one, None).exog for one in exog]
+        # The smallest value of each cell stands for all samples in the checks.
+        exog = np.min(exog, axis=0)
+    data = data.with_regressors(exog, exposure)
+    plan, controls, weights = prepare(model, data, settings)
+
+    def lane(number: int) -> Inputs:
+        return data.inputs(weights)._replace(y=data.y[number], exog=data.exog if own_exog is None else own_exog[number])
+
+    outcomes = fit_many(plan, controls, lane, count, len(data.index), Spread(chunk_size, width, workers), progress)
+    result = BatchFit.of(plan.recursion.names(data.labels), outcomes, plan, two_stage=settings.two_stage)
+    result._warn()
+    if outcomes.adjusted.any():
+        warn(
+            f"In {outcomes.adjusted.sum()} of {count} fits a first-stage mean or the correlation was moved into range to build the weights."
+        )
+    return result

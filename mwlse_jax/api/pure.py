@@ -1,0 +1,67 @@
+"""`estimate`: the engine as a pure function of arrays."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mwlse_jax.errors import InputError
+from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.size import require_memory
+from mwlse_jax.estimation.stages import Estimate, run_stages
+from mwlse_jax.models.base import Labels, Model
+
+_run_stages = jax.jit(run_stages, static_argnums=0)
+
+
+def estimate(model: Model, y: Any, *, exog: Any = None, exposure: Any = None, **options: Any) -> Estimate:
+    """Fit a (T, d) array with the options of `fit`, and return a pytree. It works under `jit` and `vmap`.
+
+    Only shapes are checked: bad values and every other failure show in `status` and `converged`.
+    Categorical data are the codes 0, 1, ... of the model's `categories`. `exog` is (T, k) or (T, d, k), and
+    `exposure` and `first_stage_weights` are (T, d), the latter also (T, d, d). Under a transformation the
+    work is in the caller's precision, so enable x64 around it for float64.
+    """
+    leaves = jax.tree.leaves((y, exog, exposure, options))
+    if not jax.config.jax_enable_x64 and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
+        return _estimate(model, y, exog, exposure, Options.of({"dtype": "float32"} | options))
+    with jax.enable_x64(True):
+        return _estimate(model, y, exog, exposure, Options.of(options))
+
+
+def _estimate(model: Model, y: Any, exog: Any, exposure: Any, options: Options) -> Estimate:
+    y = jnp.asarray(y, options.dtype)
+    if y.ndim not in (1, 2):
+        raise InputError(f"y must have shape (T, d); got {y.shape}. Use jax.vmap or fit_batch for many samples.")
+    y = y.reshape(len(y), -1)
+    (rows, d), labels = y.shape, Labels.numbered(y.shape[1])
+    if model.categorical:
+        categories = getattr(model, "categories", None)
+        if categories is None:
+            raise InputError("estimate cannot read the categories from traced data. Use CategoricalAR(categories=...).")
+        labels = replace(labels, categories=categories)
+        unknown = jnp.where(jnp.isnan(y), jnp.nan, jnp.where(jnp.isin(y, jnp.arange(len(categories))), 0, jnp.inf))
+        y = jnp.concatenate([(y == j) + unknown for j in range(len(categories) - 1)], axis=1, dtype=y.dtype)
+    n = y.shape[1]
+
+    def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
+        if value is not None and jnp.shape(value) not in shapes:
+            raise InputError(f"{name} has shape {jnp.shape(value)}; it must be {' or '.join(map(str, shapes))}.")
+        return None if value is None else jnp.asarray(value, options.dtype)
+
+    if exog is not None:
+        k = jnp.shape(exog)[-1] if jnp.ndim(exog) > 1 else 1
+        exog = shaped("exog", exog, (rows,), (rows, k), (rows, d, k)).reshape(rows, -1, k)
+        exog = jnp.tile(exog, (1, n // d, 1)) if exog.shape[1] > 1 else exog
+        labels = replace(labels, exog=tuple(f"x{i + 1}" for i in range(k)))
+    recursion = model.bind(labels, options.nonnegative)
+    if (rows - recursion.lags) * n <= recursion.size:
+        raise InputError(f"Too few rows: {rows} rows of {d} series cannot identify {recursion.size} parameters.")
+    plan = options.plan(recursion, labels, gaps=options.missing == "skip")
+    require_memory(plan, rows, options.dtype)
+    weights = shaped("first_stage_weights", options.first_stage_weights, (rows, n), (rows, n, n))
+    inputs = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights)
+    result = _run_stages(plan, inputs, options.controls(recursion, labels))
+    return result if options.two_stage else result._replace(first_stage=None, working=None)

@@ -1,0 +1,62 @@
+"""`simulate`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mwlse_jax.api.design import build_design
+from mwlse_jax.errors import InputError, require_count
+from mwlse_jax.models.base import Model
+from mwlse_jax.simulation.copulas import Copula
+from mwlse_jax.simulation.margins import Margin
+from mwlse_jax.study.layout import Spread
+from mwlse_jax.study.runs import simulate_many
+
+
+def simulate(
+    model: Model,
+    coefs: Any,
+    nobs: int,
+    *,
+    copula: Copula | None = None,
+    margin: Margin | None = None,
+    exog: Any = None,
+    exposure: Any = None,
+    series: int | Sequence[str] | None = None,
+    replications: int | None = None,
+    burn: int = 200,
+    seed: int = 0,
+) -> np.ndarray:
+    """A (T, d) sample, or (S, T, d) with `replications=S`. Replication i depends on the seed and i only.
+
+    `coefs` is a `Coefs` or a flat θ. The series are independent given the past unless a `copula` joins them,
+    and their margins are the family's unless `margin` is given. `series` (a number or names) is needed only
+    where `coefs` does not show it. The `burn` rows before the sample use the first row of `exog`.
+    """
+    shape, process, template = build_design(
+        model,
+        coefs,
+        nobs,
+        copula=copula,
+        margin=margin,
+        exog=exog,
+        exposure=exposure,
+        series=series,
+        burn=burn,
+        seed=seed,
+    )
+    samples = simulate_many(
+        shape, process, 1 if replications is None else require_count("replications", replications), Spread()
+    )
+    for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
+        raise InputError(
+            f"The mean of series '{template.labels.components[column]}' exploded or left the range of the data by row {row} "
+            f"of replication {replication}. Use coefficients and covariates that keep it stable and in range."
+        )
+    if categories := template.labels.categories:
+        codes = template.completed(samples).reshape(*samples.shape[:2], -1, len(categories)).argmax(-1)
+        samples = np.array(categories, dtype=None if len(set(map(type, categories))) == 1 else object)[codes]
+    elif shape.recursion.family.name in ("poisson", "bernoulli"):
+        samples = samples.astype(np.int64)
+    return samples[0] if replications is None else samples

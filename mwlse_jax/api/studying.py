@@ -1,0 +1,122 @@
+"""`monte_carlo`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mwlse_jax.api.design import Design, build_design
+from mwlse_jax.api.preparation import prepare
+from mwlse_jax.errors import ConvergenceWarning, InputError, require_count, warn
+from mwlse_jax.estimation.options import ESTIMATORS, SECOND_STAGE_OPTIONS, Options
+from mwlse_jax.models.base import Model
+from mwlse_jax.results.study import Study
+from mwlse_jax.simulation.copulas import Copula
+from mwlse_jax.simulation.margins import Margin
+from mwlse_jax.study.checkpoint import Checkpoint
+from mwlse_jax.study.fingerprint import describe, has_functions
+from mwlse_jax.study.layout import Spread
+from mwlse_jax.study.monte_carlo import Experiment, Job, run_experiment
+
+
+def _settings(estimators: Any, common: dict[str, Any]) -> dict[str, Options]:
+    if isinstance(estimators, Mapping):
+        named = {
+            str(name): {"estimator": own} if isinstance(own, str) else dict(own) for name, own in estimators.items()
+        }
+    else:
+        named = {name: {"estimator": name} for name in ([estimators] if isinstance(estimators, str) else estimators)}
+    if not named or "estimator" in common:
+        raise InputError('Name the estimators to compare, as in estimators=["qmle", "mwlse"].')
+    settings = {}
+    for name, own in named.items():
+        estimator = own.setdefault("estimator", name if name in ESTIMATORS else "mwlse")
+        inapplicable = {"mwlse": (), "lse": SECOND_STAGE_OPTIONS}.get(
+            estimator, (*SECOND_STAGE_OPTIONS, "first_stage_weights")
+        )
+        settings[name] = Options.of({key: value for key, value in common.items() if key not in inapplicable} | own)
+    return settings
+
+
+def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Job, ...]:
+    def same(first: Options, second: Options) -> bool:
+        return all(value is getattr(second, name) or name == "estimator" for name, value in vars(first).items())
+
+    jobs = []
+    for options in settings:
+        sources = (
+            i for i, other in enumerate(settings) if other.estimator == "mwlse" and same(options, other.first_stage())
+        )
+        jobs.append(
+            Job(*prepare(model, design.template, options), next(sources, None) if options.estimator == "lse" else None)
+        )
+    return tuple(jobs)
+
+
+def monte_carlo(
+    model: Model,
+    coefs: Any,
+    nobs: int,
+    *,
+    copula: Copula | None = None,
+    margin: Margin | None = None,
+    exog: Any = None,
+    exposure: Any = None,
+    series: int | Sequence[str] | None = None,
+    replications: int = 500,
+    burn: int = 200,
+    seed: int = 0,
+    estimators: Any = ("qmle", "lse", "mwlse"),
+    executor: Any = None,
+    checkpoint: Any = None,
+    chunk_size: int | None = None,
+    width: int | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Fit every estimator to the samples that `simulate` gives for the same arguments.
+
+    `estimators` lists names, or maps your own names to options of `fit`; further keyword options apply to
+    all that can use them. `executor` is a `concurrent.futures.Executor` or a Dask client. With a
+    `checkpoint` folder, a study that was stopped resumes, and one with more replications extends it.
+    """
+    count, spread = require_count("replications", replications), Spread(chunk_size, width, workers)
+    design = build_design(
+        model,
+        coefs,
+        nobs,
+        copula=copula,
+        margin=margin,
+        exog=exog,
+        exposure=exposure,
+        series=series,
+        burn=burn,
+        seed=seed,
+    )
+    settings = _settings(estimators, options)
+    experiment = Experiment(design.shape, design.process, _jobs(model, design, list(settings.values())), spread)
+    store = None
+    if checkpoint is not None:
+        described = describe(model, design.shape, design.process, settings)
+        store = Checkpoint(checkpoint, described, has_functions=has_functions(described))
+    arrays = run_experiment(experiment, count, executor=executor, checkpoint=store, progress=progress)
+    recursion = design.shape.recursion
+    truth = pd.Series(
+        design.process.theta, pd.Index(recursion.names(design.template.labels), name="parameter"), name="truth"
+    )
+    facts = {"Model": repr(model), "Samples": f"{nobs} rows, {recursion.d} series, seed {seed}"}
+    facts |= {
+        name: " ".join(repr(value).split())
+        for name, value in (("Copula", copula), ("Margin", margin))
+        if value is not None
+    }
+    params, bse, status = (
+        {name: arrays[part][:, i] for i, name in enumerate(settings)} for part in ("params", "bse", "status")
+    )
+    study = Study(truth, params, bse, status, facts)
+    for note in study._failure_notes():
+        warn(note, ConvergenceWarning)
+    for note in study._identification_notes():
+        warn(note)
+    return study

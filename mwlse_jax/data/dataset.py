@@ -1,0 +1,88 @@
+"""A user's series with their labels, covariates and exposure."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.data import alignment
+from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled, require_time_order
+from mwlse_jax.errors import InputError, listing
+from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.models.base import Labels, Model
+
+_MOST_CATEGORIES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    y: np.ndarray  # (T, n), NaN in a gap; (S, T, n) for a batch
+    index: pd.Index
+    columns: pd.Index  # the series, as the user labelled them
+    labels: Labels
+    exog: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, model: Model, y: Any, exog: Any = None, exposure: Any = None) -> "Dataset":
+        if not isinstance(model, Model):
+            raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")
+        frame = as_frame("y", y)
+        require_time_order("y", frame.index)
+        named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
+        values, categories = encoded(model, frame)
+        labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
+        return cls(values, frame.index, frame.columns, labels).with_regressors(exog, exposure)
+
+    def with_regressors(self, exog: Any, exposure: Any) -> "Dataset":
+        values, names = alignment.covariates(exog, self.index, self.labels)
+        sizes = alignment.exposures(exposure, self.index, self.labels)
+        return replace(self, labels=replace(self.labels, exog=names), exog=values, exposure=sizes)
+
+    @property
+    def gaps(self) -> bool:
+        return bool(np.isnan(self.y).any())
+
+    def inputs(self, first_weights: np.ndarray | None = None) -> Inputs:
+        return Inputs(self.y, len(self.index), self.exog, self.exposure, first_weights)
+
+    def rows(self, chosen: slice) -> "Dataset":
+        exog, exposure = (None if part is None else part[chosen] for part in (self.exog, self.exposure))
+        return replace(self, y=self.y[chosen], index=self.index[chosen], exog=exog, exposure=exposure)
+
+    def followed_by(self, later: "Dataset") -> "Dataset":
+        parts = {name: (getattr(self, name), getattr(later, name)) for name in ("y", "exog", "exposure")}
+        joined: dict[str, Any] = {name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None}
+        return replace(self, index=self.index.append(later.index), **joined)
+
+    def completed(self, cells: np.ndarray, total: float = 1.0) -> np.ndarray:
+        """For categorical data, (..., n) cells with the last category added and grouped by series."""
+        if not self.labels.categories:
+            return cells
+        parts = cells.reshape(*cells.shape[:-1], -1, len(self.columns))
+        parts = np.concatenate([parts, total - parts.sum(-2, keepdims=True)], axis=-2)
+        return np.swapaxes(parts, -1, -2).reshape(*cells.shape[:-1], -1)
+
+    @property
+    def table_columns(self) -> pd.Index:
+        """The columns of `completed` cells."""
+        if not self.labels.categories:
+            return self.columns
+        return pd.MultiIndex.from_product([self.columns, self.labels.categories], names=["series", "category"])
+
+    def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
+        return pd.DataFrame(self.completed(cells, total), index=self.index, columns=self.table_columns, copy=True)
+
+
+def encoded(model: Model, frame: pd.DataFrame, categories: Any = None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The (T, n) components of the series, and the categories if there are any."""
+    if not model.categorical:
+        return as_numbers("Series", frame), ()
+    codes, categories = as_codes(frame, categories or getattr(model, "categories", None))
+    if not 2 <= len(categories) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"The series {listing(frame.columns)} have {len(categories)} distinct labels ({listing(categories)}); "
+            f"CategoricalAR takes 2 to {_MOST_CATEGORIES}. Check the columns, or merge rare labels."
+        )
+    return indicators(codes, len(categories) - 1), categories

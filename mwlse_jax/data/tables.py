@@ -1,0 +1,137 @@
+"""Whatever the user passes as a table, as a pandas frame or a checked matrix of floats."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.data.calendar import first_skip, is_calendar, row_name
+from mwlse_jax.errors import InputError, listing, warn
+
+
+def is_polars(value: Any) -> bool:
+    return type(value).__module__.split(".")[0] == "polars"
+
+
+def is_labelled(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pd.Series | dict) or is_polars(value)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths. Give every row one value a series.") from error
+    # NumPy turns a list that mixes text and numbers into text.
+    return np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _from_polars(value: Any) -> pd.DataFrame:
+    frame = value.collect() if hasattr(value, "collect") else value
+    columns = frame.get_columns() if hasattr(frame, "get_columns") else [frame]
+    converted = {}
+    for column in columns:
+        values = column.to_list() if column.dtype.is_temporal() or not column.dtype.is_numeric() else column.to_numpy()
+        converted[column.name or "y1"] = pd.to_datetime(values) if column.dtype.is_temporal() else values
+    return pd.DataFrame(converted)
+
+
+def as_frame(name: str, value: Any, prefix: str = "y") -> pd.DataFrame:
+    """Time down the rows. A single column of dates becomes the index."""
+    if is_polars(value):
+        frame = _from_polars(value)
+    elif isinstance(value, pd.Series):
+        frame = value.to_frame(f"{prefix}1" if value.name is None else value.name)
+    elif isinstance(value, pd.DataFrame):
+        frame = value
+    elif isinstance(value, dict):
+        if len({np.shape(column) for column in value.values()}) > 1:
+            raise InputError(f"The columns of {name} differ in length. Give them all the same rows.")
+        frame = pd.DataFrame(value)
+    else:
+        array = as_array(name, value)
+        if array.ndim not in (1, 2):
+            hint = " For many samples use fit_batch." if array.ndim == 3 and name == "y" else ""
+            hint = " Read a file with read_series." if isinstance(value, str) else hint
+            raise InputError(f"{name} must have shape (T, d), time first; got shape {array.shape}.{hint}")
+        array = array[:, None] if array.ndim == 1 else array
+        frame = pd.DataFrame(array, columns=[f"{prefix}{i + 1}" for i in range(array.shape[1])])
+    names = pd.Index([str(column) for column in frame.columns])
+    if names.has_duplicates:
+        raise InputError(
+            f"{name} has more than one column named {listing(set(names[names.duplicated()]))}. Rename them."
+        )
+    dated = [column for column, dtype in frame.dtypes.items() if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)]
+    if len(dated) == 1:
+        frame = frame.set_index(dated[0])
+    if frame.empty:
+        raise InputError(f"{name} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
+    return frame
+
+
+def require_time_order(name: str, index: pd.Index) -> None:
+    if not is_calendar(index):
+        return
+    if index.hasnans:
+        raise InputError(f"{name} has no date in row {int(index.isna().argmax())}. Fill it in or drop the row.")
+    if not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1])) + 1
+        raise InputError(
+            f"{name} is not in time order at {row_name(index, row)}. Put the oldest row first: sort_index()."
+        )
+    if index.has_duplicates:
+        warn(
+            f"{name} repeats a date at {row_name(index, int(index.duplicated().argmax()))}; each row counts as one period."
+        )
+    elif (row := first_skip(index)) is not None:
+        warn(
+            f"{name} skips periods before {row_name(index, row)}, and its rows are taken as consecutive. "
+            'To treat the periods as gaps, add empty rows for them and pass missing="skip".'
+        )
+
+
+def as_numbers(what: str, frame: pd.DataFrame) -> np.ndarray:
+    """Floats, with NaN for the missing cells. `what` is a word such as "Series"."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(float, copy=True)
+    columns = []
+    for name, column in frame.items():
+        if column.dtype.kind in "cmM":
+            raise InputError(f"{what} '{name}' has type {column.dtype}. Convert it to real numbers, or leave it out.")
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        unreadable = (numbers.isna() & column.notna()).to_numpy()
+        if unreadable.any():
+            row = int(unreadable.argmax())
+            raise InputError(
+                f"{what} '{name}' holds {column.iloc[row]!r} at {row_name(frame.index, row)}, which is not a number. "
+                "Correct it, make the column the index if it holds dates, or use CategoricalAR for labels."
+            )
+        columns.append(numbers.to_numpy(float, na_value=np.nan))
+    return np.stack(columns, axis=1)
+
+
+def as_codes(frame: pd.DataFrame, categories: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Each label's position among the categories, NaN where it is missing, and the categories."""
+    if categories is None:
+        dtypes = set(frame.dtypes)
+        if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), pd.CategoricalDtype):
+            categories = tuple(dtype.categories.tolist())
+        else:
+            seen = pd.Series(frame.to_numpy().ravel()).dropna().unique().tolist()
+            seen = [int(label) if isinstance(label, float) and label.is_integer() else label for label in seen]
+            categories = tuple(sorted(seen, key=lambda label: (isinstance(label, str), label)))
+    place = {category: float(position) for position, category in enumerate(categories)}
+    codes = np.stack([column.astype(object).map(place).to_numpy(float) for _, column in frame.items()], axis=1)
+    for row, column in np.argwhere(np.isnan(codes) & frame.notna().to_numpy())[:1]:
+        raise InputError(
+            f"Series '{frame.columns[column]}' holds {frame.iat[row, column]!r} at {row_name(frame.index, row)}, "
+            f"which is not among the categories ({listing(categories)}). Correct it or add the category."
+        )
+    return codes, categories
+
+
+def indicators(codes: np.ndarray, count: int) -> np.ndarray:
+    """(..., d) codes as (..., count·d) indicators of the first `count` categories."""
+    return np.concatenate([np.where(np.isnan(codes), np.nan, codes == j) for j in range(count)], axis=-1)

@@ -1,0 +1,51 @@
+"""The result of a rolling-origin backtest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.results.batch import BatchFit
+from mwlse_jax.results.report import Summary
+from mwlse_jax.results.stored import Stored
+
+
+def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """E|X − y| − E|X − X'|/2 from samples along the first axis, without the bias of a finite ensemble."""
+    count = len(paths)
+    weights = (2 * np.arange(count) - count + 1) / (count * (count - 1))
+    return np.abs(paths - actual).mean(0) - np.tensordot(weights, np.sort(paths, axis=0), 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Stored):
+    """`forecasts` has a row for each origin (the last row fitted), step and series. `fits` has a row an origin."""
+
+    forecasts: pd.DataFrame
+    fits: BatchFit
+    level: float
+
+    @property
+    def failed(self) -> int:
+        """Origins whose fit did not converge; they have no forecasts and no part in the scores."""
+        return int((~self.fits.converged).sum())
+
+    def scores(self, by: str | list[str] = "step") -> pd.DataFrame:
+        """MAE, RMSE, CRPS and interval coverage, grouped by any of "origin", "step" and "series"."""
+        table = self.forecasts.dropna(subset=["actual", "mean"])
+        errors = table["actual"] - table["mean"]
+        covered = table["actual"].between(table["lower"], table["upper"])
+        cells = pd.DataFrame({"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered})
+        groups = cells.groupby(level=by, sort=False)
+        return groups.mean().assign(RMSE=lambda means: means["RMSE"] ** 0.5, forecasts=groups.size())
+
+    def summary(self) -> Summary:
+        facts = {"Origins": str(len(self.fits)), "Failed": str(self.failed), "Interval level": f"{self.level:g}"}
+        tables = {"By step": self.scores("step"), "By series": self.scores("series")}
+        return Summary("Rolling-origin backtest", facts, tables, self.fits.summary().notes)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,132 @@
+"""Information criteria, and a table that compares fits on the same rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import gammaln, xlogy
+
+from mwlse_jax import compilation
+from mwlse_jax.errors import InputError
+from mwlse_jax.estimation.covariance import infer
+from mwlse_jax.estimation.inputs import Init, Inputs, assemble
+from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.models.base import Recursion
+from mwlse_jax.study.layout import padded
+from mwlse_jax.study.runs import padded_rows
+from mwlse_jax.weights.operator import Weights
+
+if TYPE_CHECKING:
+    from mwlse_jax.results.fit import Fit
+
+
+def _independence_information(recursion: Recursion, gaps: bool, theta: Array, inputs: Inputs, init: Init) -> Array:
+    sample = assemble(recursion, inputs, init, gaps=gaps)
+    weights = Weights.diagonal(sample.used.astype(theta.dtype)).with_rank(
+        3 if recursion.family.name == "multinomial" else 1
+    )
+    return infer(Loss(recursion, sample, weights, jnp.array(True)), theta, "model").information
+
+
+def _log_likelihood(fit: "Fit", first_row: int, *, own: bool) -> float:
+    """Of independent margins from the family; with `own`, from the negative binomial if the QMLE used that."""
+    y, mean = (table.to_numpy()[first_row:] for table in (fit._data.table(fit._data.y), fit.fittedvalues))
+    present, name = ~np.isnan(y), fit._recursion.family.name
+    with np.errstate(all="ignore"):
+        if name == "poisson":
+            cells = xlogy(y, mean) - mean - gammaln(y + 1)
+            if own and fit._options.nbinom_qmle:
+                inverse = np.asarray(fit.variance_params)
+                size = 1 / np.maximum(inverse, 1e-7)
+                mixed = (
+                    cells
+                    + mean
+                    + gammaln(y + size)
+                    - gammaln(size)
+                    - y * np.log(size)
+                    - (y + size) * np.log1p(mean / size)
+                )
+                cells = np.where(inverse > 0, mixed, cells)
+        elif name == "exponential":
+            cells = -np.log(mean) - y / mean
+        elif name == "gaussian":
+            # The QMLE is least squares, whose likelihood has one variance for all series.
+            variance = np.nanmean((y - mean) ** 2) if own else 1.0
+            cells = -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
+        else:
+            cells = xlogy(y, mean) + (xlogy(1 - y, 1 - mean) if name == "bernoulli" else 0)
+    return float(cells[present].sum())
+
+
+def _effective_parameters(fit: "Fit") -> float:
+    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich covariance."""
+    recursion, data = fit._recursion, fit._data
+    inputs = padded(data.inputs(), padded_rows(recursion, len(data.index), data.gaps), fit._options.dtype)
+    information = compilation.run(
+        _independence_information, (recursion, data.gaps), fit._estimate.params, inputs, fit._controls.init
+    )
+    influence = np.asarray(fit._estimate.influence)
+    return float(np.sum(influence @ information * influence))
+
+
+def criterion(fit: "Fit", name: str, first_row: int) -> float:
+    """NaN where the criterion does not apply."""
+    if name == "QIC":
+        return -2 * _log_likelihood(fit, first_row, own=False) + 2 * _effective_parameters(fit)
+    if fit.estimator != "qmle":
+        return float("nan")
+    count = fit._recursion.size + (
+        fit._recursion.d if fit._options.nbinom_qmle else fit._recursion.family.name == "gaussian"
+    )
+    return -2 * _log_likelihood(fit, first_row, own=True) + count * (
+        2 if name == "AIC" else np.log(len(fit._data.index) - first_row)
+    )
+
+
+def required(fit: "Fit", name: str) -> float:
+    value = criterion(fit, name, fit._recursion.lags)
+    if np.isnan(value):
+        raise InputError(
+            "The QIC needs every fitted mean inside the range of the data. Compare by mae() or backtest."
+            if name == "QIC"
+            else f"The {name} needs a likelihood, which the {fit.estimator.upper()} does not maximise. Use qic, or fit the QMLE."
+        )
+    return value
+
+
+def compare(fits: "Mapping[str, Fit] | Sequence[Fit]") -> pd.DataFrame:
+    """A row for each fit of the same data, scored on the rows that none of them conditions on.
+
+    AIC and BIC are given for QMLE fits only. They and the QIC compare fits of one family.
+    """
+    named = (
+        dict(fits) if isinstance(fits, Mapping) else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
+    )
+    if not named:
+        raise InputError("compare needs at least one fit.")
+    first = next(iter(named.values()))
+    for name, fit in named.items():
+        if not np.array_equal(fit._data.y, first._data.y, equal_nan=True):
+            raise InputError(
+                f"The fit {name!r} is of other data than the first. Fit them all to the same rows and series."
+            )
+    start = max(fit._recursion.lags for fit in named.values())
+    one_family = len({fit._recursion.family.name for fit in named.values()}) == 1
+
+    def row(fit: "Fit") -> dict[str, object]:
+        errors = fit.resid.to_numpy()[start:]
+        scores = {name: criterion(fit, name, start) for name in ("AIC", "BIC", "QIC") if one_family}
+        return {
+            "estimator": fit.estimator,
+            "parameters": fit._recursion.size,
+            "rows": len(errors),
+            "MAE": np.nanmean(np.abs(errors)),
+            "RMSE": np.sqrt(np.nanmean(errors**2)),
+            **scores,
+            "converged": fit.converged,
+        }
+
+    return pd.DataFrame([row(fit) for fit in named.values()], index=pd.Index(list(named), name="fit"))

@@ -1,0 +1,140 @@
+"""The result of a Monte Carlo study."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mwlse_jax.errors import InputError, require_choice, require_level
+from mwlse_jax.results.batch import failure_counts
+from mwlse_jax.results.report import Summary
+from mwlse_jax.results.stored import Stored
+
+
+class Efficiency(float):
+    """A ratio of mean squared errors, with its Monte Carlo standard error `se`."""
+
+    se: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Stored):
+    """What `monte_carlo` returns. `params`, `bse` and `status` map each estimator to arrays with one row a replication."""
+
+    truth: pd.Series
+    params: dict[str, np.ndarray]
+    bse: dict[str, np.ndarray]
+    status: dict[str, np.ndarray]
+    description: dict[str, str]
+
+    @property
+    def estimators(self) -> list[str]:
+        return list(self.params)
+
+    @property
+    def replications(self) -> int:
+        return len(next(iter(self.status.values())))
+
+    @property
+    def converged(self) -> dict[str, np.ndarray]:
+        return {name: status == 0 for name, status in self.status.items()}
+
+    @property
+    def failures(self) -> pd.Series:
+        """How many replications each estimator failed in. They are left out of its figures."""
+        return pd.Series({name: int((~kept).sum()) for name, kept in self.converged.items()}, name="failed")
+
+    def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index)
+
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Bias, RMSE and interval coverage by estimator and parameter. A NaN standard error counts as not covering."""
+        require_level("level", level)
+        parts = {}
+        for name, kept in self.converged.items():
+            errors = self._errors(name, kept)
+            covered = errors.abs() <= ndtri((1 + level) / 2) * self.bse[name][kept]
+            figures = {"bias": errors.mean(), "RMSE": (errors**2).mean() ** 0.5, "coverage": covered.mean()}
+            parts[name] = pd.DataFrame({"truth": self.truth, **figures})
+        return pd.concat(parts, names=["estimator", "parameter"])
+
+    def relative_efficiency(self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False) -> Any:
+        """MSE(baseline) / MSE(other) over the replications where both converged; above 1, `other` is better.
+
+        Returns a float with the attribute `se`, or with `by_parameter` a table of both.
+        """
+        for name in (baseline, other):
+            require_choice("estimator", name, self.estimators)
+        kept = self.converged[baseline] & self.converged[other]
+        if kept.sum() < 2:
+            raise InputError(
+                f"{baseline} and {other} both converged in only {kept.sum()} replications, too few to compare them."
+            )
+        top, bottom = (self._errors(name, kept).to_numpy() ** 2 for name in (baseline, other))
+        if not by_parameter:
+            top, bottom = top.sum(1), bottom.sum(1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = top.mean(0) / bottom.mean(0)
+            # The delta method for a ratio of paired means.
+            se = (top - ratio * bottom).std(0, ddof=1) / bottom.mean(0) / np.sqrt(len(top))
+        if by_parameter:
+            return pd.DataFrame({"efficiency": ratio, "se": se}, index=self.truth.index)
+        efficiency = Efficiency(ratio)
+        efficiency.se = float(se)
+        return efficiency
+
+    def _failure_notes(self) -> list[str]:
+        return [
+            f"{name} failed in {count} of {self.replications} replications, which its figures leave out. "
+            f"{failure_counts(self.status[str(name)])}."
+            for name, count in self.failures.items()
+            if count
+        ]
+
+    def _identification_notes(self) -> list[str]:
+        counts = {name: np.isnan(self.bse[name][kept]).any(1).sum() for name, kept in self.converged.items()}
+        return [
+            f"{name} left a parameter unidentified in {count} replications; such an interval counts as not covering."
+            for name, count in counts.items()
+            if count
+        ]
+
+    def overview(self) -> pd.DataFrame:
+        """A row an estimator: total MSE, mean coverage, failures, and efficiency relative to the first estimator."""
+        table, first, rows = self.table(), self.estimators[0], {}
+        for name, failed in zip(self.estimators, self.failures, strict=True):
+            comparable = (self.converged[first] & self.converged[name]).sum() > 1
+            efficiency = self.relative_efficiency(first, name) if comparable else None
+            rows[name] = {
+                "MSE": (table.loc[name, "RMSE"] ** 2).sum(skipna=False),  # type: ignore[union-attr,operator]
+                "coverage": table.loc[name, "coverage"].mean(),  # type: ignore[union-attr]
+                "efficiency": np.nan if efficiency is None else float(efficiency),
+                "se": np.nan if efficiency is None else efficiency.se,
+                "failed": failed,
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
+    def summary(self) -> Summary:
+        first, table, overview = self.estimators[0], self.table(), self.overview()
+        compared = overview.index[overview["efficiency"].notna()]
+        if len(self.estimators) > 1 and len(compared):
+            table = table.join(
+                pd.concat(
+                    {name: self.relative_efficiency(first, name, by_parameter=True) for name in compared},
+                    names=table.index.names,
+                )
+            )
+        notes = [
+            f"Efficiency is MSE({first}) / MSE(estimator), with its Monte Carlo standard error. Coverage is of 95% intervals."
+        ]
+        tables = {"Overall": overview, "By parameter": table}
+        facts = self.description | {"Replications": str(self.replications)}
+        return Summary("Monte Carlo study", facts, tables, notes + self._failure_notes() + self._identification_notes())
+
+    def __repr__(self) -> str:
+        return f"<Study of {', '.join(self.estimators)}: {self.replications} replications, {self.failures.sum()} failed fits>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
