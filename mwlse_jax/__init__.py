@@ -12,6 +12,7 @@ from mwlse_jax.models.catalog import ACD, INGARCH, BinaryAR, CategoricalAR
 from mwlse_jax.models.coefficients import Coefs
 from mwlse_jax.models.custom import CustomModel
 from mwlse_jax.models.network import Network
+from mwlse_jax.reading.reader import read_series
 from mwlse_jax.results.criteria import compare
 from mwlse_jax.results.plots import plot_efficiency
 from mwlse_jax.simulation.copulas import ClaytonCopula, GaussianCopula, StudentCopula
@@ -26,5 +27,5 @@ __all__ = [
     "DynamicCorrelation", "Equicorrelation", "Gamma", "GaussianCopula", "InputError", "MWLSEWarning",
     "NegativeBinomial", "Network", "Normal", "Status", "StudentCopula", "Weibull", "backtest", "compare", "datasets",
     "estimate", "fit", "fit_batch", "harmonics", "intervention", "monte_carlo", "plot_efficiency",
-    "return_directions", "simulate",
+    "read_series", "return_directions", "simulate",
 ]  # fmt: skip

@@ -47,22 +47,42 @@ def _spacing(index: pd.Index) -> tuple[str, np.ndarray] | None:
     return ("week", np.round(days / 7).astype(int)) if typical == 7 * _DAY else ("day", days)
 
 
-def first_skip(index: pd.Index) -> int | None:
-    """The position of the row that follows the first skipped period. Irregular times skip nothing."""
+def _skips(index: pd.Index) -> np.ndarray:
+    """The positions of the rows that follow skipped periods. Irregular times skip nothing."""
     spacing = _spacing(index)
     if spacing is None:
-        return None
+        return np.zeros(0, int)
     unit, steps = spacing
     usual = _commonest(steps)
     if unit == "business day":
         skips = steps > _LONGEST_CLOSURE.days
     elif unit == "second":
         # Intraday data stop overnight.
-        skips = (steps > usual) & (np.diff(_wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0))
+        same_day = np.diff(_wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0)
+        skips = (steps > usual) & same_day & (np.mean(steps == usual) >= 0.8)
     else:
         skips = steps > 1.5 * usual
-    regular = unit != "second" or np.mean(steps == usual) >= 0.8
-    return int(skips.argmax()) + 1 if regular and skips.any() else None
+    return np.flatnonzero(skips) + 1
+
+
+def first_skip(index: pd.Index) -> int | None:
+    skips = _skips(index)
+    return int(skips[0]) if len(skips) else None
+
+
+def with_skipped_periods(index: pd.Index) -> pd.Index:
+    spacing = _spacing(index)
+    assert spacing is not None
+    (unit, steps), added = spacing, []
+    usual = _commonest(steps)
+    for row in _skips(index):
+        before, count = index[row - 1], round(steps[row - 1] / usual) - 1
+        if unit == "period":
+            added += [before + int(usual * k) for k in range(1, count + 1)]
+        else:
+            offset = _offset(unit, usual, pd.DatetimeIndex(index))
+            added += [date for k in range(1, count + 1) if (date := before + k * offset) < index[row]]
+    return index.append(pd.Index(added)).sort_values().rename(index.name)
 
 
 def continued(index: pd.Index, steps: int) -> pd.Index:
@@ -93,9 +113,11 @@ def _offset(unit: str, usual: Any, dates: pd.DatetimeIndex) -> Any:
     return pd.DateOffset(**{f"{unit}s": int(usual)})
 
 
+def row_label(label: Any) -> str:
+    return str(label.date() if isinstance(label, pd.Timestamp) and label == label.normalize() else label)
+
+
 def row_name(index: pd.Index, row: int) -> str:
     """A row, as a message names it."""
-    label = index[row]
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        label = label.date()
-    return f"row {row}" if str(label) == str(row) else f"row {row} ({label})"
+    label = row_label(index[row])
+    return f"row {row}" if label == str(row) else f"row {row} ({label})"

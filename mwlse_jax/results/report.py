@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from mwlse_jax.data.calendar import row_label
+
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
@@ -36,7 +38,7 @@ def spreadsheet_safe(value: Any) -> Any:
 
 def raw_rows(table: pd.DataFrame) -> list[list[Any]]:
     """The heading and the rows, with the index as the first columns."""
-    labels = table.index.to_frame(index=False).astype(str).to_numpy().tolist()
+    labels = [[row_label(part) for part in (key if table.index.nlevels > 1 else [key])] for key in table.index]
     heading = [str(name or "") for name in table.index.names] + [
         " ".join(map(str, column)) if isinstance(column, tuple) else str(column) for column in table.columns
     ]

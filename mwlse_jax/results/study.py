@@ -85,6 +85,12 @@ class Study(Stored):
         efficiency.se = float(se)
         return efficiency
 
+    def _legend(self) -> str:
+        return (
+            f"Efficiency is MSE({self.estimators[0]}) / MSE(estimator), and se its Monte Carlo standard error. "
+            "Coverage is that of 95% intervals."
+        )
+
     def _failure_notes(self) -> list[str]:
         return [
             f"{name} failed in {count} of {self.replications} replications, which its figures leave out. "
@@ -126,9 +132,7 @@ class Study(Stored):
                     names=table.index.names,
                 )
             )
-        notes = [
-            f"Efficiency is MSE({first}) / MSE(estimator), with its Monte Carlo standard error. Coverage is of 95% intervals."
-        ]
+        notes = [self._legend()]
         tables = {"Overall": overview, "By parameter": table}
         facts = self.description | {"Replications": str(self.replications)}
         return Summary("Monte Carlo study", facts, tables, notes + self._failure_notes() + self._identification_notes())

@@ -1,0 +1,237 @@
+"""`mwlse fit`."""
+
+import argparse
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax import datasets
+from mwlse_jax.api.fitting import fit
+from mwlse_jax.arrays import positions
+from mwlse_jax.cli import flags, output
+from mwlse_jax.data.covariates import harmonics, return_directions
+from mwlse_jax.errors import InputError, listing, require_count
+from mwlse_jax.estimation.options import ESTIMATORS
+from mwlse_jax.models.base import Model
+from mwlse_jax.models.network import Network
+from mwlse_jax.reading.cells import read_grid
+from mwlse_jax.reading.layout import as_text
+from mwlse_jax.reading.reader import read_table
+from mwlse_jax.results.fit import Fit
+from mwlse_jax.results.forecast import Forecast
+
+HELP = "fit a model to a file or a bundled data set"
+DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundled data set.
+
+examples:
+  mwlse fit --dataset meningococcal
+  mwlse fit cases.csv --variance auto --forecast 12 --plot cases.png
+  mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0 --B diagonal
+
+exit status: 0 done, 2 bad input, 3 the fit did not converge"""
+NOT_CONVERGED = 3
+_READING = ("time", "sheet", "encoding", "delimiter", "decimal", "dayfirst")
+_DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    data = parser.add_argument_group("data")
+    data.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows")
+    data.add_argument("--dataset", choices=datasets.NAMES, help="a bundled data set, in place of FILE")
+    data.add_argument(
+        "--columns", nargs="+", metavar="NAME", help="the series (default: the numeric columns that do not count time)"
+    )
+    data.add_argument("--exog", nargs="+", metavar="NAME", help="columns to use as covariates")
+    data.add_argument("--exposure", nargs="+", metavar="NAME", help="the exposure: one column, or one for each series")
+    data.add_argument(
+        "--harmonics", type=float, metavar="PERIOD", help="add a sine and cosine with this period in rows"
+    )
+    data.add_argument(
+        "--directions", nargs="?", const="", metavar="W|M|Q|Y", help="model the directions of prices, at this frequency"
+    )
+    data.add_argument(
+        "--missing", choices=("raise", "skip"), default="raise", help="what to do with empty cells (default: raise)"
+    )
+    reading = parser.add_argument_group("reading the file (found out by default)")
+    reading.add_argument("--time", metavar="NAME", help="the time column")
+    reading.add_argument(
+        "--periods",
+        choices=("check", "fill", "ignore"),
+        help="skipped periods are an error, become gaps, or are ignored",
+    )
+    reading.add_argument("--sheet", help="the workbook's sheet")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--delimiter", help="the character between cells")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    reading.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
+    reading.add_argument(
+        "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is 2 January"
+    )
+    model = flags.add_model(
+        parser,
+        "binary for 0/1 data, ingarch for whole numbers, else acd",
+        ("full", "diagonal", "scalar", "network"),
+        "diagonal",
+    )
+    model.add_argument(
+        "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
+    )
+    model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
+    flags.add_estimation(parser).add_argument("--estimator", choices=ESTIMATORS, default="mwlse", help="default: mwlse")
+    results = flags.add_output(
+        parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
+    )
+    results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
+    results.add_argument("--future", type=Path, metavar="PATH", help="the covariates and exposure of the forecast rows")
+    results.add_argument("--level", type=float, default=0.9, help="of the forecast intervals (default: 0.9)")
+    results.add_argument("--seed", type=int, default=0, help="of the forecast's simulation (default: 0)")
+
+
+def _load(arguments: argparse.Namespace, regressors: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The series, and the columns in `regressors`."""
+    if (arguments.file is None) == (arguments.dataset is None):
+        raise InputError("Name either a FILE or a --dataset.")
+    columns = flags.names(arguments.columns)
+    if both := set(columns or ()) & set(regressors):
+        raise InputError(f"{listing(both)} is named both as a series and as a covariate or exposure. Choose one.")
+    if arguments.dataset:
+        frame = datasets.load(arguments.dataset)
+        positions("The data set", list(frame.columns), [*(columns or ()), *regressors])
+        others = {*regressors, *_DATASET_COVARIATES.get(arguments.dataset, ())}
+        return frame[columns or [name for name in frame.columns if name not in others]], frame[regressors]
+    usual = "ignore" if arguments.directions else "fill" if arguments.missing == "skip" else "check"
+    frame = read_table(
+        arguments.file,
+        columns=columns,
+        also=regressors,
+        labels=arguments.model == "categorical",
+        periods=arguments.periods or usual,
+        **flags.given(arguments, _READING),
+    )
+    print(*frame.attrs["notes"], sep="\n", file=sys.stderr)
+    return frame.drop(columns=regressors), frame[regressors]
+
+
+def _model(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
+    options, kind = flags.model_options(arguments), arguments.model
+    if kind is None:
+        values = y.select_dtypes("number").fillna(0).to_numpy(float)
+        kind = "binary" if np.isin(values, (0, 1)).all() else "ingarch" if (values == values.round()).all() else "acd"
+    if arguments.network is not None:
+        rows = [
+            cells for _, cells in read_grid(arguments.network, sheet=None, encoding=None, delimiter=None).rows if cells
+        ]
+        if rows and as_text(rows[0][0]) not in y.columns:
+            rows = rows[1:]
+        network = Network(
+            [[as_text(cell) for cell in row] for row in rows], directed=False if arguments.undirected else None
+        )
+        options = {
+            name: network if value == "network" else value for name, value in ({"B": "network"} | options).items()
+        }
+    elif "network" in (arguments.A, arguments.B):
+        raise InputError("A network structure needs its edge list. Name the file with --network.")
+    return flags.MODELS[kind](**options)
+
+
+def _regressors(
+    table: pd.DataFrame, waves: pd.DataFrame | None, exog: list[str], exposure: list[str]
+) -> dict[str, Any]:
+    covariates = table[exog] if waves is None else pd.concat([table[exog], waves.set_axis(table.index)], axis=1)
+    return {
+        "exog": covariates if covariates.shape[1] else None,
+        "exposure": table[exposure].to_numpy() if exposure else None,
+    }
+
+
+def _future(arguments: argparse.Namespace, regressors: list[str], steps: int) -> pd.DataFrame:
+    if not regressors:
+        return pd.DataFrame(index=range(steps))
+    if arguments.future is None:
+        raise InputError(
+            f"A forecast needs the future values of {listing(regressors)}. Put them in a file and name it with --future."
+        )
+    table = read_table(
+        arguments.future, columns=regressors, **flags.given(arguments, ("encoding", "decimal", "dayfirst"))
+    )
+    if len(table) < steps:
+        raise InputError(f"{arguments.future} has {len(table)} rows, but the forecast needs {steps}.")
+    return table.iloc[:steps]
+
+
+def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[str, Any]:
+    attributes = (
+        "estimator",
+        "nobs",
+        "converged",
+        "objective",
+        "persistence",
+        "params",
+        "bse",
+        "pvalues",
+        "on_bound",
+        "dispersion",
+    )
+    record = {"model": repr(result.model), "series": list(result.dispersion.index)}
+    record |= {name: getattr(result, name) for name in attributes}
+    record |= {"conf_int": result.conf_int(), "working_correlation": result.working_correlation.to_numpy()}
+    return record | {
+        "selection": result.selection,
+        "notes": notes,
+        "forecast": None if forecast is None else forecast.table(),
+    }
+
+
+def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
+    output.save_figure(result.plot(), path)
+    output.save_figure(result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf"))
+    if len(result.params) > result.coefs.c.size or np.size(result.coefs.B):
+        output.save_figure(result.plot_coefs(), output.beside(path, "coefs"))
+    if forecast is not None:
+        output.save_figure(forecast.plot_fan(), output.beside(path, "forecast"))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
+    exog, exposure = flags.names(arguments.exog) or [], flags.names(arguments.exposure) or []
+    regressors = list(dict.fromkeys(exog + exposure))
+    steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast)
+    y, table = _load(arguments, regressors)
+    if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
+        if arguments.directions and regressors:
+            raise InputError("--directions with a frequency changes the rows, so it cannot be combined with --exog.")
+        y = return_directions(y, frequency=arguments.directions or None)
+        table = table.iloc[-len(y) :].set_axis(y.index)
+    future = _future(arguments, regressors, steps) if steps else None
+    waves = None if arguments.harmonics is None else harmonics(len(y), arguments.harmonics, ahead=steps)
+    with warnings.catch_warnings(record=True) as caught:
+        known = _regressors(table, None if waves is None else waves.iloc[: len(y)], exog, exposure)
+        result = fit(
+            _model(arguments, y),
+            y,
+            estimator=arguments.estimator,
+            missing=arguments.missing,
+            **known,
+            **flags.fit_options(arguments),
+        )
+    for warning in caught:
+        # On a terminal the summary's own notes are enough.
+        if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
+            print(f"warning: {warning.message}", file=sys.stderr)
+    summary, forecast, extra = result.summary(), None, {}
+    if future is not None:
+        ahead = _regressors(future, None if waves is None else waves.iloc[len(y) :], exog, exposure)
+        forecast = result.forecast(steps, level=arguments.level, seed=arguments.seed, **ahead)
+        extra = {"forecast": forecast.table()}
+        summary = replace(
+            summary, tables=summary.tables | {f"Forecast with {100 * arguments.level:g}% intervals": extra["forecast"]}
+        )
+    output.deliver(arguments, summary, _record(result, forecast, summary.notes), extra)
+    if arguments.plot is not None:
+        _draw(result, forecast, arguments.plot)
+    return 0 if result.converged else NOT_CONVERGED

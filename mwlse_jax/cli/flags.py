@@ -1,0 +1,112 @@
+"""The flags that both commands have: the model, the estimator's options and the output."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from mwlse_jax.estimation.covariance import COV_TYPES
+from mwlse_jax.models.catalog import ACD, INGARCH, BinaryAR, CategoricalAR
+from mwlse_jax.models.links import LINKS
+from mwlse_jax.weights.correlations import CORRELATIONS
+from mwlse_jax.weights.variances import VARIANCES
+
+MODELS = {"ingarch": INGARCH, "acd": ACD, "binary": BinaryAR, "categorical": CategoricalAR}
+_MODEL_OPTIONS = ("obs_lags", "mean_lags", "A", "B", "link", "intercept")
+_FIT_OPTIONS = (
+    "variance",
+    "correlation",
+    "iterations",
+    "nonnegative",
+    "init",
+    "n_starts",
+    "cov_type",
+    "solver",
+    "maxiter",
+    "dtype",
+)
+
+
+def lags(text: str) -> int | list[int]:
+    return [int(lag) for lag in text.split(",") if lag.strip()] if "," in text else int(text)
+
+
+def word_or_number(text: str) -> str | int:
+    return int(text) if text.isdigit() else text
+
+
+def names(values: list[str] | None) -> list[str] | None:
+    """Names given as separate words, or joined by commas. A backslash keeps a comma in a name."""
+    if values is None:
+        return None
+    parts = (part for value in values for part in value.replace("\\,", "\0").split(","))
+    return [part.strip().replace("\0", ",") for part in parts if part.strip()]
+
+
+def add_model(parser: argparse.ArgumentParser, default_model: str, structures: tuple[str, ...], default_a: str) -> Any:
+    group = parser.add_argument_group("model")
+    group.add_argument("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
+    group.add_argument(
+        "--obs-lags", type=lags, metavar="LAGS", help="p for 1..p, 0 for none, or a list: 1,12 (default: 1)"
+    )
+    group.add_argument("--mean-lags", type=lags, metavar="LAGS", help="likewise, for past means (default: 1)")
+    group.add_argument("--A", choices=structures, help=f"structure of the past means' matrix (default: {default_a})")
+    group.add_argument("--B", choices=structures, help="structure of the past observations' matrix (default: full)")
+    group.add_argument("--link", choices=LINKS, help="default: identity")
+    group.add_argument("--intercept", choices=("separate", "common"), help="default: separate")
+    return group
+
+
+def add_estimation(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("estimation")
+    group.add_argument("--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)")
+    group.add_argument(
+        "--correlation", choices=(*CORRELATIONS, "auto"), help="working correlation (default: equicorrelation)"
+    )
+    group.add_argument(
+        "--iterations", type=word_or_number, metavar="N", help="reweightings, or 'converge' (default: 1)"
+    )
+    group.add_argument(
+        "--allow-negative",
+        dest="nonnegative",
+        action="store_false",
+        default=None,
+        help="free the signs (not for the QMLE)",
+    )
+    group.add_argument(
+        "--init",
+        type=word_or_number,
+        metavar="K",
+        help="start the recursion at the mean of the first K rows (default: all)",
+    )
+    group.add_argument("--n-starts", type=int, metavar="N", help="try N starts and keep the best")
+    group.add_argument("--cov-type", choices=COV_TYPES, help="default: sandwich")
+    group.add_argument("--solver", choices=("newton", "lbfgsb"), help="default: newton")
+    group.add_argument("--maxiter", type=int, metavar="N", help="most solver iterations in a stage")
+    group.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
+    return group
+
+
+def add_output(parser: argparse.ArgumentParser, plot_help: str) -> Any:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="give JSON in place of text")
+    group.add_argument(
+        "--output",
+        "-o",
+        type=Path,
+        metavar="PATH",
+        help="also write the result: .txt, .json, .csv, .tsv, .html or .tex",
+    )
+    group.add_argument("--plot", type=Path, metavar="PATH", help=plot_help)
+    return group
+
+
+def given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(arguments, key) for key in keys if getattr(arguments, key) is not None}
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return given(arguments, _MODEL_OPTIONS)
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return given(arguments, _FIT_OPTIONS)

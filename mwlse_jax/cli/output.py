@@ -1,0 +1,86 @@
+"""Printing a result and writing it to files."""
+
+import argparse
+import importlib.util
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax import __version__
+from mwlse_jax.data.calendar import row_label
+from mwlse_jax.errors import InputError
+from mwlse_jax.files import written_atomically
+from mwlse_jax.results.report import Summary, as_csv
+
+JSON_FORMAT = 1
+_TEXTS = (".txt", ".json", ".csv", ".tsv", ".html", ".tex", "")
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) -> None:
+    """Refuse before the work is done, not after."""
+    sources = [path.resolve() for path in inputs if path is not None]
+    for path, suffixes in ((arguments.output, _TEXTS), (arguments.plot, _FIGURES)):
+        if path is None:
+            continue
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"Cannot write {path.name}: end the name in one of {' '.join(suffixes).strip()}.")
+        if (path.exists() and not path.is_file()) or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"Cannot write {path}: name a file in a folder that exists and is writable.")
+        if path.resolve() in sources:
+            raise InputError(f"{path} is an input and would be overwritten. Name another file.")
+    if arguments.plot is not None:
+        if importlib.util.find_spec("matplotlib") is None:
+            raise InputError("--plot needs matplotlib: pip install matplotlib, or install the extra 'plots'.")
+        importlib.import_module("matplotlib").use("agg")
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _jsonable(value.reset_index().to_dict("records"))
+    if isinstance(value, dict | pd.Series):
+        return {str(key): _jsonable(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_jsonable(part) for part in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else row_label(value)
+
+
+def beside(path: Path, name: str) -> Path:
+    return path.with_stem(f"{path.stem}-{name}")
+
+
+def deliver(
+    arguments: argparse.Namespace, summary: Summary, record: dict[str, Any], extra: dict[str, pd.DataFrame]
+) -> None:
+    """Print, and write --output. A CSV holds one table, so each `extra` one goes in a file beside it."""
+    as_json = json.dumps({"format": JSON_FORMAT, "version": __version__} | _jsonable(record), indent=1, allow_nan=False)
+    shown = as_json if arguments.json else summary.as_text()
+    if (path := arguments.output) is not None:
+        suffix = path.suffix.lower()
+        if suffix in (".csv", ".tsv"):
+            tables = {path: next(iter(summary.tables.values()))} | {
+                beside(path, name): table for name, table in extra.items()
+            }
+            texts = {target: as_csv(table, "," if suffix == ".csv" else "\t") for target, table in tables.items()}
+        else:
+            page = f'<!doctype html>\n<meta charset="utf-8">\n{summary.as_html()}'
+            texts = {path: {".json": as_json, ".html": page, ".tex": summary.as_latex()}.get(suffix, shown) + "\n"}
+        for target, text in texts.items():
+            with written_atomically(target) as partial:
+                partial.write_text(text, encoding="utf-8")
+    print(shown)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with written_atomically(path) as partial:
+        figure.savefig(partial, dpi=130)

@@ -1,0 +1,1 @@
+"""Reading tables of series from files as people save them."""

@@ -1,0 +1,189 @@
+"""`read_series`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.errors import InputError, listing, require_choice, warn
+from mwlse_jax.reading import numbers, timeline
+from mwlse_jax.reading.cells import Cell, read_grid
+from mwlse_jax.reading.dates import parse_dates, readings
+from mwlse_jax.reading.layout import Table, as_text, find_table
+
+
+def _kind(name: str, cells: list[Cell]) -> str:
+    """ "date", "number", "text" or "empty", by the majority of the cells."""
+    present = [cell for cell in cells if not numbers.is_missing(cell)]
+    sample = present[:: max(len(present) // 200, 1)]
+    if not sample:
+        return "empty"
+    dated = [cell for cell in sample if isinstance(cell, str) and readings(cell)]
+    counted = sum(map(numbers.is_number, sample))
+    # 01.1985 and 1985.01 are also numbers; the column's name and the leading zeros tell.
+    dotted = (
+        timeline.unit_of(name) is not None
+        and len(dated) == len(sample)
+        and not any(str(cell).isdigit() for cell in dated)
+    )
+    if 2 * len(dated) > len(sample) and (2 * counted <= len(sample) or dotted):
+        return "date"
+    return "number" if 2 * counted >= len(sample) else "text"
+
+
+def _month_numbers(cells: list[Cell]) -> np.ndarray | None:
+    dates = [readings(f"{cell} 2000").get("any") if isinstance(cell, str) else None for cell in cells]
+    return None if None in dates else np.array([date.month for date in dates if date], float)
+
+
+def _require_columns(table: Table, wanted: Sequence[str]) -> None:
+    if absent := [name for name in wanted if name not in table.columns]:
+        raise InputError(f"The file has no column {listing(absent)}. Its columns are {listing(table.columns, 20)}.")
+
+
+def _time_index(
+    table: Table, dates: list[str], counters: dict[str, np.ndarray], dayfirst: bool | None
+) -> tuple[pd.Index | None, list[str]]:
+    if not dates:
+        return timeline.index_from_counters(counters, table.lines) or (None, [])
+    name = max(dates, key=lambda name: len(set(table.columns[name])))
+    cells, used = [as_text(cell) for cell in table.columns[name]], [name]
+    for other, clock in table.columns.items():
+        if all(isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in clock) and len(used) == 1:
+            cells, used = [f"{date} {time}" for date, time in zip(cells, clock, strict=True)], [name, other]
+    return parse_dates(name, cells, table.lines, dayfirst), used
+
+
+def read_table(
+    path: Any,
+    *,
+    columns: Sequence[str] | None = None,
+    also: Sequence[str] = (),
+    time: str | None = None,
+    labels: bool = False,
+    periods: str = "check",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """As `read_series`; the columns in `also` follow the series, whatever they look like."""
+    require_choice("periods", periods, ("check", "fill", "ignore"))
+    if decimal is not None:
+        require_choice("decimal", decimal, (".", ","))
+    grid = read_grid(Path(path).expanduser(), sheet=sheet, encoding=encoding, delimiter=delimiter)
+    table = find_table(grid)
+    asked = [*(columns or ()), *also]
+    _require_columns(table, [*asked, *([time] if time else [])])
+    kinds = {name: _kind(name, cells) for name, cells in table.columns.items()}
+    numeric = {
+        name: table.columns[name]
+        for name, kind in kinds.items()
+        if kind == "number" or (name in asked and kind == "empty")
+    }
+    marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, grid.delimiter)
+    values, faults = {}, {}
+    for name, cells in numeric.items():
+        try:
+            values[name] = numbers.parse_column(name, cells, table.lines, marks[name])
+        except InputError as error:
+            faults[name] = error  # only a column in use may stop the reading
+    counters = {
+        name: column.astype(float)
+        for name, column in values.items()
+        if name == time
+        or (
+            name not in (columns or ())
+            and timeline.counts_time(name, column.astype(float), unnamed=name in table.unnamed)
+        )
+    }
+    months = {
+        name: _month_numbers(table.columns[name])
+        for name in kinds
+        if kinds[name] == "text" and timeline.unit_of(name) == "month"
+    }
+    counters |= {name: column for name, column in months.items() if column is not None}
+    dates = [name for name, kind in kinds.items() if kind == "date"]
+    if time:
+        index, clock = _time_index(
+            table, [] if time in counters else [time], {time: counters[time]} if time in counters else {}, dayfirst
+        )
+    else:
+        index, clock = _time_index(table, dates, counters, dayfirst)
+    usable = [
+        name
+        for name, kind in kinds.items()
+        if kind == "number" or (labels and kind == "text" and not timeline.unit_of(name))
+    ]
+    series = (
+        list(columns) if columns is not None else [name for name in usable if name not in {*counters, *clock, *also}]
+    )
+    if not series:
+        raise InputError(
+            f"The file has no column of numbers to take as a series; it has {listing(table.columns)}. Name the columns."
+        )
+    for name in [*series, *also]:
+        if name in faults and not labels:
+            raise faults[name]
+        if name not in values:
+            values[name] = np.array(
+                [None if numbers.is_missing(cell) else as_text(cell) for cell in table.columns[name]], object
+            )
+    notes = [
+        *table.notes,
+        f"Series: {listing(series, 12)}.",
+        f"Time: {' and '.join(clock) or 'none found, so the rows are taken in file order'}.",
+    ]
+    left = [name for name in kinds if name not in {*series, *also, *clock}] if columns is None else []
+    if left:
+        why = {name: "counts time or rows" if name in counters else kinds[name] for name in left}
+        warn(
+            f"Left out: {listing([f'{name} ({reason})' for name, reason in why.items()], 12)}. Name the columns to choose others."
+        )
+    frame = pd.DataFrame({name: values[name] for name in [*series, *also]})
+    if index is not None:
+        frame = timeline.in_time_order(frame.set_axis(index.rename(clock[-1])), table.lines, periods, notes)
+    elif table.blank_lines:
+        warn(
+            f"Blank lines ({listing(table.blank_lines)}) are skipped. If they stand for missing periods, write NA in them."
+        )
+    frame.attrs["notes"] = notes
+    return frame
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    columns: str | Sequence[str] | None = None,
+    time: str | None = None,
+    labels: bool = False,
+    periods: str = "check",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel or Parquet file as series on a time index, oldest row first.
+
+    Without `columns`, every numeric column that does not count time or rows is a series; with `labels`, text
+    columns are too. `attrs["notes"]` says what was decided. Duplicate or skipped periods are an error, unless
+    `periods` is "fill" (skipped ones become NaN rows) or "ignore". The other options settle what the file
+    leaves ambiguous; an error asks for them when they are needed.
+    """
+    return read_table(
+        path,
+        columns=[columns] if isinstance(columns, str) else columns,
+        time=time,
+        labels=labels,
+        periods=periods,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        dayfirst=dayfirst,
+    )
