@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 
 _LARGEST_PRODUCT = 2500  # entries of the result
 _LARGEST_SYSTEM = 48
-_ROWS_A_STEP = 8
+_ROWS_A_STEP = 4
 
 
 def _fusing() -> bool:
@@ -34,21 +34,24 @@ def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
 
-def _summed_outer_products(left: Array, right: Array) -> Array:
-    def step(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
-        terms = [rows[0][row][:, None] * rows[1][row] for row in range(len(rows[0]))]
+def _summed_outer_products(left: Array, right: Array, weights: Array | None) -> Array:
+    def step(total: Array, rows: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+        columns = rows[0] if rows[2] is None else rows[0] * rows[2]
+        terms = [columns[row][:, None] * rows[1][row] for row in range(len(columns))]
         return total + sum(terms[1:], terms[0]), None
 
-    return lax.scan(step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right))[0]
+    return lax.scan(step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right, weights))[0]
 
 
-def inner(left: Array, right: Array) -> Array:
-    """left' right, with all axes but the last taken as rows."""
+def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
+    """left' diag(weights) right, with all axes but the last taken as rows."""
     left, right = left.reshape(-1, left.shape[-1]), right.reshape(-1, right.shape[-1])
+    weights = None if weights is None else weights.reshape(-1, 1)
     if not _fusing() or left.shape[1] * right.shape[1] > _LARGEST_PRODUCT:
-        return left.T @ right
+        return (left if weights is None else left * weights).T @ right
     block = next(size for size in range(_ROWS_A_STEP, 0, -1) if len(left) % size == 0)
-    return as_one_kernel(_summed_outer_products)(*(side.reshape(-1, block, side.shape[1]) for side in (left, right)))
+    blocks = jax.tree.map(lambda side: side.reshape(-1, block, side.shape[1]), (left, right, weights))
+    return as_one_kernel(_summed_outer_products)(*blocks)
 
 
 def _eliminate(augmented: Array) -> Array:
@@ -67,4 +70,12 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite."""
     if not _fusing() or len(matrix) > _LARGEST_SYSTEM:
         return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
-    return as_one_kernel(_eliminate)(jnp.concatenate([matrix, right], axis=1))[:, len(matrix) :]
+    # Rows that fill whole vector registers run about three times as fast.
+    end = len(matrix) + right.shape[1]
+    augmented = jnp.concatenate([matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1)
+    return as_one_kernel(_eliminate)(augmented)[:, len(matrix) : end]
+
+
+def first_lowest(values: Array) -> Array:
+    """argmin of a vector without NaN. JAX's own fails to compile on float64 inside a caller's jit without x64."""
+    return jnp.where(values == values.min(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1).min()

@@ -1,10 +1,12 @@
 """`estimate`: the engine as a pure function of arrays."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 
 from mwlse_jax.errors import InputError
 from mwlse_jax.estimation.inputs import Inputs
@@ -21,14 +23,28 @@ def estimate(model: Model, y: Any, *, exog: Any = None, exposure: Any = None, **
 
     Only shapes are checked: bad values and every other failure show in `status` and `converged`.
     Categorical data are the codes 0, 1, ... of the model's `categories`. `exog` is (T, k) or (T, d, k), and
-    `exposure` and `first_stage_weights` are (T, d), the latter also (T, d, d). Under a transformation the
-    work is in the caller's precision, so enable x64 around it for float64.
+    `exposure` and `first_stage_weights` are (T, d), the latter also (T, d, d). The work is in float64 whatever the
+    caller's setting, but without x64 JAX rounds traced inputs to float32 before they arrive.
     """
-    leaves = jax.tree.leaves((y, exog, exposure, options))
-    if not jax.config.jax_enable_x64 and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
-        return _estimate(model, y, exog, exposure, Options.of({"dtype": "float32"} | options))
+    settings = Options.of(options)
+    traced = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
     with jax.enable_x64(True):
-        return _estimate(model, y, exog, exposure, Options.of(options))
+        arrays = [None if value is None else jnp.asarray(value) for value in (y, exog, exposure)]
+        return _with_x64(lambda data, given: _estimate(model, *data, replace(settings, **given)))(arrays, traced)
+
+
+def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A vmap around a jit traces again after our scope has ended, so the batching rule opens it anew."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        with jax.enable_x64(True):
+            result = _with_x64(jax.vmap(function, in_axes=axes))(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def _estimate(model: Model, y: Any, exog: Any, exposure: Any, options: Options) -> Estimate:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from mwlse_jax.estimation.covariance import infer
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble
 from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.kernels import first_lowest
 from mwlse_jax.models.base import Recursion
 from mwlse_jax.models.sample import Sample
 from mwlse_jax.solvers import minimize
@@ -70,7 +71,7 @@ def _best_of(plan: Plan, problem: Problem, starts: Array, controls: Controls) ->
     ends = lax.map(solve, starts)
     converged = ends.status == 0
     values = jnp.where((converged | ~converged.any()) & jnp.isfinite(ends.value), ends.value, jnp.inf)
-    best = jnp.argmin(values)
+    best = first_lowest(values)
     gaps = (ends.value - values[best]) / problem.magnitude(values[best])
     return jax.tree.map(lambda part: part[best], ends), jnp.where(converged, gaps, jnp.nan)
 

@@ -96,7 +96,7 @@ class Jacobian:
     def gram(self, cells: Array) -> Array:
         """(m, m): Σ J_t' diag(v_t) J_t."""
         if self.slots is None:
-            return inner(self.values, self.scaled(cells).values)
+            return inner(self.values, self.values, cells)
         return self.slots.collect_blocks(jnp.einsum("tia,tib->iab", self.values, self.scaled(cells).values))
 
     def coupled_gram(self, matrix: Array) -> Array:

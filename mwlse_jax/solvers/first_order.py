@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mwlse_jax.solvers.backend import LBFGSB
 from mwlse_jax.solvers.newton import damped_step
-from mwlse_jax.solvers.problem import Problem, Solution
+from mwlse_jax.solvers.problem import Problem, Solution, first_that_holds
 from mwlse_jax.status import Status
 
 Function = Callable[[Array], Array]
@@ -109,9 +109,10 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
     params = jnp.where(scaled <= lower, problem.lower, jnp.where(scaled >= upper, problem.upper, params))
     end = problem.derivatives(params)
     promised = damped_step(problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** 0.4, params.dtype))[1]
-    status = jnp.select(
-        [~jnp.isfinite(end.value), promised <= 100 * tol, iterations >= maxiter],
-        [jnp.int32(code) for code in (Status.NOT_FINITE, Status.CONVERGED, Status.MAX_ITERATIONS)],
-        jnp.int32(Status.STALLED),
+    status = first_that_holds(
+        (~jnp.isfinite(end.value), Status.NOT_FINITE),
+        (promised <= 100 * tol, Status.CONVERGED),
+        (iterations >= maxiter, Status.MAX_ITERATIONS),
+        otherwise=Status.STALLED,
     )
     return Solution(params, end.value, status, iterations)

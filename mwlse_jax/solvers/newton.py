@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.solvers.backend import IterativeSolver, OptStep
-from mwlse_jax.solvers.problem import Derivatives, Problem
+from mwlse_jax.solvers.problem import Derivatives, Problem, first_that_holds
 from mwlse_jax.solvers.quadratic import constrained_step
 from mwlse_jax.status import Status
 
@@ -69,11 +69,11 @@ class ProjectedNewton(IterativeSolver):
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
         damping = jnp.asarray(_FIRST_DAMPING, init_params.dtype)
-        return NewtonState(jnp.int32(0), infinity, infinity, damping, jnp.int32(_RUNNING))
+        return NewtonState(jnp.int32(0), self.problem.value(init_params), infinity, damping, jnp.int32(_RUNNING))
 
     def update(self, params: Array, state: NewtonState) -> OptStep:
         problem, eps = self.problem, float(jnp.finfo(params.dtype).eps)
-        at = problem.derivatives(params)
+        at = problem.derivatives(params)._replace(value=state.value)  # known already, so XLA drops its computation
         magnitude, rounding = problem.magnitude(at.value), 10 * eps if eps < 1e-10 else eps
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
 
@@ -93,10 +93,12 @@ class ProjectedNewton(IterativeSolver):
         )
         small = (trial.promised <= self.tol) & (trial.reach <= jnp.sqrt(self.tol) * 30) & (trial.damping <= eps**0.3)
         lost = (trial.promised <= rounding) & (trial.damping <= 1e-3)
-        status = jnp.select(
-            [~finite, ~trial.accepted, small | lost, state.iter_num + 1 >= self.maxiter],
-            [jnp.int32(code) for code in (Status.NOT_FINITE, Status.STALLED, Status.CONVERGED, Status.MAX_ITERATIONS)],
-            jnp.int32(_RUNNING),
+        status = first_that_holds(
+            (~finite, Status.NOT_FINITE),
+            (~trial.accepted, Status.STALLED),
+            (small | lost, Status.CONVERGED),
+            (state.iter_num + 1 >= self.maxiter, Status.MAX_ITERATIONS),
+            otherwise=_RUNNING,
         )
         agreement = (at.value - trial.value) / magnitude / trial.promised
         factor = jnp.where(

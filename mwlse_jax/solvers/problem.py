@@ -42,3 +42,11 @@ class Solution(NamedTuple):
     value: Array
     status: Array
     iterations: Array
+
+
+def first_that_holds(*cases: tuple[Array, int], otherwise: int) -> Array:
+    """The status of the first true condition."""
+    status = jnp.int32(otherwise)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.int32(code), status)
+    return status

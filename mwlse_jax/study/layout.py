@@ -29,21 +29,24 @@ def bucket(rows: int, row_cost: int) -> int:
     return max(fine, 8) if fine * row_cost <= 2e6 else round_up(rows, max(fine // 16, 8))
 
 
-def padded(inputs: Inputs, rows: int, dtype: str) -> Inputs:
-    """`inputs` with its last row repeated up to `rows`."""
-
-    def pad(array: np.ndarray) -> np.ndarray:
-        array = np.asarray(array, dtype)
-        return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
-
-    return jax.tree.map(pad, inputs._replace(length=None))._replace(length=np.int32(inputs.length))
-
-
 def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs:
-    """A chunk of `size` lanes. The spare ones have length 0, and cost nothing to fit."""
-    filled = [padded(lane, rows, dtype) for lane in lanes]
-    filled += [filled[0]._replace(length=np.int32(0))] * (size - len(lanes))
-    return jax.tree.map(lambda *parts: np.stack(parts), *filled)
+    """A chunk of `size` lanes, each with its last row repeated up to `rows`. Spare lanes have length 0 and cost nothing."""
+
+    def stack(name: str) -> np.ndarray | None:
+        parts = [getattr(lane, name) for lane in lanes]
+        if parts[0] is None:
+            return None
+        chunk = np.ones((size, rows, *parts[0].shape[1:]), dtype)
+        for lane, part in enumerate(parts):
+            chunk[lane, : len(part)], chunk[lane, len(part) :] = part, part[-1]
+        return chunk
+
+    lengths = np.array([lane.length for lane in lanes] + [0] * (size - len(lanes)), np.int32)
+    return Inputs(length=lengths, **{name: stack(name) for name in Inputs._fields if name != "length"})
+
+
+def padded(inputs: Inputs, rows: int, dtype: str) -> Inputs:
+    return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))
 
 
 def cores() -> int:

@@ -13,7 +13,7 @@ def whitening(family: Multinomial, mean: Array) -> Array:
     In closed form: category j, given that no earlier one occurred, is a Bernoulli trial.
     """
     shares = family.complete(mean)
-    remaining = jnp.cumsum(shares[:, ::-1], axis=1)[:, ::-1]
+    remaining = jnp.einsum("kj,tki->tji", jnp.tri(family.groups + 1, dtype=mean.dtype), shares)
     chance, before, after = shares[:, :-1], remaining[:, :-1], remaining[:, 1:]
     identity = jnp.eye(family.groups, dtype=mean.dtype)[:, :, None]
     earlier = jnp.tri(family.groups, k=-1, dtype=mean.dtype)[:, :, None]

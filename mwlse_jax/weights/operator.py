@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.kernels import inner
+from mwlse_jax.kernels import first_lowest, inner
 from mwlse_jax.models.jacobian import Jacobian
 
 
@@ -31,7 +31,7 @@ class Weights(NamedTuple):
         matrix = self.coupling
         if matrix.ndim == 1:
             # Without gaps the rank-one part is the same in all rows that are used.
-            shared = matrix[:, None, None] if rank == 3 else matrix[jnp.argmax(self.scale[:, 0] > 0)]
+            shared = matrix[:, None, None] if rank == 3 else matrix[first_lowest(-self.scale[:, 0])]
             matrix = jnp.eye(n, dtype=matrix.dtype) - shared
         return Weights(self.scale, jnp.broadcast_to(matrix, (rows, n, n)) if rank == 3 else matrix)
 
@@ -51,6 +51,6 @@ class Weights(NamedTuple):
 
         def less_rank_one(gram: Array) -> Array:
             sums = jacobian.by_row(scale)
-            return gram - inner(sums, self.coupling[:, None] * sums)
+            return gram - inner(sums, sums, self.coupling)
 
         return lax.cond(jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra))

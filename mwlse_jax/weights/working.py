@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mwlse_jax.errors import InputError
+from mwlse_jax.kernels import first_lowest
 from mwlse_jax.models.families import Family, Multinomial
 from mwlse_jax.models.sample import Sample, lagged, masked_mean
 from mwlse_jax.status import Status
@@ -85,9 +86,7 @@ class Recipe:
         estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
         counts = [[d * has_parameters(v) + c.n_parameters(d) for c in self.correlations] for v in self.variances]
         penalty = jnp.asarray(counts, qlik.dtype) * jnp.log(used.any(1).sum().astype(qlik.dtype))
-        choice = (
-            jnp.argmin(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty)).astype(jnp.int32) if qlik.size > 1 else 0
-        )
+        choice = first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel()) if qlik.size > 1 else 0
         row, column = divmod(choice, len(self.correlations))
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
