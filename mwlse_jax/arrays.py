@@ -50,7 +50,7 @@ class Frozen:
 
     @classmethod
     def of(cls, value: Any, dtype: type = float) -> "Frozen":
-        array = np.asarray(value, dtype=dtype)
+        array: np.ndarray = np.asarray(value, dtype=dtype)
         return cls(array.shape, array.dtype.str, array.tobytes(), frame_labels(value))
 
     @property

@@ -44,7 +44,7 @@ def _series_count(model: Model, coefs: Any, copula: Copula, groups: int) -> int 
         sizes = [np.shape(as_floats("coefs", part))[-2] for part in coefs[1:] if part is not None and np.ndim(part) > 1]
         return max(np.size(coefs.c), *sizes, groups) // groups
     if np.ndim(rho := getattr(copula, "rho", 0)) == 2:
-        return len(rho)
+        return np.shape(rho)[0]
     shapes = [getattr(getattr(model, symbol, None), "shape", None) for symbol in "AB"]
     return next((shape[0] for shape in shapes if shape), None)
 
@@ -93,7 +93,8 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
             )
     if (persistence := recursion.persistence(theta)) >= 1 - 1e-12:
         raise InputError(
-            f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. Make A + B smaller."
+            f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. "
+            "Make A + B smaller."
         )
 
 

@@ -143,6 +143,7 @@ def fit_batch(
     result._warn()
     if outcomes.adjusted.any():
         warn(
-            f"In {outcomes.adjusted.sum()} of {count} fits a first-stage mean or the correlation was moved into range to build the weights."
+            f"In {outcomes.adjusted.sum()} of {count} fits a first-stage mean or the correlation was moved into "
+            "range to build the weights."
         )
     return result

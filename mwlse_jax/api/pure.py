@@ -27,10 +27,10 @@ def estimate(model: Model, y: Any, *, exog: Any = None, exposure: Any = None, **
     caller's setting, but without x64 JAX rounds traced inputs to float32 before they arrive.
     """
     settings = Options.of(options)
-    traced = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
+    traced: dict[str, Any] = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
     with jax.enable_x64(True):
         arrays = [None if value is None else jnp.asarray(value) for value in (y, exog, exposure)]
-        return _with_x64(lambda data, given: _estimate(model, *data, replace(settings, **given)))(arrays, traced)
+        return _with_x64(lambda data, given: _estimate(model, replace(settings, **given), *data))(arrays, traced)
 
 
 def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,7 +47,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def _estimate(model: Model, y: Any, exog: Any, exposure: Any, options: Options) -> Estimate:
+def _estimate(model: Model, options: Options, y: Any, exog: Any, exposure: Any) -> Estimate:
     y = jnp.asarray(y, options.dtype)
     if y.ndim not in (1, 2):
         raise InputError(f"y must have shape (T, d); got {y.shape}. Use jax.vmap or fit_batch for many samples.")

@@ -51,7 +51,8 @@ def simulate(
     )
     for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
         raise InputError(
-            f"The mean of series '{template.labels.components[column]}' exploded or left the range of the data by row {row} "
+            f"The mean of series '{template.labels.components[column]}' exploded or left the range of the data by "
+            f"row {row} "
             f"of replication {replication}. Use coefficients and covariates that keep it stable and in range."
         )
     if categories := template.labels.categories:

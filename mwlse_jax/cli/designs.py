@@ -116,7 +116,8 @@ def points(arguments: argparse.Namespace) -> Iterator[Point]:
         model.categorical or max(len(model.obs_lags), len(model.mean_lags)) > 1 or model.link != "identity"
     ):
         raise InputError(
-            "This model has no default coefficients. Give them under [coefs] in a design file, or with --coef-c and so on."
+            "This model has no default coefficients. Give them under [coefs] in a design file, "
+            "or with --coef-c and so on."
         )
     copula_type = _chosen("copula", design["copula"], COPULAS, "gaussian")
     values = as_floats("The copula's values", design["copula"].pop("values", _FIGURE_1_RHO)).ravel().tolist()

@@ -154,7 +154,8 @@ def _future(arguments: argparse.Namespace, regressors: list[str], steps: int) ->
         return pd.DataFrame(index=range(steps))
     if arguments.future is None:
         raise InputError(
-            f"A forecast needs the future values of {listing(regressors)}. Put them in a file and name it with --future."
+            f"A forecast needs the future values of {listing(regressors)}. "
+            "Put them in a file and name it with --future."
         )
     table = read_table(
         arguments.future, columns=regressors, **flags.given(arguments, ("encoding", "decimal", "dayfirst"))
@@ -177,7 +178,7 @@ def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[st
         "on_bound",
         "dispersion",
     )
-    record = {"model": repr(result.model), "series": list(result.dispersion.index)}
+    record: dict[str, Any] = {"model": repr(result.model), "series": list(result.dispersion.index)}
     record |= {name: getattr(result, name) for name in attributes}
     record |= {"conf_int": result.conf_int(), "working_correlation": result.working_correlation.to_numpy()}
     return record | {

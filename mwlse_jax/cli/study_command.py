@@ -110,7 +110,7 @@ def run(arguments: argparse.Namespace) -> int:
     table = pd.concat({key: study.overview() for key, study in studies.items()}, names=levels)
     details = pd.concat({key: study.table() for key, study in studies.items()}, names=levels)
     first = next(iter(studies.values()))
-    facts = {name: first.description[name] for name in ("Model", "Margin") if name in first.description}
+    facts: dict[str, str] = {name: first.description[name] for name in ("Model", "Margin") if name in first.description}
     facts |= {"Copula": type(points[0].keywords["copula"]).__name__, "Replications": str(first.replications)}
     summary = Summary(
         "Monte Carlo study", facts, {"Results": table}, [first._legend(), "Failed replications are left out."]

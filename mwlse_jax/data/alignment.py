@@ -26,12 +26,13 @@ def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> 
     if labelled and not frame.index.equals(index):
         mine, theirs = frame.index, index
         if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.PeriodIndex):
-            mine = mine.to_period(theirs.freq)  # type: ignore[arg-type]
+            mine = mine.to_period(theirs.freq)
         elif isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
-            theirs = theirs.to_period(mine.freq)  # type: ignore[arg-type]
+            theirs = theirs.to_period(mine.freq)
         for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
             raise InputError(
-                f"{name} does not line up with y: it has {row_name(frame.index, row)} where y has {row_name(index, row)}. "
+                f"{name} does not line up with y: "
+                f"it has {row_name(frame.index, row)} where y has {row_name(index, row)}. "
                 "Select y's rows from it with .loc, or pass an array to match by position."
             )
     values = as_numbers(f"In {name}, column", frame)
@@ -76,7 +77,8 @@ def future_covariates(exog: Any, index: pd.Index, labels: Labels, shared: bool) 
     """The covariates of later rows, in the order that the fit had them."""
     if exog is None and labels.exog:
         raise InputError(
-            f"The model has covariates ({listing(labels.exog)}), so it needs their values for the {len(index)} new rows. "
+            f"The model has covariates ({listing(labels.exog)}), "
+            f"so it needs their values for the {len(index)} new rows. "
             "Pass them as exog."
         )
     values, names = covariates(exog, index, labels, strict=False)
@@ -119,7 +121,7 @@ def first_stage_weights(given: Any, rows: int, n: int) -> np.ndarray | None:
     if n == 1 and weights.shape == (rows,):
         weights = weights[:, None]
     if weights.shape in ((n, n), (rows, n, n)):
-        valid = np.allclose(weights, np.swapaxes(weights, -1, -2)) & (np.linalg.eigvalsh(weights)[..., 0] > 0)
+        valid: Any = np.allclose(weights, np.swapaxes(weights, -1, -2)) & (np.linalg.eigvalsh(weights)[..., 0] > 0)
         shape: tuple[int, ...] = (rows, n, n)
     elif weights.shape in ((n,), (rows, n)):
         valid, shape = (weights > 0).all(-1), (rows, n)

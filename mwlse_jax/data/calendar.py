@@ -28,7 +28,7 @@ def _spacing(index: pd.Index) -> tuple[str, np.ndarray] | None:
     if len(index) < 2:
         return None
     if isinstance(index, pd.PeriodIndex):
-        return "period", np.diff(index.asi8)  # type: ignore[attr-defined]
+        return "period", np.diff(index.asi8)
     if pd.api.types.is_integer_dtype(index):
         return "period", np.diff(index.to_numpy(np.int64))
     if not isinstance(index, pd.DatetimeIndex):
@@ -41,7 +41,7 @@ def _spacing(index: pd.Index) -> tuple[str, np.ndarray] | None:
     if typical < _DAY:
         return "second", (index[1:] - index[:-1]).total_seconds().to_numpy()
     days = (local.normalize()[1:] - local.normalize()[:-1]).days.to_numpy()
-    if typical <= 3 * _DAY and np.mean(days == 1) > 0.5 and local.dayofweek.nunique() < 7 and len(index) >= 5:
+    if typical <= 3 * _DAY and np.mean(days == 1) > 0.5 and local.day_of_week.nunique() < 7 and len(index) >= 5:
         return "business day", days
     # The last trading day of a week is not always its Friday.
     return ("week", np.round(days / 7).astype(int)) if typical == 7 * _DAY else ("day", days)
@@ -107,7 +107,7 @@ def continued(index: pd.Index, steps: int) -> pd.Index:
 
 def _offset(unit: str, usual: Any, dates: pd.DatetimeIndex) -> Any:
     if unit == "business day":
-        return pd.offsets.CustomBusinessDay(weekmask=[int(day in dates.dayofweek) for day in range(7)])  # type: ignore[arg-type]
+        return pd.offsets.CustomBusinessDay(weekmask=[int(day in dates.day_of_week) for day in range(7)])
     if unit == "second":
         return pd.Timedelta(seconds=float(usual))
     return pd.DateOffset(**{f"{unit}s": int(usual)})

@@ -43,7 +43,8 @@ def check_regressors(recursion: Recursion, data: Dataset) -> None:
         for row, column, k in np.argwhere(data.exog < 0)[:1]:
             link = "logit" if recursion.family.highest == 1 else "log"
             raise InputError(
-                f"Covariate '{data.labels.exog[k]}' is {data.exog[row, column, k]:g} at {row_name(data.index, row)}, which "
+                f"Covariate '{data.labels.exog[k]}' is {data.exog[row, column, k]:g} at "
+                f"{row_name(data.index, row)}, which "
                 f'could make the mean negative under the identity link. Use link="{link}", shift the covariate to '
                 "be non-negative, or pass nonnegative=False."
             )
@@ -61,7 +62,8 @@ def check_rows(recursion: Recursion, data: Dataset) -> None:
         worst = int(np.argmax(short))
         share = f" ({own[worst]} in its own equation)" if own[worst] and recursion.n > 1 else ""
         raise InputError(
-            f"Too few rows: series '{data.labels.components[worst]}' has {usable[worst]} usable observations in {rows} rows, "
+            f"Too few rows: series '{data.labels.components[worst]}' has {usable[worst]} usable observations in "
+            f"{rows} rows, "
             f"of which the first {lags} only condition, and the model has {recursion.size:,} parameters{share}. "
             'Use more rows, shorter lags, or a sparser structure such as B="diagonal".'
         )
@@ -73,7 +75,8 @@ def check_variation(recursion: Recursion, data: Dataset) -> None:
     if len(constant) and data.labels.categories:
         series, category = constant[0]
         raise InputError(
-            f"In series '{series}' the category {category!r} occurs {'always' if table[constant[0]].max() else 'never'}, so "
+            f"In series '{series}' the category {category!r} occurs "
+            f"{'always' if table[constant[0]].max() else 'never'}, so "
             "its probability cannot be estimated. Merge it with another category, or drop the series."
         )
     if len(constant):

@@ -50,7 +50,7 @@ def intervention(rows: Any, at: Any, *, kind: str = "step", decay: float | None 
         raise InputError(f"at={at!r} is not a row label; the rows run from {index[0]} to {index[-1]}.") from None
     since = np.arange(len(index)) - first
     rate = {"step": 1.0, "pulse": 0.0}.get(kind, decay or 0.0)
-    return pd.Series(np.where(since >= 0, rate ** np.maximum(since, 0), 0), index=index, name=f"{kind}_{at}")
+    return pd.Series(np.where(since >= 0, rate ** np.maximum(since, 0), 0), index=index, name=f"{kind}_{at!s}")
 
 
 def return_directions(prices: Any, *, frequency: str | None = None) -> pd.DataFrame:

@@ -83,11 +83,12 @@ def require_time_order(name: str, index: pd.Index) -> None:
         )
     if index.has_duplicates:
         warn(
-            f"{name} repeats a date at {row_name(index, int(index.duplicated().argmax()))}; each row counts as one period."
+            f"{name} repeats a date at {row_name(index, int(index.duplicated().argmax()))}; "
+            "each row counts as one period."
         )
-    elif (row := first_skip(index)) is not None:
+    elif (skip := first_skip(index)) is not None:
         warn(
-            f"{name} skips periods before {row_name(index, row)}, and its rows are taken as consecutive. "
+            f"{name} skips periods before {row_name(index, skip)}, and its rows are taken as consecutive. "
             'To treat the periods as gaps, add empty rows for them and pass missing="skip".'
         )
 

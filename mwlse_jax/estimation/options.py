@@ -185,7 +185,7 @@ class Options:
         if isinstance(given, Integral):
             return Init(np.int32(require_count("init", given)), computed)
         if isinstance(given, jax.core.Tracer):
-            return Init(every_row, given.astype(self.dtype))  # type: ignore[attr-defined]
+            return Init(every_row, given.astype(self.dtype))
         values = as_floats("init", given).ravel()
         if len(values) != recursion.n:
             raise InputError(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.estimation.covariance import infer
-from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble
+from mwlse_jax.estimation.inputs import ArrayLike, Controls, Inputs, Plan, assemble
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.kernels import first_lowest
 from mwlse_jax.models.base import Recursion
@@ -23,21 +23,21 @@ from mwlse_jax.weights.working import Working, dispersion
 class Estimate(NamedTuple):
     """One fit as arrays. `status` is a `Status` value, and 0 exactly when `converged`."""
 
-    params: Array
-    bse: Array
-    cov: Array
-    objective: Array
-    converged: Array
-    status: Array
-    iterations: Array
-    fitted: Array
-    dispersion: Array
-    on_bound: Array
-    unidentified: Array
-    information: Array
-    influence: Array
-    start_gaps: Array  # how far above the best start each one ended, relative to the loss; NaN if it failed
-    stages: Array
+    params: ArrayLike
+    bse: ArrayLike
+    cov: ArrayLike
+    objective: ArrayLike
+    converged: ArrayLike
+    status: ArrayLike
+    iterations: ArrayLike
+    fitted: ArrayLike
+    dispersion: ArrayLike
+    on_bound: ArrayLike
+    unidentified: ArrayLike
+    information: ArrayLike
+    influence: ArrayLike
+    start_gaps: ArrayLike  # how far above the best start each one ended, relative to the loss; NaN if it failed
+    stages: ArrayLike
     first_stage: Any = None
     working: Working | None = None
 
@@ -100,6 +100,8 @@ def run_stages(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
         lower=jnp.where(controls.held, 0, space.lower), upper=jnp.where(controls.held, 0, space.upper)
     )
     starts = starts.at[0].set(jnp.where(start_given, controls.start, starts[0]))
+    # A given start may pass a row sum.
+    starts /= (starts @ space.rows.T / space.ceilings).max(1, initial=1, keepdims=True)
     starts = jnp.clip(starts, space.lower, space.upper)
 
     def one_stage(stage: Array, weights: Weights, inverse_size: Array | None, start: Array) -> Estimate:

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +13,11 @@ from jax import Array, lax
 from mwlse_jax.arrays import as_floats
 from mwlse_jax.errors import InputError
 from mwlse_jax.models.families import Family, Multinomial
-from mwlse_jax.models.filters import push
+from mwlse_jax.models.filters import WRITTEN_OUT, push
 from mwlse_jax.models.jacobian import Linearization, linearize
 from mwlse_jax.models.links import Link
-from mwlse_jax.models.sample import Sample
+from mwlse_jax.models.sample import Sample, lagged
+from mwlse_jax.models.stepwise import linearize_steps
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,12 @@ class Recursion(ABC):
     def mean(self, predictors: Array, sample: Sample) -> Array:
         return self.link.mean(predictors) * sample.size
 
+    def filled(self, predictors: Array, sample: Sample) -> Array:
+        """y with each missing cell replaced by its mean."""
+        return (
+            sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, self.mean(predictors, sample))
+        )
+
     def history(self, init: Array) -> History:
         """L rows at rest."""
         rows = (self.link.feedback(self.link.predictor(init)), self.link.transform(init, 1.0))
@@ -153,22 +162,40 @@ class Recursion(ABC):
         return History(push(history.means, fed[0]), push(history.observations, fed[1]))
 
     def scan(self, prepared: Any, sample: Sample) -> Array:
-        """(T, n) predictors, step by step. A missing cell is replaced by its mean."""
+        """(T, n) predictors, step by step."""
         resting = self.link.predictor(sample.init)
 
         def step(history: History, row: Sample) -> tuple[History, Array]:
             predictor = jnp.where(row.active, self.advance(prepared, history, row.exog), resting)
-            y = row.y if row.observed is None else jnp.where(row.observed, row.y, self.mean(predictor, row))
-            return self.record(history, predictor, y, row.size), predictor
+            return self.record(history, predictor, self.filled(predictor, row), row.size), predictor
 
-        rows = sample._replace(init=None, level=None)  # type: ignore[arg-type]
-        return lax.scan(step, self.history(sample.init), rows)[1]
+        return lax.scan(step, self.history(sample.init), sample.by_row())[1]
 
     def predictors(self, theta: Array, sample: Sample) -> Array:
         return self.scan(self.prepare(theta), sample)
 
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        """The lags at which a past predictor can reach the present one."""
+        return tuple(range(1, self.lags + 1))
+
     def linearize(self, theta: Array, sample: Sample) -> Linearization:
-        return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+        if self.n > WRITTEN_OUT:
+            return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+        predictors, lags = self.scan(self.prepare(theta), sample), self.carried_lags(sample.observed is not None)
+
+        def fed_back(lag: int, carried: dict[int, Array]) -> History:
+            rows = jax.tree.map(lambda values: lagged(values, lag), sample.by_row())
+            before = carried[lag] if lag in carried else lagged(predictors, lag)
+            return History(self.link.feedback(before), self.link.transform(self.filled(before, rows), rows.size))
+
+        def steps(at: Array, past: list[Array]) -> Array:
+            carried = dict(zip(lags, past, strict=True))
+            histories = jax.tree.map(
+                lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1, carried) for k in range(self.lags))
+            )
+            return jax.vmap(partial(self.advance, self.prepare(at)))(histories, sample.exog)
+
+        return linearize_steps(steps, theta, predictors, lags, sample.active)
 
 
 class Model(ABC):

@@ -93,7 +93,10 @@ class INGARCH(LinearModel):
 
 
 class ACD(LinearModel):
-    """Durations, volumes and other positive data. The family is exponential; the link is "identity", "log" or "logacd"."""
+    """Durations, volumes and other positive data.
+
+    The family is exponential; the link is "identity", "log" or "logacd".
+    """
 
     family = FAMILIES["exponential"]
     links = ("identity", "log", "logacd")

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from mwlse_jax.models.base import History, Labels, Limits, Model, Recursion
 from mwlse_jax.models.families import FAMILIES, Family
 from mwlse_jax.models.links import Link
 from mwlse_jax.models.sample import Sample
+from mwlse_jax.tracing import call_traced
 
 Step = Callable[[Array, Array, Array, Any], Array]
 Bound = tuple[float | None, float | None]
@@ -100,13 +100,7 @@ class CustomRecursion(Recursion):
     def advance(self, prepared: Array, history: History, exog: Array | None) -> Array:
         means, observations = history if self.model.lags else (history.means[0], history.observations[0])
         covariates = exog[0] if exog is not None and len(exog) == 1 else exog
-        try:
-            mean = jnp.asarray(self.model.step(prepared, means, observations, covariates), prepared.dtype)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError, IndexError) as error:
-            raise InputError(
-                f"The step function failed: {str(error).splitlines()[0]} It is called as step(theta, mean, y, x) "
-                "and must use jax.numpy, with jnp.where in place of if."
-            ) from error
+        mean = call_traced("step(theta, mean, y, x)", self.model.step, prepared, means, observations, covariates)
         if mean.size != self.n:
             raise InputError(
                 f"The step function returned shape {mean.shape}; it must return ({self.n},), a mean a series."

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.kernels import as_one_kernel
+from mwlse_jax.models.sample import led
 
 # Up to this many series a product is written out, which beats a matrix-multiply call in each step.
 WRITTEN_OUT = 8
@@ -13,28 +14,30 @@ WRITTEN_OUT = 8
 
 class Filter(NamedTuple):
     lags: tuple[int, ...]
-    matrices: tuple[Array, ...]  # one a lag: (n, n), or (n,) when diagonal
+    matrices: tuple[Array, ...]  # one a lag: (n, n), (n,) when diagonal, or (T, n, n) when it varies
 
     def transposed(self) -> "Filter":
-        return Filter(self.lags, tuple(matrix.T for matrix in self.matrices))
+        """The filter whose reverse run gives the adjoint."""
+        pairs = zip(self.lags, self.matrices, strict=True)
+        return Filter(self.lags, tuple(m.T if m.ndim < 3 else led(jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs))
 
     def run(self, inputs: Array, active: Array, *, pattern: Array | None = None, reverse: bool = False) -> Array:
         """Filter `inputs`, (T, n, ...), times `pattern` if given. A row that is not active takes no feedback."""
         if not self.lags:
             return inputs if pattern is None else inputs * pattern
-        lags = self.lags
+        lags, varying = self.lags, self.matrices[0].ndim == 3
 
         def scan(matrices: tuple[Array, ...], inputs: Array, active: Array, pattern: Array | None) -> Array:
-            def step(past: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            def step(past: Array, row: tuple[Array, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
                 fresh = row[0] if pattern is None else row[0] * pattern
-                fed = sum(_product(matrix, past[lag - 1]) for lag, matrix in zip(lags, matrices, strict=True))
+                fed = sum(_product(matrix, past[lag - 1]) for lag, matrix in zip(lags, row[2] or matrices, strict=True))
                 out = fresh + row[1] * fed
                 return push(past, out), out
 
-            shape = inputs.shape[1:] if pattern is None else pattern.shape
-            return lax.scan(step, jnp.zeros((max(lags), *shape), inputs.dtype), (inputs, active), reverse=reverse)[1]
+            rest = jnp.zeros((max(lags), *(inputs.shape[1:] if pattern is None else pattern.shape)), inputs.dtype)
+            return lax.scan(step, rest, (inputs, active, matrices if varying else ()), reverse=reverse)[1]
 
-        elementwise = all(matrix.ndim == 1 or len(matrix) <= WRITTEN_OUT for matrix in self.matrices)
+        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
         run = as_one_kernel(scan) if elementwise else scan
         return run(self.matrices, inputs, active.astype(inputs.dtype), pattern)
 

@@ -121,7 +121,7 @@ class Linearization(NamedTuple):
 
 
 def linearize(predict: Callable[[Array], Array], point: Array, slots: Slots | None = None) -> Linearization:
-    """Any recursion's derivatives, by autodiff through its scan.
+    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row.
 
     With `slots`, `point` is (n, w) and series i depends on its row i only, so one direction
     differentiates a slot of every row at once.

@@ -12,10 +12,10 @@ from mwlse_jax.kernels import inner
 from mwlse_jax.models import coefficients, feasible, stationarity
 from mwlse_jax.models.base import History, Labels, Limits, Recursion
 from mwlse_jax.models.families import Family
-from mwlse_jax.models.filters import Filter
+from mwlse_jax.models.filters import WRITTEN_OUT, Filter
 from mwlse_jax.models.jacobian import Jacobian, Linearization, Slots, linearize
 from mwlse_jax.models.links import Link
-from mwlse_jax.models.sample import Sample, lagged
+from mwlse_jax.models.sample import Sample, lagged, led
 from mwlse_jax.models.terms import Term, combine
 
 
@@ -63,16 +63,22 @@ class LinearRecursion(Recursion):
     def free_signs(self) -> bool:
         return self.signed and self.link.name == "identity"
 
+    def _carriers(self, gaps: bool) -> list[Block]:
+        # In a gap a fitted mean stands in for the observation, so B carries past predictors too.
+        return [block for block in self.blocks if block.symbol in ("AB" if gaps else "A")]
+
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        return tuple(sorted({block.lag for block in self._carriers(gaps)}))
+
     def _by_row(self, gaps: bool) -> bool:
-        # In a gap a fitted mean stands in for the observation, so B passes parameters between series too.
-        carriers = "AB" if gaps else "A"
-        return self.groups == 1 and all(block.term.diagonal for block in self.blocks if block.symbol in carriers)
+        return self.groups == 1 and all(block.term.diagonal for block in self._carriers(gaps))
 
     def separable(self, gaps: bool) -> bool:
         return self._by_row(gaps) and not self.slots.shared
 
     def width(self, gaps: bool) -> int:
-        return min(self.slots.index.shape[1], self.size) if self._by_row(gaps) else self.size
+        compact = self._by_row(gaps) and (self._is_filter(gaps) or self.n > WRITTEN_OUT)
+        return min(self.slots.index.shape[1], self.size) if compact else self.size
 
     def prepare(self, theta: Array) -> list[Array]:
         return [block.term.slots.spread(theta[block.place]) for block in self.blocks]
@@ -105,10 +111,9 @@ class LinearRecursion(Recursion):
         assert source is not None
         return block.term.regressors(lagged(source, block.lag))
 
-    def _is_filter(self, sample: Sample) -> bool:
+    def _is_filter(self, gaps: bool) -> bool:
         """Whether ν is a linear filter of known inputs, which is much faster than the general scan."""
-        has_feedback = any(block.symbol == "A" for block in self.blocks)
-        return sample.observed is None and (self.link.affine or not has_feedback)
+        return not self._carriers(gaps) or (self.link.affine and not gaps)
 
     def _filter(self, prepared: list[Array]) -> Filter:
         feedback = [(b, filled) for b, filled in zip(self.blocks, prepared, strict=True) if b.symbol == "A"]
@@ -117,7 +122,7 @@ class LinearRecursion(Recursion):
 
     def predictors(self, theta: Array, sample: Sample) -> Array:
         prepared = self.prepare(theta)
-        if not self._is_filter(sample):
+        if not self._is_filter(sample.observed is not None):
             return self.scan(prepared, sample)
         inputs = sum(
             combine(self.regressors(block, sample, None), filled)
@@ -129,7 +134,7 @@ class LinearRecursion(Recursion):
 
     def linearize(self, theta: Array, sample: Sample) -> Linearization:
         slots = self.slots if self.width(sample.observed is not None) < self.size else None
-        if not self._is_filter(sample):
+        if not self._is_filter(sample.observed is not None):
             if slots is None:
                 return super().linearize(theta, sample)
             return linearize(lambda filled: self.scan(self.unstack(filled), sample), slots.spread(theta), slots)
@@ -159,7 +164,7 @@ class LinearRecursion(Recursion):
             if block.symbol != "A":
                 parts.append(jnp.zeros((*block.term.index.shape, width), cells.dtype))
                 continue
-            ahead = jnp.pad(adjoint[block.lag :], ((0, block.lag), (0, 0)))
+            ahead = led(adjoint, block.lag)
             past = block.term.regressors(jacobian.values)
             if past.shape[1] == 1:
                 parts.append(inner(ahead, past.reshape(len(past), -1)).reshape(self.n, -1, width))

@@ -28,6 +28,10 @@ class Sample(NamedTuple):
         """The exposure, or 1."""
         return 1.0 if self.exposure is None else self.exposure
 
+    def by_row(self) -> "Sample":
+        """Only the fields that have a value for each row."""
+        return self._replace(init=None, level=None)  # type: ignore[arg-type]
+
     def average(self, cells: Array) -> Array:
         """(n,): the mean of each column over the cells in use."""
         return masked_mean(cells, self.used)
@@ -41,3 +45,8 @@ def lagged(values: Array, lag: int) -> Array:
     """Row t holds row t − lag. The first rows, which only condition, repeat row 0."""
     head = jnp.broadcast_to(values[:1], (lag, *values.shape[1:]))
     return jnp.concatenate([head, values[:-lag]])
+
+
+def led(values: Array, lead: int) -> Array:
+    """Row t holds row t + lead, and the last rows are zero."""
+    return jnp.concatenate([values[lead:], jnp.zeros_like(values[:lead])])

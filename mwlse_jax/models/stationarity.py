@@ -25,7 +25,9 @@ def persistence(recursion: "LinearRecursion", theta: np.ndarray) -> float:
     if not blocks:
         return 0.0
     n, lags = recursion.n, max(block.lag for block in blocks)
-    entries = [(np.arange(n, n * lags), np.arange(n * (lags - 1)), np.ones(n * (lags - 1)))]
+    entries: list[tuple[np.ndarray, ...]] = [
+        (np.arange(n, n * lags), np.arange(n * (lags - 1)), np.ones(n * (lags - 1)))
+    ]
     for block in blocks:
         rows, columns, values = sparse_entries(block, theta)
         entries.append((rows, columns + (block.lag - 1) * n, values))
@@ -43,13 +45,14 @@ def persistence(recursion: "LinearRecursion", theta: np.ndarray) -> float:
 
 def _radius_by_powers(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int) -> float:
     """The mean growth of a vector under repeated products: three decimals, even with tied eigenvalues."""
-    vector, growth = np.random.default_rng(0).random(size), []
+    vector: np.ndarray = np.random.default_rng(0).random(size)
+    growth = []
     for _ in range(6000):
         vector = np.bincount(rows, values * vector[columns], size)
         growth.append(np.linalg.norm(vector))
         if growth[-1] == 0:
             return 0.0
-        vector /= growth[-1]
+        vector = vector / growth[-1]
     return float(np.exp(np.mean(np.log(growth[2000:]))))
 
 

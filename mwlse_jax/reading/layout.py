@@ -64,7 +64,8 @@ def _header_position(rows: list[Row], width: int) -> int:
         if first:
             raise InputError(
                 f"Line {rows[first - 1][0]} has {len(rows[first - 1][1])} names, but line {rows[first][0]} has "
-                f"{len(rows[first][1])} values. Give each column a name, or give the delimiter if a comma is the decimal mark."
+                f"{len(rows[first][1])} values. Give each column a name, "
+                "or give the delimiter if a comma is the decimal mark."
             )
         return -1
     # A row with values in it is a data row with a typing error, which must be reported rather than become the header.
@@ -119,6 +120,8 @@ def find_table(grid: Grid) -> Table:
         notes.append(f"Line {line} ({' '.join(map(as_text, cells)).strip()[:30]!r}) is skipped as a footer.")
     if not body:
         raise InputError("The file has a header but no rows of data.")
+    if not any(map(is_value, body[0][1])) and any(map(_is_text, body[0][1])) and any(map(is_value, body[-1][1])):
+        raise InputError(f"Line {body[0][0]} has no values. If it holds units or a second header, delete it.")
     for line, cells in body:
         if len(cells) > width or (header and len(cells) > len(header) and grid.delimiter == ","):
             raise InputError(

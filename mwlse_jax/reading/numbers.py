@@ -1,7 +1,7 @@
 """Numbers with either decimal mark and any thousands separator."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +11,8 @@ from mwlse_jax.reading.cells import Cell
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."))
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf}
+# The typographic minus, and full-width digits and signs.
+_ASCII = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -34,7 +36,7 @@ def parse(cell: Cell, decimal: str) -> float | None:
         return cell
     if is_missing(cell):
         return np.nan
-    text = cell.replace("\u2212", "-").strip("$€£¥" + _SPACES)
+    text = cell.translate(_ASCII).strip("$€£¥" + _SPACES)
     if not _PATTERNS[decimal].fullmatch(text):
         return _WORDS.get(cell.lower())
     return float(re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", "."))
@@ -63,7 +65,7 @@ def _passes_a_thousand(cells: Sequence[Cell]) -> bool:
     return max(lengths, default=0) == 3
 
 
-def decimal_marks(columns: dict[str, Sequence[Cell]], delimiter: str | None) -> dict[str, str]:
+def decimal_marks(columns: Mapping[str, Sequence[Cell]], delimiter: str | None) -> dict[str, str]:
     """Each column's decimal mark: from its own cells, else from the rest of the file, else it is asked for."""
     found = {name: _evidence(cells) for name, cells in columns.items()}
     for name, (marks, doubtful) in found.items():
@@ -81,7 +83,8 @@ def decimal_marks(columns: dict[str, Sequence[Cell]], delimiter: str | None) -> 
                 )
             if "," in doubtful[0]:
                 warn(
-                    f"In column '{name}', the comma in {doubtful[0]!r} is read as a thousands separator. If it is not, give decimal=','."
+                    f"In column '{name}', the comma in {doubtful[0]!r} is read as a thousands separator. "
+                    "If it is not, give decimal=','."
                 )
         chosen[name] = next(iter(marks or (elsewhere if len(elsewhere) == 1 else ".")))
     return chosen

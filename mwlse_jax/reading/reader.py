@@ -142,14 +142,16 @@ def read_table(
     if left:
         why = {name: "counts time or rows" if name in counters else kinds[name] for name in left}
         warn(
-            f"Left out: {listing([f'{name} ({reason})' for name, reason in why.items()], 12)}. Name the columns to choose others."
+            f"Left out: {listing([f'{name} ({reason})' for name, reason in why.items()], 12)}. "
+            "Name the columns to choose others."
         )
     frame = pd.DataFrame({name: values[name] for name in [*series, *also]})
     if index is not None:
         frame = timeline.in_time_order(frame.set_axis(index.rename(clock[-1])), table.lines, periods, notes)
     elif table.blank_lines:
         warn(
-            f"Blank lines ({listing(table.blank_lines)}) are skipped. If they stand for missing periods, write NA in them."
+            f"Blank lines ({listing(table.blank_lines)}) are skipped. If they stand for missing periods, "
+            "write NA in them."
         )
     frame.attrs["notes"] = notes
     return frame

@@ -56,17 +56,14 @@ def _is_clock(values: np.ndarray) -> bool:
     usual = np.median(steps)
     if not usual > 0 or np.mean(steps > 0) < 0.95:
         return False
-    serial = 10_000 < values.min() and values.max() < 80_000 and np.mean(np.isin(steps, (1, 3))) > 0.9
-    return (
-        serial
-        or np.mean(np.abs(steps - usual) <= 0.11 * usual) >= 0.9
-        and np.mean(np.abs(np.diff(steps)) > 0.3 * usual) < 0.2
-    )
+    business_days = values.min() > 10_000 and values.max() < 80_000 and np.mean(np.isin(steps, (1, 3))) > 0.9
+    even = np.mean(np.abs(steps - usual) <= 0.11 * usual) >= 0.9
+    return bool(business_days or even)
 
 
 def _is_year(values: np.ndarray) -> bool:
     steps = np.diff(values) * (np.sign(values[-1] - values[0]) or 1)
-    return bool(1500 <= values.min() and values.max() <= 2200 and np.isin(steps, (0, 1)).all())
+    return bool(values.min() >= 1500 and values.max() <= 2200 and np.isin(steps, (0, 1)).all())
 
 
 def _is_cycle(values: np.ndarray) -> bool:
@@ -133,7 +130,8 @@ def index_from_counters(counters: dict[str, np.ndarray], lines: Sequence[int]) -
     """A time index from numeric columns, and the columns that it is made of."""
     named = {unit_of(name): name for name in reversed(counters)}
     if "year" not in named:
-        named |= {"year": name for name, values in counters.items() if not unit_of(name) and _is_year(values)}
+        years = [name for name, values in counters.items() if not unit_of(name) and _is_year(values)]
+        named |= {"year": years[0]} if years else {}
     finer = next(
         (units for units in (["month", "day"], ["week"], ["month"], ["quarter"]) if set(units) <= set(named)), None
     )
@@ -147,7 +145,7 @@ def index_from_counters(counters: dict[str, np.ndarray], lines: Sequence[int]) -
                 raise
             return weeks, [named[unit] for unit in parts]
         regular = weeks is None or first_skip(dates.sort_values()) is None
-        return dates if regular else weeks, [named[unit] for unit in parts]  # type: ignore[return-value]
+        return dates if regular else weeks, [named[unit] for unit in parts]
     for name, values in sorted(
         counters.items(), key=lambda item: unit_of(item[0]) in ("row", None) and not _is_year(item[1])
     ):
@@ -168,7 +166,7 @@ def _index_from(name: str, values: np.ndarray, lines: Sequence[int]) -> pd.Index
         found = index_from_counters({"year": values // 100, unit: values % 100}, lines)
         assert found is not None
         return found[0]
-    if unit_of(name) in ("date", "month", "week", "day", "quarter") and 3_000 < values.min() and values.max() < 80_000:
+    if unit_of(name) in ("date", "month", "week", "day", "quarter") and values.min() > 3_000 and values.max() < 80_000:
         return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
     if unit_of(name) == "date" and values.min() > 1e8:
         return pd.to_datetime(values, unit="s" if values.max() < 1e10 else "ms")
@@ -180,7 +178,8 @@ def in_time_order(frame: pd.DataFrame, lines: Sequence[int], periods: str, notes
     if index.has_duplicates and periods != "ignore":
         row = int(index.duplicated().argmax())
         raise InputError(
-            f"The period {row_label(index[row])} is a duplicate: it is on lines {lines[int((index == index[row]).argmax())]} and "
+            f"The period {row_label(index[row])} is a duplicate: "
+            f"it is on lines {lines[int((index == index[row]).argmax())]} and "
             f"{lines[row]}. Keep one row a period, with a column for each series, or pass periods='ignore' (--periods)."
         )
     if not index.is_monotonic_increasing:
@@ -189,12 +188,13 @@ def in_time_order(frame: pd.DataFrame, lines: Sequence[int], periods: str, notes
             "The newest row comes first, so the rows are reversed." if reverse else f"The rows are sorted by '{name}'."
         )
         frame = frame.iloc[::-1] if reverse else frame.sort_index(kind="stable")
-    row = first_skip(frame.index)
-    if row is None or periods == "ignore":
+    skip = first_skip(frame.index)
+    if skip is None or periods == "ignore":
         return frame
     if periods == "check":
         raise InputError(
-            f"Periods are skipped in '{name}' between {row_label(frame.index[row - 1])} and {row_label(frame.index[row])}. "
+            f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "
+            f"{row_label(frame.index[skip])}. "
             "Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods)."
         )
     whole = with_skipped_periods(frame.index)

@@ -67,7 +67,8 @@ class BatchFit(Stored):
         failed = np.flatnonzero(~self.converged)
         if not len(failed):
             return None
-        return f"{len(failed)} of {len(self)} {what} did not converge (numbers {listing(failed)}). {failure_counts(self.status)}."
+        causes = failure_counts(self.status)
+        return f"{len(failed)} of {len(self)} {what} did not converge (numbers {listing(failed)}). {causes}."
 
     def _other_concerns(self) -> list[str]:
         unknown = np.isnan(self.bse) & self.converged[:, None]
@@ -79,7 +80,8 @@ class BatchFit(Stored):
             )
         if self.starts_disagree.any():
             concerns.append(
-                f"In {self.starts_disagree.sum()} of {len(self)} fits the starts ended at different minima; the lowest is kept."
+                f"In {self.starts_disagree.sum()} of {len(self)} fits the starts ended at different minima; "
+                "the lowest is kept."
             )
         return concerns
 

@@ -47,7 +47,8 @@ class Bootstrap(Stored):
         require_level("alpha", alpha)
         if self.null:
             raise InputError(
-                "These samples were drawn under a null, so they give a p-value only. Bootstrap without null for intervals."
+                "These samples were drawn under a null, so they give a p-value only. "
+                "Bootstrap without null for intervals."
             )
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
 

@@ -92,7 +92,7 @@ def required(fit: "Fit", name: str) -> float:
         raise InputError(
             "The QIC needs every fitted mean inside the range of the data. Compare by mae() or backtest."
             if name == "QIC"
-            else f"The {name} needs a likelihood, which the {fit.estimator.upper()} does not maximise. Use qic, or fit the QMLE."
+            else f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit the QMLE."
         )
     return value
 

@@ -214,7 +214,7 @@ class Fit(Stored):
         return hypotheses.granger(self, cause, effect)
 
     def hausman_test(self, other: "Fit | None" = None) -> hypotheses.TestResult:
-        """Test that this fit and `other` (by default the QMLE) estimate the same θ, as they do if the mean model is right."""
+        """Test that this fit and `other` (by default the QMLE) agree, as they do if the mean model is right."""
         return hypotheses.hausman(self, other)
 
     def bootstrap(
@@ -259,7 +259,7 @@ class Fit(Stored):
         return diagnostics.portmanteau(self, lags)
 
     def pit(self, *, bins: int = 10, distribution: str = "fitted") -> pd.DataFrame:
-        """The non-randomised PIT histogram, flat at 1 for a calibrated model; "family" ignores the fitted dispersion."""
+        """The non-randomised PIT histogram, flat at 1 if calibrated; "family" ignores the fitted dispersion."""
         return diagnostics.pit(self, bins, distribution)
 
     @property

@@ -43,6 +43,14 @@ class Forecast(pd.DataFrame):
         "_format",
     ]
 
+    lower: pd.DataFrame
+    upper: pd.DataFrame
+    probability: pd.DataFrame
+    paths: np.ndarray
+    level: float
+    _observed: pd.DataFrame
+    _discrete: bool
+
     def table(self) -> pd.DataFrame:
         """Means and intervals in long form: a row for each step and series."""
         parts = {"mean": self, "lower": self.lower, "upper": self.upper, "probability": self.probability}
@@ -151,7 +159,8 @@ class Filtered(Stored):
             frame = frame.iloc[:, positions("y", [str(column) for column in frame.columns], data.labels.series)]
         if frame.shape[1] != len(data.columns):
             raise InputError(
-                f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it shape (rows, series)."
+                f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it shape (rows, "
+                "series)."
             )
         index = (
             frame.index

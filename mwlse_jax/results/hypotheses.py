@@ -138,6 +138,8 @@ def hausman(fit: "Fit", other: "Fit | None") -> TestResult:
     if other is None:
         if fit.estimator == "qmle":
             raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")
+        if fit._recursion.free_signs:
+            raise InputError("No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage).")
         other = fit._refit(fit._options.first_stage(estimator="qmle", first_stage_weights=None))
     if list(other._names) != list(fit._names) or not np.array_equal(other._data.y, fit._data.y, equal_nan=True):
         raise InputError("The Hausman test compares two fits of the same model to the same data.")

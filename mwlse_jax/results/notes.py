@@ -43,7 +43,8 @@ def _about_the_solution(fit: "Fit") -> Iterator[str]:
         yield 'The Hessian is singular, so some standard errors are NaN. Use cov_type="sandwich".'
     if fit.persistence >= 1 - 1e-6:
         yield (
-            f"The persistence is {fit.persistence:.4f}, so the fitted process is not stationary and the standard errors "
+            f"The persistence is {fit.persistence:.4f}, "
+            "so the fitted process is not stationary and the standard errors "
             "do not hold. A trend or a level shift is the usual cause; model it with a covariate."
         )
 
@@ -53,7 +54,8 @@ def _about_the_weights(fit: "Fit") -> Iterator[str]:
     if fit.estimator == "mwlse" and working is not None:
         if working.clipped:
             yield (
-                "The working correlation reached the edge of its range (1, or its lowest value) and was held just inside: "
+                "The working correlation reached the edge of its range (1, "
+                "or its lowest value) and was held just inside: "
                 'some series are nearly copies of others. Drop one of them, or use correlation="independence".'
             )
         if working.moved_means:
@@ -65,12 +67,16 @@ def _about_the_weights(fit: "Fit") -> Iterator[str]:
     unweighted = fit.estimator != "qmle" and options.first_stage_weights is None
     if unweighted and spread.max() > 1e4 * spread.min() and not fit._recursion.separable(fit._data.gaps):
         yield (
-            f"Series '{fit._data.labels.components[spread.argmax()]}' varies {spread.max() / spread.min():.0e} times as much "
+            f"Series '{fit._data.labels.components[spread.argmax()]}' varies {spread.max() / spread.min():.0e} "
+            "times as much "
             "as another, so unweighted least squares hardly sees the small one. Rescale the series, or pass "
             "first_stage_weights=1 / y.var()."
         )
     if options.cov_type == "model" and (contradicted := _contradicted(fit)):
-        yield f'cov_type="model" trusts the working variance, which the residuals of {listing(contradicted)} contradict. Use "sandwich".'
+        yield (
+            'cov_type="model" trusts the working variance, '
+            f'which the residuals of {listing(contradicted)} contradict. Use "sandwich".'
+        )
 
 
 def _about_the_data(fit: "Fit") -> Iterator[str]:
@@ -78,7 +84,10 @@ def _about_the_data(fit: "Fit") -> Iterator[str]:
     if pairs := identical_series(data):
         yield f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep one of each pair."
     if len(data.columns) > len(data.index) and len(data.index) < 20:
-        yield f"y has {len(data.index)} rows and {len(data.columns)} series. If it is transposed, pass y.T: time goes down the rows."
+        yield (
+            f"y has {len(data.index)} rows and {len(data.columns)} series. If it is transposed, pass y.T: "
+            "time goes down the rows."
+        )
     y, names = data.y[lags:], np.array(data.labels.components)
     events = (y > 0).sum(0) if fit._recursion.family.highest > 1 else np.minimum((y == 1).sum(0), (y == 0).sum(0))
     sparse = (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit._recursion.family.lowest == 0)
@@ -86,15 +95,18 @@ def _about_the_data(fit: "Fit") -> Iterator[str]:
         return  # parameters pooled over many series do not hang on one of them
     if sparse.any():
         yield (
-            f"Very sparse, with fewer than {_FEWEST_EVENTS} events: {listing(names[sparse].tolist())}. Standard errors are "
+            f"Very sparse, with fewer than {_FEWEST_EVENTS} events: {listing(names[sparse].tolist())}. "
+            "Standard errors are "
             'unreliable there; aggregate over time, share parameters with "scalar", or use bootstrap().'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
     for column in np.flatnonzero((squares.max(0) > 0.7 * squares.sum(0)) & ~sparse & (len(y) >= 30))[:3]:
         row = lags + int(squares[:, column].argmax())
         yield (
-            f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, which makes up "
-            'most of its variation and drives the fit. Check it; to leave it out, set it to NaN and pass missing="skip".'
+            f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, "
+            "which makes up "
+            "most of its variation and drives the fit. Check it; to leave it out, "
+            'set it to NaN and pass missing="skip".'
         )
 
 
@@ -103,17 +115,24 @@ def _about_the_means(fit: "Fit") -> Iterator[str]:
     means, y = fit.fittedvalues.iloc[lags:], fit._data.table(fit._data.y).iloc[lags:]
     outside = ((means < recursion.family.lowest) | (means > recursion.family.highest)).sum()
     if outside.any():
-        yield f"{outside.sum()} fitted means of {listing(outside.index[outside > 0])} lie outside the range of the data."
+        yield (
+            f"{outside.sum()} fitted means of {listing(outside.index[outside > 0])} lie outside the range of the data."
+        )
     if recursion.link.name != "identity":
         edge = ((means < 1e-8 * y.mean()) | (means > recursion.family.highest - 1e-8)).any()
         if edge.any():
             yield (
-                f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of their range. A regressor "
-                "may predict those rows perfectly; its estimate is then infinite in truth and its standard error meaningless."
+                f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of their range. "
+                "A regressor "
+                "may predict those rows perfectly; "
+                "its estimate is then infinite in truth and its standard error meaningless."
             )
     exact = ((y - means) ** 2).mean() <= 1e-12 * y.var()
     if exact.any():
-        yield f"The model fits {listing(exact.index[exact])} exactly, so the standard errors mean nothing. Is the series deterministic?"
+        yield (
+            f"The model fits {listing(exact.index[exact])} exactly, so the standard errors mean nothing. "
+            "Is the series deterministic?"
+        )
 
 
 def _contradicted(fit: "Fit") -> list[str]:
@@ -130,12 +149,14 @@ def remarks(fit: "Fit") -> list[str]:
     result = []
     if fit.on_bound.any():
         result.append(
-            f"{fit.on_bound.sum()} of the estimates are on a bound (flagged), where z, p and the interval are only a rough "
+            f"{fit.on_bound.sum()} of the estimates are on a bound (flagged), where z, "
+            "p and the interval are only a rough "
             "guide. See bootstrap()" + (" and nonnegative=False." if fit._recursion.nonnegative else ".")
         )
     if fit.estimator != "lse" and not is_word(fit._options.variance, "auto") and (contradicted := _contradicted(fit)):
         result.append(
-            f"The dispersion of {listing(contradicted)} contradicts the working variance. Sandwich standard errors still "
+            f"The dispersion of {listing(contradicted)} contradicts the working variance. "
+            "Sandwich standard errors still "
             'hold, but the MWLSE with variance="auto" may be more precise.'
         )
     if 0.98 <= fit.persistence < 1 - 1e-6:

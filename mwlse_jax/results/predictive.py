@@ -124,7 +124,7 @@ class Discrete(Predictive):
 
 @dataclass(eq=False)
 class Counts(Discrete):
-    """Negative binomial, Poisson or binomial counts with variance (scale + slope·λ)·λ; gamma if the data are not whole."""
+    """Negative binomial, Poisson or binomial counts with variance (scale + slope·λ)·λ; gamma if not whole."""
 
     y: np.ndarray
     mean: np.ndarray
@@ -237,7 +237,7 @@ class Categories(Discrete):
 
 
 def safe_means(recursion: Recursion, fitted: np.ndarray) -> np.ndarray:
-    """Means at which the family's variance is positive: those outside its range move a tenth of the way to the average."""
+    """Means at which the family's variance is positive: those past its edge move a tenth of the way in."""
     family, level = recursion.family, np.clip(fitted, recursion.family.lowest, recursion.family.highest).mean(0)
     if family.name == "gaussian":
         return fitted

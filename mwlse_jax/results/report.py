@@ -88,7 +88,8 @@ class Summary:
             lines = (
                 "".join(f"<{t}>{html.escape(cell)}</{t}>" for cell in row) for t, row in zip(tags, rows, strict=True)
             )
-            return f"<table><caption>{html.escape(caption)}</caption>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+            body = "".join(f"<tr>{line}</tr>" for line in lines)
+            return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
 
         parts = [table(self.title, [list(fact) for fact in self.facts.items()], heading=False)]
         parts += [table(name, _cells(frame), heading=True) for name, frame in self.tables.items()]

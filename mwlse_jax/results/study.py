@@ -21,7 +21,10 @@ class Efficiency(float):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Stored):
-    """What `monte_carlo` returns. `params`, `bse` and `status` map each estimator to arrays with one row a replication."""
+    """What `monte_carlo` returns.
+
+    `params`, `bse` and `status` map each estimator to arrays with one row a replication.
+    """
 
     truth: pd.Series
     params: dict[str, np.ndarray]
@@ -114,8 +117,8 @@ class Study(Stored):
             comparable = (self.converged[first] & self.converged[name]).sum() > 1
             efficiency = self.relative_efficiency(first, name) if comparable else None
             rows[name] = {
-                "MSE": (table.loc[name, "RMSE"] ** 2).sum(skipna=False),  # type: ignore[union-attr,operator]
-                "coverage": table.loc[name, "coverage"].mean(),  # type: ignore[union-attr]
+                "MSE": (table.loc[name, "RMSE"] ** 2).sum(skipna=False),
+                "coverage": table.loc[name, "coverage"].mean(),
                 "efficiency": np.nan if efficiency is None else float(efficiency),
                 "se": np.nan if efficiency is None else efficiency.se,
                 "failed": failed,
@@ -138,7 +141,7 @@ class Study(Stored):
         return Summary("Monte Carlo study", facts, tables, notes + self._failure_notes() + self._identification_notes())
 
     def __repr__(self) -> str:
-        return f"<Study of {', '.join(self.estimators)}: {self.replications} replications, {self.failures.sum()} failed fits>"
+        return f"<Study of {', '.join(self.params)}: {self.replications} replications, {self.failures.sum()} failed>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -48,5 +48,5 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
         y = jnp.where(mean >= recursion.family.lowest, sampler.draw(row[0], mean, process.copula), jnp.nan)
         return recursion.record(history, predictor, y, size), y
 
-    rows = (noise, *jax.tree.map(with_burn_in, (process.exog, process.exposure)))
+    rows: Any = (noise, *jax.tree.map(with_burn_in, (process.exog, process.exposure)))
     return lax.scan(step, recursion.history(process.resting_mean), rows)[1][shape.burn :]

@@ -42,7 +42,9 @@ def lbfgsb(
         _, state, idle = carry
         return (state.error > tol) & (state.iter_num < maxiter) & (idle < 2)
 
-    params, state, _ = lax.while_loop(running, update, (start, solver.init_state(start, bounds=(lower, upper)), 0))
+    params, state, _ = lax.while_loop(
+        running, update, (start, solver.init_state(start, bounds=(lower, upper)), jnp.int32(0))
+    )
     return params, state.iter_num
 
 

@@ -30,7 +30,10 @@ def bucket(rows: int, row_cost: int) -> int:
 
 
 def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs:
-    """A chunk of `size` lanes, each with its last row repeated up to `rows`. Spare lanes have length 0 and cost nothing."""
+    """A chunk of `size` lanes, each with its last row repeated up to `rows`.
+
+    Spare lanes have length 0 and cost nothing.
+    """
 
     def stack(name: str) -> np.ndarray | None:
         parts = [getattr(lane, name) for lane in lanes]

@@ -10,6 +10,7 @@ from jax import Array
 from mwlse_jax.errors import InputError
 from mwlse_jax.models.families import Family, Multinomial
 from mwlse_jax.models.sample import Sample, masked_mean
+from mwlse_jax.tracing import call_traced
 
 Variance = str | Callable[[Array], Array]
 
@@ -42,7 +43,7 @@ def working_variance(variance: Variance, usual: Array, mean: Array, squares: Arr
     """`usual` is the family's variance and `squares` the squared residuals."""
     none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
     if callable(variance):
-        values = jnp.asarray(jax.vmap(lambda row: jnp.asarray(variance(row)))(mean), mean.dtype)
+        values = jax.vmap(lambda row: call_traced("variance(mean)", variance, row))(mean)
         if values.shape[1:] not in (mean.shape[1:], ()):
             raise InputError(
                 f"The variance function returned shape {values.shape[1:]} for means of shape {mean.shape[1:]}."

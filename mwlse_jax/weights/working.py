@@ -14,6 +14,7 @@ from mwlse_jax.kernels import first_lowest
 from mwlse_jax.models.families import Family, Multinomial
 from mwlse_jax.models.sample import Sample, lagged, masked_mean
 from mwlse_jax.status import Status
+from mwlse_jax.tracing import call_traced
 from mwlse_jax.weights import multinomial
 from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
 from mwlse_jax.weights.operator import Weights
@@ -107,7 +108,7 @@ def _from_function(
     )
     filled = sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, mean)
     arguments = (mean, lagged(filled, 1)) if wants_past else (mean,)
-    matrices = jax.vmap(lambda *row: jnp.asarray(function(*row), mean.dtype))(*arguments)
+    matrices = jax.vmap(lambda *row: call_traced("covariance(mean[, previous_y])", function, *row))(*arguments)
     if matrices.shape[1:] != (n, n):
         raise InputError(f"The covariance function returned shape {matrices.shape[1:]}; it must return ({n}, {n}).")
     variance = jnp.diagonal(matrices, axis1=1, axis2=2)

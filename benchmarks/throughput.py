@@ -1,0 +1,82 @@
+"""Warm `fit_batch` against the SciPy and Numba baseline, on the same samples in the same run.
+
+Both sides fit the QMLE, the LSE and the MWLSE; ours also computes standard errors.
+--no-baseline measures this package alone, on whatever devices JAX finds, and needs no Numba.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from measuring import machine, seconds
+
+DESIGNS = [(2, 100), (4, 200)]
+
+
+def fit_both(samples: np.ndarray, **options: Any) -> list[Any]:
+    import mwlse_jax as mw  # noqa: PLC0415 (the baseline's workers import this file, and need no JAX)
+
+    return [
+        mw.fit_batch(mw.INGARCH(A="full"), samples, estimator=name, progress=False, **options)
+        for name in ("qmle", "mwlse")
+    ]
+
+
+def against_baseline(d: int, nobs: int, arguments: argparse.Namespace) -> None:
+    import scipy_numba  # noqa: PLC0415
+
+    samples = scipy_numba.simulate(d, nobs, arguments.replications, 0.6)
+    theirs, their_time = scipy_numba.fit_all(samples)
+    print(f"d={d}, T={nobs}, {len(samples)} replications\n  SciPy + Numba  {their_time:7.2f} s")
+    for solver, count, repeats in (("newton", len(samples), 3), ("lbfgsb", min(arguments.lbfgsb, len(samples)), 1)):
+        if count == 0:
+            continue
+        qmle, mwlse = fit_both(samples[:count], solver=solver)
+        ours = seconds(partial(fit_both, samples[:count], solver=solver), repeats) * len(samples) / count
+        converged = np.mean([qmle.converged, mwlse.converged])
+        scaled = "" if count == len(samples) else f" (scaled up from {count})"
+        print(f"  {solver:14} {ours:7.2f} s{scaled}, {their_time / ours:.2f}x, {converged:.1%} converged")
+        for name, losses, column in (("QMLE", qmle.objective, 0), ("LSE", mwlse.first_stage.objective, 1)):
+            gap = (losses - theirs[:count, column, 0]) / nobs
+            print(
+                f"    {name} loss above the baseline's in {np.mean(gap > 1e-6):.1%}, "
+                f"below in {np.mean(gap < -1e-6):.1%}"
+            )
+
+
+def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
+    import jax  # noqa: PLC0415
+
+    import mwlse_jax as mw  # noqa: PLC0415
+    from mwlse_jax.cli.designs import default_coefs  # noqa: PLC0415
+
+    model = mw.INGARCH(A="full")
+    draw = partial(
+        mw.simulate,
+        model,
+        default_coefs(d, model),
+        nobs,
+        copula=mw.GaussianCopula(0.6),
+        replications=arguments.replications,
+    )
+    samples = draw()
+    print(f"d={d}, T={nobs}, {len(samples)} replications on {jax.local_devices()}: simulation {seconds(draw):.2f} s")
+    for dtype in ("float64", "float32"):
+        work = partial(fit_both, samples, dtype=dtype, width=arguments.width)
+        converged = np.mean([fits.converged for fits in work()])
+        print(f"  {dtype}: {seconds(work, 3):.2f} s, {converged:.1%} converged")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow")
+    parser.add_argument("--no-baseline", action="store_true")
+    parser.add_argument("--width", type=int, help="with --no-baseline: replications vmapped together")
+    parsed = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # convergence is in the table
+    print(machine())
+    for design in DESIGNS:
+        (alone if parsed.no_baseline else against_baseline)(*design, parsed)

@@ -1,0 +1,23 @@
+"""The whole Figure 1 study in a new process, with imports, compilation and simulation, against the baseline's."""
+
+import sys
+
+import scipy_numba
+from measuring import machine, process_seconds
+
+
+def baseline_study() -> None:
+    """One pool of workers for the whole study, so that Numba compiles once in each."""
+    with scipy_numba.multiprocessing.get_context("spawn").Pool() as pool:
+        designs = [(d, nobs, 500, rho / 10) for d, nobs in scipy_numba.DESIGNS for rho in range(3, 10)]
+        for samples in pool.starmap(scipy_numba.simulate, designs, chunksize=1):
+            pool.map(scipy_numba.fit, samples, chunksize=5)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["baseline"]:
+        baseline_study()
+    else:
+        ours = process_seconds([sys.executable, "-m", "mwlse_jax", "study", "--no-cache"])
+        theirs = process_seconds([sys.executable, __file__, "baseline"])
+        print(f"{machine()}\nmwlse study {ours:.1f} s, SciPy + Numba {theirs:.1f} s: {theirs / ours:.1f}x")

@@ -1,0 +1,30 @@
+import os
+
+import numpy as np
+import pytest
+
+import mwlse_jax as mw
+from tests.support import COUNTS
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(scope="session")
+def meningo():
+    return mw.datasets.meningococcal()
+
+
+@pytest.fixture(scope="session")
+def meningo_fit(meningo):
+    return mw.fit(mw.INGARCH(), meningo)
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """Twelve count samples of 200 rows and 2 series."""
+    return mw.simulate(mw.INGARCH(), COUNTS, 200, copula=mw.GaussianCopula(0.7), replications=12, seed=1)
+
+
+@pytest.fixture
+def pair(samples):
+    return np.array(samples[0], float)

@@ -1,0 +1,78 @@
+"""Designs and helpers that several test files share. Reusing their shapes keeps compilation down."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mwlse_jax as mw
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
+SEATBELT_COUNTS = ["DriversKilled", "front", "rear", "VanKilled"]
+
+COUNTS = mw.Coefs([0.8, 1.0], np.diag([0.3, 0.25]), [[0.35, 0.12], [0.15, 0.35]])
+DURATIONS = mw.Coefs([0.3, 0.4], np.diag([0.35, 0.3]), [[0.22, 0.1], [0.12, 0.22]])
+SIGNS = mw.Coefs([0.08, 0.08], np.diag([0.3, 0.25]), [[0.38, 0.14], [0.15, 0.42]])
+
+
+def figure_1_truth(d):
+    own, cross = np.eye(d), (1 - np.eye(d)) / (d - 1)
+    return mw.Coefs(np.linspace(0.5, 1, d), 0.25 * own + 0.05 * cross, 0.30 * own + 0.15 * cross)
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} may not be bundled, and ../shared/data is absent")
+    return path
+
+
+def table(name):
+    stem = name.removesuffix(".csv")
+    return mw.datasets.load(stem) if stem in mw.datasets.NAMES else pd.read_csv(shared_file(name))
+
+
+@contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mw.MWLSEWarning)
+        yield
+
+
+def loop_means(coefs, y, *, obs_lags=(1,), mean_lags=(1,), link="identity", exog=None, exposure=None, init=None):
+    """The documented recursion as a plain loop, independent of the package."""
+    y = np.array(y, float)
+    size = np.ones_like(y) if exposure is None else np.broadcast_to(exposure, y.shape)
+    inverse, forward = {
+        "identity": (lambda v: v, lambda v: v),
+        "log": (np.exp, np.log),
+        "logacd": (np.exp, np.log),
+        "softplus": (lambda v: np.logaddexp(0, v), lambda v: np.log(np.expm1(v))),
+        "logit": (lambda v: 1 / (1 + np.exp(-v)), lambda v: np.log(v / (1 - v))),
+    }[link]
+    predictors = np.tile(forward(np.nanmean(y / size, axis=0) if init is None else init), (len(y), 1))
+    for t in range(len(y)):
+        if t >= max(*obs_lags, *mean_lags, 0):
+            total = np.array(coefs.c, float)
+            for matrix, lag in zip(coefs.A, mean_lags, strict=True):
+                total += matrix @ (inverse(predictors[t - lag]) if link == "softplus" else predictors[t - lag])
+            for matrix, lag in zip(coefs.B, obs_lags, strict=True):
+                past = (y[t - lag] + (link == "log")) / size[t - lag]
+                total += matrix @ (np.log(past) if link.startswith("log") and link != "logit" else past)
+            predictors[t] = total + (0 if exog is None else (coefs.D * exog[t]).sum(1))
+        y[t] = np.where(np.isnan(y[t]), inverse(predictors[t]) * size[t], y[t])
+    return inverse(predictors) * size
+
+
+def numerical_jacobian(function, point, step=1e-6):
+    columns = [(function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))]
+    return np.stack(columns, axis=-1)
+
+
+def diagonal_full(theta, d):
+    """The Coefs of a flat θ with diagonal A and full B."""
+    return mw.Coefs(theta[:d], np.diag(theta[d : 2 * d])[None], theta[2 * d :].reshape(1, d, d))

@@ -1,0 +1,163 @@
+"""Summaries, tests, diagnostics, plots and pickles."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.tsa.stattools import acf
+
+import mwlse_jax as mw
+from tests.support import STORED, quietly
+
+
+def test_the_summary_has_what_a_paper_needs(meningo_fit):
+    text = str(meningo_fit.summary())
+    for part in (
+        "std err",
+        "97.5%",
+        "bound",
+        "r = 0.4207",
+        "Pearson dispersion",
+        "Persistence",
+        "Converged",
+        "B[over20,under1]",
+    ):
+        assert part in text
+    assert_allclose(meningo_fit.pvalues, 2 * stats.norm.sf(np.abs(meningo_fit.params / meningo_fit.bse)))
+    assert_allclose(meningo_fit.conf_int(0.1)["upper"], meningo_fit.params + 1.6448536 * meningo_fit.bse)
+    assert_allclose(meningo_fit.resid_pearson, meningo_fit.resid / meningo_fit.fittedvalues**0.5)
+    assert meningo_fit.persistence == pytest.approx(
+        np.abs(np.linalg.eigvals(meningo_fit.coefs.A[0] + meningo_fit.coefs.B[0])).max()
+    )
+
+
+def test_users_names_stay_text(meningo):
+    fit = mw.fit(mw.INGARCH(), meningo.set_axis(["<b>x</b>", r"50%_\input{a}", "=1+1", r"$\bad{$"], axis=1))
+    assert "<b>" not in fit._repr_html_()
+    assert r"50\%\_\textbackslash{}input\{a\}" in fit.summary().as_latex()
+    for figure in (fit.plot(), fit.plot_coefs()):
+        figure.canvas.draw()
+    pyplot.close("all")
+
+
+def test_wald_tests(meningo_fit):
+    params, cov = meningo_fit.params, meningo_fit.cov_params()
+    assert meningo_fit.wald_test("A[age1to5] = 0.5").statistic == pytest.approx(
+        (params["A[age1to5]"] - 0.5) ** 2 / cov.iloc[5, 5]
+    )
+    matrix = np.zeros((2, 24))
+    matrix[0, [4, 5]], matrix[1, [0, 8]] = [1, -1], [2, -1]
+    gap = matrix @ params - [0, 1.5]
+    expected = gap @ np.linalg.solve(matrix @ cov.to_numpy() @ matrix.T, gap)
+    for test in (
+        meningo_fit.wald_test(matrix, [0, 1.5]),
+        meningo_fit.wald_test(["A[under1] = A[age1to5]", "2*c[under1] - 1.5 = B[under1,under1]"]),
+    ):
+        assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected, 2, stats.chi2(2).sf(expected)))
+    for bad, message in (
+        ("A[nobody] = 1", "Cannot read"),
+        (["A[under1]", "2 A[under1]"], "redundant"),
+        (np.ones(3), "24 columns"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            meningo_fit.wald_test(bad)
+
+
+def test_granger_tests_the_cross_coefficients(meningo_fit):
+    with pytest.warns(mw.MWLSEWarning, match="nonnegative=False"):
+        test = meningo_fit.granger_test("age1to5")
+    with quietly():
+        assert test.statistic == pytest.approx(
+            meningo_fit.wald_test([f"B[{name},age1to5]" for name in ("under1", "age5to20", "over20")]).statistic
+        )
+    assert test.df == 3
+
+
+def test_hausman_finds_the_missing_season_and_is_symmetric(meningo, meningo_fit):
+    with quietly():
+        test, qmle = meningo_fit.hausman_test(), mw.fit(mw.INGARCH(), meningo, estimator="qmle")
+        assert qmle.hausman_test(meningo_fit).statistic == pytest.approx(test.statistic)
+    assert test.pvalue < 0.05
+
+
+def test_residual_correlations_and_portmanteau(meningo_fit):
+    residuals = meningo_fit.resid_pearson.to_numpy()[1:]
+    assert_allclose(meningo_fit.acf(6)["over20"], acf(residuals[:, 3], nlags=6)[1:])
+    unit = stats.zscore(residuals)
+    lagged = [unit[k:].T @ unit[: 155 - k] / 155 for k in range(13)]
+    assert_allclose(meningo_fit.ccf(2).loc[2], lagged[2])
+    inverse = np.linalg.inv(np.kron(lagged[0], lagged[0]))
+    hosking = 155**2 * sum(lagged[k].ravel() @ inverse @ lagged[k].ravel() / (155 - k) for k in range(1, 13))
+    test = meningo_fit.portmanteau_test(12)
+    assert (test.statistic, test.df) == pytest.approx((hosking, 16 * 12 - 20))
+
+
+def test_pit(meningo, meningo_fit):
+    y, mean = meningo["age5to20"][1:], meningo_fit.fittedvalues["age5to20"][1:]
+    below, through = stats.poisson.cdf(y - 1, mean), stats.poisson.cdf(y, mean)
+    poisson, fitted = meningo_fit.pit(distribution="family"), meningo_fit.pit()
+    assert poisson["age5to20"].iloc[0] == pytest.approx(
+        10 * np.clip((0.1 - below) / (through - below), 0, 1).mean(), rel=1e-4
+    )
+    assert (fitted - 1).abs().to_numpy().mean() < 0.7 * (poisson - 1).abs().to_numpy().mean()
+
+
+def test_fits_are_compared_on_the_same_rows():
+    data = mw.datasets.seatbelts()
+    y, model = data["VanKilled"], mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
+    fits = {
+        "short": mw.fit(mw.INGARCH(), y, estimator="qmle"),
+        "long": mw.fit(model, y, exog=data[["PetrolPrice", "law"]]),
+    }
+    table = mw.compare(fits)
+    assert list(table["rows"]) == [180, 180]
+    log_likelihood = stats.poisson.logpmf(y[12:], fits["short"].fittedvalues["VanKilled"][12:]).sum()
+    assert table.loc["short", "BIC"] == pytest.approx(-2 * log_likelihood + 3 * np.log(180))
+    assert table.loc["long", "QIC"] == pytest.approx(fits["long"].qic)
+    with pytest.raises(ValueError, match="Use qic"):
+        _ = fits["long"].aic
+    with pytest.raises(ValueError, match="other data"):
+        mw.compare([fits["short"], mw.fit(mw.INGARCH(), y[1:])])
+
+
+def test_bootstrap(pair):
+    with quietly():
+        fit = mw.fit(mw.INGARCH(), pair)
+        bootstrap, test = fit.bootstrap(200), fit.bootstrap(99, null="B[y1,y1]")
+    assert bootstrap.failed == 0
+    assert_allclose(bootstrap.bse, fit.bse, rtol=0.45)
+    assert (bootstrap.conf_int()["lower"] >= 0).all()
+    assert test.pvalue <= 0.02
+    assert "H0" in str(test)
+
+
+def test_plots_draw_the_results(meningo_fit):
+    forecast = meningo_fit.forecast(6)
+    assert_allclose(meningo_fit.plot().axes[2].lines[1].get_ydata(), meningo_fit.fittedvalues["age5to20"])
+    assert_allclose(
+        [bar.get_height() for bar in meningo_fit.plot_acf(5, series="over20").axes[0].containers[0]],
+        meningo_fit.acf(5)["over20"],
+    )
+    assert_allclose(forecast.plot_fan().axes[0].lines[1].get_ydata(), forecast["under1"])
+    assert_allclose(meningo_fit.plot_coefs().axes[1].images[0].get_array(), meningo_fit.coefs.B[0])
+    pyplot.close("all")
+
+
+def test_results_pickle(meningo_fit):
+    fit, forecast = (pickle.loads(pickle.dumps(result)) for result in (meningo_fit, meningo_fit.forecast(2)))
+    assert str(fit.summary()) == str(meningo_fit.summary())
+    pd.testing.assert_frame_equal(fit.forecast(2).table(), forecast.table())
+
+
+def test_pickles_of_format_1_open():
+    stored = pickle.loads((STORED / "results-1.pickle").read_bytes())
+    assert_allclose(stored["fit"].params, stored["params"])
+    assert "B[neighbours]" in str(stored["fit"].summary())
+    assert stored["fit"].first_stage.converged
+    assert_allclose(stored["fit"].forecast(1), stored["forecast"])
+    assert stored["batch"].converged.all()
+    assert stored["study"].relative_efficiency() == pytest.approx(stored["efficiency"])
