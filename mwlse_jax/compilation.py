@@ -11,6 +11,7 @@ import numpy as np
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # compiles in about half the time, and runs as fast
+    "xla_backend_optimization_level": 1,  # likewise, by another sixth
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
 }

@@ -23,7 +23,7 @@ _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.MAX_ITERATIONS: "the solver ran out of iterations; raise maxiter, or try n_starts=5 or a sparser A",
     Status.STALLED: "the solver stopped short of a minimum; try n_starts=5, another start or a sparser A",
-    Status.NOT_FINITE: "the loss or its derivatives are not finite; give a start whose means are valid for the data",
+    Status.NOT_FINITE: "the loss is not finite at the start; give a start whose means are valid for the data",
     Status.FIRST_STAGE_FAILED: "the first stage did not converge; raise maxiter, or try n_starts=5 or a sparser A",
     Status.INVALID_WEIGHTS: "the working covariance is not positive definite in some row; check the function given",
     Status.CORRELATION_OUT_OF_RANGE: (

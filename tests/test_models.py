@@ -108,7 +108,7 @@ def test_free_signs_give_ordinary_least_squares(pair):
     assert_allclose(fit.first_stage.params[first_row], ols.params, rtol=1e-8)
     assert_allclose(fit.first_stage.bse[first_row], ols.bse, rtol=1e-8)
     assert fit.converged
-    assert fit.params["B[y1,y2]"] < -0.3
+    assert fit.tvalues["B[y1,y2]"] < -2
 
 
 def test_gaps_are_left_out_and_filled_with_their_means(pair):

@@ -94,13 +94,15 @@ def continued(index: pd.Index, steps: int) -> pd.Index:
     if unit == "period":
         return pd.Index([index[-1] + int(usual * step) for step in ahead], name=index.name)
     dates = pd.DatetimeIndex(index)
-    offset = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
+    offset = dates.freq
     if offset is None:
         if unit == "second" and np.mean(spacing[1] == usual) < 0.8:
             return pd.RangeIndex(len(index), len(index) + steps)
         if unit == "month" and np.median(dates.day) >= 26 and dates.day.nunique() > 1:
             end = dates[-1] + pd.offsets.MonthEnd(0)
             return pd.DatetimeIndex([end + pd.offsets.MonthEnd(int(usual * step)) for step in ahead], name=index.name)
+        if unit == "month" and dates.day.max() <= 4 and dates.day.nunique() > 1:
+            return continued(dates.normalize() + pd.offsets.Day() - pd.offsets.MonthBegin(), steps)
         offset = _offset(unit, usual, dates)
     return pd.date_range(dates[-1], periods=steps + 1, freq=offset, name=index.name)[1:]
 

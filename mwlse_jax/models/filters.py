@@ -44,7 +44,7 @@ class Filter(NamedTuple):
 
 def push(past: Array, newest: Array) -> Array:
     """A buffer of past rows, newest first, moved on by one step."""
-    return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past[:-1]])
+    return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past])[:-1]
 
 
 def _product(matrix: Array, values: Array) -> Array:

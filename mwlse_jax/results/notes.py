@@ -159,6 +159,10 @@ def remarks(fit: "Fit") -> list[str]:
             "Sandwich standard errors still "
             'hold, but the MWLSE with variance="auto" may be more precise.'
         )
+    if fit._data.gaps and fit._recursion.d > 1:
+        result.append(
+            "Gaps are filled with fitted means, which biases the estimates a little when the series are correlated."
+        )
     if 0.98 <= fit.persistence < 1 - 1e-6:
         result.append("The persistence is close to 1. If the series have a trend, model it with a covariate.")
     return result

@@ -74,6 +74,6 @@ def run_paths(
         means[step], paths[:, step] = rates.mean(0) * exposure, draw(rates * exposure)
         newest = (predictors, paths[:, step], exposure)
         state = State(
-            *(np.concatenate([new[..., None, :], old[..., :-1, :]], -2) for new, old in zip(newest, state, strict=True))
+            *(np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in zip(newest, state, strict=True))
         )
     return means, paths

@@ -5,7 +5,7 @@ Lagrangian. The Newton step at their final point judges whether they converged.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,16 @@ BoxSolver = Callable[[Function, Array, Array, Array, Array, Array], tuple[Array,
 
 _PENALTY = 10.0
 _MOST_ROUNDS = 25
+_PATIENCE = 1000  # optax steps without a new lowest value
+
+
+class _Walk(NamedTuple):
+    params: Array
+    state: Any
+    best: Array
+    lowest: Array
+    idle: Array
+    steps: Array
 
 
 def lbfgsb(
@@ -60,19 +70,22 @@ def from_optax(transformation: Any) -> BoxSolver:
             inside = (params >= lower) & (params <= upper)
             return function(jnp.where(inside, params, jnp.clip(params, lower, upper)))
 
-        def update(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-            params, state, _, count = carry
+        def update(walk: _Walk) -> _Walk:
+            params = walk.params
             value, gradient = jax.value_and_grad(function)(params)
-            gradient = jnp.where(
-                ((params <= lower) & (gradient > 0)) | ((params >= upper) & (gradient < 0)), 0, gradient
-            )
-            move, state = optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=projected)
-            error = jnp.abs(gradient).max()
-            return jnp.where(error > tol, jnp.clip(params + move, lower, upper), params), state, error, count + 1
+            blocked = ((params <= lower) & (gradient > 0)) | ((params >= upper) & (gradient < 0))
+            gradient = jnp.where(blocked, 0, gradient)
+            move, state = optimizer.update(gradient, walk.state, params, value=value, grad=gradient, value_fn=projected)
+            better = value < walk.lowest
+            idle = jnp.where(jnp.abs(gradient).max() <= tol, _PATIENCE, jnp.where(better, 0, walk.idle + 1))
+            best, lowest = jnp.where(better, params, walk.best), jnp.where(better, value, walk.lowest)
+            return _Walk(jnp.clip(params + move, lower, upper), state, best, lowest, idle, walk.steps + 1)
 
-        first = (start, optimizer.init(start), jnp.asarray(jnp.inf, start.dtype), jnp.int32(0))
-        params, _, _, count = lax.while_loop(lambda carry: (carry[2] > tol) & (carry[3] < maxiter), update, first)
-        return params, count
+        first = _Walk(
+            start, optimizer.init(start), start, jnp.asarray(jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0)
+        )
+        last = lax.while_loop(lambda walk: (walk.idle < _PATIENCE) & (walk.steps < maxiter), update, first)
+        return last.best, last.steps
 
     return solve
 

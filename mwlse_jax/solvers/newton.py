@@ -92,9 +92,9 @@ class ProjectedNewton(IterativeSolver):
             Trial(params, at.value, state.error, state.error, state.damping, jnp.array(False)),
         )
         small = (trial.promised <= self.tol) & (trial.reach <= jnp.sqrt(self.tol) * 30) & (trial.damping <= eps**0.3)
-        lost = (trial.promised <= rounding) & (trial.damping <= 1e-3)
+        lost = (trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING)
         status = first_that_holds(
-            (~finite, Status.NOT_FINITE),
+            (~finite & (state.iter_num == 0), Status.NOT_FINITE),
             (~trial.accepted, Status.STALLED),
             (small | lost, Status.CONVERGED),
             (state.iter_num + 1 >= self.maxiter, Status.MAX_ITERATIONS),

@@ -27,13 +27,21 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
     """
     identity = jnp.eye(len(gradient), dtype=gradient.dtype)
     rounding = 100 * jnp.finfo(gradient.dtype).eps
+    norms = jnp.sqrt((rows**2).sum(1))
+    rows, slack = rows / norms[:, None], slack / norms
 
     def solve(step: Step) -> Step:
         free = ~(step.at_lower | step.at_upper)
         held = jnp.where(step.at_lower, lower, jnp.where(step.at_upper, upper, 0))
-        active = jnp.where(step.tight[:, None] & free, rows, 0)
-        right = jnp.concatenate([jnp.where(free, gradient + matrix @ held, 0)[:, None], active.T], axis=1)
-        solved = solve_definite(jnp.where(free[:, None] & free, matrix, identity), right)
+        tight_rows = jnp.where(step.tight[:, None], rows, 0)
+        curved, slope = matrix, gradient
+        if len(rows):
+            # A penalty that is zero on the tight rows. With it, the matrix need be definite only along them.
+            penalty = float(jnp.finfo(gradient.dtype).eps) ** -0.25
+            curved, slope = matrix + penalty * tight_rows.T @ tight_rows, gradient - penalty * slack @ tight_rows
+        active = jnp.where(free, tight_rows, 0)
+        right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
+        solved = solve_definite(jnp.where(free[:, None] & free, curved, identity), right)
         move, directions = held - solved[:, 0], solved[:, 1:]
         push, tight = gradient, step.tight
         if len(rows):
@@ -52,7 +60,7 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
         finite = jnp.isfinite(move).all()
         return Step(move, at_lower, at_upper, tight, same & finite, jnp.where(finite, step.rounds + 1, _MOST_ROUNDS))
 
-    at_lower = (lower >= 0) & (gradient > 0)
-    at_upper = (upper <= 0) & (gradient < 0)
+    # The constraints that hold now are the first guess. The gradient alone would overlook a tight row's push.
+    at_lower, at_upper = lower >= 0, (upper <= 0) & (lower < 0)
     first = Step(jnp.zeros_like(gradient), at_lower, at_upper, slack <= 10 * rounding, jnp.array(False), jnp.int32(0))
     return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)
