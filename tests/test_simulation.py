@@ -119,6 +119,12 @@ def test_a_replication_depends_on_the_seed_and_its_number_only(samples):
             {"copula": mw.GaussianCopula(0.7)},
             "left the range",
         ),
+        (
+            mw.CustomModel(lambda theta, mean, y, x: theta * mean, names=["a"], start=[1], family="poisson"),
+            [30],
+            {},
+            "exploded",
+        ),
         (mw.CategoricalAR(), COUNTS, {}, "categories"),
     ],
 )

@@ -8,8 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.models.base import History, Recursion
+from mwlse_jax.models.linear import LinearRecursion
 from mwlse_jax.simulation.copulas import Draws
-from mwlse_jax.simulation.samplers import Sampler
+from mwlse_jax.simulation.samplers import Counts, Sampler
+
+# Counts arrive one by one, so an exploding path would run for hours. Past these means it is reported as exploded:
+# the first is for a recursion whose stability cannot be checked beforehand.
+_LARGEST_UNCHECKED_MEAN = 1e6
+_LARGEST_MEAN = 1e10
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
     key = jax.random.fold_in(jax.random.key(process.seed, impl="threefry2x32"), replication)
     noise = sampler.noise(key, process.copula, shape.burn + shape.nobs, recursion.d)
     prepared = recursion.prepare(process.theta)
+    largest = _LARGEST_MEAN if isinstance(recursion, LinearRecursion) else _LARGEST_UNCHECKED_MEAN
 
     def with_burn_in(rows: Array) -> Array:
         return jnp.concatenate([jnp.repeat(rows[:1], shape.burn, axis=0), rows])
@@ -45,6 +52,7 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
         size = 1.0 if row[2] is None else row[2]
         predictor = recursion.advance(prepared, history, row[1])
         mean = recursion.link.mean(predictor) * size
+        mean = jnp.where(mean <= largest, mean, jnp.nan) if isinstance(sampler, Counts) else mean
         y = jnp.where(mean >= recursion.family.lowest, sampler.draw(row[0], mean, process.copula), jnp.nan)
         return recursion.record(history, predictor, y, size), y
 

@@ -15,8 +15,6 @@ from mwlse_jax.simulation.copulas import Draws
 # Waiting times are drawn in blocks. The sizes are part of the random stream: changing them changes the samples.
 _FIRST_BLOCK = 8
 _LATER_BLOCK = 32
-# Counting events one by one would take hours beyond this mean; such a path is reported as exploded.
-LARGEST_COUNT_MEAN = 1e9
 
 
 def gamma_quantile(shape: Array, log_u: Array) -> Array:
@@ -63,7 +61,7 @@ class Counts(NamedTuple):
     def draw(self, noise: Any, mean: Array, copula: Draws) -> Array:
         waits, key, factor = noise
         mean = mean if factor is None else mean * factor
-        mean = jnp.where(mean <= LARGEST_COUNT_MEAN, mean, jnp.nan)
+        mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
 
         def more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             clock, counts, block = state
