@@ -37,7 +37,9 @@ def series(d: int) -> float:
 
 
 def replications(count: int) -> float:
-    study = partial(mw.monte_carlo, FULL, default_coefs(2, FULL), 100, copula=COPULA, progress=False)
+    study = partial(
+        mw.monte_carlo, FULL, default_coefs(2, FULL), 100, copula=COPULA, estimators=["mwlse"], progress=False
+    )
     study(replications=2)
     return seconds(lambda: print(f"  failed fits: {study(replications=count).failures.to_dict()}"))
 

@@ -106,6 +106,14 @@ def test_excel_and_parquet(tmp_path):
 )
 def test_counters_are_never_series(tmp_path, counter):
     assert np.array_equal(read(tmp_path, CLEAN.assign(**counter).to_csv(index=False)), CLEAN)
+    if "w" not in counter:  # week numbers alone do not say which way time runs
+        assert np.array_equal(read(tmp_path, CLEAN.assign(**counter)[::-1].to_csv(index=False)), CLEAN)
+
+
+def test_a_time_column_that_cannot_be_read_is_said(tmp_path):
+    (tmp_path / "data.csv").write_text("date,cases\nspring,4\nsummer,9\nautumn,2\n")
+    with pytest.warns(mw.MWLSEWarning, match="No dates can be made of date"):
+        assert list(mw.read_series(tmp_path / "data.csv", columns="cases")["cases"]) == [4, 9, 2]
 
 
 def test_what_is_left_out_is_said_and_can_be_asked_for(tmp_path):

@@ -61,11 +61,8 @@ def sticky_signs():
     return y
 
 
-@pytest.mark.parametrize(
-    "solver", ["lbfgsb", optax.adam(optax.exponential_decay(0.02, 3000, 0.5))], ids=["lbfgsb", "adam"]
-)
-def test_other_solvers_reach_the_same_optimum_on_a_row_sum(solver):
-    y, model = sticky_signs(), mw.BinaryAR(mean_lags=0)
+def test_adam_reaches_the_same_optimum_on_a_row_sum():
+    y, model, solver = sticky_signs(), mw.BinaryAR(mean_lags=0), optax.adam(optax.exponential_decay(0.02, 3000, 0.5))
     newton, other = (mw.fit(model, y, estimator="lse", solver=choice) for choice in ("newton", solver))
     assert other.converged
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()

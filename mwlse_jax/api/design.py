@@ -38,23 +38,29 @@ def _categories(model: Model, coefs: Any) -> tuple[Any, ...]:
     raise InputError("A simulation must be told the categories. Use CategoricalAR(categories=3), or list their labels.")
 
 
-def _series_count(model: Model, coefs: Any, copula: Copula, groups: int) -> int | None:
+def series_in(model: Model, coefs: Coefs) -> int:
+    """The number of series that `coefs` is for."""
+    groups = max(len(_categories(model, coefs)) - 1, 1)
+    c, *matrices = (np.zeros(0) if part is None else as_floats("coefs", part) for part in coefs)
+    return max(c.size, groups, *(matrix.shape[-2] for matrix in matrices if matrix.ndim > 1)) // groups
+
+
+def _series_count(model: Model, coefs: Any, copula: Copula) -> int | None:
     """d, wherever the arguments show it."""
     if isinstance(coefs, Coefs):
-        sizes = [np.shape(as_floats("coefs", part))[-2] for part in coefs[1:] if part is not None and np.ndim(part) > 1]
-        return max(np.size(coefs.c), *sizes, groups) // groups
+        return series_in(model, coefs)
     if np.ndim(rho := getattr(copula, "rho", 0)) == 2:
         return np.shape(rho)[0]
     shapes = [getattr(getattr(model, symbol, None), "shape", None) for symbol in "AB"]
     return next((shape[0] for shape in shapes if shape), None)
 
 
-def _candidate_labels(model: Model, coefs: Any, copula: Copula, series: Any, groups: int) -> list[Labels]:
+def _candidate_labels(model: Model, coefs: Any, copula: Copula, series: Any) -> list[Labels]:
     if isinstance(series, Integral):
         return [Labels.numbered(require_count("series", series))]
     if series is not None:
         return [Labels(tuple(map(str, [series] if isinstance(series, str) else series)))]
-    d = _series_count(model, coefs, copula, groups)
+    d = _series_count(model, coefs, copula)
     for network in (getattr(model, symbol, None) for symbol in "AB"):
         if isinstance(network, Network):
             nodes = network.nodes
@@ -119,7 +125,7 @@ def build_design(
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
     index, categories = pd.RangeIndex(require_count("nobs", nobs)), _categories(model, coefs)
-    candidates = _candidate_labels(model, coefs, copula, series, max(len(categories) - 1, 1))
+    candidates = _candidate_labels(model, coefs, copula, series)
 
     def template_for(labels: Labels) -> Dataset:
         labels = replace(labels, categories=categories)

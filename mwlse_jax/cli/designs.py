@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mwlse_jax.api.design import series_in
 from mwlse_jax.arrays import as_floats
 from mwlse_jax.cli import flags
 from mwlse_jax.errors import InputError, listing, require_choice, require_count
@@ -127,26 +128,10 @@ def points(arguments: argparse.Namespace) -> Iterator[Point]:
     if margin := design["margin"]:
         margin_type = _chosen("margin", margin, MARGINS, None)
         keywords["margin"] = _built("margin (it takes one value)", margin_type, *margin.values())
-    d = None
-    if coefs is not None:
-        groups = len(model.categories or np.atleast_2d(coefs.c)) - bool(model.categories) if model.categorical else 1
-        d = (
-            max(
-                as_floats("c", coefs.c).size,
-                *(np.shape(np.atleast_2d(as_floats("coefs", part)))[-1] for part in coefs[1:3] if part is not None),
-                groups,
-            )
-            // groups
-        )
+    d = None if coefs is None else series_in(model, coefs)
     for size, nobs in _sizes(design, d):
         for value in values:
             copula: Copula = _built("copula", copula_type, value, **design["copula"])
             copula.bind(size)  # refuse a bad value before the first point runs
-            yield Point(
-                size,
-                nobs,
-                value,
-                model,
-                coefs or default_coefs(size, model),
-                keywords | design["options"] | {"copula": copula},
-            )
+            settings = keywords | design["options"] | {"copula": copula}
+            yield Point(size, nobs, value, model, coefs or default_coefs(size, model), settings)

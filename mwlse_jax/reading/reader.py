@@ -57,6 +57,66 @@ def _time_index(
     return parse_dates(name, cells, table.lines, dayfirst), used
 
 
+def _numbers(
+    table: Table, kinds: dict[str, str], asked: Sequence[str], decimal: str | None, delimiter: str | None
+) -> tuple[dict[str, np.ndarray], dict[str, InputError]]:
+    """The numeric columns, and the faults of those that cannot be read: only a column in use may stop the reading."""
+    numeric = {
+        name: table.columns[name]
+        for name, kind in kinds.items()
+        if kind == "number" or (name in asked and kind == "empty")
+    }
+    marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
+    values, faults = {}, {}
+    for name, cells in numeric.items():
+        try:
+            values[name] = numbers.parse_column(name, cells, table.lines, marks[name])
+        except InputError as error:
+            faults[name] = error
+    return values, faults
+
+
+def _counters(
+    table: Table, kinds: dict[str, str], values: dict[str, np.ndarray], series: Sequence[str], time: str | None
+) -> dict[str, np.ndarray]:
+    """The columns, other than dates, that count time or rows."""
+    counters = {}
+    for name, kind in kinds.items():
+        if name in values:
+            column = values[name].astype(float)
+            if name == time or (
+                name not in series and timeline.counts_time(name, column, unnamed=name in table.unnamed)
+            ):
+                counters[name] = column
+        elif (
+            kind == "text"
+            and timeline.unit_of(name) == "month"
+            and (months := _month_numbers(table.columns[name])) is not None
+        ):
+            counters[name] = months
+    return counters
+
+
+def _in_file_order(
+    frame: pd.DataFrame, table: Table, kinds: dict[str, str], counters: dict[str, np.ndarray], notes: list[str]
+) -> pd.DataFrame:
+    """Without a time index nothing checks the rows, so whatever casts doubt on them is said."""
+    if table.blank_lines:
+        warn(
+            f"Blank lines ({listing(table.blank_lines)}) are skipped. If they stand for missing periods, "
+            "write NA in them."
+        )
+    if any(timeline.is_year(column) and column[0] > column[-1] for column in counters.values()):
+        notes.append(timeline.REVERSED)
+        return frame.iloc[::-1].reset_index(drop=True)
+    if unread := [name for name in kinds if timeline.unit_of(name) not in (None, "row") and name not in frame]:
+        warn(
+            f"No dates can be made of {listing(unread)}, so the rows are taken as consecutive and oldest first. "
+            "Check that they are."
+        )
+    return frame
+
+
 def read_table(
     path: Any,
     *,
@@ -80,44 +140,18 @@ def read_table(
     asked = [*(columns or ()), *also]
     _require_columns(table, [*asked, *([time] if time else [])])
     kinds = {name: _kind(name, cells) for name, cells in table.columns.items()}
-    numeric = {
-        name: table.columns[name]
-        for name, kind in kinds.items()
-        if kind == "number" or (name in asked and kind == "empty")
-    }
-    marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, grid.delimiter)
-    values, faults = {}, {}
-    for name, cells in numeric.items():
-        try:
-            values[name] = numbers.parse_column(name, cells, table.lines, marks[name])
-        except InputError as error:
-            faults[name] = error  # only a column in use may stop the reading
-    counters = {
-        name: column.astype(float)
-        for name, column in values.items()
-        if name == time
-        or (
-            name not in (columns or ())
-            and timeline.counts_time(name, column.astype(float), unnamed=name in table.unnamed)
-        )
-    }
-    months = {
-        name: _month_numbers(table.columns[name])
-        for name in kinds
-        if kinds[name] == "text" and timeline.unit_of(name) == "month"
-    }
-    counters |= {name: column for name, column in months.items() if column is not None}
-    dates = [name for name, kind in kinds.items() if kind == "date"]
-    if time:
-        index, clock = _time_index(
-            table, [] if time in counters else [time], {time: counters[time]} if time in counters else {}, dayfirst
-        )
+    values, faults = _numbers(table, kinds, asked, decimal, grid.delimiter)
+    counters = _counters(table, kinds, values, columns or (), time)
+    if time is None:
+        index, clock = _time_index(table, [name for name, kind in kinds.items() if kind == "date"], counters, dayfirst)
     else:
-        index, clock = _time_index(table, dates, counters, dayfirst)
+        index, clock = _time_index(
+            table, [] if time in counters else [time], {time: counters.get(time, np.zeros(0))}, dayfirst
+        )
     usable = [
         name
-        for name, kind in kinds.items()
-        if kind == "number" or (labels and kind == "text" and not timeline.unit_of(name))
+        for name in kinds
+        if kinds[name] == "number" or (labels and kinds[name] == "text" and not timeline.unit_of(name))
     ]
     series = (
         list(columns) if columns is not None else [name for name in usable if name not in {*counters, *clock, *also}]
@@ -133,26 +167,15 @@ def read_table(
             values[name] = np.array(
                 [None if numbers.is_missing(cell) else as_text(cell) for cell in table.columns[name]], object
             )
-    notes = [
-        *table.notes,
-        f"Series: {listing(series, 12)}.",
-        f"Time: {' and '.join(clock) or 'none found, so the rows are taken in file order'}.",
-    ]
-    left = [name for name in kinds if name not in {*series, *also, *clock}] if columns is None else []
-    if left:
-        why = {name: "counts time or rows" if name in counters else kinds[name] for name in left}
-        warn(
-            f"Left out: {listing([f'{name} ({reason})' for name, reason in why.items()], 12)}. "
-            "Name the columns to choose others."
-        )
+    if columns is None and (left := [name for name in kinds if name not in {*series, *also, *clock}]):
+        reasons = [f"{name} ({'counts time or rows' if name in counters else kinds[name]})" for name in left]
+        warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
     frame = pd.DataFrame({name: values[name] for name in [*series, *also]})
-    if index is not None:
+    notes = [*table.notes, f"Series: {listing(series, 12)}.", f"Time: {' and '.join(clock) or 'no column found'}."]
+    if index is None:
+        frame = _in_file_order(frame, table, kinds, counters, notes)
+    else:
         frame = timeline.in_time_order(frame.set_axis(index.rename(clock[-1])), table.lines, periods, notes)
-    elif table.blank_lines:
-        warn(
-            f"Blank lines ({listing(table.blank_lines)}) are skipped. If they stand for missing periods, "
-            "write NA in them."
-        )
     frame.attrs["notes"] = notes
     return frame
 

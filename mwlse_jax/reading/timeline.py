@@ -39,6 +39,7 @@ _FILLER = {
     "start",
     "end",
 }
+REVERSED = "The newest row comes first, so the rows are reversed."
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 
 
@@ -61,7 +62,7 @@ def _is_clock(values: np.ndarray) -> bool:
     return bool(business_days or even)
 
 
-def _is_year(values: np.ndarray) -> bool:
+def is_year(values: np.ndarray) -> bool:
     steps = np.diff(values) * (np.sign(values[-1] - values[0]) or 1)
     return bool(values.min() >= 1500 and values.max() <= 2200 and np.isin(steps, (0, 1)).all())
 
@@ -95,7 +96,7 @@ def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
         return False
     if unit == "row" and not unnamed and ((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()):
         return True
-    return _is_clock(values) or _is_year(values) or _is_cycle(values) or _is_compact_date(values)
+    return _is_clock(values) or is_year(values) or _is_cycle(values) or _is_compact_date(values)
 
 
 def _from_parts(parts: dict[str, np.ndarray], lines: Sequence[int]) -> pd.DatetimeIndex:
@@ -130,7 +131,7 @@ def index_from_counters(counters: dict[str, np.ndarray], lines: Sequence[int]) -
     """A time index from numeric columns, and the columns that it is made of."""
     named = {unit_of(name): name for name in reversed(counters)}
     if "year" not in named:
-        years = [name for name, values in counters.items() if not unit_of(name) and _is_year(values)]
+        years = [name for name, values in counters.items() if not unit_of(name) and is_year(values)]
         named |= {"year": years[0]} if years else {}
     finer = next(
         (units for units in (["month", "day"], ["week"], ["month"], ["quarter"]) if set(units) <= set(named)), None
@@ -147,7 +148,7 @@ def index_from_counters(counters: dict[str, np.ndarray], lines: Sequence[int]) -
         regular = weeks is None or first_skip(dates.sort_values()) is None
         return dates if regular else weeks, [named[unit] for unit in parts]
     for name, values in sorted(
-        counters.items(), key=lambda item: unit_of(item[0]) in ("row", None) and not _is_year(item[1])
+        counters.items(), key=lambda item: unit_of(item[0]) in ("row", None) and not is_year(item[1])
     ):
         if not np.isnan(values).any() and not _is_cycle_only(values) and len(np.unique(values)) > 0.9 * len(values):
             return _index_from(name, values, lines), [name]
@@ -184,9 +185,7 @@ def in_time_order(frame: pd.DataFrame, lines: Sequence[int], periods: str, notes
         )
     if not index.is_monotonic_increasing:
         reverse = index.is_monotonic_decreasing
-        notes.append(
-            "The newest row comes first, so the rows are reversed." if reverse else f"The rows are sorted by '{name}'."
-        )
+        notes.append(REVERSED if reverse else f"The rows are sorted by '{name}'.")
         frame = frame.iloc[::-1] if reverse else frame.sort_index(kind="stable")
     skip = first_skip(frame.index)
     if skip is None or periods == "ignore":
