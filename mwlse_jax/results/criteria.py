@@ -114,11 +114,13 @@ def compare(fits: "Mapping[str, Fit] | Sequence[Fit]") -> pd.DataFrame:
                 f"The fit {name!r} is of other data than the first. Fit them all to the same rows and series."
             )
     start = max(fit._recursion.lags for fit in named.values())
-    one_family = len({fit._recursion.family.name for fit in named.values()}) == 1
+    criteria = ["AIC", "BIC", "QIC"] if any(fit.estimator == "qmle" for fit in named.values()) else ["QIC"]
+    if len({fit._recursion.family.name for fit in named.values()}) > 1:
+        criteria = []
 
     def row(fit: "Fit") -> dict[str, object]:
         errors = fit.resid.to_numpy()[start:]
-        scores = {name: criterion(fit, name, start) for name in ("AIC", "BIC", "QIC") if one_family}
+        scores = {name: criterion(fit, name, start) for name in criteria}
         return {
             "estimator": fit.estimator,
             "parameters": fit._recursion.size,
