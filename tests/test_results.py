@@ -84,6 +84,13 @@ def test_hausman_finds_the_missing_season_and_is_symmetric(meningo, meningo_fit)
     assert test.pvalue < 0.05
 
 
+def test_hausman_says_when_it_has_no_power():
+    fit = mw.fit(mw.INGARCH(), mw.datasets.seatbelts()["VanKilled"], estimator="qmle")
+    with pytest.warns(mw.MWLSEWarning, match="no power"):
+        test = fit.hausman_test(fit)
+    assert (test.df, test.pvalue) == (0, 1)
+
+
 def test_residual_correlations_and_portmanteau(meningo_fit):
     residuals = meningo_fit.resid_pearson.to_numpy()[1:]
     assert_allclose(meningo_fit.acf(6)["over20"], acf(residuals[:, 3], nlags=6)[1:])

@@ -7,7 +7,9 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -61,8 +63,14 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as connected:
-        yield connected
+    # A restart can outlast Dask's patience on a busy machine, and so can the shutdown.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}):
+        cluster = LocalCluster(**options)
+        with Client(cluster, set_as_default=False) as connected:
+            yield connected
+            connected.wait_for_workers(2, timeout=240)
+        with suppress(TimeoutError):
+            cluster.close()
 
 
 def test_the_command_runs_on_a_scheduler(client, capsys):

@@ -34,7 +34,7 @@ class TestResult(Stored):
 
     @property
     def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic))
+        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
     def __repr__(self) -> str:
         return f"H0: {self.null}\nchi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
@@ -159,8 +159,9 @@ def hausman(fit: "Fit", other: "Fit | None") -> TestResult:
     variances, directions = np.linalg.eigh(difference.T @ difference)
     kept = variances > _DISTINCT
     if not kept.any():
-        raise InputError(
-            "The two estimators have nearly the same weights, so their difference can test nothing. "
+        warn(
+            "The two estimators are nearly the same for this model, "
+            "so the test has no degrees of freedom and no power. "
             "Compare with the LSE: fit.hausman_test(fit.first_stage)."
         )
     gap = (first.params - second.params) @ root @ directions[:, kept]

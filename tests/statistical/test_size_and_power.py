@@ -47,12 +47,8 @@ def test_power_of_wald_and_granger():
     ).all()
 
 
-def test_power_against_an_omitted_lag():
-    coefs = COUNTS._replace(A=None, B=[0.7 * np.array(COUNTS.B), 0.3 * np.eye(2)])
-    rates = rejections(
-        SPECIFICATION, coefs, 300, truth=mw.INGARCH(obs_lags=2, mean_lags=0), model=mw.INGARCH(mean_lags=0)
-    )
-    assert (rates > 0.7).all()
+def test_power_against_omitted_cross_effects():
+    assert (rejections(SPECIFICATION, COUNTS, 300, model=mw.INGARCH(B="diagonal")) > 0.7).all()
 
 
 def test_bootstrap_on_a_bound_in_a_short_sample():
