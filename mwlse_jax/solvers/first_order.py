@@ -121,7 +121,9 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
         lambda carry: (carry[2] > 10 * tol) & (carry[3] < _MOST_ROUNDS), one_round, first
     )
     params = scaled * scales / jnp.maximum((problem.rows @ (scaled * scales) / problem.ceilings).max(initial=1), 1)
-    params = jnp.where(scaled <= lower, problem.lower, jnp.where(scaled >= upper, problem.upper, params))
+    # A line search can stop a rounding error short of a bound.
+    near = 0.01 * jnp.sqrt(tol)
+    params = jnp.where(scaled <= lower + near, problem.lower, jnp.where(scaled >= upper - near, problem.upper, params))
     end = problem.derivatives(params)
     promised = damped_step(problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** 0.4, params.dtype))[1]
     status = first_that_holds(
