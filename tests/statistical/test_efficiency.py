@@ -63,3 +63,11 @@ def test_float32_is_close_to_float64():
         )
         assert single.converged.mean() >= 0.99
         assert error[0] < 0.01
+
+
+def test_lbfgsb_converges_when_many_estimates_are_on_bounds():
+    model = mw.INGARCH(A="full")
+    samples = mw.simulate(model, figure_1_truth(2), 100, copula=mw.GaussianCopula(0.6), replications=16)
+    fits = mw.fit_batch(model, samples, solver="lbfgsb")
+    assert fits.converged.all()
+    assert fits.on_bound.any(1).mean() > 0.5
