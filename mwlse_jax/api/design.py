@@ -13,7 +13,7 @@ from mwlse_jax.arrays import as_floats
 from mwlse_jax.data.checks import check_regressors
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.errors import InputError, listing, require_count
-from mwlse_jax.models.base import Labels, Model, Recursion
+from mwlse_jax.models.base import Labels, Model, Recursion, require_model
 from mwlse_jax.models.coefficients import Coefs, sparse_entries
 from mwlse_jax.models.linear import LinearRecursion
 from mwlse_jax.models.network import Network
@@ -117,8 +117,7 @@ def build_design(
     burn: int,
     seed: int,
 ) -> Design:
-    if not isinstance(model, Model):
-        raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")
+    require_model(model)
     copula = GaussianCopula(0.0) if copula is None else copula
     if not isinstance(copula, Copula):
         raise InputError(f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}.")

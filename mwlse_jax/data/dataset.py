@@ -10,7 +10,7 @@ from mwlse_jax.data import alignment
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled, require_time_order
 from mwlse_jax.errors import InputError, listing
 from mwlse_jax.estimation.inputs import Inputs
-from mwlse_jax.models.base import Labels, Model
+from mwlse_jax.models.base import Labels, Model, require_model
 
 _MOST_CATEGORIES = 50
 
@@ -26,8 +26,7 @@ class Dataset:
 
     @classmethod
     def of(cls, model: Model, y: Any, exog: Any = None, exposure: Any = None) -> "Dataset":
-        if not isinstance(model, Model):
-            raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")
+        require_model(model)
         frame = as_frame("y", y)
         require_time_order("y", frame.index)
         named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))

@@ -205,3 +205,8 @@ class Model(ABC):
 
     @abstractmethod
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion: ...
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")

@@ -15,8 +15,7 @@ from mwlse_jax.estimation.covariance import infer
 from mwlse_jax.estimation.inputs import Init, Inputs, assemble
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.models.base import Recursion
-from mwlse_jax.study.layout import padded
-from mwlse_jax.study.runs import padded_rows
+from mwlse_jax.study.runs import bucketed
 from mwlse_jax.weights.operator import Weights
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ def _log_likelihood(fit: "Fit", first_row: int, *, own: bool) -> float:
 def _effective_parameters(fit: "Fit") -> float:
     """tr(H_I Σ), with H_I the information under independence and Σ the sandwich covariance."""
     recursion, data = fit._recursion, fit._data
-    inputs = padded(data.inputs(), padded_rows(recursion, len(data.index), data.gaps), fit._options.dtype)
+    inputs = bucketed(recursion, data.inputs(), data.gaps, fit._options.dtype)
     information = compilation.run(
         _independence_information, (recursion, data.gaps), fit._estimate.params, inputs, fit._controls.init
     )

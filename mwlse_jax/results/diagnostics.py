@@ -44,16 +44,9 @@ def _standardized(fit: "Fit", lags: int) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(residuals / np.where(spread > 0, spread, 1)), (~np.isnan(residuals)).astype(float)
 
 
-def _correlations(fit: "Fit", lags: int) -> np.ndarray:
-    """(lags + 1, n, n). Without gaps every lag divides by the full number of rows, as is usual."""
-    residuals, present = _standardized(fit, lags)
-    rows = len(residuals)
-    return np.array(
-        [
-            residuals[k:].T @ residuals[: rows - k] / np.maximum(present[k:].T @ present[: rows - k] + k, 1)
-            for k in range(lags + 1)
-        ]
-    )
+def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
+    """(lags + 1, n, n): Σ_t v_t v_{t-k}' for each lag k from 0."""
+    return np.array([values[k:].T @ values[: len(values) - k] for k in range(lags + 1)])
 
 
 def autocorrelations(fit: "Fit", lags: int) -> pd.DataFrame:
@@ -65,7 +58,10 @@ def autocorrelations(fit: "Fit", lags: int) -> pd.DataFrame:
 
 
 def cross_correlations(fit: "Fit", lags: int) -> pd.DataFrame:
-    values, columns = _correlations(fit, lags), fit._component_columns
+    (residuals, present), columns = _standardized(fit, lags), fit._component_columns
+    # Without gaps every lag divides by the full number of rows, as is usual.
+    pairs = _lagged_products(present, lags) + np.arange(lags + 1)[:, None, None]
+    values = _lagged_products(residuals, lags) / np.maximum(pairs, 1)
     index = pd.MultiIndex.from_product([range(lags + 1), columns], names=["lag", "series"])
     return pd.DataFrame(values.reshape(-1, len(columns)), index=index, columns=columns)
 
@@ -77,13 +73,12 @@ def portmanteau(fit: "Fit", lags: int) -> TestResult:
     dynamic = recursion.size
     if isinstance(recursion, LinearRecursion):
         dynamic = sum(block.term.slots.size for block in recursion.blocks if block.symbol in "AB")
-    correlations, present = _correlations(fit, lags), _standardized(fit, lags)[1]
+    residuals = _standardized(fit, lags)[0]
     if n * n * lags <= dynamic:
         raise InputError(f"lags={lags} leaves the test no degrees of freedom. Use at least {dynamic // n**2 + 1}.")
-    rows = len(present)
+    rows = len(residuals)
     # With gaps as zeros, the products have exactly the covariance that the statistic assumes.
-    shares = np.array([(present[k:].T @ present[: rows - k] + k) / rows for k in range(lags + 1)])
-    covariances = correlations * shares
+    covariances = _lagged_products(residuals, lags) / rows
     if np.linalg.eigvalsh(covariances[0])[0] < 1e-9:
         raise InputError("The residuals of some series are collinear. Drop the series that repeat others.")
     inverse = np.linalg.inv(covariances[0])

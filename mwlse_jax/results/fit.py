@@ -1,7 +1,7 @@
 """The labelled result of one fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -64,11 +64,9 @@ class Fit(Stored):
 
     def _refit(self, options: Options, held: np.ndarray | None = None) -> "Fit":
         """The same data and model under other options, or with the `held` parameters at 0."""
-        plan = options.plan(self._recursion, self._data.labels, gaps=self._data.gaps)
-        controls = options.controls(self._recursion, self._data.labels)
-        controls = controls if held is None else controls._replace(held=held)
-        inputs = self._data.inputs(first_stage_weights(options.first_stage_weights, *self._data.y.shape))
-        return Fit(self.model, self._data, options, fit_one(plan, inputs, controls))
+        other = replace(self, _options=options)
+        controls = other._controls if held is None else other._controls._replace(held=held)
+        return replace(other, _estimate=fit_one(other._plan, other._inputs, controls))
 
     @property
     def estimator(self) -> str:

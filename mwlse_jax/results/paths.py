@@ -12,8 +12,7 @@ from mwlse_jax import compilation
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.inputs import Init, Inputs, assemble
 from mwlse_jax.models.base import History, Recursion
-from mwlse_jax.study.layout import padded
-from mwlse_jax.study.runs import padded_rows
+from mwlse_jax.study.runs import bucketed
 
 
 class State(NamedTuple):
@@ -35,7 +34,7 @@ def run_filter(
 ) -> tuple[np.ndarray, State]:
     """The means of all rows, and the state after the last, or after the first `upto`."""
     rows, gaps = len(data.index), data.gaps
-    inputs = padded(data.inputs(), padded_rows(recursion, rows, gaps), "float64")
+    inputs = bucketed(recursion, data.inputs(), gaps, "float64")
     init = init._replace(values=init.values.astype(float))
     predictors, means = (
         part[:rows] for part in compilation.run(_filter_kernel, (recursion, gaps), theta.astype(float), inputs, init)

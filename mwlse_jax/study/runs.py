@@ -17,13 +17,14 @@ from mwlse_jax.study.layout import Spread, bucket, padded, round_up, split, stac
 from mwlse_jax.study.scheduling import device_for, gather
 
 
-def padded_rows(recursion: Recursion, rows: int, gaps: bool) -> int:
-    return bucket(rows, recursion.n * recursion.width(gaps))
+def bucketed(recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str) -> Inputs:
+    """One data set, padded to a length that many share."""
+    return padded(inputs, bucket(len(inputs.y), recursion.n * recursion.width(gaps)), dtype)
 
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows = len(inputs.y)
-    lane = padded(inputs, padded_rows(plan.recursion, rows, plan.gaps), controls.tol.dtype)
+    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype)
     estimate = compilation.run(run_stages, (plan,), lane, controls)
 
     def trimmed(stage: Estimate) -> Estimate:
