@@ -9,7 +9,7 @@ from arch import arch_model
 from measuring import machine, process_seconds, seconds
 
 import mwlse_jax as mw
-from mwlse_jax import compilation
+from mwlse_jax.backend import compilation
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mw.MWLSEWarning)

@@ -1,15 +1,44 @@
 """What the benchmarks share."""
 
+import io
 import os
 import platform
+import re
 import subprocess
+import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
+from pathlib import Path
+
+RELEASE = "5335167"
+ROOT = Path(__file__).parents[1]
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, JAX {version('jax')}"
+    details = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
+    processor = model[1] if model else platform.machine()
+    return f"{os.cpu_count()} cores ({processor}), Python {platform.python_version()}, JAX {version('jax')}"
+
+
+@contextmanager
+def release_tree() -> Iterator[Path]:
+    """A folder with the package as released, for PYTHONPATH. It comes from the repository's history."""
+    archive = subprocess.run(["git", "archive", RELEASE, "mwlse_jax"], cwd=ROOT, check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def printed_by(tree: Path, *arguments: str) -> str:
+    """The output of Python with these arguments, when it imports the package from `tree`."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
+    command = [sys.executable, "-P", *arguments]
+    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

@@ -2,6 +2,7 @@
 
 Both sides fit the QMLE, the LSE and the MWLSE; ours also computes standard errors.
 --no-baseline measures this package alone, on whatever devices JAX finds, and needs no Numba.
+--release measures it against the release, in alternating processes.
 """
 
 import argparse
@@ -10,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import machine, seconds
+from measuring import ROOT, machine, printed_by, release_tree, seconds
 
 DESIGNS = [(2, 100), (4, 200)]
 
@@ -69,14 +70,31 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         print(f"  {dtype}: {seconds(work, 3):.2f} s, {converged:.1%} converged")
 
 
+def warm_seconds(d: int, nobs: int, replications: int, width: int | None) -> float:
+    import scipy_numba  # noqa: PLC0415
+
+    warnings.simplefilter("ignore", UserWarning)
+    work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), width=width)
+    work()
+    return seconds(work, 5)
+
+
+def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
+    call = f"import throughput; print(throughput.warm_seconds{d, nobs, arguments.replications, arguments.width})"
+    with release_tree() as release:
+        theirs, ours = np.min([[float(printed_by(tree, "-c", call)) for tree in (release, ROOT)] for _ in range(2)], 0)
+    print(f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {theirs / ours:.2f}x")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow")
     parser.add_argument("--no-baseline", action="store_true")
-    parser.add_argument("--width", type=int, help="with --no-baseline: replications vmapped together")
+    parser.add_argument("--release", action="store_true")
+    parser.add_argument("--width", type=int, help="with --no-baseline or --release: replications vmapped together")
     parsed = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # convergence is in the table
     print(machine())
     for design in DESIGNS:
-        (alone if parsed.no_baseline else against_baseline)(*design, parsed)
+        (against_release if parsed.release else alone if parsed.no_baseline else against_baseline)(*design, parsed)

@@ -1,25 +1,28 @@
 """A data-generating process, checked and ready to simulate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.arrays import as_floats
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.checks import check_regressors
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.errors import InputError, listing, require_count
-from mwlse_jax.models.base import Labels, Model, Recursion, require_model
-from mwlse_jax.models.coefficients import Coefs, sparse_entries
-from mwlse_jax.models.linear import LinearRecursion
+from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
+from mwlse_jax.recursions.block_matrices import sparse_entries
+from mwlse_jax.recursions.coefs import Coefficients, Coefs
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.simulation.copulas import Copula, GaussianCopula
 from mwlse_jax.simulation.margins import Margin, sampler_for
-from mwlse_jax.simulation.paths import Process, Shape
+from mwlse_jax.simulation.process import Process, Shape
 
 
 class Design(NamedTuple):
@@ -28,7 +31,7 @@ class Design(NamedTuple):
     template: Dataset  # the labels and regressors of every sample, with an empty batch as y
 
 
-def _categories(model: Model, coefs: Any) -> tuple[Any, ...]:
+def _categories(model: Model, coefs: Coefficients) -> tuple[Any, ...]:
     if not model.categorical:
         return ()
     if (given := getattr(model, "categories", None)) is not None:
@@ -45,7 +48,7 @@ def series_in(model: Model, coefs: Coefs) -> int:
     return max(c.size, groups, *(matrix.shape[-2] for matrix in matrices if matrix.ndim > 1)) // groups
 
 
-def _series_count(model: Model, coefs: Any, copula: Copula) -> int | None:
+def _series_count(model: Model, coefs: Coefficients, copula: Copula) -> int | None:
     """d, wherever the arguments show it."""
     if isinstance(coefs, Coefs):
         return series_in(model, coefs)
@@ -55,8 +58,10 @@ def _series_count(model: Model, coefs: Any, copula: Copula) -> int | None:
     return next((shape[0] for shape in shapes if shape), None)
 
 
-def _candidate_labels(model: Model, coefs: Any, copula: Copula, series: Any) -> list[Labels]:
-    if isinstance(series, Integral):
+def _candidate_labels(
+    model: Model, coefs: Coefficients, copula: Copula, series: int | Sequence[str] | None
+) -> list[Labels]:
+    if isinstance(series, int | np.integer):
         return [Labels.numbered(require_count("series", series))]
     if series is not None:
         return [Labels(tuple(map(str, [series] if isinstance(series, str) else series)))]
@@ -106,13 +111,13 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
 
 def build_design(
     model: Model,
-    coefs: Any,
+    coefs: Coefficients,
     nobs: int,
     *,
     copula: Copula | None,
     margin: Margin | None,
-    exog: Any,
-    exposure: Any,
+    exog: TableLike | None,
+    exposure: TableLike | None,
     series: int | Sequence[str] | None,
     burn: int,
     seed: int,
@@ -133,10 +138,11 @@ def build_design(
         ).with_regressors(exog, exposure)
 
     if len(candidates) > 1:
-        candidates = [labels for labels in candidates if _size(model, template_for, labels) == np.size(coefs)]
+        count = len(coefs) if isinstance(coefs, Sized) else 1
+        candidates = [labels for labels in candidates if _size(model, template_for, labels) == count]
         if len(candidates) != 1:
             raise InputError(
-                f"{np.size(coefs)} coefficients do not show how many series this model has. Pass series=, or a Coefs."
+                f"{count} coefficients do not show how many series this model has. Pass series=, or a Coefs."
             )
     template = template_for(candidates[0])
     recursion = model.bind(template.labels)
@@ -152,7 +158,7 @@ def build_design(
     return Design(Shape(recursion, int(nobs), require_count("burn", burn, 0)), process, template)
 
 
-def _size(model: Model, template_for: Any, labels: Labels) -> int | None:
+def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Labels) -> int | None:
     """The number of parameters with these series; None if the model or the regressors rule them out."""
     try:
         return model.bind(template_for(labels).labels).size

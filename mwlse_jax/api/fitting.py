@@ -1,49 +1,56 @@
 """`fit` and `fit_batch`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
-from mwlse_jax.api.preparation import prepare
+from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
+from mwlse_jax.base.status import Status
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import as_array, is_labelled
-from mwlse_jax.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
 from mwlse_jax.estimation.inputs import Inputs
-from mwlse_jax.estimation.options import Options
-from mwlse_jax.models.base import Model
+from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
+from mwlse_jax.execution.runs import fit_many, fit_one
+from mwlse_jax.execution.spread import Spread
+from mwlse_jax.fitting.preparation import prepare
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.results.fit import Fit
-from mwlse_jax.status import Status
-from mwlse_jax.study.layout import Spread
-from mwlse_jax.study.runs import fit_many, fit_one
+from mwlse_jax.solvers import Solver
+from mwlse_jax.weights.variances import Variance
 
 _NO_ESTIMATE = (Status.NOT_FINITE, Status.INVALID_WEIGHTS, Status.CORRELATION_OUT_OF_RANGE, Status.UNUSABLE_DATA)
 
 
 def fit(
     model: Model,
-    y: Any,
+    y: TableLike,
     *,
     estimator: str = "mwlse",
-    exog: Any = None,
-    exposure: Any = None,
-    variance: Any = None,
-    correlation: Any = "equicorrelation",
-    covariance: Any = None,
-    first_stage_weights: Any = None,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
+    variance: Variance | None = None,
+    correlation: WorkingCorrelation = "equicorrelation",
+    covariance: Covariance | None = None,
+    first_stage_weights: ArrayLike | None = None,
     iterations: int | str = 1,
     nonnegative: bool | None = None,
     missing: str = "raise",
-    init: Any = "mean",
-    start: Any = None,
+    init: str | int | ArrayLike = "mean",
+    start: Coefficients | None = None,
     n_starts: int = 1,
     cov_type: str = "sandwich",
-    solver: Any = "newton",
+    solver: Solver = "newton",
     tol: float | None = None,
     maxiter: int | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
 ) -> Fit:
     """Estimate the conditional mean of `y`, a (T, d) array or table with time down the rows.
 
@@ -70,14 +77,28 @@ def fit(
         dtype: "float64" or "float32".
     """
     options = Options(
-        estimator, variance, correlation, covariance, first_stage_weights, iterations, nonnegative, missing,
-        init, start, n_starts, cov_type, solver, tol, maxiter, dtype,
-    )  # fmt: skip
+        estimator=estimator,
+        variance=variance,
+        correlation=correlation,
+        covariance=covariance,
+        first_stage_weights=first_stage_weights,
+        iterations=iterations,
+        nonnegative=nonnegative,
+        missing=missing,
+        init=init,
+        start=start,
+        n_starts=n_starts,
+        cov_type=cov_type,
+        solver=solver,
+        tol=tol,
+        maxiter=maxiter,
+        dtype=dtype,
+    )
     data = Dataset.of(model, y, exog, exposure)
     plan, controls, weights = prepare(model, data, options)
-    result = Fit(model, data, options, fit_one(plan, data.inputs(weights), controls))
+    result = Fit(FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls)))
     if result.status in _NO_ESTIMATE:
-        working = result._estimate.working
+        working = result.record.estimate.working
         found = (
             f" It is {working.correlation:.3f}." if working and result.status == Status.CORRELATION_OUT_OF_RANGE else ""
         )
@@ -108,10 +129,10 @@ def _samples(model: Model, samples: Any) -> Dataset:
 
 def fit_batch(
     model: Model,
-    Y: Any,
+    Y: ArrayLike | Sequence[TableLike],
     *,
-    exog: Any = None,
-    exposure: Any = None,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
     chunk_size: int | None = None,
     width: int | None = None,
     workers: int | None = None,
@@ -126,12 +147,12 @@ def fit_batch(
     """
     settings, data = Options.of(options), _samples(model, Y)
     count, own_exog = len(data.y), None
-    if not is_labelled(exog) and np.ndim(exog) == 4:
-        if len(exog) != count:
-            raise InputError(f"exog has {len(exog)} samples but Y has {count}.")
-        own_exog = [data.with_regressors(one, None).exog for one in exog]
+    if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
+        if len(stack) != count:
+            raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
+        own_exog = [data.with_regressors(one, None).exog for one in stack]
         # The smallest value of each cell stands for all samples in the checks.
-        exog = np.min(exog, axis=0)
+        exog = np.min(stack, axis=0)
     data = data.with_regressors(exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
 
@@ -140,7 +161,6 @@ def fit_batch(
 
     outcomes = fit_many(plan, controls, lane, count, len(data.index), Spread(chunk_size, width, workers), progress)
     result = BatchFit.of(plan.recursion.names(data.labels), outcomes, plan, two_stage=settings.two_stage)
-    result._warn()
     if outcomes.adjusted.any():
         warn(
             f"In {outcomes.adjusted.sum()} of {count} fits a first-stage mean or the correlation was moved into "

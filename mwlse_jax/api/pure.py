@@ -1,24 +1,30 @@
 """`estimate`: the engine as a pure function of arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import custom_vmap
+from numpy.typing import ArrayLike
 
-from mwlse_jax.errors import InputError
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.size import require_memory
-from mwlse_jax.estimation.stages import Estimate, run_stages
-from mwlse_jax.models.base import Labels, Model
+from mwlse_jax.estimation.stages import run_stages
+from mwlse_jax.models.model import Model
 
 _run_stages = jax.jit(run_stages, static_argnums=0)
 
 
-def estimate(model: Model, y: Any, *, exog: Any = None, exposure: Any = None, **options: Any) -> Estimate:
+def estimate(
+    model: Model, y: ArrayLike, *, exog: ArrayLike | None = None, exposure: ArrayLike | None = None, **options: Any
+) -> Estimate:
     """Fit a (T, d) array with the options of `fit`, and return a pytree. It works under `jit` and `vmap`.
 
     Only shapes are checked: bad values and every other failure show in `status` and `converged`.
@@ -38,7 +44,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def batched(size: int, is_batched: Sequence[object], *arguments: object) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         with jax.enable_x64(True):
             result = _with_x64(jax.vmap(function, in_axes=axes))(*arguments)
@@ -47,7 +53,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def _estimate(model: Model, options: Options, y: Any, exog: Any, exposure: Any) -> Estimate:
+def _estimate(model: Model, options: Options, y: Array, exog: Array | None, exposure: Array | None) -> Estimate:
     y = jnp.asarray(y, options.dtype)
     if y.ndim not in (1, 2):
         raise InputError(f"y must have shape (T, d); got {y.shape}. Use jax.vmap or fit_batch for many samples.")

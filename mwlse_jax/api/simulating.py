@@ -1,28 +1,29 @@
 """`simulate`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mwlse_jax.api.design import build_design
-from mwlse_jax.errors import InputError, require_count
-from mwlse_jax.models.base import Model
+from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.execution.runs import simulate_many
+from mwlse_jax.execution.spread import Spread
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.simulation.copulas import Copula
 from mwlse_jax.simulation.margins import Margin
-from mwlse_jax.study.layout import Spread
-from mwlse_jax.study.runs import simulate_many
 
 
 def simulate(
     model: Model,
-    coefs: Any,
+    coefs: Coefficients,
     nobs: int,
     *,
     copula: Copula | None = None,
     margin: Margin | None = None,
-    exog: Any = None,
-    exposure: Any = None,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
     series: int | Sequence[str] | None = None,
     replications: int | None = None,
     burn: int = 200,

@@ -1,25 +1,33 @@
 """`monte_carlo`."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from mwlse_jax.api.design import Design, build_design
-from mwlse_jax.api.preparation import prepare
-from mwlse_jax.errors import ConvergenceWarning, InputError, require_count, warn
+from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.estimation.options import ESTIMATORS, SECOND_STAGE_OPTIONS, Options
-from mwlse_jax.models.base import Model
+from mwlse_jax.execution.scheduling import Workers
+from mwlse_jax.execution.spread import Spread
+from mwlse_jax.fitting.preparation import prepare
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.coefs import Coefficients
+from mwlse_jax.reporting.batch_notes import study_concerns, study_failures, warn_of
 from mwlse_jax.results.study import Study
 from mwlse_jax.simulation.copulas import Copula
 from mwlse_jax.simulation.margins import Margin
 from mwlse_jax.study.checkpoint import Checkpoint
+from mwlse_jax.study.experiment import Experiment, Job, run_experiment
 from mwlse_jax.study.fingerprint import describe, has_functions
-from mwlse_jax.study.layout import Spread
-from mwlse_jax.study.monte_carlo import Experiment, Job, run_experiment
+
+# Names of estimators, or the user's own names for sets of options.
+Estimators = str | Sequence[str] | Mapping[str, str | Mapping[str, Any]]
 
 
-def _settings(estimators: Any, common: dict[str, Any]) -> dict[str, Options]:
+def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Options]:
     if isinstance(estimators, Mapping):
         named = {
             str(name): {"estimator": own} if isinstance(own, str) else dict(own) for name, own in estimators.items()
@@ -55,20 +63,20 @@ def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Jo
 
 def monte_carlo(
     model: Model,
-    coefs: Any,
+    coefs: Coefficients,
     nobs: int,
     *,
     copula: Copula | None = None,
     margin: Margin | None = None,
-    exog: Any = None,
-    exposure: Any = None,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
     series: int | Sequence[str] | None = None,
     replications: int = 500,
     burn: int = 200,
     seed: int = 0,
-    estimators: Any = ("qmle", "lse", "mwlse"),
-    executor: Any = None,
-    checkpoint: Any = None,
+    estimators: Estimators = ("qmle", "lse", "mwlse"),
+    executor: Workers | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
     width: int | None = None,
     workers: int | None = None,
@@ -115,8 +123,5 @@ def monte_carlo(
         {name: arrays[part][:, i] for i, name in enumerate(settings)} for part in ("params", "bse", "status")
     )
     study = Study(truth, params, bse, status, facts)
-    for note in study._failure_notes():
-        warn(note, ConvergenceWarning)
-    for note in study._identification_notes():
-        warn(note)
+    warn_of(study_failures(status), study_concerns(status, bse))
     return study

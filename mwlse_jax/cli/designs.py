@@ -2,18 +2,19 @@
 
 import argparse
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mwlse_jax.api.design import series_in
-from mwlse_jax.arrays import as_floats
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.cli import flags
-from mwlse_jax.errors import InputError, listing, require_choice, require_count
-from mwlse_jax.models.base import Model
-from mwlse_jax.models.coefficients import Coefs
+from mwlse_jax.models.linear_model import LinearModel
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.simulation.copulas import ClaytonCopula, Copula, GaussianCopula, StudentCopula
 from mwlse_jax.simulation.margins import Gamma, NegativeBinomial, Weibull
 
@@ -37,7 +38,7 @@ class Point(NamedTuple):
     keywords: dict[str, Any]
 
 
-def default_coefs(d: int, model: Any) -> Coefs:
+def default_coefs(d: int, model: LinearModel) -> Coefs:
     """The coefficients of our Figure 1; a diagonal structure keeps the diagonal only."""
     own, cross = np.eye(d), (1 - np.eye(d)) / max(d - 1, 1)
     a, b = (
@@ -82,7 +83,7 @@ def _merged(arguments: argparse.Namespace) -> dict[str, Any]:
     return design
 
 
-def _built(section: str, factory: Any, *values: Any, **keys: Any) -> Any:
+def _built(section: str, factory: Callable[..., Any], *values: object, **keys: object) -> Any:
     try:
         return factory(*values, **keys)
     except TypeError as error:

@@ -12,16 +12,17 @@ import pandas as pd
 
 from mwlse_jax import datasets
 from mwlse_jax.api.fitting import fit
-from mwlse_jax.arrays import positions
+from mwlse_jax.base.arrays import positions
+from mwlse_jax.base.errors import InputError, listing, require_count
 from mwlse_jax.cli import flags, output
 from mwlse_jax.data.covariates import harmonics, return_directions
-from mwlse_jax.errors import InputError, listing, require_count
+from mwlse_jax.data.files.cells import read_grid
+from mwlse_jax.data.files.reader import read_table
+from mwlse_jax.data.files.structure import as_text
 from mwlse_jax.estimation.options import ESTIMATORS
-from mwlse_jax.models.base import Model
+from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
-from mwlse_jax.reading.cells import read_grid
-from mwlse_jax.reading.layout import as_text
-from mwlse_jax.reading.reader import read_table
+from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
 
@@ -191,7 +192,7 @@ def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[st
 def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
     output.save_figure(result.plot(), path)
     output.save_figure(result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf"))
-    if len(result.params) > result.coefs.c.size or np.size(result.coefs.B):
+    if isinstance(coefs := result.coefs, Coefs) and (len(result.params) > coefs.c.size or np.size(coefs.B)):
         output.save_figure(result.plot_coefs(), output.beside(path, "coefs"))
     if forecast is not None:
         output.save_figure(forecast.plot_fan(), output.beside(path, "forecast"))

@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from mwlse_jax.estimation.covariance import COV_TYPES
-from mwlse_jax.models.catalog import ACD, INGARCH, BinaryAR, CategoricalAR
-from mwlse_jax.models.links import LINKS
+from mwlse_jax.models.acd import ACD
+from mwlse_jax.models.binary import BinaryAR
+from mwlse_jax.models.categorical import CategoricalAR
+from mwlse_jax.models.ingarch import INGARCH
+from mwlse_jax.recursions.links import LINKS
 from mwlse_jax.weights.correlations import CORRELATIONS
 from mwlse_jax.weights.variances import VARIANCES
 

@@ -6,13 +6,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
 from mwlse_jax import __version__
+from mwlse_jax.base.errors import InputError, MWLSEWarning
 from mwlse_jax.cli import fit_command, study_command
-from mwlse_jax.errors import InputError, MWLSEWarning
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -54,7 +54,7 @@ def _keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax import __version__
+from mwlse_jax.base.atomic import written_atomically
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.calendar import row_label
-from mwlse_jax.errors import InputError
-from mwlse_jax.files import written_atomically
-from mwlse_jax.results.report import Summary, as_csv
+from mwlse_jax.reporting.plots import Figure
+from mwlse_jax.reporting.report import Summary, as_csv
 
 JSON_FORMAT = 1
 _TEXTS = (".txt", ".json", ".csv", ".tsv", ".html", ".tex", "")
@@ -41,7 +42,7 @@ def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) 
         importlib.import_module("matplotlib").use("agg")
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> Any:
     if isinstance(value, pd.DataFrame):
         return _jsonable(value.reset_index().to_dict("records"))
     if isinstance(value, dict | pd.Series):
@@ -81,6 +82,6 @@ def deliver(
     print(shown)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     with written_atomically(path) as partial:
         figure.savefig(partial, dpi=130)

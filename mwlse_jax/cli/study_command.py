@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from mwlse_jax.api.studying import monte_carlo
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import designs, flags, output
-from mwlse_jax.errors import InputError
-from mwlse_jax.results.plots import efficiency_curves
-from mwlse_jax.results.report import Summary
+from mwlse_jax.reporting.batch_notes import study_legend
+from mwlse_jax.reporting.plots import efficiency_curves
+from mwlse_jax.reporting.report import Summary
 from mwlse_jax.results.study import Study
 
 HELP = "run a Monte Carlo study; by default the paper's Figure 1"
@@ -113,7 +114,10 @@ def run(arguments: argparse.Namespace) -> int:
     facts: dict[str, str] = {name: first.description[name] for name in ("Model", "Margin") if name in first.description}
     facts |= {"Copula": type(points[0].keywords["copula"]).__name__, "Replications": str(first.replications)}
     summary = Summary(
-        "Monte Carlo study", facts, {"Results": table}, [first._legend(), "Failed replications are left out."]
+        "Monte Carlo study",
+        facts,
+        {"Results": table},
+        [study_legend(first.estimators[0]), "Failed replications are left out."],
     )
     output.deliver(
         arguments, summary, {"design": facts, "results": table, "parameters": details}, {"parameters": details}

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mwlse_jax.arrays import as_floats, frame_labels, positions
+from mwlse_jax.base.arrays import as_floats, frame_labels, positions
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.calendar import is_calendar, row_name
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
-from mwlse_jax.errors import InputError, listing
-from mwlse_jax.models.base import Labels
 
 
 def _is_plain(index: pd.Index) -> bool:
@@ -44,7 +46,7 @@ def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> 
     return values
 
 
-def _by_series(name: str, value: Any, index: pd.Index, labels: Labels, strict: bool) -> np.ndarray:
+def _by_series(name: str, value: TableLike, index: pd.Index, labels: Labels, strict: bool) -> np.ndarray:
     """(T, 1) when shared, else (T, d) in the order of the series."""
     frame = as_frame(name, value)
     values, d = _lined_up(name, frame, index, strict), len(labels.series)
@@ -55,7 +57,7 @@ def _by_series(name: str, value: Any, index: pd.Index, labels: Labels, strict: b
 
 
 def covariates(
-    exog: Any, index: pd.Index, labels: Labels, *, strict: bool = True
+    exog: TableLike | None, index: pd.Index, labels: Labels, *, strict: bool = True
 ) -> tuple[np.ndarray | None, tuple[str, ...]]:
     """(T, 1, k) when all are shared, else (T, n, k), and their names."""
     if exog is None:
@@ -73,7 +75,7 @@ def covariates(
     return np.tile(values, (1, groups, 1)), tuple(map(str, exog))
 
 
-def future_covariates(exog: Any, index: pd.Index, labels: Labels, shared: bool) -> np.ndarray | None:
+def future_covariates(exog: TableLike | None, index: pd.Index, labels: Labels, shared: bool) -> np.ndarray | None:
     """The covariates of later rows, in the order that the fit had them."""
     if exog is None and labels.exog:
         raise InputError(
@@ -113,7 +115,7 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
     return values
 
 
-def first_stage_weights(given: Any, rows: int, n: int) -> np.ndarray | None:
+def first_stage_weights(given: ArrayLike | None, rows: int, n: int) -> np.ndarray | None:
     """(T, n) diagonals or (T, n, n) matrices."""
     if given is None:
         return None

@@ -107,7 +107,7 @@ def continued(index: pd.Index, steps: int) -> pd.Index:
     return pd.date_range(dates[-1], periods=steps + 1, freq=offset, name=index.name)[1:]
 
 
-def _offset(unit: str, usual: Any, dates: pd.DatetimeIndex) -> Any:
+def _offset(unit: str, usual: float, dates: pd.DatetimeIndex) -> Any:
     if unit == "business day":
         return pd.offsets.CustomBusinessDay(weekmask=[int(day in dates.day_of_week) for day in range(7)])
     if unit == "second":
@@ -115,7 +115,7 @@ def _offset(unit: str, usual: Any, dates: pd.DatetimeIndex) -> Any:
     return pd.DateOffset(**{f"{unit}s": int(usual)})
 
 
-def row_label(label: Any) -> str:
+def row_label(label: object) -> str:
     return str(label.date() if isinstance(label, pd.Timestamp) and label == label.normalize() else label)
 
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.data.calendar import row_name
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.errors import InputError, listing
-from mwlse_jax.models.base import Recursion
-from mwlse_jax.models.linear import LinearRecursion
+from mwlse_jax.estimation.inputs import EVERY_ROW
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.recursion import Recursion
 
 
 def _refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> None:
@@ -89,7 +90,7 @@ def check_variation(recursion: Recursion, data: Dataset) -> None:
 
 
 def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarray) -> None:
-    if len(data.index) < rows < np.iinfo(np.int32).max:
+    if len(data.index) < rows < EVERY_ROW:
         raise InputError(f"init={rows} asks for more rows than the {len(data.index)} there are.")
     if recursion.link.name == "identity" or data.y.ndim == 3 or (np.isnan(values).all() and rows >= len(data.index)):
         return

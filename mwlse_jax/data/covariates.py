@@ -1,17 +1,18 @@
 """Helpers that build covariates, and return directions from prices."""
 
+from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.errors import InputError, require_choice, require_count, require_level
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.calendar import continued, row_name
 from mwlse_jax.data.tables import as_frame, as_numbers, require_time_order
-from mwlse_jax.errors import InputError, require_choice, require_count, require_level
 
 
-def _rows(rows: Any, ahead: int) -> pd.Index:
+def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
     if isinstance(rows, Integral):
         index: pd.Index = pd.RangeIndex(require_count("rows", rows))
     else:
@@ -19,7 +20,7 @@ def _rows(rows: Any, ahead: int) -> pd.Index:
     return index.append(continued(index, ahead)) if require_count("ahead", ahead, 0) else index
 
 
-def harmonics(rows: Any, period: float, *, order: int = 1, ahead: int = 0) -> pd.DataFrame:
+def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: int = 0) -> pd.DataFrame:
     """Sine and cosine pairs for a season of `period` rows.
 
     `rows` is the data, their index, or a number of rows. `ahead` adds rows for a forecast.
@@ -36,7 +37,9 @@ def harmonics(rows: Any, period: float, *, order: int = 1, ahead: int = 0) -> pd
     return pd.DataFrame(waves, index=index)
 
 
-def intervention(rows: Any, at: Any, *, kind: str = "step", decay: float | None = None, ahead: int = 0) -> pd.Series:
+def intervention(
+    rows: int | TableLike, at: Hashable, *, kind: str = "step", decay: float | None = None, ahead: int = 0
+) -> pd.Series:
     """0 before the row labelled `at`; from there 1 ("step"), 1 once ("pulse"), or decay^k ("decay")."""
     require_choice("kind", kind, ("step", "pulse", "decay"))
     if (kind == "decay") != (decay is not None):
@@ -53,7 +56,7 @@ def intervention(rows: Any, at: Any, *, kind: str = "step", decay: float | None 
     return pd.Series(np.where(since >= 0, rate ** np.maximum(since, 0), 0), index=index, name=f"{kind}_{at!s}")
 
 
-def return_directions(prices: Any, *, frequency: str | None = None) -> pd.DataFrame:
+def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.DataFrame:
     """1 where the price is at least the previous one, else 0; NaN where either is missing.
 
     `frequency` ("W", "M", "Q" or "Y") first keeps each period's last price.

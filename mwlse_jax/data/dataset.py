@@ -1,20 +1,25 @@
 """A user's series with their labels, covariates and exposure."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled, require_time_order
-from mwlse_jax.errors import InputError, listing
 from mwlse_jax.estimation.inputs import Inputs
-from mwlse_jax.models.base import Labels, Model, require_model
+from mwlse_jax.models.model import Model, require_model
+from mwlse_jax.storage import stored
 
 _MOST_CATEGORIES = 50
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Dataset:
     y: np.ndarray  # (T, n), NaN in a gap; (S, T, n) for a batch
@@ -25,7 +30,9 @@ class Dataset:
     exposure: np.ndarray | None = None
 
     @classmethod
-    def of(cls, model: Model, y: Any, exog: Any = None, exposure: Any = None) -> "Dataset":
+    def of(
+        cls, model: Model, y: TableLike, exog: TableLike | None = None, exposure: TableLike | None = None
+    ) -> "Dataset":
         require_model(model)
         frame = as_frame("y", y)
         require_time_order("y", frame.index)
@@ -34,7 +41,7 @@ class Dataset:
         labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
         return cls(values, frame.index, frame.columns, labels).with_regressors(exog, exposure)
 
-    def with_regressors(self, exog: Any, exposure: Any) -> "Dataset":
+    def with_regressors(self, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
         values, names = alignment.covariates(exog, self.index, self.labels)
         sizes = alignment.exposures(exposure, self.index, self.labels)
         return replace(self, labels=replace(self.labels, exog=names), exog=values, exposure=sizes)
@@ -70,11 +77,18 @@ class Dataset:
             return self.columns
         return pd.MultiIndex.from_product([self.columns, self.labels.categories], names=["series", "category"])
 
+    @property
+    def component_columns(self) -> pd.Index:
+        """The columns of (T, n) cells."""
+        return pd.Index(self.labels.components) if self.labels.categories else self.columns
+
     def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
         return pd.DataFrame(self.completed(cells, total), index=self.index, columns=self.table_columns, copy=True)
 
 
-def encoded(model: Model, frame: pd.DataFrame, categories: Any = None) -> tuple[np.ndarray, tuple[Any, ...]]:
+def encoded(
+    model: Model, frame: pd.DataFrame, categories: tuple[Hashable, ...] | None = None
+) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The (T, n) components of the series, and the categories if there are any."""
     if not model.categorical:
         return as_numbers("Series", frame), ()

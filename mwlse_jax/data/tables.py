@@ -1,23 +1,24 @@
 """Whatever the user passes as a table, as a pandas frame or a checked matrix of floats."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.calendar import first_skip, is_calendar, row_name
-from mwlse_jax.errors import InputError, listing, warn
 
 
-def is_polars(value: Any) -> bool:
+def is_polars(value: object) -> bool:
     return type(value).__module__.split(".")[0] == "polars"
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     return isinstance(value, pd.DataFrame | pd.Series | dict) or is_polars(value)
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
+def as_array(name: str, value: object) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
@@ -38,7 +39,7 @@ def _from_polars(value: Any) -> pd.DataFrame:
     return pd.DataFrame(converted)
 
 
-def as_frame(name: str, value: Any, prefix: str = "y") -> pd.DataFrame:
+def as_frame(name: str, value: object, prefix: str = "y") -> pd.DataFrame:
     """Time down the rows. A single column of dates becomes the index."""
     if is_polars(value):
         frame = _from_polars(value)
@@ -113,7 +114,7 @@ def as_numbers(what: str, frame: pd.DataFrame) -> np.ndarray:
     return np.stack(columns, axis=1)
 
 
-def as_codes(frame: pd.DataFrame, categories: tuple[Any, ...] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+def as_codes(frame: pd.DataFrame, categories: tuple[Hashable, ...] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Each label's position among the categories, NaN where it is missing, and the categories."""
     if categories is None:
         dtypes = set(frame.dtypes)
@@ -136,3 +137,11 @@ def as_codes(frame: pd.DataFrame, categories: tuple[Any, ...] | None) -> tuple[n
 def indicators(codes: np.ndarray, count: int) -> np.ndarray:
     """(..., d) codes as (..., count·d) indicators of the first `count` categories."""
     return np.concatenate([np.where(np.isnan(codes), np.nan, codes == j) for j in range(count)], axis=-1)
+
+
+def long_table(parts: dict[str, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    """(rows, columns) arrays as the columns of one table."""
+    times = rows.to_frame(index=False).set_axis([name or "time" for name in rows.names], axis=1)
+    series = columns.to_frame(index=False).set_axis(["series", "category"][: columns.nlevels], axis=1)
+    index = pd.MultiIndex.from_frame(times.merge(series, how="cross"))
+    return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)

@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mwlse_jax.backend.small_matrices import inner, solve_definite
 from mwlse_jax.estimation.loss import Loss, along_columns, with_slope
-from mwlse_jax.kernels import inner, solve_definite
-from mwlse_jax.models.jacobian import Jacobian
+from mwlse_jax.recursions.jacobian import Jacobian
 from mwlse_jax.weights.working import family_weights
 
 COV_TYPES = ("sandwich", "hessian", "model")
+# The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable fit.
+_RIDGE = 1e-13
+_FLOAT32_RIDGE_EPSILONS = 10
+# A parameter is unidentified when this share of its variance comes from the ridge, not from the data.
+_NULL_SHARE = 0.02
 
 
 class Inference(NamedTuple):
@@ -29,11 +34,11 @@ def _invert(information: Array, hessian: Array | None) -> tuple[Array, Array]:
     ε times the diagonal of its square is as large as its own diagonal.
     """
     eps = float(jnp.finfo(information.dtype).eps)
-    ridge, identity = (1e-13 if eps < 1e-10 else 10 * eps), jnp.eye(len(information), dtype=information.dtype)
+    ridge, identity = max(_RIDGE, _FLOAT32_RIDGE_EPSILONS * eps), jnp.eye(len(information), dtype=information.dtype)
     diagonal = jnp.diag(information)
     scale = jnp.where(diagonal > 0, diagonal**-0.5, 1)
     inverse = solve_definite(information * scale[:, None] * scale + ridge * identity, identity)
-    unidentified = ~(ridge * (inverse**2).sum(1) < 0.02 * jnp.diag(inverse))
+    unidentified = ~(ridge * (inverse**2).sum(1) < _NULL_SHARE * jnp.diag(inverse))
     if hessian is not None:
         inverse = jnp.linalg.inv(hessian * scale[:, None] * scale + ridge * identity)
     return inverse * scale[:, None] * scale, unidentified

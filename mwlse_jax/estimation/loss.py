@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.kernels import inner
-from mwlse_jax.models.base import Limits, Recursion
-from mwlse_jax.models.families import nbinom_deviance, nbinom_loss
-from mwlse_jax.models.jacobian import Jacobian
-from mwlse_jax.models.sample import Sample
+from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
+from mwlse_jax.recursions.jacobian import Jacobian
+from mwlse_jax.recursions.recursion import Limits, Recursion
+from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.solvers.problem import Derivatives, Problem
 from mwlse_jax.weights.operator import Weights
 

@@ -1,34 +1,43 @@
 """The user's estimator options, checked and split into a plan and its controls."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from mwlse_jax.arrays import Frozen, as_floats, positions, require_correlation
-from mwlse_jax.errors import InputError, listing, require_choice, require_count, require_level
+from mwlse_jax.base.arrays import Frozen, as_floats, positions, require_correlation
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
+from mwlse_jax.base.labels import Labels
 from mwlse_jax.estimation.covariance import COV_TYPES
-from mwlse_jax.estimation.inputs import Controls, Init, Plan
-from mwlse_jax.models.base import Labels, Recursion
+from mwlse_jax.estimation.inputs import EVERY_ROW, Controls, Init, Plan
+from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.solvers import default_maxiter
+from mwlse_jax.storage import stored
 from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
 from mwlse_jax.weights.variances import VARIANCES, Variance, candidates
 from mwlse_jax.weights.working import Recipe
 
 ESTIMATORS = ("mwlse", "qmle", "lse")
 SECOND_STAGE_OPTIONS = ("variance", "correlation", "covariance", "iterations")
-_MOST_REWEIGHTINGS = 200
+_MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
+_DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
+
+WorkingCorrelation = str | Correlation | ArrayLike
+Covariance = Callable[..., Array]
 
 
-def is_word(value: Any, *words: str) -> bool:
+def is_word(value: object, *words: str) -> bool:
     """Compare with strings safely when `value` may be an array."""
     return isinstance(value, str) and value in words
 
 
-@dataclass(frozen=True, eq=False)
+@stored
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
     """See `fit` for their meaning."""
 
@@ -153,7 +162,7 @@ class Options:
     def controls(self, recursion: Recursion, labels: Labels) -> Controls:
         settle = is_word(self.iterations, "converge")
         reweightings = (_MOST_REWEIGHTINGS if settle else self.iterations) if self.two_stage else 0
-        tol = self.tol or (1e-10 if self.dtype == "float64" else 3e-6)
+        tol = self.tol or _DEFAULT_TOL[self.dtype]
         maxiter = default_maxiter(self.solver) if self.maxiter is None else require_count("maxiter", self.maxiter)
         return Controls(
             quasi=np.bool_(self.estimator == "qmle"),
@@ -178,14 +187,14 @@ class Options:
         return theta
 
     def _init(self, recursion: Recursion, labels: Labels) -> Init:
-        given, every_row, computed = self.init, np.int32(2**31 - 1), np.full(recursion.n, np.nan, self.dtype)
+        given, computed = self.init, np.full(recursion.n, np.nan, self.dtype)
         if isinstance(given, str):
             require_choice("init, unless it is a number of rows or a vector,", given, ("mean",))
-            return Init(every_row, computed)
+            return Init(EVERY_ROW, computed)
         if isinstance(given, Integral):
             return Init(np.int32(require_count("init", given)), computed)
         if isinstance(given, jax.core.Tracer):
-            return Init(every_row, given.astype(self.dtype))
+            return Init(EVERY_ROW, given.astype(self.dtype))
         values = as_floats("init", given).ravel()
         if len(values) != recursion.n:
             raise InputError(
@@ -196,4 +205,4 @@ class Options:
         family = recursion.family
         if ((values < family.lowest) | (values > family.highest)).any():
             raise InputError(f"init must hold means between {family.lowest:g} and {family.highest:g}; got {values}.")
-        return Init(every_row, values.astype(self.dtype))
+        return Init(EVERY_ROW, values.astype(self.dtype))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mwlse_jax.errors import InputError
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.estimation.inputs import Plan
 
 

@@ -1,1 +1,1 @@
-"""Mean recursions, their parameters and constraints, families and links."""
+"""What a user states. Each model binds to a recursion once the data fix its dimensions."""

@@ -1,25 +1,25 @@
 """A model from the user's own step function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mwlse_jax.arrays import as_floats
-from mwlse_jax.errors import InputError, listing, require_choice, require_count
-from mwlse_jax.models.base import History, Labels, Limits, Model, Recursion
-from mwlse_jax.models.families import FAMILIES, Family
-from mwlse_jax.models.links import Link
-from mwlse_jax.models.sample import Sample
-from mwlse_jax.tracing import call_traced
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.families import FAMILIES
+from mwlse_jax.recursions.links import Link
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.user_step import CustomRecursion, Step
+from mwlse_jax.storage import stored
 
-Step = Callable[[Array, Array, Array, Any], Array]
 Bound = tuple[float | None, float | None]
+Bounds = Sequence[Bound] | Mapping[str, Bound]
 
 
+@stored
 @dataclass(frozen=True, init=False, repr=False)
 class CustomModel(Model):
     """λ_t = step(θ, λ_{t-1}, Y_{t-1}, x_t), for any `step` written with `jax.numpy`.
@@ -45,7 +45,7 @@ class CustomModel(Model):
         *,
         names: Sequence[str],
         start: Sequence[float],
-        bounds: Sequence[Bound] | Mapping[str, Bound] | None = None,
+        bounds: Bounds | None = None,
         family: str = "gaussian",
         lags: int | None = None,
     ) -> None:
@@ -68,10 +68,11 @@ class CustomModel(Model):
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
         if nonnegative is not None:
             raise InputError("nonnegative does not apply to a CustomModel. Set its bounds instead.")
-        return CustomRecursion(FAMILIES[self.family], Link(), len(labels.series), self)
+        stated = (self.step, self.names, self.start, self.lower, self.upper, self.lags)
+        return CustomRecursion(FAMILIES[self.family], Link(), len(labels.series), *stated)
 
 
-def _bounds(names: Sequence[str], bounds: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _bounds(names: Sequence[str], bounds: Bounds) -> tuple[tuple[float, ...], tuple[float, ...]]:
     if isinstance(bounds, Mapping):
         if unknown := set(bounds) - set(names):
             raise InputError(f"bounds names {listing(unknown)}, but the parameters are {listing(names)}.")
@@ -80,49 +81,3 @@ def _bounds(names: Sequence[str], bounds: Any) -> tuple[tuple[float, ...], tuple
         raise InputError(f"bounds must have a (lower, upper) pair for each of the {len(names)} parameters.")
     lower = tuple(-np.inf if low is None else float(low) for low, _ in bounds)
     return lower, tuple(np.inf if high is None else float(high) for _, high in bounds)
-
-
-@dataclass(frozen=True)
-class CustomRecursion(Recursion):
-    family: Family
-    link: Link
-    n: int
-    model: CustomModel
-
-    @property
-    def size(self) -> int:
-        return len(self.model.names)
-
-    @property
-    def lags(self) -> int:
-        return self.model.lags or 1
-
-    def advance(self, prepared: Array, history: History, exog: Array | None) -> Array:
-        means, observations = history if self.model.lags else (history.means[0], history.observations[0])
-        covariates = exog[0] if exog is not None and len(exog) == 1 else exog
-        mean = call_traced("step(theta, mean, y, x)", self.model.step, prepared, means, observations, covariates)
-        if mean.size != self.n:
-            raise InputError(
-                f"The step function returned shape {mean.shape}; it must return ({self.n},), a mean a series."
-            )
-        return mean.reshape(self.n)
-
-    def limits(self, sample: Sample) -> Limits:
-        lower, upper = (jnp.asarray(bound, sample.y.dtype) for bound in (self.model.lower, self.model.upper))
-        return Limits(lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype))
-
-    def starts(self, sample: Sample, count: int) -> Array:
-        start = np.array(self.model.start)
-        reach = np.where(start == 0, 0.1, 0.8 * np.abs(start))
-        low, high = np.maximum(start - reach, self.model.lower), np.minimum(start + reach, self.model.upper)
-        others = np.random.default_rng(0).uniform(low, high, (count - 1, self.size))
-        return jnp.asarray(np.vstack([start, others]), sample.y.dtype)
-
-    def names(self, labels: Labels) -> list[str]:
-        return list(self.model.names)
-
-    def coefficients(self, theta: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.model.names, theta.tolist(), strict=True))
-
-    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
-        return np.full(self.n, {"gaussian": 0.0, "bernoulli": 0.5}.get(self.family.name, 1.0))

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mwlse_jax.arrays import Frozen, as_floats, frame_labels, positions
-from mwlse_jax.errors import InputError, listing, warn
+from mwlse_jax.base.arrays import Frozen, as_floats, frame_labels, positions
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.storage import stored
 
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # node, its neighbour, weight
 
 
+@stored
 @dataclass(frozen=True, init=False)
 class Network:
     """A structure for A or B with two coefficients: β₁·W + β₂·I, where W is the row-normalised adjacency.
@@ -25,7 +28,7 @@ class Network:
     size: int | None  # None for an edge list, which does not show isolated nodes
     edges: tuple[Frozen, Frozen, Frozen] = field(repr=False)
 
-    def __init__(self, adjacency: Any, *, directed: bool | None = None) -> None:
+    def __init__(self, adjacency: ArrayLike, *, directed: bool | None = None) -> None:
         size = None
         if _is_matrix(adjacency):
             nodes, edges = _from_matrix(adjacency)
@@ -85,7 +88,7 @@ def _from_matrix(adjacency: Any) -> tuple[tuple[str, ...] | None, Edges]:
     return column_labels or row_labels, (rows, columns, matrix[rows, columns])
 
 
-def _from_edge_list(edge_list: Any) -> tuple[tuple[str, ...], Edges]:
+def _from_edge_list(edge_list: ArrayLike) -> tuple[tuple[str, ...], Edges]:
     table = np.asarray(edge_list, dtype=object)
     if table.ndim != 2 or table.shape[1] not in (2, 3):
         raise InputError(f"A network is a square matrix, or an edge list with 2 or 3 columns; got shape {table.shape}.")

@@ -1,1 +1,1 @@
-"""Labelled results: tables, tests, forecasts and plots."""
+"""The public result classes. They hold data and delegate; only the entry points import them."""

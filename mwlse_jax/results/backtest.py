@@ -2,23 +2,17 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
+from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
-from mwlse_jax.results.report import Summary
-from mwlse_jax.results.stored import Stored
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 
-def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """E|X − y| − E|X − X'|/2 from samples along the first axis, without the bias of a finite ensemble."""
-    count = len(paths)
-    weights = (2 * np.arange(count) - count + 1) / (count * (count - 1))
-    return np.abs(paths - actual).mean(0) - np.tensordot(weights, np.sort(paths, axis=0), 1)
-
-
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Stored):
+class Backtest(Summarized, OpensVersion1):
     """`forecasts` has a row for each origin (the last row fitted), step and series. `fits` has a row an origin."""
 
     forecasts: pd.DataFrame
@@ -43,9 +37,3 @@ class Backtest(Stored):
         facts = {"Origins": str(len(self.fits)), "Failed": str(self.failed), "Interval level": f"{self.level:g}"}
         tables = {"By step": self.scores("step"), "By series": self.scores("series")}
         return Summary("Rolling-origin backtest", facts, tables, self.fits.summary().notes)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

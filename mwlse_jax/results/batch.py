@@ -6,23 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.errors import ConvergenceWarning, listing, warn
 from mwlse_jax.estimation.inputs import Plan
-from mwlse_jax.results.report import Summary
-from mwlse_jax.results.stored import Stored
-from mwlse_jax.results.summary import candidate_names
-from mwlse_jax.status import Status
-from mwlse_jax.study.kernels import Outcome, Outcomes
+from mwlse_jax.execution.chunks import Outcome, Outcomes
+from mwlse_jax.inference.working_tables import candidate_names
+from mwlse_jax.reporting.batch_notes import batch_concerns, batch_failures, warn_of
+from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 
-def failure_counts(status: np.ndarray) -> str:
-    """How many fits ended in each kind of failure."""
-    codes, counts = np.unique(status[status != 0], return_counts=True)
-    return "; ".join(f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True))
-
-
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchFit(Stored):
+class BatchFit(Summarized, OpensVersion1):
     """What `fit_batch` returns: NumPy arrays with one row a sample."""
 
     names: list[str]
@@ -38,7 +33,9 @@ class BatchFit(Stored):
     selected: pd.DataFrame | None = None  # the working variance and correlation that "auto" chose
 
     @classmethod
-    def of(cls, names: list[str], outcomes: Outcomes, plan: Plan, *, two_stage: bool) -> "BatchFit":
+    def of(cls, names: list[str], outcomes: Outcomes, plan: Plan, *, two_stage: bool, what: str = "fits") -> "BatchFit":
+        """Also warns of whatever went wrong; `what` names the fits in the warning."""
+
         def stage(outcome: Outcome, **more: Any) -> "BatchFit":
             return cls(names, **outcome._asdict(), **more)
 
@@ -48,11 +45,18 @@ class BatchFit(Stored):
             if len(candidates) > 1
             else None
         )
-        return stage(outcomes.final, first_stage=stage(outcomes.first) if two_stage else None, selected=selected)
+        batch = stage(outcomes.final, first_stage=stage(outcomes.first) if two_stage else None, selected=selected)
+        warn_of(batch_failures(batch.status, what), batch.concerns)
+        return batch
 
     @property
     def converged(self) -> np.ndarray:
         return self.status == 0
+
+    @property
+    def concerns(self) -> list[str]:
+        """What is doubtful about the fits that converged."""
+        return list(batch_concerns(self.names, np.isnan(self.bse) & self.converged[:, None], self.starts_disagree))
 
     def __len__(self) -> int:
         return len(self.params)
@@ -63,47 +67,15 @@ class BatchFit(Stored):
             self.params, pd.RangeIndex(len(self), name="replication"), pd.Index(self.names, name="parameter")
         )
 
-    def _failures(self, what: str) -> str | None:
-        failed = np.flatnonzero(~self.converged)
-        if not len(failed):
-            return None
-        causes = failure_counts(self.status)
-        return f"{len(failed)} of {len(self)} {what} did not converge (numbers {listing(failed)}). {causes}."
-
-    def _other_concerns(self) -> list[str]:
-        unknown = np.isnan(self.bse) & self.converged[:, None]
-        concerns = []
-        if unknown.any():
-            concerns.append(
-                f"In {unknown.any(1).sum()} of {len(self)} fits some parameters are not identified and have NaN "
-                f"standard errors: {listing(np.array(self.names)[unknown.any(0)])}."
-            )
-        if self.starts_disagree.any():
-            concerns.append(
-                f"In {self.starts_disagree.sum()} of {len(self)} fits the starts ended at different minima; "
-                "the lowest is kept."
-            )
-        return concerns
-
-    def _warn(self, what: str = "fits") -> None:
-        if failures := self._failures(what):
-            warn(failures, ConvergenceWarning)
-        for concern in self._other_concerns():
-            warn(concern)
-
     def summary(self) -> Summary:
         """The converged estimates across the samples."""
         kept = self.to_frame()[self.converged]
         table = pd.DataFrame({"mean": kept.mean(), "std": kept.std()})
         table["median std err"] = pd.DataFrame(self.bse[self.converged], columns=kept.columns).median()
-        failures = self._failures("fits")
         facts = {"Samples": str(len(self)), "Converged": str(self.converged.sum())}
         return Summary(
-            "Batch of fits", facts, {"Estimates": table}, ([failures] if failures else []) + self._other_concerns()
+            "Batch of fits", facts, {"Estimates": table}, batch_failures(self.status, "fits") + self.concerns
         )
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} fits of {len(self.names)} parameters, {self.converged.sum()} converged>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

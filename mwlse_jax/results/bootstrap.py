@@ -1,34 +1,35 @@
-"""The parametric bootstrap."""
+"""The result of a parametric bootstrap."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from mwlse_jax.arrays import positions
-from mwlse_jax.errors import InputError, listing, require_count, require_level
-from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.base.errors import InputError, listing, require_level
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.inference.resampling import bootstrap_fits
+from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
-from mwlse_jax.results.paths import run_filter, run_paths
-from mwlse_jax.results.report import Summary
-from mwlse_jax.results.stored import Stored
-from mwlse_jax.study.layout import Spread
-from mwlse_jax.study.runs import fit_many
-
-if TYPE_CHECKING:
-    from mwlse_jax.results.fit import Fit
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Stored):
+class Bootstrap(Summarized, OpensVersion1):
     """Refits of simulated samples. Those that failed are counted and left out."""
 
     estimate: pd.Series
     fits: BatchFit
     null: tuple[str, ...]
     pvalue: float | None  # of the null, when one was given
+
+    @classmethod
+    def of(cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None) -> "Bootstrap":
+        names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
+        outcomes, pvalue = bootstrap_fits(fit, replications, seed, names)
+        fits = BatchFit.of(list(fit.names), outcomes, fit.plan, two_stage=fit.options.two_stage, what="bootstrap fits")
+        return cls(fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -62,48 +63,3 @@ class Bootstrap(Stored):
         return Summary(
             "Parametric bootstrap", facts, {"Estimates": pd.concat(columns, axis=1)}, self.fits.summary().notes
         )
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-def _samples(fit: "Fit", count: int, seed: int) -> np.ndarray:
-    """Samples that share the data's conditioning rows, covariates and gaps."""
-    recursion, data, lags, rng = fit._recursion, fit._data, fit._recursion.lags, np.random.default_rng(seed)
-    theta, size = fit.params.to_numpy(), 1 if data.exposure is None else data.exposure[0]
-    init = fit._controls.init._replace(rows=np.int32(1), values=np.asarray(fit._estimate.fitted)[0] / size)
-    state = run_filter(recursion, theta, data, init, upto=lags)[1]
-    drawn = run_paths(
-        recursion, theta, state, data.rows(slice(lags, None)), count, lambda mean: fit._predictive.draw(rng, mean)
-    )[1]
-    samples = np.concatenate([np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1)
-    return np.where(np.isnan(data.y), np.nan, samples)
-
-
-def parametric(fit: "Fit", replications: int, seed: int, null: str | Sequence[str] | None) -> Bootstrap:
-    count = require_count("replications", replications, 2)
-    names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
-    held = np.isin(np.arange(len(fit._names)), positions("The model", list(fit._names), names))
-    source = fit._refit(fit._options, held) if names else fit
-    if not (fit.converged and source.converged):
-        raise InputError(f"Cannot simulate from a fit that did not converge: {max(fit.status, source.status).message}.")
-    if np.isnan(fit.bse[held]).any():
-        raise InputError(f"{listing(names)} cannot be tested: not identified. Simplify the model first.")
-    samples, inputs = _samples(source, count, require_count("seed", seed, 0)), fit._inputs
-
-    def lane(number: int) -> Inputs:
-        return inputs._replace(y=samples[number])
-
-    outcomes = fit_many(fit._plan, fit._controls, lane, count, len(inputs.y), Spread(), None)
-    fits = BatchFit.of(list(fit._names), outcomes, fit._plan, two_stage=fit._options.two_stage)
-    fits._warn("bootstrap fits")
-    pvalue = None
-    if names:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            statistics = ((fits.params / fits.bse)[fits.converged][:, held] ** 2).sum(1)
-        statistics = statistics[~np.isnan(statistics)]
-        pvalue = float((1 + (statistics >= (fit.tvalues[held] ** 2).sum()).sum()) / (1 + len(statistics)))
-    return Bootstrap(fit.params, fits, names, pvalue)

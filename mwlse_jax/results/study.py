@@ -1,5 +1,6 @@
 """The result of a Monte Carlo study."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,20 +8,32 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mwlse_jax.errors import InputError, require_choice, require_level
-from mwlse_jax.results.batch import failure_counts
-from mwlse_jax.results.report import Summary
-from mwlse_jax.results.stored import Stored
+from mwlse_jax.base.errors import InputError, require_choice, require_level
+from mwlse_jax.reporting.batch_notes import study_concerns, study_failures, study_legend
+from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 
+@stored
 class Efficiency(float):
     """A ratio of mean squared errors, with its Monte Carlo standard error `se`."""
 
     se: float
 
+    def to_stored(self) -> dict[str, float]:
+        return {"ratio": float(self), "se": self.se}
 
+    @classmethod
+    def from_stored(cls, state: Mapping[str, float]) -> "Efficiency":
+        efficiency = cls(state["ratio"])
+        efficiency.se = state["se"]
+        return efficiency
+
+
+@stored
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Stored):
+class Study(Summarized, OpensVersion1):
     """What `monte_carlo` returns.
 
     `params`, `bse` and `status` map each estimator to arrays with one row a replication.
@@ -84,31 +97,7 @@ class Study(Stored):
             se = (top - ratio * bottom).std(0, ddof=1) / bottom.mean(0) / np.sqrt(len(top))
         if by_parameter:
             return pd.DataFrame({"efficiency": ratio, "se": se}, index=self.truth.index)
-        efficiency = Efficiency(ratio)
-        efficiency.se = float(se)
-        return efficiency
-
-    def _legend(self) -> str:
-        return (
-            f"Efficiency is MSE({self.estimators[0]}) / MSE(estimator), and se its Monte Carlo standard error. "
-            "Coverage is that of 95% intervals."
-        )
-
-    def _failure_notes(self) -> list[str]:
-        return [
-            f"{name} failed in {count} of {self.replications} replications, which its figures leave out. "
-            f"{failure_counts(self.status[str(name)])}."
-            for name, count in self.failures.items()
-            if count
-        ]
-
-    def _identification_notes(self) -> list[str]:
-        counts = {name: np.isnan(self.bse[name][kept]).any(1).sum() for name, kept in self.converged.items()}
-        return [
-            f"{name} left a parameter unidentified in {count} replications; such an interval counts as not covering."
-            for name, count in counts.items()
-            if count
-        ]
+        return Efficiency.from_stored({"ratio": ratio, "se": float(se)})
 
     def overview(self) -> pd.DataFrame:
         """A row an estimator: total MSE, mean coverage, failures, and efficiency relative to the first estimator."""
@@ -135,13 +124,10 @@ class Study(Stored):
                     names=table.index.names,
                 )
             )
-        notes = [self._legend()]
+        notes = [study_legend(first), *study_failures(self.status), *study_concerns(self.status, self.bse)]
         tables = {"Overall": overview, "By parameter": table}
         facts = self.description | {"Replications": str(self.replications)}
-        return Summary("Monte Carlo study", facts, tables, notes + self._failure_notes() + self._identification_notes())
+        return Summary("Monte Carlo study", facts, tables, notes)
 
     def __repr__(self) -> str:
         return f"<Study of {', '.join(self.params)}: {self.replications} replications, {self.failures.sum()} failed>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, erfc
+from numpy.typing import ArrayLike
 
-from mwlse_jax.arrays import as_floats, require_correlation
-from mwlse_jax.errors import InputError, require_choice
+from mwlse_jax.base.arrays import as_floats, require_correlation
+from mwlse_jax.base.errors import InputError, require_choice
+from mwlse_jax.storage import stored
 
 
 def _correlated_normals(key: Array, factor: Array, shape: tuple[int, ...]) -> Array:
@@ -59,14 +61,14 @@ class Copula(ABC):
     def bind(self, d: int) -> Draws: ...
 
 
-def positive(name: str, value: Any) -> np.ndarray:
+def positive(name: str, value: ArrayLike) -> np.ndarray:
     array = as_floats(name, value)
     if (array <= 0).any():
         raise InputError(f"{name} must be positive; got {value!r}.")
     return array
 
 
-def _factor(rho: Any, structure: str, d: int) -> np.ndarray:
+def _factor(rho: ArrayLike, structure: str, d: int) -> np.ndarray:
     require_choice("structure", structure, ("equicorrelation", "toeplitz"))
     matrix = as_floats("The copula's correlation", rho)
     if matrix.ndim == 0:
@@ -80,11 +82,12 @@ def _factor(rho: Any, structure: str, d: int) -> np.ndarray:
     return np.linalg.cholesky(matrix)
 
 
+@stored
 @dataclass(frozen=True)
 class GaussianCopula(Copula):
     """`rho` is a correlation matrix, or one number: for all pairs, or with structure="toeplitz" as rho^|i−j|."""
 
-    rho: Any
+    rho: ArrayLike
     _: KW_ONLY
     structure: str = "equicorrelation"
 
@@ -92,11 +95,12 @@ class GaussianCopula(Copula):
         return GaussianDraws(_factor(self.rho, self.structure, d))
 
 
+@stored
 @dataclass(frozen=True)
 class StudentCopula(Copula):
     """The t copula with `df` degrees of freedom; `rho` and `structure` are as in `GaussianCopula`."""
 
-    rho: Any
+    rho: ArrayLike
     df: float
     _: KW_ONLY
     structure: str = "equicorrelation"
@@ -105,6 +109,7 @@ class StudentCopula(Copula):
         return StudentDraws(_factor(self.rho, self.structure, d), positive("df", self.df))
 
 
+@stored
 @dataclass(frozen=True)
 class ClaytonCopula(Copula):
     """Dependence in the lower tail; Kendall's tau is theta / (theta + 2)."""

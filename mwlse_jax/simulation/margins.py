@@ -1,49 +1,54 @@
 """The marginal distributions that a simulation can use. Parameters are one number, or one a series."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mwlse_jax.errors import InputError
-from mwlse_jax.models.families import Family
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.recursions.families import Family
 from mwlse_jax.simulation.copulas import positive
 from mwlse_jax.simulation.samplers import Counts, Indicators, Products, Sampler, Sums
+from mwlse_jax.storage import stored
 
 
+@stored
 @dataclass(frozen=True)
 class NegativeBinomial:
     """Counts with variance λ + λ²/size."""
 
-    size: Any
+    size: ArrayLike
 
 
+@stored
 @dataclass(frozen=True)
 class Gamma:
     """Innovations with mean 1 and variance 1/shape."""
 
-    shape: Any
+    shape: ArrayLike
 
 
+@stored
 @dataclass(frozen=True)
 class Weibull:
     """Weibull innovations, scaled to mean 1."""
 
-    shape: Any
+    shape: ArrayLike
 
 
+@stored
 @dataclass(frozen=True)
 class Normal:
     """Additive noise, for a `CustomModel` of real-valued data."""
 
-    sd: Any
+    sd: ArrayLike
 
 
 Margin = NegativeBinomial | Gamma | Weibull | Normal
 
 
 def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
-    def each(name: str, value: Any) -> np.ndarray:
+    def each(name: str, value: ArrayLike) -> np.ndarray:
         array = positive(name, value)
         if array.shape not in ((), (d,)):
             raise InputError(f"{name} must be one number or one for each of the {d} series; got shape {array.shape}.")

@@ -16,6 +16,9 @@ from mwlse_jax.simulation.copulas import Draws
 _FIRST_BLOCK = 8
 _LATER_BLOCK = 32
 
+# The first block of waiting times, the key of the later ones, and the gamma factor of a negative binomial.
+CountNoise = tuple[Array, Array, Array | None]
+
 
 def gamma_quantile(shape: Array, log_u: Array) -> Array:
     """Newton's method on the log CDF in log x, which is concave, from the Wilson-Hilferty approximation."""
@@ -51,14 +54,14 @@ class Counts(NamedTuple):
 
     size: Any = None
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Any:
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> CountNoise:
         first, later, mixing = jax.random.split(key, 3)
         factor = (
             None if self.size is None else gamma_quantile(self.size, copula.log_uniforms(mixing, (rows, d))) / self.size
         )
         return -copula.log_uniforms(first, (rows, _FIRST_BLOCK, d)), jax.random.split(later, rows), factor
 
-    def draw(self, noise: Any, mean: Array, copula: Draws) -> Array:
+    def draw(self, noise: CountNoise, mean: Array, copula: Draws) -> Array:
         waits, key, factor = noise
         mean = mean if factor is None else mean * factor
         mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)

@@ -1,26 +1,29 @@
 """Minimisers. They know no statistics, and nothing else imports jaxopt or optax."""
 
-from typing import Any
-
 from jax import Array
 
-from mwlse_jax.errors import InputError
-from mwlse_jax.solvers.first_order import from_optax, lbfgsb, minimize_in_box
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.solvers.first_order import Transformation, from_optax, lbfgsb, minimize_in_box
 from mwlse_jax.solvers.newton import ProjectedNewton
 from mwlse_jax.solvers.problem import Problem, Solution
 
+Solver = str | Transformation
+# Each is many times what a fit that converges needs, so that running out means trouble.
+_MOST_ITERATIONS = {"newton": 300, "lbfgsb": 5000}
+_MOST_OPTAX_STEPS = 50_000
 
-def default_maxiter(solver: Any) -> int:
+
+def default_maxiter(solver: Solver) -> int:
     """Also checks that `solver` is one."""
-    if isinstance(solver, str) and solver in ("newton", "lbfgsb"):
-        return 300 if solver == "newton" else 5000
+    if isinstance(solver, str) and solver in _MOST_ITERATIONS:
+        return _MOST_ITERATIONS[solver]
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
-        return 50_000
+        return _MOST_OPTAX_STEPS
     raise InputError(f'solver={solver!r} is not known. Use "newton", "lbfgsb" or an optax transformation.')
 
 
-def minimize(solver: Any, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
+def minimize(solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
     if solver == "newton":
         params, state = ProjectedNewton(problem, tol, maxiter).run(start)
         return Solution(params, state.value, state.status, state.iter_num)
-    return minimize_in_box(lbfgsb if solver == "lbfgsb" else from_optax(solver), problem, start, tol, maxiter)
+    return minimize_in_box(lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter)

@@ -5,24 +5,42 @@ Lagrangian. The Newton step at their final point judges whether they converged.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.solvers.backend import LBFGSB
+from mwlse_jax.base.status import Status
+from mwlse_jax.solvers.jaxopt_names import LBFGSB
 from mwlse_jax.solvers.newton import damped_step
 from mwlse_jax.solvers.problem import Problem, Solution, first_that_holds
-from mwlse_jax.status import Status
 
 Function = Callable[[Array], Array]
 # (function, start, lower, upper, gradient tolerance, most iterations) to (minimiser, iterations)
 BoxSolver = Callable[[Function, Array, Array, Array, Array, Array], tuple[Array, Array]]
 
-_PENALTY = 10.0
-_MOST_ROUNDS = 25
+_PENALTY = 10.0  # of the augmented Lagrangian: stiff beside the scaled loss, yet well conditioned
+_MOST_ROUNDS = 25  # of multiplier updates, each of which gains about a digit
+_SETTLED_MULTIPLIERS = 10  # in units of tol
+_HISTORY, _LINE_SEARCH_STEPS = 20, 40  # above jaxopt's defaults, which flat losses outrun
+_MOST_RESTARTS = 2  # line searches that fail in a row; the second had a fresh history
+# In units of √tol, the size of a scaled step that changes the value by tol.
+_GRADIENT_TOLERANCE = 0.003  # well inside it, because a small gradient can hide a long flat valley
+_ON_BOUND = 0.01
+# The final Newton step is barely damped (a power of the machine epsilon) and may promise this many times tol.
+_CHECK_DAMPING_POWER, _ALLOWED_PROMISE = 0.4, 100
 _PATIENCE = 1000  # optax steps without a new lowest value
+
+
+_Search = tuple[Array, Any, Array]  # the point, jaxopt's state, and the line searches that failed in a row
+
+
+class Transformation(Protocol):
+    """An optax gradient transformation."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
 
 
 class _Walk(NamedTuple):
@@ -37,9 +55,9 @@ class _Walk(NamedTuple):
 def lbfgsb(
     function: Function, start: Array, lower: Array, upper: Array, tol: Array, maxiter: Array
 ) -> tuple[Array, Array]:
-    solver = LBFGSB(function, implicit_diff=False, history_size=20, maxls=40)
+    solver = LBFGSB(function, implicit_diff=False, history_size=_HISTORY, maxls=_LINE_SEARCH_STEPS)
 
-    def update(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+    def update(carry: _Search) -> _Search:
         params, state, idle = carry
         moved, after = solver.update(params, state, bounds=(lower, upper))
         better = after.value < state.value
@@ -48,9 +66,9 @@ def lbfgsb(
         state = jax.tree.map(lambda good, bad: jnp.where(better, good, bad), after, fresh)
         return jnp.where(better, jnp.clip(moved, lower, upper), params), state, jnp.where(better, 0, idle + 1)
 
-    def running(carry: tuple[Array, Any, Array]) -> Array:
+    def running(carry: _Search) -> Array:
         _, state, idle = carry
-        return (state.error > tol) & (state.iter_num < maxiter) & (idle < 2)
+        return (state.error > tol) & (state.iter_num < maxiter) & (idle < _MOST_RESTARTS)
 
     params, state, _ = lax.while_loop(
         running, update, (start, solver.init_state(start, bounds=(lower, upper)), jnp.int32(0))
@@ -58,7 +76,7 @@ def lbfgsb(
     return params, state.iter_num
 
 
-def from_optax(transformation: Any) -> BoxSolver:
+def from_optax(transformation: Transformation) -> BoxSolver:
     import optax  # noqa: PLC0415 (only its users should wait for the import)
 
     optimizer = optax.with_extra_args_support(transformation)
@@ -105,7 +123,7 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
             pressure = jnp.maximum(multipliers + _PENALTY * excess(point), 0)
             return problem.plain_value(point * scales) / magnitude + pressure @ pressure / (2 * _PENALTY)
 
-        scaled, count = solve(lagrangian, scaled, lower, upper, 0.003 * jnp.sqrt(tol), maxiter)
+        scaled, count = solve(lagrangian, scaled, lower, upper, _GRADIENT_TOLERANCE * jnp.sqrt(tol), maxiter)
         updated = jnp.maximum(multipliers + _PENALTY * excess(scaled), 0)
         change = jnp.abs(updated - multipliers).max(initial=0) / _PENALTY
         return scaled, updated, change, rounds + 1, iterations + count.astype(jnp.int32)
@@ -118,17 +136,19 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
         jnp.int32(0),
     )
     scaled, *_, iterations = lax.while_loop(
-        lambda carry: (carry[2] > 10 * tol) & (carry[3] < _MOST_ROUNDS), one_round, first
+        lambda carry: (carry[2] > _SETTLED_MULTIPLIERS * tol) & (carry[3] < _MOST_ROUNDS), one_round, first
     )
     params = scaled * scales / jnp.maximum((problem.rows @ (scaled * scales) / problem.ceilings).max(initial=1), 1)
     # A line search can stop a rounding error short of a bound.
-    near = 0.01 * jnp.sqrt(tol)
+    near = _ON_BOUND * jnp.sqrt(tol)
     params = jnp.where(scaled <= lower + near, problem.lower, jnp.where(scaled >= upper - near, problem.upper, params))
     end = problem.derivatives(params)
-    promised = damped_step(problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** 0.4, params.dtype))[1]
+    promised = damped_step(
+        problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype)
+    )[1]
     status = first_that_holds(
         (~jnp.isfinite(end.value), Status.NOT_FINITE),
-        (promised <= 100 * tol, Status.CONVERGED),
+        (promised <= _ALLOWED_PROMISE * tol, Status.CONVERGED),
         (iterations >= maxiter, Status.MAX_ITERATIONS),
         otherwise=Status.STALLED,
     )

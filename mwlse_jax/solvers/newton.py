@@ -6,15 +6,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.solvers.backend import IterativeSolver, OptStep
+from mwlse_jax.base.status import Status
+from mwlse_jax.base.types import Scalar, Theta
+from mwlse_jax.solvers.jaxopt_names import IterativeSolver, OptStep
 from mwlse_jax.solvers.problem import Derivatives, Problem, first_that_holds
 from mwlse_jax.solvers.quadratic import constrained_step
-from mwlse_jax.status import Status
 
-# In scaled variables, where the Hessian has about a unit diagonal.
-_FIRST_DAMPING = 0.1
-_MOST_DAMPING = 1e8
-_RUNNING = -1
+_RUNNING = -1  # the status until a `Status` is reached
+
+# Damping is added to the Hessian in scaled variables, where its diagonal is about 1.
+_FIRST_DAMPING = (
+    0.1  # shortens the first steps, which are far from the minimum, without turning them into gradient steps
+)
+_MOST_DAMPING = 1e8  # a step that is this short and still fails is lost in rounding
+_LEAST_DAMPING_POWER = 0.75  # of the machine epsilon: keeps a singular Hessian solvable, and moves no other step
+_UNDAMPED_POWER = 0.3  # of the machine epsilon: a step with less damping is Newton's own, so its promise can be trusted
+
+# A step is taken if it achieves this share of the decrease that it promised (Armijo's rule).
+_SUFFICIENT_DECREASE = 0.05
+# After a failed step the damping grows, and faster while it is too small to change the step.
+_GROWTH, _FAST_GROWTH, _INEFFECTIVE_DAMPING = 4, 30, 1e-5
+# After a step the damping follows achieved / promised, as a trust region's radius does.
+_GOOD_AGREEMENT, _POOR_AGREEMENT = 0.6, 0.25
+_AFTER_GOOD, _AFTER_POOR = 0.2, 2
+# A promise this small means that the quadratic model holds, so the damping is dropped quickly.
+_NEAR_MINIMUM, _AFTER_NEAR = 1e-5, 0.01
+# A small promise ends the search only if the step is short too, in units of √tol: a flat valley promises little.
+_SHORT_STEP = 30
+# float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop too early.
+_ROUNDING_EPSILONS = 10
 
 
 class NewtonState(NamedTuple):
@@ -28,7 +48,7 @@ class NewtonState(NamedTuple):
 class Trial(NamedTuple):
     params: Array
     value: Array
-    promised: Array
+    promised: Array  # the relative decrease of the quadratic model; NaN if there is no step
     reach: Array  # the largest scaled change of a variable
     damping: Array
     accepted: Array
@@ -71,43 +91,50 @@ class ProjectedNewton(IterativeSolver):
         damping = jnp.asarray(_FIRST_DAMPING, init_params.dtype)
         return NewtonState(jnp.int32(0), self.problem.value(init_params), infinity, damping, jnp.int32(_RUNNING))
 
-    def update(self, params: Array, state: NewtonState) -> OptStep:
-        problem, eps = self.problem, float(jnp.finfo(params.dtype).eps)
-        at = problem.derivatives(params)._replace(value=state.value)  # known already, so XLA drops its computation
-        magnitude, rounding = problem.magnitude(at.value), 10 * eps if eps < 1e-10 else eps
+    def update(self, params: Theta, state: NewtonState) -> OptStep:
+        # The value is known already, so XLA drops its computation.
+        at = self.problem.derivatives(params)._replace(value=state.value)
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
-
-        def attempt(last: Trial) -> Trial:
-            moved, promised, reach = damped_step(problem, params, at, last.damping)
-            value = lax.cond(jnp.isnan(promised), lambda _: at.value, problem.value, moved)
-            # A decrease below the tolerance may not show in the value, so such a step need only do no harm.
-            needed = jnp.where(jnp.abs(promised) <= self.tol, -self.tol, 0.05 * jnp.abs(promised))
-            accepted = ~jnp.isnan(promised) & ((at.value - value) / magnitude >= needed)
-            more = last.damping * jnp.where(last.damping < 1e-5, 30, 4)
-            return Trial(moved, value, promised, reach, jnp.where(accepted, last.damping, more), accepted)
-
         trial = lax.while_loop(
             lambda last: finite & ~last.accepted & (last.damping < _MOST_DAMPING),
-            attempt,
+            lambda last: self._attempt(params, at, last.damping),
             Trial(params, at.value, state.error, state.error, state.damping, jnp.array(False)),
         )
-        small = (trial.promised <= self.tol) & (trial.reach <= jnp.sqrt(self.tol) * 30) & (trial.damping <= eps**0.3)
-        lost = (trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING)
         status = first_that_holds(
             (~finite & (state.iter_num == 0), Status.NOT_FINITE),
             (~trial.accepted, Status.STALLED),
-            (small | lost, Status.CONVERGED),
+            (self._has_converged(trial), Status.CONVERGED),
             (state.iter_num + 1 >= self.maxiter, Status.MAX_ITERATIONS),
             otherwise=_RUNNING,
         )
-        agreement = (at.value - trial.value) / magnitude / trial.promised
-        factor = jnp.where(
-            trial.promised <= 1e-5, 0.01, jnp.where(agreement > 0.6, 0.2, jnp.where(agreement > 0.25, 1, 2))
-        )
-        damping = jnp.maximum(trial.damping * factor.astype(params.dtype), eps**0.75)
         value = jnp.where(trial.accepted, trial.value, at.value)
-        state = NewtonState(state.iter_num + 1, value, trial.promised, damping, status)
+        state = NewtonState(state.iter_num + 1, value, trial.promised, self._next_damping(at, trial), status)
         return OptStep(jnp.where(trial.accepted, trial.params, params), state)
+
+    def _attempt(self, params: Theta, at: Derivatives, damping: Scalar) -> Trial:
+        """One step at this damping. A step that fails carries the damping to try next."""
+        moved, promised, reach = damped_step(self.problem, params, at, damping)
+        value = lax.cond(jnp.isnan(promised), lambda _: at.value, self.problem.value, moved)
+        # A decrease below the tolerance may not show in the value, so such a step need only do no harm.
+        needed = jnp.where(jnp.abs(promised) <= self.tol, -self.tol, _SUFFICIENT_DECREASE * jnp.abs(promised))
+        accepted = ~jnp.isnan(promised) & ((at.value - value) / self.problem.magnitude(at.value) >= needed)
+        more = damping * jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
+        return Trial(moved, value, promised, reach, jnp.where(accepted, damping, more), accepted)
+
+    def _has_converged(self, trial: Trial) -> Array:
+        eps = float(jnp.finfo(trial.params.dtype).eps)
+        rounding = _ROUNDING_EPSILONS * eps if trial.params.dtype == jnp.float64 else eps
+        short = trial.reach <= jnp.sqrt(self.tol) * _SHORT_STEP
+        small = (trial.promised <= self.tol) & short & (trial.damping <= eps**_UNDAMPED_POWER)
+        return small | ((trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING))
+
+    def _next_damping(self, at: Derivatives, trial: Trial) -> Scalar:
+        agreement = (at.value - trial.value) / self.problem.magnitude(at.value) / trial.promised
+        factor = jnp.where(agreement > _POOR_AGREEMENT, 1, _AFTER_POOR)
+        factor = jnp.where(agreement > _GOOD_AGREEMENT, _AFTER_GOOD, factor)
+        factor = jnp.where(trial.promised <= _NEAR_MINIMUM, _AFTER_NEAR, factor)
+        least = float(jnp.finfo(trial.damping.dtype).eps) ** _LEAST_DAMPING_POWER
+        return jnp.maximum(trial.damping * factor.astype(trial.damping.dtype), least)
 
     def run(self, init_params: Array) -> OptStep:
         # The inherited loop traces `update` twice, which doubles the compilation.

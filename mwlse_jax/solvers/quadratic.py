@@ -5,9 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.kernels import solve_definite
+from mwlse_jax.backend.small_matrices import solve_definite
 
+# Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping breaks the cycle.
 _MOST_ROUNDS = 10
+_ROUNDING_EPSILONS = 100  # what elimination on a scaled system can lose
+_TIGHT_ROUNDINGS = 10  # a row within this many of those of its ceiling starts as tight
+_PENALTY_POWER = (
+    -0.25
+)  # of the machine epsilon: large beside a unit diagonal, yet it costs only a quarter of the digits
 
 
 class Step(NamedTuple):
@@ -26,7 +32,7 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
     that pull inwards. A round that changes nothing has met the optimality conditions.
     """
     identity = jnp.eye(len(gradient), dtype=gradient.dtype)
-    rounding = 100 * jnp.finfo(gradient.dtype).eps
+    rounding = _ROUNDING_EPSILONS * jnp.finfo(gradient.dtype).eps
     norms = jnp.sqrt((rows**2).sum(1))
     rows, slack = rows / norms[:, None], slack / norms
 
@@ -37,7 +43,7 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
         curved, slope = matrix, gradient
         if len(rows):
             # A penalty that is zero on the tight rows. With it, the matrix need be definite only along them.
-            penalty = float(jnp.finfo(gradient.dtype).eps) ** -0.25
+            penalty = float(jnp.finfo(gradient.dtype).eps) ** _PENALTY_POWER
             curved, slope = matrix + penalty * tight_rows.T @ tight_rows, gradient - penalty * slack @ tight_rows
         active = jnp.where(free, tight_rows, 0)
         right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
@@ -62,5 +68,12 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
 
     # The constraints that hold now are the first guess. The gradient alone would overlook a tight row's push.
     at_lower, at_upper = lower >= 0, (upper <= 0) & (lower < 0)
-    first = Step(jnp.zeros_like(gradient), at_lower, at_upper, slack <= 10 * rounding, jnp.array(False), jnp.int32(0))
+    first = Step(
+        jnp.zeros_like(gradient),
+        at_lower,
+        at_upper,
+        slack <= _TIGHT_ROUNDINGS * rounding,
+        jnp.array(False),
+        jnp.int32(0),
+    )
     return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)

@@ -1,1 +1,1 @@
-"""Chunks, devices, executors and checkpoints."""
+"""Monte Carlo experiments and their checkpoints."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -10,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mwlse_jax.errors import InputError, listing, warn
-from mwlse_jax.files import written_atomically
+from mwlse_jax.base.atomic import written_atomically
+from mwlse_jax.base.errors import InputError, listing, warn
 
 FORMAT = 1
 _FIELDS = ("params", "bse", "status")
@@ -25,7 +26,7 @@ class Checkpoint:
     computed again and must come out the same.
     """
 
-    def __init__(self, directory: Any, design: dict[str, Any], *, has_functions: bool) -> None:
+    def __init__(self, directory: str | os.PathLike[str], design: dict[str, Any], *, has_functions: bool) -> None:
         self.directory, self.has_functions = Path(directory), has_functions
         self.design = json.loads(json.dumps(design))
         self.digest = hashlib.sha256(json.dumps(self.design, sort_keys=True).encode()).hexdigest()

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mwlse_jax.arrays import Frozen
+from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.models.base import Model
-from mwlse_jax.simulation.paths import Process, Shape
+from mwlse_jax.models.model import Model
+from mwlse_jax.simulation.process import Process, Shape
 
 _FUNCTION = "<function>"
 _LONGEST_LISTED = 200
@@ -28,7 +28,7 @@ def _numbers(array: np.ndarray) -> Any:
     return {"shape": list(array.shape), "sha256": hashlib.sha256(json.dumps(listed).encode()).hexdigest()}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Frozen):

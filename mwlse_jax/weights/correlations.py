@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from mwlse_jax.arrays import Frozen
-from mwlse_jax.errors import require_level
+from mwlse_jax.base.arrays import Frozen
+from mwlse_jax.base.errors import require_level
+from mwlse_jax.storage import stored
 from mwlse_jax.weights.operator import Weights
 
 # An estimated correlation is kept this far from making the matrix singular.
 _MARGIN = 1e-4
+# An unstructured matrix keeps this share of the equicorrelation's smallest eigenvalue when rows are few.
+_KEPT_EIGENVALUE = 0.5
 
 
 class Estimated(NamedTuple):
@@ -62,6 +65,7 @@ class Correlation:
         return Estimated(jnp.zeros((), residuals.dtype), jnp.array(False))
 
 
+@stored
 @dataclass(frozen=True, kw_only=True)
 class Equicorrelation(Correlation):
     """One correlation for all pairs: the mean of the Pearson residuals' correlations.
@@ -123,7 +127,7 @@ class Unstructured(Correlation):
         spread = ((sample - target) ** 2).sum()
         # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T grows.
         safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
-        smallest, wanted = jnp.linalg.eigvalsh(sample)[0], 0.5 * safe * d / (d + pairs.max())
+        smallest, wanted = jnp.linalg.eigvalsh(sample)[0], _KEPT_EIGENVALUE * safe * d / (d + pairs.max())
         needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
         intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
         return Estimated(sample + intensity * (target - sample), common.out_of_range)
@@ -140,6 +144,7 @@ class Fixed(Correlation):
         return Estimated(jnp.asarray(self.matrix.array, residuals.dtype), jnp.array(False))
 
 
+@stored
 @dataclass(frozen=True, kw_only=True)
 class DynamicCorrelation(Correlation):
     """A time-varying correlation: R_t is an exponentially weighted correlation of the residuals before t.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mwlse_jax.models.families import Multinomial
+from mwlse_jax.recursions.families import Multinomial
 from mwlse_jax.weights.operator import Weights
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.kernels import first_lowest, inner
-from mwlse_jax.models.jacobian import Jacobian
+from mwlse_jax.backend.small_matrices import first_lowest, inner
+from mwlse_jax.recursions.jacobian import Jacobian
 
 
 class Weights(NamedTuple):

@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mwlse_jax.errors import InputError
-from mwlse_jax.models.families import Family, Multinomial
-from mwlse_jax.models.sample import Sample, masked_mean
-from mwlse_jax.tracing import call_traced
+from mwlse_jax.backend.tracing import call_traced
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.recursions.sample import Sample, masked_mean
 
 Variance = str | Callable[[Array], Array]
 
 VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared", "quasi-constant")
+
+
+# As shares of a series' average: a mean this near to the edge of its range would get an overwhelming weight,
+_EDGE = 1e-6
+# and a series that has one is kept this far inside, which bounds its weights at ten times the usual.
+_RETREAT = 0.1
 
 
 class Variances(NamedTuple):
@@ -73,7 +79,7 @@ def inside_range(family: Family, mean: Array, sample: Sample) -> tuple[Array, Ar
         parts, levels, used = shares.complete(rate), shares.complete(level), shares.split(sample.used)[:, :1]
     else:
         parts, levels = rate[:, None], level[None]
-    floor = jnp.where((used & (parts <= 1e-6 * levels)).any(0), 0.1 * levels, 1e-6 * levels)
+    floor = jnp.where((used & (parts <= _EDGE * levels)).any(0), _RETREAT * levels, _EDGE * levels)
     raised = jnp.maximum(parts, floor)
     moved = (used & (raised > parts)).sum(dtype=jnp.int32)
     if family.highest == 1:

@@ -9,30 +9,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mwlse_jax.errors import InputError
-from mwlse_jax.kernels import first_lowest
-from mwlse_jax.models.families import Family, Multinomial
-from mwlse_jax.models.sample import Sample, lagged, masked_mean
-from mwlse_jax.status import Status
-from mwlse_jax.tracing import call_traced
+from mwlse_jax.backend.small_matrices import first_lowest
+from mwlse_jax.backend.tracing import call_traced
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.status import Status
+from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
+from mwlse_jax.storage import stored
 from mwlse_jax.weights import multinomial
 from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.variances import Variance, has_parameters, inside_range, working_variance
 
 
+@stored
 class Working(NamedTuple):
     """The working covariance that was used."""
 
-    variance: Array  # (T, n)
-    variance_parameters: Array  # (d,)
+    variance: Array  # (T, n): what each cell's weight assumed
+    variance_parameters: Array  # (d,): each series' scale, or 1/γ for "nbinom"; NaN if the form has none
     correlation: Array  # a scalar for equicorrelation, else (d, d) or (T, d, d)
-    qlik: Array  # (variances, correlations)
-    penalty: Array  # the same shape; the lowest sum is chosen
+    qlik: Array  # (variances, correlations): each candidate's Σ e'V⁻¹e + log det V
+    penalty: Array  # the same shape: log T for each estimated parameter; the lowest sum is chosen
     choice: Array  # flat index into `qlik`
     moved_means: Array  # how many first-stage means were moved into the family's range
     clipped: Array  # whether the correlation was moved away from singularity
-    status: Array
+    status: Array  # 0, or the `Status` that says why these weights cannot be used
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,36 @@
+"""`compare` and `plot_efficiency`."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from mwlse_jax.inference.criteria import comparison
+from mwlse_jax.reporting import plots
+from mwlse_jax.results.fit import Fit
+from mwlse_jax.results.study import Study
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """A row for each fit of the same data, scored on the rows that none of them conditions on.
+
+    AIC and BIC are given for QMLE fits only. They and the QIC compare fits of one family.
+    """
+    named = fits if isinstance(fits, Mapping) else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
+    return comparison({name: fit.record for name, fit in named.items()})
+
+
+def plot_efficiency(
+    studies: Mapping[str, Mapping[float, Study]],
+    *,
+    baseline: str = "qmle",
+    other: str = "mwlse",
+    xlabel: str = "copula parameter",
+) -> plots.Figure:
+    """The paper's Figure 1: a curve of MSE(baseline) / MSE(other) for each {x: study} in `studies`."""
+    curves = {}
+    for label, series in studies.items():
+        points = {x: study.relative_efficiency(baseline, other) for x, study in sorted(series.items())}
+        curves[label] = pd.DataFrame(
+            [(point, point.se) for point in points.values()], list(points), ["efficiency", "se"]
+        )
+    return plots.efficiency_curves(curves, xlabel, f"MSE({baseline}) / MSE({other})")

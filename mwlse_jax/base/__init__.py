@@ -1,0 +1,1 @@
+"""Errors, statuses, labels, array checks and atomic files."""

@@ -1,0 +1,86 @@
+"""Users' arrays as floats, and as hashable values that can key a compilation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.storage import stored
+
+
+def as_floats(name: str, value: object) -> np.ndarray:
+    """`value` as an array of finite floats."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number or a rectangular array of numbers.") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must hold finite numbers only.")
+    return array
+
+
+def positions(what: str, labels: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where each of `names` stands in `labels`."""
+    place = {label: position for position, label in enumerate(labels)}
+    absent = [name for name in names if name not in place]
+    if absent:
+        raise InputError(f"{what} has no entry for {listing(absent)}; its labels are {listing(labels)}.")
+    return [place[name] for name in names]
+
+
+def by_name(values: object) -> dict[str, object] | None:
+    """A mapping or Series whose labels are all text, as a dict."""
+    pairs = dict(values.items()) if hasattr(values, "items") else None
+    return pairs if pairs is not None and all(isinstance(key, str) for key in pairs) else None
+
+
+def frame_labels(frame: object) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
+    """A pandas frame's row and column labels. Pandas' default numbering counts as no labels."""
+    if not (hasattr(frame, "index") and hasattr(frame, "columns")):
+        return None, None
+    rows, columns = (
+        None if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in (frame.index, frame.columns)
+    )
+    return rows, columns
+
+
+@stored
+@dataclass(frozen=True)
+class Frozen:
+    """An immutable array that compares by value and remembers a frame's labels."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    data: bytes = field(repr=False)
+    labels: tuple[tuple[str, ...] | None, tuple[str, ...] | None] = (None, None)
+
+    @classmethod
+    def of(cls, value: object, dtype: type = float) -> "Frozen":
+        array: np.ndarray = np.asarray(value, dtype=dtype)
+        return cls(array.shape, array.dtype.str, array.tobytes(), frame_labels(value))
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
+
+    def aligned(self, what: str, rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
+        """The matrix in the order of `rows` and `columns`, where it has labels."""
+        array = self.array
+        for axis, (labels, names) in enumerate(zip(self.labels, (rows, columns), strict=True)):
+            if labels is not None:
+                array = array.take(positions(what, labels, names), axis)
+        return array
+
+
+def require_correlation(name: str, matrix: np.ndarray) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix; got shape {matrix.shape}.")
+    if not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
+        raise InputError(f"{name} must be symmetric with ones on its diagonal.")
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    if smallest <= 1e-12:
+        raise InputError(
+            f"{name} must be positive definite, but its smallest eigenvalue is {smallest:.3g}. "
+            "Move its off-diagonal entries towards 0."
+        )

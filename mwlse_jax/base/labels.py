@@ -1,0 +1,28 @@
+"""The names in a data set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mwlse_jax.storage import stored
+
+
+@stored
+@dataclass(frozen=True)
+class Labels:
+    """The names in a data set, which fix a model's dimensions."""
+
+    series: tuple[str, ...]
+    exog: tuple[str, ...] = ()
+    categories: tuple[Any, ...] = ()
+    named: bool = True  # False when the series' names were made up for a bare array
+
+    @classmethod
+    def numbered(cls, d: int) -> "Labels":
+        return cls(tuple(f"y{i + 1}" for i in range(d)), named=False)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The entries of the mean: the series, or the indicators of all categories but the last."""
+        if not self.categories:
+            return self.series
+        return tuple(f"{name}={category}" for category in self.categories[:-1] for name in self.series)

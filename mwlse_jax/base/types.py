@@ -1,0 +1,22 @@
+"""Names for the arrays and the user's values that signatures take.
+
+T counts rows, d series, n components of the mean (d, except for categorical data), m parameters and k covariates.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+Cells: TypeAlias = Annotated[Array, "(T, n)"]
+Theta: TypeAlias = Annotated[Array, "(m,)"]
+Scalar: TypeAlias = Annotated[Array, "()"]
+# For the fields of records that cross into compiled code: NumPy at the edge, JAX inside.
+Numeric: TypeAlias = Array | np.ndarray
+
+# An array, nested lists, a dict of columns, or a pandas or polars frame or series.
+TableLike: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+# One series, by name or position, or several.
+SeriesChoice: TypeAlias = Hashable | Sequence[Hashable]

@@ -1,0 +1,1 @@
+"""Padding, chunks, devices and executors: one fit or many."""

@@ -1,0 +1,97 @@
+"""The record of a fitted model, which inference, forecasting and reporting are functions of."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mwlse_jax.base.status import Status
+from mwlse_jax.data.alignment import first_stage_weights
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.execution.runs import fit_one
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.storage import stored
+from mwlse_jax.weights.working import Working
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """What was asked for and what came out. The properties are derived from these four fields."""
+
+    model: Model
+    data: Dataset
+    options: Options
+    estimate: Estimate
+
+    @cached_property
+    def recursion(self) -> Recursion:
+        return self.model.bind(self.data.labels, self.options.nonnegative)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.options.plan(self.recursion, self.data.labels, gaps=self.data.gaps)
+
+    @property
+    def controls(self) -> Controls:
+        return self.options.controls(self.recursion, self.data.labels)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.data.inputs(first_stage_weights(self.options.first_stage_weights, *self.data.y.shape))
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self.recursion.names(self.data.labels), name="parameter")
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.estimate.converged)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.data.index) - self.recursion.lags
+
+    @cached_property
+    def persistence(self) -> float:
+        return self.recursion.persistence(self.estimate.params)
+
+    @property
+    def working(self) -> Working:
+        """The working covariance of a fit with two stages."""
+        assert self.estimate.working is not None
+        return self.estimate.working
+
+    @property
+    def first_stage(self) -> "FittedModel | None":
+        if not self.options.two_stage or self.estimate.first_stage is None:
+            return None
+        return replace(self, options=self.options.first_stage(), estimate=self.estimate.first_stage)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        return self.data.table(self.estimate.fitted)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self.data.table(self.data.y - self.estimate.fitted, total=0)
+
+    def by_parameter(self, values: ArrayLike, name: str) -> pd.Series:
+        return pd.Series(values, index=self.names, name=name, copy=True)
+
+
+def refit(fit: FittedModel, options: Options, held: np.ndarray | None = None) -> FittedModel:
+    """The same data and model under other options, or with the `held` parameters at 0."""
+    other = replace(fit, options=options)
+    controls = other.controls if held is None else other.controls._replace(held=held)
+    return replace(other, estimate=fit_one(other.plan, other.inputs, controls))

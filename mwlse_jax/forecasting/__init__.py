@@ -1,0 +1,1 @@
+"""Filters, predictive distributions, forecasts and backtests, as functions of a `FittedModel`."""

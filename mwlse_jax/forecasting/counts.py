@@ -1,0 +1,51 @@
+"""The count distribution with a given mean and variance-to-mean ratio: negative binomial above 1, binomial below."""
+
+import numpy as np
+from scipy import special
+
+_TINY = 1e-12
+_LARGEST_STEPPED_MEAN = 60  # up to here walking up from 0 is quicker than a search
+_LARGEST_MEAN = 1e15  # floats stop holding whole numbers
+
+
+def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """NaN where the mean has exploded."""
+    counts, small = np.full(u.shape, np.nan), mean * np.maximum(ratio / 10, 1) <= _LARGEST_STEPPED_MEAN
+    counts[small] = _stepped_quantile(u[small], mean[small], ratio[small])
+    large = ~small & (mean < _LARGEST_MEAN)
+    counts[large] = _searched_quantile(u[large], mean[large], ratio[large])
+    return counts
+
+
+def count_cdf(k: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    size, over = mean / np.abs(ratio - 1), ratio > 1
+    first = np.where(over, size, np.round(size) - k)
+    inner = special.betainc(np.maximum(first, _TINY), np.maximum(k, 0) + 1, np.where(over, 1 / ratio, ratio))
+    return np.where(k < 0, 0, np.where(first <= 0, 1, inner))
+
+
+def _stepped_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Walk up from 0 by Panjer's recursion p_k = p_{k-1}·(a + b/k), which covers all three distributions."""
+    chance, a = np.exp(-mean * np.log(ratio) / (ratio - 1)), 1 - 1 / ratio
+    counts, live, left, b, k = np.zeros(len(u)), np.arange(len(u)), u - chance, mean / ratio - a, 0
+    while len(live):
+        going = (left > 0) & ((chance > 1e-16) | (k < mean[live]))
+        live, left, chance, a, b, k = live[going], left[going], chance[going], a[going], b[going], k + 1
+        chance = chance * (a + b / k)
+        counts[live] += chance > 0
+        left = left - chance
+    return counts
+
+
+def _searched_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Bracket outwards from the matching gamma's quantile, then bisect."""
+    guess = np.round(special.gammaincinv(mean / ratio, u) * ratio)
+    low, high, live, stride = np.full(len(u), -1.0), np.full(len(u), np.inf), np.arange(len(u)), 1
+    while len(live):
+        enough = count_cdf(guess, mean[live], ratio[live]) >= u[live]
+        high[live[enough]], low[live[~enough]] = guess[enough], guess[~enough]
+        middle = np.floor((low[live] + high[live]) / 2)
+        guess = np.where(enough, np.maximum(guess - stride, middle), np.minimum(guess + stride, middle))
+        open_ = (high[live] - low[live] > 1) & (guess < 2.0**52)
+        live, guess, stride = live[open_], guess[open_], 2 * stride
+    return high

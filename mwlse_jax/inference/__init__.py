@@ -1,0 +1,1 @@
+"""Tests, criteria, diagnostics and the bootstrap, as functions of a `FittedModel`."""

@@ -1,0 +1,124 @@
+"""Information criteria, and a table that compares fits on the same rows."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import gammaln, xlogy
+
+from mwlse_jax.backend import compilation
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.estimation.covariance import infer
+from mwlse_jax.estimation.inputs import Init, Inputs, assemble
+from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.execution.padding import bucketed
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.weights.operator import Weights
+
+
+def _independence_information(recursion: Recursion, gaps: bool, theta: Array, inputs: Inputs, init: Init) -> Array:
+    sample = assemble(recursion, inputs, init, gaps=gaps)
+    weights = Weights.diagonal(sample.used.astype(theta.dtype)).with_rank(
+        3 if recursion.family.name == "multinomial" else 1
+    )
+    return infer(Loss(recursion, sample, weights, jnp.array(True)), theta, "model").information
+
+
+def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
+    """Of independent margins from the family; with `own`, from the negative binomial if the QMLE used that."""
+    y, mean = (table.to_numpy()[first_row:] for table in (fit.data.table(fit.data.y), fit.fitted))
+    present, name = ~np.isnan(y), fit.recursion.family.name
+    with np.errstate(all="ignore"):
+        if name == "poisson":
+            cells = xlogy(y, mean) - mean - gammaln(y + 1)
+            if own and fit.options.nbinom_qmle:
+                inverse = np.asarray(fit.working.variance_parameters)
+                size = 1 / np.maximum(inverse, 1e-7)
+                mixed = (
+                    cells
+                    + mean
+                    + gammaln(y + size)
+                    - gammaln(size)
+                    - y * np.log(size)
+                    - (y + size) * np.log1p(mean / size)
+                )
+                cells = np.where(inverse > 0, mixed, cells)
+        elif name == "exponential":
+            cells = -np.log(mean) - y / mean
+        elif name == "gaussian":
+            # The QMLE is least squares, whose likelihood has one variance for all series.
+            variance = np.nanmean((y - mean) ** 2) if own else 1.0
+            cells = -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
+        else:
+            cells = xlogy(y, mean) + (xlogy(1 - y, 1 - mean) if name == "bernoulli" else 0)
+    return float(cells[present].sum())
+
+
+def _effective_parameters(fit: FittedModel) -> float:
+    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich covariance."""
+    recursion, data = fit.recursion, fit.data
+    inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
+    information = compilation.run(
+        _independence_information, (recursion, data.gaps), fit.estimate.params, inputs, fit.controls.init
+    )
+    influence = np.asarray(fit.estimate.influence)
+    return float(np.sum(influence @ information * influence))
+
+
+def criterion(fit: FittedModel, name: str, first_row: int) -> float:
+    """NaN where the criterion does not apply."""
+    if name == "QIC":
+        return -2 * _log_likelihood(fit, first_row, own=False) + 2 * _effective_parameters(fit)
+    if fit.options.estimator != "qmle":
+        return float("nan")
+    count = fit.recursion.size + (
+        fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian"
+    )
+    return -2 * _log_likelihood(fit, first_row, own=True) + count * (
+        2 if name == "AIC" else np.log(len(fit.data.index) - first_row)
+    )
+
+
+def required(fit: FittedModel, name: str) -> float:
+    value = criterion(fit, name, fit.recursion.lags)
+    if np.isnan(value):
+        raise InputError(
+            "The QIC needs every fitted mean inside the range of the data. Compare by mae() or backtest."
+            if name == "QIC"
+            else f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit the QMLE."
+        )
+    return value
+
+
+def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
+    """A row for each fit of the same data, scored on the rows that none of them conditions on."""
+    if not named:
+        raise InputError("compare needs at least one fit.")
+    first = next(iter(named.values()))
+    for name, fit in named.items():
+        if not np.array_equal(fit.data.y, first.data.y, equal_nan=True):
+            raise InputError(
+                f"The fit {name!r} is of other data than the first. Fit them all to the same rows and series."
+            )
+    start = max(fit.recursion.lags for fit in named.values())
+    criteria = ["AIC", "BIC", "QIC"] if any(fit.options.estimator == "qmle" for fit in named.values()) else ["QIC"]
+    if len({fit.recursion.family.name for fit in named.values()}) > 1:
+        criteria = []
+
+    def row(fit: FittedModel) -> dict[str, object]:
+        errors = fit.residuals.to_numpy()[start:]
+        scores = {name: criterion(fit, name, start) for name in criteria}
+        return {
+            "estimator": fit.options.estimator,
+            "parameters": fit.recursion.size,
+            "rows": len(errors),
+            "MAE": np.nanmean(np.abs(errors)),
+            "RMSE": np.sqrt(np.nanmean(errors**2)),
+            **scores,
+            "converged": fit.converged,
+        }
+
+    return pd.DataFrame([row(fit) for fit in named.values()], index=pd.Index(list(named), name="fit"))

@@ -1,0 +1,105 @@
+"""Residual diagnostics."""
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.predictive import fitted_distribution, safe_means
+from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.recursion import Recursion
+
+
+def variance_at(recursion: Recursion, means: np.ndarray) -> np.ndarray:
+    if recursion.family.name == "gaussian":
+        return np.ones_like(means)
+    return np.asarray(recursion.family.variance(safe_means(recursion, means)))  # type: ignore[arg-type]
+
+
+def pearson_residuals(fit: FittedModel) -> pd.DataFrame:
+    return fit.residuals / np.sqrt(variance_at(fit.recursion, fit.fitted.to_numpy()))
+
+
+def dispersions(fit: FittedModel) -> pd.Series:
+    return pd.Series(fit.estimate.dispersion, index=fit.data.columns, name="dispersion", copy=True)
+
+
+def mean_absolute_errors(fit: FittedModel) -> pd.Series:
+    cells = fit.residuals.abs()
+    means = cells.mean()
+    if means.index.nlevels > 1:
+        means = means.groupby(level=0, sort=False).mean()
+    return pd.concat([means, pd.Series({"overall": np.nanmean(cells.to_numpy())})]).rename("MAE")
+
+
+def _standardized(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pearson residuals with mean 0 and variance 1, zero in the gaps, and 1 where they are present."""
+    if require_count("lags", lags) >= fit.nobs - 1:
+        raise InputError(f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most.")
+    fitted = np.asarray(fit.estimate.fitted)
+    residuals = ((fit.data.y - fitted) / np.sqrt(variance_at(fit.recursion, fitted)))[fit.recursion.lags :]
+    residuals = residuals - np.nanmean(residuals, axis=0)
+    spread = np.nanstd(residuals, axis=0)
+    return np.nan_to_num(residuals / np.where(spread > 0, spread, 1)), (~np.isnan(residuals)).astype(float)
+
+
+def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
+    """(lags + 1, n, n): Σ_t v_t v_{t-k}' for each lag k from 0."""
+    return np.array([values[k:].T @ values[: len(values) - k] for k in range(lags + 1)])
+
+
+def autocorrelations(fit: FittedModel, lags: int) -> pd.DataFrame:
+    residuals, present = _standardized(fit, lags)
+    values = [
+        (residuals[k:] * residuals[:-k]).sum(0) / ((present[k:] * present[:-k]).sum(0) + k) for k in range(1, lags + 1)
+    ]
+    return pd.DataFrame(values, index=pd.RangeIndex(1, lags + 1, name="lag"), columns=fit.data.component_columns)
+
+
+def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
+    (residuals, present), columns = _standardized(fit, lags), fit.data.component_columns
+    # Without gaps every lag divides by the full number of rows, as is usual.
+    pairs = _lagged_products(present, lags) + np.arange(lags + 1)[:, None, None]
+    values = _lagged_products(residuals, lags) / np.maximum(pairs, 1)
+    index = pd.MultiIndex.from_product([range(lags + 1), columns], names=["lag", "series"])
+    return pd.DataFrame(values.reshape(-1, len(columns)), index=index, columns=columns)
+
+
+def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
+    recursion, n = fit.recursion, fit.recursion.n
+    if n >= fit.nobs / 2:
+        raise InputError(f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead.")
+    dynamic = recursion.size
+    if isinstance(recursion, LinearRecursion):
+        dynamic = sum(block.term.slots.size for block in recursion.blocks if block.symbol in "AB")
+    residuals = _standardized(fit, lags)[0]
+    if n * n * lags <= dynamic:
+        raise InputError(f"lags={lags} leaves the test no degrees of freedom. Use at least {dynamic // n**2 + 1}.")
+    rows = len(residuals)
+    # With gaps as zeros, the products have exactly the covariance that the statistic assumes.
+    covariances = _lagged_products(residuals, lags) / rows
+    if np.linalg.eigvalsh(covariances[0])[0] < 1e-9:
+        raise InputError("The residuals of some series are collinear. Drop the series that repeat others.")
+    inverse = np.linalg.inv(covariances[0])
+    terms = [
+        np.trace(lagged.T @ inverse @ lagged @ inverse) / (rows - k) for k, lagged in enumerate(covariances[1:], 1)
+    ]
+    return ChiSquared(
+        f"no residual auto- or cross-correlation up to lag {lags}", float(rows**2 * sum(terms)), n * n * lags - dynamic
+    )
+
+
+def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
+    """Czado, Gneiting and Held's transform: each observation spreads evenly between P(Y < y) and P(Y ≤ y)."""
+    require_choice("distribution", distribution, ("fitted", "family"))
+    edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
+    fitted = np.asarray(fit.estimate.fitted)
+    below, through = fitted_distribution(fit.recursion, fit.data.y, fitted, plain=distribution == "family").cdf()
+    inner = [
+        np.nanmean(np.clip((edge - below) / np.maximum(through - below, 1e-300), 0, 1), axis=0) for edge in edges[1:-1]
+    ]
+    heights = np.diff(inner, axis=0, prepend=0, append=1) * bins
+    return pd.DataFrame(
+        heights, index=pd.IntervalIndex.from_breaks(edges.round(10), name="PIT"), columns=fit.data.columns
+    )

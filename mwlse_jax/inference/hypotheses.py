@@ -1,0 +1,152 @@
+"""Wald, Granger and Hausman tests."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mwlse_jax.base.arrays import as_floats, positions
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.types import SeriesChoice
+from mwlse_jax.fitting.record import FittedModel, refit
+from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.recursions.linear import LinearRecursion
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+# A direction counts in the Hausman test when the estimators' difference has this share of their own variance.
+_DISTINCT = 0.01
+
+# Linear equations in the parameters' names, or the matrix R.
+Restrictions = str | Sequence[str] | ArrayLike
+
+
+def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
+    """The row of R and the value in a linear equation over parameter names."""
+    name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    term = re.compile(rf"\s*(=?)\s*([+-]?)\s*(?:({_NUMBER})\s*\*?\s*)?({name})?\s*")
+    row, value, side, at = np.zeros(len(names)), 0.0, 1, 0
+    while at < len(text):
+        match = term.match(text, at)
+        assert match is not None  # every part of the pattern is optional
+        equals, sign, factor, found = match.groups()
+        if not (factor or found) or (at and not (equals or sign)) or (equals and side < 0):
+            raise InputError(
+                f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write one linear equation, such as "
+                f"'{names[0]} = 0', in the parameters {listing(names)}."
+            )
+        side = -1 if equals else side
+        weight = side * float(sign + (factor or "1"))
+        if found:
+            row[list(names).index(found)] += weight
+        else:
+            value -= weight
+        at = match.end()
+    return row, value
+
+
+def _require_converged(fit: FittedModel) -> None:
+    if not fit.converged:
+        warn(f"This test rests on a fit that did not converge: {fit.status.message}.")
+
+
+def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> ChiSquared:
+    names = list(fit.names)
+    equations = [restrictions] if isinstance(restrictions, str) else restrictions
+    if isinstance(equations, list | tuple | pd.Index) and len(equations) and all(isinstance(e, str) for e in equations):
+        matrix, targets = map(np.array, zip(*(_equation(text, names) for text in equations), strict=True))
+        described = [f"{text} = 0" if text in names and values is None else text for text in equations]
+        null = null or listing(described)
+    else:
+        matrix = np.atleast_2d(as_floats("restrictions", restrictions))
+        targets = np.zeros(len(matrix))
+    offsets = as_floats("values", 0 if values is None else values).ravel()
+    if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(offsets) not in (1, len(matrix)):
+        raise InputError(
+            f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got shape {matrix.shape}."
+        )
+    targets = targets + offsets
+    involved, estimate = matrix.any(0), fit.estimate
+    if (unknown := involved & np.isnan(estimate.bse)).any():
+        raise InputError(f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model first.")
+    gap, matrix = matrix @ estimate.params - targets, matrix[:, involved]
+    covariance = matrix @ estimate.cov[np.ix_(involved, involved)] @ matrix.T
+    scale = np.sqrt(np.diag(covariance))
+    if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-11:
+        raise InputError(
+            "The restrictions are redundant, or more than the data can test. Drop those that follow from others."
+        )
+    _require_converged(fit)
+    at_zero = (np.count_nonzero(matrix, axis=1) == 1) & (targets == 0)
+    if (at_zero.any() and fit.recursion.nonnegative) or (involved & estimate.on_bound).any():
+        warn(
+            "The null or the estimate lies on a bound, so the chi-squared p-value is only approximate, and usually too "
+            "large. Fit with nonnegative=False, or use bootstrap(null=...)."
+        )
+    statistic = gap / scale @ np.linalg.solve(covariance / scale / scale[:, None], gap / scale)
+    return ChiSquared(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
+
+
+def _series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
+    listed = chosen if isinstance(chosen, list | tuple | pd.Index) else [chosen]
+    series = fit.data.labels.series
+    wanted = [
+        series[one] if isinstance(one, int) and str(one) not in series and 0 <= one < len(series) else str(one)
+        for one in listed
+    ]
+    return np.isin(np.arange(len(series)), positions(f"For {name}, the data", series, wanted))
+
+
+def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiSquared:
+    recursion = fit.recursion
+    if not isinstance(recursion, LinearRecursion):
+        raise InputError("A CustomModel does not say which parameters link two series. Name them in wald_test.")
+    causes = _series_mask(fit, "cause", cause)
+    effects = ~causes if effect is None else _series_mask(fit, "effect", effect)
+    if (causes & effects).any():
+        raise InputError("cause and effect share a series. Test a series' own past with wald_test.")
+    linking, elsewhere = np.zeros((2, recursion.size), bool)
+    for block in recursion.blocks:
+        if block.symbol in "AB":
+            rows, columns, places, _ = block.term.entries()
+            parameters = block.place.start + block.term.slots.index.ravel()[places]
+            links = effects[rows % recursion.d] & causes[columns % recursion.d]
+            linking[parameters[links]], elsewhere[parameters[~links]] = True, True
+    null = f"{listing(fit.data.columns[causes])} does not Granger-cause {listing(fit.data.columns[effects])}"
+    if not linking.any() or (linking & elsewhere).any():
+        raise InputError(f'The model has no coefficients of its own for the test that {null}. Fit it with B="full".')
+    return wald(fit, np.eye(recursion.size)[linking], None, null)
+
+
+def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
+    if other is None:
+        if fit.options.estimator == "qmle":
+            raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")
+        if fit.recursion.free_signs:
+            raise InputError("No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage).")
+        other = refit(fit, fit.options.first_stage(estimator="qmle", first_stage_weights=None))
+    if list(other.names) != list(fit.names) or not np.array_equal(other.data.y, fit.data.y, equal_nan=True):
+        raise InputError("The Hausman test compares two fits of the same model to the same data.")
+    first, second = fit.estimate, other.estimate
+    if (unknown := np.isnan(first.bse + second.bse)).any():
+        raise InputError(f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model first.")
+    _require_converged(fit)
+    _require_converged(other)
+    if (bound := first.on_bound | second.on_bound).any():
+        warn(f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only approximate.")
+    # Whiten by the estimators' mean covariance, so that the rank does not depend on units.
+    stacked = np.vstack([first.influence, second.influence]) / np.sqrt(2)
+    root = np.linalg.inv(np.linalg.qr(stacked / first.bse, mode="r")) / first.bse[:, None]
+    difference = (first.influence - second.influence) @ root
+    variances, directions = np.linalg.eigh(difference.T @ difference)
+    kept = variances > _DISTINCT
+    if not kept.any():
+        warn(
+            "The two estimators are nearly the same for this model, "
+            "so the test has no degrees of freedom and no power. "
+            "Compare with the LSE: fit.hausman_test(fit.first_stage)."
+        )
+    gap = (first.params - second.params) @ root @ directions[:, kept]
+    null = f"the {fit.options.estimator.upper()} and the {other.options.estimator.upper()} estimate the same parameters"
+    return ChiSquared(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))

@@ -1,0 +1,58 @@
+"""The parametric bootstrap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mwlse_jax.base.arrays import positions
+from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.execution.chunks import Outcome, Outcomes
+from mwlse_jax.execution.runs import fit_many
+from mwlse_jax.execution.spread import Spread
+from mwlse_jax.fitting.record import FittedModel, refit
+from mwlse_jax.forecasting.filtering import run_filter, run_paths
+from mwlse_jax.forecasting.predictive import distribution_of
+
+
+def _samples(fit: FittedModel, count: int, seed: int) -> np.ndarray:
+    """Samples that share the data's conditioning rows, covariates and gaps."""
+    recursion, data, lags, rng = fit.recursion, fit.data, fit.recursion.lags, np.random.default_rng(seed)
+    theta, size = fit.estimate.params, 1 if data.exposure is None else data.exposure[0]
+    init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
+    state = run_filter(recursion, theta, data, init, upto=lags)[1]
+    drawn = run_paths(
+        recursion, theta, state, data.rows(slice(lags, None)), count, lambda mean: distribution_of(fit).draw(rng, mean)
+    )[1]
+    samples = np.concatenate([np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1)
+    return np.where(np.isnan(data.y), np.nan, samples)
+
+
+def bootstrap_fits(
+    fit: FittedModel, replications: int, seed: int, null: Sequence[str]
+) -> tuple[Outcomes, float | None]:
+    """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that null's p-value."""
+    count = require_count("replications", replications, 2)
+    held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
+    source = refit(fit, fit.options, held) if null else fit
+    if not (fit.converged and source.converged):
+        raise InputError(f"Cannot simulate from a fit that did not converge: {max(fit.status, source.status).message}.")
+    if np.isnan(fit.estimate.bse[held]).any():
+        raise InputError(f"{listing(null)} cannot be tested: not identified. Simplify the model first.")
+    samples, inputs = _samples(source, count, require_count("seed", seed, 0)), fit.inputs
+
+    def lane(number: int) -> Inputs:
+        return inputs._replace(y=samples[number])
+
+    outcomes = fit_many(fit.plan, fit.controls, lane, count, len(inputs.y), Spread(), None)
+    return outcomes, _pvalue(fit.estimate, outcomes.final, held) if null else None
+
+
+def _pvalue(observed: Estimate, drawn: Outcome, held: np.ndarray) -> float:
+    """The statistic is the sum of z² over the `held` parameters."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        statistics = ((drawn.params / drawn.bse)[drawn.status == 0][:, held] ** 2).sum(1)
+        own = ((observed.params / observed.bse)[held] ** 2).sum()
+    statistics = statistics[~np.isnan(statistics)]
+    return float((1 + (statistics >= own).sum()) / (1 + len(statistics)))

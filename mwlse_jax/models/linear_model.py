@@ -1,0 +1,150 @@
+"""What the linear models share: their options, and how these bind to a recursion."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwlse_jax.base.arrays import Frozen, as_floats
+from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.models.model import Model
+from mwlse_jax.models.network import Network
+from mwlse_jax.recursions.families import Family
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.links import LINKS, Link
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.terms import Term
+
+# Past this many series, even listing the entries of a full matrix is slow, and no machine could fit them.
+_MOST_FULL = 1500
+
+# Which entries of a matrix are free: a word, a mask or a network.
+Structure = str | Frozen | Network
+
+
+def _lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
+    if not isinstance(lags, Iterable) or isinstance(lags, str):
+        return tuple(range(1, require_count(name, lags, 0) + 1))
+    chosen = sorted(require_count(f"Each of {name}", lag) for lag in lags)
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{name}={chosen} repeats a lag. List each once.")
+    return tuple(chosen)
+
+
+def _structure(name: str, value: Structure | ArrayLike, choices: Sequence[str]) -> Structure:
+    if isinstance(value, str):
+        require_choice(name, value, choices)
+        return value
+    if isinstance(value, Frozen) or (isinstance(value, Network) and name != "D"):
+        return value
+    mask = as_floats(f"The mask {name}", value)
+    if mask.ndim != 2 or not np.isin(mask, (0, 1)).all():
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}, or a matrix of True and False for the free entries."
+        )
+    return Frozen.of(value, bool)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LinearModel(Model):
+    """ν_t = c + Σ_j A_j ν_{t-j} + Σ_k B_k h(Y_{t-k}) + D x_t, with a link from ν_t to the mean."""
+
+    obs_lags: Any = 1
+    mean_lags: Any = 1
+    A: Any = "diagonal"
+    B: Any = "full"
+    D: Any = "full"
+    link: str = "identity"
+    intercept: str = "separate"
+    nonnegative: bool = True
+
+    family: ClassVar[Family]
+    links: ClassVar[tuple[str, ...]]
+
+    def __post_init__(self) -> None:
+        require_choice("link", self.link, self.links)
+        require_choice("intercept", self.intercept, ("separate", "common"))
+        for name in ("obs_lags", "mean_lags"):
+            object.__setattr__(self, name, _lag_set(name, getattr(self, name)))
+        for name in "ABD":
+            choices = ("full", "common") if name == "D" else ("full", "diagonal", "scalar")
+            object.__setattr__(self, name, _structure(name, getattr(self, name), choices))
+
+    def __repr__(self) -> str:
+        shown = {"obs_lags": list(self.obs_lags), "mean_lags": list(self.mean_lags)}
+        shown |= {"A": self.A} if self.mean_lags else {}
+        shown |= {"B": self.B} if self.obs_lags else {}
+        usual = {"D": "full", "link": "identity", "intercept": "separate", "nonnegative": True}
+        shown |= {name: getattr(self, name) for name, default in usual.items() if getattr(self, name) != default}
+        short = {Frozen: "<mask>", Network: "<network>"}
+        return f"{type(self).__name__}({', '.join(f'{k}={short.get(type(v), repr(v))}' for k, v in shown.items())})"
+
+    def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
+        signed = self.link != "identity" or not (self.nonnegative if nonnegative is None else nonnegative)
+        return _bind(self, labels, signed)
+
+    def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
+        return self.family, LINKS[self.link]
+
+
+@lru_cache(maxsize=64)
+def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
+    n = len(labels.components)
+    group = np.arange(n) // len(labels.series)
+    intercept = group if model.intercept == "common" else np.arange(n)
+    terms = [("c", 0, Term(Frozen.of(intercept[:, None], int)))]
+    for symbol, lags in (("A", model.mean_lags), ("B", model.obs_lags)):
+        if lags:
+            term = _square_term(symbol, getattr(model, symbol), labels, group)
+            terms += [(symbol, lag, term) for lag in lags]
+    if labels.exog:
+        terms.append(("D", 0, _covariate_term(model.D, labels, group)))
+    terms = [entry for entry in terms if entry[2].slots.size]
+    if [symbol for symbol, _, _ in terms if symbol != "c"][-1:] == ["A"]:
+        raise InputError(
+            "With mean lags but neither observation lags nor covariates, A is not identified. "
+            "Set obs_lags=1 or mean_lags=0."
+        )
+    return LinearRecursion(*model.family_and_link(labels), n, tuple(terms), signed)
+
+
+def _square_term(symbol: str, structure: Structure, labels: Labels, group: np.ndarray) -> Term:
+    n, d = len(group), len(labels.series)
+    if isinstance(structure, Network):
+        rows, columns, weights = structure.normalized(labels.series, named=labels.named)
+        shift = np.repeat(np.arange(0, n, d), len(rows))
+        ends = [Frozen.of(np.tile(end, n // d) + shift, int) for end in (rows, columns)]
+        edges = (ends[0], ends[1], Frozen.of(np.tile(weights, n // d)))
+        return Term(Frozen.of(2 * group[:, None] + np.arange(2), int), edges=edges)
+    if isinstance(structure, Frozen):
+        names = labels.series if structure.shape == (d, d) else labels.components
+        if structure.shape != (len(names),) * 2:
+            raise InputError(f"The mask {symbol} has shape {structure.shape}, but {d} series need ({d}, {d}).")
+        mask = structure.aligned(f"The mask {symbol}", names, names) if labels.named else structure.array
+        return Term.from_mask(np.kron(np.eye(n // len(names), dtype=bool), mask))
+    if structure == "full":
+        if n > _MOST_FULL:
+            raise InputError(
+                f'{symbol}="full" for {d:,} series has {n * d:,} parameters, whose covariance alone needs '
+                f'{8e-9 * (n * d) ** 2:,.0f} GB of memory. Use {symbol}="diagonal", "scalar" or a Network.'
+            )
+        return Term.from_mask(group[:, None] == group)
+    return Term.on_diagonal(group if structure == "scalar" else np.arange(n))
+
+
+def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> Term:
+    d, k = len(labels.series), len(labels.exog)
+    if structure == "common":
+        return Term(Frozen.of(k * group[:, None] + np.arange(k), int))
+    mask = np.ones((d, k), bool)
+    if isinstance(structure, Frozen):
+        if structure.shape != (d, k):
+            raise InputError(
+                f"The mask D has shape {structure.shape}, but {d} series and {k} covariates need ({d}, {k})."
+            )
+        mask = structure.aligned("The mask D", labels.series, labels.exog) if labels.named else structure.array
+    return Term.from_mask(np.tile(mask, (len(group) // d, 1)), compact=False)

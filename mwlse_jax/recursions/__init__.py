@@ -1,0 +1,1 @@
+"""Families, links, scans, filters, Jacobians, bounds and starts."""

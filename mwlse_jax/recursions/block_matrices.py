@@ -1,0 +1,83 @@
+"""Between the flat θ of a linear recursion and its matrices and names."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.recursions.blocks import Block, BlockRecursion
+from mwlse_jax.recursions.coefs import Coefs
+
+
+def _shape(recursion: BlockRecursion, block: Block) -> tuple[int, int]:
+    return recursion.n, recursion.n if block.symbol in "AB" else block.term.index.shape[1]
+
+
+def sparse_entries(block: Block, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and values of the block's matrix."""
+    rows, columns, places, multipliers = block.term.entries()
+    return rows, columns, theta[block.place][block.term.slots.index.ravel()[places]] * multipliers
+
+
+def _matrix(recursion: BlockRecursion, block: Block, theta: np.ndarray) -> np.ndarray:
+    rows, columns, values = sparse_entries(block, theta)
+    matrix = np.zeros(_shape(recursion, block))
+    matrix[rows, columns] = values
+    return matrix
+
+
+def unflatten(recursion: BlockRecursion, theta: np.ndarray) -> Coefs:
+    n = recursion.n
+    c, a, b, d = ([_matrix(recursion, k, theta) for k in recursion.blocks if k.symbol == symbol] for symbol in "cABD")
+    return Coefs(c[0][:, 0], np.reshape(a, (-1, n, n)), np.reshape(b, (-1, n, n)), d[0] if d else np.zeros((n, 0)))
+
+
+def _matrices(name: str, given: ArrayLike | None, symbol: str, shape: tuple[int, int], count: int) -> np.ndarray:
+    """`given` as (count, *shape)."""
+    array = np.zeros(0) if given is None else as_floats(name, given)
+    if count == 0:
+        if array.any():
+            remedy = {"A": "set mean_lags", "B": "set obs_lags", "D": "pass exog"}[symbol]
+            raise InputError(f"{name} is given but the model has no such term. Drop it, or {remedy}.")
+        return array[:0] if array.ndim else np.zeros(0)
+    if symbol == "c" and array.size == 1:
+        array = np.full(shape[0], array.item())
+    wanted = (count, *shape)
+    if [size for size in array.shape if size != 1] != [size for size in wanted if size != 1]:
+        shown = {"c": shape[:1], "D": shape}.get(symbol, wanted)
+        found = "is missing" if given is None else f"has shape {array.shape}"
+        raise InputError(f"{name} {found}, but the model needs shape {shown}.")
+    return array.reshape(wanted)
+
+
+def flatten(recursion: BlockRecursion, coefs: Coefs, name: str) -> np.ndarray:
+    theta = np.zeros(recursion.size)
+    for symbol, given in zip("cABD", coefs, strict=True):
+        blocks = [block for block in recursion.blocks if block.symbol == symbol]
+        shape = _shape(recursion, blocks[0]) if blocks else (0, 0)
+        for block, matrix in zip(blocks, _matrices(f"{name}.{symbol}", given, symbol, shape, len(blocks)), strict=True):
+            rows, columns, places, multipliers = block.term.entries()
+            theta[block.place][block.term.slots.index.ravel()[places]] = matrix[rows, columns] / multipliers
+            misfits = np.argwhere(~np.isclose(_matrix(recursion, block, theta), matrix, rtol=1e-8, atol=0))
+            if len(misfits):
+                row, column = misfits[0]
+                raise InputError(
+                    f"{name}.{symbol} does not have the model's structure: entry [{row}, {column}] is "
+                    f"{matrix[row, column]:g}, which the model fixes at 0 or ties to another entry. Change it, or "
+                    + ('use intercept="separate".' if symbol == "c" else f'use {symbol}="full".')
+                )
+    return theta
+
+
+def names(recursion: BlockRecursion, labels: Labels) -> list[str]:
+    rows = labels.components
+    groups = [str(category) for category in labels.categories[:-1] for _ in labels.series] or [""] * len(rows)
+    result = []
+    for block in recursion.blocks:
+        numbered = any(other.symbol == block.symbol and other.lag > 1 for other in recursion.blocks)
+        prefix = f"{block.symbol}{block.lag if numbered else ''}"
+        square = None if block.term.diagonal else rows
+        columns = {"c": None, "D": labels.exog}.get(block.symbol, square)
+        result += [f"{prefix}[{label}]" if label else prefix for label in block.term.labels(rows, columns, groups)]
+    return result

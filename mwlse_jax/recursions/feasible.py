@@ -1,0 +1,118 @@
+"""The parameter space of a linear recursion, and starting values inside it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.recursions.blocks import BlockRecursion
+from mwlse_jax.recursions.recursion import Limits
+from mwlse_jax.recursions.sample import Sample, lagged
+
+# How close an intercept may come to 0, relative to the series' mean, and a row sum to 1.
+MARGIN = 1e-8
+
+
+def _own_feedback(recursion: BlockRecursion) -> np.ndarray:
+    """(m,): the diagonal entries of A."""
+    own = np.zeros(recursion.size, bool)
+    for block in recursion.blocks:
+        if block.symbol == "A":
+            own[block.place][block.term.slots.index[block.term.own]] = True
+    return own
+
+
+def _per_parameter(recursion: BlockRecursion, filled: Array) -> Array:
+    """(m,): the mean of each parameter's slots."""
+    slots = recursion.slots
+    return slots.collect(filled) / np.bincount(slots.index[slots.index >= 0]).astype(filled.dtype)
+
+
+def limits(recursion: BlockRecursion, sample: Sample) -> Limits:
+    dtype, own = sample.y.dtype, _own_feedback(recursion)
+    # Past 1 in size, a series' own feedback never forgets its starting mean. Several signed lags can offset each other.
+    capped = own & (recursion.nonnegative or sum(block.symbol == "A" for block in recursion.blocks) == 1)
+    upper = jnp.asarray(np.where(capped, 1, np.inf), dtype)
+    rows, ceilings = jnp.zeros((0, recursion.size), dtype), jnp.zeros(0, dtype)
+    if recursion.signed:
+        return Limits(-upper, upper, rows, ceilings)
+    floors = jnp.pad(MARGIN * sample.level[:, None], ((0, 0), (0, recursion.slots.index.shape[1] - 1)))
+    if recursion.family.highest == 1:
+        rows = _row_sums(recursion, sample)
+        ceilings = jnp.full(len(rows), 1 - max(MARGIN, 100 * float(jnp.finfo(dtype).eps)), dtype)
+        upper = jnp.full_like(upper, jnp.inf)
+    return Limits(_per_parameter(recursion, floors), upper, rows, ceilings)
+
+
+def _row_sums(recursion: BlockRecursion, sample: Sample) -> Array:
+    """(d, m): times θ, the largest total probability that each series can reach."""
+    largest = [
+        jnp.broadcast_to(
+            _largest_covariates(sample.exog, sample.active) if block.symbol == "D" else 1.0, block.term.index.shape
+        )
+        for block in recursion.blocks
+    ]
+    rows = recursion.slots.widen(jnp.concatenate(largest, axis=1, dtype=sample.y.dtype)[None])[0]
+    return rows.reshape(recursion.groups, recursion.d, -1).sum(0)
+
+
+def _largest_covariates(exog: Array | None, active: Array) -> Array:
+    assert exog is not None
+    return jnp.where(active[:, None, None], exog, 0).max(0)
+
+
+def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
+    """(n, 4): the shares of each mean that come from A and from B, and the part of each from other series.
+
+    B follows the lag-one autocorrelation and errs high: past means that move a lot let the first steps tell
+    the entries of A apart, and the solver then ends in the lowest minimum more often.
+    """
+    centred = sample.y / sample.size - sample.level
+    variance = jnp.maximum(sample.average(centred**2), jnp.finfo(centred.dtype).tiny)
+    memory = sample.average(centred * lagged(centred, 1)) / variance
+    shares = jnp.tile(jnp.array([0.2, 0, 1 / 2, 1 / 3], memory.dtype), (len(memory), 1))
+    return shares.at[:, 1].set(jnp.clip(memory + 0.25, 0.25, 0.65))
+
+
+def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
+    default = _default_shares(recursion, sample)
+    if count == 1:
+        return _matching_the_mean(recursion, sample, default)[None]
+    total, split, *cross = np.moveaxis(np.random.default_rng(0).random((count - 1, recursion.n, 4)), -1, 0)
+    total, split = 0.97 - 0.9 * total**2, 0.97 - 0.92 * split**1.5
+    others = np.stack([total * split, total * (1 - split), 0.9 * cross[0], 0.6 * cross[1]], axis=-1)
+    shares = jnp.concatenate([default[None], others.astype(default.dtype)])
+    return jax.vmap(lambda one: _matching_the_mean(recursion, sample, one))(shares)
+
+
+def _matching_the_mean(recursion: BlockRecursion, sample: Sample, shares: Array) -> Array:
+    """θ with the given shares, and the intercept that gives each series its sample mean."""
+    link, dtype, level = recursion.link, sample.y.dtype, sample.level
+    target = link.predictor(level)
+    typical = {"A": link.feedback(target), "B": sample.average(link.transform(sample.y, sample.size))}
+    if recursion.groups > 1 and recursion.nonnegative:
+        # The categories of a series draw on one row sum.
+        spare = 1 - level.reshape(recursion.groups, -1).sum(0)
+        shares = shares.at[:, :2].multiply(jnp.tile(spare, recursion.groups)[:, None] / recursion.groups)
+    filled, explained = [], jnp.zeros_like(level)
+    for block in recursion.blocks[1:]:
+        term = block.term
+        if block.symbol == "D":
+            filled.append(jnp.zeros(term.index.shape, dtype))
+            continue
+        share, cross = shares.T["AB".index(block.symbol) :: 2, :, None]
+        share /= sum(other.symbol == block.symbol for other in recursion.blocks)
+        others = (term.slots.index >= 0) & ~term.own
+        spread = (others / np.maximum(others.sum(1, keepdims=True), 1)).astype(dtype)
+        values = share * jnp.where(term.own, 1 - cross * others.any(1, keepdims=True), cross * spread)
+        regressors = term.regressors(typical[block.symbol][None])[0]
+        if link.in_data_units and not term.slots.shared:
+            values = jnp.where(regressors > 0, values * level[:, None] / jnp.where(regressors > 0, regressors, 1), 0)
+        filled.append(values)
+        explained += (values * regressors).sum(1)
+    intercept = jnp.maximum(target - explained, 0.02 * level) if recursion.nonnegative else target - explained
+    theta = _per_parameter(recursion, jnp.concatenate([intercept[:, None], *filled], axis=1))
+    space = limits(recursion, sample)
+    if len(space.rows):
+        theta *= jnp.minimum(1, 0.995 / (space.rows @ theta).max())
+    return jnp.clip(theta, space.lower, space.upper)

@@ -1,0 +1,57 @@
+"""The linear filter out_t = input_t + Σ_j A_j out_{t-j}, which carries means, Jacobians and adjoints alike."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.backend.small_matrices import as_one_kernel
+from mwlse_jax.recursions.sample import led
+
+# Up to this many series a product is written out, which beats a matrix-multiply call in each step.
+WRITTEN_OUT = 8
+
+
+class Filter(NamedTuple):
+    lags: tuple[int, ...]
+    matrices: tuple[Array, ...]  # one a lag: (n, n), (n,) when diagonal, or (T, n, n) when it varies
+
+    def transposed(self) -> "Filter":
+        """The filter whose reverse run gives the adjoint."""
+        pairs = zip(self.lags, self.matrices, strict=True)
+        return Filter(self.lags, tuple(m.T if m.ndim < 3 else led(jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs))
+
+    def run(self, inputs: Array, active: Array, *, pattern: Array | None = None, reverse: bool = False) -> Array:
+        """Filter `inputs`, (T, n, ...), times `pattern` if given. A row that is not active takes no feedback."""
+        if not self.lags:
+            return inputs if pattern is None else inputs * pattern
+        lags, varying = self.lags, self.matrices[0].ndim == 3
+
+        def scan(matrices: tuple[Array, ...], inputs: Array, active: Array, pattern: Array | None) -> Array:
+            def step(past: Array, row: tuple[Array, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
+                fresh = row[0] if pattern is None else row[0] * pattern
+                fed = sum(_product(matrix, past[lag - 1]) for lag, matrix in zip(lags, row[2] or matrices, strict=True))
+                out = fresh + row[1] * fed
+                return push(past, out), out
+
+            rest = jnp.zeros((max(lags), *(inputs.shape[1:] if pattern is None else pattern.shape)), inputs.dtype)
+            return lax.scan(step, rest, (inputs, active, matrices if varying else ()), reverse=reverse)[1]
+
+        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
+        run = as_one_kernel(scan) if elementwise else scan
+        return run(self.matrices, inputs, active.astype(inputs.dtype), pattern)
+
+
+def push(past: Array, newest: Array) -> Array:
+    """A buffer of past rows, newest first, moved on by one step."""
+    return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past])[:-1]
+
+
+def _product(matrix: Array, values: Array) -> Array:
+    column = (-1,) + (1,) * (values.ndim - 1)
+    if matrix.ndim == 1:
+        return matrix.reshape(column) * values
+    if len(matrix) > WRITTEN_OUT:
+        return matrix @ values
+    terms = [matrix[:, j].reshape(column) * values[j] for j in range(len(matrix))]
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,142 @@
+"""The Jacobian of the predictors, stored no wider than its structure needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.backend.small_matrices import inner
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """Which parameter fills each of a row's w slots. -1 is an empty slot; rows may share parameters."""
+
+    index: np.ndarray  # (n, w)
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.index.max(initial=-1)) + 1
+
+    @cached_property
+    def shared(self) -> bool:
+        return int((self.index >= 0).sum()) > self.size
+
+    @cached_property
+    def in_order(self) -> bool:
+        return np.array_equal(self.index.ravel(), np.arange(self.index.size))
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """(size,): the first flat slot of each parameter."""
+        parameters, first = np.unique(self.index, return_index=True)
+        return first[parameters >= 0]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """`index`, with empty slots pointing one past the last parameter."""
+        return np.where(self.index < 0, self.size, self.index).astype(np.int32)
+
+    def spread(self, theta: Array) -> Array:
+        """(size,) to (n, w)."""
+        if self.in_order:
+            return theta.reshape(self.index.shape)
+        return jnp.concatenate([theta, jnp.zeros(1, theta.dtype)])[self.targets]
+
+    def collect(self, values: Array) -> Array:
+        """(n, w, ...) to (size, ...), summing over the slots of each parameter."""
+        flat = values.reshape(self.index.size, *values.shape[2:])
+        if self.shared:
+            return jax.ops.segment_sum(flat, self.targets.ravel(), self.size + 1)[:-1]
+        return flat if self.in_order else flat[self.first.astype(np.int32)]
+
+    def collect_blocks(self, blocks: Array) -> Array:
+        """One (w, w) block a row to (size, size)."""
+        total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
+        return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[:-1, :-1]
+
+    def widen(self, values: Array) -> Array:
+        """(T, n, w) to (T, n, size)."""
+        rows = np.arange(len(self.index), dtype=np.int32)[:, None]
+        wide = jnp.zeros((*values.shape[:2], self.size + 1), values.dtype)
+        return wide.at[:, rows, self.targets].add(values)[..., :-1]
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """J[t, i, :] over all m parameters, or, with `slots`, over the w that series i depends on."""
+
+    values: Array
+    slots: Slots | None = None
+
+    def scaled(self, cells: Array) -> "Jacobian":
+        return replace(self, values=self.values * cells[..., None])
+
+    def dense(self) -> Array:
+        return self.values if self.slots is None else self.slots.widen(self.values)
+
+    def by_row(self, cells: Array) -> Array:
+        """(T, m): J_t' v_t."""
+        terms = self.values * cells[..., None]
+        if self.slots is None:
+            return _sum_series(terms)
+        return self.slots.collect(jnp.moveaxis(terms, 0, -1)).T
+
+    def total(self, cells: Array) -> Array:
+        """(m,): Σ J_t' v_t."""
+        if self.slots is None:
+            return inner(cells[..., None], self.values)[0]
+        return self.slots.collect((self.values * cells[..., None]).sum(0))
+
+    def gram(self, cells: Array) -> Array:
+        """(m, m): Σ J_t' diag(v_t) J_t."""
+        if self.slots is None:
+            return inner(self.values, self.values, cells)
+        return self.slots.collect_blocks(jnp.einsum("tia,tib->iab", self.values, self.scaled(cells).values))
+
+    def coupled_gram(self, matrix: Array) -> Array:
+        """(m, m): Σ J_t' P_t J_t, for one (n, n) matrix or one a row."""
+        if self.slots is None or matrix.ndim == 3:
+            dense = self.dense()
+            return inner(dense, jnp.einsum("...ij,...jm->...im", matrix, dense))
+        products = jnp.einsum("tia,tjb->iajb", self.values, self.values) * matrix[:, None, :, None]
+        return self.slots.collect(jnp.moveaxis(self.slots.collect(products), 0, -1))
+
+
+def _sum_series(terms: Array) -> Array:
+    # A written-out sum fuses into one pass; XLA's reduction over a short middle axis is much slower.
+    n = terms.shape[1]
+    return sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= 8 else terms.sum(1)
+
+
+class Linearization(NamedTuple):
+    predictors: Array  # (T, n)
+    jacobian: Jacobian
+    curvature: Callable[[Array], Array]  # v to Σ v[t, i] ∇²ν[t, i], which is (m, m)
+
+
+def linearize(predict: Callable[[Array], Array], point: Array, slots: Slots | None = None) -> Linearization:
+    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row.
+
+    With `slots`, `point` is (n, w) and series i depends on its row i only, so one direction
+    differentiates a slot of every row at once.
+    """
+    width = point.shape[-1]
+
+    def along(function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        def one(unit: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (point,), (jnp.broadcast_to(unit, point.shape),))
+
+        return jax.vmap(one, out_axes=(None, -1))(jnp.eye(width, dtype=point.dtype))
+
+    def curvature(cells: Array) -> Array:
+        second = along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))[1]
+        return second if slots is None else slots.collect_blocks(second)
+
+    predictors, values = along(predict)
+    return Linearization(predictors, Jacobian(values, slots), curvature)

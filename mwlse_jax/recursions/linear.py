@@ -1,0 +1,156 @@
+"""The recursion ν_t = c + Σ_j A_j ν_{t-j} + Σ_k B_k h(Y_{t-k}) + D x_t and its derivatives."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.recursions import block_matrices, feasible, stationarity
+from mwlse_jax.recursions.blocks import Block, BlockRecursion
+from mwlse_jax.recursions.coefs import Coefficients, Coefs
+from mwlse_jax.recursions.filters import WRITTEN_OUT, Filter
+from mwlse_jax.recursions.jacobian import Jacobian, Linearization, linearize
+from mwlse_jax.recursions.recursion import History, Limits
+from mwlse_jax.recursions.sample import Sample, lagged, led
+from mwlse_jax.recursions.terms import combine
+
+
+class LinearRecursion(BlockRecursion):
+    """Runs the blocks: as one linear filter where that is possible, else step by step."""
+
+    def _carriers(self, gaps: bool) -> list[Block]:
+        # In a gap a fitted mean stands in for the observation, so B carries past predictors too.
+        return [block for block in self.blocks if block.symbol in ("AB" if gaps else "A")]
+
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        return tuple(sorted({block.lag for block in self._carriers(gaps)}))
+
+    def _by_row(self, gaps: bool) -> bool:
+        return self.groups == 1 and all(block.term.diagonal for block in self._carriers(gaps))
+
+    def separable(self, gaps: bool) -> bool:
+        return self._by_row(gaps) and not self.slots.shared
+
+    def width(self, gaps: bool) -> int:
+        compact = self._by_row(gaps) and (self._is_filter(gaps) or self.n > WRITTEN_OUT)
+        return min(self.slots.index.shape[1], self.size) if compact else self.size
+
+    def prepare(self, theta: Array) -> list[Array]:
+        return [block.term.slots.spread(theta[block.place]) for block in self.blocks]
+
+    def unstack(self, filled: Array) -> list[Array]:
+        """(n, w) slot values, cut into the blocks."""
+        ends = np.cumsum([block.term.index.shape[1] for block in self.blocks])
+        return jnp.split(filled, ends[:-1].tolist(), axis=1)
+
+    def advance(self, prepared: list[Array], history: History, exog: Array | None) -> Array:
+        total = prepared[0][:, 0]
+        for block, filled in zip(self.blocks[1:], prepared[1:], strict=True):
+            if block.symbol == "D":
+                assert exog is not None
+                regressors = exog[None]
+            else:
+                past = history.means if block.symbol == "A" else history.observations
+                regressors = block.term.regressors(past[block.lag - 1][None])
+            total = total + combine(regressors, filled)[0]
+        return total
+
+    def regressors(self, block: Block, sample: Sample, means: Array | None) -> Array:
+        """(T, n or 1, w): what the block's slots multiply in each row."""
+        if block.symbol == "c":
+            return jnp.ones((len(sample.y), 1, 1), sample.y.dtype)
+        if block.symbol == "D":
+            assert sample.exog is not None
+            return sample.exog
+        source = self.link.transform(sample.y, sample.size) if block.symbol == "B" else means
+        assert source is not None
+        return block.term.regressors(lagged(source, block.lag))
+
+    def _is_filter(self, gaps: bool) -> bool:
+        """Whether ν is a linear filter of known inputs, which is much faster than the general scan."""
+        return not self._carriers(gaps) or (self.link.affine and not gaps)
+
+    def _filter(self, prepared: list[Array]) -> Filter:
+        feedback = [(b, filled) for b, filled in zip(self.blocks, prepared, strict=True) if b.symbol == "A"]
+        matrices = tuple(filled[:, 0] if b.term.diagonal else b.term.matrix(filled) for b, filled in feedback)
+        return Filter(tuple(block.lag for block, _ in feedback), matrices)
+
+    def predictors(self, theta: Array, sample: Sample) -> Array:
+        prepared = self.prepare(theta)
+        if not self._is_filter(sample.observed is not None):
+            return self.scan(prepared, sample)
+        inputs = sum(
+            combine(self.regressors(block, sample, None), filled)
+            for block, filled in zip(self.blocks, prepared, strict=True)
+            if block.symbol != "A"
+        )
+        inputs = jnp.where(sample.active[:, None], inputs, self.link.predictor(sample.init))
+        return self._filter(prepared).run(inputs, sample.active)
+
+    def linearize(self, theta: Array, sample: Sample) -> Linearization:
+        slots = self.slots if self.width(sample.observed is not None) < self.size else None
+        if not self._is_filter(sample.observed is not None):
+            if slots is None:
+                return super().linearize(theta, sample)
+            return linearize(lambda filled: self.scan(self.unstack(filled), sample), slots.spread(theta), slots)
+        predictors, feedback = self.predictors(theta, sample), self._filter(self.prepare(theta))
+        jacobian = Jacobian(self._jacobian(feedback, predictors, sample, by_row=slots is not None), slots)
+        return Linearization(predictors, jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
+
+    def _jacobian(self, feedback: Filter, predictors: Array, sample: Sample, *, by_row: bool) -> Array:
+        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t holds the regressors."""
+        parts = [self.regressors(block, sample, predictors) for block in self.blocks]
+        pattern = None
+        if not by_row:
+            pairs = [block.term.by_parameter(part) for block, part in zip(self.blocks, parts, strict=True)]
+            parts = [values for values, _ in pairs]
+            pattern = jnp.asarray(np.concatenate([mask for _, mask in pairs], axis=1), predictors.dtype)
+        rows = self.n if by_row else max(part.shape[1] for part in parts)
+        inputs = jnp.concatenate([jnp.broadcast_to(p, (len(p), rows, p.shape[2])) for p in parts], axis=2)
+        return feedback.run(jnp.where(sample.active[:, None, None], inputs, 0), sample.active, pattern=pattern)
+
+    def _curvature(self, feedback: Filter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
+        """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""
+        if not feedback.lags:
+            return jnp.zeros((self.size, self.size), cells.dtype)
+        adjoint = jnp.where(sample.active[:, None], feedback.transposed().run(cells, sample.active, reverse=True), 0)
+        width, parts = jacobian.values.shape[2], []
+        for block in self.blocks:
+            if block.symbol != "A":
+                parts.append(jnp.zeros((*block.term.index.shape, width), cells.dtype))
+                continue
+            ahead = led(adjoint, block.lag)
+            past = block.term.regressors(jacobian.values)
+            if past.shape[1] == 1:
+                parts.append(inner(ahead, past.reshape(len(past), -1)).reshape(self.n, -1, width))
+            else:
+                parts.append((ahead[:, :, None, None] * past).sum(0))
+        if jacobian.slots is None:
+            half = jnp.concatenate([b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)])
+        else:
+            half = jacobian.slots.collect_blocks(jnp.concatenate(parts, axis=1))
+        return half + half.T
+
+    def limits(self, sample: Sample) -> Limits:
+        return feasible.limits(self, sample)
+
+    def starts(self, sample: Sample, count: int) -> Array:
+        return feasible.starts(self, sample, count)
+
+    def names(self, labels: Labels) -> list[str]:
+        return block_matrices.names(self, labels)
+
+    def coefficients(self, theta: np.ndarray) -> Coefs:
+        return block_matrices.unflatten(self, theta)
+
+    def flatten(self, given: Coefficients, name: str, labels: Labels) -> np.ndarray:
+        if isinstance(given, Coefs):
+            return block_matrices.flatten(self, given, name)
+        return super().flatten(given, name, labels)
+
+    def persistence(self, theta: np.ndarray) -> float:
+        return stationarity.persistence(self, theta)
+
+    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        return stationarity.resting_mean(self, theta, exog)

@@ -1,0 +1,103 @@
+"""Links: from the predictor ν to the mean, and what the recursion feeds back."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mwlse_jax.recursions.families import Multinomial
+
+
+@dataclass(frozen=True)
+class Link:
+    """The identity link; the others override it."""
+
+    name = "identity"
+    # Whether ν is fed back unchanged, which makes the recursion linear in its state.
+    affine = True
+    # Whether the linear form is in the units of the data.
+    in_data_units = True
+
+    def mean(self, predictor: Array) -> Array:
+        return predictor
+
+    def predictor(self, mean: Array) -> Array:
+        return mean
+
+    def feedback(self, predictor: Array) -> Array:
+        """What A multiplies."""
+        return predictor
+
+    def transform(self, y: Array, exposure: Array | float) -> Array:
+        """What B multiplies."""
+        return y / exposure
+
+
+class Softplus(Link):
+    name = "softplus"
+    affine = False
+
+    def mean(self, predictor: Array) -> Array:
+        return jax.nn.softplus(predictor)
+
+    def predictor(self, mean: Array) -> Array:
+        return mean + jnp.log(-jnp.expm1(-mean))
+
+    def feedback(self, predictor: Array) -> Array:
+        return self.mean(predictor)
+
+
+class Log(Link):
+    name = "log"
+    in_data_units = False
+
+    def mean(self, predictor: Array) -> Array:
+        return jnp.exp(predictor)
+
+    def predictor(self, mean: Array) -> Array:
+        return jnp.log(mean)
+
+    def transform(self, y: Array, exposure: Array | float) -> Array:
+        return jnp.log1p(y) - jnp.log(exposure)
+
+
+class LogACD(Log):
+    """Feeds back log y, so that a change of units moves only the intercept."""
+
+    name = "logacd"
+
+    def transform(self, y: Array, exposure: Array | float) -> Array:
+        return jnp.log(y / exposure)
+
+
+class Logit(Link):
+    name = "logit"
+    in_data_units = False
+
+    def mean(self, predictor: Array) -> Array:
+        # Kept off 0 and 1, where the Bernoulli variance vanishes.
+        limit = -jnp.log(jnp.finfo(predictor.dtype).eps) - 1
+        return jax.nn.sigmoid(jnp.clip(predictor, -2 * limit, limit))
+
+    def predictor(self, mean: Array) -> Array:
+        return jnp.log(mean) - jnp.log1p(-mean)
+
+
+@dataclass(frozen=True)
+class MultinomialLogit(Logit):
+    """Log odds against each series' last category."""
+
+    family: Multinomial
+
+    def mean(self, predictor: Array) -> Array:
+        odds = self.family.split(predictor)
+        with_last = jnp.concatenate([odds, jnp.zeros_like(odds[..., :1, :])], axis=-2)
+        return jax.nn.softmax(with_last, axis=-2)[..., :-1, :].reshape(predictor.shape)
+
+    def predictor(self, mean: Array) -> Array:
+        logs = jnp.log(self.family.complete(mean))
+        return (logs[..., :-1, :] - logs[..., -1:, :]).reshape(mean.shape)
+
+
+LINKS = {link.name: link for link in (Link(), Softplus(), Log(), LogACD(), Logit())}

@@ -1,0 +1,182 @@
+"""What every model gives the engine."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mwlse_jax.base.arrays import as_floats, by_name
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.recursions.coefs import Coefficients, Coefs
+from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.recursions.filters import WRITTEN_OUT, push
+from mwlse_jax.recursions.jacobian import Linearization, linearize
+from mwlse_jax.recursions.links import Link
+from mwlse_jax.recursions.sample import Sample, lagged
+from mwlse_jax.recursions.stepwise import linearize_steps
+
+# θ cut into the arrays that a step reads.
+Prepared = list[Array]
+
+
+class Limits(NamedTuple):
+    """lower ≤ θ ≤ upper and rows·θ ≤ ceilings."""
+
+    lower: Array
+    upper: Array
+    rows: Array
+    ceilings: Array
+
+
+class History(NamedTuple):
+    """The last L rows, newest first, as the recursion feeds them back."""
+
+    means: Array
+    observations: Array
+
+
+class Recursion(ABC):
+    """A model fixed to its dimensions. It is hashable, and its methods are pure functions of arrays."""
+
+    family: Family
+    link: Link
+    n: int
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters, m."""
+
+    @property
+    @abstractmethod
+    def lags(self) -> int:
+        """The largest lag, L."""
+
+    @abstractmethod
+    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
+        """The next predictor."""
+
+    @abstractmethod
+    def limits(self, sample: Sample) -> Limits: ...
+
+    @abstractmethod
+    def starts(self, sample: Sample, count: int) -> Array:
+        """(count, m) feasible starting values; the first is the default."""
+
+    @abstractmethod
+    def names(self, labels: Labels) -> list[str]: ...
+
+    @abstractmethod
+    def coefficients(self, theta: np.ndarray) -> Coefs | dict[str, float]:
+        """θ as the user would write it."""
+
+    @abstractmethod
+    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        """(n,): where a simulation's burn-in starts."""
+
+    def persistence(self, theta: np.ndarray) -> float:
+        return float("nan")
+
+    @property
+    def groups(self) -> int:
+        """Mean components a series."""
+        return self.family.groups if isinstance(self.family, Multinomial) else 1
+
+    @property
+    def d(self) -> int:
+        return self.n // self.groups
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether only the signs of the coefficients keep the mean positive."""
+        return False
+
+    @property
+    def free_signs(self) -> bool:
+        """Whether nothing keeps the mean positive, although the data are."""
+        return False
+
+    def separable(self, gaps: bool) -> bool:
+        """Whether each series has its own parameters, and a mean that depends on no others."""
+        return self.n == 1
+
+    def width(self, gaps: bool) -> int:
+        """The last dimension of the stored Jacobian."""
+        return self.size
+
+    def prepare(self, theta: Array) -> Prepared:
+        """Whatever `advance` needs of θ, worked out once before the scan."""
+        return [theta]
+
+    def flatten(self, given: Coefficients, name: str, labels: Labels) -> np.ndarray:
+        """θ from a flat vector, or from a mapping or Series of parameter names."""
+        values: object = given
+        if (named := by_name(given)) is not None:
+            names = self.names(labels)
+            if set(names) == set(named):
+                values = [named[key] for key in names]
+            elif isinstance(given, dict):
+                raise InputError(f"{name} must have exactly the keys {names}; got {list(given)}.")
+        theta = as_floats(name, values)
+        if theta.shape != (self.size,):
+            raise InputError(f"{name} has shape {theta.shape}, but the model has {self.size} parameters.")
+        return theta
+
+    def mean(self, predictors: Array, sample: Sample) -> Array:
+        return self.link.mean(predictors) * sample.size
+
+    def filled(self, predictors: Array, sample: Sample) -> Array:
+        """y with each missing cell replaced by its mean."""
+        return (
+            sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, self.mean(predictors, sample))
+        )
+
+    def history(self, init: Array) -> History:
+        """L rows at rest."""
+        rows = (self.link.feedback(self.link.predictor(init)), self.link.transform(init, 1.0))
+        return History(*(jnp.tile(row, (self.lags, 1)) for row in rows))
+
+    def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
+        fed = self.link.feedback(predictor), self.link.transform(y, exposure)
+        return History(push(history.means, fed[0]), push(history.observations, fed[1]))
+
+    def scan(self, prepared: Prepared, sample: Sample) -> Array:
+        """(T, n) predictors, step by step."""
+        resting = self.link.predictor(sample.init)
+
+        def step(history: History, row: Sample) -> tuple[History, Array]:
+            predictor = jnp.where(row.active, self.advance(prepared, history, row.exog), resting)
+            return self.record(history, predictor, self.filled(predictor, row), row.size), predictor
+
+        return lax.scan(step, self.history(sample.init), sample.by_row())[1]
+
+    def predictors(self, theta: Array, sample: Sample) -> Array:
+        return self.scan(self.prepare(theta), sample)
+
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        """The lags at which a past predictor can reach the present one."""
+        return tuple(range(1, self.lags + 1))
+
+    def linearize(self, theta: Array, sample: Sample) -> Linearization:
+        if self.n > WRITTEN_OUT:
+            return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+        predictors, lags = self.scan(self.prepare(theta), sample), self.carried_lags(sample.observed is not None)
+
+        def fed_back(lag: int, carried: dict[int, Array]) -> History:
+            rows = jax.tree.map(lambda values: lagged(values, lag), sample.by_row())
+            before = carried[lag] if lag in carried else lagged(predictors, lag)
+            return History(self.link.feedback(before), self.link.transform(self.filled(before, rows), rows.size))
+
+        def steps(at: Array, past: list[Array]) -> Array:
+            carried = dict(zip(lags, past, strict=True))
+            histories = jax.tree.map(
+                lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1, carried) for k in range(self.lags))
+            )
+            return jax.vmap(partial(self.advance, self.prepare(at)))(histories, sample.exog)
+
+        return linearize_steps(steps, theta, predictors, lags, sample.active)

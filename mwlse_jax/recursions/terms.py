@@ -1,0 +1,123 @@
+"""The structure of one coefficient matrix: its free entries and the regressors that they multiply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.base.arrays import Frozen
+from mwlse_jax.recursions.jacobian import Slots
+
+
+@dataclass(frozen=True)
+class Term:
+    """Row i of the matrix has the parameters `index[i]`, in the columns `columns[i]`.
+
+    Without `columns` the slots are the columns themselves. With `edges`, a row has two slots: the
+    weighted mean of its neighbours, and itself.
+    """
+
+    index: Frozen
+    columns: Frozen | None = None
+    edges: tuple[Frozen, Frozen, Frozen] | None = None
+
+    @classmethod
+    def from_mask(cls, mask: np.ndarray, *, compact: bool = True) -> "Term":
+        index = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+        width = max(int(mask.sum(1).max()), 1)
+        if not compact or width == mask.shape[1]:
+            return cls(Frozen.of(index, int))
+        columns = np.argsort(~mask, axis=1, kind="stable")[:, :width]
+        return cls(Frozen.of(np.take_along_axis(index, columns, 1), int), Frozen.of(columns, int))
+
+    @classmethod
+    def on_diagonal(cls, index: np.ndarray) -> "Term":
+        return cls(Frozen.of(index[:, None], int), Frozen.of(np.arange(len(index))[:, None], int))
+
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(self.index.array)
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """(n, w): the column behind each slot; -1 for the neighbours' mean."""
+        n, width = self.index.shape
+        if self.edges is not None:
+            return np.stack([np.full(n, -1), np.arange(n)], axis=1)
+        return np.tile(np.arange(width), (n, 1)) if self.columns is None else self.columns.array
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """(n, w): the slots on the diagonal."""
+        return (self.sources == np.arange(len(self.sources))[:, None]) & (self.slots.index >= 0)
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return self.own.shape[1] == 1 and np.array_equal(self.own, self.slots.index >= 0)
+
+    def regressors(self, source: Array) -> Array:
+        """(T, n, ...) to (T, n, w, ...), or to (T, 1, w, ...) when all rows read the same."""
+        if self.edges is not None:
+            rows, columns, weights = (part.array for part in self.edges)
+            by_node = jnp.moveaxis(source, 1, 0)
+            shares = weights.astype(source.dtype).reshape(-1, *[1] * (source.ndim - 1))
+            spill = jax.ops.segment_sum(by_node[columns.astype(np.int32)] * shares, rows.astype(np.int32), len(by_node))
+            return jnp.stack([jnp.moveaxis(spill, 0, 1), source], axis=2)
+        if self.diagonal:
+            return source[:, :, None]
+        return source[:, None] if self.columns is None else source[:, self.sources.astype(np.int32)]
+
+    def by_parameter(self, regressors: Array) -> tuple[Array, np.ndarray]:
+        """Values and an (n, size) pattern whose product is the (T, n, size) derivative of the term."""
+        slots, (n, width) = self.slots, self.index.shape
+        if slots.shared:
+            return slots.widen(jnp.broadcast_to(regressors, (len(regressors), n, width))), np.ones((n, slots.size))
+        rows, places = np.divmod(slots.first.astype(np.int32), width)
+        pattern = rows == np.arange(n)[:, None]
+        if slots.in_order:
+            return jnp.broadcast_to(regressors, (len(regressors), n, width)).reshape(len(regressors), 1, -1), pattern
+        return regressors[:, None, rows * (regressors.shape[1] > 1), places], pattern
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns, flat slots and multipliers: the matrix has slot value × multiplier at (row, column)."""
+        rows, places = np.nonzero((self.slots.index >= 0) & (self.sources >= 0))
+        plain = (rows, self.sources[rows, places], rows * self.index.shape[1] + places, np.ones(len(rows)))
+        if self.edges is None:
+            return plain
+        rows, columns, weights = (part.array for part in self.edges)
+        a, b, c, d = (np.concatenate(pair) for pair in zip(plain, (rows, columns, 2 * rows, weights), strict=True))
+        return a, b, c, d
+
+    def matrix(self, filled: Array) -> Array:
+        """The (n, n) matrix of a square term from its (n, w) slot values."""
+        if self.columns is None and self.edges is None:
+            return filled
+        rows, columns, places, multipliers = self.entries()
+        values = filled.ravel()[places.astype(np.int32)] * multipliers.astype(filled.dtype)
+        return (
+            jnp.zeros((len(filled),) * 2, filled.dtype).at[rows.astype(np.int32), columns.astype(np.int32)].add(values)
+        )
+
+    def labels(self, rows: Sequence[str], columns: Sequence[str] | None, groups: Sequence[str]) -> list[str]:
+        """What goes between the brackets of each parameter's name. `groups` names the rows that share one."""
+        labels = []
+        for row, place in zip(*np.divmod(self.slots.first, self.index.shape[1]), strict=True):
+            parts = [groups[row] if self.slots.shared or self.edges else rows[row]]
+            if self.edges is not None:
+                parts.append(("neighbours", "own")[place])
+            elif columns is not None:
+                parts.append(columns[self.sources[row, place]])
+            labels.append(",".join(part for part in parts if part))
+        return labels
+
+
+def combine(regressors: Array, filled: Array) -> Array:
+    """(T, n): each row's regressors times its slot values."""
+    width = filled.shape[1]
+    if width <= 8:
+        return sum((regressors[..., a] * filled[:, a] for a in range(1, width)), regressors[..., 0] * filled[:, 0])
+    return regressors[:, 0] @ filled.T if regressors.shape[1] == 1 else (regressors * filled).sum(-1)

@@ -1,0 +1,65 @@
+"""What a reader of many fits must be told."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from mwlse_jax.base.errors import ConvergenceWarning, listing, warn
+from mwlse_jax.base.status import Status
+
+
+def _failure_counts(status: np.ndarray) -> str:
+    """How many fits ended in each kind of failure."""
+    codes, counts = np.unique(status[status != 0], return_counts=True)
+    return "; ".join(f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True))
+
+
+def batch_failures(status: np.ndarray, what: str) -> list[str]:
+    failed = np.flatnonzero(status != 0)
+    if not len(failed):
+        return []
+    causes = _failure_counts(status)
+    return [f"{len(failed)} of {len(status)} {what} did not converge (numbers {listing(failed)}). {causes}."]
+
+
+def batch_concerns(names: Sequence[str], unidentified: np.ndarray, starts_disagree: np.ndarray) -> Iterator[str]:
+    count = len(unidentified)
+    if unidentified.any():
+        yield (
+            f"In {unidentified.any(1).sum()} of {count} fits some parameters are not identified and have NaN "
+            f"standard errors: {listing(np.array(names)[unidentified.any(0)])}."
+        )
+    if starts_disagree.any():
+        yield f"In {starts_disagree.sum()} of {count} fits the starts ended at different minima; the lowest is kept."
+
+
+def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
+    return [
+        f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its figures leave out. "
+        f"{_failure_counts(status)}."
+        for name, status in statuses.items()
+        if status.any()
+    ]
+
+
+def study_concerns(statuses: Mapping[str, np.ndarray], bse: Mapping[str, np.ndarray]) -> Iterator[str]:
+    for name, status in statuses.items():
+        if count := np.isnan(bse[name][status == 0]).any(1).sum():
+            yield (
+                f"{name} left a parameter unidentified in {count} replications; "
+                "such an interval counts as not covering."
+            )
+
+
+def study_legend(baseline: str) -> str:
+    return (
+        f"Efficiency is MSE({baseline}) / MSE(estimator), and se its Monte Carlo standard error. "
+        "Coverage is that of 95% intervals."
+    )
+
+
+def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:
+    for note in failures:
+        warn(note, ConvergenceWarning)
+    for note in concerns:
+        warn(note)

@@ -1,0 +1,170 @@
+"""What a reader of a fit must be told: concerns are also warned of, remarks appear in the summary only."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mwlse_jax.base.errors import listing
+from mwlse_jax.data.calendar import row_name
+from mwlse_jax.data.checks import identical_series
+from mwlse_jax.estimation.options import is_word
+from mwlse_jax.execution.chunks import distinct_gap
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.inference.working_tables import working_variance
+
+_FEWEST_EVENTS = 10
+
+
+def concerns(fit: FittedModel) -> list[str]:
+    return [*_about_the_solution(fit), *_about_the_weights(fit), *_about_the_data(fit), *_about_the_means(fit)]
+
+
+def _about_the_solution(fit: FittedModel) -> Iterator[str]:
+    estimate = fit.estimate
+    if not fit.converged:
+        yield f"The fit did not converge: {fit.status.message}."
+    stages = {"": estimate} | ({" in the first stage": first.estimate} if (first := fit.first_stage) else {})
+    for where, stage in stages.items():
+        gaps = np.sort(stage.start_gaps[~np.isnan(stage.start_gaps)])
+        minima = 1 + int((np.diff(gaps) > distinct_gap(fit.controls.tol)).sum())
+        if minima > 1:
+            yield f"The {len(stage.start_gaps)} starts ended at {minima} different minima{where}; the lowest is kept."
+        if 0 < len(gaps) < len(stage.start_gaps):
+            yield f"{len(stage.start_gaps) - len(gaps)} of the {len(stage.start_gaps)} starts did not converge{where}."
+    unidentified = fit.names[np.asarray(estimate.unidentified)]
+    if len(unidentified):
+        yield (
+            f"Not identified, so the standard errors are NaN: {listing(unidentified, 12)}. Other values of these fit "
+            "equally well. Drop a collinear series or covariate, or a mean lag whose B is zero."
+        )
+    if np.isnan(estimate.bse[~estimate.unidentified]).any():
+        yield 'The Hessian is singular, so some standard errors are NaN. Use cov_type="sandwich".'
+    if fit.persistence >= 1 - 1e-6:
+        yield (
+            f"The persistence is {fit.persistence:.4f}, "
+            "so the fitted process is not stationary and the standard errors "
+            "do not hold. A trend or a level shift is the usual cause; model it with a covariate."
+        )
+
+
+def _about_the_weights(fit: FittedModel) -> Iterator[str]:
+    working, options = fit.estimate.working, fit.options
+    if fit.options.estimator == "mwlse" and working is not None:
+        if working.clipped:
+            yield (
+                "The working correlation reached the edge of its range (1, "
+                "or its lowest value) and was held just inside: "
+                'some series are nearly copies of others. Drop one of them, or use correlation="independence".'
+            )
+        if working.moved_means:
+            yield (
+                f"{working.moved_means} first-stage means were at, past or near the edge of the data's range and were "
+                "moved inwards to build the weights. The estimator stays consistent."
+            )
+    spread = np.nanstd(fit.data.y, axis=0)
+    unweighted = fit.options.estimator != "qmle" and options.first_stage_weights is None
+    if unweighted and spread.max() > 1e4 * spread.min() and not fit.recursion.separable(fit.data.gaps):
+        yield (
+            f"Series '{fit.data.labels.components[spread.argmax()]}' varies {spread.max() / spread.min():.0e} "
+            "times as much "
+            "as another, so unweighted least squares hardly sees the small one. Rescale the series, or pass "
+            "first_stage_weights=1 / y.var()."
+        )
+    if options.cov_type == "model" and (contradicted := _contradicted(fit)):
+        yield (
+            'cov_type="model" trusts the working variance, '
+            f'which the residuals of {listing(contradicted)} contradict. Use "sandwich".'
+        )
+
+
+def _about_the_data(fit: FittedModel) -> Iterator[str]:
+    data, lags = fit.data, fit.recursion.lags
+    if pairs := identical_series(data):
+        yield f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep one of each pair."
+    if len(data.columns) > len(data.index) and len(data.index) < 20:
+        yield (
+            f"y has {len(data.index)} rows and {len(data.columns)} series. If it is transposed, pass y.T: "
+            "time goes down the rows."
+        )
+    y, names = data.y[lags:], np.array(data.labels.components)
+    events = (y > 0).sum(0) if fit.recursion.family.highest > 1 else np.minimum((y == 1).sum(0), (y == 0).sum(0))
+    sparse = (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
+    if fit.recursion.size < len(names):
+        return  # parameters pooled over many series do not hang on one of them
+    if sparse.any():
+        yield (
+            f"Very sparse, with fewer than {_FEWEST_EVENTS} events: {listing(names[sparse].tolist())}. "
+            "Standard errors are "
+            'unreliable there; aggregate over time, share parameters with "scalar", or use bootstrap().'
+        )
+    squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
+    for column in np.flatnonzero((squares.max(0) > 0.7 * squares.sum(0)) & ~sparse & (len(y) >= 30))[:3]:
+        row = lags + int(squares[:, column].argmax())
+        yield (
+            f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, "
+            "which makes up "
+            "most of its variation and drives the fit. Check it; to leave it out, "
+            'set it to NaN and pass missing="skip".'
+        )
+
+
+def _about_the_means(fit: FittedModel) -> Iterator[str]:
+    recursion, lags = fit.recursion, fit.recursion.lags
+    means, y = fit.fitted.iloc[lags:], fit.data.table(fit.data.y).iloc[lags:]
+    outside = ((means < recursion.family.lowest) | (means > recursion.family.highest)).sum()
+    if outside.any():
+        yield (
+            f"{outside.sum()} fitted means of {listing(outside.index[outside > 0])} lie outside the range of the data."
+        )
+    if recursion.link.name != "identity":
+        edge = ((means < 1e-8 * y.mean()) | (means > recursion.family.highest - 1e-8)).any()
+        if edge.any():
+            yield (
+                f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of their range. "
+                "A regressor "
+                "may predict those rows perfectly; "
+                "its estimate is then infinite in truth and its standard error meaningless."
+            )
+    exact = ((y - means) ** 2).mean() <= 1e-12 * y.var()
+    if exact.any():
+        yield (
+            f"The model fits {listing(exact.index[exact])} exactly, so the standard errors mean nothing. "
+            "Is the series deterministic?"
+        )
+
+
+def _contradicted(fit: FittedModel) -> list[str]:
+    """The series whose squared residuals are clearly, and by half or more, off the variance in use."""
+    lags = fit.recursion.lags
+    with np.errstate(all="ignore"):
+        ratios = ((fit.data.y - fit.estimate.fitted) ** 2 / working_variance(fit))[lags:]
+    mean, error = np.nanmean(ratios, axis=0), np.nanstd(ratios, axis=0) / np.sqrt(len(ratios))
+    off = ((mean > 1.5) | (mean < 1 / 1.5)) & (np.abs(mean - 1) > 2.5 * error)
+    return np.array(fit.data.labels.components)[off].tolist()
+
+
+def remarks(fit: FittedModel) -> list[str]:
+    result = []
+    if fit.estimate.on_bound.any():
+        result.append(
+            f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, "
+            "p and the interval are only a rough "
+            "guide. See bootstrap()" + (" and nonnegative=False." if fit.recursion.nonnegative else ".")
+        )
+    if (
+        fit.options.estimator != "lse"
+        and not is_word(fit.options.variance, "auto")
+        and (contradicted := _contradicted(fit))
+    ):
+        result.append(
+            f"The dispersion of {listing(contradicted)} contradicts the working variance. "
+            "Sandwich standard errors still "
+            'hold, but the MWLSE with variance="auto" may be more precise.'
+        )
+    if fit.data.gaps and fit.recursion.d > 1:
+        result.append(
+            "Gaps are filled with fitted means, which biases the estimates a little when the series are correlated."
+        )
+    if 0.98 <= fit.persistence < 1 - 1e-6:
+        result.append("The persistence is close to 1. If the series have a trend, model it with a covariate.")
+    return result

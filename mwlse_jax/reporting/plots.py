@@ -1,0 +1,165 @@
+"""Figures. matplotlib is an optional extra, imported on first use."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.arrays import positions
+from mwlse_jax.base.errors import InputError, warn
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import SeriesChoice
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.recursion import Recursion
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
+Axes: TypeAlias = "matplotlib.axes.Axes"
+
+_MOST_PANELS = 12
+_DATA, _MODEL = "0.55", "#0b5cad"
+
+
+def _text(label: Hashable) -> str:
+    """A user's label, kept from being read as mathematics."""
+    return (" = ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
+
+
+def _subplots(
+    rows: int, columns: int, width: float, height: float, *, sharex: bool = False
+) -> tuple[Figure, np.ndarray]:
+    try:
+        from matplotlib import pyplot  # noqa: PLC0415
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib, or install the extra 'plots'.") from error
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=(width, height), layout="constrained", squeeze=False, sharex=sharex
+    )
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes.ravel()
+
+
+def _panels(columns: pd.Index, series: SeriesChoice) -> tuple[Figure, list[tuple[Any, int]]]:
+    """A figure, and a panel with the position of each column to show."""
+    names = [str(name) for name in columns.get_level_values(0)]
+    if series is None:
+        shown = list(range(min(len(columns), _MOST_PANELS)))
+        if len(shown) < len(columns):
+            warn(f"Only the first {len(shown)} of {len(columns)} series are drawn. Choose others with series=[...].")
+    else:
+        wanted = [str(name) for name in (series if isinstance(series, list | tuple | pd.Index) else [series])]
+        positions("The data", names, wanted)
+        shown = [position for position, name in enumerate(names) if name in wanted]
+    figure, axes = _subplots(len(shown), 1, 8, 0.8 + 1.6 * len(shown), sharex=True)
+    for panel, position in zip(axes, shown, strict=True):
+        panel.set_title(_text(columns[position]), loc="left", fontsize=10)
+    return figure, list(zip(axes, shown, strict=True))
+
+
+def _times(index: pd.Index) -> Any:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    return index if index.dtype.kind in "iufM" else np.arange(len(index))
+
+
+def _legend_above(figure: Figure, panel: Axes) -> None:
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
+
+
+def fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> Figure:
+    figure, panels = _panels(means.columns, series)
+    for panel, position in panels:
+        values = observed.iloc[:, position]
+        style = {"linestyle": "", "marker": ".", "markersize": 3} if values.nunique() <= 2 else {"linewidth": 0.8}
+        panel.plot(_times(means.index), values, color=_DATA, label="observed", **style)
+        panel.plot(_times(means.index), means.iloc[:, position], color=_MODEL, linewidth=1.3, label="fitted mean")
+    _legend_above(figure, panels[0][0])
+    return figure
+
+
+def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Figure:
+    figure, panels = _panels(table.columns, series)
+    band = 1.96 / np.sqrt(rows)
+    for panel, position in panels:
+        panel.axhspan(-band, band, color="0.9", label="95% band for white noise")
+        panel.axhline(0, color=_DATA, linewidth=0.8)
+        panel.bar(table.index, table.iloc[:, position], width=0.3, color=_MODEL, label="residual autocorrelation")
+        limit = 1.15 * max(1.5 * band, table.abs().to_numpy().max())
+        panel.set_ylim(-limit, limit)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    panels[-1][0].set_xlabel("lag")
+    _legend_above(figure, panels[0][0])
+    return figure
+
+
+def fan(
+    observed: pd.DataFrame, means: pd.DataFrame, bands: Mapping[float, tuple[np.ndarray, ...]], series: SeriesChoice
+) -> Figure:
+    figure, panels = _panels(means.columns, series)
+    past, ahead = _times(observed.index), _times(means.index)
+    if past.dtype.kind != ahead.dtype.kind or ahead[0] <= past[-1]:
+        past, ahead = np.arange(1 - len(past), 1), np.arange(1, len(ahead) + 1)
+    for panel, position in panels:
+        panel.plot(past, observed.iloc[:, position], color=_DATA, linewidth=1, label="observed")
+        for shade, (level, (lower, upper)) in zip((0.15, 0.3), bands.items(), strict=False):
+            style = {"color": _MODEL, "alpha": shade, "label": f"{level:.0%} interval"}
+            if len(ahead) > 1:
+                panel.fill_between(ahead, lower[:, position], upper[:, position], linewidth=0, **style)
+            else:
+                panel.vlines(ahead, lower[:, position], upper[:, position], linewidth=6, **style)
+        panel.plot(ahead, means.iloc[:, position], color=_MODEL, marker=".", markersize=4, label="forecast mean")
+    _legend_above(figure, panels[0][0])
+    return figure
+
+
+def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Figure:
+    if not isinstance(recursion, LinearRecursion) or len(recursion.blocks) == 1:
+        raise InputError("This model has no coefficient matrices to draw. See summary().")
+    coefs, rows = recursion.coefficients(theta), labels.components
+    matrices = [*coefs.A, *coefs.B, *([coefs.D] if coefs.D.size else [])]
+    across = min(len(matrices), 3)
+    down = -(-len(matrices) // across)
+    figure, axes = _subplots(down, across, 4.2 * across, 3.7 * down)
+    for panel in axes[len(matrices) :]:
+        panel.remove()
+    for panel, block, matrix in zip(axes, recursion.blocks[1:], matrices, strict=False):
+        free = np.zeros(matrix.shape, bool)
+        free[block.term.entries()[:2]] = True
+        columns, limit = labels.exog if block.symbol == "D" else rows, np.abs(matrix).max() or 1
+        image = panel.imshow(np.ma.masked_where(~free, matrix), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        panel.set_facecolor("0.85")
+        title = {"A": f"A: means at lag {block.lag}", "B": f"B: observations at lag {block.lag}", "D": "D: covariates"}
+        panel.set(title=title[block.symbol], xlabel="effect of", ylabel="on")
+        if max(matrix.shape) > _MOST_PANELS:
+            figure.colorbar(image, ax=panel)
+            continue
+        panel.set_xticks(range(len(columns)), map(_text, columns), rotation=30, ha="right")
+        panel.set_yticks(range(len(rows)), map(_text, rows))
+        for row, column in np.argwhere(free):
+            value = matrix[row, column]
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            shown = f"{value:.2f}" if 0.1 <= limit < 100 else f"{value:.2g}"
+            panel.text(column, row, shown, ha="center", va="center", color=colour, fontsize=9 if len(rows) < 7 else 6)
+    return figure
+
+
+def efficiency_curves(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str) -> Figure:
+    """Each table has the columns efficiency and se, on the values of the x axis."""
+    figure, (panel,) = _subplots(1, 1, 6.4, 4)
+    panel.axhline(1, color=_DATA, linestyle="--", linewidth=1)
+    lines = []
+    for number, table in enumerate(curves.values()):
+        style = {"marker": "^osDv"[number % 5], "capsize": 3, "elinewidth": 0.8}
+        lines.append(
+            panel.errorbar(table.index, table["efficiency"], 1.96 * table["se"] if len(table) == 1 else None, **style)
+        )
+        limits = (table["efficiency"] + sign * 1.96 * table["se"] for sign in (-1, 1))
+        panel.fill_between(table.index, *limits, color=lines[-1][0].get_color(), alpha=0.18, linewidth=0)
+    panel.set(xlabel=_text(xlabel), ylabel=_text(ylabel))
+    panel.legend(lines, map(_text, curves), frameon=False, title="with 95% Monte Carlo bands")
+    return figure

@@ -1,0 +1,135 @@
+"""A report of facts, tables and notes, as text, HTML, LaTeX or CSV. Users' labels stay text in each."""
+
+import csv
+import html
+import io
+import textwrap
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from mwlse_jax.data.calendar import row_label
+from mwlse_jax.storage import stored
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+)
+_FIXED = {"z": "{:.2f}", "p": "{:.3f}", "coverage": "{:.3f}"}
+
+
+def number(value: object, column: str = "") -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:  # noqa: PLR0124 (NaN)
+        return "n/a"
+    if column in _FIXED and abs(value) < 1e5:
+        return _FIXED[column].format(value)
+    if value == 0 or 1e-3 <= abs(value) < 1e3:
+        return f"{value:.4f}"
+    return f"{value:.2f}" if 1e3 <= abs(value) < 1e8 else f"{value:.3e}"
+
+
+def spreadsheet_safe(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+
+
+def raw_rows(table: pd.DataFrame) -> list[list[Any]]:
+    """The heading and the rows, with the index as the first columns."""
+    labels = [[row_label(part) for part in (key if table.index.nlevels > 1 else [key])] for key in table.index]
+    heading = [str(name or "") for name in table.index.names] + [
+        " ".join(map(str, column)) if isinstance(column, tuple) else str(column) for column in table.columns
+    ]
+    return [heading] + [label + list(row) for label, row in zip(labels, table.itertuples(index=False), strict=True)]
+
+
+def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
+    text = io.StringIO()
+    rows = ([spreadsheet_safe(cell) for cell in row] for row in raw_rows(table))
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    heading, *rows = raw_rows(table)
+    return [heading] + [[number(cell, name) for cell, name in zip(row, heading, strict=True)] for row in rows]
+
+
+def as_text(table: pd.DataFrame) -> str:
+    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in _cells(table)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    justify = [str.ljust] * table.index.nlevels + [str.rjust] * table.shape[1]
+    lines = ["  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)) for row in rows]
+    return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    title: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0) + 2
+        parts = [self.title, "\n".join(f"{name + ':':{width}}{value}" for name, value in self.facts.items())]
+        parts += [f"{name}\n{as_text(table)}" for name, table in self.tables.items()]
+        notes = (textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent="      ") for note in self.notes)
+        return "\n\n".join(part for part in [*parts, "\n".join(notes)] if part)
+
+    def as_text(self) -> str:
+        return repr(self)
+
+    def as_html(self) -> str:
+        def table(caption: str, rows: list[list[str]], *, heading: bool) -> str:
+            tags = ["th" if heading else "td"] + ["td"] * (len(rows) - 1)
+            lines = (
+                "".join(f"<{t}>{html.escape(cell)}</{t}>" for cell in row) for t, row in zip(tags, rows, strict=True)
+            )
+            body = "".join(f"<tr>{line}</tr>" for line in lines)
+            return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
+
+        parts = [table(self.title, [list(fact) for fact in self.facts.items()], heading=False)]
+        parts += [table(name, _cells(frame), heading=True) for name, frame in self.tables.items()]
+        return "\n".join(parts + [f"<p>Note: {html.escape(note)}</p>" for note in self.notes])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_latex(self) -> str:
+        """Tabulars for the booktabs package."""
+
+        def tabular(caption: str, alignment: str, rows: list[list[str]], *, heading: bool) -> str:
+            lines = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in rows]
+            lines[1:1] = [r"\midrule"] if heading else []
+            top = rf"\multicolumn{{{len(alignment)}}}{{l}}{{{caption.translate(_LATEX)}}} \\"
+            return "\n".join(
+                [rf"\begin{{tabular}}{{{alignment}}}", top, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+            )
+
+        parts = [tabular(self.title, "ll", [list(fact) for fact in self.facts.items()], heading=False)]
+        for name, frame in self.tables.items():
+            parts.append(tabular(name, "l" * frame.index.nlevels + "r" * frame.shape[1], _cells(frame), heading=True))
+        return "\n\n".join(parts + [f"Note: {note.translate(_LATEX)}" for note in self.notes])
+
+    def as_csv(self) -> str:
+        """The first table, at full precision."""
+        return as_csv(next(iter(self.tables.values())))
+
+
+class Summarized(ABC):
+    """A result that a notebook shows as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

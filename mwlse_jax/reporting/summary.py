@@ -1,0 +1,69 @@
+"""A fit's summary."""
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
+from mwlse_jax.inference.estimates import confidence_intervals, table_of_estimates
+from mwlse_jax.inference.working_tables import chosen_names, ranking, variance_parameters, working_correlation
+from mwlse_jax.reporting import notes
+from mwlse_jax.reporting.report import Summary, number
+
+_MOST_SERIES_SHOWN = 12
+
+
+def _weights_facts(fit: FittedModel) -> dict[str, str]:
+    family = fit.recursion.family.name
+    if fit.options.estimator != "mwlse":
+        return (
+            {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
+            if fit.options.estimator == "qmle"
+            else {}
+        )
+    working = fit.working
+    variance, correlation = chosen_names(fit)
+    if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
+        value = np.asarray(working.correlation)
+        correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
+    facts = {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
+    return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
+
+
+def _estimates(fit: FittedModel, alpha: float) -> pd.DataFrame:
+    interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
+    table = pd.concat([table_of_estimates(fit), interval], axis=1)
+    if fit.estimate.on_bound.any():
+        table["flag"] = np.where(fit.estimate.on_bound, "bound", "")
+    return table
+
+
+def _by_series(fit: FittedModel) -> pd.DataFrame:
+    errors = mean_absolute_errors(fit).iloc[:-1].to_numpy()
+    table = pd.DataFrame({"Pearson dispersion": dispersions(fit), "MAE": errors}).rename_axis("series")
+    if (parameters := variance_parameters(fit)) is not None:
+        table["1/gamma" if chosen_names(fit)[0] == "nbinom" else "variance scale"] = parameters
+    return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
+
+
+def summarize(fit: FittedModel, alpha: float) -> Summary:
+    data, d = fit.data, len(fit.data.columns)
+    missing = int(np.isnan(data.y[:, :d]).sum())
+    facts = {
+        "Data": f"{len(data.index)} rows, {d} series; {fit.nobs} rows in the loss"
+        + (f"; {missing} cells missing" if missing else ""),
+        **_weights_facts(fit),
+        "Covariance": fit.options.cov_type,
+        "Objective": number(float(fit.estimate.objective)),
+        "Persistence": number(fit.persistence),
+        "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
+    }
+    tables = {"Estimates": _estimates(fit, alpha), "Series": _by_series(fit)}
+    if fit.options.estimator == "mwlse":
+        if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
+            tables["Working correlation"] = working_correlation(fit)
+        if np.size(fit.working.qlik) > 1:
+            tables["Best working covariances"] = ranking(fit).head(5)
+    return Summary(
+        f"{fit.options.estimator.upper()} of {fit.model!r}", facts, tables, notes.concerns(fit) + notes.remarks(fit)
+    )

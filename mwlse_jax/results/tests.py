@@ -1,0 +1,27 @@
+"""The result of a hypothesis test."""
+
+from dataclasses import dataclass
+
+from scipy.special import chdtrc
+
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class TestResult(OpensVersion1):
+    """A chi-squared test."""
+
+    null: str
+    statistic: float
+    df: int
+
+    __test__ = False
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
+
+    def __repr__(self) -> str:
+        return f"H0: {self.null}\nchi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"

@@ -1,0 +1,79 @@
+"""Our objects as nested built-in values and NumPy arrays, and back.
+
+A tuple is always a tagged value: (kind, contents...). What the codec does not know, such as a user's function,
+is left to pickle.
+"""
+
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.storage import pandas_parts
+
+Plain: TypeAlias = object
+CLASSES: dict[str, Any] = {}
+
+
+def encode(value: object) -> Plain:
+    name = type(value).__name__
+    if CLASSES.get(name) is type(value):
+        return "object", name, encode(_state(value))
+    if (parts := pandas_parts.taken_apart(value)) is not None:
+        return "pandas", parts[0], encode(parts[1])
+    if type(value) is dict:
+        return "dict", [encode(key) for key in value], [encode(part) for part in value.values()]
+    if type(value) is list:
+        return [encode(part) for part in value]
+    if isinstance(value, tuple):
+        return ("tuple", encode(list(value))) if type(value) is tuple else ("foreign", value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return "objects", list(value.shape), encode(list(value.ravel()))
+    # JAX would round float64 arrays when it unpickles them without x64.
+    return np.asarray(value) if isinstance(value, jax.Array) else value
+
+
+def _state(value: Any) -> dict[str, object]:
+    if hasattr(value, "to_stored"):
+        return value.to_stored()
+    if isinstance(value, Enum):
+        return {"value": value.value}
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    return value._asdict()
+
+
+def decode(plain: Plain) -> Any:
+    match plain:
+        case list():
+            return [decode(part) for part in plain]
+        case ("object", str(name), state):
+            return _built(name, decode(state))
+        case ("pandas", str(kind), parts):
+            return pandas_parts.put_together(kind, decode(parts))
+        case ("dict", keys, parts):
+            return dict(zip(decode(keys), decode(parts), strict=True))
+        case ("tuple", parts):
+            return tuple(decode(parts))
+        case ("objects", list(shape), list(parts)):
+            return np.fromiter(decode(parts), np.dtype(object)).reshape(shape)
+        case ("foreign", value):
+            return value
+    return plain
+
+
+def _built(name: str, state: dict[str, object]) -> object:
+    """A field that was added since the value was stored takes its default."""
+    if name not in CLASSES:
+        raise InputError(f"This pickle holds a {name}, which this release lacks. Upgrade mwlse-jax to open it.")
+    cls = CLASSES[name]
+    if hasattr(cls, "from_stored"):
+        return cls.from_stored(state)
+    if not is_dataclass(cls):
+        return cls(**state)
+    value = object.__new__(CLASSES[name])
+    vars(value).update(state)
+    return value

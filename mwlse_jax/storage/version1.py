@@ -1,0 +1,46 @@
+"""Opening pickles of format 1, which name each class by the module that held it then."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from mwlse_jax.base import errors
+from mwlse_jax.storage import codec, require_known
+
+# The modules that those pickles name and that are gone. The others still hold, or import, their classes.
+_FORMER_MODULES = (
+    "arrays",
+    "errors",
+    "status",
+    "models.base",
+    "models.catalog",
+    "models.coefficients",
+    "results.hypotheses",
+    "results.report",
+)
+
+
+class _FormerModule(ModuleType):
+    def __getattr__(self, name: str) -> type:
+        found = codec.CLASSES.get(name) or getattr(errors, name, None)
+        if not isinstance(found, type):
+            raise AttributeError(name)
+        return found
+
+
+def provide_former_modules() -> None:
+    for name in (f"mwlse_jax.{module}" for module in _FORMER_MODULES):
+        sys.modules.setdefault(name, _FormerModule(name))
+
+
+class OpensVersion1:
+    """For the result classes, whose state was {"format": 1, "fields": {...}}."""
+
+    @classmethod
+    def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Today's fields from those of format 1."""
+        return fields
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_known(state["format"])
+        vars(self).update(self.upgraded(state["fields"]))

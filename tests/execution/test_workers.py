@@ -1,0 +1,111 @@
+"""Several devices, other processes, and a Dask cluster on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import mwlse_jax as mw
+from mwlse_jax.cli.main import main
+
+# The smallest model, because every process compiles it for itself.
+MODEL, COEFS = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 * np.eye(2))
+ON_DEVICES = """
+import jax, numpy as np, mwlse_jax as mw
+from mwlse_jax.backend import compilation
+settings, used, compile_for = dict(jax.config.values), set(), compilation._executable
+def spy(*key):
+    executable = compile_for(*key)
+    used.update(*(sharding.device_set for sharding in jax.tree.leaves(executable.output_shardings)))
+    return executable
+compilation._executable = spy
+model, coefs = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 * np.eye(2))
+study = mw.monte_carlo(model, coefs, 64, replications=40, chunk_size=7)
+assert len(used) == 2, used
+assert settings == jax.config.values
+print(study.params["mwlse"].tolist())
+"""
+
+
+def study(replications=40, **options):
+    return mw.monte_carlo(MODEL, COEFS, 64, replications=replications, **options).params["mwlse"]
+
+
+def test_chunks_spread_over_devices_without_fused_loops_or_global_settings():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "MWLSE_FUSE_LOOPS": "0"}
+    done = subprocess.run([sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_allclose(json.loads(done.stdout), study(), atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:JAX hangs in forked processes")
+def test_a_default_process_pool():
+    with ProcessPoolExecutor(1) as executor:
+        assert np.array_equal(study(executor=executor), study())
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    # A restart can outlast Dask's patience on a busy machine, and so can the shutdown.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}):
+        cluster = LocalCluster(**options)
+        with Client(cluster, set_as_default=False) as connected:
+            yield connected
+            connected.wait_for_workers(2, timeout=240)
+        with suppress(TimeoutError):
+            cluster.close()
+
+
+def test_the_command_runs_on_a_scheduler(client, capsys):
+    flags = [
+        "study",
+        "--mean-lags=0",
+        "--B=scalar",
+        "--series=2",
+        "--nobs=64",
+        "--rho=0.5",
+        "--replications=40",
+        "--json",
+        "--no-cache",
+    ]
+    results = []
+    for extra in ([], ["--scheduler", client.scheduler.address]):
+        assert main(flags + extra) == 0
+        results.append(json.loads(capsys.readouterr().out)["results"])
+    assert results[0] == results[1]
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+
+
+def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
+    victim, finished_at_loss = next(iter(client.run(os.getpid).values())), []
+
+    def kill_once_under_way():
+        deadline = time.monotonic() + 240
+        while not any(tmp_path.glob("chunk-*.npz")) and time.monotonic() < deadline:
+            time.sleep(0.005)
+        os.kill(victim, 9)
+        finished_at_loss.append(len(list(tmp_path.glob("chunk-*.npz"))))
+
+    killer = threading.Thread(target=kill_once_under_way)
+    killer.start()
+    params = study(4000, executor=client.get_executor(), checkpoint=tmp_path)
+    killer.join()
+    assert 0 < finished_at_loss[0] < len(list(tmp_path.glob("chunk-*.npz")))
+    assert np.array_equal(params, study(4000))

@@ -1,0 +1,68 @@
+"""The recursions against a plain loop, and the structured Hessian against autodiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mwlse_jax as mw
+from mwlse_jax.backend import compilation
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.estimation.inputs import assemble
+from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.weights.operator import Weights
+from tests.support import loop_means
+
+RING = mw.Network([[0, 1, 0], [2, 0, 1], [0, 0, 0]])
+MASK = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1]], bool)
+# model, series, rank of the weights, extras
+CASES = {
+    "full": (mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=2), 2, 1, {}),
+    "wide": (mw.ACD(A="full", B="diagonal", link="logacd"), 9, 2, {}),
+    "by row": (mw.INGARCH(link="log", B=MASK, D="common"), 3, 2, {"exog", "exposure"}),
+    "masked": (mw.BinaryAR(A=MASK, B="scalar", link="logit", D=MASK[:, :2]), 3, 3, {"exog"}),
+    "network": (mw.INGARCH(A=RING, B=RING, intercept="common"), 3, 1, {"exposure"}),
+    "softplus by row": (mw.INGARCH(link="softplus", A="scalar", B="diagonal"), 9, 1, {"gaps"}),
+    "gaps": (mw.INGARCH(link="log", obs_lags=[1, 3]), 2, 3, {"gaps", "exog", "exposure"}),
+    "softplus": (mw.INGARCH(link="softplus", obs_lags=2), 2, 1, {}),
+    "categories": (mw.CategoricalAR(link="logit", A="scalar"), 2, 3, {}),
+}
+
+
+def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
+    sample = assemble(recursion, inputs, init, gaps=gaps)
+    scale = sample.used * jnp.linspace(1, 2, len(sample.y))[:, None]
+    loss = Loss(recursion, sample, Weights(scale, coupling), quasi)
+    plain = loss.problem(recursion.limits(sample)).plain_value
+    means = recursion.mean(recursion.predictors(theta, sample), sample)
+    return means, loss.derivatives(theta)[:3], (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_means_and_derivatives(name):
+    (model, d, rank, extras), rng, rows = CASES[name], np.random.default_rng(0), 24
+    kinds = {mw.BinaryAR: rng.integers(2, size=(rows, d)), mw.CategoricalAR: rng.integers(3, size=(rows, d))}
+    y = kinds.get(type(model), 1 + rng.poisson(3, (rows, d))).astype(float)
+    if "gaps" in extras:
+        y[[0, 5, 6, 11], [0, 1, 1, 0]] = np.nan
+    exog = rng.random((rows, d, 2)) if "exog" in extras else None
+    exposure = 1 + rng.random((rows, d)) if "exposure" in extras else None
+    data = Dataset.of(model, y, exog, exposure)
+    recursion = model.bind(data.labels)
+    n, init = recursion.n, Options().controls(recursion, data.labels).init
+    theta = rng.uniform(0.02, 0.1, recursion.size)
+    coupling = {1: np.full(rows, 0.1), 2: np.eye(n) + 0.2, 3: np.eye(n) + rng.random((rows, 1, 1))}[rank]
+    for quasi in (True, False):
+        means, structured, automatic = compilation.run(
+            both_ways, (recursion, data.gaps), data.inputs(), init, theta, coupling, quasi
+        )
+        for ours, theirs in zip(structured, automatic, strict=True):
+            assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+    if not model.categorical:
+        lags = {"obs_lags": model.obs_lags, "mean_lags": model.mean_lags}
+        expected = loop_means(recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags)
+        assert_allclose(means, expected, rtol=1e-12)
+    assert_allclose(recursion.flatten(recursion.coefficients(theta), "coefs", data.labels), theta)
+    assert len(set(recursion.names(data.labels))) == recursion.size
