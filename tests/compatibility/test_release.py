@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 
+import jax
 import pandas as pd
 import pytest
 
@@ -49,7 +50,9 @@ def test_a_step_sees_what_it_saw(step, tmp_path):
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="the release's pickles hold pandas' own objects, here of pandas 3")
 def test_the_releases_pickles_open_whole():
-    for step, results in pickle.loads((program.RELEASE / "results.pickle").read_bytes()).items():
+    with jax.enable_x64(True):  # or JAX rounds the arrays of `estimate`'s pytree, as it did in the release
+        stored = pickle.loads((program.RELEASE / "results.pickle").read_bytes())
+    for step, results in stored.items():
         assert_still(views(results), SEEN[step], ROUNDING)
         assert views(pickle.loads(pickle.dumps(results))) == views(results)
         for name, result in results.items():
