@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from mwlse_jax.base.errors import InputError, require_count, require_level
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
@@ -52,7 +54,7 @@ def backtest(
         raise InputError(f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it smaller.")
     plan, controls, weights = prepare(model, data, settings)
     recursion = plan.recursion
-    checks.check_rows(recursion, data.rows(slice(initial)))
+    checks.check_rows(recursion, data.rows(slice(initial)), np.isnan(controls.fixed))
     checks.check_init(recursion, data.rows(slice(initial)), *controls.init)
     windows = [slice(end - initial if rolling else 0, end) for end in range(initial, len(data.index), every)]
 
@@ -60,7 +62,7 @@ def backtest(
         return data.rows(windows[number]).inputs(None if weights is None else weights[windows[number]])
 
     outcomes = fit_many(plan, controls, lane, len(windows), initial if rolling else len(data.index), Spread(), progress)
-    fits = BatchFit.of(recursion.names(data.labels), outcomes, plan, two_stage=settings.two_stage, what="origins")
+    fits = BatchFit.of(outcomes, plan, settings, data.labels, what="origins")
     forecasts = scored_forecasts(
         recursion, data, controls.init, windows, outcomes.final, steps=steps, level=level, paths=paths, seed=seed
     )

@@ -12,11 +12,10 @@ from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.data.checks import check_regressors
+from mwlse_jax.data.checks import check_exposed, check_regressors, check_row_sums
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
-from mwlse_jax.recursions.block_matrices import sparse_entries
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
@@ -90,18 +89,7 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
                 "Under the identity link c must be positive and A, B and D non-negative, but "
                 f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, or use another link."
             )
-    if recursion.nonnegative and recursion.family.highest == 1:
-        sums = np.zeros(recursion.d)
-        for block in recursion.blocks:
-            rows, columns, values = sparse_entries(block, theta)
-            if block.symbol == "D" and template.exog is not None:
-                values = values * np.broadcast_to(template.exog.max(0), block.term.index.shape)[rows, columns]
-            np.add.at(sums, rows % recursion.d, values)
-        if sums.max() > 1:
-            raise InputError(
-                f"The coefficients of series '{template.labels.series[sums.argmax()]}' sum to {sums.max():.3f}, so a "
-                'probability could pass 1. Keep each row sum of c, A and B below 1, or use link="logit".'
-            )
+    check_row_sums(recursion, theta, template, "coefficients")
     if (persistence := recursion.persistence(theta)) >= 1 - 1e-12:
         raise InputError(
             f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. "
@@ -150,6 +138,7 @@ def build_design(
         coefs = coefs._replace(c=np.ravel(coefs.c))
     theta = recursion.flatten(coefs, "coefs", template.labels)
     check_regressors(recursion, template)
+    check_exposed(template, "a simulation", zero_allowed=False)
     _require_valid_means(recursion, theta, template)
     with jax.enable_x64(True):
         resting = recursion.resting_mean(theta, None if template.exog is None else template.exog[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
+from mwlse_jax.base.defaults import DefaultNumber, DefaultWord, stated
 from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import TableLike
@@ -26,6 +27,7 @@ from mwlse_jax.results.fit import Fit
 from mwlse_jax.solvers import Solver
 from mwlse_jax.weights.variances import Variance
 
+_EQUICORRELATION, _ONCE, _LSE = DefaultWord("equicorrelation"), DefaultNumber(1), DefaultWord("lse")
 _NO_ESTIMATE = (Status.NOT_FINITE, Status.INVALID_WEIGHTS, Status.CORRELATION_OUT_OF_RANGE, Status.UNUSABLE_DATA)
 
 
@@ -37,10 +39,12 @@ def fit(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     variance: Variance | None = None,
-    correlation: WorkingCorrelation = "equicorrelation",
+    correlation: WorkingCorrelation = _EQUICORRELATION,
     covariance: Covariance | None = None,
     first_stage_weights: ArrayLike | None = None,
-    iterations: int | str = 1,
+    iterations: int | str = _ONCE,
+    first_stage: str = _LSE,
+    fixed: Coefficients | None = None,
     nonnegative: bool | None = None,
     missing: str = "raise",
     init: str | int | ArrayLike = "mean",
@@ -55,9 +59,10 @@ def fit(
     """Estimate the conditional mean of `y`, a (T, d) array or table with time down the rows.
 
     Args:
-        estimator: "mwlse", "qmle" or "lse".
+        estimator: "mwlse" (the paper's), "qmle", "lse", or "adaptive", which is recommended for real data: a QMLE
+            first stage, then two reweightings with the variance and correlation chosen by "auto".
         exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
-        exposure: positive sizes that multiply the mean: (T,), (d,) or (T, d).
+        exposure: sizes that multiply the mean: (T,), (d,) or (T, d). A cell without any is a gap.
         variance: the working variance: None (the family's), "quasi", "nbinom", "squared", "constant",
             "quasi-squared", "quasi-constant", "auto", or a function of a row of means.
         correlation: "independence", "equicorrelation", "ar1", "unstructured", "dynamic", "auto", a
@@ -65,6 +70,8 @@ def fit(
         covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns (d, d).
         first_stage_weights: W_t for the first stage or the LSE: (d,), (T, d), (d, d) or (T, d, d).
         iterations: how often to rebuild the weights and refit, or "converge".
+        first_stage: "lse" or "qmle": the fit that the first weights are built from.
+        fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a vector.
         nonnegative: overrides the model's; False frees the signs for the least-squares estimators.
         missing: "raise", or "skip" to leave NaN cells out.
         init: the mean of the conditioning rows: "mean", k for the mean of the first k rows, or a vector.
@@ -76,23 +83,27 @@ def fit(
         maxiter: the most solver iterations in a stage.
         dtype: "float64" or "float32".
     """
-    options = Options(
-        estimator=estimator,
-        variance=variance,
-        correlation=correlation,
-        covariance=covariance,
-        first_stage_weights=first_stage_weights,
-        iterations=iterations,
-        nonnegative=nonnegative,
-        missing=missing,
-        init=init,
-        start=start,
-        n_starts=n_starts,
-        cov_type=cov_type,
-        solver=solver,
-        tol=tol,
-        maxiter=maxiter,
-        dtype=dtype,
+    options = Options.of(
+        stated(
+            estimator=estimator,
+            variance=variance,
+            correlation=correlation,
+            covariance=covariance,
+            first_stage_weights=first_stage_weights,
+            iterations=iterations,
+            nonnegative=nonnegative,
+            missing=missing,
+            init=init,
+            start=start,
+            n_starts=n_starts,
+            cov_type=cov_type,
+            solver=solver,
+            tol=tol,
+            maxiter=maxiter,
+            dtype=dtype,
+            first_stage=first_stage,
+            fixed=fixed,
+        )
     )
     data = Dataset.of(model, y, exog, exposure)
     plan, controls, weights = prepare(model, data, options)
@@ -160,10 +171,4 @@ def fit_batch(
         return data.inputs(weights)._replace(y=data.y[number], exog=data.exog if own_exog is None else own_exog[number])
 
     outcomes = fit_many(plan, controls, lane, count, len(data.index), Spread(chunk_size, width, workers), progress)
-    result = BatchFit.of(plan.recursion.names(data.labels), outcomes, plan, two_stage=settings.two_stage)
-    if outcomes.adjusted.any():
-        warn(
-            f"In {outcomes.adjusted.sum()} of {count} fits a first-stage mean or the correlation was moved into "
-            "range to build the weights."
-        )
-    return result
+    return BatchFit.of(outcomes, plan, settings, data.labels)

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Inputs
@@ -33,7 +33,11 @@ def estimate(
     caller's setting, but without x64 JAX rounds traced inputs to float32 before they arrive.
     """
     settings = Options.of(options)
-    traced: dict[str, Any] = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
+    traced: dict[str, Any] = {
+        name: value
+        for name, value in options.items()
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    }
     with jax.enable_x64(True):
         arrays = [None if value is None else jnp.asarray(value) for value in (y, exog, exposure)]
         return _with_x64(lambda data, given: _estimate(model, replace(settings, **given), *data))(arrays, traced)
@@ -51,6 +55,14 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _without_unexposed(inputs: Inputs) -> Inputs:
+    """As `Dataset.with_exposure`: a cell without exposure is a gap, or if it holds an event makes the data unusable."""
+    has, rows = inputs.exposure > 0, jnp.arange(len(inputs.y), dtype=jnp.int32)[:, None]
+    source = jnp.maximum(lax.cummax(jnp.where(has, rows, 0)), jnp.where(has, rows, len(rows) - 1).min(0))
+    y = jnp.where(has, inputs.y, jnp.where((inputs.y > 0) | (inputs.exposure < 0), jnp.inf, jnp.nan))
+    return inputs._replace(y=y, exposure=jnp.take_along_axis(inputs.exposure, source, 0))
 
 
 def _estimate(model: Model, options: Options, y: Array, exog: Array | None, exposure: Array | None) -> Estimate:
@@ -79,11 +91,17 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
         exog = jnp.tile(exog, (1, n // d, 1)) if exog.shape[1] > 1 else exog
         labels = replace(labels, exog=tuple(f"x{i + 1}" for i in range(k)))
     recursion = model.bind(labels, options.nonnegative)
-    if (rows - recursion.lags) * n <= recursion.size:
+    for note in options.fallbacks(recursion):
+        warn(note)
+    if options.fixed is None and (rows - recursion.lags) * n <= recursion.size:
         raise InputError(f"Too few rows: {rows} rows of {d} series cannot identify {recursion.size} parameters.")
     plan = options.plan(recursion, labels, gaps=options.missing == "skip")
     require_memory(plan, rows, options.dtype)
     weights = shaped("first_stage_weights", options.first_stage_weights, (rows, n), (rows, n, n))
-    inputs = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights)
+    inputs, exposed = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights), jnp.ones((), y.dtype)
+    if plan.gaps and exposure is not None:
+        inputs, exposed = _without_unexposed(inputs), jnp.sign(inputs.exposure)
     result = _run_stages(plan, inputs, options.controls(recursion, labels))
+    first = result.first_stage
+    result = result._replace(fitted=result.fitted * exposed, first_stage=first._replace(fitted=first.fitted * exposed))
     return result if options.two_stage else result._replace(first_stage=None, working=None)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mwlse_jax.api.design import Design, build_design
@@ -15,7 +16,7 @@ from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.preparation import prepare
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefficients
-from mwlse_jax.reporting.batch_notes import study_concerns, study_failures, warn_of
+from mwlse_jax.reporting.batch_notes import study_failures, warn_of
 from mwlse_jax.results.study import Study
 from mwlse_jax.simulation.copulas import Copula
 from mwlse_jax.simulation.margins import Margin
@@ -39,26 +40,31 @@ def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Optio
     settings = {}
     for name, own in named.items():
         estimator = own.setdefault("estimator", name if name in ESTIMATORS else "mwlse")
-        inapplicable = {"mwlse": (), "lse": SECOND_STAGE_OPTIONS}.get(
-            estimator, (*SECOND_STAGE_OPTIONS, "first_stage_weights")
-        )
+        inapplicable = list(SECOND_STAGE_OPTIONS) if estimator in ("qmle", "lse") else []
+        first = (common | own).get("first_stage", "qmle" if estimator == "adaptive" else "lse")
+        if estimator == "qmle" or (estimator != "lse" and first == "qmle"):
+            inapplicable.append("first_stage_weights")
         settings[name] = Options.of({key: value for key, value in common.items() if key not in inapplicable} | own)
     return settings
 
 
-def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Job, ...]:
-    def same(first: Options, second: Options) -> bool:
-        return all(value is getattr(second, name) or name == "estimator" for name, value in vars(first).items())
+def _same(first: Options, second: Options) -> bool:
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return all(a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b) for a, b in pairs)
 
-    jobs = []
-    for options in settings:
-        sources = (
-            i for i, other in enumerate(settings) if other.estimator == "mwlse" and same(options, other.first_stage())
-        )
-        jobs.append(
-            Job(*prepare(model, design.template, options), next(sources, None) if options.estimator == "lse" else None)
-        )
-    return tuple(jobs)
+
+def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Job, ...]:
+    """An estimator that is another's first stage is not fitted twice."""
+    prepared = [prepare(model, design.template, options) for options in settings]
+    first_stages = {
+        place: options.one_stage(qmle=bool(one.controls.quasi_first))
+        for place, (options, one) in enumerate(zip(settings, prepared, strict=True))
+        if options.weighted
+    }
+    sources = [
+        next((place for place, first in first_stages.items() if _same(options, first)), None) for options in settings
+    ]
+    return tuple(Job(*one, source) for one, source in zip(prepared, sources, strict=True))
 
 
 def monte_carlo(
@@ -119,9 +125,19 @@ def monte_carlo(
         for name, value in (("Copula", copula), ("Margin", margin))
         if value is not None
     }
-    params, bse, status = (
-        {name: arrays[part][:, i] for i, name in enumerate(settings)} for part in ("params", "bse", "status")
+    parts = {part: dict(zip(settings, np.moveaxis(array, 1, 0), strict=True)) for part, array in arrays.items()}
+    jobs = dict(zip(settings, experiment.jobs, strict=True))
+    study = Study(
+        truth,
+        parts["params"],
+        parts["bse"],
+        parts["status"],
+        facts,
+        flags={name: (parts["adjusted"][name], parts["floored"][name]) for name in settings},
+        fixed={name: ~np.isnan(job.controls.fixed) for name, job in jobs.items()},
+        fallbacks=tuple(
+            f"{name}: {note}" for name, job in jobs.items() for note in settings[name].fallbacks(job.plan.recursion)
+        ),
     )
-    study = Study(truth, params, bse, status, facts)
-    warn_of(study_failures(status), study_concerns(status, bse))
+    warn_of(study_failures(study.status), study.concerns)
     return study

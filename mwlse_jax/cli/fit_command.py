@@ -31,7 +31,7 @@ DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundl
 
 examples:
   mwlse fit --dataset meningococcal
-  mwlse fit cases.csv --variance auto --forecast 12 --plot cases.png
+  mwlse fit cases.csv --estimator adaptive --forecast 12 --plot cases.png
   mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0 --B diagonal
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
@@ -83,7 +83,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
     )
     model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
-    flags.add_estimation(parser).add_argument("--estimator", choices=ESTIMATORS, default="mwlse", help="default: mwlse")
+    flags.add_estimation(parser).add_argument(
+        "--estimator",
+        choices=ESTIMATORS,
+        default="mwlse",
+        help="default: mwlse, the paper's; adaptive suits real data best",
+    )
     results = flags.add_output(
         parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
     )

@@ -26,6 +26,7 @@ _FIT_OPTIONS = (
     "solver",
     "maxiter",
     "dtype",
+    "first_stage",
 )
 
 
@@ -35,6 +36,13 @@ def lags(text: str) -> int | list[int]:
 
 def word_or_number(text: str) -> str | int:
     return int(text) if text.isdigit() else text
+
+
+def held_value(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    if not name:
+        raise ValueError(text)
+    return name.strip(), float(value)
 
 
 def names(values: list[str] | None) -> list[str] | None:
@@ -61,6 +69,17 @@ def add_model(parser: argparse.ArgumentParser, default_model: str, structures: t
 
 def add_estimation(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("estimation")
+    group.add_argument(
+        "--first-stage", choices=("lse", "qmle"), help="the fit that the weights come from (default: lse)"
+    )
+    group.add_argument(
+        "--fixed",
+        type=held_value,
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUE",
+        help="hold parameters, as in 'A[north]=0.3'",
+    )
     group.add_argument("--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)")
     group.add_argument(
         "--correlation", choices=(*CORRELATIONS, "auto"), help="working correlation (default: equicorrelation)"
@@ -112,4 +131,4 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return given(arguments, _FIT_OPTIONS)
+    return given(arguments, _FIT_OPTIONS) | ({"fixed": dict(arguments.fixed)} if arguments.fixed else {})

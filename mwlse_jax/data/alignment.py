@@ -18,7 +18,7 @@ def _is_plain(index: pd.Index) -> bool:
     return not is_calendar(index) and index.equals(pd.RangeIndex(len(index)))
 
 
-def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> np.ndarray:
+def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool, gaps: bool = False) -> np.ndarray:
     """Labelled rows must be the rows of `index`. Unless `strict`, only dates count as labels."""
     if len(frame) != len(index):
         raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
@@ -38,7 +38,7 @@ def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> 
                 "Select y's rows from it with .loc, or pass an array to match by position."
             )
     values = as_numbers(f"In {name}, column", frame)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    for row, column in np.argwhere(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
         raise InputError(
             f"In {name}, column '{frame.columns[column]}' is missing or infinite at {row_name(index, row)}. "
             "Fill it in: only the series themselves may have gaps."
@@ -46,10 +46,12 @@ def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> 
     return values
 
 
-def _by_series(name: str, value: TableLike, index: pd.Index, labels: Labels, strict: bool) -> np.ndarray:
+def _by_series(
+    name: str, value: TableLike, index: pd.Index, labels: Labels, strict: bool, gaps: bool = False
+) -> np.ndarray:
     """(T, 1) when shared, else (T, d) in the order of the series."""
     frame = as_frame(name, value)
-    values, d = _lined_up(name, frame, index, strict), len(labels.series)
+    values, d = _lined_up(name, frame, index, strict, gaps), len(labels.series)
     if values.shape[1] not in (1, d):
         raise InputError(f"{name} has {values.shape[1]} columns. Give one for all series, or one for each of the {d}.")
     columns = frame_labels(frame)[1] if is_labelled(value) and labels.named and values.shape[1] > 1 else None
@@ -96,7 +98,7 @@ def future_covariates(exog: TableLike | None, index: pd.Index, labels: Labels, s
 
 
 def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True) -> np.ndarray | None:
-    """(T, d), from one value a row, a series or a cell."""
+    """(T, d), from one value a row, a series or a cell. It may be 0 or NaN."""
     if exposure is None:
         return None
     shape = (len(index), len(labels.series))
@@ -106,11 +108,11 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
         if np.ndim(exposure) == 1 and shape[0] == shape[1] > 1:
             raise InputError(f"exposure has {shape[0]} values, which could be rows or series. Give it shape {shape}.")
         exposure = np.broadcast_to(exposure, shape)
-    values = np.broadcast_to(_by_series("exposure", exposure, index, labels, strict), shape)
-    for row, column in np.argwhere(values <= 0)[:1]:
+    values = np.broadcast_to(_by_series("exposure", exposure, index, labels, strict, gaps=True), shape)
+    for row, column in np.argwhere(values < 0)[:1]:
         raise InputError(
             f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at {row_name(index, row)}. "
-            "It must be positive; give the exposure itself, not its logarithm."
+            "It cannot be negative; give the exposure itself, not its logarithm."
         )
     return values
 

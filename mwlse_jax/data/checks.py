@@ -1,11 +1,13 @@
 """Whether a data set can be fitted by a model. Each failure names the series, the row and a remedy."""
 
 import numpy as np
+import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.data.calendar import row_name
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import EVERY_ROW
+from mwlse_jax.estimation.inputs import EVERY_ROW, inestimable
+from mwlse_jax.recursions.block_matrices import sparse_entries
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
 
@@ -24,7 +26,12 @@ def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
     y, family = data.y, recursion.family
     _refuse_cells(data, np.isinf(y), "is not finite ({:g})", "Correct the value, or make it NaN and skip it.")
     if missing == "raise":
-        _refuse_cells(data, np.isnan(y), "is missing (NaN)", 'Fill it in, or pass missing="skip" to leave it out.')
+        _refuse_cells(
+            data,
+            np.isnan(y) & (data.where_exposed(np.ones_like(y)) > 0),
+            "is missing (NaN)",
+            'Fill it in, or pass missing="skip" to leave it out.',
+        )
     if family.highest == 1:
         faulty = (y != 0) & (y != 1) & ~np.isnan(y)
         _refuse_cells(
@@ -51,41 +58,81 @@ def check_regressors(recursion: Recursion, data: Dataset) -> None:
             )
 
 
-def check_rows(recursion: Recursion, data: Dataset) -> None:
+def check_exposed(data: Dataset, purpose: str, *, zero_allowed: bool) -> None:
+    if data.exposed is not None:
+        for row, column in np.argwhere(np.isnan(data.exposed) if zero_allowed else data.exposed != 1)[:1]:
+            raise InputError(
+                f"The exposure of series '{data.labels.series[column]}' is {data.exposed[row, column]:g} at "
+                f"{row_name(data.index, row)}. Give {purpose} a positive one."
+            )
+
+
+def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray) -> None:
     """There must be more observations than parameters, in all and for each series' own equation."""
     lags, rows = recursion.lags, len(data.index)
     usable = np.full(recursion.n, max(rows - lags, 0)) if data.y.ndim == 3 else (~np.isnan(data.y[lags:])).sum(0)
-    own = np.zeros(recursion.n, int)
-    if isinstance(recursion, LinearRecursion):
-        own += sum((block.term.slots.index >= 0).sum(1) for block in recursion.blocks if not block.term.slots.shared)
+    owners = recursion.owners()
+    own = np.bincount(owners[free & (owners >= 0)], minlength=recursion.n)
     short = usable <= np.maximum(own, 1)
-    if short.any() or usable.sum() <= recursion.size:
+    if short.any() or usable.sum() <= free.sum():
         worst = int(np.argmax(short))
         share = f" ({own[worst]} in its own equation)" if own[worst] and recursion.n > 1 else ""
         raise InputError(
             f"Too few rows: series '{data.labels.components[worst]}' has {usable[worst]} usable observations in "
             f"{rows} rows, "
-            f"of which the first {lags} only condition, and the model has {recursion.size:,} parameters{share}. "
+            f"of which the first {lags} only condition, and the model has {free.sum():,} parameters{share}. "
             'Use more rows, shorter lags, or a sparser structure such as B="diagonal".'
         )
 
 
-def check_variation(recursion: Recursion, data: Dataset) -> None:
+def constant_columns(recursion: Recursion, data: Dataset) -> pd.Series:
+    """The value of each series, or category's indicator, that never changes in the rows of the loss."""
     table = data.table(data.y).iloc[recursion.lags :]
-    constant = table.columns[(table.max() == table.min()).to_numpy()]
-    if len(constant) and data.labels.categories:
-        series, category = constant[0]
+    return table.max()[(table.max() == table.min()).to_numpy()]
+
+
+def check_variation(recursion: Recursion, data: Dataset, free: np.ndarray) -> None:
+    """A constant series may stay if it shares its coefficients with others that vary."""
+    constant, owners = constant_columns(recursion, data), recursion.owners()
+    for (series, category), value in constant.items() if data.labels.categories else ():
+        if (free & (owners >= 0) & (owners % recursion.d == data.columns.get_loc(series))).any():
+            raise InputError(
+                f"In series '{series}' the category {category!r} occurs {'always' if value else 'never'}, so "
+                "its probability cannot be estimated. Merge it with another category, or drop the series."
+            )
+    lost = np.asarray(inestimable(recursion, data.sample(recursion), np.asarray(free)))  # type: ignore[arg-type]
+    if lost.any():
+        if not data.labels.categories and (owners[lost] >= 0).all():
+            constant = constant[data.columns[np.unique(owners[lost])]]
+        value, whole = constant.iloc[0], data.table(data.y)[constant.index[0]].nunique() == 1
+        sharing = ', or share its coefficients with the others (intercept="common", "scalar" or a Network)'
         raise InputError(
-            f"In series '{series}' the category {category!r} occurs "
-            f"{'always' if table[constant[0]].max() else 'never'}, so "
-            "its probability cannot be estimated. Merge it with another category, or drop the series."
+            f"Series {listing([repr(str(name)) for name in constant.index])} is "
+            f"constant{'' if whole else f' from row {recursion.lags} on'} "
+            f"({'all zero' if value == 0 else f'always {value:g}'}), so "
+            f"{listing(np.array(recursion.names(data.labels))[lost])} cannot be estimated. "
+            f"Leave it out{sharing if len(constant) < recursion.d else ''}."
         )
-    if len(constant):
-        value = table[constant[0]].max()
-        start = "" if data.table(data.y)[constant[0]].nunique() == 1 else f" from row {recursion.lags} on"
+
+
+def check_fixed(recursion: Recursion, data: Dataset, fixed: np.ndarray) -> None:
+    if isinstance(recursion, LinearRecursion) and not np.isnan(fixed).all():
+        check_row_sums(recursion, np.nan_to_num(fixed), data, "fixed coefficients")
+
+
+def check_row_sums(recursion: LinearRecursion, theta: np.ndarray, data: Dataset, what: str) -> None:
+    if not (recursion.nonnegative and recursion.family.highest == 1):
+        return
+    sums = np.zeros(recursion.d)
+    for block in recursion.blocks:
+        rows, columns, values = sparse_entries(block, theta)
+        if block.symbol == "D" and data.exog is not None:
+            values = values * np.broadcast_to(data.exog.max(0), block.term.index.shape)[rows, columns]
+        np.add.at(sums, rows % recursion.d, values)
+    if sums.max() > 1:
         raise InputError(
-            f"Series {listing([repr(str(name)) for name in constant])} is constant{start} "
-            f"({'all zero' if value == 0 else f'always {value:g}'}), so it has no dynamics to estimate. Leave it out."
+            f"The {what} of series '{data.labels.series[sums.argmax()]}' sum to {sums.max():.3f}, so a "
+            'probability could pass 1. Keep each row sum of c, A and B below 1, or use link="logit".'
         )
 
 
@@ -100,6 +147,8 @@ def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarra
         else data.table(np.tile(values, (len(data.y), 1))).mean()
     )
     edge = (means <= 0) | (means >= recursion.family.highest)
+    if np.isnan(values).all():
+        edge &= data.table(data.y).nunique() > 1  # a constant series starts just inside the range
     if edge.any():
         raise InputError(
             f"init gives series {means.index[edge][0]!r} the starting mean {means[edge].iloc[0]:g}, which the "
@@ -107,8 +156,12 @@ def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarra
         )
 
 
-def identical_series(data: Dataset) -> list[tuple[str, str]]:
+def identical_series(data: Dataset, lags: int) -> list[tuple[str, str]]:
+    """Constant series are alike, but no copies of each other."""
     first: dict[bytes, str] = {}
     d = len(data.columns)
-    pairs = [(first.setdefault(data.y[:, i::d].tobytes(), name), name) for i, name in enumerate(data.labels.series)]
+    cells = {name: data.y[:, i::d] for i, name in enumerate(data.labels.series)}
+    pairs = [
+        (first.setdefault(y.tobytes(), name), name) for name, y in cells.items() if np.nanstd(y[lags:], axis=0).any()
+    ]
     return [pair for pair in pairs if pair[0] != pair[1]]

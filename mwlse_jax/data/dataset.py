@@ -11,9 +11,12 @@ from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
+from mwlse_jax.data.calendar import row_name
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled, require_time_order
-from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, assemble
 from mwlse_jax.models.model import Model, require_model
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.storage import stored
 
 _MOST_CATEGORIES = 50
@@ -27,7 +30,8 @@ class Dataset:
     columns: pd.Index  # the series, as the user labelled them
     labels: Labels
     exog: np.ndarray | None = None
-    exposure: np.ndarray | None = None
+    exposure: np.ndarray | None = None  # (T, d), positive: a cell that has none holds the nearest earlier one
+    exposed: np.ndarray | None = None  # (T, d): 1, but 0 or NaN where the user's exposure is; None if it never is
 
     @classmethod
     def of(
@@ -44,7 +48,29 @@ class Dataset:
     def with_regressors(self, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
         values, names = alignment.covariates(exog, self.index, self.labels)
         sizes = alignment.exposures(exposure, self.index, self.labels)
-        return replace(self, labels=replace(self.labels, exog=names), exog=values, exposure=sizes)
+        return replace(self, labels=replace(self.labels, exog=names), exog=values).with_exposure(sizes)
+
+    def with_exposure(self, sizes: np.ndarray | None, before: np.ndarray | None = None) -> "Dataset":
+        """A cell without exposure can hold no event, and becomes a gap. `before` is the exposure of the row before."""
+        if sizes is None or (sizes > 0).all() or sizes.shape != self.y.shape[-2:]:
+            return replace(self, exposure=sizes, exposed=None)
+        none = ~(sizes > 0)
+        for *replication, row, column in np.argwhere(none & (np.nan_to_num(self.y) != 0))[:1]:
+            raise InputError(
+                f"The exposure of series '{self.labels.series[column]}' is {sizes[row, column]:g} at "
+                f"{row_name(self.index, row)}, "
+                f"where its value is {self.y[(*replication, row, column)]:g}. Give the exposure, or make the value 0 "
+                "or NaN."
+            )
+        carried = pd.DataFrame(np.where(none, np.nan, sizes)).ffill()
+        carried = carried.bfill().fillna(1.0) if before is None else carried.fillna(dict(enumerate(before)))
+        return replace(
+            self, y=np.where(none, np.nan, self.y), exposure=carried.to_numpy(), exposed=np.where(none, sizes, 1)
+        )
+
+    def where_exposed(self, cells: np.ndarray) -> np.ndarray:
+        """Means or samples, made 0 where the exposure is."""
+        return cells if self.exposed is None else cells * self.exposed
 
     @property
     def gaps(self) -> bool:
@@ -53,13 +79,19 @@ class Dataset:
     def inputs(self, first_weights: np.ndarray | None = None) -> Inputs:
         return Inputs(self.y, len(self.index), self.exog, self.exposure, first_weights)
 
+    def sample(self, recursion: Recursion) -> Sample:
+        """As compiled code sees the data, in NumPy."""
+        return assemble(recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps)
+
     def rows(self, chosen: slice) -> "Dataset":
-        exog, exposure = (None if part is None else part[chosen] for part in (self.exog, self.exposure))
-        return replace(self, y=self.y[chosen], index=self.index[chosen], exog=exog, exposure=exposure)
+        parts = {name: getattr(self, name) for name in ("y", "index", "exog", "exposure", "exposed")}
+        return replace(self, **{name: part[chosen] for name, part in parts.items() if part is not None})
 
     def followed_by(self, later: "Dataset") -> "Dataset":
         parts = {name: (getattr(self, name), getattr(later, name)) for name in ("y", "exog", "exposure")}
         joined: dict[str, Any] = {name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None}
+        if self.exposed is not None or later.exposed is not None:
+            joined["exposed"] = np.concatenate([part.where_exposed(np.ones_like(part.y)) for part in (self, later)])
         return replace(self, index=self.index.append(later.index), **joined)
 
     def completed(self, cells: np.ndarray, total: float = 1.0) -> np.ndarray:

@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     stages: Any  # how many stages had run when this one ended
     first_stage: "Estimate | None" = None  # the fit that the first weights came from
     working: Working | None = None  # the working covariance of the last stage
+    floored: Any = 0  # how many means the floor holds up; at least 1 if the fit had to be restrained
 
 
 def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
@@ -58,4 +59,5 @@ def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
         influence=nan(rows, m),
         start_gaps=nan(plan.n_starts),
         stages=jnp.int32(0),
+        floored=jnp.int32(0),
     )

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from mwlse_jax.base.types import Scalar
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.solvers import Solver
+from mwlse_jax.weights.edges import edge_distances
 from mwlse_jax.weights.working import Recipe
 
 EVERY_ROW = np.int32(2**31 - 1)
@@ -37,14 +40,20 @@ class Init(NamedTuple):
 class Controls(NamedTuple):
     """The choices that can change without compiling again."""
 
-    quasi: Any  # a QMLE, as opposed to least squares
+    quasi_first: Any  # whether the first stage is a QMLE, as opposed to least squares
+    quasi_later: Any  # the same for the later stages
     reweightings: Any  # the most stages after the first
     must_settle: Any  # whether running out of them is a failure
     tol: Any  # the relative decrease of the loss at which the solver stops; its type is the fit's
     maxiter: Any  # the most solver iterations in a stage
     start: Any  # (m,); NaN for the data-driven start
-    held: Any  # (m,): the parameters kept at 0
+    fixed: Any  # (m,): the values that parameters are held at; NaN for those to estimate
     init: Init  # the mean of the first rows, which have no past to run the recursion on
+
+    @property
+    def free(self) -> Array:
+        """(m,): the parameters to estimate."""
+        return jnp.isnan(self.fixed)
 
 
 class Inputs(NamedTuple):
@@ -58,20 +67,43 @@ class Inputs(NamedTuple):
 
 
 def assemble(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
-    row = jnp.arange(len(inputs.y))
+    xp = inputs.y.__array_namespace__()
+    row = xp.arange(len(inputs.y))
     inside = (row < inputs.length)[:, None]
-    present = jnp.broadcast_to(inside, inputs.y.shape)
+    present = xp.broadcast_to(inside, inputs.y.shape)
     if gaps:
-        present &= ~jnp.isnan(inputs.y)
+        present = present & ~xp.isnan(inputs.y)
     rates = inputs.y if inputs.exposure is None else inputs.y / inputs.exposure
-    level, early = masked_mean(rates, present), present & (row < init.rows)[:, None]
-    start = jnp.where(early.any(0), masked_mean(rates, early), level)
+    average, early = masked_mean(rates, present), present & (row < init.rows)[:, None]
+    level = _off_the_edge(recursion, average, inside.sum().astype(average.dtype))
+    start = xp.where(early.any(0) & (level == average), masked_mean(rates, early), level)
     return Sample(
-        y=jnp.where(present, inputs.y, 0 if recursion.family.highest == 1 else level),
+        y=xp.where(present, inputs.y, 0 if recursion.family.highest == 1 else level),
         active=inside[:, 0] & (row >= recursion.lags),
-        init=jnp.where(jnp.isnan(init.values), start, init.values),
+        init=xp.where(xp.isnan(init.values), start, init.values),
         level=level,
         observed=present if gaps else None,
         exog=inputs.exog,
         exposure=inputs.exposure,
     )
+
+
+def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
+    """A series that is always 0 has no scale and no logarithm. It counts as if one row had been the panel's average."""
+    if recursion.family.name == "gaussian":
+        return average
+    xp, by_series = average.__array_namespace__(), average.reshape(recursion.groups, -1)
+    on_edge = (edge_distances(recursion.family, average) <= xp.finfo(average.dtype).eps * (recursion.groups - 1)).any(0)
+    nudged = by_series + (by_series.mean(1, keepdims=True) - by_series) / xp.maximum(rows, 1)
+    return xp.where(on_edge, nudged, by_series).ravel()
+
+
+def inestimable(recursion: Recursion, sample: Sample, free: Array) -> Array:
+    """(m,): the free parameters that belong to a constant series alone, or all of them if no series varies.
+
+    An intercept can still be estimated, unless the constant is at the edge of the range.
+    """
+    (lowest, highest), owners, family = sample.extremes, recursion.owners(), recursion.family
+    constant, on_edge = lowest >= highest, (highest <= family.lowest) | (lowest >= family.highest)
+    own = (owners >= 0) & constant[owners] & (on_edge[owners] | ~recursion.intercepts())
+    return free & (own | constant.all())

@@ -1,13 +1,15 @@
 """A stage's loss and its derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.estimation.floor import Floor
 from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
 from mwlse_jax.recursions.jacobian import Jacobian
 from mwlse_jax.recursions.recursion import Limits, Recursion
@@ -38,6 +40,14 @@ class Loss:
     weights: Weights
     quasi: Array
     inverse_size: Array | None = None  # 1/γ of the negative binomial QMLE
+    restrained: Array | bool = False  # whether an earlier fit reached the floor
+    floor: Floor | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        floor = None
+        if self.recursion.link.bottomless:
+            floor = Floor.under(self.recursion, self.sample, self.variation(), self.quasi, jnp.asarray(self.restrained))
+        object.__setattr__(self, "floor", floor)
 
     def _deviance(self, mean: Array) -> Array:
         sample = self.sample
@@ -52,8 +62,11 @@ class Loss:
         residuals = self.sample.y - mean
         return 0.5 * jnp.vdot(residuals, self.weights.apply(residuals))
 
-    def of_predictors(self, predictors: Array) -> Array:
+    def _misfit(self, predictors: Cells) -> Scalar:
         return lax.cond(self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample))
+
+    def _value(self, theta: Theta, predictors: Cells) -> Scalar:
+        return self._misfit(predictors) + (0 if self.floor is None else self.floor.value(theta, predictors))
 
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
@@ -80,19 +93,25 @@ class Loss:
             lambda: with_slope(self._quasi_score, mean),
             lambda: (self.weights.apply(mean - self.sample.y), jnp.zeros_like(mean)),
         )
-        gram = self.weights.gram(jacobian, jnp.where(self.quasi, 0, slope), second * slope**2 + score * bend)
-        return score * slope, gram
+        first, second = score * slope, second * slope**2 + score * bend
+        if self.floor is not None:
+            push, resistance = self.floor.in_predictors(predictors)
+            first, second = first + push, second + resistance
+        return first, self.weights.gram(jacobian, jnp.where(self.quasi, 0, slope), second)
 
     def derivatives(self, theta: Array) -> Derivatives:
         """The Hessian is J'(∂²ℓ/∂ν²)J plus the recursion's curvature contracted with ∂ℓ/∂ν."""
         predictors, jacobian, curvature = self.recursion.linearize(theta, self.sample)
         if self.recursion.family.name == "multinomial":
-            gradient = jax.grad(self.of_predictors)
+            gradient = jax.grad(self._misfit)
             score, gram = gradient(predictors), inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
             score, gram = self._cellwise_terms(predictors, jacobian)
-        value = self.of_predictors(predictors)
-        return Derivatives(value, jacobian.total(score), gram + curvature(score), jnp.abs(jnp.diag(gram)))
+        total, hessian = jacobian.total(score), gram + curvature(score)
+        if self.floor is not None:
+            push, resistance = self.floor.in_parameters(theta)
+            total, hessian = total + push, hessian + resistance
+        return Derivatives(self._value(theta, predictors), total, hessian, jnp.abs(jnp.diag(gram)))
 
     def variation(self) -> Array:
         """(n,): the size of each series' loss in a row when its mean is held constant."""
@@ -103,15 +122,17 @@ class Loss:
 
     def balanced(self) -> Weights:
         """Weights that make each series' loss the same size. They move no optimum when the loss splits by series."""
-        return self.weights._replace(scale=self.weights.scale / jnp.sqrt(self.variation()))
+        variation = self.variation()
+        return self.weights._replace(scale=self.weights.scale / jnp.sqrt(jnp.where(variation > 0, variation, 1)))
 
-    def problem(self, limits: Limits) -> Problem:
+    def problem(self, limits: Limits, free: Array) -> Problem:
+        """The solver sees no slope in a parameter that is not `free`."""
         recursion, sample = self.recursion, self.sample
         total = self.variation().sum() * sample.active.sum().astype(sample.y.dtype)
         return Problem(
-            lambda theta: self.of_predictors(recursion.predictors(theta, sample)),
-            lambda theta: self.of_predictors(recursion.scan(recursion.prepare(theta), sample)),
-            self.derivatives,
+            lambda theta: self._value(theta, recursion.predictors(theta, sample)),
+            lambda theta: self._value(theta, recursion.scan(recursion.prepare(theta), sample)),
+            lambda theta: self.derivatives(theta).restricted(free),
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,
         )

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.arrays import Frozen, as_floats, positions, require_correlation
+from mwlse_jax.base.arrays import Frozen, as_floats, by_name, positions, require_correlation
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.estimation.covariance import COV_TYPES
+from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import EVERY_ROW, Controls, Init, Plan
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.solvers import default_maxiter
@@ -22,10 +23,12 @@ from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation
 from mwlse_jax.weights.variances import VARIANCES, Variance, candidates
 from mwlse_jax.weights.working import Recipe
 
-ESTIMATORS = ("mwlse", "qmle", "lse")
-SECOND_STAGE_OPTIONS = ("variance", "correlation", "covariance", "iterations")
+ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
+SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
+# What "adaptive" stands for, wherever the user does not say otherwise.
+_ADAPTIVE = {"first_stage": "qmle", "variance": "auto", "correlation": "auto", "iterations": 2}
 
 WorkingCorrelation = str | Correlation | ArrayLike
 Covariance = Callable[..., Array]
@@ -57,16 +60,23 @@ class Options:
     tol: float | None = None
     maxiter: int | None = None
     dtype: Any = "float64"
+    first_stage: str = "lse"
+    fixed: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}.")
+        if is_word(given.get("estimator"), "adaptive"):
+            replaced = ("variance", "correlation") if given.get("covariance") is not None else ()
+            usual = {name: value for name, value in _ADAPTIVE.items() if name not in replaced}
+            given = {**given, **{name: value for name, value in usual.items() if given.get(name) is None}}
         return cls(**given)
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
+        require_choice("first_stage", self.first_stage, ("lse", "qmle"))
         require_choice("cov_type", self.cov_type, COV_TYPES)
         require_choice("missing", self.missing, ("raise", "skip"))
         require_count("n_starts", self.n_starts)
@@ -78,6 +88,8 @@ class Options:
         dtype = getattr(self.dtype, "__name__", str(self.dtype))
         require_choice("dtype", dtype, ("float64", "float32"))
         object.__setattr__(self, "dtype", dtype)
+        if (named := by_name(self.fixed)) is not None:
+            object.__setattr__(self, "fixed", named or None)
         self._check_weights_apply()
 
     def _check_weights_apply(self) -> None:
@@ -88,12 +100,17 @@ class Options:
             raise InputError(
                 "covariance must be a function, and it replaces variance and correlation. Leave those two out."
             )
-        if self.estimator == "mwlse":
+        if self.weighted and self.first_stage == "qmle" and self.first_stage_weights is not None:
+            raise InputError(
+                'A QMLE first stage has its own weights. Leave out first_stage_weights, or pass first_stage="lse".'
+            )
+        if self.weighted:
             return
         variances = ("family", "nbinom") if self.estimator == "qmle" else ("constant",)
         stray = {
             "variance": not (self.variance is None or is_word(self.variance, *variances)),
             "correlation": not (usual_correlation or is_word(self.correlation, "independence")),
+            "first_stage": self.first_stage == "qmle" and self.estimator == "lse",
             "covariance": self.covariance is not None,
             "iterations": self.iterations != 1 and not self.nbinom_qmle,
             "first_stage_weights": self.first_stage_weights is not None and self.estimator == "qmle",
@@ -109,12 +126,31 @@ class Options:
 
     @property
     def two_stage(self) -> bool:
-        return self.estimator == "mwlse" or self.nbinom_qmle
+        return self.weighted or self.nbinom_qmle
 
-    def first_stage(self, **changes: Any) -> "Options":
-        """The options of the one-stage fit that a two-stage fit begins with."""
+    @property
+    def weighted(self) -> bool:
+        """Whether the last stage has the weights of a working covariance."""
+        return self.estimator in ("mwlse", "adaptive")
+
+    @property
+    def title(self) -> str:
+        return "adaptive MWLSE" if self.estimator == "adaptive" else self.estimator.upper()
+
+    def starts_with_qmle(self, recursion: Recursion) -> bool:
+        return self.estimator == "qmle" or (self.first_stage == "qmle" and not recursion.free_signs)
+
+    def fallbacks(self, recursion: Recursion) -> list[str]:
+        """What was asked for and cannot be done for this model."""
+        if self.first_stage == "lse" or self.starts_with_qmle(recursion):
+            return []
+        return ["No QMLE exists when the signs are free, so the first stage falls back to least squares."]
+
+    def one_stage(self, *, qmle: bool) -> "Options":
+        """The options of the QMLE or the LSE of the same model."""
         usual = {name: getattr(Options, name) for name in SECOND_STAGE_OPTIONS}
-        return replace(self, **{"estimator": "qmle" if self.estimator == "qmle" else "lse", **usual, **changes})
+        weights = None if qmle else self.first_stage_weights
+        return replace(self, estimator="qmle" if qmle else "lse", first_stage_weights=weights, **usual)
 
     def plan(self, recursion: Recursion, labels: Labels, *, gaps: bool) -> Plan:
         if self.estimator == "qmle" and recursion.free_signs:
@@ -165,13 +201,14 @@ class Options:
         tol = self.tol or _DEFAULT_TOL[self.dtype]
         maxiter = default_maxiter(self.solver) if self.maxiter is None else require_count("maxiter", self.maxiter)
         return Controls(
-            quasi=np.bool_(self.estimator == "qmle"),
+            quasi_first=np.bool_(self.starts_with_qmle(recursion)),
+            quasi_later=np.bool_(self.estimator == "qmle"),
             reweightings=np.int32(reweightings),
             must_settle=np.bool_(settle),
             tol=np.asarray(tol, self.dtype),
             maxiter=np.int32(maxiter),
             start=self._start(recursion, labels).astype(self.dtype),
-            held=np.zeros(recursion.size, bool),
+            fixed=fixed_values(self.fixed, recursion, labels).astype(self.dtype),
             init=self._init(recursion, labels),
         )
 

@@ -29,6 +29,8 @@ def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False
     n, m, width = recursion.n, recursion.size, recursion.width(plan.gaps)
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
     cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n) + 12 * m**2
+    if recursion.regressions():
+        cells += 3 * rows * n * sum(part.parameters.shape[1] for part in recursion.regressions())
     if rank == 3:
         cells += 6 * rows * n**2 * len(recipe.variances)
     elif rank == 2:

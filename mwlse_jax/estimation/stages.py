@@ -1,6 +1,6 @@
 """The one estimation path: a loop over stages around a single solver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,14 +10,16 @@ from jax import Array, lax
 from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Cells, Scalar
-from mwlse_jax.estimation.covariance import infer
+from mwlse_jax.estimation.basis import Basis, orthogonal_basis
+from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, without
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
-from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble
+from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble, inestimable
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.recursions.recursion import Limits, Recursion
-from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
 from mwlse_jax.solvers.problem import Problem, Solution
+from mwlse_jax.weights import gaps
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.working import Working, dispersion
 
@@ -26,12 +28,16 @@ Tree = TypeVar("Tree")
 _SETTLED_CHANGE = 0.1
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
 _TIGHT_ROW = 0.1
+# Fits that only find the stand-ins for gaps. Each leaves about the missing share of the bias of the one before.
+_PILOTS = 2
 
 
 class _Progress(NamedTuple):
     """What one stage hands to the next."""
 
-    stage: Scalar  # the number of the next stage, from 0
+    stage: Scalar  # the number of the next stage: 0 is the first, and pilots come before it
+    stand_in: StandIn | None  # for the gaps in the next stage
+    restrained: Scalar  # whether a fit has reached the floor
     weights: Weights  # for the next stage
     working: Working  # what they were built from
     first: Estimate
@@ -60,8 +66,8 @@ def _best_of(plan: Plan, problem: Problem, starts: Array, controls: Controls) ->
     converged = ends.status == 0
     values = jnp.where((converged | ~converged.any()) & jnp.isfinite(ends.value), ends.value, jnp.inf)
     best = first_lowest(values)
-    gaps = (ends.value - values[best]) / problem.magnitude(values[best])
-    return jax.tree.map(lambda part: part[best], ends), jnp.where(converged, gaps, jnp.nan)
+    excess = (ends.value - values[best]) / problem.magnitude(values[best])
+    return jax.tree.map(lambda part: part[best], ends), jnp.where(converged, excess, jnp.nan)
 
 
 def _on_bound(problem: Problem, theta: Array) -> Array:
@@ -69,102 +75,142 @@ def _on_bound(problem: Problem, theta: Array) -> Array:
     return (theta <= problem.lower) | (theta >= problem.upper) | (tight[:, None] & (problem.rows != 0)).any(0)
 
 
-def _usable(recursion: Recursion, sample: Sample) -> Array:
-    used = sample.used
-    varies = jnp.where(used, sample.y, -jnp.inf).max(0) > jnp.where(used, sample.y, jnp.inf).min(0)
-    return recursion.family.admits(sample.y).all() & varies.all()
-
-
 def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
-    space, held = recursion.limits(sample), controls.held
-    return space._replace(lower=jnp.where(held, 0, space.lower), upper=jnp.where(held, 0, space.upper))
+    """A row sum that has no free parameter left constrains nothing."""
+    space, free = recursion.limits(sample), controls.free
+    lower, upper = (jnp.where(free, bound, controls.fixed) for bound in (space.lower, space.upper))
+    ceilings = jnp.where(((space.rows != 0) & free).any(1), space.ceilings, space.rows @ lower + 1)
+    return Limits(lower, upper, space.rows, ceilings)
 
 
-def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits) -> Array:
-    """(starts, m), all feasible. The first is the user's, if there is one."""
-    starts = plan.recursion.starts(sample, plan.n_starts)
-    starts = starts.at[0].set(jnp.where(jnp.isnan(controls.start), starts[0], controls.start))
-    # A given start may pass a row sum.
-    starts /= (starts @ space.rows.T / space.ceilings).max(1, initial=1, keepdims=True)
+def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis: Basis) -> Array:
+    """(starts, m) in the solver's basis, all feasible. The first is the user's, if there is one."""
+    starts, free = plan.recursion.starts(sample, plan.n_starts), controls.free
+    given = basis.orthogonal(jnp.where(free, controls.start, controls.fixed))
+    starts = jnp.where(free, starts.at[0].set(jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0)
+    # A given start may pass a row sum, or what the fixed parameters leave of it.
+    room = space.ceilings - space.rows @ jnp.where(free, 0, controls.fixed)
+    starts /= (starts @ space.rows.T / room).max(1, initial=1, keepdims=True)
     return jnp.clip(starts, space.lower, space.upper)
 
 
-@dataclass(frozen=True)
 class _Stages:
     """The loop over stages, as `begin`, `advance` and `finish`."""
 
-    plan: Plan
-    controls: Controls
-    sample: Sample
-    first_weights: Weights
-    space: Limits
-    starts: Array
+    def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
+        recursion = plan.recursion
+        self.plan, self.controls = plan, controls
+        self.sample = sample = assemble(recursion, inputs, controls.init, gaps=plan.gaps)
+        self.first_weights = _first_weights(sample, inputs.first_weights)
+        self.space = _space(recursion, sample, controls)
+        self.basis = orthogonal_basis(recursion, sample, controls.free)
+        # Bounds on the covariates' coefficients tie the solver to the covariates as they were stated.
+        self.solver_basis = Basis() if recursion.nonnegative else self.basis
+        self.starts = _starts(plan, sample, controls, self.space, self.solver_basis)
+        self.predicts_gaps = plan.gaps and gaps.predicts_gaps(recursion)
+        has_gaps = (
+            self.predicts_gaps and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
+        )
+        self.opening = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
 
     def begin(self) -> _Progress:
-        blank = blank_estimate(self.plan, self.sample)
-        shapes = jax.eval_shape(self._reweight, self.sample.y)[1]
+        recursion, sample = self.plan.recursion, self.sample
+        blank, shapes = blank_estimate(self.plan, sample), jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-        usable = _usable(self.plan.recursion, self.sample)
-        return _Progress(jnp.int32(0), self._in_common_form(self.first_weights), working, blank, blank, usable)
+        means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y)) if self.predicts_gaps else None
+        usable = recursion.family.admits(sample.y).all() & ~inestimable(recursion, sample, self.controls.free).any()
+        return _Progress(
+            self.opening,
+            means_alone,
+            jnp.array(False),
+            self._in_common_form(self.first_weights),
+            working,
+            blank,
+            blank,
+            usable,
+        )
 
     def advance(self, state: _Progress) -> _Progress:
         stage, controls = state.stage, self.controls
-        result = self._fit(state)
+        result, stand_in = self._fit(state)
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
-        weights, working = lax.cond(more, self._reweight, lambda _: (state.weights, state.working), result.fitted)
+        weights, working = lax.cond(
+            more & (stage >= 0), self._reweight, lambda _: (state.weights, state.working), result.fitted
+        )
         unsettled = controls.must_settle & ~settled & result.converged & (stage > 0)
         last = result._replace(status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status))
-        first = _pick(stage == 0, result, state.first)
-        return _Progress(stage + 1, weights, working, first, last, more & (working.status == 0))
+        first = _pick(stage <= 0, result, state.first)
+        onward = _Progress(
+            stage + 1, stand_in, state.restrained, weights, working, first, last, more & (working.status == 0)
+        )
+        if not self.plan.recursion.link.bottomless:
+            return onward
+        # The first fit to reach the floor starts all stages anew, restrained. Known coefficients are left as they are.
+        anew = (result.floored > 0) & ~state.restrained & controls.free.any()
+        return _pick(anew, self.begin()._replace(restrained=jnp.array(True)), onward)
 
     def finish(self, state: _Progress) -> Estimate:
-        first_failed = state.last.converged & ~state.first.converged
-        status = jnp.where(first_failed, jnp.int32(Status.FIRST_STAGE_FAILED), state.last.status)
+        first, last = self._with_hidden_collinearity(state.first, state.last)
+        status = jnp.where(last.converged & ~first.converged, jnp.int32(Status.FIRST_STAGE_FAILED), last.status)
         # Without valid weights there is no second stage, and the first must not pass for it.
         refused = state.working.status != 0
-        last = _pick(refused, blank_estimate(self.plan, self.sample), state.last)
+        last = _pick(refused, blank_estimate(self.plan, self.sample), last)
         status = jnp.where(refused, state.working.status, status)
-        return last._replace(status=status, converged=status == 0, first_stage=state.first, working=state.working)
+        # Restraint is reported even if no mean ends below the floor, and only restraint is.
+        first, last = (one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained) for one in (first, last))
+        return last._replace(status=status, converged=status == 0, first_stage=first, working=state.working)
 
-    def _fit(self, state: _Progress) -> Estimate:
-        """One stage: minimise the loss under the state's weights, and infer."""
-        plan, sample = self.plan, self.sample
-        inverse_size = state.working.variance_parameters if plan.nbinom_qmle else None
-        loss = Loss(plan.recursion, sample, state.weights, self.controls.quasi, inverse_size)
-        problem = self._as_solved(loss, state.stage).problem(self.space)
+    def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None]:
+        """One stage: minimise the loss under the state's weights, infer, and predict the gaps anew."""
+        plan, recursion, free = self.plan, self.plan.recursion, self.controls.free
+        loss = self._loss(state, self.basis)
+        problem = self._as_solved(self._loss(state, self.solver_basis), state.stage).problem(self.space, free)
         solution, start_gaps = _best_of(plan, problem, self._starts_of(state), self.controls)
-        inference = infer(loss, solution.params, plan.cov_type)
-        return Estimate(
-            params=solution.params,
+        theta = self.solver_basis.stated(solution.params)
+        phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
+        inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis), None
+        if self.predicts_gaps:
+            completed = gaps.complete(recursion, phi, loss.sample)
+            stand_in = gaps.stand_in(recursion, completed, self.sample)
+            inference = inference._replace(fitted=recursion.mean(completed.predictors, self.sample))
+        result = Estimate(
+            params=theta,
             bse=jnp.sqrt(jnp.diag(inference.cov)),
             objective=loss.reported(inference.fitted),
             converged=solution.status == 0,
             status=solution.status,
             iterations=solution.iterations,
-            dispersion=dispersion(plan.recursion.family, sample, inference.fitted),
-            on_bound=_on_bound(problem, solution.params),
+            dispersion=dispersion(recursion.family, self.sample, inference.fitted),
+            on_bound=_on_bound(problem, solution.params) & free,
             start_gaps=start_gaps,
             stages=state.stage + 1,
             **inference._asdict(),
         )
+        return result, stand_in
+
+    def _loss(self, state: _Progress, basis: Basis) -> Loss:
+        quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)
+        inverse_size = state.working.variance_parameters if self.plan.nbinom_qmle else None
+        sample = basis.applied_to(self.sample)._replace(stand_in=state.stand_in)
+        return Loss(self.plan.recursion, sample, state.weights, quasi, inverse_size, state.restrained)
 
     def _starts_of(self, state: _Progress) -> Array:
         """A stage goes on from the one before, except that a user's start serves the first two."""
-        afresh = (state.stage == 0) | ((state.stage == 1) & ~jnp.isnan(self.controls.start[0]))
-        return self.starts.at[0].set(jnp.where(afresh, self.starts[0], state.last.params))
+        afresh = (state.stage == self.opening) | ((state.stage == 1) & ~jnp.isnan(self.controls.start[0]))
+        return self.starts.at[0].set(jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params)))
 
     def _as_solved(self, loss: Loss, stage: Scalar) -> Loss:
         """Where the first loss is a sum of separate ones, a large series must not stop the solver for a small one."""
         recursion = self.plan.recursion
         if not (recursion.separable(self.plan.gaps) and recursion.n > 1 and self.first_weights.coupling.ndim == 1):
             return loss
-        return replace(loss, weights=_pick(stage == 0, loss.balanced(), loss.weights))
+        return replace(loss, weights=_pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
         curvature = jnp.diag(result.information)
         change = jnp.abs(result.params - before.params) * jnp.sqrt(curvature)
-        spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2))
+        spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
         return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * spread
 
     def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
@@ -176,11 +222,21 @@ class _Stages:
         later = self.plan.recipe.rank(self.plan.recursion.family, self.plan.gaps)
         return weights.with_rank(max(self.first_weights.coupling.ndim, later))
 
+    def _with_hidden_collinearity(self, first: Estimate, last: Estimate) -> tuple[Estimate, Estimate]:
+        recursion, basis = self.plan.recursion, self.basis
+        if not self.plan.gaps or recursion.separable(gaps=True):
+            return first, last
+        sample, phi = basis.applied_to(self.sample), basis.orthogonal(last.params)
+        hidden = hidden_by_gaps(recursion, sample, phi, self.controls.free, basis)
+
+        def marked(stage: Estimate) -> Estimate:
+            bse = jnp.where(hidden, jnp.nan, stage.bse)
+            return stage._replace(bse=bse, cov=without(stage.cov, hidden), unidentified=stage.unidentified | hidden)
+
+        return marked(first), marked(last)
+
 
 def run_stages(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     """Fit, rebuild the weights from the fit, and fit again as often as `controls` asks."""
-    sample = assemble(plan.recursion, inputs, controls.init, gaps=plan.gaps)
-    space = _space(plan.recursion, sample, controls)
-    first_weights = _first_weights(sample, inputs.first_weights)
-    stages = _Stages(plan, controls, sample, first_weights, space, _starts(plan, sample, controls, space))
+    stages = _Stages(plan, inputs, controls)
     return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.begin()))

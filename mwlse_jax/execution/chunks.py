@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     dispersion: Any
     on_bound: Any
     starts_disagree: Any
+    floored: Any
 
 
 class Outcomes(NamedTuple):
@@ -42,7 +43,7 @@ def distinct_gap(tol: Numeric) -> Numeric:
 
 
 def _outcome(estimate: Estimate, tol: Array) -> Outcome:
-    kept = {name: getattr(estimate, name) for name in Outcome._fields[:-1]}
+    kept = {name: getattr(estimate, name) for name in Outcome._fields if name in Estimate._fields}
     return Outcome(**kept, starts_disagree=(estimate.start_gaps > distinct_gap(tol)).any())
 
 

@@ -46,9 +46,11 @@ def prepare(model: Model, data: Dataset, options: Options) -> Prepared:
     weights = first_stage_weights(options.first_stage_weights, rows, recursion.n)
     with _suspecting_transposition(data):
         require_memory(plan, rows, options.dtype, matrix_weights=weights is not None and weights.ndim == 3)
-        checks.check_rows(recursion, data)
-    if data.y.ndim == 2:
-        checks.check_variation(recursion, data)
     controls = options.controls(recursion, data.labels)
+    checks.check_fixed(recursion, data, controls.fixed)
+    with _suspecting_transposition(data):
+        checks.check_rows(recursion, data, np.isnan(controls.fixed))
+    if data.y.ndim == 2:
+        checks.check_variation(recursion, data, np.isnan(controls.fixed))
     checks.check_init(recursion, data, *controls.init)
     return Prepared(plan, controls, weights)

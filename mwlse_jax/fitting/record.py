@@ -50,6 +50,11 @@ class FittedModel:
     def names(self) -> pd.Index:
         return pd.Index(self.recursion.names(self.data.labels), name="parameter")
 
+    @cached_property
+    def free(self) -> np.ndarray:
+        """(m,): the parameters that were estimated."""
+        return np.isnan(self.controls.fixed)
+
     @property
     def status(self) -> Status:
         return Status(int(self.estimate.status))
@@ -76,11 +81,15 @@ class FittedModel:
     def first_stage(self) -> "FittedModel | None":
         if not self.options.two_stage or self.estimate.first_stage is None:
             return None
-        return replace(self, options=self.options.first_stage(), estimate=self.estimate.first_stage)
+        return replace(
+            self,
+            options=self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion)),
+            estimate=self.estimate.first_stage,
+        )
 
     @property
     def fitted(self) -> pd.DataFrame:
-        return self.data.table(self.estimate.fitted)
+        return self.data.table(self.data.where_exposed(self.estimate.fitted))
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -90,8 +99,13 @@ class FittedModel:
         return pd.Series(values, index=self.names, name=name, copy=True)
 
 
-def refit(fit: FittedModel, options: Options, held: np.ndarray | None = None) -> FittedModel:
-    """The same data and model under other options, or with the `held` parameters at 0."""
+def refit(fit: FittedModel, options: Options) -> FittedModel:
+    """The same data and model under other options."""
     other = replace(fit, options=options)
-    controls = other.controls if held is None else other.controls._replace(held=held)
-    return replace(other, estimate=fit_one(other.plan, other.inputs, controls))
+    return replace(other, estimate=fit_one(other.plan, other.inputs, other.controls))
+
+
+def refit_holding(fit: FittedModel, held: np.ndarray, values: ArrayLike = 0.0) -> FittedModel:
+    """The same fit with the `held` parameters fixed too."""
+    fixed = fit.by_parameter(np.where(held, values, fit.controls.fixed), "fixed").dropna()
+    return refit(fit, replace(fit.options, fixed=fixed))

@@ -32,13 +32,9 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
             else "The model was fitted without an exposure. Leave it out."
         )
     values = alignment.future_covariates(exog, index, data.labels, shared=data.exog is None or data.exog.shape[1] == 1)
-    later = replace(
-        data,
-        y=y,
-        index=index,
-        exog=values,
-        exposure=alignment.exposures(exposure, index, data.labels, strict=False),
-    )
+    sizes = alignment.exposures(exposure, index, data.labels, strict=False)
+    later = replace(data, y=y, index=index, exog=values)
+    later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
     checks.check_regressors(fit.recursion, later)
     return later
 
@@ -70,4 +66,6 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
 
 def future_rows(fit: FittedModel, data: Dataset, steps: int, given: Regressors) -> Dataset:
     index = continued(data.index, require_count("steps", steps))
-    return _later(fit, data, np.full((steps, data.y.shape[1]), np.nan), index, given)
+    future = _later(fit, data, np.full((steps, data.y.shape[1]), np.nan), index, given)
+    checks.check_exposed(future, "a forecast", zero_allowed=True)
+    return future

@@ -39,8 +39,8 @@ def scored_forecasts(
         scored = [np.full_like(actual, np.nan)] * 4
         if converged:
             fitted, state = run_filter(recursion, theta, past, init)
-            predictive, rng = fitted_distribution(recursion, past.y, fitted), np.random.default_rng([seed, window.stop])
-            unseen = replace(future, y=np.full_like(future.y, np.nan))
+            predictive, rng = fitted_distribution(recursion, past, fitted), np.random.default_rng([seed, window.stop])
+            unseen = replace(future, y=np.full_like(future.y, np.nan), exposed=None)
             means, drawn = map(data.completed, project(recursion, theta, state, unseen, predictive, paths, rng))
             if np.isfinite(drawn).all():
                 scored = [means, *intervals(drawn, level, predictive.discrete)[:2], crps(drawn, actual)]

@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.counts import count_cdf, count_quantile
 from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.weights.edges import inside_range, telling_cells
 
 _TINY = 1e-12
 
@@ -49,9 +51,15 @@ class Predictive(ABC):
         return self.quantile(np.clip(special.ndtr(normals), _TINY, 1 - _TINY), mean)
 
 
+def column_means(cells: np.ndarray, otherwise: float) -> np.ndarray:
+    """Over the cells that are not NaN; `otherwise` for a column that has none."""
+    count = (~np.isnan(cells)).sum(0)
+    return np.where(count > 0, np.nansum(cells, axis=0) / np.maximum(count, 1), otherwise)
+
+
 def _correlation(residuals: np.ndarray) -> np.ndarray:
     present = (~np.isnan(residuals)).astype(float)
-    centred = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))
+    centred = np.nan_to_num(residuals - column_means(residuals, 0))
     covariance = centred.T @ centred / np.maximum(present.T @ present, 1)
     spread = np.sqrt(np.maximum(np.diag(covariance), _TINY))
     return np.where(np.eye(len(spread), dtype=bool), 1, covariance / spread / spread[:, None])
@@ -69,11 +77,12 @@ class Continuous(Predictive):
     @cached_property
     def _innovations(self) -> np.ndarray:
         raw = self.y / self.mean if self.relative else self.y - self.mean
-        return raw / np.nanmean(raw, axis=0) if self.relative else raw - np.nanmean(raw, axis=0)
+        return raw / column_means(raw, 1) if self.relative else raw - column_means(raw, 0)
 
     @cached_property
     def _sorted(self) -> list[np.ndarray]:
-        return [np.sort(column[~np.isnan(column)]) for column in self._innovations.T]
+        present = (np.sort(column[~np.isnan(column)]) for column in self._innovations.T)
+        return [past if len(past) else np.array([float(self.relative)]) for past in present]
 
     def quantile(self, u: np.ndarray, mean: np.ndarray) -> np.ndarray:
         drawn = np.stack([past[(u[..., i] * len(past)).astype(int)] for i, past in enumerate(self._sorted)], axis=-1)
@@ -81,7 +90,7 @@ class Continuous(Predictive):
 
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
         # The residuals' own distribution would be flat by construction, so the PIT uses a gamma or a normal.
-        variance = 1.0 if self.plain else np.maximum(np.nanvar(self._innovations, axis=0), _TINY)
+        variance = 1.0 if self.plain else np.maximum(column_means((self._innovations - self.relative) ** 2, 1), _TINY)
         if self.relative:
             return (special.gammainc(1 / variance, self.y / self.mean / variance),) * 2
         return (special.ndtr((self.y - self.mean) / np.sqrt(variance)),) * 2
@@ -135,8 +144,8 @@ class Counts(Discrete):
     def __post_init__(self) -> None:
         self.discrete = bool(np.all(np.nan_to_num(self.y) % 1 == 0))
         squares = (self.y - self.mean) ** 2
-        scale = np.maximum(np.nanmean(squares / self.mean, axis=0), 1e-6)
-        slope = np.maximum(scale - 1, 0) / np.nanmean(self.mean + 0 * self.y, axis=0)
+        scale = np.maximum(column_means(squares / self.mean, 1), 1e-6)
+        slope = np.maximum(scale - 1, 0) / column_means(self.mean + 0 * self.y, 1)
         variances = (scale * self.mean, (1 + slope * self.mean) * self.mean)
         linear, quadratic = (np.nansum(squares / variance + np.log(variance), axis=0) for variance in variances)
         self.scale = np.where((quadratic < linear) | self.plain, 1, scale)
@@ -200,17 +209,20 @@ class Categories(Discrete):
         return self.score(self.y - self.mean) / np.sqrt(np.maximum(variance, _TINY))
 
 
-def safe_means(recursion: Recursion, fitted: np.ndarray) -> np.ndarray:
-    """Means at which the family's variance is positive: those past its edge move a tenth of the way in."""
-    family, level = recursion.family, np.clip(fitted, recursion.family.lowest, recursion.family.highest).mean(0)
-    if family.name == "gaussian":
-        return fitted
-    return np.where(fitted <= 0, 0.1 * level, np.where(fitted >= family.highest, 0.9 + 0.1 * level, fitted))
+def safe_means(recursion: Recursion, data: Dataset, fitted: np.ndarray) -> np.ndarray:
+    """(T, n) means at which the family's variance is positive, by the rule that the weights follow."""
+    return np.asarray(inside_range(recursion.family, np.asarray(fitted, float), data.sample(recursion))[0])  # type: ignore[arg-type]
 
 
-def fitted_distribution(recursion: Recursion, y: np.ndarray, fitted: np.ndarray, *, plain: bool = False) -> Predictive:
+def telling_values(recursion: Recursion, data: Dataset, fitted: np.ndarray) -> np.ndarray:
+    """y, with NaN in the cells that say nothing about the dispersion."""
+    telling = telling_cells(recursion.family, np.asarray(fitted, float), data.sample(recursion)).cells  # type: ignore[arg-type]
+    return np.where(np.tile(telling, recursion.groups), data.y, np.nan)
+
+
+def fitted_distribution(recursion: Recursion, data: Dataset, fitted: np.ndarray, *, plain: bool = False) -> Predictive:
     """With `plain`, the margins are the family's own."""
-    y, mean = y[recursion.lags :], safe_means(recursion, np.asarray(fitted, float))[recursion.lags :]
+    y, mean = (part(recursion, data, fitted)[recursion.lags :] for part in (telling_values, safe_means))
     if recursion.family.highest == 1:
         return Categories(y, mean, recursion.groups)
     if recursion.family.name == "poisson":
@@ -224,5 +236,5 @@ _DISTRIBUTIONS: WeakKeyDictionary[FittedModel, Predictive] = WeakKeyDictionary()
 def distribution_of(fit: FittedModel) -> Predictive:
     """Kept while the fit lives, because tuning the copula costs more than a forecast."""
     if fit not in _DISTRIBUTIONS:
-        _DISTRIBUTIONS[fit] = fitted_distribution(fit.recursion, fit.data.y, fit.estimate.fitted)
+        _DISTRIBUTIONS[fit] = fitted_distribution(fit.recursion, fit.data, fit.estimate.fitted)
     return _DISTRIBUTIONS[fit]

@@ -42,7 +42,7 @@ def project(
     means, drawn = run_paths(recursion, theta, state, future, paths, lambda mean: predictive.draw(rng, mean))
     if isinstance(recursion, LinearRecursion) and recursion.link.name == "identity":
         means = run_paths(recursion, theta, state, future, 1, lambda mean: mean)[0]
-    return means, drawn
+    return future.where_exposed(means), future.where_exposed(drawn)
 
 
 def forecast_paths(

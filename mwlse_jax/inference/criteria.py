@@ -10,21 +10,23 @@ from scipy.special import gammaln, xlogy
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.estimation.covariance import infer
+from mwlse_jax.base.types import Scalar, Theta
+from mwlse_jax.estimation.basis import orthogonal_basis
+from mwlse_jax.estimation.covariance import independence_loss, scores_at
 from mwlse_jax.estimation.inputs import Init, Inputs, assemble
-from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.weights.operator import Weights
 
 
-def _independence_information(recursion: Recursion, gaps: bool, theta: Array, inputs: Inputs, init: Init) -> Array:
+def _information_trace(
+    recursion: Recursion, gaps: bool, theta: Theta, inputs: Inputs, init: Init, influence: Array
+) -> Scalar:
     sample = assemble(recursion, inputs, init, gaps=gaps)
-    weights = Weights.diagonal(sample.used.astype(theta.dtype)).with_rank(
-        3 if recursion.family.name == "multinomial" else 1
-    )
-    return infer(Loss(recursion, sample, weights, jnp.array(True)), theta, "model").information
+    basis = orthogonal_basis(recursion, sample, jnp.ones(recursion.size, bool))
+    loss = independence_loss(recursion, basis.applied_to(sample), quasi=True)
+    influence = basis.orthogonal(influence)
+    return jnp.sum(influence @ scores_at(loss, basis.orthogonal(theta)).information * influence)
 
 
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
@@ -59,13 +61,14 @@ def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
 
 def _effective_parameters(fit: FittedModel) -> float:
     """tr(H_I Σ), with H_I the information under independence and Σ the sandwich covariance."""
-    recursion, data = fit.recursion, fit.data
+    recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
-    information = compilation.run(
-        _independence_information, (recursion, data.gaps), fit.estimate.params, inputs, fit.controls.init
+    influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
+    return float(
+        compilation.run(
+            _information_trace, (recursion, data.gaps), estimate.params, inputs, fit.controls.init, influence
+        )
     )
-    influence = np.asarray(fit.estimate.influence)
-    return float(np.sum(influence @ information * influence))
 
 
 def criterion(fit: FittedModel, name: str, first_row: int) -> float:
@@ -74,9 +77,7 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
         return -2 * _log_likelihood(fit, first_row, own=False) + 2 * _effective_parameters(fit)
     if fit.options.estimator != "qmle":
         return float("nan")
-    count = fit.recursion.size + (
-        fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian"
-    )
+    count = fit.free.sum() + (fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian")
     return -2 * _log_likelihood(fit, first_row, own=True) + count * (
         2 if name == "AIC" else np.log(len(fit.data.index) - first_row)
     )
@@ -113,7 +114,7 @@ def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
         scores = {name: criterion(fit, name, start) for name in criteria}
         return {
             "estimator": fit.options.estimator,
-            "parameters": fit.recursion.size,
+            "parameters": int(fit.free.sum()),
             "rows": len(errors),
             "MAE": np.nanmean(np.abs(errors)),
             "RMSE": np.sqrt(np.nanmean(errors**2)),

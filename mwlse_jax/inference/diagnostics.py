@@ -5,20 +5,23 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.predictive import fitted_distribution, safe_means
+from mwlse_jax.forecasting.predictive import column_means, fitted_distribution, safe_means, telling_values
 from mwlse_jax.inference.statistic import ChiSquared
-from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
 
 
-def variance_at(recursion: Recursion, means: np.ndarray) -> np.ndarray:
-    if recursion.family.name == "gaussian":
-        return np.ones_like(means)
-    return np.asarray(recursion.family.variance(safe_means(recursion, means)))  # type: ignore[arg-type]
+def family_variance(fit: FittedModel) -> np.ndarray:
+    """(T, n), at the fitted means."""
+    return _variance(fit.recursion, safe_means(fit.recursion, fit.data, fit.estimate.fitted))
+
+
+def _variance(recursion: Recursion, means: np.ndarray) -> np.ndarray:
+    return np.ones_like(means) if recursion.family.name == "gaussian" else np.asarray(recursion.family.variance(means))  # type: ignore[arg-type]
 
 
 def pearson_residuals(fit: FittedModel) -> pd.DataFrame:
-    return fit.residuals / np.sqrt(variance_at(fit.recursion, fit.fitted.to_numpy()))
+    means = fit.data.completed(safe_means(fit.recursion, fit.data, fit.estimate.fitted))
+    return fit.residuals / np.sqrt(_variance(fit.recursion, means))
 
 
 def dispersions(fit: FittedModel) -> pd.Series:
@@ -38,9 +41,11 @@ def _standardized(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
     if require_count("lags", lags) >= fit.nobs - 1:
         raise InputError(f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most.")
     fitted = np.asarray(fit.estimate.fitted)
-    residuals = ((fit.data.y - fitted) / np.sqrt(variance_at(fit.recursion, fitted)))[fit.recursion.lags :]
-    residuals = residuals - np.nanmean(residuals, axis=0)
-    spread = np.nanstd(residuals, axis=0)
+    residuals = ((telling_values(fit.recursion, fit.data, fitted) - fitted) / np.sqrt(family_variance(fit)))[
+        fit.recursion.lags :
+    ]
+    residuals = residuals - column_means(residuals, 0)
+    spread = np.sqrt(column_means(residuals**2, 0))
     return np.nan_to_num(residuals / np.where(spread > 0, spread, 1)), (~np.isnan(residuals)).astype(float)
 
 
@@ -67,13 +72,12 @@ def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
 
 
 def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
-    recursion, n = fit.recursion, fit.recursion.n
+    recursion, (residuals, present) = fit.recursion, _standardized(fit, lags)
+    residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
+    n = residuals.shape[1]
     if n >= fit.nobs / 2:
         raise InputError(f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead.")
-    dynamic = recursion.size
-    if isinstance(recursion, LinearRecursion):
-        dynamic = sum(block.term.slots.size for block in recursion.blocks if block.symbol in "AB")
-    residuals = _standardized(fit, lags)[0]
+    dynamic = int((recursion.dynamic() & fit.free).sum())
     if n * n * lags <= dynamic:
         raise InputError(f"lags={lags} leaves the test no degrees of freedom. Use at least {dynamic // n**2 + 1}.")
     rows = len(residuals)
@@ -95,9 +99,10 @@ def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
     require_choice("distribution", distribution, ("fitted", "family"))
     edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
     fitted = np.asarray(fit.estimate.fitted)
-    below, through = fitted_distribution(fit.recursion, fit.data.y, fitted, plain=distribution == "family").cdf()
+    below, through = fitted_distribution(fit.recursion, fit.data, fitted, plain=distribution == "family").cdf()
     inner = [
-        np.nanmean(np.clip((edge - below) / np.maximum(through - below, 1e-300), 0, 1), axis=0) for edge in edges[1:-1]
+        column_means(np.clip((edge - below) / np.maximum(through - below, 1e-300), 0, 1), np.nan)
+        for edge in edges[1:-1]
     ]
     heights = np.diff(inner, axis=0, prepend=0, append=1) * bins
     return pd.DataFrame(

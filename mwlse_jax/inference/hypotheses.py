@@ -67,7 +67,9 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
             f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got shape {matrix.shape}."
         )
     targets = targets + offsets
-    involved, estimate = matrix.any(0), fit.estimate
+    involved, estimate = matrix.any(0) & fit.free, fit.estimate
+    for row in matrix[matrix.any(1) & ~matrix[:, involved].any(1)][:1]:
+        raise InputError(f"{listing(fit.names[row != 0])} cannot be tested: fixed. Fit the model with it free.")
     if (unknown := involved & np.isnan(estimate.bse)).any():
         raise InputError(f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model first.")
     gap, matrix = matrix @ estimate.params - targets, matrix[:, involved]
@@ -116,7 +118,8 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiS
     null = f"{listing(fit.data.columns[causes])} does not Granger-cause {listing(fit.data.columns[effects])}"
     if not linking.any() or (linking & elsewhere).any():
         raise InputError(f'The model has no coefficients of its own for the test that {null}. Fit it with B="full".')
-    return wald(fit, np.eye(recursion.size)[linking], None, null)
+    at_zero = fit.controls.fixed == 0
+    return wald(fit, np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking], None, null)
 
 
 def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
@@ -125,28 +128,30 @@ def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
             raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")
         if fit.recursion.free_signs:
             raise InputError("No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage).")
-        other = refit(fit, fit.options.first_stage(estimator="qmle", first_stage_weights=None))
+        other = refit(fit, fit.options.one_stage(qmle=True))
     if list(other.names) != list(fit.names) or not np.array_equal(other.data.y, fit.data.y, equal_nan=True):
         raise InputError("The Hausman test compares two fits of the same model to the same data.")
-    first, second = fit.estimate, other.estimate
-    if (unknown := np.isnan(first.bse + second.bse)).any():
+    first, second, free = fit.estimate, other.estimate, fit.free
+    if not (np.array_equal(fit.controls.fixed, other.controls.fixed, equal_nan=True) and free.any()):
+        raise InputError("The Hausman test needs estimated parameters, and the same fixed ones in both fits.")
+    if (unknown := np.isnan(first.bse + second.bse) & free).any():
         raise InputError(f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model first.")
     _require_converged(fit)
     _require_converged(other)
     if (bound := first.on_bound | second.on_bound).any():
         warn(f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only approximate.")
     # Whiten by the estimators' mean covariance, so that the rank does not depend on units.
-    stacked = np.vstack([first.influence, second.influence]) / np.sqrt(2)
-    root = np.linalg.inv(np.linalg.qr(stacked / first.bse, mode="r")) / first.bse[:, None]
-    difference = (first.influence - second.influence) @ root
+    stacked = np.vstack([first.influence, second.influence])[:, free] / np.sqrt(2)
+    root = np.linalg.inv(np.linalg.qr(stacked / first.bse[free], mode="r")) / first.bse[free, None]
+    difference = (first.influence - second.influence)[:, free] @ root
     variances, directions = np.linalg.eigh(difference.T @ difference)
     kept = variances > _DISTINCT
     if not kept.any():
         warn(
             "The two estimators are nearly the same for this model, "
             "so the test has no degrees of freedom and no power. "
-            "Compare with the LSE: fit.hausman_test(fit.first_stage)."
+            'Compare with the LSE: pass a fit with estimator="lse".'
         )
-    gap = (first.params - second.params) @ root @ directions[:, kept]
-    null = f"the {fit.options.estimator.upper()} and the {other.options.estimator.upper()} estimate the same parameters"
+    gap = (first.params - second.params)[free] @ root @ directions[:, kept]
+    null = f"the {fit.options.title} and the {other.options.title} estimate the same parameters"
     return ChiSquared(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))

@@ -11,7 +11,7 @@ from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.execution.chunks import Outcome, Outcomes
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
-from mwlse_jax.fitting.record import FittedModel, refit
+from mwlse_jax.fitting.record import FittedModel, refit_holding
 from mwlse_jax.forecasting.filtering import run_filter, run_paths
 from mwlse_jax.forecasting.predictive import distribution_of
 
@@ -35,11 +35,11 @@ def bootstrap_fits(
     """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that null's p-value."""
     count = require_count("replications", replications, 2)
     held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
-    source = refit(fit, fit.options, held) if null else fit
+    source = refit_holding(fit, held) if null else fit
     if not (fit.converged and source.converged):
         raise InputError(f"Cannot simulate from a fit that did not converge: {max(fit.status, source.status).message}.")
     if np.isnan(fit.estimate.bse[held]).any():
-        raise InputError(f"{listing(null)} cannot be tested: not identified. Simplify the model first.")
+        raise InputError(f"{listing(null)} cannot be tested: fixed or not identified. Free it, or simplify the model.")
     samples, inputs = _samples(source, count, require_count("seed", seed, 0)), fit.inputs
 
     def lane(number: int) -> Inputs:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.diagnostics import variance_at
+from mwlse_jax.inference.diagnostics import family_variance
 from mwlse_jax.weights.working import Recipe
 
 
@@ -26,7 +26,7 @@ def ranking(fit: FittedModel) -> pd.DataFrame:
 
 
 def working_correlation(fit: FittedModel) -> pd.DataFrame:
-    value = np.asarray(fit.working.correlation if fit.options.estimator == "mwlse" else 0.0)
+    value = np.asarray(fit.working.correlation if fit.options.weighted else 0.0)
     if value.ndim == 3:
         value = value[fit.recursion.lags :].mean(0)
     elif value.ndim == 0:
@@ -37,11 +37,11 @@ def working_correlation(fit: FittedModel) -> pd.DataFrame:
 
 def working_variance(fit: FittedModel) -> np.ndarray:
     fitted = np.asarray(fit.estimate.fitted)
-    if fit.options.estimator == "mwlse":
+    if fit.options.weighted:
         return np.asarray(fit.working.variance)
     if fit.options.nbinom_qmle:
         return fitted + np.asarray(fit.working.variance_parameters) * fitted**2
-    return variance_at(fit.recursion, fitted) if fit.options.estimator == "qmle" else np.ones_like(fitted)
+    return family_variance(fit) if fit.options.estimator == "qmle" else np.ones_like(fitted)
 
 
 def chosen_names(fit: FittedModel) -> tuple[str, str]:

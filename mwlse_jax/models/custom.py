@@ -26,7 +26,8 @@ class CustomModel(Model):
 
     θ is a vector in the order of `names`. The past mean and observation are (d,); with `lags=L` they are
     (L, d), newest first. x_t is (k,) for shared covariates, (d, k) with one value a series, or None.
-    `bounds` is a (lower, upper) pair for each parameter, or a mapping from names to pairs; None is unbounded.
+    `bounds` is a (lower, upper) pair for each parameter, or a mapping from names to pairs; None is unbounded,
+    and equal bounds fix a parameter.
     `family` sets the range of the data, the QMLE and the default working variance: "gaussian" (any real
     data), "poisson", "exponential" or "bernoulli".
     """
@@ -54,6 +55,7 @@ class CustomModel(Model):
         if not names or len(set(names)) < len(names) or values.shape != (len(names),):
             raise InputError(f"Give distinct names and one start for each; got {list(names)} and shape {values.shape}.")
         lower, upper = _bounds(names, {} if bounds is None else bounds)
+        values = np.where(np.equal(lower, upper), lower, values)
         outside = [name for name, *row in zip(names, lower, values, upper, strict=True) if row != sorted(row)]
         if outside:
             raise InputError(f"The start of {listing(outside)} lies outside its bounds. Move it inside.")

@@ -9,7 +9,7 @@ import numpy as np
 from mwlse_jax.recursions.families import Family
 from mwlse_jax.recursions.jacobian import Slots
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.recursion import Recursion, Regression
 from mwlse_jax.recursions.terms import Term
 
 
@@ -20,6 +20,11 @@ class Block(NamedTuple):
     lag: int
     term: Term
     place: slice
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """(n, w): each slot's place in θ; -1 for an empty one."""
+        return np.where(self.term.slots.index < 0, -1, self.term.slots.index + self.place.start)
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,7 @@ class BlockRecursion(Recursion):
     @cached_property
     def slots(self) -> Slots:
         """All blocks' slots side by side."""
-        parts = [np.where(b.term.slots.index < 0, -1, b.term.slots.index + b.place.start) for b in self.blocks]
-        return Slots(np.concatenate(parts, axis=1))
+        return Slots(np.concatenate([block.parameters for block in self.blocks], axis=1))
 
     @property
     def size(self) -> int:
@@ -58,3 +62,26 @@ class BlockRecursion(Recursion):
     @property
     def free_signs(self) -> bool:
         return self.signed and self.link.name == "identity"
+
+    def _among(self, symbols: str) -> np.ndarray:
+        return np.concatenate([np.full(block.term.slots.size, block.symbol in symbols) for block in self.blocks])
+
+    def intercepts(self) -> np.ndarray:
+        return self._among("c")
+
+    def dynamic(self) -> np.ndarray:
+        return self._among("AB")
+
+    def feedback_sums(self) -> np.ndarray:
+        sums = np.zeros((self.n, self.size + 1))
+        sums[np.arange(self.n)[:, None], self.slots.targets] = 1
+        return sums[:, :-1] * self.dynamic()
+
+    def owners(self) -> np.ndarray:
+        return self.slots.owners
+
+    def regressions(self) -> tuple[Regression, ...]:
+        intercept, last = self.blocks[0], self.blocks[-1]
+        if last.symbol != "D":
+            return ()
+        return (Regression(np.concatenate([intercept.parameters, last.parameters], axis=1), slice(None)),)

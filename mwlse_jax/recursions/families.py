@@ -92,7 +92,7 @@ class Multinomial(Bernoulli):
     def complete(self, cells: Array) -> Array:
         """(..., groups + 1, d), with the last category's share added."""
         parts = self.split(cells)
-        return jnp.concatenate([parts, 1 - parts.sum(-2, keepdims=True)], axis=-2)
+        return cells.__array_namespace__().concatenate([parts, 1 - parts.sum(-2, keepdims=True)], axis=-2)
 
     def loss(self, y: Array, mean: Array) -> Array:
         chance = (self.complete(y) * self.complete(mean)).sum(-2)

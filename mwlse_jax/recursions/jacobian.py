@@ -38,6 +38,11 @@ class Slots:
         return first[parameters >= 0]
 
     @cached_property
+    def owners(self) -> np.ndarray:
+        """(size,): the only row that has each parameter; -1 if several do."""
+        return np.where(np.bincount(self.index[self.index >= 0]) == 1, self.first // self.index.shape[1], -1)
+
+    @cached_property
     def targets(self) -> np.ndarray:
         """`index`, with empty slots pointing one past the last parameter."""
         return np.where(self.index < 0, self.size, self.index).astype(np.int32)

@@ -18,6 +18,10 @@ class Link:
     affine = True
     # Whether the linear form is in the units of the data.
     in_data_units = True
+    # Whether a mean of 0 lies at ν = −∞, so that a run of zeros can pull the coefficients there.
+    bottomless = False
+    # Whether `transform` is curved, so that the transform of a mean is not the mean of the transform.
+    curved = False
 
     def mean(self, predictor: Array) -> Array:
         return predictor
@@ -33,10 +37,14 @@ class Link:
         """What B multiplies."""
         return y / exposure
 
+    def untransform(self, fed: Array, exposure: Array | float) -> Array:
+        return fed * exposure
+
 
 class Softplus(Link):
     name = "softplus"
     affine = False
+    bottomless = True
 
     def mean(self, predictor: Array) -> Array:
         return jax.nn.softplus(predictor)
@@ -51,6 +59,8 @@ class Softplus(Link):
 class Log(Link):
     name = "log"
     in_data_units = False
+    bottomless = True
+    curved = True
 
     def mean(self, predictor: Array) -> Array:
         return jnp.exp(predictor)
@@ -61,14 +71,21 @@ class Log(Link):
     def transform(self, y: Array, exposure: Array | float) -> Array:
         return jnp.log1p(y) - jnp.log(exposure)
 
+    def untransform(self, fed: Array, exposure: Array | float) -> Array:
+        return jnp.expm1(fed + jnp.log(exposure))
+
 
 class LogACD(Log):
     """Feeds back log y, so that a change of units moves only the intercept."""
 
     name = "logacd"
+    bottomless = False  # its data have no zeros
 
     def transform(self, y: Array, exposure: Array | float) -> Array:
         return jnp.log(y / exposure)
+
+    def untransform(self, fed: Array, exposure: Array | float) -> Array:
+        return jnp.exp(fed) * exposure
 
 
 class Logit(Link):

@@ -1,6 +1,7 @@
 """What every model gives the engine."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import Cells
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.filters import WRITTEN_OUT, push
@@ -31,6 +33,13 @@ class Limits(NamedTuple):
     upper: Array
     rows: Array
     ceilings: Array
+
+
+class Regression(NamedTuple):
+    """A part of the mean that depends on θ through intercept + slopes·x alone."""
+
+    parameters: np.ndarray  # (n, 1 + k): each series' intercept and slopes as places in θ; -1 where it has none
+    columns: slice  # of the covariates
 
 
 class History(NamedTuple):
@@ -82,6 +91,30 @@ class Recursion(ABC):
     def persistence(self, theta: np.ndarray) -> float:
         return float("nan")
 
+    def regressions(self) -> tuple[Regression, ...]:
+        """The parts whose covariates may be recombined without changing the model."""
+        return ()
+
+    def owners(self) -> np.ndarray:
+        """(m,): the one component whose equation holds each parameter; -1 if it is shared, or that is not known."""
+        return np.full(self.size, -1)
+
+    def intercepts(self) -> np.ndarray:
+        """(m,): which parameters are intercepts."""
+        return np.zeros(self.size, bool)
+
+    def dynamic(self) -> np.ndarray:
+        """(m,): which parameters carry the past."""
+        return np.ones(self.size, bool)
+
+    def feedback_sums(self) -> np.ndarray:
+        """(n, m): times θ, each component's total feedback from past means and observations."""
+        return np.zeros((self.n, self.size))
+
+    def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """(m,) each: the lowest and highest values that a parameter can be fixed at."""
+        return np.full(self.size, 0 if self.nonnegative else -np.inf), np.full(self.size, np.inf)
+
     @property
     def groups(self) -> int:
         """Mean components a series."""
@@ -131,9 +164,12 @@ class Recursion(ABC):
         return self.link.mean(predictors) * sample.size
 
     def filled(self, predictors: Array, sample: Sample) -> Array:
-        """y with each missing cell replaced by its mean."""
-        return (
-            sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, self.mean(predictors, sample))
+        """y with each missing cell replaced by its stand-in."""
+        if sample.observed is None:
+            return sample.y
+        mean, stand_in = self.mean(predictors, sample), sample.stand_in
+        return jnp.where(
+            sample.observed, sample.y, mean if stand_in is None else stand_in.offset + stand_in.slope * mean
         )
 
     def history(self, init: Array) -> History:
@@ -145,13 +181,20 @@ class Recursion(ABC):
         fed = self.link.feedback(predictor), self.link.transform(y, exposure)
         return History(push(history.means, fed[0]), push(history.observations, fed[1]))
 
-    def scan(self, prepared: Prepared, sample: Sample) -> Array:
-        """(T, n) predictors, step by step."""
+    def scan(self, prepared: Prepared, sample: Sample) -> Cells:
+        """The predictors, step by step."""
+        return self.scan_filling(prepared, sample, self.filled)[0]
+
+    def scan_filling(
+        self, prepared: Prepared, sample: Sample, fill: Callable[[Array, Sample], Array]
+    ) -> tuple[Cells, Cells]:
+        """The predictors, and the observations that `fill(predictor, row)` gave the recursion."""
         resting = self.link.predictor(sample.init)
 
-        def step(history: History, row: Sample) -> tuple[History, Array]:
+        def step(history: History, row: Sample) -> tuple[History, tuple[Array, Array]]:
             predictor = jnp.where(row.active, self.advance(prepared, history, row.exog), resting)
-            return self.record(history, predictor, self.filled(predictor, row), row.size), predictor
+            y = fill(predictor, row)
+            return self.record(history, predictor, y, row.size), (predictor, y)
 
         return lax.scan(step, self.history(sample.init), sample.by_row())[1]
 

@@ -6,8 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 
+class StandIn(NamedTuple):
+    """What the recursion is fed for a missing cell whose mean is λ: offset + slope·λ. Both are (T, n)."""
+
+    offset: Array
+    slope: Array
+
+
 class Sample(NamedTuple):
-    """n is the number of mean components: the series, or for categorical data their indicators."""
+    """n is the number of mean components: the series, or for categorical data their indicators.
+
+    The arrays are JAX's, or NumPy's where a result applies a rule that compiled code has.
+    """
 
     y: Array  # (T, n); any valid value where a cell is missing or a row is padding
     active: Array  # (T,); False for the conditioning rows and the padding, whose mean is `init`
@@ -16,17 +26,24 @@ class Sample(NamedTuple):
     observed: Array | None = None  # (T, n); None when there are no gaps
     exog: Array | None = None  # (T, 1, k) when shared by the series, else (T, n, k)
     exposure: Array | None = None  # (T, n)
+    stand_in: StandIn | None = None  # None feeds λ itself
 
     @property
     def used(self) -> Array:
         """(T, n): the cells that enter the loss."""
-        rows = jnp.broadcast_to(self.active[:, None], self.y.shape)
+        rows = self.y.__array_namespace__().broadcast_to(self.active[:, None], self.y.shape)
         return rows if self.observed is None else rows & self.observed
 
     @property
     def size(self) -> Array | float:
         """The exposure, or 1."""
         return 1.0 if self.exposure is None else self.exposure
+
+    @property
+    def extremes(self) -> tuple[Array, Array]:
+        """(n,) each: the lowest and the highest value in use."""
+        xp = self.y.__array_namespace__()
+        return xp.where(self.used, self.y, xp.inf).min(0), xp.where(self.used, self.y, -xp.inf).max(0)
 
     def by_row(self) -> "Sample":
         """Only the fields that have a value for each row."""
@@ -38,7 +55,8 @@ class Sample(NamedTuple):
 
 
 def masked_mean(values: Array, mask: Array) -> Array:
-    return jnp.where(mask, values, 0).sum(0) / jnp.maximum(mask.sum(0), 1).astype(values.dtype)
+    xp = values.__array_namespace__()
+    return xp.where(mask, values, 0).sum(0) / xp.maximum(mask.sum(0), 1).astype(values.dtype)
 
 
 def lagged(values: Array, lag: int) -> Array:

@@ -49,6 +49,9 @@ class CustomRecursion(Recursion):
             )
         return mean.reshape(self.n)
 
+    def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.lower), np.array(self.upper)
+
     def limits(self, sample: Sample) -> Limits:
         lower, upper = (jnp.asarray(bound, sample.y.dtype) for bound in (self.lower, self.upper))
         return Limits(lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype))

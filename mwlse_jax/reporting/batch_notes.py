@@ -33,6 +33,16 @@ def batch_concerns(names: Sequence[str], unidentified: np.ndarray, starts_disagr
         yield f"In {starts_disagree.sum()} of {count} fits the starts ended at different minima; the lowest is kept."
 
 
+def adjustments(count: int, adjusted: np.ndarray, floored: np.ndarray, what: str) -> Iterator[str]:
+    if adjusted.any():
+        yield (
+            f"In {adjusted.sum()} of {count} {what} a first-stage mean or the correlation was moved into range to "
+            "build the weights."
+        )
+    if floored.any():
+        yield f"In {floored.sum()} of {count} {what} a floor kept the means of rows that are always 0 from vanishing."
+
+
 def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
     return [
         f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its figures leave out. "
@@ -42,13 +52,9 @@ def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
     ]
 
 
-def study_concerns(statuses: Mapping[str, np.ndarray], bse: Mapping[str, np.ndarray]) -> Iterator[str]:
-    for name, status in statuses.items():
-        if count := np.isnan(bse[name][status == 0]).any(1).sum():
-            yield (
-                f"{name} left a parameter unidentified in {count} replications; "
-                "such an interval counts as not covering."
-            )
+def unidentified_in_study(name: str, unidentified: np.ndarray) -> Iterator[str]:
+    if count := unidentified.any(1).sum():
+        yield f"{name} left a parameter unidentified in {count} replications; such an interval counts as not covering."
 
 
 def study_legend(baseline: str) -> str:

@@ -6,13 +6,18 @@ import numpy as np
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.data.calendar import row_name
-from mwlse_jax.data.checks import identical_series
+from mwlse_jax.data.checks import constant_columns, identical_series
 from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.chunks import distinct_gap
 from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.predictive import column_means, telling_values
 from mwlse_jax.inference.working_tables import working_variance
 
 _FEWEST_EVENTS = 10
+# The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of its estimates.
+# The share is about 0.25 for Poisson counts, and 0.7 where the MWLSE loses to the QMLE.
+_DOMINANT_SHARE = 0.55
+_FEWEST_ROWS_FOR_SHARES = 50
 
 
 def concerns(fit: FittedModel) -> list[str]:
@@ -37,7 +42,7 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
             f"Not identified, so the standard errors are NaN: {listing(unidentified, 12)}. Other values of these fit "
             "equally well. Drop a collinear series or covariate, or a mean lag whose B is zero."
         )
-    if np.isnan(estimate.bse[~estimate.unidentified]).any():
+    if np.isnan(estimate.bse[~estimate.unidentified & fit.free]).any():
         yield 'The Hessian is singular, so some standard errors are NaN. Use cov_type="sandwich".'
     if fit.persistence >= 1 - 1e-6:
         yield (
@@ -49,7 +54,8 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
 
 def _about_the_weights(fit: FittedModel) -> Iterator[str]:
     working, options = fit.estimate.working, fit.options
-    if fit.options.estimator == "mwlse" and working is not None:
+    yield from options.fallbacks(fit.recursion)
+    if fit.options.weighted and working is not None:
         if working.clipped:
             yield (
                 "The working correlation reached the edge of its range (1, "
@@ -61,8 +67,10 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
                 f"{working.moved_means} first-stage means were at, past or near the edge of the data's range and were "
                 "moved inwards to build the weights. The estimator stays consistent."
             )
+    yield from _about_the_first_stage(fit)
     spread = np.nanstd(fit.data.y, axis=0)
-    unweighted = fit.options.estimator != "qmle" and options.first_stage_weights is None
+    spread = np.where(spread > 0, spread, spread.max())
+    unweighted = not options.starts_with_qmle(fit.recursion) and options.first_stage_weights is None
     if unweighted and spread.max() > 1e4 * spread.min() and not fit.recursion.separable(fit.data.gaps):
         yield (
             f"Series '{fit.data.labels.components[spread.argmax()]}' varies {spread.max() / spread.min():.0e} "
@@ -77,9 +85,28 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
         )
 
 
+def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
+    """Only where a QMLE first stage would be another one."""
+    recursion, first = fit.recursion, fit.first_stage
+    if first is None or first.options.estimator != "lse" or fit.nobs < _FEWEST_ROWS_FOR_SHARES:
+        return
+    squares = first.estimate.influence[:, first.estimate.bse > 0] ** 2
+    if recursion.free_signs or recursion.family.name not in ("poisson", "exponential") or not squares.size:
+        return
+    few = -(-fit.nobs // 100)
+    share = np.quantile(np.partition(squares, -few, axis=0)[-few:].sum(0) / squares.sum(0), 0.75)
+    if share > _DOMINANT_SHARE:
+        largest = row_name(fit.data.index, int((squares / squares.sum(0)).sum(1).argmax()))
+        yield (
+            f"The least-squares first stage is dominated by a few rows: {few} of the {fit.nobs}, above all "
+            f"{largest}, carry {share:.0%} of the variance of some of its estimates. "
+            'The MWLSE can then be less precise than the QMLE. Use estimator="adaptive".'
+        )
+
+
 def _about_the_data(fit: FittedModel) -> Iterator[str]:
     data, lags = fit.data, fit.recursion.lags
-    if pairs := identical_series(data):
+    if pairs := identical_series(data, lags):
         yield f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep one of each pair."
     if len(data.columns) > len(data.index) and len(data.index) < 20:
         yield (
@@ -116,8 +143,14 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
         yield (
             f"{outside.sum()} fitted means of {listing(outside.index[outside > 0])} lie outside the range of the data."
         )
-    if recursion.link.name != "identity":
-        edge = ((means < 1e-8 * y.mean()) | (means > recursion.family.highest - 1e-8)).any()
+    if fit.estimate.floored:
+        yield (
+            "A season or a covariate marks rows that are all 0, and may predict those rows perfectly. A floor kept "
+            "their means from vanishing, and the feedback was held below 1. The means and forecasts can be used, but "
+            "the coefficients that lower those rows are set by the floor, and their standard errors mean little."
+        )
+    elif recursion.link.name != "identity":
+        edge = ((means < 1e-8 * y.mean()) & y.notna() | (means > recursion.family.highest - 1e-8)).any()
         if edge.any():
             yield (
                 f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of their range. "
@@ -125,7 +158,7 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
                 "may predict those rows perfectly; "
                 "its estimate is then infinite in truth and its standard error meaningless."
             )
-    exact = ((y - means) ** 2).mean() <= 1e-12 * y.var()
+    exact = (((y - means) ** 2).mean() <= 1e-12 * y.var()) & (y.var() > 0)
     if exact.any():
         yield (
             f"The model fits {listing(exact.index[exact])} exactly, so the standard errors mean nothing. "
@@ -137,8 +170,12 @@ def _contradicted(fit: FittedModel) -> list[str]:
     """The series whose squared residuals are clearly, and by half or more, off the variance in use."""
     lags = fit.recursion.lags
     with np.errstate(all="ignore"):
-        ratios = ((fit.data.y - fit.estimate.fitted) ** 2 / working_variance(fit))[lags:]
-    mean, error = np.nanmean(ratios, axis=0), np.nanstd(ratios, axis=0) / np.sqrt(len(ratios))
+        ratios = (
+            (telling_values(fit.recursion, fit.data, fit.estimate.fitted) - fit.estimate.fitted) ** 2
+            / working_variance(fit)
+        )[lags:]
+    mean = column_means(ratios, 1)
+    error = np.sqrt(column_means((ratios - mean) ** 2, 0) / len(ratios))
     off = ((mean > 1.5) | (mean < 1 / 1.5)) & (np.abs(mean - 1) > 2.5 * error)
     return np.array(fit.data.labels.components)[off].tolist()
 
@@ -159,12 +196,10 @@ def remarks(fit: FittedModel) -> list[str]:
         result.append(
             f"The dispersion of {listing(contradicted)} contradicts the working variance. "
             "Sandwich standard errors still "
-            'hold, but the MWLSE with variance="auto" may be more precise.'
+            'hold, but estimator="adaptive", or the MWLSE with variance="auto", may be more precise.'
         )
-    if fit.data.gaps and fit.recursion.d > 1:
-        result.append(
-            "Gaps are filled with fitted means, which biases the estimates a little when the series are correlated."
-        )
+    if len(constant := constant_columns(fit.recursion, fit.data)):
+        result.append(f"Constant, and so left out of the dispersion and the correlation: {listing(constant.index)}.")
     if 0.98 <= fit.persistence < 1 - 1e-6:
         result.append("The persistence is close to 1. If the series have a trend, model it with a covariate.")
     return result

@@ -15,7 +15,7 @@ _MOST_SERIES_SHOWN = 12
 
 def _weights_facts(fit: FittedModel) -> dict[str, str]:
     family = fit.recursion.family.name
-    if fit.options.estimator != "mwlse":
+    if not fit.options.weighted:
         return (
             {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
             if fit.options.estimator == "qmle"
@@ -26,15 +26,19 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
     if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
         value = np.asarray(working.correlation)
         correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
-    facts = {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
+    facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}
+    facts |= {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
     return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
 
 
 def _estimates(fit: FittedModel, alpha: float) -> pd.DataFrame:
     interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
     table = pd.concat([table_of_estimates(fit), interval], axis=1)
-    if fit.estimate.on_bound.any():
-        table["flag"] = np.where(fit.estimate.on_bound, "bound", "")
+    flags = np.select(
+        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound], ["fixed", "not identified", "bound"], ""
+    )
+    if (flags != "").any():
+        table["flag"] = flags
     return table
 
 
@@ -51,7 +55,8 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
     missing = int(np.isnan(data.y[:, :d]).sum())
     facts = {
         "Data": f"{len(data.index)} rows, {d} series; {fit.nobs} rows in the loss"
-        + (f"; {missing} cells missing" if missing else ""),
+        + (f"; {missing} cells missing" if missing else "")
+        + ("" if data.exposed is None else " or without exposure"),
         **_weights_facts(fit),
         "Covariance": fit.options.cov_type,
         "Objective": number(float(fit.estimate.objective)),
@@ -59,11 +64,14 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
         "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
     }
     tables = {"Estimates": _estimates(fit, alpha), "Series": _by_series(fit)}
-    if fit.options.estimator == "mwlse":
+    if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)
         if np.size(fit.working.qlik) > 1:
             tables["Best working covariances"] = ranking(fit).head(5)
     return Summary(
-        f"{fit.options.estimator.upper()} of {fit.model!r}", facts, tables, notes.concerns(fit) + notes.remarks(fit)
+        f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}",
+        facts,
+        tables,
+        notes.concerns(fit) + notes.remarks(fit),
     )

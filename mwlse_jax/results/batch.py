@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import Plan
+from mwlse_jax.estimation.options import Options
 from mwlse_jax.execution.chunks import Outcome, Outcomes
 from mwlse_jax.inference.working_tables import candidate_names
-from mwlse_jax.reporting.batch_notes import batch_concerns, batch_failures, warn_of
+from mwlse_jax.reporting.batch_notes import adjustments, batch_concerns, batch_failures, warn_of
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -31,13 +34,19 @@ class BatchFit(Summarized, OpensVersion1):
     starts_disagree: np.ndarray
     first_stage: "BatchFit | None" = None
     selected: pd.DataFrame | None = None  # the working variance and correlation that "auto" chose
+    floored: np.ndarray | None = None  # how many means the floor held up
+    adjusted: np.ndarray | None = None  # whether means or the correlation were moved to build the weights
+    fixed: np.ndarray | None = None  # (m,): the parameters that were not estimated
+    fallbacks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, names: list[str], outcomes: Outcomes, plan: Plan, *, two_stage: bool, what: str = "fits") -> "BatchFit":
+    def of(cls, outcomes: Outcomes, plan: Plan, options: Options, labels: Labels, what: str = "fits") -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
 
+        names, fixed = plan.recursion.names(labels), ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
+
         def stage(outcome: Outcome, **more: Any) -> "BatchFit":
-            return cls(names, **outcome._asdict(), **more)
+            return cls(names, **outcome._asdict(), fixed=fixed, **more)
 
         candidates = np.array(candidate_names(plan.recipe))
         selected = (
@@ -45,7 +54,13 @@ class BatchFit(Summarized, OpensVersion1):
             if len(candidates) > 1
             else None
         )
-        batch = stage(outcomes.final, first_stage=stage(outcomes.first) if two_stage else None, selected=selected)
+        batch = stage(
+            outcomes.final,
+            first_stage=stage(outcomes.first) if options.two_stage else None,
+            selected=selected,
+            adjusted=outcomes.adjusted,
+            fallbacks=tuple(options.fallbacks(plan.recursion)),
+        )
         warn_of(batch_failures(batch.status, what), batch.concerns)
         return batch
 
@@ -56,7 +71,13 @@ class BatchFit(Summarized, OpensVersion1):
     @property
     def concerns(self) -> list[str]:
         """What is doubtful about the fits that converged."""
-        return list(batch_concerns(self.names, np.isnan(self.bse) & self.converged[:, None], self.starts_disagree))
+        unidentified = np.isnan(self.bse) & self.converged[:, None] & ~np.asarray(self.fixed, bool)
+        adjusted, floored = (np.asarray(flags, bool) for flags in (self.adjusted, self.floored))
+        return [
+            *self.fallbacks,
+            *batch_concerns(self.names, unidentified, self.starts_disagree),
+            *adjustments(len(self), adjusted, floored, "fits"),
+        ]
 
     def __len__(self) -> int:
         return len(self.params)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_level
@@ -28,7 +29,7 @@ class Bootstrap(Summarized, OpensVersion1):
     def of(cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None) -> "Bootstrap":
         names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
         outcomes, pvalue = bootstrap_fits(fit, replications, seed, names)
-        fits = BatchFit.of(list(fit.names), outcomes, fit.plan, two_stage=fit.options.two_stage, what="bootstrap fits")
+        fits = BatchFit.of(outcomes, fit.plan, fit.options, fit.data.labels, what="bootstrap fits")
         return cls(fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue)
 
     @property
@@ -36,12 +37,16 @@ class Bootstrap(Summarized, OpensVersion1):
         return self.fits.to_frame()[self.fits.converged]
 
     @property
+    def _estimated(self) -> pd.DataFrame:
+        return self.params * np.where(np.asarray(self.fits.fixed, bool), np.nan, 1)
+
+    @property
     def failed(self) -> int:
         return int((~self.fits.converged).sum())
 
     @property
     def bse(self) -> pd.Series:
-        return self.params.std().rename("std err")
+        return self._estimated.std().rename("std err")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, which stay inside the bounds."""
@@ -51,7 +56,7 @@ class Bootstrap(Summarized, OpensVersion1):
                 "These samples were drawn under a null, so they give a p-value only. "
                 "Bootstrap without null for intervals."
             )
-        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
+        return self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
 
     def summary(self) -> Summary:
         facts = {"Replications": str(len(self.fits)), "Failed": str(self.failed)}

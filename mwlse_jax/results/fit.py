@@ -48,7 +48,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for a parameter that is not identified."""
+        """Standard errors; NaN for a parameter that is fixed or not identified."""
         return self.record.by_parameter(self.record.estimate.bse, "std err")
 
     @property
@@ -130,7 +130,7 @@ class Fit(Summarized, OpensVersion1):
     @property
     def selection(self) -> pd.DataFrame | None:
         """The candidate working covariances by penalised QLIK, the chosen one first."""
-        return working_tables.ranking(self.record) if self.estimator == "mwlse" else None
+        return working_tables.ranking(self.record) if self.record.options.weighted else None
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -163,7 +163,7 @@ class Fit(Summarized, OpensVersion1):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<{self.estimator.upper()} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
+        return f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
 
     def wald_test(self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None) -> TestResult:
         """Test Rθ = values. `restrictions` is R, or equations such as "A[x] = A[y]"; a bare name means "= 0"."""

@@ -103,7 +103,7 @@ class Filtered(OpensVersion1):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The new rows' one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._filtered[0]))
+        return self._of_new_rows(self._data.table(self._data.where_exposed(self._filtered[0])))
 
     @property
     def resid(self) -> pd.DataFrame:

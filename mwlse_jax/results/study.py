@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mwlse_jax.base.errors import InputError, require_choice, require_level
-from mwlse_jax.reporting.batch_notes import study_concerns, study_failures, study_legend
+from mwlse_jax.reporting.batch_notes import adjustments, study_failures, study_legend, unidentified_in_study
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -44,6 +44,9 @@ class Study(Summarized, OpensVersion1):
     bse: dict[str, np.ndarray]
     status: dict[str, np.ndarray]
     description: dict[str, str]
+    flags: dict[str, tuple[np.ndarray, np.ndarray]] | None = None  # where weights were adjusted; where the floor acted
+    fixed: dict[str, np.ndarray] | None = None  # (m,): the parameters that an estimator did not estimate
+    fallbacks: tuple[str, ...] = ()
 
     @property
     def estimators(self) -> list[str]:
@@ -62,6 +65,23 @@ class Study(Summarized, OpensVersion1):
         """How many replications each estimator failed in. They are left out of its figures."""
         return pd.Series({name: int((~kept).sum()) for name, kept in self.converged.items()}, name="failed")
 
+    @property
+    def adjusted(self) -> pd.Series:
+        """In how many replications each estimator had to move a mean or the correlation into range for its weights."""
+        return pd.Series({name: int(flags[0].sum()) for name, flags in (self.flags or {}).items()}, name="adjusted")
+
+    @property
+    def concerns(self) -> list[str]:
+        """What is doubtful about the replications that converged."""
+        notes = list(self.fallbacks)
+        for name, kept in self.converged.items():
+            notes += unidentified_in_study(name, np.isnan(self.bse[name][kept]) & self._free(name))
+            notes += adjustments(len(kept), *self.flags[name], f"replications of {name}") if self.flags else ()
+        return notes
+
+    def _free(self, name: str) -> np.ndarray:
+        return np.ones(len(self.truth), bool) if self.fixed is None else ~self.fixed[name]
+
     def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index)
 
@@ -72,7 +92,11 @@ class Study(Summarized, OpensVersion1):
         for name, kept in self.converged.items():
             errors = self._errors(name, kept)
             covered = errors.abs() <= ndtri((1 + level) / 2) * self.bse[name][kept]
-            figures = {"bias": errors.mean(), "RMSE": (errors**2).mean() ** 0.5, "coverage": covered.mean()}
+            figures = {
+                "bias": errors.mean(),
+                "RMSE": (errors**2).mean() ** 0.5,
+                "coverage": covered.mean().where(self._free(name)),
+            }
             parts[name] = pd.DataFrame({"truth": self.truth, **figures})
         return pd.concat(parts, names=["estimator", "parameter"])
 
@@ -124,7 +148,7 @@ class Study(Summarized, OpensVersion1):
                     names=table.index.names,
                 )
             )
-        notes = [study_legend(first), *study_failures(self.status), *study_concerns(self.status, self.bse)]
+        notes = [study_legend(first), *study_failures(self.status), *self.concerns]
         tables = {"Overall": overview, "By parameter": table}
         facts = self.description | {"Replications": str(self.replications)}
         return Summary("Monte Carlo study", facts, tables, notes)

@@ -13,6 +13,11 @@ class Derivatives(NamedTuple):
     hessian: Array
     metric: Array  # (m,) non-negative curvatures that give each variable its natural scale
 
+    def restricted(self, free: Array) -> "Derivatives":
+        """As if the function did not depend on the variables that are not `free`."""
+        hessian = jnp.where(free[:, None] & free, self.hessian, 0)
+        return Derivatives(self.value, jnp.where(free, self.gradient, 0), hessian, jnp.where(free, self.metric, 0))
+
 
 class Problem(NamedTuple):
     """Minimise a non-negative function subject to lower ≤ x ≤ upper and rows·x ≤ ceilings."""

@@ -16,6 +16,7 @@ from mwlse_jax.base.errors import InputError, listing, warn
 
 FORMAT = 1
 _FIELDS = ("params", "bse", "status")
+_COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
 Chunk = dict[str, np.ndarray]
 
 
@@ -73,7 +74,7 @@ class Checkpoint:
             if unverified:
                 self._verify(chunk, recompute(chunk["replications"][:8]))
                 unverified = False
-            yield chunk["replications"], {name: chunk[name] for name in _FIELDS}
+            yield chunk["replications"], {name: chunk[name] for name in (*_FIELDS, *_COUNTS)}
         if damaged:
             warn(f"The checkpoint's {listing([path.name for path in damaged])} could not be read and will be redone.")
         for path in damaged:
@@ -102,6 +103,7 @@ def _read(path: Path) -> Chunk | None:
                 return None
             file.seek(0)
             with np.load(file, allow_pickle=False) as arrays:
-                return {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+                counts = {name: arrays.get(name, np.zeros(arrays["status"].shape, bool)) for name in _COUNTS}
+                return counts | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
         return None

@@ -39,7 +39,7 @@ class Experiment:
         return max(fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype) for job in self.jobs)
 
     def __call__(self, numbers: np.ndarray, position: int) -> dict[str, np.ndarray]:
-        """params and bse, (replications, estimators, m), and status, (replications, estimators)."""
+        """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted and floored."""
         known = _KNOWN.setdefault(self.token, self)
         for token in list(_KNOWN)[:-_MOST_KNOWN]:
             _KNOWN.pop(token, None)
@@ -61,10 +61,15 @@ class Experiment:
             fitted[place].final if job.first_stage_of is None else fitted[job.first_stage_of].first
             for place, job in enumerate(self.jobs)
         ]
-        kept = {"params": np.float64, "bse": np.float64, "status": np.int8}
-        return {
+        kept = {"params": np.float64, "bse": np.float64, "status": np.int8, "floored": bool}
+        arrays = {
             name: np.stack([getattr(one, name) for one in outcomes], 1).astype(dtype) for name, dtype in kept.items()
         }
+        adjusted = [
+            fitted[place].adjusted if place in fitted else np.zeros(len(numbers), bool)
+            for place in range(len(self.jobs))
+        ]
+        return arrays | {"adjusted": np.stack(adjusted, 1)}
 
 
 def run_experiment(

@@ -9,18 +9,13 @@ from jax import Array
 
 from mwlse_jax.backend.tracing import call_traced
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.recursions.families import Family, Multinomial
-from mwlse_jax.recursions.sample import Sample, masked_mean
+from mwlse_jax.recursions.families import Family
+from mwlse_jax.recursions.sample import masked_mean
+from mwlse_jax.weights.edges import Telling
 
 Variance = str | Callable[[Array], Array]
 
 VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared", "quasi-constant")
-
-
-# As shares of a series' average: a mean this near to the edge of its range would get an overwhelming weight,
-_EDGE = 1e-6
-# and a series that has one is kept this far inside, which bounds its weights at ten times the usual.
-_RETREAT = 0.1
 
 
 class Variances(NamedTuple):
@@ -45,7 +40,7 @@ def inverse_size(mean: Array, squares: Array, used: Array) -> Array:
     return jnp.maximum(masked_mean((squares - mean) / mean**2, used), 0)
 
 
-def working_variance(variance: Variance, usual: Array, mean: Array, squares: Array, used: Array) -> Variances:
+def working_variance(variance: Variance, usual: Array, mean: Array, squares: Array, telling: Telling) -> Variances:
     """`usual` is the family's variance and `squares` the squared residuals."""
     none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
     if callable(variance):
@@ -56,32 +51,13 @@ def working_variance(variance: Variance, usual: Array, mean: Array, squares: Arr
             )
         return Variances(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none)
     if variance == "nbinom":
-        alpha = inverse_size(mean, squares, used)
+        alpha = inverse_size(mean, squares, telling.cells)
         return Variances(mean + alpha * mean**2, alpha)
     form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(variance.removeprefix("quasi-"), usual)
     if not has_parameters(variance):
         return Variances(form, none)
-    scale = masked_mean(squares / form, used)
+    if variance == "quasi-squared":
+        # Its scale was not estimated below these means, where one event would get an overwhelming weight.
+        form = jnp.maximum(mean, telling.least) ** 2
+    scale = masked_mean(squares / form, telling.cells)
     return Variances(form * jnp.where(scale > 0, scale, 1), scale)
-
-
-def inside_range(family: Family, mean: Array, sample: Sample) -> tuple[Array, Array]:
-    """Means at which the variance is safely positive, and how many were moved.
-
-    Free signs can give a mean at or below 0, or a probability at or above 1. In a series where that
-    happens, no mean is taken nearer to the edge than a tenth of the series' own average.
-    """
-    if family.name == "gaussian":
-        return mean, jnp.int32(0)
-    rate, level, used = mean / sample.size, sample.level, sample.used[:, None]
-    if family.highest == 1:
-        shares = family if isinstance(family, Multinomial) else Multinomial(1)
-        parts, levels, used = shares.complete(rate), shares.complete(level), shares.split(sample.used)[:, :1]
-    else:
-        parts, levels = rate[:, None], level[None]
-    floor = jnp.where((used & (parts <= _EDGE * levels)).any(0), _RETREAT * levels, _EDGE * levels)
-    raised = jnp.maximum(parts, floor)
-    moved = (used & (raised > parts)).sum(dtype=jnp.int32)
-    if family.highest == 1:
-        raised = (raised / raised.sum(1, keepdims=True))[:, :-1]
-    return raised.reshape(mean.shape) * sample.size, moved

@@ -18,8 +18,9 @@ from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
 from mwlse_jax.storage import stored
 from mwlse_jax.weights import multinomial
 from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
+from mwlse_jax.weights.edges import Telling, inside_range, telling_cells
 from mwlse_jax.weights.operator import Weights
-from mwlse_jax.weights.variances import Variance, has_parameters, inside_range, working_variance
+from mwlse_jax.weights.variances import Variance, has_parameters, working_variance
 
 
 @stored
@@ -53,37 +54,42 @@ class Recipe:
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
+        telling, gaps = telling_cells(family, fitted, sample), sample.observed is not None
         if self.covariance is not None:
             weights, working = _from_function(self.covariance, sample, mean, residuals)
         elif isinstance(family, Multinomial):
             root, used = multinomial.whitening(family, mean), family.split(sample.used)[:, 0]
             ones = jnp.ones(used.shape, mean.dtype)
-            between, working = self._choose(multinomial.whiten(family, root, residuals), ones, ones, used, sample)
+            between, working = self._choose(
+                multinomial.whiten(family, root, residuals), ones, ones, used, telling, gaps
+            )
             weights = multinomial.indicator_weights(root, between, sample.used)
             working = working._replace(variance=family.variance(mean) * jnp.tile(working.variance, family.groups))
         else:
-            weights, working = self._choose(residuals[:, None], family.variance(mean), mean, sample.used, sample)
+            weights, working = self._choose(residuals[:, None], family.variance(mean), mean, sample.used, telling, gaps)
         valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
         status = jnp.where(valid | (working.status != 0), working.status, jnp.int32(Status.INVALID_WEIGHTS))
         return weights, working._replace(moved_means=moved, status=status)
 
     def _choose(
-        self, residuals: Array, usual: Array, mean: Array, used: Array, sample: Sample
+        self, residuals: Array, usual: Array, mean: Array, used: Array, telling: Telling, gaps: bool
     ) -> tuple[Weights, Working]:
         """QLIK is Σ e'V⁻¹e + log det V; each estimated parameter of V adds log T."""
-        (_, q, d), gaps = residuals.shape, sample.observed is not None
+        _, q, d = residuals.shape
+        residuals = jnp.where(telling.cells[:, None], residuals, 0)
         squares = (residuals**2).mean(1)
-        forms = [working_variance(variance, usual, mean, squares, used) for variance in self.variances]
+        forms = [working_variance(variance, usual, mean, squares, telling) for variance in self.variances]
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
         scales = jnp.where(used, forms.values**-0.5, 0)
 
         def assess(structure: Correlation, scale: Array) -> tuple[Estimated, Array]:
-            estimated = structure.estimate(residuals * scale[:, None], used)
-            weights, log_det = invert(estimated.value, scale, used, gaps)
+            estimated = structure.estimate(residuals * scale[:, None], telling.cells)
+            # Without gaps a matrix is inverted once, for all rows; the cells left out then count as zero residuals.
+            weights, log_det = invert(estimated.value, scale, telling.cells if gaps else used, gaps)
             misfit = sum(jnp.vdot(residuals[:, j], weights.apply(residuals[:, j])) for j in range(q))
             if any(other.rank > 1 for other in self.correlations):
                 estimated = estimated._replace(value=as_matrix(estimated.value, d))
-            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(used, scale, 1)).sum())
+            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(telling.cells, scale, 1)).sum())
 
         assessed = [jax.vmap(lambda scale, s=structure: assess(s, scale))(scales) for structure in self.correlations]
         estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
@@ -133,9 +139,11 @@ def family_weights(family: Family, sample: Sample, mean: Array, inverse_size: Ar
 
 
 def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
-    """(d,): the mean squared Pearson residual under the family's variance."""
+    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant series."""
     mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
     if isinstance(family, Multinomial):
         squares = (multinomial.whiten(family, multinomial.whitening(family, mean), residuals) ** 2).mean(1)
-        return masked_mean(squares, family.split(sample.used)[:, 0])
-    return sample.average(residuals**2 / family.variance(mean))
+    else:
+        squares = residuals**2 / family.variance(mean)
+    telling = telling_cells(family, fitted, sample).cells
+    return jnp.where(telling.any(0), masked_mean(squares, telling), jnp.nan)

@@ -77,6 +77,14 @@ def test_model_flags_covariates_and_their_future(run):
     assert_allclose([row["mean"] for row in record["forecast"]], fit.forecast(2, exog=data[-2:])["VanKilled"])
 
 
+def test_the_adaptive_estimator_and_fixed_values(capsys):
+    words = ["--columns", "under1,over20", "--estimator", "adaptive", "--fixed", "B[under1,over20]=0.1", "--json"]
+    assert main(["fit", "--dataset", "meningococcal", *words, "--no-cache"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["estimator"], record["params"]["B[under1,over20]"]) == ("adaptive", 0.1)
+    assert record["bse"]["B[under1,over20]"] is None
+
+
 def test_a_fit_that_does_not_converge_exits_with_3(run):
     status, out, err = run("fit --dataset meningococcal --maxiter 1")
     assert status == 3

@@ -11,7 +11,6 @@ from scipy import sparse
 import mwlse_jax as mw
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions import stationarity
-from tests.support import diagonal_full, loop_means, numerical_jacobian
 
 ESTIMATORS = ["qmle", "lse", "mwlse"]
 ABCD = Labels(("a", "b", "c", "d"))
@@ -109,23 +108,6 @@ def test_free_signs_give_ordinary_least_squares(pair):
     assert_allclose(fit.first_stage.bse[first_row], ols.bse, rtol=1e-8)
     assert fit.converged
     assert fit.tvalues["B[y1,y2]"] < -2
-
-
-def test_gaps_are_left_out_and_filled_with_their_means(pair):
-    pair[np.random.default_rng(0).random(pair.shape) < 0.1] = np.nan
-    fit = mw.fit(mw.INGARCH(), pair, missing="skip")
-    qmle = mw.fit(mw.INGARCH(), pair, missing="skip", estimator="qmle")
-
-    def loss(theta):
-        mean = loop_means(diagonal_full(theta, 2), pair)
-        return np.nansum((mean - pair * np.log(mean))[1:])
-
-    assert_allclose(fit.fittedvalues, loop_means(fit.coefs, pair))
-    assert np.array_equal(fit.resid.isna(), np.isnan(pair))
-    assert qmle.objective == pytest.approx(loss(qmle.params.to_numpy()))
-    assert_allclose(numerical_jacobian(loss, qmle.params.to_numpy())[~qmle.on_bound], 0, atol=1e-4)
-    assert np.isfinite(fit.forecast(2)).all(axis=None)
-    assert 0 < fit.portmanteau_test(6).pvalue < 1
 
 
 @pytest.fixture(scope="module")

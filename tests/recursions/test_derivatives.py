@@ -34,8 +34,8 @@ CASES = {
 def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
     sample = assemble(recursion, inputs, init, gaps=gaps)
     scale = sample.used * jnp.linspace(1, 2, len(sample.y))[:, None]
-    loss = Loss(recursion, sample, Weights(scale, coupling), quasi)
-    plain = loss.problem(recursion.limits(sample)).plain_value
+    loss = Loss(recursion, sample, Weights(scale, coupling), quasi, restrained=True)
+    plain = loss.problem(recursion.limits(sample), jnp.ones(len(theta), bool)).plain_value
     means = recursion.mean(recursion.predictors(theta, sample), sample)
     return means, loss.derivatives(theta)[:3], (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
 

@@ -12,10 +12,18 @@ def test_figure_1_agrees_with_the_scipy_baseline(d, nobs, reference):
     for rho, expected in zip((0.3, 0.6, 0.9), reference, strict=True):
         with quietly():
             study = mw.monte_carlo(
-                mw.INGARCH(A="full"), figure_1_truth(d), nobs, copula=mw.GaussianCopula(rho), replications=2000
+                mw.INGARCH(A="full"),
+                figure_1_truth(d),
+                nobs,
+                copula=mw.GaussianCopula(rho),
+                replications=2000,
+                estimators=["qmle", "mwlse", "adaptive"],
             )
         efficiency = study.relative_efficiency("qmle", "mwlse")
         print(f"\nd={d} rho={rho}: {efficiency:.3f} ± {efficiency.se:.3f}, failed {study.failures.sum()}")
+        adaptive = study.relative_efficiency("mwlse", "adaptive")
+        print(f"adaptive relative to the MWLSE: {adaptive:.3f} ± {adaptive.se:.3f}")
+        assert adaptive >= 0.97
         assert efficiency == pytest.approx(expected, abs=0.1)
         assert study.failures.max() <= 2
 
@@ -47,6 +55,46 @@ def test_auto_is_nearly_as_good_as_the_best_fixed_choice(name, rho, margin):
         f"default/best {mse['family, equicorrelation'] / fixed.min():.3f}, failed {study.failures.sum()}"
     )
     assert mse["auto"] <= 1.05 * fixed.min()
+
+
+def three_series(level, a, b, cross):
+    A, B = a * np.eye(3), b * np.eye(3) + cross * (1 - np.eye(3)) / 2
+    return mw.Coefs((np.eye(3) - A - B) @ np.full(3, level), A, B)
+
+
+UNEVEN = mw.Coefs([0.3, 3, 30], 0.3 * np.eye(3), [[0.45, 0.01, 0.001], [0.3, 0.45, 0.005], [1, 0.5, 0.45]])
+HARD_DESIGNS = {
+    "Poisson": (mw.INGARCH(), three_series(4, 0.3, 0.3, 0.1), 0.7, None),
+    "sparse": (mw.INGARCH(), three_series(0.3, 0.3, 0.45, 0.1), 0.7, None),
+    "outbreaks, Poisson": (mw.INGARCH(), three_series(3, 0.1, 0.8, 0.06), 0.5, None),
+    "outbreaks, overdispersed": (mw.INGARCH(), three_series(10, 0.1, 0.8, 0.05), 0.5, mw.NegativeBinomial(4)),
+    "persistent, overdispersed": (mw.INGARCH(), three_series(20, 0.6, 0.3, 0.06), 0.5, mw.NegativeBinomial(2)),
+    "uneven scales": (mw.INGARCH(), UNEVEN, 0.5, mw.NegativeBinomial(5)),
+    "durations": (mw.ACD(), three_series(1, 0.75, 0.15, 0.06), 0.6, None),
+    "heavy tails": (mw.ACD(), three_series(1, 0.65, 0.25, 0.07), 0.6, mw.Weibull(0.7)),
+    "heavy tails, independent": (mw.ACD(), three_series(1, 0.65, 0.25, 0.07), 0.0, mw.Weibull(0.7)),
+}
+
+
+def test_adaptive_never_loses_on_hard_designs():
+    gains = []
+    for name, (model, coefs, rho, margin) in HARD_DESIGNS.items():
+        how = {"copula": mw.GaussianCopula(rho), "margin": margin, "estimators": ["qmle", "mwlse", "adaptive"]}
+        with quietly():
+            study = mw.monte_carlo(model, coefs, 500, replications=1000, **how)
+        tables = (study.relative_efficiency("qmle", other, by_parameter=True) for other in ("mwlse", "adaptive"))
+        paper, adaptive = (np.exp(np.log(table["efficiency"]).mean()) for table in tables)
+        coverage = study.overview()["coverage"]
+        print(
+            f"\n| {name} | {paper:.2f} | {adaptive:.2f} | {coverage['qmle']:.1%} | {coverage['adaptive']:.1%} |",
+            study.failures.tolist(),
+        )
+        gains.append(adaptive)
+        assert adaptive >= 0.98
+        assert study.failures["adaptive"] < 0.005 * study.replications
+        assert coverage["adaptive"] >= coverage["qmle"] - 0.01
+    print(f"geometric mean {np.exp(np.log(gains).mean()):.2f}")
+    assert np.exp(np.log(gains).mean()) >= 1.2
 
 
 def test_float32_is_close_to_float64():

@@ -1,0 +1,63 @@
+"""A soft floor under the means of links that put a mean of 0 at ν = −∞.
+
+Where a season, or a covariate, marks rows that are always 0, the loss falls for ever as their means go to 0, and the
+coefficients run off. A deep floor only detects that, and is exactly 0 in every other fit. A fit that reaches it is
+run again, restrained: on a higher floor, where its loss is well curved, and with its feedback held below 1, because
+the steep rise out of a dead season otherwise passes for explosive dynamics.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.sample import Sample
+
+# The floor's height, as a share of the series' average or, for counts, of one event if that is less.
+_DETECTING, _RESTRAINING = 1e-7, 1e-2
+# The penalty's curvature in ν, in units of a typical row's loss: the rows with events hardly feel it.
+_STIFFNESS = 2e-4
+_MOST_FEEDBACK = 0.98  # each series' sum of A and B; past it the penalty is as curved as the whole loss
+
+
+class Floor(NamedTuple):
+    """A quadratic penalty on ν below `height`, and one on `sums`·θ above its limit."""
+
+    height: Cells  # as ν; −∞ where the observation is not 0
+    stiffness: Cells
+    sums: Array  # (n, m); zero unless restrained
+    sum_stiffness: Scalar
+
+    @classmethod
+    def under(cls, recursion: Recursion, sample: Sample, row_loss: Array, quasi: Scalar, restrained: Scalar) -> "Floor":
+        """`row_loss` is (n,): each series' typical loss in a row."""
+        family, dtype = recursion.family, sample.y.dtype
+        rate = jnp.minimum(sample.level, 1 / sample.size) if family.name == "poisson" else sample.level
+        height = recursion.link.predictor(rate * jnp.where(restrained, _RESTRAINING, _DETECTING).astype(dtype))
+        # At a zero the exponential quasi-likelihood is linear in ν, and keeps its whole pull however low ν is.
+        stiffness = row_loss * jnp.where(quasi & (family.name == "exponential"), 1, _STIFFNESS).astype(dtype)
+        sums = jnp.asarray(recursion.feedback_sums(), dtype) * restrained
+        whole_loss = row_loss.mean() * sample.active.sum().astype(dtype)
+        return cls(jnp.where(sample.used & (sample.y == 0), height, -jnp.inf), stiffness, sums, whole_loss)
+
+    def _depth(self, predictors: Cells) -> Cells:
+        return jnp.maximum(self.height - predictors, 0)
+
+    def _excess(self, theta: Theta) -> Array:
+        return jnp.maximum((self.sums * theta).sum(1) - _MOST_FEEDBACK, 0)
+
+    def value(self, theta: Theta, predictors: Cells) -> Scalar:
+        below = (self.stiffness * self._depth(predictors) ** 2).sum()
+        return 0.5 * (below + self.sum_stiffness * (self._excess(theta) ** 2).sum())
+
+    def in_predictors(self, predictors: Cells) -> tuple[Cells, Cells]:
+        """The first and second derivatives in ν."""
+        return -self.stiffness * self._depth(predictors), self.stiffness * (predictors < self.height)
+
+    def in_parameters(self, theta: Theta) -> tuple[Theta, Array]:
+        """The gradient and the Hessian of the penalty on the feedback."""
+        excess = self._excess(theta)
+        return self.sum_stiffness * excess @ self.sums, inner(self.sums, self.sums, self.sum_stiffness * (excess > 0))

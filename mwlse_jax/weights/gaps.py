@@ -1,0 +1,101 @@
+"""What the recursion is fed for a missing cell: its best linear prediction from the rest of its row.
+
+Fed its mean alone, the recursion lets the other series' lags stand in for the missing value, which inflates their
+coefficients. The prediction is made for h(y), the form in which observations are fed back. It has a working
+covariance of its own, the family's variance with a scale for each series and an unstructured correlation,
+because every estimator needs one, and most assume independence or a simpler structure.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.backend.small_matrices import solve_definite
+from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.sample import Sample, StandIn, masked_mean
+from mwlse_jax.weights.correlations import Unstructured
+from mwlse_jax.weights.edges import edge_distances, least_distances, moved_inside, telling_cells
+
+_RIDGE = 1e-6  # keeps the correlation of series that sum to another invertible
+
+
+class Completed(NamedTuple):
+    predictors: Cells
+    y: Cells  # with the predictions in its gaps
+
+
+class _Residuals(NamedTuple):
+    """The moments of h(y) − h(λ), in units of its rough standard deviation s."""
+
+    bend: Array  # (n,): its mean is bend·s², which is not 0 when h is curved
+    scale: Array  # (n,)
+    correlation: Array  # (n, n)
+    least: Array  # how near to an edge a mean may come in s
+
+
+def predicts_gaps(recursion: Recursion) -> bool:
+    """Whether anything beats the mean as a stand-in."""
+    return recursion.d > 1 or recursion.link.curved
+
+
+def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array | float) -> Array:
+    inside = moved_inside(recursion.family, mean, size, least)
+    slope = jax.jvp(lambda y: recursion.link.transform(y, size), (inside,), (jnp.ones_like(inside),))[1]
+    return slope * jnp.sqrt(recursion.family.variance(inside))
+
+
+def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
+    link, least = recursion.link, least_distances(recursion.family, mean, sample)
+    spread = _spread(recursion, mean, sample.size, least)
+    used = jnp.tile(telling_cells(recursion.family, mean, sample).cells, recursion.groups)
+    errors = jnp.where(used, link.transform(sample.y, sample.size) - link.transform(mean, sample.size), 0)
+    bend = jnp.nan_to_num(errors.sum(0) / jnp.where(used, spread**2, 0).sum(0)) * link.curved
+    errors = jnp.where(used, errors / spread - bend * spread, 0)
+    correlation = Unstructured().estimate(errors[:, None], used).value
+    return _Residuals(bend, jnp.sqrt(masked_mean(errors**2, used)), correlation, least)
+
+
+def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row: Sample) -> Array:
+    assert row.observed is not None
+    link, mean, observed = recursion.link, recursion.mean(predictor, row), row.observed & (moments.scale > 0)
+    own = _spread(recursion, mean, row.size, 0.0)
+    expected = link.transform(mean, row.size) + moments.bend * own**2
+    errors = (link.transform(row.y, row.size) - expected) / _spread(recursion, mean, row.size, moments.least)
+    identity = jnp.eye(recursion.n, dtype=mean.dtype)
+    among_observed = jnp.where(observed[:, None] & observed, moments.correlation, identity) + _RIDGE * identity
+    shares = solve_definite(among_observed, jnp.where(observed, errors / moments.scale, 0)[:, None])[:, 0]
+    predicted = link.untransform(expected + own * moments.scale * (moments.correlation * shares).sum(1), row.size)
+    return jnp.where(row.observed, row.y, moved_inside(recursion.family, predicted, row.size, 0.0))
+
+
+def complete(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar | None = None) -> Completed:
+    """Run the recursion with predictions in its gaps. The covariance comes from the first `known` rows, or all."""
+    prepared, n, dtype = recursion.prepare(theta), recursion.n, sample.y.dtype
+    past = sample if known is None else sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
+
+    def run(_: int, state: tuple[_Residuals, Completed]) -> tuple[_Residuals, Completed]:
+        def fill(predictor: Array, row: Sample) -> Array:
+            return lax.cond(
+                jnp.asarray(row.observed).all(), lambda: row.y, lambda: _predicted(recursion, state[0], predictor, row)
+            )
+
+        completed = Completed(*recursion.scan_filling(prepared, sample._replace(stand_in=None), fill))
+        return _moments(recursion, past, recursion.mean(completed.predictors, sample)), completed
+
+    # The first pass feeds the means, and gives the residuals for the second. The loop compiles the scan once.
+    nothing = jnp.zeros(n, dtype)
+    first = _Residuals(nothing, nothing, jnp.eye(n, dtype=dtype), least_distances(recursion.family, sample.y, sample))
+    return lax.fori_loop(0, 2, run, (first, Completed(sample.y, sample.y)))[1]
+
+
+def stand_in(recursion: Recursion, completed: Completed, sample: Sample) -> StandIn:
+    """Lines through the predictions, along which they follow λ smoothly and stay in range while θ moves."""
+    family, mean = recursion.family, recursion.mean(completed.predictors, sample)
+    slope = jnp.ones_like(mean)
+    if family.name != "gaussian":
+        before, after = (edge_distances(family, cells) for cells in (mean, completed.y))
+        slope = jnp.tile(jnp.where(before > after, after / before, 1).min(1), recursion.groups)
+    return StandIn(completed.y - slope * mean, slope)

@@ -1,0 +1,83 @@
+"""The QMLE first stage and the adaptive estimator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mwlse_jax as mw
+from tests.support import COUNTS, SEATBELT_COUNTS, quietly
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(unidentified|on a bound)")
+HEAVY = mw.Coefs([0.03, 0.03], 0.65 * np.eye(2), [[0.25, 0.07], [0.07, 0.25]])
+
+
+def test_the_weights_come_from_the_qmle(pair):
+    fit, qmle = mw.fit(mw.INGARCH(), pair, first_stage="qmle"), mw.fit(mw.INGARCH(), pair, estimator="qmle")
+    assert fit.first_stage.estimator == "qmle"
+    assert_allclose(fit.first_stage.params, qmle.params)
+    assert_allclose(fit.working_variance, qmle.fittedvalues)
+    pearson = qmle.resid_pearson.to_numpy()[1:]
+    assert fit.working_correlation.iloc[0, 1] == pytest.approx(
+        pearson.prod(1).sum() / np.linalg.norm(pearson, axis=0).prod()
+    )
+    assert fit.first_stage.aic == pytest.approx(qmle.aic)
+
+
+def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
+    y = mw.datasets.seatbelts()[SEATBELT_COUNTS]
+    fit = mw.fit(mw.INGARCH(), y, estimator="adaptive")
+    written = mw.fit(mw.INGARCH(), y, first_stage="qmle", variance="auto", correlation="auto", iterations=2)
+    assert_allclose(fit.params, written.params)
+    assert fit.estimator == "adaptive"
+    assert "Adaptive MWLSE" in str(fit.summary())
+    usual = {"variance": "family", "correlation": "equicorrelation", "iterations": 1, "first_stage": "lse"}
+    assert_allclose(mw.fit(mw.INGARCH(), y, estimator="adaptive", **usual).params, mw.fit(mw.INGARCH(), y).params)
+
+
+def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(samples):
+    how = {"estimator": "adaptive"}
+    fit, batch = mw.fit(mw.INGARCH(), samples[0], **how), mw.fit_batch(mw.INGARCH(), samples[:2], **how)
+    assert_allclose(batch.params[0], fit.params, atol=1e-7)
+    study = mw.monte_carlo(
+        mw.INGARCH(),
+        COUNTS,
+        200,
+        copula=mw.GaussianCopula(0.7),
+        replications=2,
+        seed=1,
+        estimators=["qmle", "adaptive"],
+    )
+    assert_allclose(study.params["adaptive"], batch.params, atol=1e-7)
+    assert_allclose(study.params["qmle"], mw.fit_batch(mw.INGARCH(), samples[:2], estimator="qmle").params, atol=1e-7)
+    backtest = mw.backtest(mw.INGARCH(), samples[0], initial=199, **how)
+    assert_allclose(backtest.fits.params[0], mw.fit(mw.INGARCH(), samples[0][:199], **how).params, atol=1e-7)
+    assert len(fit.bootstrap(4).fits.selected) == 4
+
+
+def test_free_signs_fall_back_to_least_squares_and_say_so(pair):
+    with pytest.warns(mw.MWLSEWarning, match="falls back to least squares"):
+        fit = mw.fit(mw.INGARCH(), pair, first_stage="qmle", nonnegative=False)
+    assert fit.first_stage.estimator == "lse"
+    assert_allclose(fit.params, mw.fit(mw.INGARCH(), pair, nonnegative=False).params)
+
+
+def test_a_dominated_first_stage_points_to_adaptive(pair):
+    y = mw.simulate(mw.ACD(), HEAVY, 200, margin=mw.Weibull(0.5))
+    with quietly():
+        assert 'Use estimator="adaptive"' in " ".join(mw.fit(mw.ACD(), y).warnings)
+        assert "dominated" not in " ".join(mw.fit(mw.ACD(), y, first_stage="qmle").warnings)
+    assert mw.fit(mw.INGARCH(), pair).warnings == []
+
+
+def test_studies_backtests_and_bootstraps_count_adjusted_weights(pair):
+    with pytest.warns(mw.MWLSEWarning, match="In 2 of 2 replications of mwlse .* moved into range"):
+        study = mw.monte_carlo(
+            mw.INGARCH(),
+            COUNTS._replace(c=[1, 1], A=0.3 * np.eye(2), B=np.full((2, 2), 0.2)),
+            200,
+            copula=mw.GaussianCopula(1 - 1e-11),
+            replications=2,
+        )
+    assert study.adjusted.to_dict() == {"qmle": 0, "lse": 0, "mwlse": 2}
+    with pytest.warns(mw.MWLSEWarning, match="In 2 of 2 fits .* moved into range"):
+        mw.backtest(mw.INGARCH(), pair[:, [0, 0]], initial=198)
