@@ -160,7 +160,10 @@ class Options:
             )
         recipe = Recipe()
         if self.two_stage:
-            recipe = Recipe(self._variances(recursion), self._correlations(labels), self.covariance)
+            pooled = (
+                self.first_stage == "qmle" and is_word(self.variance, "auto") and bool((recursion.owners() < 0).any())
+            )
+            recipe = Recipe(self._variances(recursion), self._correlations(labels), self.covariance, pooled)
         return Plan(recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps)
 
     def _variances(self, recursion: Recursion) -> tuple[Variance, ...]:

@@ -9,22 +9,22 @@ from jax import Array
 
 from mwlse_jax.backend.tracing import call_traced
 from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.recursions.families import Family
-from mwlse_jax.recursions.sample import masked_mean
 from mwlse_jax.weights.edges import Telling
 
 Variance = str | Callable[[Array], Array]
 
 VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared", "quasi-constant")
 
+# Series keep their own values only where these spread this many times more than noise would make them.
+_BEYOND_NOISE = 2
+
 
 class Variances(NamedTuple):
     values: Array  # (T, d)
     parameters: Array  # (d,): the scale, or 1/γ for "nbinom"; NaN when the form has none
-
-
-def has_parameters(variance: Variance) -> bool:
-    return isinstance(variance, str) and (variance.startswith("quasi") or variance == "nbinom")
+    estimated: Scalar  # how many parameters that amounts to
 
 
 def candidates(family: Family) -> tuple[str, ...]:
@@ -35,29 +35,51 @@ def candidates(family: Family) -> tuple[str, ...]:
     }.get(family.name, ("family", "quasi"))
 
 
-def inverse_size(mean: Array, squares: Array, used: Array) -> Array:
-    """The negative binomial's 1/γ by moments, or 0 (Poisson) where that is not positive."""
-    return jnp.maximum(masked_mean((squares - mean) / mean**2, used), 0)
+def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scalar]:
+    """(d,) weighted means of the cells, and the number of parameters that they amount to.
+
+    A series that happened to be quiet gets a small variance, and so a large say in any coefficient that it shares:
+    in short, sparse panels that is a serious bias. `pooled` therefore shrinks the means towards their common value.
+    """
+    cells, totals, tiny = jnp.where(weights > 0, cells, 0), weights.sum(0), jnp.finfo(cells.dtype).tiny
+    own, d = (weights * cells).sum(0) / jnp.maximum(totals, tiny), jnp.asarray(cells.shape[1], cells.dtype)
+    if not pooled:
+        return own, d
+    common = (totals * own).sum() / jnp.maximum(totals.sum(), tiny)
+    noise = (((weights * (cells - own)) ** 2).sum(0) / jnp.maximum(totals, tiny)).sum()
+    spread = (totals * (own - common) ** 2).sum()
+    trust = jnp.where(spread > _BEYOND_NOISE * noise, 1 - _BEYOND_NOISE * noise / spread, 0)
+    return common + trust * (totals > 0) * (own - common), 1 + trust * (d - 1)
 
 
-def working_variance(variance: Variance, usual: Array, mean: Array, squares: Array, telling: Telling) -> Variances:
+def working_variance(
+    variance: Variance, usual: Cells, mean: Cells, squares: Cells, telling: Telling, *, pooled: bool
+) -> Variances:
     """`usual` is the family's variance and `squares` the squared residuals."""
-    none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
+    none, zero, used = (
+        jnp.full(mean.shape[1], jnp.nan, mean.dtype),
+        jnp.zeros((), mean.dtype),
+        telling.cells.astype(mean.dtype),
+    )
     if callable(variance):
         values = jax.vmap(lambda row: call_traced("variance(mean)", variance, row))(mean)
         if values.shape[1:] not in (mean.shape[1:], ()):
             raise InputError(
                 f"The variance function returned shape {values.shape[1:]} for means of shape {mean.shape[1:]}."
             )
-        return Variances(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none)
+        return Variances(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none, zero)
     if variance == "nbinom":
-        alpha = inverse_size(mean, squares, telling.cells)
-        return Variances(mean + alpha * mean**2, alpha)
+        # A cell's moment has a variance of about (1 + 1/λ)², so small means would make the pooled value all noise.
+        weights = used * (mean / (1 + mean)) ** 2 if pooled else used
+        inverse_size, count = _moments((squares - mean) / mean**2, weights, pooled=pooled)
+        inverse_size = jnp.maximum(inverse_size, 0)
+        return Variances(mean + inverse_size * mean**2, inverse_size, count)
     form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(variance.removeprefix("quasi-"), usual)
-    if not has_parameters(variance):
-        return Variances(form, none)
+    if not variance.startswith("quasi"):
+        return Variances(form, none, zero)
     if variance == "quasi-squared":
         # Its scale was not estimated below these means, where one event would get an overwhelming weight.
         form = jnp.maximum(mean, telling.least) ** 2
-    scale = masked_mean(squares / form, telling.cells)
-    return Variances(form * jnp.where(scale > 0, scale, 1), scale)
+    scale, count = _moments(squares / form, used, pooled=pooled)
+    scale = jnp.where(scale > 0, scale, 1)
+    return Variances(form * scale, scale, count)

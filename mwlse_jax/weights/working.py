@@ -20,7 +20,7 @@ from mwlse_jax.weights import multinomial
 from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
 from mwlse_jax.weights.edges import Telling, inside_range, telling_cells
 from mwlse_jax.weights.operator import Weights
-from mwlse_jax.weights.variances import Variance, has_parameters, working_variance
+from mwlse_jax.weights.variances import Variance, working_variance
 
 
 @stored
@@ -45,6 +45,7 @@ class Recipe:
     variances: tuple[Variance, ...] = ("family",)
     correlations: tuple[Correlation, ...] = (Equicorrelation(),)
     covariance: Callable[..., Array] | None = None
+    pooled: bool = False  # whether the series' variance parameters are shrunk towards a common value
 
     def rank(self, family: Family, gaps: bool) -> int:
         """The rank of `Weights.coupling` that these weights need."""
@@ -78,7 +79,9 @@ class Recipe:
         _, q, d = residuals.shape
         residuals = jnp.where(telling.cells[:, None], residuals, 0)
         squares = (residuals**2).mean(1)
-        forms = [working_variance(variance, usual, mean, squares, telling) for variance in self.variances]
+        forms = [
+            working_variance(variance, usual, mean, squares, telling, pooled=self.pooled) for variance in self.variances
+        ]
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
         scales = jnp.where(used, forms.values**-0.5, 0)
 
@@ -93,8 +96,8 @@ class Recipe:
 
         assessed = [jax.vmap(lambda scale, s=structure: assess(s, scale))(scales) for structure in self.correlations]
         estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
-        counts = [[d * has_parameters(v) + c.n_parameters(d) for c in self.correlations] for v in self.variances]
-        penalty = jnp.asarray(counts, qlik.dtype) * jnp.log(used.any(1).sum().astype(qlik.dtype))
+        counts = forms.estimated[:, None] + jnp.asarray([c.n_parameters(d) for c in self.correlations], qlik.dtype)
+        penalty = counts * jnp.log(used.any(1).sum().astype(qlik.dtype))
         choice = first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel()) if qlik.size > 1 else 0
         row, column = divmod(choice, len(self.correlations))
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]

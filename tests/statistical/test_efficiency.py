@@ -97,6 +97,22 @@ def test_adaptive_never_loses_on_hard_designs():
     assert np.exp(np.log(gains).mean()) >= 1.2
 
 
+@pytest.mark.parametrize(
+    ("theta", "margin"),
+    [([0.03, 0.08, 0.7], mw.NegativeBinomial(0.7)), ([1, 0.2, 0.5], mw.NegativeBinomial(np.geomspace(0.5, 50, 16)))],
+    ids=["sparse", "unequal dispersions"],
+)
+def test_adaptive_holds_in_short_wide_panels_with_shared_coefficients(theta, margin):
+    ring = np.roll(np.eye(16), 1, 1)
+    model = mw.INGARCH(mean_lags=0, B=mw.Network(ring + ring.T), intercept="common")
+    how = {"series": 16, "copula": mw.GaussianCopula(0.2), "margin": margin, "estimators": ["qmle", "adaptive"]}
+    with quietly():
+        study = mw.monte_carlo(model, theta, 104, replications=1000, **how)
+    gains = study.relative_efficiency("qmle", "adaptive", by_parameter=True)["efficiency"]
+    print(f"\n{theta}: {np.exp(np.log(gains).mean()):.2f}, coverage {study.overview()['coverage'].tolist()}")
+    assert gains.min() >= 0.98
+
+
 def test_float32_is_close_to_float64():
     model = mw.INGARCH(A="full")
     for d, nobs in ((2, 100), (4, 200)):
