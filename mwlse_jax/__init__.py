@@ -11,6 +11,7 @@ from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning
 from mwlse_jax.base.status import Status
 from mwlse_jax.data.covariates import harmonics, intervention, return_directions
 from mwlse_jax.data.files.reader import read_series
+from mwlse_jax.data.reshaping.frames import to_series
 from mwlse_jax.models.acd import ACD
 from mwlse_jax.models.binary import BinaryAR
 from mwlse_jax.models.categorical import CategoricalAR
@@ -32,5 +33,5 @@ __all__ = [
     "DynamicCorrelation", "Equicorrelation", "Gamma", "GaussianCopula", "InputError", "MWLSEWarning",
     "NegativeBinomial", "Network", "Normal", "Status", "StudentCopula", "Weibull", "backtest", "compare", "datasets",
     "estimate", "fit", "fit_batch", "harmonics", "intervention", "monte_carlo", "plot_efficiency",
-    "read_series", "return_directions", "simulate",
+    "read_series", "return_directions", "simulate", "to_series",
 ]  # fmt: skip

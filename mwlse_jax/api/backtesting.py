@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mwlse_jax.base.errors import InputError, require_count, require_level
+from mwlse_jax.base.errors import InputError, require_count, require_level, warn
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
 from mwlse_jax.data.dataset import Dataset
@@ -54,6 +54,8 @@ def backtest(
         raise InputError(f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it smaller.")
     plan, controls, weights = prepare(model, data, settings)
     recursion = plan.recursion
+    for note in checks.running_totals(recursion, data):
+        warn(note)
     checks.check_rows(recursion, data.rows(slice(initial)), np.isnan(controls.fixed))
     checks.check_init(recursion, data.rows(slice(initial)), *controls.init)
     windows = [slice(end - initial if rolling else 0, end) for end in range(initial, len(data.index), every)]

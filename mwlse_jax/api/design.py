@@ -1,14 +1,15 @@
 """A data-generating process, checked and ready to simulate."""
 
+import re
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import is_dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.arrays import as_floats, by_name, in_order
 from mwlse_jax.base.errors import InputError, listing, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
@@ -22,6 +23,8 @@ from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.simulation.copulas import Copula, GaussianCopula
 from mwlse_jax.simulation.margins import Margin, sampler_for
 from mwlse_jax.simulation.process import Process, Shape
+
+Part = TypeVar("Part")
 
 
 class Design(NamedTuple):
@@ -76,6 +79,34 @@ def _candidate_labels(
     if d is not None or not hasattr(model, "A"):
         return [Labels.numbered(d or 1)]
     return [Labels.numbered(d) for d in range(1, 41)]
+
+
+def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> Labels:
+    """Numbered series under the names that the coefficients give them, in the order in which those first appear."""
+    if isinstance(coefs, Coefs):
+        axes = [part.index for part in coefs if hasattr(part, "axes")]
+        orders = [tuple(map(str, axis)) for axis in axes if list(axis) != list(range(len(axis)))]
+    else:
+        named = by_name(coefs) or {}
+        if set(named) == set(recursion.names(labels)):
+            return labels
+        inside = [(found[1], found[2]) for key in named if (found := re.fullmatch(r"([cAB]\d*)\[(.*)\]", key))]
+        orders = [tuple(label for own, label in inside if own == symbol) for symbol in ("c", "A", "B", "A1", "B1")]
+    fitting = [
+        order
+        for order in orders
+        if len(order) == len(labels.series) and set(order) not in ({"neighbours", "own"}, set(labels.series))
+    ]
+    return replace(labels, series=fitting[0]) if fitting else labels
+
+
+def _reordered(part: Part, series: Sequence[str]) -> Part:
+    """A copula or a margin whose labelled values follow the series."""
+    if not is_dataclass(part) or isinstance(part, type):
+        return part
+    return replace(
+        part, **{name: in_order(value, series, series) for name, value in vars(part).items() if hasattr(value, "axes")}
+    )
 
 
 def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Dataset) -> None:
@@ -136,7 +167,9 @@ def build_design(
     recursion = model.bind(template.labels)
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))
-    theta = recursion.flatten(coefs, "coefs", template.labels)
+    labels = template.labels if template.labels.named else _as_labelled(template.labels, coefs, recursion)
+    theta = recursion.flatten(coefs, "coefs", labels)
+    copula, margin = _reordered(copula, labels.series), _reordered(margin, labels.series)
     check_regressors(recursion, template)
     check_exposed(template, "a simulation", zero_allowed=False)
     _require_valid_means(recursion, theta, template)

@@ -107,7 +107,7 @@ def fit(
     )
     data = Dataset.of(model, y, exog, exposure)
     plan, controls, weights = prepare(model, data, options)
-    result = Fit(FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls)))
+    result = Fit(FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls), plan))
     if result.status in _NO_ESTIMATE:
         working = result.record.estimate.working
         found = (

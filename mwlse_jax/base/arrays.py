@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,17 @@ def frame_labels(frame: object) -> tuple[tuple[str, ...] | None, tuple[str, ...]
         None if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in (frame.index, frame.columns)
     )
     return rows, columns
+
+
+def in_order(value: Any, rows: Sequence[str], columns: Sequence[str] = ()) -> Any:
+    """A Series, a frame or a list of frames, with each axis that has exactly these labels put in their order."""
+    if isinstance(value, list | tuple):
+        return [in_order(part, rows, columns) for part in value]
+    for axis, names in zip(range(len(getattr(value, "axes", ()))), (rows, columns), strict=False):
+        labels = list(map(str, value.axes[axis]))
+        if sorted(labels) == sorted(names):
+            value = value.take(positions("The table", labels, names), axis=axis)
+    return value
 
 
 @stored

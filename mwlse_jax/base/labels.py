@@ -1,6 +1,8 @@
 """The names in a data set."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mwlse_jax.storage import stored
@@ -19,6 +21,16 @@ class Labels:
     @classmethod
     def numbered(cls, d: int) -> "Labels":
         return cls(tuple(f"y{i + 1}" for i in range(d)), named=False)
+
+    def quoted(self) -> "Labels":
+        """With quotes around the names that hold a mark which parameters' names use."""
+
+        def safe(names: Iterable[object]) -> tuple[str, ...]:
+            return tuple(
+                json.dumps(text, ensure_ascii=False) if set(text) & set(',="') else text for text in map(str, names)
+            )
+
+        return replace(self, series=safe(self.series), exog=safe(self.exog), categories=safe(self.categories))
 
     @property
     def components(self) -> tuple[str, ...]:

@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax import datasets
 from mwlse_jax.api.fitting import fit
-from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, listing, require_count
-from mwlse_jax.cli import flags, output
+from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.cli import flags, loading, output
 from mwlse_jax.data.covariates import harmonics, return_directions
 from mwlse_jax.data.files.cells import read_grid
-from mwlse_jax.data.files.reader import read_table
 from mwlse_jax.data.files.structure import as_text
 from mwlse_jax.estimation.options import ESTIMATORS
 from mwlse_jax.models.model import Model
@@ -36,43 +33,10 @@ examples:
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
-_READING = ("time", "sheet", "encoding", "delimiter", "decimal", "dayfirst")
-_DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    data = parser.add_argument_group("data")
-    data.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows")
-    data.add_argument("--dataset", choices=datasets.NAMES, help="a bundled data set, in place of FILE")
-    data.add_argument(
-        "--columns", nargs="+", metavar="NAME", help="the series (default: the numeric columns that do not count time)"
-    )
-    data.add_argument("--exog", nargs="+", metavar="NAME", help="columns to use as covariates")
-    data.add_argument("--exposure", nargs="+", metavar="NAME", help="the exposure: one column, or one for each series")
-    data.add_argument(
-        "--harmonics", type=float, metavar="PERIOD", help="add a sine and cosine with this period in rows"
-    )
-    data.add_argument(
-        "--directions", nargs="?", const="", metavar="W|M|Q|Y", help="model the directions of prices, at this frequency"
-    )
-    data.add_argument(
-        "--missing", choices=("raise", "skip"), default="raise", help="what to do with empty cells (default: raise)"
-    )
-    reading = parser.add_argument_group("reading the file (found out by default)")
-    reading.add_argument("--time", metavar="NAME", help="the time column")
-    reading.add_argument(
-        "--periods",
-        choices=("check", "fill", "ignore"),
-        help="skipped periods are an error, become gaps, or are ignored",
-    )
-    reading.add_argument("--sheet", help="the workbook's sheet")
-    reading.add_argument("--encoding", help="such as cp1250")
-    reading.add_argument("--delimiter", help="the character between cells")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    reading.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
-    reading.add_argument(
-        "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is 2 January"
-    )
+    loading.add_arguments(parser)
     model = flags.add_model(
         parser,
         "binary for 0/1 data, ingarch for whole numbers, else acd",
@@ -98,31 +62,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     results.add_argument("--seed", type=int, default=0, help="of the forecast's simulation (default: 0)")
 
 
-def _load(arguments: argparse.Namespace, regressors: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The series, and the columns in `regressors`."""
-    if (arguments.file is None) == (arguments.dataset is None):
-        raise InputError("Name either a FILE or a --dataset.")
-    columns = flags.names(arguments.columns)
-    if both := set(columns or ()) & set(regressors):
-        raise InputError(f"{listing(both)} is named both as a series and as a covariate or exposure. Choose one.")
-    if arguments.dataset:
-        frame = datasets.load(arguments.dataset)
-        positions("The data set", list(frame.columns), [*(columns or ()), *regressors])
-        others = {*regressors, *_DATASET_COVARIATES.get(arguments.dataset, ())}
-        return frame[columns or [name for name in frame.columns if name not in others]], frame[regressors]
-    usual = "ignore" if arguments.directions else "fill" if arguments.missing == "skip" else "check"
-    frame = read_table(
-        arguments.file,
-        columns=columns,
-        also=regressors,
-        labels=arguments.model == "categorical",
-        periods=arguments.periods or usual,
-        **flags.given(arguments, _READING),
-    )
-    print(*frame.attrs["notes"], sep="\n", file=sys.stderr)
-    return frame.drop(columns=regressors), frame[regressors]
-
-
 def _model(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
     options, kind = flags.model_options(arguments), arguments.model
     if kind is None:
@@ -145,30 +84,12 @@ def _model(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
     return flags.MODELS[kind](**options)
 
 
-def _regressors(
-    table: pd.DataFrame, waves: pd.DataFrame | None, exog: list[str], exposure: list[str]
-) -> dict[str, Any]:
-    covariates = table[exog] if waves is None else pd.concat([table[exog], waves.set_axis(table.index)], axis=1)
-    return {
-        "exog": covariates if covariates.shape[1] else None,
-        "exposure": table[exposure].to_numpy() if exposure else None,
-    }
-
-
-def _future(arguments: argparse.Namespace, regressors: list[str], steps: int) -> pd.DataFrame:
-    if not regressors:
-        return pd.DataFrame(index=range(steps))
-    if arguments.future is None:
-        raise InputError(
-            f"A forecast needs the future values of {listing(regressors)}. "
-            "Put them in a file and name it with --future."
-        )
-    table = read_table(
-        arguments.future, columns=regressors, **flags.given(arguments, ("encoding", "decimal", "dayfirst"))
-    )
-    if len(table) < steps:
-        raise InputError(f"{arguments.future} has {len(table)} rows, but the forecast needs {steps}.")
-    return table.iloc[:steps]
+def _regressors(arguments: argparse.Namespace, tables: loading.Tables, first: int, rows: int) -> dict[str, Any]:
+    """exog and exposure for `rows` rows from row `first` on."""
+    exog, exposure = loading.regressors(arguments, tables, rows)
+    if arguments.harmonics is not None:
+        exog |= {name: wave.to_numpy()[first:] for name, wave in harmonics(first + rows, arguments.harmonics).items()}
+    return {"exog": exog or None, "exposure": exposure}
 
 
 def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[str, Any]:
@@ -205,25 +126,21 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
-    exog, exposure = flags.names(arguments.exog) or [], flags.names(arguments.exposure) or []
-    regressors = list(dict.fromkeys(exog + exposure))
     steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast)
-    y, table = _load(arguments, regressors)
+    y, tables = loading.load(arguments)
     if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
-        if arguments.directions and regressors:
+        if arguments.directions and tables:
             raise InputError("--directions with a frequency changes the rows, so it cannot be combined with --exog.")
         y = return_directions(y, frequency=arguments.directions or None)
-        table = table.iloc[-len(y) :].set_axis(y.index)
-    future = _future(arguments, regressors, steps) if steps else None
-    waves = None if arguments.harmonics is None else harmonics(len(y), arguments.harmonics, ahead=steps)
+        tables = {name: table.iloc[-len(y) :].set_axis(y.index) for name, table in tables.items()}
+    future = loading.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
-        known = _regressors(table, None if waves is None else waves.iloc[: len(y)], exog, exposure)
         result = fit(
             _model(arguments, y),
             y,
             estimator=arguments.estimator,
             missing=arguments.missing,
-            **known,
+            **_regressors(arguments, tables, 0, len(y)),
             **flags.fit_options(arguments),
         )
     for warning in caught:
@@ -232,7 +149,7 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"warning: {warning.message}", file=sys.stderr)
     summary, forecast, extra = result.summary(), None, {}
     if future is not None:
-        ahead = _regressors(future, None if waves is None else waves.iloc[len(y) :], exog, exposure)
+        ahead = _regressors(arguments, future, len(y), steps)
         forecast = result.forecast(steps, level=arguments.level, seed=arguments.seed, **ahead)
         extra = {"forecast": forecast.table()}
         summary = replace(

@@ -1,1 +1,1 @@
-"""Reading and checking users' data."""
+"""Tables in memory: their time labels, their layout, and whether a model can take them."""

@@ -1,5 +1,6 @@
 """Covariates, exposures and first-stage weights, lined up with the rows and series of y."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,91 +11,106 @@ from mwlse_jax.base.arrays import as_floats, frame_labels, positions
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.data.calendar import is_calendar, row_name
+from mwlse_jax.data.factors import Levels, expanded, levels_of
+from mwlse_jax.data.matching import rows_for
+from mwlse_jax.data.reshaping.frames import as_wide_regressors, with_dates_as_index
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
+from mwlse_jax.data.times.calendar import row_name
+from mwlse_jax.data.times.recognition import times_of
 
 
-def _is_plain(index: pd.Index) -> bool:
-    return not is_calendar(index) and index.equals(pd.RangeIndex(len(index)))
-
-
-def _lined_up(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool, gaps: bool = False) -> np.ndarray:
-    """Labelled rows must be the rows of `index`. Unless `strict`, only dates count as labels."""
-    if len(frame) != len(index):
-        raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
-    labelled = (
-        not (_is_plain(frame.index) or _is_plain(index)) if strict else is_calendar(frame.index) and is_calendar(index)
-    )
-    if labelled and not frame.index.equals(index):
-        mine, theirs = frame.index, index
-        if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.PeriodIndex):
-            mine = mine.to_period(theirs.freq)
-        elif isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
-            theirs = theirs.to_period(mine.freq)
-        for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
-            raise InputError(
-                f"{name} does not line up with y: "
-                f"it has {row_name(frame.index, row)} where y has {row_name(index, row)}. "
-                "Select y's rows from it with .loc, or pass an array to match by position."
-            )
-    values = as_numbers(f"In {name}, column", frame)
+def _by_series(
+    name: str, frame: pd.DataFrame, index: pd.Index, labels: Labels, *, by_name: bool, gaps: bool = False
+) -> np.ndarray:
+    """(T, 1) when shared, else (T, d) in the order of the series."""
+    values, d = as_numbers(f"In {name}, column", frame), len(labels.series)
     for row, column in np.argwhere(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
         raise InputError(
             f"In {name}, column '{frame.columns[column]}' is missing or infinite at {row_name(index, row)}. "
             "Fill it in: only the series themselves may have gaps."
         )
-    return values
-
-
-def _by_series(
-    name: str, value: TableLike, index: pd.Index, labels: Labels, strict: bool, gaps: bool = False
-) -> np.ndarray:
-    """(T, 1) when shared, else (T, d) in the order of the series."""
-    frame = as_frame(name, value)
-    values, d = _lined_up(name, frame, index, strict, gaps), len(labels.series)
     if values.shape[1] not in (1, d):
         raise InputError(f"{name} has {values.shape[1]} columns. Give one for all series, or one for each of the {d}.")
-    columns = frame_labels(frame)[1] if is_labelled(value) and labels.named and values.shape[1] > 1 else None
+    columns = frame_labels(frame)[1] if by_name and labels.named and values.shape[1] > 1 else None
     return values if columns is None else values[:, positions(name, columns, labels.series)]
 
 
-def covariates(
-    exog: TableLike | None, index: pd.Index, labels: Labels, *, strict: bool = True
-) -> tuple[np.ndarray | None, tuple[str, ...]]:
-    """(T, 1, k) when all are shared, else (T, n, k), and their names."""
+def named_covariates(exog: TableLike | None) -> dict[str, TableLike]:
+    """Each covariate by itself: one column, or a column a series."""
     if exog is None:
-        return None, ()
+        return {}
+    if isinstance(exog, dict):
+        return {str(name): value for name, value in exog.items()}
     if not is_labelled(exog) and (array := as_array("exog", exog)).ndim == 3:
-        exog = {f"x{k + 1}": array[:, :, k] for k in range(array.shape[2])}
-    if not isinstance(exog, dict):
-        frame = as_frame("exog", exog, prefix="x")
-        return _lined_up("exog", frame, index, strict)[:, None], tuple(map(str, frame.columns))
-    if not exog:
-        return None, ()
-    parts = [_by_series(f"exog['{name}']", value, index, labels, strict) for name, value in exog.items()]
-    values = np.stack(np.broadcast_arrays(*parts), axis=2)
+        return {f"x{k + 1}": array[:, :, k] for k in range(array.shape[2])}
+    frame = as_frame("exog", exog, prefix="x")
+    if is_labelled(exog):
+        if (wide := as_wide_regressors(frame)) is not None:
+            return dict(wide)
+        frame = with_dates_as_index(frame)
+    return {str(name): column for name, column in frame.items()}
+
+
+def covariates(
+    given: Mapping[str, TableLike], index: pd.Index, labels: Labels, levels: Levels | None = None
+) -> tuple[np.ndarray | None, tuple[str, ...], Levels]:
+    """(T, 1, k) when all are shared, else (T, n, k); their names; and the levels of the categorical ones.
+
+    Known `levels` mark the rows as later ones, which are matched by date or else by position.
+    """
+    parts, found, strict = {}, dict(levels or {}), levels is None
+    for name, value in given.items():
+        frame = rows_for("exog", _named_frame(name, value), index, strict)
+        found |= levels_of(name, frame) if strict else {}
+        for own, table in expanded(name, frame, found).items():
+            if own in parts:
+                raise InputError(f"Two covariates are named '{own}'. Rename one.")
+            parts[own] = _by_series("exog", table, index, labels, by_name=is_labelled(value))
+    if not parts:
+        return None, (), found
+    values = np.stack(np.broadcast_arrays(*parts.values()), axis=2)
     groups = len(labels.components) // len(labels.series) if values.shape[1] > 1 else 1
-    return np.tile(values, (1, groups, 1)), tuple(map(str, exog))
+    return np.tile(values, (1, groups, 1)), tuple(parts), found
 
 
-def future_covariates(exog: TableLike | None, index: pd.Index, labels: Labels, shared: bool) -> np.ndarray | None:
+def _named_frame(name: str, value: TableLike) -> pd.DataFrame:
+    frame = as_frame(f"exog['{name}']", value)
+    return frame.set_axis([name], axis=1) if frame.shape[1] == 1 else frame
+
+
+def future_covariates(
+    exog: TableLike | None, index: pd.Index, labels: Labels, levels: Levels, shared: bool
+) -> np.ndarray | None:
     """The covariates of later rows, in the order that the fit had them."""
-    if exog is None and labels.exog:
+    given, indicators = named_covariates(exog), {f"{name}={level}": name for name in levels for level in levels[name]}
+    wanted = list(dict.fromkeys(indicators.get(name, name) for name in labels.exog))
+    if not given and wanted:
         raise InputError(
-            f"The model has covariates ({listing(labels.exog)}), "
-            f"so it needs their values for the {len(index)} new rows. "
+            f"The model has covariates ({listing(wanted)}), so it needs their values for the {len(index)} new rows. "
             "Pass them as exog."
         )
-    values, names = covariates(exog, index, labels, strict=False)
-    if values is None:
+    if not given:
         return None
-    if not labels.exog:
+    if not wanted:
         raise InputError("The model was fitted without covariates. Leave out exog.")
-    if is_labelled(exog) and (len(names) > 1 or names != ("x1",)):
-        values = values[:, :, positions("exog", names, labels.exog)]
-    if values.shape[2] != len(labels.exog) or (shared and values.shape[1] > 1):
-        raise InputError(f"exog must have the covariates of the fit ({listing(labels.exog)}) in the same layout.")
+    if is_labelled(exog) and list(given) != ["x1"]:
+        positions("exog", list(given), wanted)
+        given = {name: given[name] for name in wanted}
+    values = (
+        covariates(dict(zip(wanted, given.values(), strict=True)), index, labels, levels)[0]
+        if len(given) == len(wanted)
+        else None
+    )
+    if values is None or (shared and values.shape[1] > 1):
+        raise InputError(f"exog must have the covariates of the fit ({listing(wanted)}) in the same layout.")
     return values if shared else np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
+
+
+def offered_dates(*regressors: TableLike | None) -> pd.Index | None:
+    """The labels of the first covariate or exposure that has times."""
+    tables = [part for given in regressors if is_labelled(given) for part in named_covariates(given).values()]
+    indexes = (as_frame("exog", table).index for table in tables if is_labelled(table))
+    return next((index for index in indexes if times_of(index) is not None), None)
 
 
 def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True) -> np.ndarray | None:
@@ -108,7 +124,12 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
         if np.ndim(exposure) == 1 and shape[0] == shape[1] > 1:
             raise InputError(f"exposure has {shape[0]} values, which could be rows or series. Give it shape {shape}.")
         exposure = np.broadcast_to(exposure, shape)
-    values = np.broadcast_to(_by_series("exposure", exposure, index, labels, strict, gaps=True), shape)
+    frame = as_frame("exposure", exposure)
+    frame = next(iter(wide.values())) if is_labelled(exposure) and (wide := as_wide_regressors(frame)) else frame
+    frame = rows_for("exposure", frame, index, strict)
+    values = np.broadcast_to(
+        _by_series("exposure", frame, index, labels, by_name=is_labelled(exposure), gaps=True), shape
+    )
     for row, column in np.argwhere(values < 0)[:1]:
         raise InputError(
             f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at {row_name(index, row)}. "

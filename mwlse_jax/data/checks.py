@@ -1,11 +1,14 @@
 """Whether a data set can be fitted by a model. Each failure names the series, the row and a remedy."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.data.calendar import row_name
 from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.reshaping.totals import look_cumulative
+from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.estimation.inputs import EVERY_ROW, inestimable
 from mwlse_jax.recursions.block_matrices import sparse_entries
 from mwlse_jax.recursions.linear import LinearRecursion
@@ -30,7 +33,8 @@ def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
             data,
             np.isnan(y) & (data.where_exposed(np.ones_like(y)) > 0),
             "is missing (NaN)",
-            'Fill it in, or pass missing="skip" to leave it out.',
+            'Fill it in, or pass missing="skip" (--missing skip) to leave it out. If an empty cell means 0, read '
+            "the table with empty=0 (--empty 0).",
         )
     if family.highest == 1:
         faulty = (y != 0) & (y != 1) & ~np.isnan(y)
@@ -153,6 +157,15 @@ def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarra
         raise InputError(
             f"init gives series {means.index[edge][0]!r} the starting mean {means[edge].iloc[0]:g}, which the "
             f'{recursion.link.name} link cannot reach. Use more rows, or init="mean".'
+        )
+
+
+def running_totals(recursion: Recursion, data: Dataset) -> Iterator[str]:
+    if recursion.family.name in ("poisson", "exponential") and (suspects := look_cumulative(data.y)).any():
+        yield (
+            f"{listing(data.columns[suspects])} hardly ever falls, and looks like a running total. If it is one, fit "
+            "its "
+            "increments: pass cumulative=True to read_series or to_series (--cumulative)."
         )
 
 

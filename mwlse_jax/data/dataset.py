@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
-from mwlse_jax.data.calendar import row_name
-from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled, require_time_order
+from mwlse_jax.data.factors import Levels
+from mwlse_jax.data.reshaping.frames import as_series
+from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
+from mwlse_jax.data.times.calendar import row_name
+from mwlse_jax.data.times.recognition import require_time_order
 from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, assemble
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.recursions.recursion import Recursion
@@ -32,23 +35,29 @@ class Dataset:
     exog: np.ndarray | None = None
     exposure: np.ndarray | None = None  # (T, d), positive: a cell that has none holds the nearest earlier one
     exposed: np.ndarray | None = None  # (T, d): 1, but 0 or NaN where the user's exposure is; None if it never is
+    levels: Levels | None = None  # of the categorical covariates
+    notes: tuple[str, ...] = ()  # how the user's table was reshaped
 
     @classmethod
     def of(
         cls, model: Model, y: TableLike, exog: TableLike | None = None, exposure: TableLike | None = None
     ) -> "Dataset":
         require_model(model)
-        frame = as_frame("y", y)
+        frame, notes = as_frame("y", y), list[str]()
+        if is_labelled(y):
+            frame, notes = as_series(frame, labels=model.categorical)
+        for note in notes:
+            warn(note)
         require_time_order("y", frame.index)
         named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
         values, categories = encoded(model, frame)
         labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
-        return cls(values, frame.index, frame.columns, labels).with_regressors(exog, exposure)
+        return cls(values, frame.index, frame.columns, labels, notes=tuple(notes)).with_regressors(exog, exposure)
 
     def with_regressors(self, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
-        values, names = alignment.covariates(exog, self.index, self.labels)
+        values, names, levels = alignment.covariates(alignment.named_covariates(exog), self.index, self.labels)
         sizes = alignment.exposures(exposure, self.index, self.labels)
-        return replace(self, labels=replace(self.labels, exog=names), exog=values).with_exposure(sizes)
+        return replace(self, labels=replace(self.labels, exog=names), exog=values, levels=levels).with_exposure(sizes)
 
     def with_exposure(self, sizes: np.ndarray | None, before: np.ndarray | None = None) -> "Dataset":
         """A cell without exposure can hold no event, and becomes a gap. `before` is the exposure of the row before."""

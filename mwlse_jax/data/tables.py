@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.data.calendar import first_skip, is_calendar, row_name
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.data.times.calendar import row_name
 
 
 def is_polars(value: object) -> bool:
@@ -66,32 +66,11 @@ def as_frame(name: str, value: object, prefix: str = "y") -> pd.DataFrame:
         )
     dated = [column for column, dtype in frame.dtypes.items() if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)]
     if len(dated) == 1:
-        frame = frame.set_index(dated[0])
+        # An index with names of its own may hold a long table's keys.
+        frame = frame.set_index(dated[0], append=any(frame.index.names) and frame[dated[0]].duplicated().any())
     if frame.empty:
         raise InputError(f"{name} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
     return frame
-
-
-def require_time_order(name: str, index: pd.Index) -> None:
-    if not is_calendar(index):
-        return
-    if index.hasnans:
-        raise InputError(f"{name} has no date in row {int(index.isna().argmax())}. Fill it in or drop the row.")
-    if not index.is_monotonic_increasing:
-        row = int(np.argmax(index[1:] < index[:-1])) + 1
-        raise InputError(
-            f"{name} is not in time order at {row_name(index, row)}. Put the oldest row first: sort_index()."
-        )
-    if index.has_duplicates:
-        warn(
-            f"{name} repeats a date at {row_name(index, int(index.duplicated().argmax()))}; "
-            "each row counts as one period."
-        )
-    elif (skip := first_skip(index)) is not None:
-        warn(
-            f"{name} skips periods before {row_name(index, skip)}, and its rows are taken as consecutive. "
-            'To treat the periods as gaps, add empty rows for them and pass missing="skip".'
-        )
 
 
 def as_numbers(what: str, frame: pd.DataFrame) -> np.ndarray:
@@ -141,7 +120,12 @@ def indicators(codes: np.ndarray, count: int) -> np.ndarray:
 
 def long_table(parts: dict[str, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
     """(rows, columns) arrays as the columns of one table."""
-    times = rows.to_frame(index=False).set_axis([name or "time" for name in rows.names], axis=1)
+    times = rows.to_frame(index=False).set_axis(
+        [name or "time" for name in rows.names]
+        if rows.nlevels == 1 or rows.names[0] != rows.names[1]
+        else [f"time{level + 1}" for level in range(rows.nlevels)],
+        axis=1,
+    )
     series = columns.to_frame(index=False).set_axis(["series", "category"][: columns.nlevels], axis=1)
     index = pd.MultiIndex.from_frame(times.merge(series, how="cross"))
     return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)

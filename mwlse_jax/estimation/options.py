@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from mwlse_jax.backend.tracing import Snapshot
 from mwlse_jax.base.arrays import Frozen, as_floats, by_name, positions, require_correlation
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
 from mwlse_jax.base.labels import Labels
@@ -21,7 +22,7 @@ from mwlse_jax.solvers import default_maxiter
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
 from mwlse_jax.weights.variances import VARIANCES, Variance, candidates
-from mwlse_jax.weights.working import Recipe
+from mwlse_jax.weights.working import Recipe, covariance_snapshot
 
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
 SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
@@ -163,7 +164,8 @@ class Options:
             pooled = (
                 self.first_stage == "qmle" and is_word(self.variance, "auto") and bool((recursion.owners() < 0).any())
             )
-            recipe = Recipe(self._variances(recursion), self._correlations(labels), self.covariance, pooled)
+            covariance = None if self.covariance is None else covariance_snapshot(self.covariance, recursion.n)
+            recipe = Recipe(self._variances(recursion), self._correlations(labels), covariance, pooled)
         return Plan(recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps)
 
     def _variances(self, recursion: Recursion) -> tuple[Variance, ...]:
@@ -178,7 +180,7 @@ class Options:
             raise InputError(
                 f'variance="nbinom" is for counts, but the family is {family.name}. Try "quasi" or "auto".'
             )
-        return (variance,)
+        return (Snapshot(variance, [((recursion.n,),)]) if callable(variance) else variance,)
 
     def _correlations(self, labels: Labels) -> tuple[Correlation, ...]:
         given, d = self.correlation, len(labels.series)

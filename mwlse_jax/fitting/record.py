@@ -23,20 +23,34 @@ from mwlse_jax.weights.working import Working
 @stored
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """What was asked for and what came out. The properties are derived from these four fields."""
+    """What was asked for and what came out. The properties are derived from the fields."""
 
     model: Model
     data: Dataset
     options: Options
     estimate: Estimate
+    # What was compiled, with users' functions as they were then. It is not stored, and is made again when needed.
+    compiled: Plan | None = None
 
-    @cached_property
+    def to_stored(self) -> dict[str, object]:
+        return {"model": self.model, "data": self.data, "options": self.options, "estimate": self.estimate}
+
+    @property
     def recursion(self) -> Recursion:
-        return self.model.bind(self.data.labels, self.options.nonnegative)
+        return self.plan.recursion
 
     @cached_property
     def plan(self) -> Plan:
-        return self.options.plan(self.recursion, self.data.labels, gaps=self.data.gaps)
+        if self.compiled is not None:
+            return self.compiled
+        recursion = self.model.bind(self.data.labels, self.options.nonnegative)
+        return self.options.plan(recursion, self.data.labels, gaps=self.data.gaps)
+
+    def with_options(self, options: Options) -> "FittedModel":
+        """The same recursion under other options; the estimate is still this one."""
+        return replace(
+            self, options=options, compiled=options.plan(self.recursion, self.data.labels, gaps=self.data.gaps)
+        )
 
     @property
     def controls(self) -> Controls:
@@ -81,11 +95,8 @@ class FittedModel:
     def first_stage(self) -> "FittedModel | None":
         if not self.options.two_stage or self.estimate.first_stage is None:
             return None
-        return replace(
-            self,
-            options=self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion)),
-            estimate=self.estimate.first_stage,
-        )
+        first = self.with_options(self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion)))
+        return replace(first, estimate=self.estimate.first_stage)
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -101,11 +112,14 @@ class FittedModel:
 
 def refit(fit: FittedModel, options: Options) -> FittedModel:
     """The same data and model under other options."""
-    other = replace(fit, options=options)
+    return _run(fit.with_options(options))
+
+
+def _run(other: FittedModel) -> FittedModel:
     return replace(other, estimate=fit_one(other.plan, other.inputs, other.controls))
 
 
 def refit_holding(fit: FittedModel, held: np.ndarray, values: ArrayLike = 0.0) -> FittedModel:
     """The same fit with the `held` parameters fixed too."""
     fixed = fit.by_parameter(np.where(held, values, fit.controls.fixed), "fixed").dropna()
-    return refit(fit, replace(fit.options, fixed=fixed))
+    return _run(replace(fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan))

@@ -10,10 +10,16 @@ from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment, checks
-from mwlse_jax.data.calendar import continued, is_calendar
 from mwlse_jax.data.dataset import Dataset, encoded
-from mwlse_jax.data.tables import as_frame, is_labelled, require_time_order
+from mwlse_jax.data.matching import comparable, dates_ahead
+from mwlse_jax.data.reshaping.frames import as_series
+from mwlse_jax.data.tables import as_frame, is_labelled
+from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.recognition import continued, require_time_order, times_of
 from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.waves import in_phase
+
+_RECENT_ROWS = 50  # enough to show the rhythm
 
 
 class Regressors(NamedTuple):
@@ -31,7 +37,11 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
             if exposure is None
             else "The model was fitted without an exposure. Leave it out."
         )
-    values = alignment.future_covariates(exog, index, data.labels, shared=data.exog is None or data.exog.shape[1] == 1)
+    values = alignment.future_covariates(
+        exog, index, data.labels, data.levels or {}, shared=data.exog is None or data.exog.shape[1] == 1
+    )
+    if values is not None and data.exog is not None:
+        values = in_phase(data.labels.exog, data.exog, values)
     sizes = alignment.exposures(exposure, index, data.labels, strict=False)
     later = replace(data, y=y, index=index, exog=values)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
@@ -39,33 +49,37 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
     return later
 
 
+def _labels_of_new_rows(past: pd.Index, given: pd.Index) -> pd.Index:
+    """The user's own if they are times like the earlier ones, which they must follow."""
+    before, later = times_of(past), times_of(given)
+    if before is None or later is None or is_calendar(before.values) != is_calendar(later.values):
+        require_time_order("y", given)
+        return continued(past, len(given))
+    old, new = comparable(past, given)
+    if new[0] <= old[-1]:
+        raise InputError(f"y starts at {given[0]}, but the rows so far end at {past[-1]}. Pass only the later rows.")
+    require_time_order("y", old[-_RECENT_ROWS:].append(new))
+    return given if type(given[0]) is type(past[0]) else continued(past, len(given))
+
+
 def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regressors) -> Dataset:
     """`y` as the rows after `data`."""
     frame = as_frame("y", y)
+    frame = as_series(frame, labels=fit.model.categorical)[0] if is_labelled(y) else frame
     if is_labelled(y) and data.labels.named:
         frame = frame.iloc[:, positions("y", [str(column) for column in frame.columns], data.labels.series)]
     if frame.shape[1] != len(data.columns):
         raise InputError(
             f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it shape (rows, series)."
         )
-    index = (
-        frame.index
-        if is_calendar(frame.index) and type(frame.index) is type(data.index)
-        else continued(data.index, len(frame))
-    )
-    if is_calendar(index):
-        if index[0] <= data.index[-1]:
-            raise InputError(
-                f"y starts at {index[0]}, but the rows so far end at {data.index[-1]}. Pass only the later rows."
-            )
-        require_time_order("y", data.index[-50:].append(index))
+    index = _labels_of_new_rows(data.index, frame.index)
     later = _later(fit, data, encoded(fit.model, frame, data.labels.categories)[0], index, given)
     checks.check_values(fit.recursion, later, fit.options.missing)
     return later
 
 
 def future_rows(fit: FittedModel, data: Dataset, steps: int, given: Regressors) -> Dataset:
-    index = continued(data.index, require_count("steps", steps))
+    index = dates_ahead(data.index, require_count("steps", steps), alignment.offered_dates(*given))
     future = _later(fit, data, np.full((steps, data.y.shape[1]), np.nan), index, given)
     checks.check_exposed(future, "a forecast", zero_allowed=True)
     return future

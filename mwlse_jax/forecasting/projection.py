@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_count, warn
-from mwlse_jax.data.calendar import row_name
 from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.filtering import State, run_paths
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of

@@ -77,7 +77,9 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
         return -2 * _log_likelihood(fit, first_row, own=False) + 2 * _effective_parameters(fit)
     if fit.options.estimator != "qmle":
         return float("nan")
-    count = fit.free.sum() + (fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian")
+    count = int(fit.free.sum()) + (
+        fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian"
+    )
     return -2 * _log_likelihood(fit, first_row, own=True) + count * (
         2 if name == "AIC" else np.log(len(fit.data.index) - first_row)
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mwlse_jax.backend.tracing import Snapshot
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.labels import Labels
@@ -70,7 +71,10 @@ class CustomModel(Model):
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
         if nonnegative is not None:
             raise InputError("nonnegative does not apply to a CustomModel. Set its bounds instead.")
-        stated = (self.step, self.names, self.start, self.lower, self.upper, self.lags)
+        d, k = len(labels.series), len(labels.exog)
+        past = (d,) if self.lags is None else (self.lags, d)
+        step = Snapshot(self.step, [((len(self.names),), past, past, x) for x in ([(k,), (d, k)] if k else [None])])
+        stated = (step, self.names, self.start, self.lower, self.upper, self.lags)
         return CustomRecursion(FAMILIES[self.family], Link(), len(labels.series), *stated)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.arrays import as_floats, in_order
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
@@ -51,9 +51,10 @@ def _matrices(name: str, given: ArrayLike | None, symbol: str, shape: tuple[int,
     return array.reshape(wanted)
 
 
-def flatten(recursion: BlockRecursion, coefs: Coefs, name: str) -> np.ndarray:
+def flatten(recursion: BlockRecursion, coefs: Coefs, name: str, labels: Labels) -> np.ndarray:
     theta = np.zeros(recursion.size)
-    for symbol, given in zip("cABD", coefs, strict=True):
+    for symbol, stated in zip("cABD", coefs, strict=True):
+        given = in_order(stated, labels.components, labels.exog if symbol == "D" else labels.components)
         blocks = [block for block in recursion.blocks if block.symbol == symbol]
         shape = _shape(recursion, blocks[0]) if blocks else (0, 0)
         for block, matrix in zip(blocks, _matrices(f"{name}.{symbol}", given, symbol, shape, len(blocks)), strict=True):
@@ -71,6 +72,12 @@ def flatten(recursion: BlockRecursion, coefs: Coefs, name: str) -> np.ndarray:
 
 
 def names(recursion: BlockRecursion, labels: Labels) -> list[str]:
+    """Labels that hold commas are put in quotes if two parameters would otherwise have one name."""
+    plain = _names(recursion, labels)
+    return plain if len(set(plain)) == len(plain) else _names(recursion, labels.quoted())
+
+
+def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
     rows = labels.components
     groups = [str(category) for category in labels.categories[:-1] for _ in labels.series] or [""] * len(rows)
     result = []

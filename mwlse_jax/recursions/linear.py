@@ -146,7 +146,7 @@ class LinearRecursion(BlockRecursion):
 
     def flatten(self, given: Coefficients, name: str, labels: Labels) -> np.ndarray:
         if isinstance(given, Coefs):
-            return block_matrices.flatten(self, given, name)
+            return block_matrices.flatten(self, given, name, labels)
         return super().flatten(given, name, labels)
 
     def persistence(self, theta: np.ndarray) -> float:

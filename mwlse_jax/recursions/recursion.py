@@ -1,7 +1,7 @@
 """What every model gives the engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -47,6 +47,13 @@ class History(NamedTuple):
 
     means: Array
     observations: Array
+
+
+def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether labels that are not quite the model's still show that they cannot be read by position."""
+    symbols = [[label.partition("[")[0] for label in labels] for labels in (given, names)]
+    moved = any(label != name and label in names for label, name in zip(given, names, strict=False))
+    return moved or (symbols[0] != symbols[1] and sorted(symbols[0]) == sorted(symbols[1]))
 
 
 class Recursion(ABC):
@@ -153,8 +160,8 @@ class Recursion(ABC):
             names = self.names(labels)
             if set(names) == set(named):
                 values = [named[key] for key in names]
-            elif isinstance(given, dict):
-                raise InputError(f"{name} must have exactly the keys {names}; got {list(given)}.")
+            elif isinstance(given, dict) or _in_another_order(list(named), names):
+                raise InputError(f"{name} must have exactly the keys {names}; got {list(named)}.")
         theta = as_floats(name, values)
         if theta.shape != (self.size,):
             raise InputError(f"{name} has shape {theta.shape}, but the model has {self.size} parameters.")

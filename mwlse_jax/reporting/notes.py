@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mwlse_jax.base.errors import listing
-from mwlse_jax.data.calendar import row_name
-from mwlse_jax.data.checks import constant_columns, identical_series
+from mwlse_jax.data.checks import constant_columns, identical_series, running_totals
+from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.chunks import distinct_gap
 from mwlse_jax.fitting.record import FittedModel
@@ -106,6 +106,7 @@ def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
 
 def _about_the_data(fit: FittedModel) -> Iterator[str]:
     data, lags = fit.data, fit.recursion.lags
+    yield from running_totals(fit.recursion, data)
     if pairs := identical_series(data, lags):
         yield f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep one of each pair."
     if len(data.columns) > len(data.index) and len(data.index) < 20:
@@ -181,7 +182,7 @@ def _contradicted(fit: FittedModel) -> list[str]:
 
 
 def remarks(fit: FittedModel) -> list[str]:
-    result = []
+    result = list(fit.data.notes)
     if fit.estimate.on_bound.any():
         result.append(
             f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, "

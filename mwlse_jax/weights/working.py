@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mwlse_jax.backend.small_matrices import first_lowest
-from mwlse_jax.backend.tracing import call_traced
+from mwlse_jax.backend.tracing import Snapshot, call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
 from mwlse_jax.recursions.families import Family, Multinomial
@@ -44,7 +44,7 @@ class Recipe:
 
     variances: tuple[Variance, ...] = ("family",)
     correlations: tuple[Correlation, ...] = (Equicorrelation(),)
-    covariance: Callable[..., Array] | None = None
+    covariance: Snapshot | None = None
     pooled: bool = False  # whether the series' variance parameters are shrunk towards a common value
 
     def rank(self, family: Family, gaps: bool) -> int:
@@ -109,14 +109,18 @@ class Recipe:
         return invert(value, scales[row], used, gaps)[0], working
 
 
-def _from_function(
-    function: Callable[..., Array], sample: Sample, mean: Array, residuals: Array
-) -> tuple[Weights, Working]:
-    n = mean.shape[1]
-    parameters = inspect.signature(function).parameters.values()
-    wants_past = (
-        sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) > 1
+def covariance_snapshot(function: Callable[..., Array], n: int) -> Snapshot:
+    """A function with two required arguments is given the previous row too."""
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = sum(
+        p.default is p.empty and p.kind in positional for p in inspect.signature(function).parameters.values()
     )
+    return Snapshot(function, [((n,), (n,)) if required > 1 else ((n,),)])
+
+
+def _from_function(function: Snapshot, sample: Sample, mean: Array, residuals: Array) -> tuple[Weights, Working]:
+    n = mean.shape[1]
+    wants_past = len(function.signatures[0]) > 1
     filled = sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, mean)
     arguments = (mean, lagged(filled, 1)) if wants_past else (mean,)
     matrices = jax.vmap(lambda *row: call_traced("covariance(mean[, previous_y])", function, *row))(*arguments)

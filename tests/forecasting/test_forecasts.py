@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwlse_jax as mw
-from mwlse_jax.data.calendar import continued
+from mwlse_jax.data.times.recognition import continued
 from mwlse_jax.forecasting.predictive import Counts
 from mwlse_jax.forecasting.scores import crps
 from tests.support import loop_means, quietly

@@ -199,3 +199,11 @@ def test_covariate_helpers(meningo):
         [5, 9, 4, 4, 3], pd.to_datetime(["2020-01-10", "2020-01-31", "2020-02-28", "2020-03-31", "2020-04-01"])
     )
     assert mw.return_directions(prices, frequency="M").iloc[:, 0].tolist() == [0, 1, 0]
+
+
+def test_commas_in_names_never_give_two_parameters_one_name(pair):
+    fit = mw.fit(mw.INGARCH(), pd.DataFrame(pair, columns=["a", "a,a"]))
+    assert fit.params.index.is_unique
+    assert fit.wald_test('B["a,a",a] = 0.1').statistic == pytest.approx(
+        ((fit.params.iloc[6] - 0.1) / fit.bse.iloc[6]) ** 2
+    )

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -131,3 +132,22 @@ def test_a_replication_depends_on_the_seed_and_its_number_only(samples):
 def test_a_bad_design_is_refused(model, coefs, options, message):
     with pytest.raises(ValueError, match=message):
         mw.simulate(model, coefs, 200, **options)
+
+
+def test_labelled_coefficients_are_read_by_label():
+    expected, names = mw.simulate(mw.INGARCH(), COUNTS, 200), ["a", "b"]
+    flat = {
+        "c[a]": 0.8,
+        "c[b]": 1,
+        "B[a,a]": 0.35,
+        "B[b,a]": 0.15,
+        "B[a,b]": 0.12,
+        "B[b,b]": 0.35,
+        "A[b]": 0.25,
+        "A[a]": 0.3,
+    }
+    tables = mw.Coefs(pd.Series(COUNTS.c, names), COUNTS.A, pd.DataFrame(COUNTS.B, names, names).iloc[::-1, ::-1])
+    for coefs in (flat, pd.Series(flat), tables):
+        assert np.array_equal(mw.simulate(mw.INGARCH(), coefs, 200), expected)
+    with pytest.raises(mw.InputError, match="exactly the keys"):
+        mw.simulate(mw.INGARCH(), pd.Series(flat), 200, series=["north", "south"])

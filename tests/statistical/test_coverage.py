@@ -95,8 +95,7 @@ def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
         )
         assert fits.converged.all()
         assert added.max() < 0.15
-        # The LSE of durations covers less than 93% on complete data too.
-        assert after.mean() >= (0.93 if before.mean() >= 0.93 else before.mean() - 0.01)
+        assert after.mean() >= 0.93
 
 
 @pytest.mark.parametrize(

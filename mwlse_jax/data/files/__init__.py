@@ -1,1 +1,1 @@
-"""Reading tables of series from files as people save them."""
+"""From a file to a table in memory."""

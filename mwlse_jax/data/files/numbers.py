@@ -1,15 +1,16 @@
 """Numbers with either decimal mark and any thousands separator."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.data.files.cells import Cell
+from mwlse_jax.data.reshaping.source import not_a_number
 
-_MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "."))
+_MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", ":"))
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf}
 # The typographic minus, and full-width digits and signs.
 _ASCII = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}
@@ -90,13 +91,10 @@ def decimal_marks(columns: Mapping[str, Sequence[Cell]], delimiter: str | None) 
     return chosen
 
 
-def parse_column(name: str, cells: Sequence[Cell], lines: Sequence[int], decimal: str) -> np.ndarray:
+def parse_column(name: str, cells: Sequence[Cell], place: Callable[[int], str], decimal: str) -> np.ndarray:
     values = [parse(cell, decimal) for cell in cells]
     if None in values:
         row = values.index(None)
-        raise InputError(
-            f"Column '{name}' holds {cells[row]!r} on line {lines[row]}, which is not a number. "
-            "Correct it, or leave the cell empty if the value is missing."
-        )
+        raise not_a_number(name, cells[row], place(row))
     numbers = np.array(values, float)
     return numbers.astype(np.int64) if (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all() else numbers

@@ -4,12 +4,16 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+import pandas as pd
+
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.data.files.cells import Cell, Grid
-from mwlse_jax.data.files.dates import readings
 from mwlse_jax.data.files.numbers import is_missing, is_number
+from mwlse_jax.data.reshaping.across import timed_headings
+from mwlse_jax.data.times.dates import readings
 
 Row = tuple[int, list[Cell]]
+_LONGEST_TITLE, _MOST_HEADER_ROWS = 20, 4
 _TOTAL = re.compile(r"(grand\s+)?(totals?|sum|summe|gesamt|mean|average|all)\b.*", re.IGNORECASE)
 
 
@@ -20,6 +24,7 @@ class Table:
     unnamed: set[str]
     blank_lines: list[int]  # those between data rows
     notes: list[str]
+    across: bool  # whether the times are in the header
 
 
 def as_text(cell: Cell) -> str:
@@ -81,6 +86,67 @@ def _header_position(rows: list[Row], width: int) -> int:
     return place
 
 
+def _across_position(rows: list[Row]) -> int | None:
+    """The place of a header of times, which only a title and no data may precede."""
+    for place, (_, cells) in enumerate(rows[: min(_LONGEST_TITLE, len(rows) - 1)]):
+        if timed := timed_headings([as_text(cell) for cell in cells]):
+            below = [as_text(cell) for cell in rows[place + 1][1]]
+            named_by_dates = any(readings(text) and not is_number(text) for text in below[: timed[0] + 1])
+            # Years beside years, with no name before them, are a row of data.
+            bare = is_number(cells[timed[0]]) and not any(map(_is_text, below[: timed[0]]))
+            return None if named_by_dates or bare else place
+        if sum(map(is_value, cells)) > 1:
+            break
+    return None
+
+
+def _header_span(rows: list[Row], place: int, stated: int | None) -> tuple[int, int]:
+    """The first and last rows of the header. Several rows are taken together if one of them groups the columns."""
+
+    def groups(cells: list[Cell]) -> bool:
+        names = [cell for cell in cells if cell != ""]
+        return len(set(names)) < len(names)
+
+    top = bottom = place
+    while (
+        top
+        and rows[top - 1][0] == rows[top][0] - 1
+        and _filled(rows[top - 1][1][1:])
+        and groups(_joined([cells for _, cells in rows[top : place + 1]]))
+    ):
+        top -= 1
+    if stated is not None:
+        return top, min(top + stated, len(rows) - 1) - 1
+    while (
+        bottom + 2 < len(rows)
+        and bottom - top < _MOST_HEADER_ROWS
+        and not any(map(is_value, rows[bottom + 1][1]))
+        and any(map(is_value, rows[-1][1]))
+        and rows[bottom + 1][1] != rows[place][1]
+    ):
+        bottom += 1
+    block = [cells for _, cells in rows[top : bottom + 1]]
+    merged = "" in block[0][1:]
+    return top, bottom if top < place or merged or any(groups(cells) or len(cells) == 1 for cells in block) else place
+
+
+def _reaching_right(names: list[str]) -> list[str]:
+    return pd.Series([name or None for name in names]).ffill().fillna("").tolist()
+
+
+def _joined(block: list[list[Cell]]) -> list[Cell]:
+    """One name a column. A merged cell reaches over the empty ones after it, and a row of equal names says nothing."""
+    if len(block) == 1:
+        return block[0]
+    width = max(map(len, block))
+    levels = [[as_text(cell) for cell in cells] + [""] * (width - len(cells)) for cells in block]
+    first = next((level[0] for level in reversed(levels) if level[0]), "")
+    named = [level[1:] for level in levels if any(level[1:])]
+    named[:-1] = [_reaching_right(level) for level in named[:-1]]
+    named = [level for level in named if len(set(level)) > 1] or named[:1]
+    return [first, *(" ".join(filter(None, parts)) for parts in zip(*named, strict=True))]
+
+
 def _names(header: list[Cell], width: int) -> tuple[list[str], set[str]]:
     given = [" ".join(as_text(cell).split()) for cell in header] + [""] * (width - len(header))
     given[0] = given[0].removeprefix("#").strip() or given[0]
@@ -97,14 +163,19 @@ def _is_footer(cells: list[Cell], width: int) -> bool:
     return _is_text(first) and (is_note or bool(_TOTAL.fullmatch(as_text(first))))
 
 
-def find_table(grid: Grid) -> Table:
+def find_table(grid: Grid, header_rows: int | None = None) -> Table:
     rows = [row for row in grid.rows if row[1]]
     if len(rows) < 2:
         raise InputError("The file has no rows of data.")
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    place = 0 if grid.has_header else _header_position(rows, width)
-    header, body = rows[place][1] if place >= 0 else [], rows[place + 1 :]
-    notes = [f"Lines {rows[0][0]} to {rows[place][0] - 1} are skipped as a title."] if place > 0 else []
+    across = _across_position(rows)
+    place = 0 if grid.has_header else _header_position(rows, width) if across is None else across
+    top, bottom = (
+        (place, place) if grid.has_header or place < 0 or across is not None else _header_span(rows, place, header_rows)
+    )
+    header, body = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else [], rows[bottom + 1 :]
+    notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] if top > 0 else []
+    notes += [f"Lines {rows[top][0]} to {rows[bottom][0]} together are the header."] if bottom > top else []
     if place < 0:
         warn("The file has no header, so its first line is data and the columns are named by position.")
     elif len(header) == width - 1 and grid.delimiter == " ":
@@ -121,7 +192,10 @@ def find_table(grid: Grid) -> Table:
     if not body:
         raise InputError("The file has a header but no rows of data.")
     if not any(map(is_value, body[0][1])) and any(map(_is_text, body[0][1])) and any(map(is_value, body[-1][1])):
-        raise InputError(f"Line {body[0][0]} has no values. If it holds units or a second header, delete it.")
+        raise InputError(
+            f"Line {body[0][0]} has no values. If it holds units or a second header, pass "
+            f"header_rows={bottom - top + 2} (--header-rows) to join it to the names, or delete it."
+        )
     for line, cells in body:
         if len(cells) > width or (header and len(cells) > len(header) and grid.delimiter == ","):
             raise InputError(
@@ -134,4 +208,4 @@ def find_table(grid: Grid) -> Table:
     }
     columns = {name: cells for name, cells in columns.items() if name not in unnamed or _filled(cells)}
     blank = [line for line, cells in grid.rows if not cells and body[0][0] < line < body[-1][0]]
-    return Table(columns, [line for line, _ in body], unnamed, blank, notes)
+    return Table(columns, [line for line, _ in body], unnamed, blank, notes, across is not None)

@@ -1,15 +1,19 @@
 """Dates in their many spellings. Where day and month could swap, only a regular calendar decides."""
 
 import datetime
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.calendar import first_skip
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.data.times.calendar import first_skip
+from mwlse_jax.data.times.weeks import dated_weeks, systems_for
 
 # How the months begin in English, German, French, Spanish, Italian, Dutch and Portuguese.
 _MONTHS = (
@@ -19,6 +23,7 @@ _MONTHS = (
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
+_PART = r"(q|m|w|kw|wk|week|ew)\.?"
 _ORDERS = ("ymd", "dmy", "mdy", "ym", "my")
 _FIELD = r"(\d{1,4}|@\d+)"
 _FIELDS = re.compile(rf"{_FIELD}[-/.,\s]+{_FIELD}(?:[-/.,\s]+{_FIELD})?\.?")
@@ -51,18 +56,26 @@ def _from_fields(fields: Sequence[str], order: str) -> datetime.datetime | None:
     return date if 1000 <= date.year <= 2260 else None
 
 
-def _period(text: str) -> datetime.datetime | None:
-    """The first day of a quarter, an ISO week or a month written as 1985Q1, 1985-W01 or 1985M01."""
-    if found := re.fullmatch(r"(\d{4})[-/:\s]*([qwm])\s*(\d\d?)", text):
+def year_and_part(cell: str) -> tuple[int, str, int] | None:
+    """The year, "q", "w" or "m", and the number in labels such as 1985Q1, 2022-KW01 and W01/2022."""
+    if found := re.fullmatch(rf"(\d{{4}})[-/:_\s]*{_PART}[-\s]*(\d\d?)", cell, re.IGNORECASE):
         year, kind, number = found.groups()
-    elif found := re.fullmatch(r"([qw])(\d\d?)[-/\s]+(\d{4})", text):
+    elif found := re.fullmatch(rf"{_PART}\s*(\d\d?)[-/,\s]+(\d{{4}})", cell, re.IGNORECASE):
         kind, number, year = found.groups()
     else:
         return None
+    return int(year), kind.lower() if kind.lower() in "qm" else "w", int(number)
+
+
+def _period(text: str) -> datetime.datetime | None:
+    """The first day of a quarter, a month or an ISO week. `parse_dates` decides whether a week 53 exists."""
+    if (found := year_and_part(text)) is None:
+        return None
+    year, kind, number = found
     try:
         if kind == "w":
-            return datetime.datetime.fromisocalendar(int(year), int(number), 1)
-        return datetime.datetime(int(year), int(number) * 3 - 2 if kind == "q" else int(number), 1)
+            return datetime.datetime.fromisocalendar(year, min(number, 52) if number == 53 else number, 1)
+        return datetime.datetime(year, number * 3 - 2 if kind == "q" else number, 1)
     except ValueError:
         return None
 
@@ -114,16 +127,48 @@ def _iso(cells: Sequence[str]) -> pd.DatetimeIndex | None:
     return None
 
 
-def parse_dates(name: str, cells: Sequence[str], lines: Sequence[int], dayfirst: bool | None) -> pd.DatetimeIndex:
+class Dating(NamedTuple):
+    """What the user said about the dates."""
+
+    dayfirst: bool | None = None
+    weeks: str | None = None
+
+
+def parse_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
+    """`place` names a cell's line or row. Each distinct cell is read once, as a long table repeats them."""
+    codes, distinct = pd.factorize(np.asarray(cells, object))
+    return _distinct_dates(name, list(distinct), lambda code: place(int(np.argmax(codes == code))), dating)[codes]
+
+
+def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIndex | None:
+    parts = list(
+        itertools.takewhile(lambda part: part and part[1] == "w" and 1 <= part[2] <= 53, map(year_and_part, cells))
+    )
+    if len(parts) < len(cells):
+        return None
+    years, weeks = np.array([(part[0], part[2]) for part in parts if part]).T
+    if (dates := dated_weeks(years, weeks, systems_for([name], stated))[0]) is None:
+        raise InputError(
+            f"Column '{name}' has a week 53 in a year without one: see {listing(np.array(cells)[weeks == 53])}. "
+            "Correct it."
+        )
+    return dates
+
+
+def _distinct_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
+    dayfirst = dating.dayfirst
+    if (dates := _weeks(name, cells, dating.weeks)) is not None:
+        return dates
     if (dates := _iso(cells)) is not None:
         return dates
     orders = [order for order in _ORDERS if dayfirst is None or order != ("mdy" if dayfirst else "dmy")]
     rows = [readings(cell) for cell in cells]
-    for cell, line, row in zip(cells, lines, rows, strict=True):
+    for number, (cell, row) in enumerate(zip(cells, rows, strict=True)):
         orders = [order for order in orders if order in row or "any" in row]
         if not orders:
             raise InputError(
-                f"Column '{name}' holds {cell!r} on line {line}, which is not a date like those above it. Correct it."
+                f"Column '{name}' holds {cell!r} on {place(number)}, which is not a date like those above it. "
+                "Correct it."
             )
     # A two-digit year leads only where nothing else makes sense.
     if "ymd" in orders and {"dmy", "mdy"} & set(orders) and dayfirst is not None:

@@ -1,0 +1,107 @@
+"""From a file's cells to typed columns."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.data.files import numbers
+from mwlse_jax.data.files.cells import Cell
+from mwlse_jax.data.files.structure import Table, as_text
+from mwlse_jax.data.reshaping.across import timed_headings, turned
+from mwlse_jax.data.reshaping.source import Request, Source, sample_of
+from mwlse_jax.data.times.counters import unit_of
+from mwlse_jax.data.times.dates import readings, year_and_part
+
+# Eurostat writes a flag after a value, or after the colon that marks a missing one: 168 p is provisional.
+_FLAGGED = re.compile(r"(:|[-\d.,]+) ?[bcdefmnprsuz]{1,3}")
+
+
+def _kind(name: str, cells: list[Cell]) -> str:
+    """ "date", "number", "text" or "empty", by the majority of the cells."""
+    present = [cell for cell in cells if not numbers.is_missing(cell)]
+    sample = sample_of(present)
+    if not sample:
+        return "empty"
+    dated = [cell for cell in sample if isinstance(cell, str) and readings(cell)]
+    counted = sum(map(numbers.is_number, sample))
+    # 01.1985 and 1985.01 are also numbers; the column's name and the leading zeros tell.
+    dotted = unit_of(name) is not None and len(dated) == len(sample) and not any(str(cell).isdigit() for cell in dated)
+    if 2 * len(dated) > len(sample) and (2 * counted <= len(sample) or dotted):
+        return "date"
+    return "number" if 2 * counted >= len(sample) else "text"
+
+
+def _without_flags(table: Table) -> None:
+    if not any("\\" in name or ":" in cells for name, cells in table.columns.items()):
+        return
+    for name, cells in table.columns.items():
+        bare = [found[1] if isinstance(cell, str) and (found := _FLAGGED.fullmatch(cell)) else cell for cell in cells]
+        if bare != cells:
+            table.columns[name] = bare
+            if (note := "The flags after the values are dropped.") not in table.notes:
+                table.notes.append(note)
+
+
+def _marked_missing(cells: list[Cell], marks: Sequence[object]) -> list[Cell]:
+    texts, values = {str(mark).strip() for mark in marks}, {numbers.parse(str(mark), ".") for mark in marks} - {None}
+    return ["NA" if cell in texts or (values and numbers.parse(cell, ".") in values) else cell for cell in cells]
+
+
+def _with_time_down(table: Table) -> Table:
+    timed = {list(table.columns)[j] for j in timed_headings(list(table.columns))}
+    others = [name for name in table.columns if name not in timed and not year_and_part(name)]
+    keys = [name for name in others if _kind(name, table.columns[name]) == "text"] or others[:1]
+    columns = turned(
+        table.columns | {name: [as_text(cell) for cell in table.columns[name]] for name in keys}, keys, table.notes
+    )
+    return Table(columns, [table.lines[0] - 1] * len(timed), set(), [], table.notes, False)
+
+
+def typed(table: Table, request: Request, decimal: str | None, delimiter: str | None) -> Source:
+    _without_flags(table)
+    table = _with_time_down(table) if table.across else table
+    columns = {
+        name: _marked_missing(cells, request.na_values) if request.na_values else cells
+        for name, cells in table.columns.items()
+    }
+    kinds = {name: _kind(name, cells) for name, cells in columns.items()}
+    if request.empty is not None:
+        kinds = {name: "number" if kind == "empty" and not any(columns[name]) else kind for name, kind in kinds.items()}
+    asked = {*(request.columns or ()), *request.also}
+    numeric = {
+        name: cells
+        for name, cells in columns.items()
+        if kinds[name] == "number" or (name in asked and kinds[name] == "empty")
+    }
+    marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
+    source = Source(
+        frame=pd.DataFrame(),
+        kinds=kinds,
+        lines=table.lines,
+        unnamed=table.unnamed,
+        blank_lines=table.blank_lines,
+        notes=table.notes,
+    )
+    values = {}
+    for name, cells in numeric.items():
+        if request.empty is not None and name not in request.also and not unit_of(name):
+            cells = [float(request.empty) if cell == "" else cell for cell in cells]
+        if any(isinstance(cell, str) and len(cell) > 1 and cell[0] == "0" and cell.isdigit() for cell in cells):
+            source.spelled[name] = [as_text(cell) for cell in cells]
+        try:
+            values[name] = numbers.parse_column(name, cells, source.place, marks[name])
+        except InputError as error:
+            source.faults[name] = error
+    for name in columns.keys() - values.keys():
+        values[name] = np.array(
+            [
+                None if numbers.is_missing(cell) and (cell == "" or name not in (request.by or ())) else as_text(cell)
+                for cell in columns[name]
+            ],
+            object,
+        )
+    source.frame = pd.DataFrame({name: values[name] for name in columns})
+    return source

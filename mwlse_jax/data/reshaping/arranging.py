@@ -1,0 +1,200 @@
+"""The one way from a typed table to series: find the time and the keys, then reshape, order and difference."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.data.reshaping import events, long
+from mwlse_jax.data.reshaping.clock import Clock, clocks_of, counters_in
+from mwlse_jax.data.reshaping.order import in_given_order, in_time_order
+from mwlse_jax.data.reshaping.source import Request, Source
+from mwlse_jax.data.reshaping.totals import increments
+from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.counters import names_an_identifier, unit_of
+
+
+class Arranged(NamedTuple):
+    series: pd.DataFrame  # `attrs["notes"]` says what was decided
+    others: dict[str, pd.DataFrame]  # the columns in `also`: one column if the series share it, else one a series
+
+
+class Layout(NamedTuple):
+    counters: dict[str, np.ndarray]
+    clock: Clock | None
+    keys: list[str]  # none for a wide table
+
+    @property
+    def taken(self) -> set[str]:
+        return {*self.counters, *(self.clock.columns if self.clock else ()), *self.keys}
+
+
+def layout_of(source: Source, request: Request, *, sure: bool = False) -> Layout:
+    source.require(request.named)
+    counters, keys = counters_in(source, request, sure=sure), list(request.by or ())
+    asked = {*(request.columns or ()), *request.also}
+    for clock, alone in clocks_of(source, counters, request):
+        repeats = long.is_long(clock.index)
+        if repeats and request.by is None and not (request.count or request.durations):
+            timing = {name for name in counters if not names_an_identifier(name) and unit_of(name)}
+            keys = long.find_keys(source, clock.index, {*clock.columns, *asked, *timing}) or []
+        # In a long table, a column that numbers the rows is no time.
+        numbers_rows = not is_calendar(clock.index) and bool(keys) and not repeats
+        if (alone and not numbers_rows) or (keys and repeats):
+            return Layout(counters, clock, keys)
+    if request.by is None and (stacked := long.stacked_keys(source, {*asked, *counters})):
+        advice = (
+            f"Column '{stacked}' seems to name series that are stacked one below the other. If so, pass "
+            f"by='{stacked}' (--by)"
+        )
+        if request.columns is None:
+            call = "" if source.lines is not None else " Both are options of mw.to_series."
+            raise InputError(f"{advice}; if not, name the series with columns (--columns).{call}")
+        warn(f"{advice}.")
+    return Layout(counters, None, keys)
+
+
+def _usable(source: Source, layout: Layout, request: Request) -> list[str]:
+    """The columns that could be series."""
+    text = [name for name in source.of_kind("text") if not unit_of(name)] if request.labels else []
+    names = [
+        name
+        for name in source.kinds
+        if (source.kinds[name] == "number" or name in text) and name not in {*layout.taken, *request.also}
+    ]
+    if not names:
+        raise InputError(
+            f"There is no column of numbers to take as a series among {listing(source.kinds)}. Name the columns, or "
+            "if each row is an event pass count='D' (--count)."
+        )
+    return [name for name in names if not names_an_identifier(name)] or names
+
+
+def _why_left_out(source: Source, layout: Layout, name: str) -> str:
+    if name in layout.counters:
+        return "counts time or rows"
+    if source.kinds[name] == "number":
+        return "an identifier"
+    words = [cell for cell in source.frame[name].dropna().unique()[:100] if not re.search(r"\d", str(cell))]
+    mixed = source.kinds[name] == "text" and len(words) == 1 < source.frame[name].nunique()
+    return f"numbers and {words[0]!r}, which na_values can mark as missing" if mixed else source.kinds[name]
+
+
+def _from_wide(source: Source, layout: Layout, request: Request) -> dict[str | None, pd.DataFrame]:
+    names = list(request.columns or _usable(source, layout, request))
+    used = {*names, *request.also, *(layout.clock.columns if layout.clock else ())}
+    if request.columns is None and (left := [name for name in source.kinds if name not in used]):
+        reasons = [f"{name} ({_why_left_out(source, layout, name)})" for name in left]
+        warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
+    series = pd.DataFrame({name: source.values(name, labels=request.labels) for name in names})
+    parts = {None: series} | {name: source.values(name, labels=request.labels).to_frame() for name in request.also}
+    return {name: part if layout.clock is None else part.set_axis(_times(layout.clock)) for name, part in parts.items()}
+
+
+def _times(clock: Clock) -> pd.Index:
+    return clock.index.rename(clock.columns[-1])
+
+
+def _value_columns(source: Source, layout: Layout, request: Request, codes: np.ndarray) -> list[str]:
+    if request.columns is not None:
+        return list(request.columns)
+    names = _usable(source, layout, request)
+    names = [name for name in names if not long.describes_series(source, name, codes)] or names
+    if layout.keys == ["unique_id"] and "y" in names:
+        return ["y"]
+    if len(names) > 1:
+        call = "Pass" if source.lines is not None else "With mw.to_series, pass"
+        raise InputError(
+            f"This is a long table whose series are named by {listing(layout.keys)}, with several columns of values: "
+            f"{listing(names, 12)}. "
+            f"{call} by={layout.keys!r} and one of them, as in columns={names[0]!r} (--by, --columns)."
+        )
+    return names
+
+
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    return pd.concat([table.add_prefix(f"{name} ") for name, table in tables.items()], axis=1)
+
+
+def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One column if all series have the same values."""
+    first = table.bfill(axis=1).iloc[:, 0]
+    return first.to_frame(name) if (table.eq(first, axis=0) | table.isna()).all(axis=None) else table
+
+
+def _from_long(source: Source, layout: Layout, request: Request, notes: list[str]) -> dict[str | None, pd.DataFrame]:
+    codes, names = long.series_names(source, layout.keys)
+    times = long.order_within(codes) if layout.clock is None else _times(layout.clock)
+    if layout.clock is None and len(set(np.bincount(codes))) > 1:
+        raise InputError(
+            f"The series named by {listing(layout.keys)} differ in length, and no column says when they start. Name "
+            "one with time (--time)."
+        )
+
+    def wide(name: str, empty: float | None) -> pd.DataFrame:
+        return long.pivoted(source, source.values(name, labels=request.labels), times, codes, names, empty)
+
+    values = _value_columns(source, layout, request, codes)
+    series = _side_by_side({name: wide(name, request.empty) for name in values})
+    notes.append(
+        f"A long table: {listing(values)} for each of the {len(names)} series named by {' and '.join(layout.keys)}."
+    )
+    if request.empty is None and (absent := len(series) * len(names) - len(codes)):
+        notes.append(f"{absent:,} cells have no row, and are missing. If they are 0, pass empty=0 (--empty 0).")
+    return {None: series} | {name: shared_or_own(wide(name, None), name) for name in request.also}
+
+
+def _from_events(source: Source, layout: Layout, request: Request, notes: list[str]) -> pd.DataFrame:
+    if layout.clock is None:
+        raise InputError("An event log needs the events' dates or times. Name their column with time (--time).")
+    if request.also or (request.durations and (layout.keys or request.columns)):
+        raise InputError(
+            "An event log gives no covariates, and its durations are one series. Leave out the other columns."
+        )
+    times = _times(layout.clock)
+    if request.count is None:
+        return events.durations(times, notes)
+    codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
+    sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
+    tables = {name: events.counted(times, size, codes, names or [name], request.count) for name, size in sizes.items()}
+    notes.append(
+        f"{len(times):,} events are summed by period ({request.count}). The log may cover only part of the first and "
+        "the last."
+    )
+    return _side_by_side(tables) if names else pd.concat(tables.values(), axis=1)
+
+
+def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Counts that reshaping made floats become integers again."""
+    floats = frame.select_dtypes("float")
+    whole = ((floats % 1 == 0) & (floats.abs() < 2**53)).all()
+    return frame.astype(dict.fromkeys(whole.index[whole], np.int64)) if whole.any() else frame
+
+
+def arrange(source: Source, request: Request, layout: Layout | None = None) -> Arranged:
+    layout, notes = layout or layout_of(source, request), list(source.notes)
+    if request.count or request.durations:
+        parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
+    else:
+        parts = _from_long(source, layout, request, notes) if layout.keys else _from_wide(source, layout, request)
+    notes += [
+        f"Series: {listing(parts[None].columns, 12)}.",
+        f"Time: {' and '.join(layout.clock.columns) if layout.clock else 'no column found'}.",
+    ]
+    for name, part in parts.items():
+        said, empty = (notes, request.empty) if name is None else ([], None)
+        if layout.clock is not None and not (request.count or request.durations):
+            parts[name] = in_time_order(part, source.place, request.periods, empty, said)
+        elif layout.clock is None and not layout.keys:
+            parts[name] = in_given_order(part, source, layout.counters, said)
+    series = parts.pop(None)
+    if request.cumulative:
+        series = increments(series, request.cumulative, notes)
+    series = _whole_numbers(series) if layout.keys or request.cumulative or request.empty is not None else series
+    series.attrs["notes"] = notes
+    return Arranged(series, {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()})

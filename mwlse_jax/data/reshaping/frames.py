@@ -1,0 +1,167 @@
+"""Tables in memory: `to_series`, and what `fit` does with a table that is not yet a column a series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.data.reshaping import long
+from mwlse_jax.data.reshaping.across import timed_headings, turned
+from mwlse_jax.data.reshaping.arranging import arrange, layout_of, shared_or_own
+from mwlse_jax.data.reshaping.clock import clocks_of, counters_in
+from mwlse_jax.data.reshaping.source import Request, Source, source_of
+from mwlse_jax.data.tables import as_frame
+from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.counters import names_an_identifier, unit_of
+from mwlse_jax.data.times.dates import Dating
+from mwlse_jax.data.times.recognition import times_of
+
+
+def _source(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
+    source = source_of(frame, na_values)
+    keys = [name for name in source.of_kind("text") if not unit_of(name)]
+    if source.of_kind("date") or not keys or not timed_headings(list(source.kinds)):
+        return source
+    notes: list[str] = []
+    columns = turned({name: list(column) for name, column in source.frame.items()}, keys, notes)
+    return replace(source_of(pd.DataFrame(columns)), notes=notes)
+
+
+def to_series(
+    frame: TableLike,
+    *,
+    columns: str | Sequence[str] | None = None,
+    time: str | None = None,
+    by: str | Sequence[str] | None = None,
+    labels: bool = False,
+    periods: str = "check",
+    cumulative: bool | str = False,
+    empty: float | None = None,
+    na_values: object = (),
+    count: str | None = None,
+    durations: bool = False,
+    dayfirst: bool | None = None,
+    weeks: str | None = None,
+) -> pd.DataFrame:
+    """Reshape a table into a column a series and a row a period, oldest first.
+
+    The table may be wide, long, have its times across the columns, or log events. Where the time, the keys and
+    the values are plain no option is needed; otherwise the error says which to pass.
+
+    Args:
+        frame: a pandas or polars frame, or a dict of columns. Its index counts as columns.
+        columns: the series; in a long table, the column of values; in an event log, the sizes to add up.
+            By default, the numeric columns that are neither time nor identifiers.
+        time: the column that holds the time.
+        by: the columns that name the series of a long table or an event log.
+        labels: take text columns as series too, for `CategoricalAR`.
+        periods: skipped periods are an error ("check"), become rows of NaN ("fill"), or are passed over ("ignore").
+        cumulative: True if the values are running totals, to take their increments. A total that falls is an
+            error, unless this is "gaps" (the increment becomes NaN) or "backdate" (the earlier totals are lowered).
+        empty: the value of empty cells and absent rows, usually 0. By default they are missing.
+        na_values: one or several marks of a missing value, such as "X" or -99.
+        count: count the events in each period: "D", "W" (from Monday), "M", "Q", "Y", "h", "15min" and so on.
+        durations: give the seconds between the events' distinct times.
+        dayfirst: whether 01/02/2024 is 1 February, where the calendar does not show it.
+        weeks: "iso" or "mmwr": how week numbers are dated, where their weeks 53 do not show it.
+
+    Returns:
+        The series on a time index. `attrs["notes"]` says what was decided.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> rows = {"day": ["2024-01-01", "2024-01-01", "2024-01-02", "2024-01-02"], "site": list("abab"), "n": [3, 5,
+        4, 1]}
+        >>> mw.to_series(rows).to_dict("list")
+        {'a': [3, 4], 'b': [5, 1]}
+    """
+    request = Request(
+        columns=columns,
+        time=time,
+        by=by,
+        labels=labels,
+        periods=periods,
+        cumulative=cumulative,
+        empty=empty,
+        na_values=na_values,
+        count=count,
+        durations=durations,
+        dating=Dating(dayfirst, weeks),
+    )
+    table = frame if isinstance(frame, pd.DataFrame) else as_frame("frame", frame)
+    if table.empty and not len(table):
+        raise InputError("The table has no rows.")
+    if empty is not None:
+        table = table.fillna(dict.fromkeys(table.select_dtypes("number").columns, empty))
+    return arrange(_source(table, request.na_values), request).series
+
+
+def _is_plainly_wide(frame: pd.DataFrame) -> bool:
+    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    timed = is_calendar(frame.index) or frame.index.dtype.kind in "iuf"
+    suspects = any(unit_of(name) or names_an_identifier(name) for name in map(str, frame.columns))
+    return numeric and timed and not suspects and not frame.index.has_duplicates
+
+
+def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The series in a table that was passed to be fitted, and what was done to it.
+
+    A wide table keeps its rows and their order, and loses only the columns that surely count time or identify.
+    """
+    if _is_plainly_wide(frame):
+        return frame, []
+    source, request = _source(frame), Request(labels=labels, periods="ignore")
+    if labels and not source.of_kind("date"):
+        request = replace(request, by=[])  # the labels of a categorical series are no keys
+    layout = layout_of(source, request, sure=True)
+    if layout.keys or source.notes:
+        series = arrange(source, request, layout).series
+        return series, [note for note in series.attrs["notes"] if not note.startswith(("Series:", "Time:"))]
+    stated = {str(column): column for column in frame.columns}
+    timing = [*layout.counters, *(layout.clock.columns if layout.clock else ())]
+    left = [name for name in stated if name in timing or _surely_identifies(name, source.frame.get(name))]
+    if not left or len(left) == len(stated):
+        return frame, []
+    frame = frame.drop(columns=[stated[name] for name in left])
+    if layout.clock is not None and times_of(frame.index) is None:
+        frame = frame.set_axis(layout.clock.index.rename(layout.clock.columns[-1]))
+    if source.of_kind("date") == left:
+        return frame, []
+    return frame, [f"Not series, because they count time or identify: {listing(left)}. Rename a column to keep it."]
+
+
+def _surely_identifies(name: str, column: pd.Series | None) -> bool:
+    return column is not None and names_an_identifier(name) and column.nunique() in (1, len(column))
+
+
+def as_wide_regressors(frame: pd.DataFrame) -> dict[str, pd.DataFrame] | None:
+    """Each column of a long table of covariates, with a column a series; None if the table is not long."""
+    if _is_plainly_wide(frame) or (isinstance(frame.index, pd.RangeIndex) and not source_of(frame).of_kind("date")):
+        return None
+    source, request = source_of(frame), Request(periods="ignore", labels=True)
+    clock = next((clock for clock, _ in clocks_of(source, counters_in(source, request, sure=True), request)), None)
+    keys = long.find_keys(source, clock.index, clock.columns) if clock and long.is_long(clock.index) else None
+    if clock is None or not keys:
+        return None
+    codes, names = long.series_names(source, keys)
+    values = [name for name in source.kinds if name not in {*keys, *clock.columns}]
+    return {
+        name: shared_or_own(long.pivoted(source, source.frame[name], clock.index, codes, names, None), name)
+        for name in values
+    }
+
+
+def with_dates_as_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of covariates whose dates are a column of text or of date objects."""
+    dated = [
+        name
+        for name, column in frame.items()
+        if column.dtype.kind == "O"
+        and not isinstance(column.dtype, pd.CategoricalDtype)
+        and column.is_unique
+        and (times := times_of(pd.Index(column)))
+        and is_calendar(times.values)
+    ]
+    return frame.set_index(dated[0]) if len(dated) == 1 < frame.shape[1] and times_of(frame.index) is None else frame

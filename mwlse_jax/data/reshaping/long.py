@@ -1,0 +1,126 @@
+"""Long tables: a row for each time and series, with key columns that name the series."""
+
+import calendar
+import itertools
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.data.reshaping.source import Source
+from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.data.times.counters import names_an_identifier, unit_of
+
+# A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or coinciding events.
+_REPEATED_SHARE = 1 / 3
+_MOST_CANDIDATES, _MOST_KEYS = 8, 4
+_SHORTEST_STACKED = 5
+# Labels that divide time, and so name no series.
+_PARTS_OF_TIME = re.compile(
+    r"(spring|summer|autumn|fall|winter|[qh][1-4]|\d{4}\D{1,3}\d{2,4}|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)",
+    re.IGNORECASE,
+)
+
+
+def is_long(times: pd.Index) -> bool:
+    return bool(times.has_duplicates and times.duplicated().mean() >= _REPEATED_SHARE)
+
+
+def _divides_time(name: str, labels: pd.Series) -> bool:
+    words = map(str, labels.dropna().unique()[:50])
+    return unit_of(name) not in (None, "row") or all(
+        _PARTS_OF_TIME.fullmatch(word)
+        or (word.isalpha() and len(word) <= 9 and word[:3].title() in calendar.month_abbr)
+        for word in words
+    )
+
+
+def key_candidates(source: Source, taken: Collection[str]) -> list[str]:
+    """Text first, then codes, then any other whole numbers."""
+    numbers = [
+        name for name in source.of_kind("number") if source.frame[name].dtype.kind in "iuO" or name in source.spelled
+    ]
+    codes = [name for name in numbers if name in source.spelled or names_an_identifier(name)]
+    names = dict.fromkeys([*source.of_kind("text"), *codes, *numbers])
+    return [name for name in names if name not in taken and not _divides_time(name, source.keys(name))]
+
+
+def _codes(source: Source, keys: Sequence[str]) -> np.ndarray:
+    """Each row's series, numbered in the order of the keys' values."""
+    table = pd.DataFrame({name: source.frame[name] for name in keys})
+    return table.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+
+
+def find_keys(source: Source, times: pd.Index, taken: Collection[str]) -> list[str] | None:
+    """The fewest columns that tell each time's rows apart, and name about as many series as it has rows."""
+    rows, moments = times.value_counts().max(), pd.factorize(times)[0].astype(np.int64)
+    candidates = [
+        name for name in key_candidates(source, taken) if 1 < source.frame[name].nunique(dropna=False) <= 2 * rows
+    ][:_MOST_CANDIDATES]
+    nearly = None
+    for size in range(1, _MOST_KEYS + 1):
+        for keys in itertools.combinations(candidates, size):
+            codes = _codes(source, keys)
+            repeats = pd.Index(moments * (codes.max() + 1) + codes).duplicated().mean()
+            plain_numbers = any(source.kinds[name] == "number" and not names_an_identifier(name) for name in keys)
+            if codes.max() < (1 if plain_numbers else 2) * rows and not repeats:
+                return list(keys)
+            # These keys leave a few rows twice, which `pivoted` will name.
+            nearly = nearly or (list(keys) if repeats < 0.05 and codes.max() < rows else None)
+    return nearly
+
+
+def stacked_keys(source: Source, taken: Collection[str]) -> str | None:
+    """In a table without times, a column of names that cuts it into blocks of one length."""
+    for name in key_candidates(source, taken):
+        if source.kinds[name] == "text" or names_an_identifier(name):
+            codes = pd.factorize(source.frame[name])[0]
+            sizes = np.bincount(codes + 1)[1:]
+            if len(sizes) > 1 and sizes.min() == sizes.max() >= _SHORTEST_STACKED and (np.diff(codes) >= 0).all():
+                return name
+    return None
+
+
+def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's series, and the series' names: their keys, joined by spaces."""
+    codes = _codes(source, keys)
+    first = np.unique(codes, return_index=True)[1]
+    parts = pd.DataFrame({name: source.keys(name).iloc[first].to_numpy(object) for name in keys})
+    for row, column in np.argwhere(parts.isna().all(axis=1).to_numpy()[:, None])[:1]:
+        raise InputError(
+            f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, or drop the row."
+        )
+    words = [
+        [f"{part:.15g}" if isinstance(part, float) else str(part) for part in row.dropna()]
+        for _, row in parts.iterrows()
+    ]
+    names = [" ".join(row) for row in words]
+    return codes, names if len(set(names)) == len(names) else [" / ".join(row) for row in words]
+
+
+def describes_series(source: Source, name: str, codes: np.ndarray) -> bool:
+    """Whether a column is a code or an attribute: the same in all rows of a series."""
+    return names_an_identifier(name) or bool(source.frame[name].groupby(codes).nunique().max() <= 1)
+
+
+def pivoted(
+    source: Source, values: pd.Series, times: pd.Index, codes: np.ndarray, names: Sequence[str], empty: float | None
+) -> pd.DataFrame:
+    """A cell that has no row is NaN, or `empty`."""
+    cells = pd.MultiIndex.from_arrays([times, codes])
+    for row in np.flatnonzero(cells.duplicated())[:1]:
+        first = int(((times == times[row]) & (codes == codes[row])).argmax())
+        raise InputError(
+            f"Series '{names[codes[row]]}' has the period {row_label(times[row])} twice: on {source.place(first)} "
+            f"and {source.place(row)}. "
+            "Keep one, or add the column that tells them apart to by (--by)."
+        )
+    wide = values.set_axis(cells).unstack(fill_value=empty).sort_index()
+    return wide.set_axis(list(names), axis=1).rename_axis(times.name)
+
+
+def order_within(codes: np.ndarray) -> pd.Index:
+    """For a table without times: each row's place within its series."""
+    return pd.Index(pd.Series(codes).groupby(codes).cumcount())

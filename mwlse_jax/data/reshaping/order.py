@@ -1,0 +1,65 @@
+"""Putting a table's rows in time order."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.data.reshaping.source import Source
+from mwlse_jax.data.times.calendar import first_skip, row_label
+from mwlse_jax.data.times.counters import is_year, unit_of
+from mwlse_jax.data.times.extending import with_skipped_periods
+
+REVERSED = "The newest row comes first, so the rows are reversed."
+
+
+def in_time_order(
+    frame: pd.DataFrame, place: Callable[[int], str], periods: str, empty: float | None, notes: list[str]
+) -> pd.DataFrame:
+    name, index = frame.index.name, frame.index
+    if index.has_duplicates and periods != "ignore":
+        row = int(index.duplicated().argmax())
+        raise InputError(
+            f"The period {row_label(index[row])} is a duplicate: "
+            f"it is on {place(int((index == index[row]).argmax())).replace(' ', 's ')} and "
+            f"{place(row).split()[1]}. Keep one row a period. If a column names several series, pass it as by "
+            "(--by). If each row is an event, pass count='D' or durations=True (--count, --durations), or "
+            "periods='ignore' (--periods)."
+        )
+    if not index.is_monotonic_increasing:
+        reverse = index.is_monotonic_decreasing
+        notes.append(REVERSED if reverse else f"The rows are sorted by '{name}'.")
+        frame = frame.iloc[::-1] if reverse else frame.sort_index(kind="stable")
+    skip = first_skip(frame.index)
+    if skip is None or periods == "ignore":
+        return frame
+    if periods == "check":
+        raise InputError(
+            f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "
+            f"{row_label(frame.index[skip])}. "
+            "Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods)."
+        )
+    whole = with_skipped_periods(frame.index)
+    notes.append(f"{len(whole) - len(frame)} skipped periods are added as {'gaps' if empty is None else empty}.")
+    return frame.reindex(whole, fill_value=np.nan if empty is None else empty)
+
+
+def in_given_order(
+    frame: pd.DataFrame, source: Source, counters: Mapping[str, np.ndarray], notes: list[str]
+) -> pd.DataFrame:
+    """Without a time index nothing checks the rows, so whatever casts doubt on them is said."""
+    if source.blank_lines:
+        warn(
+            f"Blank lines ({listing(source.blank_lines)}) are skipped. If they stand for missing periods, write NA "
+            "in them."
+        )
+    if any(is_year(column) and column[0] > column[-1] for column in counters.values()):
+        notes.append(REVERSED)
+        return frame.iloc[::-1].reset_index(drop=True)
+    if unread := [name for name in source.kinds if unit_of(name) not in (None, "row") and name not in frame]:
+        warn(
+            f"No dates can be made of {listing(unread)}, so the rows are taken as consecutive and oldest first. "
+            "Check that they are."
+        )
+    return frame

@@ -1,0 +1,150 @@
+"""A table whose columns have been typed, from a file or from memory, and what the user asked of it."""
+
+import datetime
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError, listing, require_choice
+from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.dates import Dating, readings
+from mwlse_jax.data.times.recognition import times_of
+from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
+
+_SAMPLED_CELLS = 200
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """See `to_series`. The columns in `also` come along with the series, as covariates or an exposure."""
+
+    columns: Sequence[str] | None = None
+    also: Sequence[str] = ()
+    time: str | None = None
+    by: Sequence[str] | None = None
+    labels: bool = False
+    periods: str = "check"
+    cumulative: bool | str = False
+    empty: float | None = None
+    na_values: Any = ()  # one mark, or several
+    count: str | None = None
+    durations: bool = False
+    dating: Dating = field(default_factory=Dating)
+
+    def __post_init__(self) -> None:
+        for name in ("columns", "by", "na_values"):
+            given = getattr(self, name)
+            if given is not None:
+                listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+                object.__setattr__(self, name, listed if name == "na_values" else [str(one) for one in listed])
+        require_choice("periods", self.periods, ("check", "fill", "ignore"))
+        if not isinstance(self.cumulative, bool):
+            require_choice("cumulative, unless it is True or False,", self.cumulative, ("gaps", "backdate"))
+        if self.dating.weeks is not None:
+            require_choice("weeks", self.dating.weeks, FIRST_WEEKDAYS)
+        if self.empty is not None:
+            as_floats("empty", self.empty)
+        if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
+            raise InputError("Choose one of count, durations and cumulative.")
+        if self.cumulative and self.empty is not None:
+            raise InputError(
+                "An empty running total is not a total of 0. Leave out empty, and the increments are gaps."
+            )
+
+    @property
+    def named(self) -> list[str]:
+        return [*(self.columns or ()), *self.also, *(self.by or ()), *([self.time] if self.time else [])]
+
+
+@dataclass(kw_only=True)
+class Source:
+    frame: pd.DataFrame  # numbered rows; numbers as numbers, and the rest as it was given
+    kinds: dict[str, str]  # "date", "number", "text" or "empty"
+    lines: Sequence[int] | None = None  # each row's line in its file
+    spelled: dict[str, Sequence[str]] = field(default_factory=dict)  # numbers with leading zeros, as text
+    faults: dict[str, InputError] = field(default_factory=dict)  # only a column in use may stop the reading
+    unnamed: set[str] = field(default_factory=set)
+    blank_lines: Sequence[int] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def of_kind(self, *kinds: str) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind in kinds]
+
+    def require(self, names: Sequence[str]) -> None:
+        if absent := [name for name in names if name not in self.kinds]:
+            what = "table" if self.lines is None else "file"
+            raise InputError(f"The {what} has no column {listing(absent)}. Its columns are {listing(self.kinds, 20)}.")
+
+    def values(self, name: str, *, labels: bool = False) -> pd.Series:
+        if name in self.faults and not labels:
+            raise self.faults[name]
+        return self.frame[name]
+
+    def keys(self, name: str) -> pd.Series:
+        """A column as the names of series."""
+        return pd.Series(self.spelled[name]) if name in self.spelled else self.frame[name]
+
+
+def sample_of(cells: Sequence[Value]) -> Sequence[Value]:
+    return cells[:: max(len(cells) // _SAMPLED_CELLS, 1)]
+
+
+def _kind(column: pd.Series) -> str:
+    present = column.dropna()
+    if column.dtype.kind in "biuf":
+        return "number" if len(present) else "empty"
+    if not len(present):
+        return "empty"
+    sample = pd.Series(list(sample_of(present.array)), dtype=object)
+    if isinstance(sample[0], datetime.date | pd.Period | np.datetime64):
+        return "date"
+    counted = pd.to_numeric(sample, errors="coerce").notna().mean() >= 0.5
+    if not counted and np.mean([bool(readings(str(cell))) for cell in sample]) > 0.5:
+        return "date"
+    return "number" if counted and not isinstance(column.dtype, pd.CategoricalDtype) else "text"
+
+
+def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
+    """The index becomes columns, unless it only numbers the rows."""
+    index, levels = frame.index, {}
+    if (times := times_of(index)) is not None and is_calendar(times.values):
+        levels[str(index.names[-1] or "time")] = times.values
+    elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu" or times is not None:
+        usual = ["time" if times else "name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
+        levels = {str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)}
+    columns = {
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name): column.array
+        for name, column in frame.items()
+    }
+    table = pd.DataFrame({name: level for name, level in levels.items() if name not in columns} | columns)
+    table = table.mask(table.isin(list(na_values))) if na_values else table
+    source = Source(frame=table, kinds={name: _kind(column) for name, column in table.items()})
+    for name in source.of_kind("number"):
+        if table[name].dtype.kind not in "biuf":
+            _convert(source, name)
+    return source
+
+
+def _convert(source: Source, name: str) -> None:
+    column = source.frame[name]
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    source.spelled[name] = list(column)
+    for row in np.flatnonzero(numbers.isna() & column.notna())[:1]:
+        source.faults[name] = not_a_number(name, column[row], source.place(row))
+    if name not in source.faults:
+        source.frame[name] = numbers
+
+
+def not_a_number(name: str, cell: object, place: str) -> InputError:
+    return InputError(
+        f"Column '{name}' holds {cell!r} on {place}, which is not a number. Correct it, or if it marks a missing "
+        f"value pass na_values={cell!r} (--na-values)."
+    )

@@ -1,0 +1,1 @@
+"""Time labels in every spelling, their rhythm, and how they go on."""

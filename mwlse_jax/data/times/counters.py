@@ -1,0 +1,194 @@
+"""Telling the columns that count time from the series, and making a time index of them."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.data.times.dates import readings
+from mwlse_jax.data.times.weeks import dated_weeks, systems_for, week_starts
+
+_UNITS = {
+    "year": "year yr yyyy jahr annee année ano año anno jaar",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month mon mth monat mois mes mese maand",
+    "week": "week wk epiweek isoweek kw woche semaine semana",
+    "day": "day tag jour dia día",
+    "other": "weekday dow doy hour",
+    "date": "date ds datum fecha datetime timestamp yearmonth yearweek",
+    "row": "t time period index idx id row obs no nr n step unnamed",
+}
+_FILLER = {
+    "iso",
+    "epi",
+    "mmwr",
+    "calendar",
+    "number",
+    "num",
+    "no",
+    "nr",
+    "of",
+    "0",
+    "id",
+    "index",
+    "report",
+    "ending",
+    "start",
+    "end",
+}
+_IDENTIFIERS = {"id", "uid", "uuid", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "plz", "ags", "sku"}
+_EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def names_an_identifier(name: str) -> bool:
+    words = _words(name)
+    return bool(words) and (words[-1] in _IDENTIFIERS or words[0] == "id") and unit_of(name) in (None, "row")
+
+
+def unit_of(name: str) -> str | None:
+    """What a column's name says that it counts."""
+    words = _words(name)
+    core = [word for word in words if word not in _FILLER] or words[:1] or ["row"]
+    units = [next((unit for unit, known in _UNITS.items() if word in known.split()), None) for word in core]
+    return None if None in units else units[0] if len(units) == 1 or "of" in words else "date"
+
+
+def _is_clock(values: np.ndarray) -> bool:
+    """Whether the values advance in (nearly) even steps, as a row number, a decimal year or a serial date does."""
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    usual = np.median(steps)
+    if not usual > 0 or np.mean(steps > 0) < 0.95:
+        return False
+    business_days = values.min() > 10_000 and values.max() < 80_000 and np.mean(np.isin(steps, (1, 3))) > 0.9
+    even = np.mean(np.abs(steps - usual) <= 0.11 * usual) >= 0.9
+    return bool(business_days or even)
+
+
+def is_year(values: np.ndarray) -> bool:
+    steps = np.diff(values) * (np.sign(values[-1] - values[0]) or 1)
+    return bool(values.min() >= 1500 and values.max() <= 2200 and np.isin(steps, (0, 1)).all())
+
+
+def _is_cycle(values: np.ndarray) -> bool:
+    """Whether the values count up and start again, as week and month numbers do."""
+    if not 4 <= values.max() <= 366:
+        return False
+    for run in (values, values[::-1]):
+        steps = np.diff(run)
+        if np.mean((steps == 1) | ((steps < -2) & (run[1:] <= 1))) >= 0.9:
+            return True
+    return False
+
+
+def is_compact_date(values: np.ndarray) -> bool:
+    """198501, 19850131, or a year and week such as 198552."""
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    if np.mean(steps > 0) < 0.95 or (values % 1 != 0).any() or not 150001 <= values.min() <= values.max() <= 22001231:
+        return False
+    in_weeks = values.max() <= 220053 and (values % 100).max() <= 53
+    return bool(in_weeks or all(readings(f"{value:.0f}") for value in values[:200]))
+
+
+def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
+    """Whether a numeric column is a year, a week or row number, or the like."""
+    unit, values = "row" if unnamed else unit_of(name), values[~np.isnan(values)]
+    if unit not in (None, "row"):
+        return True
+    if len(values) < 4:
+        return False
+    if unit == "row" and not unnamed and ((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()):
+        return True
+    return _is_clock(values) or is_year(values) or _is_cycle(values) or is_compact_date(values)
+
+
+def repeats_evenly(values: np.ndarray) -> bool:
+    """Whether each of a run of evenly spaced values occurs about as often as the others, as a long table's times do."""
+    distinct, counts = np.unique(values, return_counts=True)
+    balanced = len(distinct) >= 4 and counts.max() > 1 and np.mean(counts == counts.max()) >= 0.8
+    return bool(balanced and (_is_clock(distinct) or is_compact_date(distinct)))
+
+
+def surely_counts_time(name: str, values: np.ndarray) -> bool:
+    """For a table that the user means to fit as it is: the name and the values must both say so."""
+    unit, values = unit_of(name), values[~np.isnan(values)]
+    if unit in (None, "other") or len(values) < 4:
+        return False
+    distinct = np.unique(values)
+    if unit == "year":
+        return bool(distinct[0] >= 1500 and distinct[-1] <= 2200)
+    return _is_clock(values) or _is_cycle(values) or repeats_evenly(values) or is_compact_date(distinct)
+
+
+def _numbered_weeks(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
+    """Row numbers, if the weeks follow on but by no calendar: many tables give every year 52."""
+    distinct, numbers = np.unique(100 * years + weeks, return_inverse=True)
+    year, week = np.divmod(distinct, 100)
+    follows = np.where(
+        np.diff(year) == 0, np.diff(week) == 1, (np.diff(year) == 1) & (week[1:] <= 1) & (week[:-1] >= 52)
+    )
+    return pd.Index(numbers) if follows.all() else None
+
+
+def index_from_parts(
+    parts: Mapping[str, np.ndarray], place: Callable[[int], str], systems: Sequence[str] = ("iso", "mmwr")
+) -> pd.Index:
+    """From a year with a week, a quarter, a month, or a month and a day."""
+    table = pd.DataFrame(parts)
+    if "week" not in parts:
+        months = table["month"] if "month" in parts else 3 * table["quarter"] - 2
+        dates = pd.to_datetime(
+            table.assign(month=months, day=parts.get("day", 1))[["year", "month", "day"]], errors="coerce"
+        )
+        faulty = dates.isna().to_numpy()
+        if not faulty.any():
+            return pd.DatetimeIndex(dates)
+    elif not (faulty := table.isna().any(axis=1).to_numpy()).any():
+        starts, regular = dated_weeks(parts["year"], parts["week"], systems)
+        numbered = None if regular else _numbered_weeks(parts["year"], parts["week"])
+        if numbered is not None or starts is not None:
+            return starts if numbered is None else numbered
+        faulty = np.array([week_starts(row[:1], row[1:], systems[0]) is None for row in table.to_numpy(int)])
+    raise InputError(f"The {' and '.join(parts)} on {place(int(faulty.argmax()))} make no date. Correct them.")
+
+
+def index_from_several(
+    counters: Mapping[str, np.ndarray], place: Callable[[int], str], weeks: str | None
+) -> tuple[pd.Index, list[str]] | None:
+    """A time index from a year column and finer ones, and the columns that it is made of."""
+    named = {unit_of(name): name for name in reversed(list(counters))}
+    if "year" not in named:
+        years = [name for name, values in counters.items() if not unit_of(name) and is_year(values)]
+        named |= {"year": years[0]} if years else {}
+    finer = next(
+        (units for units in (["month", "day"], ["week"], ["month"], ["quarter"]) if set(units) <= set(named)), None
+    )
+    if "year" not in named or not finer:
+        return None
+    names = {unit: named[unit] for unit in ["year", *finer]}
+    parts = {unit: counters[name] for unit, name in names.items()}
+    return index_from_parts(parts, place, systems_for(names.values(), weeks)), list(names.values())
+
+
+def is_a_time_by_itself(values: np.ndarray) -> bool:
+    """Week numbers alone do not say which way time runs."""
+    return not (_is_cycle(values) and not _is_clock(values)) and len(np.unique(values)) > 0.9 * len(values)
+
+
+def index_from_one(name: str, values: np.ndarray, place: Callable[[int], str], weeks: str | None) -> pd.Index:
+    distinct = np.unique(values)
+    if len(distinct) > 1 and is_compact_date(distinct):
+        if values.min() > 1e7:
+            return pd.to_datetime(values.astype(np.int64).astype(str), format="%Y%m%d")
+        unit = "month" if (values % 100).max() <= 12 and unit_of(name) != "week" else "week"
+        return index_from_parts({"year": values // 100, unit: values % 100}, place, systems_for([name], weeks))
+    if unit_of(name) in ("date", "month", "week", "day", "quarter") and values.min() > 3_000 and values.max() < 80_000:
+        return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
+    if unit_of(name) == "date" and values.min() > 1e8:
+        return pd.to_datetime(values, unit="s" if values.max() < 1e10 else "ms")
+    return pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values)
