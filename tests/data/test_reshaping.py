@@ -122,6 +122,12 @@ def test_the_options_that_an_error_gives_work(read):
     assert list(read(units, header_rows=2).columns) == ["rain mm", "wind knots"]
 
 
+@pytest.mark.parametrize("spelling", ["OVER20", "over20.", "\uff4fver20"])
+def test_a_misspelt_name_does_not_split_its_series(read, spelling):
+    with pytest.raises(mw.InputError, match="seem to be one series: see line 5"):
+        read(LONG.assign(site=LONG["site"].mask(LONG.index == 3, spelling)))
+
+
 def test_absent_rows_are_missing_unless_they_are_said_to_be_zero(read):
     holed = LONG.drop([2, 3, 7])
     assert read(holed, periods="fill").isna().sum().tolist() == [1, 2]

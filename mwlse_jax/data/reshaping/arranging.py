@@ -136,6 +136,8 @@ def _from_long(source: Source, layout: Layout, request: Request, notes: list[str
             "one with time (--time)."
         )
 
+    long.check_spellings(source, times, codes, names)
+
     def wide(name: str, empty: float | None) -> pd.DataFrame:
         return long.pivoted(source, source.values(name, labels=request.labels), times, codes, names, empty)
 

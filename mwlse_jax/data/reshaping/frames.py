@@ -99,8 +99,8 @@ def to_series(
 
 
 def _is_plainly_wide(frame: pd.DataFrame) -> bool:
-    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    timed = is_calendar(frame.index) or frame.index.dtype.kind in "iuf"
+    numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
+    timed = frame.index.dtype.kind in "iuf" or times_of(frame.index) is not None
     suspects = any(unit_of(name) or names_an_identifier(name) for name in map(str, frame.columns))
     return numeric and timed and not suspects and not frame.index.has_duplicates
 

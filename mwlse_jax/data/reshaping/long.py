@@ -3,12 +3,13 @@
 import calendar
 import itertools
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.reshaping.source import Source
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
@@ -17,6 +18,7 @@ from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 _REPEATED_SHARE = 1 / 3
 _MOST_CANDIDATES, _MOST_KEYS = 8, 4
 _SHORTEST_STACKED = 5
+_RARE_SHARE = 0.1  # of the usual number of rows a series
 # Labels that divide time, and so name no series.
 _PARTS_OF_TIME = re.compile(
     r"(spring|summer|autumn|fall|winter|[qh][1-4]|\d{4}\D{1,3}\d{2,4}|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)",
@@ -98,6 +100,24 @@ def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[
     ]
     names = [" ".join(row) for row in words]
     return codes, names if len(set(names)) == len(names) else [" / ".join(row) for row in words]
+
+
+def check_spellings(source: Source, times: pd.Index, codes: np.ndarray, names: Sequence[str]) -> None:
+    """A name that is misspelt in some rows would split its series in two."""
+    seen: dict[str, int] = {}
+    for code, name in enumerate(names):
+        other = seen.setdefault(re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold()), code)
+        if other != code and not times[codes == code].isin(times[codes == other]).any():
+            rarer = min(code, other, key=lambda one: (codes == one).sum())
+            raise InputError(
+                f"{names[other]!r} and {name!r} seem to be one series: see "
+                f"{source.place(int((codes == rarer).argmax()))}. Spell them alike."
+            )
+    rows = np.bincount(codes)
+    if (rare := rows < _RARE_SHARE * np.median(rows)).any():
+        warn(
+            f"{listing([repr(names[code]) for code in np.flatnonzero(rare)])} has very few rows. Is it a misspelt name?"
+        )
 
 
 def describes_series(source: Source, name: str, codes: np.ndarray) -> bool:

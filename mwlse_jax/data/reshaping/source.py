@@ -10,7 +10,6 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice
-from mwlse_jax.data.times.calendar import is_calendar
 from mwlse_jax.data.times.dates import Dating, readings
 from mwlse_jax.data.times.recognition import times_of
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
@@ -115,10 +114,10 @@ def _kind(column: pd.Series) -> str:
 def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     """The index becomes columns, unless it only numbers the rows."""
     index, levels = frame.index, {}
-    if (times := times_of(index)) is not None and is_calendar(times.values):
+    if (times := times_of(index)) is not None:
         levels[str(index.names[-1] or "time")] = times.values
-    elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu" or times is not None:
-        usual = ["time" if times else "name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
+    elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
+        usual = ["name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
         levels = {str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)}
     columns = {
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name): column.array
