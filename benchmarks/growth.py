@@ -52,6 +52,15 @@ def count_mean(mean: int) -> float:
     return seconds(draw, 3)
 
 
+def endemic_epidemic(d: int) -> float:
+    """Eight years of weeks, with intercepts by series in all three parts and a power law."""
+    ring = np.roll(np.eye(d), 1, 1)
+    parts = {name: {"intercept": "separate", "seasons": 52} for name in ("own", "neighbours")}
+    model = mw.EndemicEpidemic(seasons={52: 2}, network=mw.Network(ring + ring.T), weights="power law", **parts)
+    theta = np.r_[np.zeros(d), 0.8, 0.4, 0, 0, np.full(d, -0.9), 0.2, 0.1, np.full(d, -1.6), 0.2, 0, 2]
+    return one_fit(model, mw.simulate(model, theta, 416))
+
+
 def chicago(folder: Path) -> float:
     model = mw.INGARCH(mean_lags=0, B=mw.Network(pd.read_csv(folder / "chicago_edges.csv")), intercept="common")
     return one_fit(model, pd.read_csv(folder / "chicago_burglaries.csv"))
@@ -66,7 +75,7 @@ def measure(case: Callable[[Any], float], size: Any) -> str:
 
 if __name__ == "__main__":
     print(machine())
-    tenfold = {rows: 100_000, series: 14, replications: 10_000, count_mean: 1000}
+    tenfold = {rows: 100_000, series: 14, replications: 10_000, count_mean: 1000, endemic_epidemic: 14}
     cases = [(case, size * factor) for case, size in tenfold.items() for factor in (1, 10)]
     for case, size in cases + [(chicago, Path(folder)) for folder in sys.argv[1:]]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

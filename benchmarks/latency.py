@@ -1,10 +1,15 @@
-"""Single fits: the first one, many lengths, the repeated command, and a warm ACD fit beside arch."""
+"""Single fits: the first one, many lengths, the repeated command, and a warm ACD fit beside arch.
+
+With the campylobacter series' file as its argument, it also times a search for an intervention.
+"""
 
 import sys
 import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from arch import arch_model
 from measuring import machine, process_seconds, seconds
 
@@ -31,3 +36,8 @@ if __name__ == "__main__":
     ours = seconds(lambda: mw.fit(mw.ACD(), y, estimator="qmle").bse, 21)
     theirs = seconds(lambda: arch_model(np.sqrt(y), mean="Zero").fit(disp="off").std_err, 21)
     print(f"warm ACD(1,1) QMLE with standard errors, {len(y)} rows: {1e3 * ours:.0f} ms; arch {1e3 * theirs:.0f} ms")
+
+    for path in sys.argv[1:]:
+        fit = mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), pd.read_csv(path)["cases"], estimator="qmle")
+        search = partial(fit.detect_interventions, most=1, draws=500)
+        print(f"search for one intervention: first {seconds(search):.1f} s, then {seconds(search, 5):.2f} s")

@@ -16,6 +16,7 @@ from mwlse_jax.models.acd import ACD
 from mwlse_jax.models.binary import BinaryAR
 from mwlse_jax.models.categorical import CategoricalAR
 from mwlse_jax.models.custom import CustomModel
+from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
 from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.network import Network
 from mwlse_jax.recursions.coefs import Coefs
@@ -30,7 +31,7 @@ version1.provide_former_modules()
 
 __all__ = [
     "ACD", "INGARCH", "BinaryAR", "CategoricalAR", "ClaytonCopula", "Coefs", "ConvergenceWarning", "CustomModel",
-    "DynamicCorrelation", "Equicorrelation", "Gamma", "GaussianCopula", "InputError", "MWLSEWarning",
+    "DynamicCorrelation", "EndemicEpidemic", "Equicorrelation", "Gamma", "GaussianCopula", "InputError", "MWLSEWarning",
     "NegativeBinomial", "Network", "Normal", "Status", "StudentCopula", "Weibull", "backtest", "compare", "datasets",
     "estimate", "fit", "fit_batch", "harmonics", "intervention", "monte_carlo", "plot_efficiency",
     "read_series", "return_directions", "simulate", "to_series",

@@ -18,6 +18,7 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
+from mwlse_jax.recursions.endemic import EndemicRecursion
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.simulation.copulas import Copula, GaussianCopula
@@ -68,7 +69,7 @@ def _candidate_labels(
     if series is not None:
         return [Labels(tuple(map(str, [series] if isinstance(series, str) else series)))]
     d = _series_count(model, coefs, copula)
-    for network in (getattr(model, symbol, None) for symbol in "AB"):
+    for network in (getattr(model, name, None) for name in ("A", "B", "network")):
         if isinstance(network, Network):
             nodes = network.nodes
             if network.size is None and nodes and not all(node.isdigit() for node in nodes):
@@ -76,7 +77,7 @@ def _candidate_labels(
                     "An edge list does not give the order of the series. Pass their names as series=[...]."
                 )
             d = network.size or d
-    if d is not None or not hasattr(model, "A"):
+    if d is not None or not hasattr(model, "obs_lags"):
         return [Labels.numbered(d or 1)]
     return [Labels.numbered(d) for d in range(1, 41)]
 
@@ -90,8 +91,10 @@ def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> L
         named = by_name(coefs) or {}
         if set(named) == set(recursion.names(labels)):
             return labels
-        inside = [(found[1], found[2]) for key in named if (found := re.fullmatch(r"([cAB]\d*)\[(.*)\]", key))]
-        orders = [tuple(label for own, label in inside if own == symbol) for symbol in ("c", "A", "B", "A1", "B1")]
+        inside = [(found[1], found[2]) for key in named if (found := re.fullmatch(r"([cAB]\d*|endemic)\[(.*)\]", key))]
+        orders = [
+            tuple(label for own, label in inside if own == symbol) for symbol in ("c", "endemic", "A", "B", "A1", "B1")
+        ]
     fitting = [
         order
         for order in orders
@@ -110,18 +113,18 @@ def _reordered(part: Part, series: Sequence[str]) -> Part:
 
 
 def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Dataset) -> None:
-    if not isinstance(recursion, LinearRecursion):
-        return
-    if recursion.nonnegative:
-        faulty = theta < 0
-        faulty[recursion.blocks[0].place] |= theta[recursion.blocks[0].place] == 0
+    if recursion.linear or recursion.nonnegative:
+        faulty = (theta < recursion.stated_bounds()[0]) | (
+            recursion.nonnegative & recursion.intercepts() & (theta == 0)
+        )
         if faulty.any():
             raise InputError(
                 "Under the identity link c must be positive and A, B and D non-negative, but "
                 f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, or use another link."
             )
-    check_row_sums(recursion, theta, template, "coefficients")
-    if (persistence := recursion.persistence(theta)) >= 1 - 1e-12:
+    if isinstance(recursion, LinearRecursion):
+        check_row_sums(recursion, theta, template, "coefficients")
+    if (persistence := recursion.persistence(theta, template.regressors)) >= 1 - 1e-12:
         raise InputError(
             f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. "
             "Make A + B smaller."
@@ -131,7 +134,7 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
 def build_design(
     model: Model,
     coefs: Coefficients,
-    nobs: int,
+    nobs: int | pd.Index,
     *,
     copula: Copula | None,
     margin: Margin | None,
@@ -147,14 +150,15 @@ def build_design(
         raise InputError(f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}.")
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
-    index, categories = pd.RangeIndex(require_count("nobs", nobs)), _categories(model, coefs)
+    index = nobs if isinstance(nobs, pd.Index) else pd.RangeIndex(require_count("nobs", nobs))
+    nobs, categories = len(index), _categories(model, coefs)
     candidates = _candidate_labels(model, coefs, copula, series)
 
     def template_for(labels: Labels) -> Dataset:
         labels = replace(labels, categories=categories)
         return Dataset(
             np.zeros((0, nobs, len(labels.components))), index, pd.Index(labels.series), labels
-        ).with_regressors(exog, exposure)
+        ).with_regressors(model, exog, exposure)
 
     if len(candidates) > 1:
         count = len(coefs) if isinstance(coefs, Sized) else 1
@@ -168,15 +172,17 @@ def build_design(
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))
     labels = template.labels if template.labels.named else _as_labelled(template.labels, coefs, recursion)
-    theta = recursion.flatten(coefs, "coefs", labels)
+    theta = (model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion).flatten(
+        coefs, "coefs", labels
+    )
     copula, margin = _reordered(copula, labels.series), _reordered(margin, labels.series)
     check_regressors(recursion, template)
     check_exposed(template, "a simulation", zero_allowed=False)
     _require_valid_means(recursion, theta, template)
     with jax.enable_x64(True):
-        resting = recursion.resting_mean(theta, None if template.exog is None else template.exog[0])
+        resting = recursion.resting_mean(theta, None if template.regressors is None else template.regressors[0])
     draws, sampler = copula.bind(recursion.d), sampler_for(margin, recursion.family, recursion.d)
-    process = Process(theta, resting, draws, sampler, np.int64(seed), template.exog, template.exposure)
+    process = Process(theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes)
     return Design(Shape(recursion, int(nobs), require_count("burn", burn, 0)), process, template)
 
 

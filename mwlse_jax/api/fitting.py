@@ -125,7 +125,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
     if first is not None:
         if len({tuple(getattr(sample, "columns", ())) for sample in samples}) > 1:
             raise InputError("The samples have different columns. Give them all the same, in the same order.")
-        sets = [Dataset.of(model, sample) for sample in samples]
+        sets = [Dataset.of(model, sample, designed=False) for sample in samples]
         if len({(data.y.shape, data.labels) for data in sets}) > 1:
             raise InputError("The samples differ in their number of rows or their categories. Make them all alike.")
         return replace(sets[0], y=np.stack([data.y for data in sets]))
@@ -134,7 +134,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
         raise InputError(
             f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one sample use fit."
         )
-    flat = Dataset.of(model, array.reshape(-1, array.shape[2]))
+    flat = Dataset.of(model, array.reshape(-1, array.shape[2]), designed=False)
     return replace(flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1]))
 
 
@@ -161,14 +161,16 @@ def fit_batch(
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
-        own_exog = [data.with_regressors(one, None).exog for one in stack]
+        own_exog = [data.with_regressors(model, one, exposure).regressors for one in stack]
         # The smallest value of each cell stands for all samples in the checks.
         exog = np.min(stack, axis=0)
-    data = data.with_regressors(exog, exposure)
+    data = data.with_regressors(model, exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
 
     def lane(number: int) -> Inputs:
-        return data.inputs(weights)._replace(y=data.y[number], exog=data.exog if own_exog is None else own_exog[number])
+        return data.inputs(weights)._replace(
+            y=data.y[number], exog=data.regressors if own_exog is None else own_exog[number]
+        )
 
     outcomes = fit_many(plan, controls, lane, count, len(data.index), Spread(chunk_size, width, workers), progress)
     return BatchFit.of(outcomes, plan, settings, data.labels)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.size import require_memory
 from mwlse_jax.estimation.stages import run_stages
 from mwlse_jax.models.model import Model
+from mwlse_jax.models.seasons import Moments
 
 _run_stages = jax.jit(run_stages, static_argnums=0)
 
@@ -90,6 +92,8 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
         exog = shaped("exog", exog, (rows,), (rows, k), (rows, d, k)).reshape(rows, -1, k)
         exog = jnp.tile(exog, (1, n // d, 1)) if exog.shape[1] > 1 else exog
         labels = replace(labels, exog=tuple(f"x{i + 1}" for i in range(k)))
+    if model.calendar:
+        raise InputError(f"estimate has no dates for the season {model.calendar[0]!r}. State the period in rows.")
     recursion = model.bind(labels, options.nonnegative)
     for note in options.fallbacks(recursion):
         warn(note)
@@ -101,6 +105,10 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
     inputs, exposed = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights), jnp.ones((), y.dtype)
     if plan.gaps and exposure is not None:
         inputs, exposed = _without_unexposed(inputs), jnp.sign(inputs.exposure)
+    if (design := model.design(labels, Moments(np.arange(rows)), exog, inputs.exposure)) is not None:
+        inputs = inputs._replace(
+            exog=jnp.asarray(design, y.dtype), exposure=None if model.has_offset else inputs.exposure
+        )
     result = _run_stages(plan, inputs, options.controls(recursion, labels))
     first = result.first_stage
     result = result._replace(fitted=result.fitted * exposed, first_stage=first._replace(fitted=first.fitted * exposed))

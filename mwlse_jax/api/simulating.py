@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from mwlse_jax.api.design import build_design
 from mwlse_jax.base.errors import InputError, require_count
@@ -18,7 +19,7 @@ from mwlse_jax.simulation.margins import Margin
 def simulate(
     model: Model,
     coefs: Coefficients,
-    nobs: int,
+    nobs: int | pd.Index,
     *,
     copula: Copula | None = None,
     margin: Margin | None = None,

@@ -70,7 +70,7 @@ def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Jo
 def monte_carlo(
     model: Model,
     coefs: Coefficients,
-    nobs: int,
+    nobs: int | pd.Index,
     *,
     copula: Copula | None = None,
     margin: Margin | None = None,
@@ -119,7 +119,7 @@ def monte_carlo(
     truth = pd.Series(
         design.process.theta, pd.Index(recursion.names(design.template.labels), name="parameter"), name="truth"
     )
-    facts = {"Model": repr(model), "Samples": f"{nobs} rows, {recursion.d} series, seed {seed}"}
+    facts = {"Model": repr(model), "Samples": f"{design.shape.nobs} rows, {recursion.d} series, seed {seed}"}
     facts |= {
         name: " ".join(repr(value).split())
         for name, value in (("Copula", copula), ("Margin", margin))

@@ -17,6 +17,7 @@ class Labels:
     exog: tuple[str, ...] = ()
     categories: tuple[Any, ...] = ()
     named: bool = True  # False when the series' names were made up for a bare array
+    weekdays: tuple[int, ...] = ()  # those that occur, from Monday = 0, if the model asks
 
     @classmethod
     def numbered(cls, d: int) -> "Labels":

@@ -8,17 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mwlse_jax.api.fitting import fit
 from mwlse_jax.base.errors import InputError, require_count
-from mwlse_jax.cli import flags, loading, output
+from mwlse_jax.cli import analyses, flags, loading, modelling, output
 from mwlse_jax.data.covariates import harmonics, return_directions
-from mwlse_jax.data.files.cells import read_grid
-from mwlse_jax.data.files.structure import as_text
 from mwlse_jax.estimation.options import ESTIMATORS
-from mwlse_jax.models.model import Model
-from mwlse_jax.models.network import Network
 from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
@@ -37,51 +32,23 @@ NOT_CONVERGED = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     loading.add_arguments(parser)
-    model = flags.add_model(
-        parser,
-        "binary for 0/1 data, ingarch for whole numbers, else acd",
-        ("full", "diagonal", "scalar", "network"),
-        "diagonal",
-    )
-    model.add_argument(
-        "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
-    )
-    model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
+    modelling.add_arguments(parser)
     flags.add_estimation(parser).add_argument(
         "--estimator",
         choices=ESTIMATORS,
         default="mwlse",
         help="default: mwlse, the paper's; adaptive suits real data best",
     )
+    analyses.add_arguments(parser)
     results = flags.add_output(
         parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
     )
     results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
     results.add_argument("--future", type=Path, metavar="PATH", help="the covariates and exposure of the forecast rows")
-    results.add_argument("--level", type=float, default=0.9, help="of the forecast intervals (default: 0.9)")
-    results.add_argument("--seed", type=int, default=0, help="of the forecast's simulation (default: 0)")
-
-
-def _model(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
-    options, kind = flags.model_options(arguments), arguments.model
-    if kind is None:
-        values = y.select_dtypes("number").fillna(0).to_numpy(float)
-        kind = "binary" if np.isin(values, (0, 1)).all() else "ingarch" if (values == values.round()).all() else "acd"
-    if arguments.network is not None:
-        rows = [
-            cells for _, cells in read_grid(arguments.network, sheet=None, encoding=None, delimiter=None).rows if cells
-        ]
-        if rows and as_text(rows[0][0]) not in y.columns:
-            rows = rows[1:]
-        network = Network(
-            [[as_text(cell) for cell in row] for row in rows], directed=False if arguments.undirected else None
-        )
-        options = {
-            name: network if value == "network" else value for name, value in ({"B": "network"} | options).items()
-        }
-    elif "network" in (arguments.A, arguments.B):
-        raise InputError("A network structure needs its edge list. Name the file with --network.")
-    return flags.MODELS[kind](**options)
+    results.add_argument(
+        "--level", type=float, default=0.9, help="of forecasts' and responses' intervals (default: 0.9)"
+    )
+    results.add_argument("--seed", type=int, default=0, help="of all simulation (default: 0)")
 
 
 def _regressors(arguments: argparse.Namespace, tables: loading.Tables, first: int, rows: int) -> dict[str, Any]:
@@ -136,7 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
     future = loading.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
         result = fit(
-            _model(arguments, y),
+            modelling.model_of(arguments, y),
             y,
             estimator=arguments.estimator,
             missing=arguments.missing,
@@ -147,15 +114,19 @@ def run(arguments: argparse.Namespace) -> int:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
             print(f"warning: {warning.message}", file=sys.stderr)
-    summary, forecast, extra = result.summary(), None, {}
+    further, summary, forecast = analyses.analyse(arguments, result, tables), result.summary(), None
+    summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
+    extra = dict(further.tables)
     if future is not None:
         ahead = _regressors(arguments, future, len(y), steps)
         forecast = result.forecast(steps, level=arguments.level, seed=arguments.seed, **ahead)
-        extra = {"forecast": forecast.table()}
+        extra["forecast"] = forecast.table()
         summary = replace(
             summary, tables=summary.tables | {f"Forecast with {100 * arguments.level:g}% intervals": extra["forecast"]}
         )
-    output.deliver(arguments, summary, _record(result, forecast, summary.notes), extra)
+    output.deliver(arguments, summary, _record(result, forecast, summary.notes) | further.tables, extra)
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)
+        for name, draw in further.figures.items():
+            output.save_figure(draw(), output.beside(arguments.plot, name))
     return 0 if result.converged else NOT_CONVERGED

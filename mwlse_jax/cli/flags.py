@@ -8,13 +8,20 @@ from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.models.acd import ACD
 from mwlse_jax.models.binary import BinaryAR
 from mwlse_jax.models.categorical import CategoricalAR
+from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
 from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.recursions.links import LINKS
 from mwlse_jax.weights.correlations import CORRELATIONS
 from mwlse_jax.weights.variances import VARIANCES
 
-MODELS = {"ingarch": INGARCH, "acd": ACD, "binary": BinaryAR, "categorical": CategoricalAR}
-_MODEL_OPTIONS = ("obs_lags", "mean_lags", "A", "B", "link", "intercept")
+MODELS = {
+    "ingarch": INGARCH,
+    "acd": ACD,
+    "binary": BinaryAR,
+    "categorical": CategoricalAR,
+    "endemic-epidemic": EndemicEpidemic,
+}
+_MODEL_OPTIONS = ("obs_lags", "mean_lags", "A", "B", "link", "intercept", "trend", "S")
 _FIT_OPTIONS = (
     "variance",
     "correlation",
@@ -36,6 +43,11 @@ def lags(text: str) -> int | list[int]:
 
 def word_or_number(text: str) -> str | int:
     return int(text) if text.isdigit() else text
+
+
+def season(text: str) -> tuple[float | str, int]:
+    period, _, order = text.partition(":")
+    return float(period) if period[:1].isdigit() else period.replace("-", " "), int(order or 1)
 
 
 def held_value(text: str) -> tuple[str, float]:
@@ -64,6 +76,17 @@ def add_model(parser: argparse.ArgumentParser, default_model: str, structures: t
     group.add_argument("--B", choices=structures, help="structure of the past observations' matrix (default: full)")
     group.add_argument("--link", choices=LINKS, help="default: identity")
     group.add_argument("--intercept", choices=("separate", "common"), help="default: separate")
+    group.add_argument(
+        "--seasons",
+        type=season,
+        nargs="+",
+        metavar="PERIOD[:K]",
+        help="in rows, or weekday, time-of-day, time-of-year; with K harmonics (default: 1)",
+    )
+    group.add_argument("--trend", action="store_true", default=None, help="add a linear trend")
+    group.add_argument(
+        "--S", choices=("full", "common"), help="whether each series has its own seasons (default: full)"
+    )
     return group
 
 
@@ -127,7 +150,7 @@ def given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return given(arguments, _MODEL_OPTIONS)
+    return given(arguments, _MODEL_OPTIONS) | ({"seasons": dict(arguments.seasons)} if arguments.seasons else {})
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def _request(arguments: argparse.Namespace) -> Request:
     usual = "ignore" if arguments.directions else "fill" if arguments.missing == "skip" else "check"
     return Request(
         columns=flags.names(arguments.columns),
-        also=regressor_names(arguments),
+        also=list(dict.fromkeys(regressor_names(arguments) + (flags.names(arguments.score_test) or []))),
         by=flags.names(arguments.by),
         labels=arguments.model == "categorical",
         periods=arguments.periods or usual,
@@ -92,7 +92,18 @@ def _request(arguments: argparse.Namespace) -> Request:
     )
 
 
+def _with_factors(arguments: argparse.Namespace, tables: Tables) -> Tables:
+    factors = flags.names(arguments.factors) or []
+    return {name: table.astype("category") if name in factors else table for name, table in tables.items()}
+
+
 def load(arguments: argparse.Namespace) -> Arranged:
+    series, others = _read(arguments)
+    positions("--exog", list(others), flags.names(arguments.factors) or [])
+    return Arranged(series, _with_factors(arguments, others))
+
+
+def _read(arguments: argparse.Namespace) -> Arranged:
     if (arguments.file is None) == (arguments.dataset is None):
         raise InputError("Name either a FILE or a --dataset.")
     request = _request(arguments)
@@ -132,10 +143,7 @@ def regressors(
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """exog and exposure. Tables without dates give their first `rows` rows."""
     tables = {name: table if is_calendar(table.index) else table.iloc[:rows] for name, table in tables.items()}
-    factors = flags.names(arguments.factors) or []
     exog = {name: tables[name] for name in flags.names(arguments.exog) or ()}
-    positions("--exog", list(exog), factors)
-    exog |= {name: exog[name].astype("category") for name in factors}
     sizes = [tables[name] for name in flags.names(arguments.exposure) or ()]
     # Several columns are one for each series, in their order.
     return exog, None if not sizes else sizes[0] if len(sizes) == 1 else pd.concat(sizes, axis=1, ignore_index=True)

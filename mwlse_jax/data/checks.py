@@ -49,8 +49,8 @@ def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
 
 
 def check_regressors(recursion: Recursion, data: Dataset) -> None:
-    if data.exposure is not None and (recursion.family.highest == 1 or not isinstance(recursion, LinearRecursion)):
-        raise InputError("exposure applies to INGARCH and ACD only. Pass it as a covariate instead.")
+    if data.exposure is not None and (recursion.family.highest == 1 or not recursion.takes_exposure):
+        raise InputError("exposure applies to INGARCH, ACD and EndemicEpidemic only. Pass it as a covariate instead.")
     if data.exog is not None and recursion.nonnegative:
         for row, column, k in np.argwhere(data.exog < 0)[:1]:
             link = "logit" if recursion.family.highest == 1 else "log"
@@ -132,7 +132,7 @@ def check_row_sums(recursion: LinearRecursion, theta: np.ndarray, data: Dataset,
         rows, columns, values = sparse_entries(block, theta)
         if block.symbol == "D" and data.exog is not None:
             values = values * np.broadcast_to(data.exog.max(0), block.term.index.shape)[rows, columns]
-        np.add.at(sums, rows % recursion.d, values)
+        np.add.at(sums, rows % recursion.d, values * (block.symbol != "S"))
     if sums.max() > 1:
         raise InputError(
             f"The {what} of series '{data.labels.series[sums.argmax()]}' sum to {sums.max():.3f}, so a "

@@ -11,6 +11,7 @@ from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.tables import as_frame, as_numbers
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.data.times.recognition import continued, require_time_order
+from mwlse_jax.models.seasons import waves
 
 
 def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
@@ -29,13 +30,7 @@ def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: in
     if period < 2 * require_count("order", order):
         raise InputError(f"A period of {period} rows has at most {int(period // 2)} harmonics; got order={order}.")
     index = _rows(rows, ahead)
-    waves = {}
-    for k in range(1, order + 1):
-        angle = 2 * np.pi * k * np.arange(len(index)) / period
-        if 2 * k != period:  # there the sine is 0 in every row
-            waves[f"sin{k}_{period:g}"] = np.sin(angle)
-        waves[f"cos{k}_{period:g}"] = np.cos(angle)
-    return pd.DataFrame(waves, index=index)
+    return pd.DataFrame(waves(np.arange(len(index)) / period, order, f"{period:g}", period=period), index=index)
 
 
 def intervention(

@@ -16,8 +16,10 @@ from mwlse_jax.data.reshaping.frames import as_series
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.data.times.recognition import require_time_order
+from mwlse_jax.data.times.rhythm import are_events, clock_times, when_rows_start
 from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, assemble
 from mwlse_jax.models.model import Model, require_model
+from mwlse_jax.models.seasons import Moments, weekdays_of
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.storage import stored
@@ -37,10 +39,19 @@ class Dataset:
     exposed: np.ndarray | None = None  # (T, d): 1, but 0 or NaN where the user's exposure is; None if it never is
     levels: Levels | None = None  # of the categorical covariates
     notes: tuple[str, ...] = ()  # how the user's table was reshaped
+    design: np.ndarray | None = None  # (T, 1 or n, k): what the recursion reads, if the model makes columns of its own
+    times: np.ndarray | None = None  # (T,): on the clock, if a season needs them
+    offset: bool = False  # whether the exposure is in the design
 
     @classmethod
     def of(
-        cls, model: Model, y: TableLike, exog: TableLike | None = None, exposure: TableLike | None = None
+        cls,
+        model: Model,
+        y: TableLike,
+        exog: TableLike | None = None,
+        exposure: TableLike | None = None,
+        *,
+        designed: bool = True,
     ) -> "Dataset":
         require_model(model)
         frame, notes = as_frame("y", y), list[str]()
@@ -52,12 +63,42 @@ class Dataset:
         named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
         values, categories = encoded(model, frame)
         labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
-        return cls(values, frame.index, frame.columns, labels, notes=tuple(notes)).with_regressors(exog, exposure)
+        data = cls(values, frame.index, frame.columns, labels, notes=tuple(notes))
+        return data.with_regressors(model, exog, exposure) if designed else data
 
-    def with_regressors(self, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
+    def with_regressors(self, model: Model, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
         values, names, levels = alignment.covariates(alignment.named_covariates(exog), self.index, self.labels)
         sizes = alignment.exposures(exposure, self.index, self.labels)
-        return replace(self, labels=replace(self.labels, exog=names), exog=values, levels=levels).with_exposure(sizes)
+        return (
+            replace(self, labels=replace(self.labels, exog=names), exog=values, levels=levels)
+            .with_exposure(sizes)
+            .designed(model)
+        )
+
+    def designed(self, model: Model) -> "Dataset":
+        """With the columns that `model` makes for these rows."""
+        times, labels = None, self.labels
+        if model.calendar:
+            times = clock_times(self.index) if self.times is None else self.times
+            if times is None:
+                raise InputError(
+                    f"The season {model.calendar[0]!r} needs dates, and the rows have none. Give them a date index, "
+                    f"or state the period in rows, as in seasons={{7: 3}}."
+                )
+            labels = replace(labels, weekdays=labels.weekdays or tuple(np.unique(weekdays_of(times)).tolist()))
+        starts = None if times is None else when_rows_start(times, events=are_events(times))
+        design = model.design(labels, Moments(np.arange(len(self.index)), starts), self.exog, self.exposure)
+        return replace(self, labels=labels, design=design, times=times, offset=model.has_offset)
+
+    @property
+    def regressors(self) -> np.ndarray | None:
+        """The columns that the recursion reads."""
+        return self.exog if self.design is None else self.design
+
+    @property
+    def sizes(self) -> np.ndarray | None:
+        """The exposure, if it multiplies the whole mean."""
+        return None if self.offset else self.exposure
 
     def with_exposure(self, sizes: np.ndarray | None, before: np.ndarray | None = None) -> "Dataset":
         """A cell without exposure can hold no event, and becomes a gap. `before` is the exposure of the row before."""
@@ -86,19 +127,23 @@ class Dataset:
         return bool(np.isnan(self.y).any())
 
     def inputs(self, first_weights: np.ndarray | None = None) -> Inputs:
-        return Inputs(self.y, len(self.index), self.exog, self.exposure, first_weights)
+        return Inputs(self.y, len(self.index), self.regressors, self.sizes, first_weights)
 
     def sample(self, recursion: Recursion) -> Sample:
         """As compiled code sees the data, in NumPy."""
         return assemble(recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps)
 
     def rows(self, chosen: slice) -> "Dataset":
-        parts = {name: getattr(self, name) for name in ("y", "index", "exog", "exposure", "exposed")}
+        parts = {name: getattr(self, name) for name in ("y", "index", "exog", "exposure", "exposed", "design", "times")}
         return replace(self, **{name: part[chosen] for name, part in parts.items() if part is not None})
 
     def followed_by(self, later: "Dataset") -> "Dataset":
-        parts = {name: (getattr(self, name), getattr(later, name)) for name in ("y", "exog", "exposure")}
-        joined: dict[str, Any] = {name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None}
+        parts = {
+            name: (getattr(self, name), getattr(later, name)) for name in ("y", "exog", "exposure", "design", "times")
+        }
+        joined: dict[str, Any] = {
+            name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None and pair[1] is not None
+        }
         if self.exposed is not None or later.exposed is not None:
             joined["exposed"] = np.concatenate([part.where_exposed(np.ones_like(part.y)) for part in (self, later)])
         return replace(self, index=self.index.append(later.index), **joined)

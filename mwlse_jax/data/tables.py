@@ -129,3 +129,15 @@ def long_table(parts: dict[str, np.ndarray], rows: pd.Index, columns: pd.Index) 
     series = columns.to_frame(index=False).set_axis(["series", "category"][: columns.nlevels], axis=1)
     index = pd.MultiIndex.from_frame(times.merge(series, how="cross"))
     return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)
+
+
+def family_of(values: np.ndarray) -> str:
+    """What the values look like: 0 and 1, whole numbers, or any others."""
+    present = values[~np.isnan(values)]
+    return (
+        "bernoulli"
+        if np.isin(present, (0, 1)).all()
+        else "poisson"
+        if (present == present.round()).all()
+        else "exponential"
+    )

@@ -1,6 +1,7 @@
 """The covariance of an estimate: sandwich, Hessian sandwich or model-based."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -45,6 +46,12 @@ class Scores(NamedTuple):
     floored: Scalar
 
 
+def weights_at(loss: Loss, mean: Cells) -> Weights:
+    """The W of the score J'We: the loss's own, or for a QMLE the inverse of its variance at `mean`."""
+    implied = family_weights(loss.recursion.family, loss.sample, mean, loss.inverse_size)
+    return jax.tree.map(partial(jnp.where, loss.quasi), implied.with_rank(loss.weights.coupling.ndim), loss.weights)
+
+
 def scores_at(loss: Loss, theta: Theta) -> Scores:
     recursion, sample = loss.recursion, loss.sample
     predictors, jacobian, _ = recursion.linearize(theta, sample)
@@ -57,14 +64,13 @@ def scores_at(loss: Loss, theta: Theta) -> Scores:
         slope = jnp.ones_like(mean)
     else:
         mean, slope = with_slope(link, predictors)
-    implied = family_weights(recursion.family, sample, mean, loss.inverse_size).with_rank(loss.weights.coupling.ndim)
-    weights = jax.tree.map(lambda quasi, given: jnp.where(loss.quasi, quasi, given), implied, loss.weights)
+    weights = weights_at(loss, mean)
     held_up = 0.0 if loss.floor is None else loss.floor.in_predictors(predictors)[1]
     by_row = jacobian.by_row(slope * weights.apply(sample.y - mean))
     return Scores(mean, weights.gram(jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
 
 
-def _invert(information: Array, hessian: Array | None, free: Array, basis: Basis) -> tuple[Array, Array]:
+def invert_information(information: Array, hessian: Array | None, free: Array, basis: Basis) -> tuple[Array, Array]:
     """The inverse of H (or of `hessian`) over the free φ, and the entries of θ that have a share in H's null space.
 
     With a tiny ridge ε, the inverse is about vv'/ε along a null vector v. There, and nowhere else,
@@ -90,7 +96,7 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis) -> I
     """`loss` and `phi` are in the orthogonal `basis`; the result is for θ."""
     scores = scores_at(loss, phi)
     hessian = loss.derivatives(phi).hessian if cov_type == "hessian" else None
-    inverse, unidentified = _invert(scores.information, hessian, free, basis)
+    inverse, unidentified = invert_information(scores.information, hessian, free, basis)
     influence = basis.stated(scores.by_row @ inverse)
     cov = basis.stated(basis.stated(inverse).T) if cov_type == "model" else inner(influence, influence)
     back = basis.to_orthogonal
@@ -128,4 +134,4 @@ def hidden_by_gaps(recursion: Recursion, sample: Sample, phi: Theta, free: Array
     conclusive = (
         (whole.sum() > _ROWS_A_SERIES * recursion.n) & (highest > lowest).all() & jnp.isfinite(information).all()
     )
-    return _invert(information, None, free, basis)[1] & conclusive
+    return invert_information(information, None, free, basis)[1] & conclusive

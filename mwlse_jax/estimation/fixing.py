@@ -32,9 +32,9 @@ def fixed_values(given: Coefficients | None, recursion: Recursion, labels: Label
             raise InputError("fixed must give one number for each name.")
         values[places] = numbers
     for place in np.flatnonzero((values < lower) | (values > upper))[:1]:
-        remedy = "pass nonnegative=False" if recursion.nonnegative else "widen its bounds"
+        remedy = ", or pass nonnegative=False" if recursion.nonnegative else ""
         raise InputError(
             f"{names[place]} is fixed at {values[place]:g}, outside its range from {lower[place]:g} to "
-            f"{upper[place]:g}. Change the value, or {remedy}."
+            f"{upper[place]:g}. Change the value{remedy}."
         )
     return values

@@ -223,8 +223,8 @@ class Options:
         if isinstance(self.start, jax.core.Tracer):
             return self.start
         theta = recursion.flatten(self.start, "start", labels)
-        if recursion.nonnegative and (theta < 0).any():
-            negative = np.array(recursion.names(labels))[theta < 0]
+        if recursion.nonnegative and (below := theta < recursion.stated_bounds()[0]).any():
+            negative = np.array(recursion.names(labels))[below]
             raise InputError(f"start is negative for {listing(negative)}. Use values from 0 up, or nonnegative=False.")
         return theta
 

@@ -49,7 +49,7 @@ def _pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _first_weights(sample: Sample, given: Array | None) -> Weights:
+def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
     used = sample.used.astype(sample.y.dtype)
     if given is None:
         return Weights.diagonal(used)
@@ -79,7 +79,9 @@ def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
     """A row sum that has no free parameter left constrains nothing."""
     space, free = recursion.limits(sample), controls.free
     lower, upper = (jnp.where(free, bound, controls.fixed) for bound in (space.lower, space.upper))
-    ceilings = jnp.where(((space.rows != 0) & free).any(1), space.ceilings, space.rows @ lower + 1)
+    ceilings = jnp.where(
+        ((space.rows != 0) & free).any(1), space.ceilings, space.rows @ jnp.where(free, 0, controls.fixed) + 1
+    )
     return Limits(lower, upper, space.rows, ceilings)
 
 
@@ -101,12 +103,12 @@ class _Stages:
         recursion = plan.recursion
         self.plan, self.controls = plan, controls
         self.sample = sample = assemble(recursion, inputs, controls.init, gaps=plan.gaps)
-        self.first_weights = _first_weights(sample, inputs.first_weights)
-        self.space = _space(recursion, sample, controls)
+        self.first_weights = first_stage_operator(sample, inputs.first_weights)
         self.basis = orthogonal_basis(recursion, sample, controls.free)
         # Bounds on the covariates' coefficients tie the solver to the covariates as they were stated.
         self.solver_basis = Basis() if recursion.nonnegative else self.basis
-        self.starts = _starts(plan, sample, controls, self.space, self.solver_basis)
+        self.space = _space(recursion, self.solver_basis.applied_to(sample), controls)
+        self.starts = _starts(plan, self.solver_basis.applied_to(sample), controls, self.space, self.solver_basis)
         self.predicts_gaps = plan.gaps and gaps.predicts_gaps(recursion)
         has_gaps = (
             self.predicts_gaps and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()

@@ -16,7 +16,7 @@ from mwlse_jax.estimation.size import require_memory
 from mwlse_jax.models.model import Model
 
 
-class Prepared(NamedTuple):
+class Setup(NamedTuple):
     plan: Plan
     controls: Controls
     first_weights: np.ndarray | None
@@ -35,7 +35,7 @@ def _suspecting_transposition(data: Dataset) -> Iterator[None]:
         ) from None
 
 
-def prepare(model: Model, data: Dataset, options: Options) -> Prepared:
+def prepare(model: Model, data: Dataset, options: Options) -> Setup:
     """In a batch, a constant series is no error: that replication fails and is counted."""
     rows = len(data.index)
     with _suspecting_transposition(data):
@@ -53,4 +53,4 @@ def prepare(model: Model, data: Dataset, options: Options) -> Prepared:
     if data.y.ndim == 2:
         checks.check_variation(recursion, data, np.isnan(controls.fixed))
     checks.check_init(recursion, data, *controls.init)
-    return Prepared(plan, controls, weights)
+    return Setup(plan, controls, weights)

@@ -83,7 +83,7 @@ class FittedModel:
 
     @cached_property
     def persistence(self) -> float:
-        return self.recursion.persistence(self.estimate.params)
+        return self.recursion.persistence(self.estimate.params, self.data.regressors)
 
     @property
     def working(self) -> Working:
@@ -112,14 +112,15 @@ class FittedModel:
 
 def refit(fit: FittedModel, options: Options) -> FittedModel:
     """The same data and model under other options."""
-    return _run(fit.with_options(options))
+    return run_again(fit.with_options(options))
 
 
-def _run(other: FittedModel) -> FittedModel:
-    return replace(other, estimate=fit_one(other.plan, other.inputs, other.controls))
+def run_again(fit: FittedModel) -> FittedModel:
+    """The estimate that belongs to the record's other fields."""
+    return replace(fit, estimate=fit_one(fit.plan, fit.inputs, fit.controls))
 
 
 def refit_holding(fit: FittedModel, held: np.ndarray, values: ArrayLike = 0.0) -> FittedModel:
     """The same fit with the `held` parameters fixed too."""
     fixed = fit.by_parameter(np.where(held, values, fit.controls.fixed), "fixed").dropna()
-    return _run(replace(fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan))
+    return run_again(replace(fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.base.errors import InputError, require_count, warn
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment, checks
 from mwlse_jax.data.dataset import Dataset, encoded
@@ -16,8 +16,11 @@ from mwlse_jax.data.reshaping.frames import as_series
 from mwlse_jax.data.tables import as_frame, is_labelled
 from mwlse_jax.data.times.calendar import is_calendar
 from mwlse_jax.data.times.recognition import continued, require_time_order, times_of
+from mwlse_jax.data.times.rhythm import clock_times, expected_times
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.waves import in_phase
+from mwlse_jax.models.model import Model
+from mwlse_jax.models.seasons import WEEKDAY, weekdays_of
 
 _RECENT_ROWS = 50  # enough to show the rhythm
 
@@ -46,7 +49,19 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
     later = replace(data, y=y, index=index, exog=values)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
     checks.check_regressors(fit.recursion, later)
-    return later
+    return later if data.design is None else _with_design(fit.model, data, later)
+
+
+def _with_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
+    """The model's own columns go on from the rows before."""
+    times = None
+    if data.times is not None:
+        times = clock_times(later.index)
+        times = expected_times(data.times, len(later.index)) if times is None else times
+        if WEEKDAY in model.calendar and not np.isin(weekdays_of(times), data.labels.weekdays).all():
+            warn("Some new rows fall on a weekday that the fit has not seen. They are treated like its first weekday.")
+    whole = data.followed_by(replace(later, design=None, times=times)).designed(model)
+    return replace(later, design=whole.rows(slice(len(data.index), None)).design, times=times)
 
 
 def _labels_of_new_rows(past: pd.Index, given: pd.Index) -> pd.Index:

@@ -38,6 +38,20 @@ def _filter_kernel(
     return predictors, y, recursion.mean(predictors, sample)
 
 
+def filtered_rows(
+    recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
+) -> list[np.ndarray]:
+    """The predictors, y with its gaps predicted, and the means.
+
+    Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps.
+    """
+    rows, known_rows = len(data.index), np.int32(known or len(data.index))
+    inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
+    init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
+    filtered = compilation.run(_filter_kernel, (recursion, data.gaps), theta.astype(float), inputs, init, known_rows)
+    return [part[:rows] for part in filtered]
+
+
 def run_filter(
     recursion: Recursion,
     theta: np.ndarray,
@@ -47,16 +61,9 @@ def run_filter(
     known: int | None = None,
     upto: int | None = None,
 ) -> tuple[np.ndarray, State]:
-    """The means of all rows, and the state after the last, or after the first `upto`.
-
-    Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps.
-    """
-    rows, known_rows = len(data.index), np.int32(known or len(data.index))
-    inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
-    init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
-    filtered = compilation.run(_filter_kernel, (recursion, data.gaps), theta.astype(float), inputs, init, known_rows)
-    predictors, y, means = (part[:rows] for part in filtered)
-    exposure = np.ones_like(means) if data.exposure is None else data.exposure
+    """The means of all rows, and the state after the last, or after the first `upto`."""
+    predictors, y, means = filtered_rows(recursion, theta, data, init, known)
+    exposure = np.ones_like(means) if data.sizes is None else data.sizes
     return means, State(*(part[:upto][::-1][: recursion.lags] for part in (predictors, y, exposure)))
 
 
@@ -83,8 +90,8 @@ def run_paths(
     means, paths = np.empty((steps, recursion.n)), np.empty((count, steps, recursion.n))
     state = State(np.tile(state.predictors, (count, 1, 1)), np.tile(state.y, (count, 1, 1)), state.exposure)
     for step in range(steps):
-        exog = None if future.exog is None else future.exog[step]
-        exposure = np.ones(recursion.n) if future.exposure is None else future.exposure[step]
+        exog = None if future.regressors is None else future.regressors[step]
+        exposure = np.ones(recursion.n) if future.sizes is None else future.sizes[step]
         predictors, rates = compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
         means[step], paths[:, step] = rates.mean(0) * exposure, draw(rates * exposure)
         newest = (predictors, paths[:, step], exposure)

@@ -16,6 +16,7 @@ from scipy import special
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.counts import count_cdf, count_quantile
+from mwlse_jax.forecasting.tails import parametric_quantiles
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.weights.edges import inside_range, telling_cells
 
@@ -36,6 +37,13 @@ class Predictive(ABC):
     @abstractmethod
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
         """(rows, d): P(Y < y) and P(Y ≤ y) at the data."""
+
+    @abstractmethod
+    def variance(self, mean: np.ndarray) -> np.ndarray: ...
+
+    def with_tails(self) -> "Predictive":
+        """A distribution like this one that can pass the largest residual seen."""
+        return self
 
     @abstractmethod
     def latent_correlation(self) -> np.ndarray: ...
@@ -95,9 +103,25 @@ class Continuous(Predictive):
             return (special.gammainc(1 / variance, self.y / self.mean / variance),) * 2
         return (special.ndtr((self.y - self.mean) / np.sqrt(variance)),) * 2
 
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return column_means((self._innovations - self.relative) ** 2, 1) * (
+            mean**2 if self.relative else np.ones_like(mean)
+        )
+
+    def with_tails(self) -> Predictive:
+        return Tailed(self.y, self.mean, self.relative, self.plain)
+
     def latent_correlation(self) -> np.ndarray:
         ranks = pd.DataFrame(self._innovations).rank()
         return _correlation(special.ndtri((ranks / (ranks.count() + 1)).to_numpy()))
+
+
+class Tailed(Continuous):
+    """The innovations come from the best fitting of a few parametric families."""
+
+    @cached_property
+    def _sorted(self) -> list[np.ndarray]:
+        return [parametric_quantiles(past, positive=self.relative) for past in super()._sorted]
 
 
 class Discrete(Predictive):
@@ -172,6 +196,9 @@ class Counts(Discrete):
             return (special.gammainc(self.mean / ratio, self.y / ratio),) * 2
         return count_cdf(self.y - 1, self.mean, ratio), count_cdf(self.y, self.mean, ratio)
 
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return mean * self._ratio(mean)
+
     def score(self, y: np.ndarray) -> np.ndarray:
         return y
 
@@ -200,6 +227,9 @@ class Categories(Discrete):
         above = (mean * (1 - reached)).sum(1)
         chance = (mean * y).sum(1) + (1 - reached[:, -1]) * (1 - above)
         return 1 - above - chance, 1 - above
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean)
 
     def score(self, y: np.ndarray) -> np.ndarray:
         return np.arange(self.groups, 0, -1) @ self._split(y)

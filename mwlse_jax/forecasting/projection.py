@@ -9,7 +9,6 @@ from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.filtering import State, run_paths
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of
-from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
 
 
@@ -40,7 +39,7 @@ def project(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Forecast means and sample paths. A linear mean is exact; otherwise it is the paths' average conditional mean."""
     means, drawn = run_paths(recursion, theta, state, future, paths, lambda mean: predictive.draw(rng, mean))
-    if isinstance(recursion, LinearRecursion) and recursion.link.name == "identity":
+    if recursion.linear:
         means = run_paths(recursion, theta, state, future, 1, lambda mean: mean)[0]
     return future.where_exposed(means), future.where_exposed(drawn)
 

@@ -36,7 +36,7 @@ def mean_absolute_errors(fit: FittedModel) -> pd.Series:
     return pd.concat([means, pd.Series({"overall": np.nanmean(cells.to_numpy())})]).rename("MAE")
 
 
-def _standardized(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def standardized_residuals(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Pearson residuals with mean 0 and variance 1, zero in the gaps, and 1 where they are present."""
     if require_count("lags", lags) >= fit.nobs - 1:
         raise InputError(f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most.")
@@ -55,7 +55,7 @@ def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
 
 
 def autocorrelations(fit: FittedModel, lags: int) -> pd.DataFrame:
-    residuals, present = _standardized(fit, lags)
+    residuals, present = standardized_residuals(fit, lags)
     values = [
         (residuals[k:] * residuals[:-k]).sum(0) / ((present[k:] * present[:-k]).sum(0) + k) for k in range(1, lags + 1)
     ]
@@ -63,7 +63,7 @@ def autocorrelations(fit: FittedModel, lags: int) -> pd.DataFrame:
 
 
 def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
-    (residuals, present), columns = _standardized(fit, lags), fit.data.component_columns
+    (residuals, present), columns = standardized_residuals(fit, lags), fit.data.component_columns
     # Without gaps every lag divides by the full number of rows, as is usual.
     pairs = _lagged_products(present, lags) + np.arange(lags + 1)[:, None, None]
     values = _lagged_products(residuals, lags) / np.maximum(pairs, 1)
@@ -72,7 +72,7 @@ def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
 
 
 def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
-    recursion, (residuals, present) = fit.recursion, _standardized(fit, lags)
+    recursion, (residuals, present) = fit.recursion, standardized_residuals(fit, lags)
     residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
     n = residuals.shape[1]
     if n >= fit.nobs / 2:

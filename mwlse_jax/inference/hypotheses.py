@@ -46,7 +46,7 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
     return row, value
 
 
-def _require_converged(fit: FittedModel) -> None:
+def require_converged(fit: FittedModel) -> None:
     if not fit.converged:
         warn(f"This test rests on a fit that did not converge: {fit.status.message}.")
 
@@ -79,7 +79,7 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
         raise InputError(
             "The restrictions are redundant, or more than the data can test. Drop those that follow from others."
         )
-    _require_converged(fit)
+    require_converged(fit)
     at_zero = (np.count_nonzero(matrix, axis=1) == 1) & (targets == 0)
     if (at_zero.any() and fit.recursion.nonnegative) or (involved & estimate.on_bound).any():
         warn(
@@ -90,7 +90,7 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
     return ChiSquared(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
 
 
-def _series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
+def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
     listed = chosen if isinstance(chosen, list | tuple | pd.Index) else [chosen]
     series = fit.data.labels.series
     wanted = [
@@ -103,9 +103,11 @@ def _series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarra
 def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiSquared:
     recursion = fit.recursion
     if not isinstance(recursion, LinearRecursion):
-        raise InputError("A CustomModel does not say which parameters link two series. Name them in wald_test.")
-    causes = _series_mask(fit, "cause", cause)
-    effects = ~causes if effect is None else _series_mask(fit, "effect", effect)
+        raise InputError(
+            "This model has no coefficients that link just two series. Name the parameters to test in wald_test."
+        )
+    causes = series_mask(fit, "cause", cause)
+    effects = ~causes if effect is None else series_mask(fit, "effect", effect)
     if (causes & effects).any():
         raise InputError("cause and effect share a series. Test a series' own past with wald_test.")
     linking, elsewhere = np.zeros((2, recursion.size), bool)
@@ -136,8 +138,8 @@ def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
         raise InputError("The Hausman test needs estimated parameters, and the same fixed ones in both fits.")
     if (unknown := np.isnan(first.bse + second.bse) & free).any():
         raise InputError(f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model first.")
-    _require_converged(fit)
-    _require_converged(other)
+    require_converged(fit)
+    require_converged(other)
     if (bound := first.on_bound | second.on_bound).any():
         warn(f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only approximate.")
     # Whiten by the estimators' mean covariance, so that the rank does not depend on units.

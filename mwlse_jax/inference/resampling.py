@@ -19,7 +19,7 @@ from mwlse_jax.forecasting.predictive import distribution_of
 def _samples(fit: FittedModel, count: int, seed: int) -> np.ndarray:
     """Samples that share the data's conditioning rows, covariates and gaps."""
     recursion, data, lags, rng = fit.recursion, fit.data, fit.recursion.lags, np.random.default_rng(seed)
-    theta, size = fit.estimate.params, 1 if data.exposure is None else data.exposure[0]
+    theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
     init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
     state = run_filter(recursion, theta, data, init, upto=lags)[1]
     drawn = run_paths(

@@ -1,7 +1,7 @@
 """What the linear models share: their options, and how these bind to a recursion."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -11,8 +11,20 @@ from numpy.typing import ArrayLike
 from mwlse_jax.base.arrays import Frozen, as_floats
 from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import Numeric
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
+from mwlse_jax.models.seasons import (
+    Moments,
+    as_seasons,
+    as_shared,
+    needs_dates,
+    season_columns,
+    season_names,
+    shown_seasons,
+    side_by_side,
+)
+from mwlse_jax.recursions.adjusted import AdjustedRecursion
 from mwlse_jax.recursions.families import Family
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.links import LINKS, Link
@@ -26,7 +38,7 @@ _MOST_FULL = 1500
 Structure = str | Frozen | Network
 
 
-def _lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
+def lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
     if not isinstance(lags, Iterable) or isinstance(lags, str):
         return tuple(range(1, require_count(name, lags, 0) + 1))
     chosen = sorted(require_count(f"Each of {name}", lag) for lag in lags)
@@ -61,6 +73,9 @@ class LinearModel(Model):
     link: str = "identity"
     intercept: str = "separate"
     nonnegative: bool = True
+    seasons: Any = ()
+    trend: bool = False
+    S: str = "full"
 
     family: ClassVar[Family]
     links: ClassVar[tuple[str, ...]]
@@ -68,20 +83,42 @@ class LinearModel(Model):
     def __post_init__(self) -> None:
         require_choice("link", self.link, self.links)
         require_choice("intercept", self.intercept, ("separate", "common"))
+        require_choice("S", self.S, ("full", "common"))
+        object.__setattr__(self, "seasons", as_seasons(self.seasons))
         for name in ("obs_lags", "mean_lags"):
-            object.__setattr__(self, name, _lag_set(name, getattr(self, name)))
+            object.__setattr__(self, name, lag_set(name, getattr(self, name)))
         for name in "ABD":
             choices = ("full", "common") if name == "D" else ("full", "diagonal", "scalar")
             object.__setattr__(self, name, _structure(name, getattr(self, name), choices))
 
     def __repr__(self) -> str:
-        shown = {"obs_lags": list(self.obs_lags), "mean_lags": list(self.mean_lags)}
+        shown: dict[str, object] = {"obs_lags": list(self.obs_lags), "mean_lags": list(self.mean_lags)}
         shown |= {"A": self.A} if self.mean_lags else {}
         shown |= {"B": self.B} if self.obs_lags else {}
-        usual = {"D": "full", "link": "identity", "intercept": "separate", "nonnegative": True}
+        usual = {
+            "D": "full",
+            "link": "identity",
+            "intercept": "separate",
+            "nonnegative": True,
+            "trend": False,
+            "S": "full",
+        }
+        shown |= {"seasons": shown_seasons(self.seasons)} if self.seasons else {}
         shown |= {name: getattr(self, name) for name, default in usual.items() if getattr(self, name) != default}
         short = {Frozen: "<mask>", Network: "<network>"}
         return f"{type(self).__name__}({', '.join(f'{k}={short.get(type(v), repr(v))}' for k, v in shown.items())})"
+
+    @property
+    def calendar(self) -> list[str]:
+        return needs_dates(self.seasons)
+
+    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
+        """The covariates and the seasons; under the identity link, the seasons again at each lag."""
+        seasonal = as_shared(season_columns(self.seasons, self.trend, moments, labels.weekdays))
+        if seasonal is None:
+            return None
+        lags = sorted({*self.obs_lags, *self.mean_lags}) if self.link == "identity" else []
+        return side_by_side([exog, *(seasonal[np.maximum(np.arange(len(seasonal)) - lag, 0)] for lag in (0, *lags))])
 
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
         signed = self.link != "identity" or not (self.nonnegative if nonnegative is None else nonnegative)
@@ -103,13 +140,16 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
             terms += [(symbol, lag, term) for lag in lags]
     if labels.exog:
         terms.append(("D", 0, _covariate_term(model.D, labels, group)))
+    if seasonal := season_names(model.seasons, model.trend, labels.weekdays):
+        terms.append(("S", 0, _covariate_term(model.S, replace(labels, exog=seasonal), group)))
     terms = [entry for entry in terms if entry[2].slots.size]
-    if [symbol for symbol, _, _ in terms if symbol != "c"][-1:] == ["A"]:
+    if [symbol for symbol, _, _ in terms if symbol not in ("cS" if model.link == "identity" else "c")][-1:] == ["A"]:
         raise InputError(
             "With mean lags but neither observation lags nor covariates, A is not identified. "
             "Set obs_lags=1 or mean_lags=0."
         )
-    return LinearRecursion(*model.family_and_link(labels), n, tuple(terms), signed)
+    kind = AdjustedRecursion if seasonal and model.link == "identity" else LinearRecursion
+    return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
 
 
 def _square_term(symbol: str, structure: Structure, labels: Labels, group: np.ndarray) -> Term:

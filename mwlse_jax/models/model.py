@@ -1,9 +1,12 @@
 """What every model is."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import Numeric
+from mwlse_jax.models.seasons import Moments
 from mwlse_jax.recursions.recursion import Recursion
 
 
@@ -11,6 +14,17 @@ class Model(ABC):
     """A model as the user states it, before the data fix its dimensions."""
 
     categorical = False
+    # Whether the exposure is an offset that `design` takes, as opposed to a factor of the whole mean.
+    has_offset = False
+
+    @property
+    def calendar(self) -> list[str]:
+        """Its seasons that need the rows' dates."""
+        return []
+
+    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
+        """(T, 1 or n, k): the columns that the recursion reads, if they are other than the user's covariates."""
+        return None
 
     @abstractmethod
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion: ...

@@ -41,14 +41,19 @@ class Network:
             object.__setattr__(self, name, value)
 
     def normalized(self, names: Sequence[str], *, named: bool) -> Edges:
-        """The entries of W in the order of `names`. Without `named` data, a matrix is taken by position."""
+        """The entries of W in the order of `names`."""
+        rows, columns, weights = self.aligned(names, named=named)
+        return rows, columns, weights / np.bincount(rows, weights, len(names))[rows]
+
+    def aligned(self, names: Sequence[str], *, named: bool) -> Edges:
+        """The edges in the order of `names`. Without `named` data, a matrix is taken by position."""
         rows, columns, weights = (part.array for part in self.edges)
         if self.size not in (None, len(names)):
             raise InputError(f"The network has {self.size} nodes but there are {len(names)} series. Give one a series.")
         if self.nodes is not None and (named or self.size is None):
             place = _places(self.nodes, names)
             rows, columns = place[rows], place[columns]
-        return rows, columns, weights / np.bincount(rows, weights, len(names))[rows]
+        return rows, columns, weights
 
 
 def _places(nodes: Sequence[str], names: Sequence[str]) -> np.ndarray:

@@ -28,9 +28,10 @@ def _matrix(recursion: BlockRecursion, block: Block, theta: np.ndarray) -> np.nd
 
 
 def unflatten(recursion: BlockRecursion, theta: np.ndarray) -> Coefs:
-    n = recursion.n
-    c, a, b, d = ([_matrix(recursion, k, theta) for k in recursion.blocks if k.symbol == symbol] for symbol in "cABD")
-    return Coefs(c[0][:, 0], np.reshape(a, (-1, n, n)), np.reshape(b, (-1, n, n)), d[0] if d else np.zeros((n, 0)))
+    """The seasons' coefficients are the last columns of D."""
+    n, groups = recursion.n, ("c", "A", "B", "DS")
+    c, a, b, d = ([_matrix(recursion, k, theta) for k in recursion.blocks if k.symbol in group] for group in groups)
+    return Coefs(c[0][:, 0], np.reshape(a, (-1, n, n)), np.reshape(b, (-1, n, n)), np.hstack([np.zeros((n, 0)), *d]))
 
 
 def _matrices(name: str, given: ArrayLike | None, symbol: str, shape: tuple[int, int], count: int) -> np.ndarray:
@@ -54,10 +55,18 @@ def _matrices(name: str, given: ArrayLike | None, symbol: str, shape: tuple[int,
 def flatten(recursion: BlockRecursion, coefs: Coefs, name: str, labels: Labels) -> np.ndarray:
     theta = np.zeros(recursion.size)
     for symbol, stated in zip("cABD", coefs, strict=True):
-        given = in_order(stated, labels.components, labels.exog if symbol == "D" else labels.components)
-        blocks = [block for block in recursion.blocks if block.symbol == symbol]
-        shape = _shape(recursion, blocks[0]) if blocks else (0, 0)
-        for block, matrix in zip(blocks, _matrices(f"{name}.{symbol}", given, symbol, shape, len(blocks)), strict=True):
+        given = in_order(
+            stated, labels.components, labels.exog + recursion.seasonal if symbol == "D" else labels.components
+        )
+        blocks = [block for block in recursion.blocks if block.symbol.replace("S", "D") == symbol]
+        if symbol == "D" and blocks:
+            width = sum(_shape(recursion, block)[1] for block in blocks)
+            whole = _matrices(f"{name}.D", given, symbol, (recursion.n, width), 1)[0]
+            matrices = np.split(whole, [_shape(recursion, blocks[0])[1]], axis=1)[: len(blocks)]
+        else:
+            shape = _shape(recursion, blocks[0]) if blocks else (0, 0)
+            matrices = list(_matrices(f"{name}.{symbol}", given, symbol, shape, len(blocks)))
+        for block, matrix in zip(blocks, matrices, strict=True):
             rows, columns, places, multipliers = block.term.entries()
             theta[block.place][block.term.slots.index.ravel()[places]] = matrix[rows, columns] / multipliers
             misfits = np.argwhere(~np.isclose(_matrix(recursion, block, theta), matrix, rtol=1e-8, atol=0))
@@ -66,7 +75,7 @@ def flatten(recursion: BlockRecursion, coefs: Coefs, name: str, labels: Labels) 
                 raise InputError(
                     f"{name}.{symbol} does not have the model's structure: entry [{row}, {column}] is "
                     f"{matrix[row, column]:g}, which the model fixes at 0 or ties to another entry. Change it, or "
-                    + ('use intercept="separate".' if symbol == "c" else f'use {symbol}="full".')
+                    + ('use intercept="separate".' if symbol == "c" else f'use {block.symbol}="full".')
                 )
     return theta
 
@@ -85,6 +94,6 @@ def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
         numbered = any(other.symbol == block.symbol and other.lag > 1 for other in recursion.blocks)
         prefix = f"{block.symbol}{block.lag if numbered else ''}"
         square = None if block.term.diagonal else rows
-        columns = {"c": None, "D": labels.exog}.get(block.symbol, square)
+        columns = {"c": None, "D": labels.exog, "S": recursion.seasonal}.get(block.symbol, square)
         result += [f"{prefix}[{label}]" if label else prefix for label in block.term.labels(rows, columns, groups)]
     return result

@@ -14,7 +14,7 @@ from mwlse_jax.recursions.terms import Term
 
 
 class Block(NamedTuple):
-    """c, D, or one lag of A or B, and its place in θ."""
+    """c, D, the seasons S, or one lag of A or B, and its place in θ."""
 
     symbol: str
     lag: int
@@ -36,6 +36,8 @@ class BlockRecursion(Recursion):
     n: int
     terms: tuple[tuple[str, int, Term], ...]  # symbol, lag, structure; in the order of θ
     signed: bool  # whether coefficients may be negative
+    covariates: int = 0  # how many of the design's columns D reads
+    seasonal: tuple[str, ...] = ()  # the names of the next ones, which S reads
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -63,6 +65,14 @@ class BlockRecursion(Recursion):
     def free_signs(self) -> bool:
         return self.signed and self.link.name == "identity"
 
+    def columns(self, block: Block) -> slice:
+        """Of the design, for D or S."""
+        return (
+            slice(self.covariates)
+            if block.symbol == "D"
+            else slice(self.covariates, self.covariates + len(self.seasonal))
+        )
+
     def _among(self, symbols: str) -> np.ndarray:
         return np.concatenate([np.full(block.term.slots.size, block.symbol in symbols) for block in self.blocks])
 
@@ -77,11 +87,19 @@ class BlockRecursion(Recursion):
         sums[np.arange(self.n)[:, None], self.slots.targets] = 1
         return sums[:, :-1] * self.dynamic()
 
+    def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = super().stated_bounds()
+        return np.where(self._among("S"), -np.inf, lower), upper
+
     def owners(self) -> np.ndarray:
         return self.slots.owners
 
     def regressions(self) -> tuple[Regression, ...]:
-        intercept, last = self.blocks[0], self.blocks[-1]
-        if last.symbol != "D":
+        return self._regression("DS")
+
+    def _regression(self, symbols: str) -> tuple[Regression, ...]:
+        blocks = [block for block in self.blocks if block.symbol in symbols]
+        if not blocks:
             return ()
-        return (Regression(np.concatenate([intercept.parameters, last.parameters], axis=1), slice(None)),)
+        parameters = np.concatenate([block.parameters for block in (self.blocks[0], *blocks)], axis=1)
+        return (Regression(parameters, slice(self.columns(blocks[0]).start, self.columns(blocks[-1]).stop)),)

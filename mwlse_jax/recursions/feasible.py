@@ -41,14 +41,18 @@ def limits(recursion: BlockRecursion, sample: Sample) -> Limits:
         rows = _row_sums(recursion, sample)
         ceilings = jnp.full(len(rows), 1 - max(MARGIN, 100 * float(jnp.finfo(dtype).eps)), dtype)
         upper = jnp.full_like(upper, jnp.inf)
-    return Limits(_per_parameter(recursion, floors), upper, rows, ceilings)
+    lower = jnp.where(recursion.stated_bounds()[0] < 0, -jnp.inf, _per_parameter(recursion, floors))
+    return Limits(lower, upper, rows, ceilings)
 
 
 def _row_sums(recursion: BlockRecursion, sample: Sample) -> Array:
     """(d, m): times θ, the largest total probability that each series can reach."""
     largest = [
         jnp.broadcast_to(
-            _largest_covariates(sample.exog, sample.active) if block.symbol == "D" else 1.0, block.term.index.shape
+            _largest_covariates(sample.exog, sample.active)[:, : recursion.covariates]
+            if block.symbol == "D"
+            else float(block.symbol != "S"),
+            block.term.index.shape,
         )
         for block in recursion.blocks
     ]
@@ -97,7 +101,7 @@ def _matching_the_mean(recursion: BlockRecursion, sample: Sample, shares: Array)
     filled, explained = [], jnp.zeros_like(level)
     for block in recursion.blocks[1:]:
         term = block.term
-        if block.symbol == "D":
+        if block.symbol in "DS":
             filled.append(jnp.zeros(term.index.shape, dtype))
             continue
         share, cross = shares.T["AB".index(block.symbol) :: 2, :, None]

@@ -14,12 +14,13 @@ WRITTEN_OUT = 8
 
 class Filter(NamedTuple):
     lags: tuple[int, ...]
-    matrices: tuple[Array, ...]  # one a lag: (n, n), (n,) when diagonal, or (T, n, n) when it varies
+    matrices: tuple[Array, ...]  # one a lag: (n, n), or (n,) when diagonal; (T, n, n) or (T, n, 1) when it varies
 
     def transposed(self) -> "Filter":
         """The filter whose reverse run gives the adjoint."""
         pairs = zip(self.lags, self.matrices, strict=True)
-        return Filter(self.lags, tuple(m.T if m.ndim < 3 else led(jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs))
+        flipped = (m.T if m.ndim < 3 else led(m if m.shape[2] == 1 else jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs)
+        return Filter(self.lags, tuple(flipped))
 
     def run(self, inputs: Array, active: Array, *, pattern: Array | None = None, reverse: bool = False) -> Array:
         """Filter `inputs`, (T, n, ...), times `pattern` if given. A row that is not active takes no feedback."""
@@ -49,7 +50,7 @@ def push(past: Array, newest: Array) -> Array:
 
 def _product(matrix: Array, values: Array) -> Array:
     column = (-1,) + (1,) * (values.ndim - 1)
-    if matrix.ndim == 1:
+    if matrix.ndim == 1 or matrix.shape[1] == 1:
         return matrix.reshape(column) * values
     if len(matrix) > WRITTEN_OUT:
         return matrix @ values

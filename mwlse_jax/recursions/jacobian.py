@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.base.types import Theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,23 +126,14 @@ class Linearization(NamedTuple):
     curvature: Callable[[Array], Array]  # v to Σ v[t, i] ∇²ν[t, i], which is (m, m)
 
 
-def linearize(predict: Callable[[Array], Array], point: Array, slots: Slots | None = None) -> Linearization:
-    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row.
-
-    With `slots`, `point` is (n, w) and series i depends on its row i only, so one direction
-    differentiates a slot of every row at once.
-    """
-    width = point.shape[-1]
+def linearize(predict: Callable[[Array], Array], theta: Theta) -> Linearization:
+    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row."""
 
     def along(function: Callable[[Array], Array]) -> tuple[Array, Array]:
-        def one(unit: Array) -> tuple[Array, Array]:
-            return jax.jvp(function, (point,), (jnp.broadcast_to(unit, point.shape),))
-
-        return jax.vmap(one, out_axes=(None, -1))(jnp.eye(width, dtype=point.dtype))
-
-    def curvature(cells: Array) -> Array:
-        second = along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))[1]
-        return second if slots is None else slots.collect_blocks(second)
+        units = jnp.eye(len(theta), dtype=theta.dtype)
+        return jax.vmap(lambda unit: jax.jvp(function, (theta,), (unit,)), out_axes=(None, -1))(units)
 
     predictors, values = along(predict)
-    return Linearization(predictors, Jacobian(values, slots), curvature)
+    return Linearization(
+        predictors, Jacobian(values), lambda cells: along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))[1]
+    )

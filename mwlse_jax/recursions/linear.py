@@ -9,8 +9,8 @@ from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions import block_matrices, feasible, stationarity
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
-from mwlse_jax.recursions.filters import WRITTEN_OUT, Filter
-from mwlse_jax.recursions.jacobian import Jacobian, Linearization, linearize
+from mwlse_jax.recursions.filters import Filter
+from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
 from mwlse_jax.recursions.recursion import History, Limits
 from mwlse_jax.recursions.sample import Sample, lagged, led
 from mwlse_jax.recursions.terms import combine
@@ -18,6 +18,8 @@ from mwlse_jax.recursions.terms import combine
 
 class LinearRecursion(BlockRecursion):
     """Runs the blocks: as one linear filter where that is possible, else step by step."""
+
+    takes_exposure = True
 
     def _carriers(self, gaps: bool) -> list[Block]:
         # In a gap a fitted mean stands in for the observation, so B carries past predictors too.
@@ -32,9 +34,12 @@ class LinearRecursion(BlockRecursion):
     def separable(self, gaps: bool) -> bool:
         return self._by_row(gaps) and not self.slots.shared
 
-    def width(self, gaps: bool) -> int:
-        compact = self._by_row(gaps) and (self._is_filter(gaps) or self.n > WRITTEN_OUT)
-        return min(self.slots.index.shape[1], self.size) if compact else self.size
+    def row_slots(self, gaps: bool) -> Slots | None:
+        return self.slots if self._by_row(gaps) else None
+
+    @property
+    def linear(self) -> bool:
+        return self.link.name == "identity"
 
     def prepare(self, theta: Array) -> list[Array]:
         return [block.term.slots.spread(theta[block.place]) for block in self.blocks]
@@ -47,9 +52,9 @@ class LinearRecursion(BlockRecursion):
     def advance(self, prepared: list[Array], history: History, exog: Array | None) -> Array:
         total = prepared[0][:, 0]
         for block, filled in zip(self.blocks[1:], prepared[1:], strict=True):
-            if block.symbol == "D":
+            if block.symbol in "DS":
                 assert exog is not None
-                regressors = exog[None]
+                regressors = exog[None, :, self.columns(block)]
             else:
                 past = history.means if block.symbol == "A" else history.observations
                 regressors = block.term.regressors(past[block.lag - 1][None])
@@ -60,9 +65,9 @@ class LinearRecursion(BlockRecursion):
         """(T, n or 1, w): what the block's slots multiply in each row."""
         if block.symbol == "c":
             return jnp.ones((len(sample.y), 1, 1), sample.y.dtype)
-        if block.symbol == "D":
+        if block.symbol in "DS":
             assert sample.exog is not None
-            return sample.exog
+            return sample.exog[..., self.columns(block)]
         source = self.link.transform(sample.y, sample.size) if block.symbol == "B" else means
         assert source is not None
         return block.term.regressors(lagged(source, block.lag))
@@ -77,9 +82,9 @@ class LinearRecursion(BlockRecursion):
         return Filter(tuple(block.lag for block, _ in feedback), matrices)
 
     def predictors(self, theta: Array, sample: Sample) -> Array:
-        prepared = self.prepare(theta)
         if not self._is_filter(sample.observed is not None):
-            return self.scan(prepared, sample)
+            return super().predictors(theta, sample)
+        prepared = self.prepare(theta)
         inputs = sum(
             combine(self.regressors(block, sample, None), filled)
             for block, filled in zip(self.blocks, prepared, strict=True)
@@ -89,11 +94,9 @@ class LinearRecursion(BlockRecursion):
         return self._filter(prepared).run(inputs, sample.active)
 
     def linearize(self, theta: Array, sample: Sample) -> Linearization:
-        slots = self.slots if self.width(sample.observed is not None) < self.size else None
         if not self._is_filter(sample.observed is not None):
-            if slots is None:
-                return super().linearize(theta, sample)
-            return linearize(lambda filled: self.scan(self.unstack(filled), sample), slots.spread(theta), slots)
+            return super().linearize(theta, sample)
+        slots = self.slots if self.width(sample.observed is not None) < self.size else None
         predictors, feedback = self.predictors(theta, sample), self._filter(self.prepare(theta))
         jacobian = Jacobian(self._jacobian(feedback, predictors, sample, by_row=slots is not None), slots)
         return Linearization(predictors, jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
@@ -149,7 +152,7 @@ class LinearRecursion(BlockRecursion):
             return block_matrices.flatten(self, given, name, labels)
         return super().flatten(given, name, labels)
 
-    def persistence(self, theta: np.ndarray) -> float:
+    def persistence(self, theta: np.ndarray, exog: np.ndarray | None = None) -> float:
         return stationarity.persistence(self, theta)
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:

@@ -13,14 +13,14 @@ from jax import Array, lax
 from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.types import Cells
+from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.filters import WRITTEN_OUT, push
-from mwlse_jax.recursions.jacobian import Linearization, linearize
+from mwlse_jax.recursions.jacobian import Linearization, Slots, linearize
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.sample import Sample, lagged
-from mwlse_jax.recursions.stepwise import linearize_steps
+from mwlse_jax.recursions.stepwise import linearize_rows, linearize_steps, own_feedback
 
 # θ cut into the arrays that a step reads.
 Prepared = list[Array]
@@ -62,6 +62,7 @@ class Recursion(ABC):
     family: Family
     link: Link
     n: int
+    takes_exposure = False
 
     @property
     @abstractmethod
@@ -95,7 +96,7 @@ class Recursion(ABC):
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         """(n,): where a simulation's burn-in starts."""
 
-    def persistence(self, theta: np.ndarray) -> float:
+    def persistence(self, theta: np.ndarray, exog: np.ndarray | None = None) -> float:
         return float("nan")
 
     def regressions(self) -> tuple[Regression, ...]:
@@ -141,13 +142,31 @@ class Recursion(ABC):
         """Whether nothing keeps the mean positive, although the data are."""
         return False
 
+    @property
+    def linear(self) -> bool:
+        """Whether the mean is linear in past means and observations, so that its forecasts are exact."""
+        return False
+
+    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
+        """What a further covariate's effect of this `amount` adds to the predictor."""
+        return amount
+
+    def row_slots(self, gaps: bool) -> Slots | None:
+        """Each component's parameters, if it depends on no others, not even through past means."""
+        return None
+
+    def unstack(self, filled: Array) -> Prepared:
+        """As `prepare`, from the (n, w) values of the `row_slots`."""
+        raise NotImplementedError
+
     def separable(self, gaps: bool) -> bool:
         """Whether each series has its own parameters, and a mean that depends on no others."""
         return self.n == 1
 
     def width(self, gaps: bool) -> int:
         """The last dimension of the stored Jacobian."""
-        return self.size
+        slots = self.row_slots(gaps)
+        return self.size if slots is None else min(slots.index.shape[1], self.size)
 
     def prepare(self, theta: Array) -> Prepared:
         """Whatever `advance` needs of θ, worked out once before the scan."""
@@ -205,28 +224,42 @@ class Recursion(ABC):
 
         return lax.scan(step, self.history(sample.init), sample.by_row())[1]
 
-    def predictors(self, theta: Array, sample: Sample) -> Array:
-        return self.scan(self.prepare(theta), sample)
+    def predictors(self, theta: Theta, sample: Sample) -> Cells:
+        prepared, lags = self.prepare(theta), self.carried_lags(gaps=False)
+        if not self.linear or sample.observed is not None or self.row_slots(gaps=False) is None:
+            return self.scan(prepared, sample)
+        nothing = jnp.zeros_like(sample.y)
+        inputs, feedback = own_feedback(
+            lambda past: self._all_steps(prepared, past, nothing, sample), [nothing] * len(lags), lags
+        )
+        return feedback.run(jnp.where(sample.active[:, None], inputs, sample.init), sample.active)
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         """The lags at which a past predictor can reach the present one."""
         return tuple(range(1, self.lags + 1))
 
-    def linearize(self, theta: Array, sample: Sample) -> Linearization:
-        if self.n > WRITTEN_OUT:
-            return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
-        predictors, lags = self.scan(self.prepare(theta), sample), self.carried_lags(sample.observed is not None)
+    def _all_steps(self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample) -> Cells:
+        """Every row's step at once. `past` has the predictors at the carried lags; `predictors` gives the others."""
+        carried = dict(zip(self.carried_lags(sample.observed is not None), past, strict=True))
 
-        def fed_back(lag: int, carried: dict[int, Array]) -> History:
+        def fed_back(lag: int) -> History:
             rows = jax.tree.map(lambda values: lagged(values, lag), sample.by_row())
             before = carried[lag] if lag in carried else lagged(predictors, lag)
             return History(self.link.feedback(before), self.link.transform(self.filled(before, rows), rows.size))
 
-        def steps(at: Array, past: list[Array]) -> Array:
-            carried = dict(zip(lags, past, strict=True))
-            histories = jax.tree.map(
-                lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1, carried) for k in range(self.lags))
-            )
-            return jax.vmap(partial(self.advance, self.prepare(at)))(histories, sample.exog)
+        histories = jax.tree.map(lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1) for k in range(max(self.lags, 1))))
+        return jax.vmap(partial(self.advance, prepared))(histories, sample.exog)
 
-        return linearize_steps(steps, theta, predictors, lags, sample.active)
+    def linearize(self, theta: Theta, sample: Sample) -> Linearization:
+        gaps = sample.observed is not None
+        slots, lags = self.row_slots(gaps), self.carried_lags(gaps)
+        if slots is None and self.n > WRITTEN_OUT and lags:
+            return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+        predictors, ready = self.predictors(theta, sample), self.prepare if slots is None else self.unstack
+
+        def steps(at: Array, past: list[Array]) -> Cells:
+            return self._all_steps(ready(at), past, predictors, sample)
+
+        if slots is None:
+            return linearize_steps(steps, theta, predictors, lags, sample.active)
+        return linearize_rows(steps, slots, theta, predictors, lags, sample.active)

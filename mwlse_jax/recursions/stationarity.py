@@ -56,6 +56,6 @@ def resting_mean(recursion: BlockRecursion, theta: np.ndarray, exog: np.ndarray 
     """The stationary mean under the identity link, and an approximation of it under the others."""
     coefs = unflatten(recursion, theta)
     carried = sum(getattr(coefs, symbol).sum(0) for symbol in _carriers(recursion))
-    constant = coefs.c if exog is None else coefs.c + (coefs.D * exog).sum(1)
+    constant = coefs.c if exog is None else coefs.c + (coefs.D * exog[:, : coefs.D.shape[1]]).sum(1)
     level = np.linalg.lstsq(np.eye(recursion.n) - carried, constant, rcond=1e-30)[0]
     return level if recursion.link.name == "identity" else np.asarray(recursion.link.mean(level))

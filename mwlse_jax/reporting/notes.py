@@ -12,6 +12,7 @@ from mwlse_jax.execution.chunks import distinct_gap
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.predictive import column_means, telling_values
 from mwlse_jax.inference.working_tables import working_variance
+from mwlse_jax.reporting.hints import hints
 
 _FEWEST_EVENTS = 10
 # The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of its estimates.
@@ -182,7 +183,7 @@ def _contradicted(fit: FittedModel) -> list[str]:
 
 
 def remarks(fit: FittedModel) -> list[str]:
-    result = list(fit.data.notes)
+    result = [*fit.data.notes, *hints(fit)]
     if fit.estimate.on_bound.any():
         result.append(
             f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, "

@@ -1,6 +1,7 @@
 """Figures. matplotlib is an optional extra, imported on first use."""
 
-from collections.abc import Hashable, Mapping
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -21,7 +22,9 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 Axes: TypeAlias = "matplotlib.axes.Axes"
 
 _MOST_PANELS = 12
-_DATA, _MODEL = "0.55", "#0b5cad"
+_MOST_RESPONSES = 5
+_DATA, _MODEL, _MARK = "0.55", "#0b5cad", "#c2410c"
+_PARTS = {"endemic": "0.75", "own": _MODEL, "neighbours": "#f59e0b", "feedback": "#8ec1ee"}
 
 
 def _text(label: Hashable) -> str:
@@ -68,10 +71,14 @@ def _times(index: pd.Index) -> Any:
 
 
 def _legend_above(figure: Figure, panel: Axes) -> None:
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False)
 
 
 def fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> Figure:
+    return _fitted(observed, means, series)[0]
+
+
+def _fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> tuple[Figure, list[tuple[Any, int]]]:
     figure, panels = _panels(means.columns, series)
     for panel, position in panels:
         values = observed.iloc[:, position]
@@ -79,7 +86,7 @@ def fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) ->
         panel.plot(_times(means.index), values, color=_DATA, label="observed", **style)
         panel.plot(_times(means.index), means.iloc[:, position], color=_MODEL, linewidth=1.3, label="fitted mean")
     _legend_above(figure, panels[0][0])
-    return figure
+    return figure, panels
 
 
 def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Figure:
@@ -121,7 +128,8 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     if not isinstance(recursion, LinearRecursion) or len(recursion.blocks) == 1:
         raise InputError("This model has no coefficient matrices to draw. See summary().")
     coefs, rows = recursion.coefficients(theta), labels.components
-    matrices = [*coefs.A, *coefs.B, *([coefs.D] if coefs.D.size else [])]
+    effects = np.split(coefs.D, [coefs.D.shape[1] - len(recursion.seasonal)], axis=1)
+    matrices = [*coefs.A, *coefs.B, *(part for part in effects if part.size)]
     across = min(len(matrices), 3)
     down = -(-len(matrices) // across)
     figure, axes = _subplots(down, across, 4.2 * across, 3.7 * down)
@@ -130,10 +138,15 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     for panel, block, matrix in zip(axes, recursion.blocks[1:], matrices, strict=False):
         free = np.zeros(matrix.shape, bool)
         free[block.term.entries()[:2]] = True
-        columns, limit = labels.exog if block.symbol == "D" else rows, np.abs(matrix).max() or 1
+        columns, limit = {"D": labels.exog, "S": recursion.seasonal}.get(block.symbol, rows), np.abs(matrix).max() or 1
         image = panel.imshow(np.ma.masked_where(~free, matrix), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         panel.set_facecolor("0.85")
-        title = {"A": f"A: means at lag {block.lag}", "B": f"B: observations at lag {block.lag}", "D": "D: covariates"}
+        title = {
+            "A": f"A: means at lag {block.lag}",
+            "B": f"B: observations at lag {block.lag}",
+            "D": "D: covariates",
+            "S": "S: seasons",
+        }
         panel.set(title=title[block.symbol], xlabel="effect of", ylabel="on")
         if max(matrix.shape) > _MOST_PANELS:
             figure.colorbar(image, ax=panel)
@@ -162,4 +175,65 @@ def efficiency_curves(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: s
         panel.fill_between(table.index, *limits, color=lines[-1][0].get_color(), alpha=0.18, linewidth=0)
     panel.set(xlabel=_text(xlabel), ylabel=_text(ylabel))
     panel.legend(lines, map(_text, curves), frameon=False, title="with 95% Monte Carlo bands")
+    return figure
+
+
+def stacked_parts(observed: pd.DataFrame, parts: pd.DataFrame, series: SeriesChoice) -> Figure:
+    """`parts` has the columns (part, series)."""
+    figure, panels = _panels(observed.columns, series)
+    names, times = list(parts.columns.unique(0)), _times(observed.index)
+    for panel, position in panels:
+        layers = [parts[name].iloc[:, position] for name in names]
+        panel.stackplot(
+            times[-len(parts) :], layers, labels=names, colors=[_PARTS[name] for name in names], linewidth=0
+        )
+        panel.plot(times, observed.iloc[:, position], ".", color="black", markersize=2.5, label="observed")
+    _legend_above(figure, panels[0][0])
+    return figure
+
+
+def with_interventions(
+    observed: pd.DataFrame, means: pd.DataFrame, marks: Sequence[tuple[int, str, int | None]], series: SeriesChoice
+) -> Figure:
+    """A mark is a row, a kind, and a column or None for all."""
+    figure, panels = _fitted(observed, means, series)
+    times, per_series = _times(means.index), means.shape[1] // len(means.columns.unique(0))
+    for (panel, position), (place, (row, kind, column)) in itertools.product(panels, enumerate(marks)):
+        if column in (None, position // per_series):
+            panel.axvline(times[row], color=_MARK, linewidth=1, linestyle="--")
+            where = {"xycoords": panel.get_xaxis_transform(), "xytext": (3, 0), "textcoords": "offset points"}
+            panel.annotate(kind, (times[row], 0.9 - 0.12 * (place % 3)), color=_MARK, fontsize=8, **where)
+    return figure
+
+
+def response_grid(table: pd.DataFrame, level: float) -> Figure:
+    """A column of panels for each impulse, and a row for each series that responds."""
+    impulses = table.index.unique("impulse")[:_MOST_RESPONSES]
+    sizes = table.loc[impulses, "response"].abs().groupby("series", sort=False).sum()
+    responses = sizes.index[sizes.rank(ascending=False, method="first") <= _MOST_RESPONSES]
+    if len(impulses) * len(responses) * len(table.index.unique("step")) < len(table):
+        warn(
+            f"Only the first {len(impulses)} impulses and their {len(responses)} largest responses are drawn. Choose "
+            "with impulse=."
+        )
+    figure, axes = _subplots(
+        len(responses), len(impulses), 1.5 + 2.2 * len(impulses), 0.9 + 1.5 * len(responses), sharex=True
+    )
+    for panel, (response, impulse) in zip(axes, itertools.product(responses, impulses), strict=True):
+        part = table.xs((impulse, response), level=["impulse", "series"])
+        panel.axhline(0, color=_DATA, linewidth=0.8)
+        panel.fill_between(
+            part.index,
+            part["lower"],
+            part["upper"],
+            color=_MODEL,
+            alpha=0.2,
+            linewidth=0,
+            label=f"{level:.0%} interval",
+        )
+        panel.plot(part.index, part["response"], color=_MODEL, marker=".", markersize=4, label="change in the mean")
+        panel.set_title(f"{_text(impulse)} → {_text(response)}", loc="left", fontsize=9)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    figure.supxlabel("steps after one more case", fontsize=10)
+    _legend_above(figure, axes[0])
     return figure

@@ -5,19 +5,33 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mwlse_jax.base.errors import require_choice, require_count, require_level
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference import criteria, diagnostics, estimates, hypotheses, working_tables
+from mwlse_jax.inference import (
+    criteria,
+    diagnostics,
+    estimates,
+    hypotheses,
+    interventions,
+    parts,
+    score_tests,
+    working_tables,
+)
+from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.reporting import notes, plots, summary
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.results.bootstrap import Bootstrap
 from mwlse_jax.results.forecast import Filtered, Forecast
+from mwlse_jax.results.interventions import Interventions
+from mwlse_jax.results.responses import ImpulseResponse
 from mwlse_jax.results.tests import TestResult
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -176,6 +190,120 @@ class Fit(Summarized, OpensVersion1):
     def hausman_test(self, other: "Fit | None" = None) -> TestResult:
         """Test that this fit and `other` (by default the QMLE) agree, as they do if the mean model is right."""
         return TestResult(*hypotheses.hausman(self.record, None if other is None else other.record))
+
+    def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
+        """Test whether these covariates would matter, without fitting the larger model.
+
+        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the estimated ones'.
+        V follows the fit's `cov_type`: robust, or for "model" from the working covariance. A pulse has a single row,
+        so only "model" can test it.
+
+        Args:
+            exog: covariates or known interventions, in any form that `fit` takes. They enter as the fit's own do.
+            common: whether the series share each coefficient. By default, as the model's covariates do.
+
+        Returns:
+            A chi-squared test with one degree of freedom for each added coefficient.
+        """
+        return TestResult(*score_tests.omitted_covariates(self.record, exog, common))
+
+    def linearity_test(
+        self, alternative: str = "threshold", *, at: ArrayLike | None = None, draws: int = 999, seed: int = 0
+    ) -> TestResult:
+        """Test that the past acts in the same way at low and at high levels.
+
+        The level X is a series' last value as it is fed back, or under a `Network` its neighbours' mean of those.
+
+        Args:
+            alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under a network, other
+                neighbours' effects too). "smooth" adds X·exp(−γX²).
+            at: γ, or several values to search. By default ten, spread over the quantiles of X.
+            draws: the random multipliers that give the p-value of a search.
+            seed: of those multipliers.
+
+        Returns:
+            The score test at the most significant γ. Its p-value allows for the search.
+        """
+        test, pvalue = score_tests.linearity(self.record, alternative, at, draws, seed)
+        return TestResult(*test, pvalue)
+
+    def detect_interventions(
+        self,
+        *,
+        kinds: str | Sequence[str] = interventions.KINDS,
+        decay: float = 0.8,
+        alpha: float = 0.05,
+        most: int = 5,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Interventions:
+        """Search all rows for an intervention in one series or in all; add the strongest, refit, and search again.
+
+        Args:
+            kinds: any of "pulse" (one row), "decay" (fading) and "step" (lasting).
+            decay: the share of a fading effect that is left a row later.
+            alpha: the search ends at the first p-value above this.
+            most: the most interventions to find.
+            draws: samples from the predictive distribution, for p-values that allow for the search.
+            seed: of those samples.
+
+        Returns:
+            What was found, with `table()` and `plot()`.
+        """
+        kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
+        for kind in kinds or [""]:
+            require_choice("kinds", kind, interventions.KINDS)
+        require_level("decay", decay)
+        require_level("alpha", alpha)
+        counts = (
+            require_count("most", most),
+            require_count("draws", draws, int(np.ceil(1 / alpha)) - 1),
+            require_count("seed", seed, 0),
+        )
+        return Interventions.of(
+            self.record.data, interventions.detect(self.record, kinds, decay, alpha, *counts), decay
+        )
+
+    def impulse_response(
+        self, steps: int = 12, *, impulse: SeriesChoice = None, level: float = 0.9, draws: int = 1000, seed: int = 0
+    ) -> ImpulseResponse:
+        """How one more case in a series changes the means of all series in the following steps.
+
+        Under the identity link this is exact. Otherwise it holds for a past at the series' averages, with later
+        rows at their means. Covariates and seasons are at their averages. For binary series it compares a 1 with a 0.
+
+        Args:
+            steps: how far to follow the effect.
+            impulse: the series that get the extra case; by default each in turn.
+            level: of the intervals.
+            draws: of the coefficients from their normal distribution, which give the intervals.
+            seed: of those draws.
+
+        Returns:
+            The responses, with `table()` and `plot()`.
+        """
+        require_level("level", level)
+        record, draws, seed = self.record, require_count("draws", draws, 2), require_count("seed", seed, 0)
+        chosen = hypotheses.series_mask(record, "impulse", record.data.columns if impulse is None else impulse)
+        return ImpulseResponse(
+            impulse_responses(record, require_count("steps", steps), chosen, level, draws, seed), level
+        )
+
+    def components(self) -> pd.DataFrame:
+        """An `EndemicEpidemic` fit's means in their parts, which add up to `fittedvalues`.
+
+        The columns are (part, series), with the parts "endemic", "own", "neighbours" and "feedback" that the model has.
+        """
+        return parts.components(self.record)
+
+    @property
+    def dominant_eigenvalue(self) -> pd.Series:
+        """An `EndemicEpidemic` fit's growth factor at each row's rates. Above 1 cases multiply; see `persistence`."""
+        return parts.dominant_eigenvalues(self.record)
+
+    def plot_components(self, *, series: SeriesChoice = None) -> plots.Figure:
+        """The `components` stacked, with the data. `series` chooses the panels."""
+        return plots.stacked_parts(self.record.data.table(self.record.data.y), self.components(), series)
 
     def bootstrap(
         self, replications: int = 500, *, seed: int = 0, null: str | Sequence[str] | None = None

@@ -27,6 +27,24 @@ CASES = {
     "softplus by row": (mw.INGARCH(link="softplus", A="scalar", B="diagonal"), 9, 1, {"gaps"}),
     "gaps": (mw.INGARCH(link="log", obs_lags=[1, 3]), 2, 3, {"gaps", "exog", "exposure"}),
     "softplus": (mw.INGARCH(link="softplus", obs_lags=2), 2, 1, {}),
+    "seasons": (mw.INGARCH(link="log", seasons={6: 1}, trend=True, S="common"), 3, 1, {"exog"}),
+    "adjusted": (mw.ACD(seasons=6, obs_lags=[1, 3]), 2, 1, {"exog", "exposure"}),
+    "adjusted by row": (mw.ACD(seasons=6, B="diagonal", mean_lags=2), 2, 1, {}),
+    "adjusted odds": (mw.BinaryAR(seasons=6), 2, 1, {}),
+    "endemic": (
+        mw.EndemicEpidemic(
+            seasons=6,
+            own={"intercept": "separate", "exog": "x1"},
+            network=RING,
+            weights="power law",
+            obs_lags=2,
+            mean_lags=1,
+        ),
+        3,
+        2,
+        {"exog", "exposure"},
+    ),
+    "endemic with gaps": (mw.EndemicEpidemic(neighbours=True), 2, 1, {"gaps"}),
     "categories": (mw.CategoricalAR(link="logit", A="scalar"), 2, 3, {}),
 }
 
@@ -60,7 +78,7 @@ def test_means_and_derivatives(name):
         )
         for ours, theirs in zip(structured, automatic, strict=True):
             assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
-    if not model.categorical:
+    if not (model.categorical or getattr(model, "seasons", True)):
         lags = {"obs_lags": model.obs_lags, "mean_lags": model.mean_lags}
         expected = loop_means(recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags)
         assert_allclose(means, expected, rtol=1e-12)

@@ -116,7 +116,8 @@ def check_spellings(source: Source, times: pd.Index, codes: np.ndarray, names: S
     rows = np.bincount(codes)
     if (rare := rows < _RARE_SHARE * np.median(rows)).any():
         warn(
-            f"{listing([repr(names[code]) for code in np.flatnonzero(rare)])} has very few rows. Is it a misspelt name?"
+            f"{listing([repr(name) for name in itertools.compress(names, rare)])} has very few rows. Is it a "
+            "misspelt name?"
         )
 
 

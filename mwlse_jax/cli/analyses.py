@@ -1,0 +1,64 @@
+"""The tests and further analyses that `mwlse fit` can add to a fit."""
+
+import argparse
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from mwlse_jax.cli import flags
+from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
+from mwlse_jax.reporting.plots import Figure
+from mwlse_jax.results.fit import Fit
+
+
+class Analyses(NamedTuple):
+    shown: dict[str, pd.DataFrame]  # by title, for the summary
+    tables: dict[str, pd.DataFrame]  # by name, for JSON and for files beside a CSV
+    notes: list[str]
+    figures: dict[str, Callable[[], Figure]]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("tests and analyses")
+    group.add_argument(
+        "--score-test", nargs="+", metavar="NAME", help="test whether these columns would matter as covariates"
+    )
+    group.add_argument(
+        "--linearity-test",
+        nargs="?",
+        const="threshold",
+        choices=("threshold", "smooth"),
+        help="test against a transition (default: threshold)",
+    )
+    group.add_argument("--interventions", action="store_true", help="search for pulses, decays and steps")
+    group.add_argument("--impulse-response", type=int, metavar="STEPS", help="follow one more case for this many steps")
+
+
+def analyse(arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]) -> Analyses:
+    done, tests = Analyses({}, {}, [], {}), {}
+    if names := flags.names(arguments.score_test):
+        tests["score"] = fit.score_test({name: columns[name] for name in names})
+    if arguments.linearity_test:
+        tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=arguments.seed)
+    if tests:
+        rows = [(test.null, test.statistic, test.df, test.pvalue) for test in tests.values()]
+        done.shown["Tests"] = done.tables["tests"] = pd.DataFrame(
+            rows, pd.Index(tests, name="test"), ["H0", "statistic", "df", "p"]
+        )
+    if arguments.interventions:
+        found = fit.detect_interventions(seed=arguments.seed)
+        done.shown.update(found.summary().tables)
+        done.notes.extend(found.summary().notes)
+        done.tables["interventions"], done.figures["interventions"] = found.table(), found.plot
+    if arguments.impulse_response is not None:
+        responses = fit.impulse_response(arguments.impulse_response, level=arguments.level, seed=arguments.seed)
+        done.shown.update(responses.summary().tables)
+        done.tables["responses"], done.figures["responses"] = responses.table(), responses.plot
+    if isinstance(fit.model, EndemicEpidemic):
+        parts = fit.components()
+        by_row = pd.concat({name: parts[name].stack() for name in parts.columns.unique(0)}, axis=1)
+        totals = by_row.groupby(level=-1, sort=False).sum()
+        done.shown["Shares of the mean"] = totals.div(totals.sum(axis=1), axis=0)
+        done.tables["components"], done.figures["components"] = by_row, fit.plot_components
+    return done

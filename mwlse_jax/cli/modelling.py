@@ -1,0 +1,86 @@
+"""The model of `mwlse fit`, from its flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.cli import flags
+from mwlse_jax.data.files.cells import read_grid
+from mwlse_jax.data.files.structure import as_text
+from mwlse_jax.data.tables import family_of
+from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic
+from mwlse_jax.models.model import Model
+from mwlse_jax.models.network import Network
+
+_EPIDEMIC_PARTS = ("own", "neighbours")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    model = flags.add_model(
+        parser,
+        "binary for 0/1 data, ingarch for whole numbers, else acd",
+        ("full", "diagonal", "scalar", "network"),
+        "diagonal",
+    )
+    model.add_argument(
+        "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
+    )
+    model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
+    parts = parser.add_argument_group(
+        "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic part's)"
+    )
+    parts.add_argument("--weights", choices=[word.replace(" ", "-") for word in WEIGHTS], help="default: as-given")
+    for part in _EPIDEMIC_PARTS:
+        parts.add_argument(
+            f"--{part}", choices=("common", "separate", "none"), help="the part's intercept, or none to leave it out"
+        )
+        parts.add_argument(f"--{part}-seasons", type=flags.season, nargs="+", metavar="PERIOD[:K]")
+        parts.add_argument(f"--{part}-exog", nargs="+", metavar="NAME", help="those of --exog that go into this part")
+
+
+def network_of(arguments: argparse.Namespace, series: pd.Index) -> Network | None:
+    if arguments.network is None:
+        if "network" in (arguments.A, arguments.B):
+            raise InputError("A network structure needs its edge list. Name the file with --network.")
+        return None
+    rows = [cells for _, cells in read_grid(arguments.network, sheet=None, encoding=None, delimiter=None).rows if cells]
+    if rows and as_text(rows[0][0]) not in series:
+        rows = rows[1:]
+    return Network([[as_text(cell) for cell in row] for row in rows], directed=False if arguments.undirected else None)
+
+
+def _parts(arguments: argparse.Namespace) -> dict[str, Any]:
+    options: dict[str, Any] = {"weights": arguments.weights.replace("-", " ")} if arguments.weights else {}
+    for part in _EPIDEMIC_PARTS:
+        intercept, seasons, exog = (getattr(arguments, part + ending) for ending in ("", "_seasons", "_exog"))
+        stated = {"intercept": intercept, "seasons": seasons, "exog": flags.names(exog)}
+        if stated := {key: value for key, value in stated.items() if value}:
+            options[part] = intercept != "none" and stated
+    return options
+
+
+def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
+    options, parts, network = flags.model_options(arguments), _parts(arguments), network_of(arguments, y.columns)
+    kind = (
+        arguments.model
+        or {"bernoulli": "binary", "poisson": "ingarch", "exponential": "acd"}[
+            family_of(y.select_dtypes("number").to_numpy(float))
+        ]
+    )
+    if kind == "endemic-epidemic":
+        if stray := [f"--{name}" for name in ("A", "B", "link") if name in options]:
+            raise InputError(
+                f"{listing(stray)} does not apply to the endemic-epidemic model. Use --own and --neighbours."
+            )
+        endemic = {"effects": "separate"} if options.pop("S", None) == "full" else None
+        return EndemicEpidemic(network=network, endemic=endemic, **options, **parts)
+    if parts:
+        raise InputError(f"The flags for {listing(parts)} belong to --model endemic-epidemic.")
+    if network is not None:
+        options = {
+            name: network if value == "network" else value for name, value in ({"B": "network"} | options).items()
+        }
+    return flags.MODELS[kind](**options)

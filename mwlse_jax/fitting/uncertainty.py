@@ -1,0 +1,28 @@
+"""Draws of the coefficients from their estimated distribution."""
+
+import numpy as np
+
+from mwlse_jax.fitting.record import FittedModel
+
+
+def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A draw that passes a bound is put on it, and the others move as they would in a fit that ends there."""
+    held, moved = np.zeros(len(theta), bool), theta
+    while (outside := ~held & ((moved < lower) | (moved > upper))).any():
+        held |= outside
+        targets = np.clip(moved, lower, upper)[held]
+        moved = theta + cov[:, held] @ np.linalg.lstsq(cov[np.ix_(held, held)], targets - theta[held])[0]
+    return np.clip(moved, lower, upper)
+
+
+def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, m) from the estimates' normal distribution, within the bounds. Those without a standard error stay."""
+    theta, varies = fit.estimate.params.astype(float), fit.estimate.bse > 0
+    scale = fit.estimate.bse[varies].astype(float)
+    correlation = fit.estimate.cov[np.ix_(varies, varies)] / scale / scale[:, None]
+    values, vectors = np.linalg.eigh(correlation)
+    moves = rng.standard_normal((count, len(scale))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.stated_bounds())
+    draws = np.tile(theta, (count, 1))
+    draws[:, varies] += scale * np.array([_inside(move, correlation, lower, upper) for move in moves])
+    return np.clip(draws, *fit.recursion.stated_bounds())

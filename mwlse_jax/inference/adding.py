@@ -1,0 +1,103 @@
+"""A fit with terms added to its mean, and the score test of whether they matter."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from mwlse_jax.backend import compilation
+from mwlse_jax.base.arrays import Frozen
+from mwlse_jax.estimation.scoring import Finished, scores_and_curvature
+from mwlse_jax.execution.padding import bucketed
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.models.network import Network
+from mwlse_jax.models.seasons import side_by_side
+from mwlse_jax.recursions.augmented import Augmented
+
+_COLLINEAR = 1e-10  # the share of an added term's information that is left when the fit can already express it
+
+
+def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> FittedModel:
+    """The same fit, as one of a larger model whose (T, 1 or n, k) further columns have the coefficient 0.
+
+    With `common` the series share each coefficient, though the categories of a categorical series do not.
+    """
+    base, data, k = fit.recursion, fit.data, columns.shape[2]
+    owners = np.arange(base.n) // (base.d if common else 1)
+    own = data.regressors
+    rows = 0 if own is None else base.n if base.regressions() else own.shape[1]
+    recursion = Augmented(base, Frozen.of(k * owners[:, None] + np.arange(k), int), rows)
+    design = side_by_side([own, np.broadcast_to(columns, (len(columns), base.n, k))])
+    theta = np.pad(fit.estimate.params, (0, recursion.size - base.size))
+    options = replace(
+        fit.options, start=theta, n_starts=1, fixed=fit.by_parameter(fit.controls.fixed, "fixed").dropna()
+    )
+    plan = replace(fit.plan, recursion=recursion, n_starts=1)
+    return FittedModel(fit.model, replace(data, design=design), options, fit.estimate._replace(params=theta), plan)
+
+
+def run_on_scores(kernel: Callable[..., Any], fit: FittedModel, *more: np.ndarray) -> Any:
+    """One of the kernels in `estimation.scoring`, in float64. `more` are (B, T, n); results keep the padding."""
+    inputs, working = bucketed(fit.recursion, fit.inputs, fit.data.gaps, "float64"), fit.working
+    spare = len(inputs.y) - len(fit.data.y)
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), mode="edge")
+
+    weighted, correlation = fit.options.weighted, np.asarray(working.correlation)
+    variance = padded(np.asarray(working.variance)) if weighted else np.ones_like(inputs.y)
+    correlation = (padded(correlation) if correlation.ndim == 3 else correlation) if weighted else np.zeros(())
+    finished = Finished(
+        fit.estimate.params, weighted, variance, working.variance_parameters, correlation, fit.estimate.floored > 0
+    )
+    controls, finished = jax.tree.map(
+        lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None), (fit.controls, finished)
+    )
+    return compilation.run(
+        kernel, (fit.plan,), inputs, controls, finished, *(np.pad(part, ((0, 0), (0, spare), (0, 0))) for part in more)
+    )
+
+
+def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
+    """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is the squared length of their sum.
+
+    Combinations of the added terms that the fit can already express are left out.
+    """
+    larger = with_added(fit, columns, common=common)
+    scores, information, curvature = run_on_scores(scores_and_curvature, larger)
+    added = np.arange(larger.recursion.size) >= fit.recursion.size
+    scale = np.where(np.diag(information) > 0, np.diag(information), 1) ** -0.5
+    scores, information, curvature = (
+        scores[: len(columns)] * scale,
+        *(part * scale * scale[:, None] for part in (information, curvature)),
+    )
+    estimated = larger.free & ~added
+
+    def net_of_estimates(matrix: np.ndarray) -> np.ndarray:
+        """(m, added): the combinations of the scores that give u."""
+        combinations = np.eye(len(matrix))[:, added]
+        combinations[estimated] = -np.linalg.lstsq(
+            matrix[np.ix_(estimated, estimated)], matrix[np.ix_(estimated, added)]
+        )[0]
+        return combinations
+
+    net = net_of_estimates(information)
+    left, directions = np.linalg.eigh(net.T @ information @ net)
+    directions = directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
+    efficient = scores @ net_of_estimates(curvature) @ directions
+    if fit.options.cov_type == "model":
+        return efficient
+    whitened, lengths, _ = np.linalg.svd(efficient, full_matrices=False)
+    return whitened[:, lengths > np.sqrt(_COLLINEAR) * lengths.max(initial=0)]
+
+
+def shares_coefficients(fit: FittedModel, symbol: str) -> bool:
+    """Whether the series share this kind of coefficient, and so an added one of that kind."""
+    stated = getattr(fit.model, symbol, None)
+    return (
+        stated in ("common", "scalar") or isinstance(stated, Network)
+        if stated is not None
+        else bool((fit.recursion.owners() < 0).any())
+    )

@@ -1,0 +1,77 @@
+"""Impulse responses: how one more case in a series moves the later means of all."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from mwlse_jax.backend import compilation
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.types import Theta
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.uncertainty import parameter_draws
+from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.recursions.recursion import History, Recursion
+
+_MOST_CELLS_AT_ONCE = 2e6
+
+
+def _responses(
+    recursion: Recursion, steps: int, thetas: Array, level: Array, size: Array, exog: Array | None, shocks: Array
+) -> Array:
+    """(draws, shocks, steps, n). The past rests at `level`, its last row is moved, and later rows equal their means."""
+    link = recursion.link
+
+    def path(theta: Theta, last: Array) -> Array:
+        prepared, resting = recursion.prepare(theta), link.predictor(level)
+        rows = (link.feedback(resting), link.transform(level * size, size))
+        history = recursion.record(History(*(jnp.tile(row, (recursion.lags, 1)) for row in rows)), resting, last, size)
+
+        def step(past: History, _: None) -> tuple[History, Array]:
+            predictor = recursion.advance(prepared, past, exog)
+            mean = link.mean(predictor) * size
+            return recursion.record(past, predictor, mean, size), mean
+
+        return lax.scan(step, history, length=steps)[1]
+
+    def response(theta: Theta, shock: Array) -> Array:
+        # An outcome of 0 or 1 cannot rise by one from its mean, so there the event is compared with its absence.
+        before = level * size * (1 - shock if recursion.family.highest == 1 else 1)
+        return path(theta, before + shock) - path(theta, before)
+
+    return jax.vmap(lambda theta: jax.vmap(partial(response, theta))(shocks))(thetas)
+
+
+def impulse_responses(
+    fit: FittedModel, steps: int, impulses: np.ndarray, level: float, draws: int, seed: int
+) -> pd.DataFrame:
+    """A row for each step, impulse and response. `impulses` marks the series that get the extra case."""
+    require_converged(fit)
+    recursion, data = fit.recursion, fit.data
+    if recursion.lags == 0:
+        raise InputError("The model has no lags, so a case has no later effect.")
+    if (unknown := np.asarray(fit.estimate.unidentified)).any():
+        raise InputError(
+            f"The responses depend on {listing(fit.names[unknown])}: not identified. Simplify the model first."
+        )
+    chosen = np.flatnonzero(np.tile(impulses, recursion.groups))
+    thetas = np.vstack([fit.estimate.params, parameter_draws(fit, draws, np.random.default_rng(seed))]).astype(float)
+    size = np.ones(recursion.n) if data.sizes is None else data.sizes.mean(0)
+    usual = (
+        np.asarray(data.sample(recursion).level),
+        size,
+        None if data.regressors is None else data.regressors.mean(0),
+    )
+    at_once, parts = int(np.clip(_MOST_CELLS_AT_ONCE // (len(thetas) * steps * recursion.n), 1, len(chosen))), []
+    for first in range(0, len(chosen), at_once):
+        shocks = np.eye(recursion.n)[np.resize(chosen[first:], at_once)]
+        paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)[:, : len(chosen) - first]
+        parts.append([paths[0], *np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)])
+    columns = data.component_columns
+    index = pd.MultiIndex.from_product(
+        [columns[chosen], range(1, steps + 1), columns], names=["impulse", "step", "series"]
+    )
+    return pd.DataFrame(np.concatenate(parts, axis=1).reshape(3, -1).T, index, ["response", "lower", "upper"])

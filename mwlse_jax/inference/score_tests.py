@@ -1,0 +1,114 @@
+"""Score tests of omitted covariates and of linearity."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
+
+from mwlse_jax.base.arrays import as_floats
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, warn
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.data import alignment
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.inference.adding import efficient_scores, shares_coefficients
+from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.recursions.sample import lagged
+
+_FEWEST_ROWS = 10  # that must carry a covariate, or the outer product of its scores is no variance
+# Quantiles of the transition variable. Outside them a threshold's regime is too rare; a smooth one has no regimes.
+_GRIDS = {"threshold": np.linspace(0.15, 0.85, 10), "smooth": np.linspace(0.15, 0.99, 10)}
+
+
+def _nothing_to_test(what: str) -> InputError:
+    return InputError(f"The model can already express {what}, so there is nothing to test.")
+
+
+def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -> ChiSquared:
+    require_converged(fit)
+    columns, names, _ = alignment.covariates(alignment.named_covariates(exog), fit.data.index, fit.data.labels)
+    if columns is None:
+        raise InputError("score_test needs the covariates to test. Pass them as exog.")
+    common = shares_coefficients(fit, "D") if common is None else common
+    scores = efficient_scores(fit, columns, common=common)
+    if not scores.size:
+        raise _nothing_to_test(listing(names))
+    squares = (columns**2).sum(1)[fit.recursion.lags :]
+    brief = squares.sum(0) ** 2 < _FEWEST_ROWS * (squares**2).sum(0)
+    if fit.options.cov_type != "model" and (brief.any() or scores.shape[1] > fit.nobs / _FEWEST_ROWS):
+        cause = (
+            f"{listing(np.array(names)[brief])} acts on too few rows"
+            if brief.any()
+            else f"{scores.shape[1]} coefficients are too many for {fit.nobs} rows"
+        )
+        remedy = 'Fit with estimator="adaptive" and cov_type="model"' + (
+            ", or use detect_interventions()" if brief.any() else ", or pass common=True"
+        )
+        warn(f"{cause} for a robust variance, so this test has little power. {remedy}.")
+    return ChiSquared(f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1])
+
+
+def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
+    """(T, n): what the regime depends on; (T, n, k): the terms whose coefficients change with it."""
+    recursion, data = fit.recursion, fit.data
+    sizes = 1.0 if data.sizes is None else cast(Array, data.sizes)
+    with jax.enable_x64(True):
+        fed = recursion.link.transform(jnp.asarray(np.where(np.isnan(data.y), fit.estimate.fitted, data.y)), sizes)
+        blocks = [block for block in getattr(recursion, "blocks", ()) if block.symbol == "B"]
+        networked = bool(blocks) and blocks[0].term.edges is not None
+        lags = [block.lag for block in blocks] or [1]
+        terms = [
+            np.asarray(blocks[0].term.regressors(lagged(fed, lag)) if networked else lagged(fed, lag)[..., None])
+            for lag in lags
+        ]
+    return terms[0][..., 0], np.concatenate([np.ones((*data.y.shape, 1)), *terms], axis=2)
+
+
+def linearity(
+    fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int
+) -> tuple[ChiSquared, float | None]:
+    """The test at the best of the transition's values, and if there are several its p-value from multipliers."""
+    require_choice("alternative", alternative, ("threshold", "smooth"))
+    require_converged(fit)
+    if fit.recursion.lags == 0:
+        raise InputError("The model has no lags, so it has no dynamics whose linearity could be tested.")
+    (level, terms), common = _transition(fit), shares_coefficients(fit, "B")
+    if at is not None:
+        grid = as_floats("at", at).reshape(-1, 1)
+    else:
+        used = level[fit.recursion.lags :]
+        used = used.reshape(-1, 1) if common else used
+        # A smooth transition is half way at the quantile, of the values that are not 0.
+        grid = np.nanquantile(
+            used if alternative == "threshold" else np.where(used != 0, np.abs(used), np.nan),
+            _GRIDS[alternative],
+            axis=0,
+        )
+        grid = np.unique(grid if alternative == "threshold" else np.log(2) / np.nan_to_num(grid, nan=1) ** 2, axis=0)
+
+    def added(value: np.ndarray) -> np.ndarray:
+        return (
+            terms * (level <= value)[..., None]
+            if alternative == "threshold"
+            else (level * np.exp(-value * level**2))[..., None]
+        )
+
+    candidates = [scores for value in grid if (scores := efficient_scores(fit, added(value), common=common)).size]
+    if not candidates:
+        raise _nothing_to_test(f"a {alternative} transition")
+    # Row 0 leaves the scores as they are. Random signs keep each row's size, and the dependence between the tests.
+    signs = np.random.default_rng(require_count("seed", seed, 0)).choice(
+        [-1.0, 1.0], (1 + require_count("draws", draws), len(level))
+    )
+    signs[0] = 1
+    statistics = np.array([((signs @ scores) ** 2).sum(1) for scores in candidates])
+    tails = chdtrc(np.array([[scores.shape[1]] for scores in candidates]), statistics)
+    best = int(np.lexsort((-statistics[:, 0], tails[:, 0]))[0])
+    test = ChiSquared(
+        f"a linear mean, against a {alternative} transition", float(statistics[best, 0]), candidates[best].shape[1]
+    )
+    return test, float((tails.min(0) <= tails[best, 0]).mean()) if len(candidates) > 1 else None

@@ -1,0 +1,247 @@
+"""The endemic-epidemic recursion: a sum of parts whose rates are log-linear.
+
+λ_it = exp(offset_it + η¹_it) + exp(η²_it)·Σ_k u_k Y_i,t-k + exp(η³_it)·Σ_k u_k Σ_j w_ij Y_j,t-k + Σ_l A_l λ_i,t-l
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.base.arrays import Frozen
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import Theta
+from mwlse_jax.recursions.families import Family
+from mwlse_jax.recursions.jacobian import Slots
+from mwlse_jax.recursions.links import Link
+from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression
+from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.recursions.terms import combine
+
+ENDEMIC, OWN, NEIGHBOURS, FEEDBACK = "endemic", "own", "neighbours", "feedback"
+# A part that the data do not need has its log rate at −∞. These bounds stop it where it no longer matters:
+_LEAST_SHARE = 1e-6  # of the series' average, for the part's typical size
+_WIDEST_SWING = 20.0  # of the log rate, over the range of one covariate
+_STEEPEST_DECAY = 20.0  # by when only direct neighbours count
+_FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
+
+
+@dataclass(frozen=True)
+class EndemicRecursion(Recursion):
+    """Slots: each part's intercept and slopes, the later lags' weights u, A for each mean lag, and the decay.
+
+    The design holds the log offset, then each part's own columns.
+    """
+
+    family: Family
+    link: Link
+    n: int
+    parts: tuple[tuple[str, int], ...]  # each part's name and number of slopes
+    obs_lags: tuple[int, ...]
+    mean_lags: tuple[int, ...]
+    index: Frozen  # (n, w): the parameter in each slot
+    parameters: tuple[str, ...]
+    weights: Frozen | None  # (n, n): w, or under a power law the path lengths, with 0 where there is no path
+    power_law: bool
+
+    takes_exposure = True
+
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(self.index.array)
+
+    @cached_property
+    def _cuts(self) -> list[int]:
+        """Where the slots of each part, of u and of A end."""
+        widths = [1 + slopes for _, slopes in self.parts] + [max(len(self.obs_lags) - 1, 0), len(self.mean_lags)]
+        return np.cumsum(widths).tolist()
+
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        return np.split(self.slots.index, self._cuts, axis=1)
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters)
+
+    @property
+    def lags(self) -> int:
+        return max((*self.obs_lags, *self.mean_lags, 0))
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def regressions(self) -> tuple[Regression, ...]:
+        return tuple(part for part in self._regressions if part.parameters.shape[1] > 1)
+
+    @cached_property
+    def _regressions(self) -> list[Regression]:
+        ends = np.cumsum([1] + [slopes for _, slopes in self.parts]).tolist()
+        return [Regression(self._places[p], slice(ends[p], ends[p + 1])) for p in range(len(self.parts))]
+
+    def _among(self, places: Iterable[np.ndarray]) -> np.ndarray:
+        return np.isin(np.arange(self.size), np.concatenate([np.zeros(0), *(part.ravel() for part in places)]))
+
+    def owners(self) -> np.ndarray:
+        return self.slots.owners
+
+    def intercepts(self) -> np.ndarray:
+        return self._among([self._places[0][:, 0]])
+
+    def dynamic(self) -> np.ndarray:
+        return self._among([*(places[:, 0] for places in self._places[1:-3]), *self._places[-3:]])
+
+    def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(self._among(self._places[-3:]), 0, -np.inf), np.where(
+            self._among(self._places[-2:-1]), 1, np.inf
+        )
+
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        return tuple(sorted({*self.mean_lags, *(self.obs_lags if gaps else ())}))
+
+    def row_slots(self, gaps: bool) -> Slots | None:
+        return None if gaps and self.weights is not None else self.slots
+
+    def separable(self, gaps: bool) -> bool:
+        return self.row_slots(gaps) is not None and not self.slots.shared
+
+    def prepare(self, theta: Theta) -> Prepared:
+        return self.unstack(self.slots.spread(theta))
+
+    def unstack(self, filled: Array) -> Prepared:
+        """The parts' coefficients, u, A, and w in place of the decay."""
+        *others, decay = jnp.split(filled, self._cuts, axis=1)
+        if self.weights is None:
+            return [*others, decay]
+        given = self.weights.array
+        if not self.power_law:
+            return [*others, jnp.asarray(given, filled.dtype)]
+        # Each receiver's row uses its own slot of the decay, also in the senders' totals.
+        lengths = np.unique(given[given > 0])
+        at_length = (given[..., None] == lengths).sum(0).astype(filled.dtype)  # (senders, lengths)
+        totals = jnp.exp(-decay * np.log(lengths).astype(filled.dtype)) @ at_length.T
+        powers = jnp.exp(-decay * np.log(np.maximum(given, 1)).astype(filled.dtype))
+        return [*others, jnp.where(given > 0, powers / jnp.where(given > 0, totals, 1), 0)]
+
+    def rates(self, prepared: Prepared, exog: Array | None) -> dict[str, Array]:
+        """(n,) for each part."""
+        assert exog is not None
+        rates = {}
+        for (name, _), (_, columns), values in zip(self.parts, self._regressions, prepared, strict=False):
+            log_rate = values[:, 0] + (combine(exog[None, :, columns], values[:, 1:])[0] if values.shape[1] > 1 else 0)
+            rates[name] = jnp.exp(log_rate + exog[:, 0] if name == ENDEMIC else log_rate)
+        return rates
+
+    def split(self, prepared: Prepared, history: History, exog: Array | None) -> dict[str, Array]:
+        """The parts of the next mean."""
+        parts, (later, feedback, weights) = self.rates(prepared, exog), prepared[-3:]
+        past = [history.observations[lag - 1] for lag in self.obs_lags]
+        for name in [name for name in (OWN, NEIGHBOURS) if name in parts]:
+            cases = past if name == OWN else [weights @ row for row in past]
+            parts[name] *= sum((later[:, k] * row for k, row in enumerate(cases[1:])), cases[0])
+        if self.mean_lags:
+            terms = [feedback[:, k] * history.means[lag - 1] for k, lag in enumerate(self.mean_lags)]
+            parts[FEEDBACK] = sum(terms[1:], terms[0])
+        return parts
+
+    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
+        first, *others = self.split(prepared, history, exog).values()
+        return sum(others, first)
+
+    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
+        return self.rates(prepared, exog)[ENDEMIC] * jnp.expm1(amount)
+
+    def _full_rates(self, sample: Sample) -> list[Array]:
+        """(n,) for each part: the log rate at which it alone would give the series' average."""
+        assert sample.exog is not None
+        prepared = self.unstack(jnp.full(self.index.shape, _FIRST_DECAY, sample.y.dtype))
+        inflow = sample.level if self.weights is None else prepared[-1] @ sample.level
+        bases = {
+            ENDEMIC: sample.average(jnp.broadcast_to(jnp.exp(sample.exog[..., 0]), sample.y.shape)),
+            OWN: sample.level,
+            NEIGHBOURS: jnp.where(inflow > 0, inflow, sample.level),
+        }
+        shared = [places[0, 0] == places[-1, 0] for places in self._places[: len(self.parts)]]
+        return [
+            jnp.broadcast_to(
+                jnp.log(sample.level.sum() / bases[name].sum() if pooled else sample.level / bases[name]), (self.n,)
+            )
+            for (name, _), pooled in zip(self.parts, shared, strict=True)
+        ]
+
+    def limits(self, sample: Sample) -> Limits:
+        assert sample.exog is not None
+        lower, upper = (jnp.asarray(bound, sample.y.dtype) for bound in self.stated_bounds())
+        active = sample.active[:, None, None]
+        spans = jnp.where(active, sample.exog, -jnp.inf).max((0, 1)) - jnp.where(active, sample.exog, jnp.inf).min(
+            (0, 1)
+        )
+        for (places, columns), full in zip(self._regressions, self._full_rates(sample), strict=True):
+            lower = lower.at[places[:, 0]].set(full + float(np.log(_LEAST_SHARE)))
+            most = jnp.broadcast_to(_WIDEST_SWING / spans[columns], places[:, 1:].shape)
+            lower, upper = lower.at[places[:, 1:]].set(-most), upper.at[places[:, 1:]].set(most)
+        upper = upper.at[self._places[-1]].set(_STEEPEST_DECAY)
+        return Limits(lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype))
+
+    def starts(self, sample: Sample, count: int) -> Array:
+        """Each start gives the parts other shares of the mean."""
+        usual = {ENDEMIC: 0.35, OWN: 0.45, NEIGHBOURS: 0.1, FEEDBACK: 0.2}
+        names = [name for name, _ in self.parts] + [FEEDBACK] * bool(self.mean_lags)
+        first = np.array([usual[name] for name in names])
+        shares = np.vstack([first / first.sum(), np.random.default_rng(0).dirichlet(np.ones(len(names)), count - 1)])
+        starts, (later, feedback, decay) = jnp.zeros((count, self.size), sample.y.dtype), self._places[-3:]
+        for p, full in enumerate(self._full_rates(sample)):
+            share = shares[:, p, None] / (1 + _FIRST_LAG_WEIGHT * later.shape[1] * (p > 0))
+            starts = starts.at[:, self._places[p][:, 0]].set(full + np.log(share).astype(starts.dtype))
+        starts = starts.at[:, feedback].set(
+            (shares[:, -1, None, None] / max(len(self.mean_lags), 1)).astype(starts.dtype)
+        )
+        return starts.at[:, later].set(_FIRST_LAG_WEIGHT).at[:, decay].set(_FIRST_DECAY)
+
+    def names(self, labels: Labels) -> list[str]:
+        return list(self.parameters)
+
+    def coefficients(self, theta: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.parameters, theta.tolist(), strict=True))
+
+    def _by_lag(self, theta: np.ndarray, exog: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In one row of the design: the endemic mean, and the (L, n, n) effects of the past."""
+        filled = theta[self.slots.index]
+        *coefficients, later, feedback, decay = np.split(filled, self._cuts, axis=1)
+        log_rates = [
+            own[:, 0] + (own[:, 1:] * exog[:, part.columns]).sum(1)
+            for own, part in zip(coefficients, self._regressions, strict=True)
+        ]
+        rates = {name: np.exp(log_rate) for (name, _), log_rate in zip(self.parts, log_rates, strict=True)}
+        spread = np.diag(rates.get(OWN, np.zeros(self.n)))
+        if self.weights is not None:
+            weights = self.weights.array
+            if self.power_law:
+                powers = np.where(weights > 0, np.maximum(weights, 1) ** -decay, 0)
+                weights = powers / np.maximum(powers.sum(0), np.finfo(float).tiny)
+            spread = spread + rates[NEIGHBOURS][:, None] * weights
+        effects = np.zeros((max(self.lags, 1), self.n, self.n))
+        for k, lag in enumerate(self.obs_lags):
+            effects[lag - 1] += spread * (later[:, k - 1, None] if k else 1)
+        for k, lag in enumerate(self.mean_lags):
+            effects[lag - 1] += np.diag(feedback[:, k])
+        return rates[ENDEMIC] * np.exp(exog[:, 0]), effects
+
+    def persistence(self, theta: np.ndarray, exog: np.ndarray | None = None) -> float:
+        """The dominant eigenvalue at the rates' geometric means over the rows of `exog`."""
+        if exog is None or not np.isfinite(theta).all():
+            return float("nan")
+        effects = self._by_lag(theta, exog.mean(0))[1]
+        companion = np.eye(effects.size // self.n, k=-self.n)
+        companion[: self.n] = np.hstack(list(effects))
+        return float(np.abs(np.linalg.eigvals(companion)).max())
+
+    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        assert exog is not None
+        endemic, effects = self._by_lag(theta, exog)
+        level = np.linalg.lstsq(np.eye(self.n) - effects.sum(0), endemic)[0]
+        return level if (level > 0).all() else endemic
