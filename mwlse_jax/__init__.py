@@ -1,6 +1,7 @@
 """Two-stage multivariate weighted least squares for non-negative time series, in JAX."""
 
 from mwlse_jax import datasets
+from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.api.backtesting import backtest
 from mwlse_jax.api.comparing import compare, plot_efficiency
 from mwlse_jax.api.fitting import fit, fit_batch
@@ -30,9 +31,40 @@ __version__ = "0.1.0"
 version1.provide_former_modules()
 
 __all__ = [
-    "ACD", "INGARCH", "BinaryAR", "CategoricalAR", "ClaytonCopula", "Coefs", "ConvergenceWarning", "CustomModel",
-    "DynamicCorrelation", "EndemicEpidemic", "Equicorrelation", "Gamma", "GaussianCopula", "InputError", "MWLSEWarning",
-    "NegativeBinomial", "Network", "Normal", "Status", "StudentCopula", "Weibull", "backtest", "compare", "datasets",
-    "estimate", "fit", "fit_batch", "harmonics", "intervention", "monte_carlo", "plot_efficiency",
-    "read_series", "return_directions", "simulate", "to_series",
-]  # fmt: skip
+    "ACD",
+    "INGARCH",
+    "BinaryAR",
+    "CategoricalAR",
+    "ClaytonCopula",
+    "Coefs",
+    "ConvergenceWarning",
+    "CustomModel",
+    "DynamicCorrelation",
+    "EndemicEpidemic",
+    "Equicorrelation",
+    "Gamma",
+    "GaussianCopula",
+    "InputError",
+    "MWLSEWarning",
+    "NegativeBinomial",
+    "Network",
+    "Normal",
+    "Status",
+    "StudentCopula",
+    "Weibull",
+    "auto_fit",
+    "backtest",
+    "compare",
+    "datasets",
+    "estimate",
+    "fit",
+    "fit_batch",
+    "harmonics",
+    "intervention",
+    "monte_carlo",
+    "plot_efficiency",
+    "read_series",
+    "return_directions",
+    "simulate",
+    "to_series",
+]

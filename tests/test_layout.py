@@ -8,7 +8,8 @@ from tests.support import ROOT
 # A part imports only those before it.
 LAYERS = [
     "storage", "base", "backend", "recursions", "models", "weights", "solvers", "estimation", "simulation", "execution",
-    "study", "data", "datasets", "fitting", "forecasting", "inference", "reporting", "results", "api", "cli",
+    "study", "data", "datasets", "fitting", "forecasting", "selection", "inference", "reporting", "results", "api",
+    "cli",
 ]  # fmt: skip
 # Everything may raise our errors.
 FOUNDATION = "mwlse_jax.base.errors"

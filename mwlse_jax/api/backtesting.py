@@ -1,26 +1,111 @@
 """`backtest`."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.base.errors import InputError, require_count, require_level, warn
+from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
 from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.times.rhythm import natural_periods, rows_in
 from mwlse_jax.estimation.inputs import Inputs
-from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.options import Options, is_word
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.preparation import prepare
-from mwlse_jax.forecasting.origins import scored_forecasts
+from mwlse_jax.fitting.record import FittedModel, ForecastStyle
+from mwlse_jax.forecasting.filtering import run_filter
+from mwlse_jax.forecasting.origins import Attempt, attempt_from, scored_forecasts, seasonal_naive
+from mwlse_jax.forecasting.predictive import distribution_of, fitted_distribution
+from mwlse_jax.forecasting.projection import project, projection_of
+from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.model import Model
+from mwlse_jax.reporting.batch_notes import exploded_paths, warn_of
 from mwlse_jax.results.backtest import Backtest
 from mwlse_jax.results.batch import BatchFit
+from mwlse_jax.selection.choosing import Wishes, choose
+
+SEASONAL_NAIVE = "seasonal naive"
+
+
+class _Origins(NamedTuple):
+    windows: list[slice]
+    steps: int
+    paths: int
+    seed: int
+
+    def generator(self, window: slice) -> np.random.Generator:
+        return np.random.default_rng([self.seed, window.stop])
+
+    def ahead(self, data: Dataset, window: slice) -> Dataset:
+        return data.rows(slice(window.stop, window.stop + self.steps))
+
+
+def _of_one_model(
+    model: Model, data: Dataset, origins: _Origins, settings: Options, style: ForecastStyle, progress: bool | None
+) -> tuple[BatchFit, Iterator[Attempt | None]]:
+    plan, controls, weights = prepare(model, data, settings)
+    recursion, windows, first = plan.recursion, origins.windows, data.rows(origins.windows[0])
+    for note in checks.running_totals(recursion, data):
+        warn(note)
+    checks.check_rows(recursion, first, np.isnan(controls.fixed))
+    checks.check_init(recursion, first, *controls.init)
+
+    def lane(number: int) -> Inputs:
+        return data.rows(windows[number]).inputs(None if weights is None else weights[windows[number]])
+
+    rows = len(first.index) if windows[-1].start else len(data.index)
+    outcomes = fit_many(plan, controls, lane, len(windows), rows, Spread(), progress)
+
+    def attempt(window: slice, theta: np.ndarray) -> Attempt:
+        past, future = data.rows(window), origins.ahead(data, window)
+        fitted, state = run_filter(recursion, theta, past, controls.init)
+        predictive = fitted_distribution(recursion, past, fitted, calibrated=style.margins == "calibrated")
+        projection = project(recursion, theta, state, future, predictive, origins.paths, origins.generator(window))
+        return attempt_from(projection, predictive, future)
+
+    fits = BatchFit.of(outcomes, plan, settings, data.labels, what="origins")
+    return fits, (
+        attempt(window, theta) if converged else None
+        for window, theta, converged in zip(windows, fits.params, fits.converged, strict=True)
+    )
+
+
+def _of_chosen_models(
+    data: Dataset, origins: _Origins, wishes: Wishes, progress: bool | None
+) -> tuple[list[FittedModel], list[Attempt | None]]:
+    fits, attempts = [], list[Attempt | None]()
+    for window in progress_bar(progress, "origin", origins.windows):
+        past = data.rows(window)
+        fits.append(fit := choose(past, wishes, progress=False))
+        # The chosen model's own columns count rows from the start of its window.
+        whole = replace(data.rows(slice(window.start, window.stop + origins.steps)), labels=fit.data.labels).designed(
+            fit.model
+        )
+        future = whole.rows(slice(len(past.index), None))
+        projection = projection_of(fit, fit.data, future, fit.style, origins.paths, origins.generator(window))
+        attempts.append(attempt_from(projection, distribution_of(fit), future))
+    return fits, attempts
+
+
+def _period(data: Dataset, stated: int | None, initial: int) -> int:
+    """The shortest season that the dates suggest and the first window holds twice; else 1, the last value."""
+    if stated is None:
+        rows = [rows_in(period, data.index) for period in natural_periods(data.index)]
+        return next((round(count) for count in rows if count and 2 * count <= initial), 1)
+    if require_count("period", stated) >= initial:
+        raise InputError(f"period={stated} needs more than {initial} initial rows. Raise initial.")
+    return stated
 
 
 def backtest(
-    model: Model,
+    model: Model | str | Callable[..., object],
     y: TableLike,
     *,
     initial: int,
@@ -33,39 +118,76 @@ def backtest(
     paths: int = 500,
     seed: int = 0,
     progress: bool | None = None,
+    period: int | None = None,
+    margins: str | None = None,
     **options: Any,
 ) -> Backtest:
-    """Fit the first `initial` rows, forecast `steps` ahead, move on by `every` rows, and repeat.
+    """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
 
-    The sample grows, or with `rolling` keeps its length. All origins are fitted as one batch, with the options
-    of `fit`. Nothing in y past an origin touches its fit or forecast; covariates are taken as known ahead.
+    Nothing in y past an origin touches its fit or its forecast. Covariates are taken as known ahead.
+
+    Args:
+        model: a model, whose origins are fitted as one batch; `auto_fit` or "auto", which chooses anew at each origin
+            from the rows up to it; or "seasonal naive", the baseline that repeats the last season.
+        y: the series, as in `fit`.
+        initial: the rows of the first fit.
+        steps: how far to forecast from each origin.
+        every: the rows between origins.
+        rolling: whether the window keeps its length, as opposed to growing.
+        exog: covariates for all rows, as in `fit`.
+        exposure: for all rows, as in `fit`.
+        level: of the intervals.
+        paths: simulated at each origin.
+        seed: of those paths.
+        progress: whether to show a bar; by default, on a terminal.
+        period: the baseline's season in rows; by default from the dates, or else 1.
+        margins: for a given model, as in `Fit.forecast`.
+        **options: those of `fit`, or of `auto_fit`.
+
+    Returns:
+        The forecasts with their scores.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> naive = mw.backtest("seasonal naive", mw.datasets.meningococcal(), initial=132, steps=2)
+        >>> naive.scores()["forecasts"].tolist()
+        [96, 92]
     """
-    settings, data = Options.of(options), Dataset.of(model, y, exog, exposure)
-    for name, value, least in (
-        ("initial", initial, 1),
-        ("steps", steps, 1),
-        ("every", every, 1),
-        ("paths", paths, 2),
-        ("seed", seed, 0),
-    ):
+    counts = {"initial": (initial, 1), "steps": (steps, 1), "every": (every, 1), "paths": (paths, 2), "seed": (seed, 0)}
+    for name, (value, least) in counts.items():
         require_count(name, value, least)
     require_level("level", level)
+    naive, chosen = is_word(model, SEASONAL_NAIVE), model is auto_fit or is_word(model, "auto")
+    if not (naive or chosen or isinstance(model, Model)):
+        raise InputError(f'The first argument must be a model, mw.auto_fit or "{SEASONAL_NAIVE}"; got {model!r}.')
+    if (period is not None and not naive) or (naive and options) or (margins and not isinstance(model, Model)):
+        raise InputError(
+            f'period is for "{SEASONAL_NAIVE}" alone, which takes no other option; margins is for a given model.'
+        )
+    data = Dataset.of(model if isinstance(model, Model) else INGARCH(), y, exog, exposure)
     if initial >= len(data.index):
         raise InputError(f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it smaller.")
-    plan, controls, weights = prepare(model, data, settings)
-    recursion = plan.recursion
-    for note in checks.running_totals(recursion, data):
-        warn(note)
-    checks.check_rows(recursion, data.rows(slice(initial)), np.isnan(controls.fixed))
-    checks.check_init(recursion, data.rows(slice(initial)), *controls.init)
-    windows = [slice(end - initial if rolling else 0, end) for end in range(initial, len(data.index), every)]
-
-    def lane(number: int) -> Inputs:
-        return data.rows(windows[number]).inputs(None if weights is None else weights[windows[number]])
-
-    outcomes = fit_many(plan, controls, lane, len(windows), initial if rolling else len(data.index), Spread(), progress)
-    fits = BatchFit.of(outcomes, plan, settings, data.labels, what="origins")
-    forecasts = scored_forecasts(
-        recursion, data, controls.init, windows, outcomes.final, steps=steps, level=level, paths=paths, seed=seed
-    )
-    return Backtest(forecasts, fits, level)
+    ends = range(initial, len(data.index), every)
+    origins = _Origins([slice(end - initial if rolling else 0, end) for end in ends], steps, paths, seed)
+    fits, models = None, None
+    attempts: Iterable[Attempt | None]
+    if isinstance(model, Model):
+        style = ForecastStyle().overridden(margins, None)
+        fits, attempts = _of_one_model(model, data, origins, Options.of(options), style, progress)
+    elif chosen:
+        records, attempts = _of_chosen_models(data, origins, Wishes.of(options), progress)
+        fits = BatchFit.of_records(records)
+        models = pd.Series(
+            [repr(record.model) for record in records], data.index[[end - 1 for end in ends]], name="model"
+        )
+    else:
+        lag = _period(data, period, initial)
+        attempts = (
+            seasonal_naive(
+                data.rows(window), len(origins.ahead(data, window).index), lag, paths, origins.generator(window)
+            )
+            for window in origins.windows
+        )
+    forecasts, quantiles, exploded = scored_forecasts(data, ends, attempts, steps, level)
+    warn_of([], exploded_paths(exploded))
+    return Backtest(forecasts, fits, level, quantiles, models, exploded, (steps - 1) // every)

@@ -16,10 +16,9 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import as_array, is_labelled
 from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
-from mwlse_jax.execution.runs import fit_many, fit_one
+from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
-from mwlse_jax.fitting.preparation import prepare
-from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.preparation import fit_model, prepare
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.results.batch import BatchFit
@@ -105,9 +104,11 @@ def fit(
             fixed=fixed,
         )
     )
-    data = Dataset.of(model, y, exog, exposure)
-    plan, controls, weights = prepare(model, data, options)
-    result = Fit(FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls), plan))
+    return announced(Fit(fit_model(model, Dataset.of(model, y, exog, exposure), options)))
+
+
+def announced(result: Fit) -> Fit:
+    """Raises if there is no estimate, and warns of whatever is doubtful."""
     if result.status in _NO_ESTIMATE:
         working = result.record.estimate.working
         found = (

@@ -15,7 +15,7 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
 }
-_LOCK = threading.Lock()
+_LOCKS: dict[int, threading.Lock] = {}
 
 
 def _accepted(options: dict[str, object]) -> bool:
@@ -54,8 +54,8 @@ def run(
     """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and device."""
     arguments = jax.tree.map(np.asarray, arguments)
     leaves, tree = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = (function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device or jax.local_devices()[0])
     with jax.enable_x64(True):
-        with _LOCK:  # threads that need the same code wait for one compilation
-            executable = _executable(function, static, tree, shapes, device or jax.local_devices()[0])
+        with _LOCKS.setdefault(hash(key), threading.Lock()):  # threads that need the same code wait for one compilation
+            executable = _executable(*key)
         return jax.device_get(executable(*arguments))

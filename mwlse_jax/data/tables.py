@@ -1,6 +1,6 @@
 """Whatever the user passes as a table, as a pandas frame or a checked matrix of floats."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def _from_polars(value: Any) -> pd.DataFrame:
     return pd.DataFrame(converted)
 
 
-def as_frame(name: str, value: object, prefix: str = "y") -> pd.DataFrame:
+def as_frame(name: str, value: object, prefix: str = "y", *, keep_dates: bool = False) -> pd.DataFrame:
     """Time down the rows. A single column of dates becomes the index."""
     if is_polars(value):
         frame = _from_polars(value)
@@ -65,7 +65,7 @@ def as_frame(name: str, value: object, prefix: str = "y") -> pd.DataFrame:
             f"{name} has more than one column named {listing(set(names[names.duplicated()]))}. Rename them."
         )
     dated = [column for column, dtype in frame.dtypes.items() if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)]
-    if len(dated) == 1:
+    if len(dated) == 1 and not keep_dates:
         # An index with names of its own may hold a long table's keys.
         frame = frame.set_index(dated[0], append=any(frame.index.names) and frame[dated[0]].duplicated().any())
     if frame.empty:
@@ -118,7 +118,7 @@ def indicators(codes: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([np.where(np.isnan(codes), np.nan, codes == j) for j in range(count)], axis=-1)
 
 
-def long_table(parts: dict[str, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
     """(rows, columns) arrays as the columns of one table."""
     times = rows.to_frame(index=False).set_axis(
         [name or "time" for name in rows.names]

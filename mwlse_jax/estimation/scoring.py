@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.estimation.basis import Basis, orthogonal_basis
-from mwlse_jax.estimation.covariance import invert_information, scores_at, weights_at
+from mwlse_jax.estimation.basis import orthogonal_basis
+from mwlse_jax.estimation.covariance import scores_at, weights_at
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble
-from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.stages import first_stage_operator
+from mwlse_jax.estimation.loss import Loss, with_slope
+from mwlse_jax.estimation.stages import first_stage_operator, run_stages
 from mwlse_jax.weights.correlations import invert
 from mwlse_jax.weights.gaps import complete, predicts_gaps, stand_in
+
+_SMALL_EFFECT = 1e-3  # at which an added term acts linearly
 
 
 class Finished(NamedTuple):
@@ -59,30 +61,46 @@ def scores_and_curvature(plan: Plan, inputs: Inputs, controls: Controls, fit: Fi
     )
 
 
-def pulse_scores(plan: Plan, inputs: Inputs, controls: Controls, fit: Finished, residuals: Array) -> Array:
-    """For each of the (B, T, n) sets of residuals, the score of a pulse in each cell, net of the estimated parameters.
+class Pulses(NamedTuple):
+    """A fit, and what a pulse in each cell would do to it."""
 
-    The design's last column is 0 and has the coefficient 1, so one pass backwards gives the derivative in all its
-    cells.
-    """
-    loss, phi = _last_loss(plan, inputs, controls, fit)
-    recursion, sample, free = loss.recursion, loss.sample, controls.free
+    status: Any
+    params: Any
+    fitted: Any  # (T, n)
+    scores: Any  # (T, n)
+    gains: Any  # (T, n): about how much a cell's own residual counts in its score
+    memory: Any  # (n,): about what share of a pulse the past means carry into the next row
+
+
+def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
+    """The design's last column is 0 and has the coefficient 1, so one pass backwards scores all its cells."""
+    fit = run_stages(plan, inputs, controls)
+    working = fit.working
+    assert working is not None
+    weighted = (controls.reweightings > 0) & ~controls.quasi_later
+    variance = jnp.where(weighted, working.variance, 1)
+    finished = Finished(
+        fit.params, weighted, variance, working.variance_parameters, working.correlation, fit.floored > 0
+    )
+    loss, phi = _last_loss(plan, inputs, controls, finished)
+    recursion, sample = loss.recursion, loss.sample
     assert sample.exog is not None
     design = sample.exog
 
-    def means(at: Theta, probe: Cells) -> Cells:
-        return recursion.mean(
-            recursion.scan(recursion.prepare(at), sample._replace(exog=design.at[..., -1].set(probe))), sample
-        )
+    def means(probe: Cells) -> Cells:
+        probed = sample._replace(exog=design.at[..., -1].set(probe))
+        return recursion.mean(recursion.scan(recursion.prepare(phi), probed), sample)
 
     nothing = jnp.zeros_like(sample.y)
-    mean, backwards = jax.vjp(means, phi, nothing)
-    weights = weights_at(loss, mean)
-    inverse = invert_information(scores_at(loss, phi).information, None, free, Basis())[0]
-
-    def net(errors: Cells) -> Cells:
-        step = inverse @ backwards(weights.apply(errors))[0]
-        explained = jax.jvp(lambda at: means(at, nothing), (phi,), (step,))[1]
-        return backwards(weights.apply(errors - explained))[1]
-
-    return jax.vmap(net)(residuals)
+    mean, backwards = jax.vjp(means, nothing)
+    weights, slopes = (
+        weights_at(loss, mean),
+        with_slope(lambda at: recursion.mean(at, sample), recursion.link.predictor(mean / sample.size))[1],
+    )
+    reach = jax.vmap(lambda row: recursion.added(recursion.prepare(phi), row, jnp.full(recursion.n, _SMALL_EFFECT)))(
+        design
+    )
+    direct, lasting = slopes * reach / _SMALL_EFFECT, jax.jvp(means, (nothing,), (nothing + 1,))[1]
+    memory = jnp.where(recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting))
+    gains = jnp.where(recursion.groups > 1, sample.used, weights.scale**2 * direct)
+    return Pulses(fit.status, fit.params, fit.fitted, backwards(weights.apply(sample.y - mean))[0], gains, memory)

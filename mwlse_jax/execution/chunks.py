@@ -9,6 +9,7 @@ from jax import Array, lax
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
+from mwlse_jax.estimation.scoring import Pulses, fit_with_pulses
 from mwlse_jax.estimation.stages import run_stages
 from mwlse_jax.simulation.process import Process, Shape, simulate_path
 
@@ -61,6 +62,10 @@ def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Out
         return Outcomes(*stages, working.choice, working.clipped | (working.moved_means > 0))  # type: ignore[call-arg]
 
     return _over_lanes(one, inputs, width)
+
+
+def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:
+    return _over_lanes(lambda lane: fit_with_pulses(plan, lane, controls), inputs, width)
 
 
 def simulate_chunk(shape: Shape, width: int, process: Process, replications: Array) -> Array:

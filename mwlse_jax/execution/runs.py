@@ -1,6 +1,7 @@
 """Single fits, batches of fits and batches of samples, on NumPy arrays."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,9 @@ from mwlse_jax.execution.padding import ROW_BLOCK, bucketed, round_up, stacked
 from mwlse_jax.execution.scheduling import device_for, gather
 from mwlse_jax.execution.spread import Spread, split
 from mwlse_jax.simulation.process import Process, Shape
+
+# (plan, width, a chunk of inputs, controls) to what is kept of each fit
+Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
@@ -32,10 +36,17 @@ def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
 
 
 def fit_lanes(
-    plan: Plan, controls: Controls, lanes: list[Inputs], rows: int, size: int, width: int, device: jax.Device
-) -> Outcomes:
+    plan: Plan,
+    controls: Controls,
+    lanes: list[Inputs],
+    rows: int,
+    size: int,
+    width: int,
+    device: jax.Device,
+    kernel: Kernel = fit_chunk,
+) -> Any:
     chunk = stacked(lanes, size, round_up(rows, ROW_BLOCK), controls.tol.dtype)
-    outcomes = compilation.run(fit_chunk, (plan, width), chunk, controls, device=device)
+    outcomes = compilation.run(kernel, (plan, width), chunk, controls, device=device)
     return jax.tree.map(lambda part: part[: len(lanes)], outcomes)
 
 
@@ -47,7 +58,8 @@ def fit_many(
     rows: int,
     spread: Spread,
     progress: bool | None,
-) -> Outcomes:
+    kernel: Kernel = fit_chunk,
+) -> Any:
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     need = fit_bytes(plan, rows, controls.tol.dtype)
     first = lane(0)
@@ -55,7 +67,9 @@ def fit_many(
     threads = spread.threads(need * width)
 
     def work(numbers: np.ndarray, position: int) -> Outcomes:
-        return fit_lanes(plan, controls, [lane(number) for number in numbers], rows, size, width, device_for(position))
+        return fit_lanes(
+            plan, controls, [lane(number) for number in numbers], rows, size, width, device_for(position), kernel
+        )
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from mwlse_jax.base.errors import InputError, warn
+from mwlse_jax.base.progress import progress_bar
 
 # (the chunk's replication numbers, its position among the chunks) to its result
 Work = Callable[[np.ndarray, int], Any]
@@ -60,15 +61,12 @@ def completed(
     progress: bool | None = None,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each chunk with its result, as they finish. `progress=None` shows a bar only on a terminal."""
-    from tqdm import tqdm  # noqa: PLC0415 (a single fit should not wait for the import)
-
     waiting = iter(enumerate(chunks))
     pending: dict[Future[Any], np.ndarray] = {}
     window = 2 * threads if executor is None else _MOST_PENDING
-    hidden = None if progress is None else not progress
     with (
         _pool(executor, threads) as pool,
-        tqdm(total=sum(map(len, chunks)), unit="rep", disable=hidden, leave=False) as bar,
+        progress_bar(progress, "rep", total=sum(map(len, chunks))) as bar,
     ):
         try:
             while True:

@@ -13,6 +13,8 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.inputs import Controls, Plan
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.size import require_memory
+from mwlse_jax.execution.runs import fit_one
+from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.models.model import Model
 
 
@@ -54,3 +56,8 @@ def prepare(model: Model, data: Dataset, options: Options) -> Setup:
         checks.check_variation(recursion, data, np.isnan(controls.fixed))
     checks.check_init(recursion, data, *controls.init)
     return Setup(plan, controls, weights)
+
+
+def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
+    plan, controls, weights = prepare(model, data, options)
+    return FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls), plan)

@@ -1,12 +1,13 @@
 """The record of a fitted model, which inference, forecasting and reporting are functions of."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mwlse_jax.base.errors import require_choice
 from mwlse_jax.base.status import Status
 from mwlse_jax.data.alignment import first_stage_weights
 from mwlse_jax.data.dataset import Dataset
@@ -21,6 +22,29 @@ from mwlse_jax.weights.working import Working
 
 
 @stored
+@dataclass(frozen=True)
+class ForecastStyle:
+    """See `Fit.forecast`."""
+
+    margins: str = "moments"
+    uncertainty: bool = False
+
+    def overridden(self, margins: str | None, uncertainty: bool | None) -> "ForecastStyle":
+        require_choice("margins", margins or self.margins, ("moments", "calibrated"))
+        return ForecastStyle(margins or self.margins, self.uncertainty if uncertainty is None else uncertainty)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """How a model was chosen."""
+
+    candidates: pd.DataFrame
+    call: str
+    dropped: int
+
+
+@stored
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     """What was asked for and what came out. The properties are derived from the fields."""
@@ -31,9 +55,11 @@ class FittedModel:
     estimate: Estimate
     # What was compiled, with users' functions as they were then. It is not stored, and is made again when needed.
     compiled: Plan | None = None
+    style: ForecastStyle = ForecastStyle()
+    selection: Selection | None = None
 
     def to_stored(self) -> dict[str, object]:
-        return {"model": self.model, "data": self.data, "options": self.options, "estimate": self.estimate}
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "compiled"}
 
     @property
     def recursion(self) -> Recursion:

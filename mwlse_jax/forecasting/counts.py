@@ -6,6 +6,9 @@ from scipy import special
 _TINY = 1e-12
 _LARGEST_STEPPED_MEAN = 60  # up to here walking up from 0 is quicker than a search
 _LARGEST_MEAN = 1e15  # floats stop holding whole numbers
+_MOST_ROWS = 2000  # the latest; more add nothing to two parameters
+_QUADRATIC_SHARES = (0, 0.25, 0.5, 0.75, 1)
+_LEAST_EXCESS, _MOST_EXCESS, _HALVINGS = 1e-3, 100, 9
 
 
 def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
@@ -49,3 +52,50 @@ def _searched_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np
         open_ = (high[live] - low[live] > 1) & (guess < 2.0**52)
         live, guess, stride = live[open_], guess[open_], 2 * stride
     return high
+
+
+def count_log_chance(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    size = mean / np.abs(ratio - 1)
+    with np.errstate(all="ignore"):
+        over = special.gammaln(y + size) - special.gammaln(size) - size * np.log(ratio) + y * np.log1p(-1 / ratio)
+        if (ratio > 1).all():
+            return over - special.gammaln(y + 1)
+        trials = np.round(size)
+        under = (
+            special.gammaln(trials + 1)
+            - special.gammaln(trials - y + 1)
+            + special.xlog1py(y, -ratio)
+            + (trials - y) * np.log(ratio)
+        )
+    return np.where(ratio > 1, over, under) - special.gammaln(y + 1)
+
+
+def gamma_log_density(y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    shape, rate = mean**2 / variance, mean / variance
+    return shape * np.log(rate) + special.xlogy(shape - 1, y) - rate * y - special.gammaln(shape)
+
+
+def _log_likelihood(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    return np.nansum(count_log_chance(y, mean, ratio), axis=0)
+
+
+def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(d,) each: the negative binomial's φ ≥ 1 and α ≥ 0 in the variance φλ + αλ², by maximum likelihood.
+
+    Unlike moments, that is not ruled by a few outliers. The search is over the excess variance at the average mean,
+    and the share of it that is quadratic.
+    """
+    y, mean = y[-_MOST_ROWS:], np.maximum(mean[-_MOST_ROWS:], _TINY)
+    level, fits = mean.mean(0), []
+    for share in _QUADRATIC_SHARES:
+        shape = 1 - share + share * mean / level
+        low, high = np.full_like(level, np.log(_LEAST_EXCESS)), np.log(_MOST_EXCESS * (1 + level))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            below, above = (_log_likelihood(y, mean, 1 + np.exp(middle + step) * shape) for step in (-0.01, 0.01))
+            low, high = np.where(above > below, middle, low), np.where(above > below, high, middle)
+        excess = np.exp((low + high) / 2)
+        fits.append((_log_likelihood(y, mean, 1 + excess * shape), 1 + excess * (1 - share), excess * share / level))
+    table = np.array(fits)
+    _, scale, slope = np.take_along_axis(table, table[:, 0].argmax(0)[None, None], axis=0)[0]
+    return scale, slope

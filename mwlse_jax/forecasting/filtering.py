@@ -1,12 +1,8 @@
-"""Running a fitted recursion over data, and on from their end along simulated paths."""
+"""Running a fitted recursion over data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.types import Cells, Scalar, Theta
@@ -14,7 +10,7 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.inputs import Init, Inputs, assemble
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.recursions.recursion import History, Recursion
+from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.weights.gaps import complete, predicts_gaps
 
 
@@ -65,40 +61,6 @@ def run_filter(
     predictors, y, means = filtered_rows(recursion, theta, data, init, known)
     exposure = np.ones_like(means) if data.sizes is None else data.sizes
     return means, State(*(part[:upto][::-1][: recursion.lags] for part in (predictors, y, exposure)))
-
-
-def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array | None) -> tuple[Array, Array]:
-    link, prepared = recursion.link, recursion.prepare(theta)
-
-    def one(predictors: Array, y: Array) -> Array:
-        return recursion.advance(prepared, History(link.feedback(predictors), link.transform(y, state.exposure)), exog)
-
-    predictors = jax.vmap(one)(jnp.asarray(state.predictors), state.y)
-    return predictors, link.mean(predictors)
-
-
-def run_paths(
-    recursion: Recursion,
-    theta: np.ndarray,
-    state: State,
-    future: Dataset,
-    count: int,
-    draw: Callable[[np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Over the rows of `future`: the paths' average conditional mean, (steps, n), and the (count, steps, n) paths."""
-    steps = len(future.index)
-    means, paths = np.empty((steps, recursion.n)), np.empty((count, steps, recursion.n))
-    state = State(np.tile(state.predictors, (count, 1, 1)), np.tile(state.y, (count, 1, 1)), state.exposure)
-    for step in range(steps):
-        exog = None if future.regressors is None else future.regressors[step]
-        exposure = np.ones(recursion.n) if future.sizes is None else future.sizes[step]
-        predictors, rates = compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
-        means[step], paths[:, step] = rates.mean(0) * exposure, draw(rates * exposure)
-        newest = (predictors, paths[:, step], exposure)
-        state = State(
-            *(np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in zip(newest, state, strict=True))
-        )
-    return means, paths
 
 
 def filter_with(fit: FittedModel, data: Dataset) -> tuple[np.ndarray, State]:

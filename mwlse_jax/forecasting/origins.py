@@ -1,55 +1,94 @@
 """Forecasts from many origins, scored against what followed."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from mwlse_jax.base.errors import warn
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
-from mwlse_jax.estimation.inputs import Init
-from mwlse_jax.execution.chunks import Outcome
-from mwlse_jax.forecasting.filtering import run_filter
-from mwlse_jax.forecasting.predictive import fitted_distribution
-from mwlse_jax.forecasting.projection import intervals, project
-from mwlse_jax.forecasting.scores import crps
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.forecasting import scores
+from mwlse_jax.forecasting.predictive import Predictive
+from mwlse_jax.forecasting.projection import Projection, intervals
+
+_COLUMNS = ("mean", "lower", "upper", "CRPS", "log", "DSS", "WIS", "energy")
+
+
+class Attempt(NamedTuple):
+    """One origin's forecast, over the n components."""
+
+    means: np.ndarray  # (steps, n)
+    values: np.ndarray  # (paths, steps, n)
+    discrete: bool
+    log_score: np.ndarray | None  # (steps, d), if the forecast has a density
+
+
+def attempt_from(projection: Projection, predictive: Predictive, future: Dataset) -> Attempt:
+    """The density is the paths' average of the conditional one, which is exact one step ahead."""
+    means, values = projection.paths
+    with np.errstate(all="ignore"):
+        densities = special.logsumexp(predictive.log_density(future.y, means), axis=0) - np.log(len(means))
+    return Attempt(projection.means, values, predictive.discrete, -densities)
+
+
+def seasonal_naive(past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator) -> Attempt:
+    """The value one period earlier, plus a whole row of past seasonal differences with a random sign, kept in range."""
+    y = pd.DataFrame(past.y).ffill().bfill().fillna(0).to_numpy()
+    differences, paths = y[period:] - y[:-period], list(np.repeat(y[-period:, None], count, axis=1))
+    lowest, highest = 0 if y.min() >= 0 else -np.inf, 1 if np.isin(y, (0, 1)).all() else np.inf
+    for _ in range(steps):
+        moves = differences[rng.integers(len(differences), size=count)] * rng.choice([-1, 1], (count, 1))
+        paths.append(np.clip(paths[-period] + moves, lowest, highest))
+    return Attempt(
+        y[-period:][np.arange(steps) % period], np.stack(paths[period:], axis=1), bool((y % 1 == 0).all()), None
+    )
+
+
+def _scored(attempt: Attempt, future: Dataset, level: float) -> list[np.ndarray]:
+    """The `_COLUMNS` and then the quantiles, each (steps, columns)."""
+    actual = future.completed(future.y)
+    means, paths = (future.completed(future.where_exposed(part)) for part in (attempt.means, attempt.values))
+    quantiles = scores.quantiles_of(paths, scores.HUB_LEVELS)
+    logs = (
+        np.full_like(actual, np.nan)
+        if attempt.log_score is None
+        else np.repeat(attempt.log_score, actual.shape[1] // len(future.columns), axis=1)
+    )
+    energies = np.array([[scores.energy(paths[:, step], row)] for step, row in enumerate(actual)])
+    return [
+        means,
+        *intervals(paths, level, attempt.discrete)[:2],
+        scores.crps(paths, actual),
+        logs,
+        scores.dawid_sebastiani(paths, actual),
+        scores.weighted_interval(quantiles, actual),
+        np.broadcast_to(energies, actual.shape),
+        *quantiles,
+    ]
 
 
 def scored_forecasts(
-    recursion: Recursion,
-    data: Dataset,
-    init: Init,
-    windows: Sequence[slice],
-    fits: Outcome,
-    *,
-    steps: int,
-    level: float,
-    paths: int,
-    seed: int,
-) -> pd.DataFrame:
-    """A row for each origin, step and series. `fits` has a row for each of the `windows`."""
-    columns: dict[str, list[np.ndarray]] = {name: [] for name in ("actual", "mean", "lower", "upper", "CRPS")}
-    rows, exploded = [], 0
-    for window, theta, converged in zip(windows, fits.params, fits.status == 0, strict=True):
-        past, future = data.rows(window), data.rows(slice(window.stop, window.stop + steps))
-        actual = data.completed(future.y)
-        scored = [np.full_like(actual, np.nan)] * 4
-        if converged:
-            fitted, state = run_filter(recursion, theta, past, init)
-            predictive, rng = fitted_distribution(recursion, past, fitted), np.random.default_rng([seed, window.stop])
-            unseen = replace(future, y=np.full_like(future.y, np.nan), exposed=None)
-            means, drawn = map(data.completed, project(recursion, theta, state, unseen, predictive, paths, rng))
-            if np.isfinite(drawn).all():
-                scored = [means, *intervals(drawn, level, predictive.discrete)[:2], crps(drawn, actual)]
-            else:
-                exploded += 1
-        for column, part in zip(columns.values(), (actual, *scored), strict=True):
-            column.append(part)
-        rows += [(past.index[-1], step + 1) for step in range(len(actual))]
-    if exploded:
-        warn(f"The simulated paths exploded at {exploded} origins, which are left out of the scores.")
+    data: Dataset, ends: Sequence[int], attempts: Iterable[Attempt | None], steps: int, level: float
+) -> tuple[pd.DataFrame, pd.DataFrame, int]:
+    """The scores and the quantiles, by origin, step and series; and at how many origins the paths exploded.
+
+    The attempt for each of the `ends` forecasts from that row on. It is None if its fit failed.
+    """
+    blocks, rows, exploded = [], [], 0
+    for end, attempt in zip(ends, attempts, strict=True):
+        future = data.rows(slice(end, end + steps))
+        actual = future.completed(future.y)
+        scored = [np.full_like(actual, np.nan)] * (len(_COLUMNS) + len(scores.HUB_LEVELS))
+        if attempt is not None and np.isfinite(attempt.values).all():
+            scored = _scored(attempt, future, level)
+        else:
+            exploded += attempt is not None
+        blocks.append([actual, *scored])
+        rows += [(data.index[end - 1], step + 1) for step in range(len(actual))]
+    names = ["actual", *_COLUMNS, *map(str, scores.HUB_LEVELS)]
     index = pd.MultiIndex.from_tuples(rows, names=["origin", "step"])
-    return long_table({name: np.concatenate(parts) for name, parts in columns.items()}, index, data.table_columns)
+    table = long_table(dict(zip(names, np.concatenate(blocks, axis=1), strict=True)), index, data.table_columns)
+    quantiles = table.iloc[:, 1 + len(_COLUMNS) :].set_axis(pd.Index(scores.HUB_LEVELS, name="level"), axis=1)
+    return table.iloc[:, : 1 + len(_COLUMNS)], quantiles, exploded

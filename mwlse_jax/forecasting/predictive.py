@@ -15,12 +15,23 @@ from scipy import special
 
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.counts import count_cdf, count_quantile
+from mwlse_jax.forecasting.counts import (
+    count_cdf,
+    count_log_chance,
+    count_quantile,
+    gamma_log_density,
+    likeliest_dispersion,
+)
 from mwlse_jax.forecasting.tails import parametric_quantiles
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.weights.edges import inside_range, telling_cells
 
 _TINY = 1e-12
+_LARGEST_RATE = 1e15
+_GOLDEN = (5**0.5 - 1) / 2
+_FARTHEST = 1e-9  # probability: six standard deviations
+_SPREAD_HALFLIFE = 20  # rows
+_PRIOR_ROWS, _COARSE_COUNT = 30, 5  # at which the past errors' shape gets half the weight
 
 
 class Predictive(ABC):
@@ -41,6 +52,14 @@ class Predictive(ABC):
     @abstractmethod
     def variance(self, mean: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """(..., d) from (..., n)."""
+
+    def independent_draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        """As `draw`, with independent series."""
+        return self.quantile(rng.random(mean.shape), mean)
+
     def with_tails(self) -> "Predictive":
         """A distribution like this one that can pass the largest residual seen."""
         return self
@@ -56,7 +75,10 @@ class Predictive(ABC):
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         normals = rng.standard_normal((len(mean), len(self._factor))) @ self._factor
-        return self.quantile(np.clip(special.ndtr(normals), _TINY, 1 - _TINY), mean)
+        return self.quantile(np.clip(special.ndtr(self._reshaped(normals)), _TINY, 1 - _TINY), mean)
+
+    def _reshaped(self, normals: np.ndarray) -> np.ndarray:
+        return normals
 
 
 def column_means(cells: np.ndarray, otherwise: float) -> np.ndarray:
@@ -107,6 +129,13 @@ class Continuous(Predictive):
         return column_means((self._innovations - self.relative) ** 2, 1) * (
             mean**2 if self.relative else np.ones_like(mean)
         )
+
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Past residuals have no density, so this is that of the gamma or the normal with their variance."""
+        variance = np.maximum(self.variance(mean), _TINY)
+        if self.relative:
+            return gamma_log_density(y, np.maximum(mean, _TINY), variance)
+        return -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
 
     def with_tails(self) -> Predictive:
         return Tailed(self.y, self.mean, self.relative, self.plain)
@@ -199,11 +228,64 @@ class Counts(Discrete):
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * self._ratio(mean)
 
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        mean = np.maximum(mean, _TINY)
+        return (
+            count_log_chance(y, mean, self._ratio(mean))
+            if self.discrete
+            else gamma_log_density(y, mean, self.variance(mean))
+        )
+
+    def independent_draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        """A gamma mixture of Poissons, which is much quicker than quantiles. It has no underdispersion."""
+        mean = np.clip(np.nan_to_num(mean, nan=np.inf), _TINY, _LARGEST_RATE)
+        excess = np.maximum(self.scale + self.slope * mean - self.discrete, _TINY)
+        rates = np.minimum(rng.gamma(mean / excess, excess), _LARGEST_RATE)
+        return rng.poisson(rates).astype(float) if self.discrete else rates
+
     def score(self, y: np.ndarray) -> np.ndarray:
         return y
 
     def residuals(self) -> np.ndarray:
         return (self.y - self.mean) / np.sqrt(self.mean * self._ratio(self.mean))
+
+
+class Calibrated(Counts):
+    """Counts whose distribution is bent to the shape of their past errors, such as rare deep drops on holidays.
+
+    The dispersion comes from the likelihood. Each past count has a normal score under that distribution; draws take
+    the scores' own distribution, at a spread half way to the recent one.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.discrete and (over := (self.scale > 1) | (self.slope > 0)).any():
+            self.scale[over], self.slope[over] = likeliest_dispersion(self.y[:, over], self.mean[:, over])
+
+    @cached_property
+    def _scores(self) -> list[np.ndarray]:
+        below, through = self.cdf()
+        # A count spreads over its share of the unit interval; an even sequence does that without noise.
+        within = (np.arange(len(below))[:, None] * _GOLDEN) % 1
+        scores = special.ndtri(np.clip(below + within * (through - below), _FARTHEST, 1 - _FARTHEST))
+        recent = (
+            pd.DataFrame(np.vstack([np.ones_like(scores[:1]), scores**2]))
+            .ewm(halflife=_SPREAD_HALFLIFE, ignore_na=True, adjust=False)
+            .mean()
+        )
+        spread = np.sqrt((1 + recent.to_numpy()) / 2)
+        rescaled = np.where(np.isnan(self.y), np.nan, scores) / spread[:-1] * spread[-1]
+        return [np.sort(column[~np.isnan(column)]) for column in rescaled.T]
+
+    def _reshaped(self, normals: np.ndarray) -> np.ndarray:
+        """Beyond the scores seen, the tails are normal. Few or coarse counts show little shape, and keep more of theirs."""
+        bent = normals.copy()
+        for i, (scores, level) in enumerate(zip(self._scores, self.mean.mean(0), strict=True)):
+            if len(scores):
+                ranks = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+                trust = len(scores) / (len(scores) + _PRIOR_ROWS) * level / (level + _COARSE_COUNT)
+                bent[:, i] += trust * np.interp(normals[:, i], ranks, scores - ranks)
+        return bent
 
 
 @dataclass(eq=False)
@@ -231,6 +313,10 @@ class Categories(Discrete):
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * (1 - mean)
 
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        y, mean = self._split(y), self._split(mean)
+        return np.log(np.maximum((y * mean).sum(-2) + (1 - y.sum(-2)) * (1 - mean.sum(-2)), _TINY))
+
     def score(self, y: np.ndarray) -> np.ndarray:
         return np.arange(self.groups, 0, -1) @ self._split(y)
 
@@ -250,21 +336,26 @@ def telling_values(recursion: Recursion, data: Dataset, fitted: np.ndarray) -> n
     return np.where(np.tile(telling, recursion.groups), data.y, np.nan)
 
 
-def fitted_distribution(recursion: Recursion, data: Dataset, fitted: np.ndarray, *, plain: bool = False) -> Predictive:
+def fitted_distribution(
+    recursion: Recursion, data: Dataset, fitted: np.ndarray, *, plain: bool = False, calibrated: bool = False
+) -> Predictive:
     """With `plain`, the margins are the family's own."""
     y, mean = (part(recursion, data, fitted)[recursion.lags :] for part in (telling_values, safe_means))
     if recursion.family.highest == 1:
         return Categories(y, mean, recursion.groups)
     if recursion.family.name == "poisson":
-        return Counts(y, mean, plain)
+        return (Calibrated if calibrated else Counts)(y, mean, plain)
     return Continuous(y, mean, recursion.family.name == "exponential", plain)
 
 
-_DISTRIBUTIONS: WeakKeyDictionary[FittedModel, Predictive] = WeakKeyDictionary()
+_DISTRIBUTIONS: WeakKeyDictionary[FittedModel, dict[str, Predictive]] = WeakKeyDictionary()
 
 
-def distribution_of(fit: FittedModel) -> Predictive:
+def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:
     """Kept while the fit lives, because tuning the copula costs more than a forecast."""
-    if fit not in _DISTRIBUTIONS:
-        _DISTRIBUTIONS[fit] = fitted_distribution(fit.recursion, fit.data, fit.estimate.fitted)
-    return _DISTRIBUTIONS[fit]
+    known, margins = _DISTRIBUTIONS.setdefault(fit, {}), margins or fit.style.margins
+    if margins not in known:
+        known[margins] = fitted_distribution(
+            fit.recursion, fit.data, fit.estimate.fitted, calibrated=margins == "calibrated"
+        )
+    return known[margins]

@@ -1,15 +1,23 @@
 """Forecast means, paths and intervals."""
 
+import itertools
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_count, warn
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.filtering import State, run_paths
+from mwlse_jax.fitting.record import FittedModel, ForecastStyle
+from mwlse_jax.fitting.uncertainty import parameter_draws
+from mwlse_jax.forecasting.filtering import State, filter_with, run_filter
+from mwlse_jax.forecasting.paths import Paths, repeated, run_over
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of
 from mwlse_jax.recursions.recursion import Recursion
+
+_COEFFICIENT_DRAWS = 50  # the paths take them in turn
 
 
 def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,34 +36,65 @@ def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarr
     return lower, upper, share
 
 
+class Projection(NamedTuple):
+    means: np.ndarray  # (steps, n): exact for a linear mean, else the paths' average conditional mean
+    paths: Paths
+
+
 def project(
     recursion: Recursion,
     theta: np.ndarray,
     state: State,
     future: Dataset,
     predictive: Predictive,
-    paths: int,
+    count: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Forecast means and sample paths. A linear mean is exact; otherwise it is the paths' average conditional mean."""
-    means, drawn = run_paths(recursion, theta, state, future, paths, lambda mean: predictive.draw(rng, mean))
-    if recursion.linear:
-        means = run_paths(recursion, theta, state, future, 1, lambda mean: mean)[0]
-    return future.where_exposed(means), future.where_exposed(drawn)
+) -> Projection:
+    paths = run_over(recursion, theta, repeated(state, count), future, partial(predictive.draw, rng))
+    exact = run_over(recursion, theta, repeated(state, 1), future, lambda mean: mean) if recursion.linear else paths
+    return Projection(exact.means.mean(0), paths)
+
+
+def _project_with_uncertainty(
+    fit: FittedModel, past: Dataset, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
+) -> Projection:
+    """Each draw of the coefficients filters the past anew. Draws that make the fit explosive are passed over."""
+    recursion, most = fit.recursion, max(1, fit.persistence)
+    drawn = parameter_draws(fit, 2 * _COEFFICIENT_DRAWS, rng)
+    stable = (theta for theta in drawn if not recursion.persistence(theta, fit.data.regressors) > most)
+    thetas = np.array([fit.estimate.params, *itertools.islice(stable, _COEFFICIENT_DRAWS - 1)], float)
+    states = [run_filter(recursion, theta, past, fit.controls.init, known=len(fit.data.index))[1] for theta in thetas]
+    which = np.arange(count) % len(thetas)
+    state = State(
+        np.array([one.predictors for one in states])[which],
+        np.array([one.y for one in states])[which],
+        states[0].exposure,
+    )
+    paths = run_over(recursion, thetas[which], state, future, partial(predictive.draw, rng))
+    return Projection(paths.means.mean(0), paths)
+
+
+def projection_of(
+    fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, count: int, rng: np.random.Generator
+) -> Projection:
+    """From the end of `past`, which starts with the fit's own rows."""
+    predictive = distribution_of(fit, style.margins)
+    if style.uncertainty:
+        return _project_with_uncertainty(fit, past, future, predictive, count, rng)
+    return project(fit.recursion, fit.estimate.params, filter_with(fit, past)[1], future, predictive, count, rng)
 
 
 def forecast_paths(
-    fit: FittedModel, state: State, future: Dataset, paths: int, seed: int
+    fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, paths: int, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of means over `future`, and the (paths, steps, columns) samples. Paths that explode are an error."""
     rng = np.random.default_rng(require_count("seed", seed, 0))
     if not fit.converged:
         warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
-    count = require_count("paths", paths)
-    means, drawn = project(fit.recursion, fit.estimate.params, state, future, distribution_of(fit), count, rng)
-    table = future.table(means)
+    means, drawn = projection_of(fit, past, future, style, require_count("paths", paths), rng)
+    table = future.table(future.where_exposed(means))
     _check_range(fit.recursion, table)
-    return table, future.completed(drawn)
+    return table, future.completed(future.where_exposed(drawn.values))
 
 
 def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:

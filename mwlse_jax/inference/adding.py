@@ -1,8 +1,6 @@
 """A fit with terms added to its mean, and the score test of whether they matter."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -38,13 +36,12 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
     return FittedModel(fit.model, replace(data, design=design), options, fit.estimate._replace(params=theta), plan)
 
 
-def run_on_scores(kernel: Callable[..., Any], fit: FittedModel, *more: np.ndarray) -> Any:
-    """One of the kernels in `estimation.scoring`, in float64. `more` are (B, T, n); results keep the padding."""
+def _scores_and_curvature(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In float64, whatever the fit's type. The scores keep the padding."""
     inputs, working = bucketed(fit.recursion, fit.inputs, fit.data.gaps, "float64"), fit.working
-    spare = len(inputs.y) - len(fit.data.y)
 
     def padded(values: np.ndarray) -> np.ndarray:
-        return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), mode="edge")
+        return np.pad(values, [(0, len(inputs.y) - len(values))] + [(0, 0)] * (values.ndim - 1), mode="edge")
 
     weighted, correlation = fit.options.weighted, np.asarray(working.correlation)
     variance = padded(np.asarray(working.variance)) if weighted else np.ones_like(inputs.y)
@@ -52,12 +49,10 @@ def run_on_scores(kernel: Callable[..., Any], fit: FittedModel, *more: np.ndarra
     finished = Finished(
         fit.estimate.params, weighted, variance, working.variance_parameters, correlation, fit.estimate.floored > 0
     )
-    controls, finished = jax.tree.map(
+    exact = jax.tree.map(
         lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None), (fit.controls, finished)
     )
-    return compilation.run(
-        kernel, (fit.plan,), inputs, controls, finished, *(np.pad(part, ((0, 0), (0, spare), (0, 0))) for part in more)
-    )
+    return compilation.run(scores_and_curvature, (fit.plan,), inputs, *exact)
 
 
 def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
@@ -66,7 +61,7 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
     Combinations of the added terms that the fit can already express are left out.
     """
     larger = with_added(fit, columns, common=common)
-    scores, information, curvature = run_on_scores(scores_and_curvature, larger)
+    scores, information, curvature = _scores_and_curvature(larger)
     added = np.arange(larger.recursion.size) >= fit.recursion.size
     scale = np.where(np.diag(information) > 0, np.diag(information), 1) ** -0.5
     scores, information, curvature = (

@@ -1,29 +1,32 @@
 """Searching for pulses, decays and steps at unknown times, one after another.
 
-Every candidate's score is linear in the residuals. Residuals drawn from the predictive distribution, at the fitted
-means, therefore give the distribution of the largest statistic without a refit.
+The p-value comes from a parametric bootstrap that refits every sample and repeats the whole search. Multipliers
+would be quicker, but they miss how an outlier feeds back into the regressors, and reject nearly twice too often.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from mwlse_jax.base.errors import warn
-from mwlse_jax.estimation.scoring import pulse_scores
-from mwlse_jax.fitting.record import FittedModel, run_again
+from mwlse_jax.base.errors import ConvergenceWarning, warn
+from mwlse_jax.estimation.scoring import Pulses
+from mwlse_jax.execution.chunks import pulse_chunk
+from mwlse_jax.execution.runs import fit_many
+from mwlse_jax.execution.spread import Spread
+from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of, safe_means
-from mwlse_jax.inference.adding import run_on_scores, with_added
+from mwlse_jax.inference.adding import with_added
 from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.inference.resampling import simulated_samples
 from mwlse_jax.models.seasons import side_by_side
 
 KINDS = ("pulse", "decay", "step")
-_DRAWS_AT_ONCE = 125
-_MOST_CELLS_AT_ONCE = 4e6
-_SCALING_DRAWS = 1000  # normal ones, which give each score's standard deviation to about 2%
 _SHORTEST_STEP = 5  # rows; a shorter one at either end cannot be told from a pulse or from the intercept
-_EXPRESSED = 1e-4  # a score whose spread is this share of the typical one belongs to a term that is in the model
+_SMOOTHED_ROWS = 21  # over which a brief intervention's mean square is averaged, because its draws are heavy-tailed
+_EXPRESSED = 1e-4  # a score whose mean square is this share of the typical one belongs to a term that is in the model
 
 
 class Found(NamedTuple):
@@ -34,93 +37,121 @@ class Found(NamedTuple):
     pvalue: float
 
 
+class _CellScores(NamedTuple):
+    """The data are the first of the samples."""
+
+    scores: np.ndarray  # (samples, T, d): of a pulse in each cell
+    variances: np.ndarray  # the same shape: of the part that the cell's own residual gives, at the sample's dispersion
+    memory: np.ndarray  # (samples, d)
+
+
 def shape_of(kind: str, decay: float) -> float:
     """The share of the effect that is left a row later."""
     return {"pulse": 0.0, "decay": decay, "step": 1.0}[kind]
 
 
-def _scores(fit: FittedModel, rates: np.ndarray, draw: Callable[[int], np.ndarray], count: int) -> Iterator[np.ndarray]:
-    """Chunks of (draws, kinds, T, d) scores, from `draw`'s (draws, T, n) residuals."""
-    rows, d = len(fit.data.y), fit.recursion.d
-    size = int(np.clip(_MOST_CELLS_AT_ONCE // fit.data.y.size, 1, _DRAWS_AT_ONCE))
-    for done in range(0, count, size):
-        wanted = min(size, count - done)
-        residuals = np.pad(draw(wanted), ((0, size - wanted), (0, 0), (0, 0)))
-        pulses = run_on_scores(pulse_scores, fit, residuals)[:wanted, :rows].reshape(wanted, rows, -1, d).sum(2)
-        scores = np.repeat(pulses[:, None], len(rates), axis=1)
-        for row in range(rows - 2, -1, -1):
-            scores[:, :, row] += rates[:, None] * scores[:, :, row + 1]
-        yield scores
+def _refits(fit: FittedModel, samples: np.ndarray) -> Pulses:
+    inputs, rows = fit.inputs, len(fit.data.y)
+    pulses = fit_many(
+        fit.plan,
+        fit.controls,
+        lambda number: inputs._replace(y=samples[number]),
+        len(samples),
+        rows,
+        Spread(),
+        None,
+        pulse_chunk,
+    )
+    return pulses._replace(**{name: getattr(pulses, name)[:, :rows] for name in ("fitted", "scores", "gains")})
 
 
-def _spreads(
-    fit: FittedModel, kinds: Sequence[str], rates: np.ndarray, sd: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """(kinds, T, d): each candidate's standard deviation; infinite for one that is no candidate."""
-    chunks = _scores(fit, rates, lambda count: sd * rng.standard_normal((count, *sd.shape)), _SCALING_DRAWS)
-    spreads = np.sqrt(sum((chunk**2).sum(0) for chunk in chunks) / _SCALING_DRAWS)
-    rows, lags = np.arange(len(sd))[:, None], fit.recursion.lags
-    margins = np.array([{"pulse": 0, "decay": 1, "step": _SHORTEST_STEP}[kind] for kind in kinds])[:, None, None]
-    possible = (rows >= lags + margins * (margins > 1)) & (rows < len(sd) - margins)
-    return np.where(possible & (spreads > _EXPRESSED * np.median(spreads, axis=1, keepdims=True)), spreads, np.inf)
+def _discounted(cells: np.ndarray, rate: float) -> np.ndarray:
+    """Along axis 1: each row plus `rate` times the same sum from the next row on."""
+    sums = cells.copy()
+    for row in range(cells.shape[1] - 2, -1, -1) if rate else ():
+        sums[:, row] += rate * sums[:, row + 1]
+    return sums
 
 
-def _statistics(scores: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """(draws, kinds, T, d + 1): z² for each series, and for all together."""
-    z = scores / spreads
-    return np.concatenate([z, z.sum(-1, keepdims=True) / np.sqrt(z.shape[-1])], axis=-1) ** 2
+def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray:
+    """Σ_k g(k)²·cells[t + k], where g is the effect that fades by `rate`, as past means with this `memory` carry it on.
+
+    Without the memory, a sample's own estimate of it would scale its statistics, and the bootstrap would be too wide.
+    """
+    squares, mixed, total = cells[:, -1], cells[:, -1], cells.copy()
+    for row in range(cells.shape[1] - 2, -1, -1):
+        squares = cells[:, row] + rate**2 * squares
+        total[:, row] = squares + memory**2 * total[:, row + 1] + 2 * memory * rate * mixed
+        mixed = squares + memory * rate * mixed
+    return total
 
 
-def _largest(statistics: np.ndarray) -> np.ndarray:
-    """(draws, kinds, 2): in any one series, and in all."""
-    by_series = statistics.max(-2)
-    return np.stack([by_series[..., :-1].max(-1), by_series[..., -1]], axis=-1)
+def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
+    """(samples, T, columns) over their root mean square across the samples, the data's own among them."""
+    squares = (scores**2).mean(0)
+    possible = squares > _EXPRESSED * np.median(squares, axis=0)
+    if kind != "step":
+        squares = (
+            pd.DataFrame(np.where(possible, squares, np.nan)).rolling(_SMOOTHED_ROWS, 1, center=True).mean().to_numpy()
+        )
+    return scores / np.sqrt(np.where(possible, squares, np.inf))
+
+
+def _statistics(fit: FittedModel, cells: _CellScores, kind: str, decay: float) -> list[np.ndarray]:
+    """(samples, T, d) squared z for each series, and if there are several (samples, T, 1) for all together."""
+    rate, rows = shape_of(kind, decay), np.arange(cells.scores.shape[1])[:, None]
+    margin = {"pulse": 0, "decay": 1, "step": _SHORTEST_STEP}[kind]
+    possible = (rows >= fit.recursion.lags + margin * (kind == "step")) & (rows < len(rows) - margin)
+    rough = _discounted(cells.scores, rate) / np.sqrt(
+        np.maximum(_variances(cells.variances, cells.memory, rate), np.finfo(float).tiny)
+    )
+    z = _standardized(rough * possible, kind)
+    return [z**2] if z.shape[2] == 1 else [z**2, _standardized(z.sum(2, keepdims=True), kind) ** 2]
+
+
+def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _CellScores:
+    predictive = distribution_of(fit).with_tails()
+    samples = np.concatenate([fit.data.y[None], simulated_samples(fit, predictive, draws, rng)])
+    pulses = _refits(fit, samples)
+    kept = (pulses.status == 0) | (np.arange(len(samples)) == 0)
+    if not kept.all():
+        warn(
+            f"{(~kept).sum()} of {draws} bootstrap fits did not converge, and are left out of the p-value.",
+            ConvergenceWarning,
+        )
+    means, used = pulses.fitted[kept], np.asarray(fit.data.sample(fit.recursion).used)
+    usual = safe_means(fit.recursion, fit.data, fit.estimate.fitted)
+    variances = predictive.variance(
+        np.where((means > fit.recursion.family.lowest) & (means < fit.recursion.family.highest), means, usual)
+    )
+    dispersions = np.where(used, (samples[kept] - means) ** 2 / variances, 0).mean(1, keepdims=True)
+    by_series = (len(means), len(usual), -1, fit.recursion.d)
+    scores, variances = (
+        part.reshape(by_series).sum(2)
+        for part in (pulses.scores[kept], pulses.gains[kept] ** 2 * variances * dispersions)
+    )
+    return _CellScores(scores, variances, np.clip(np.nan_to_num(pulses.memory[kept, : fit.recursion.d]), -1, 1))
 
 
 def _search(
     fit: FittedModel, kinds: Sequence[str], decay: float, level: float, draws: int, rng: np.random.Generator
 ) -> Found:
     """The strongest candidate, with a p-value for the whole search."""
-    predictive, rates = distribution_of(fit).with_tails(), np.array([shape_of(kind, decay) for kind in kinds])
-    mean, used = (
-        safe_means(fit.recursion, fit.data, fit.estimate.fitted),
-        np.asarray(fit.data.sample(fit.recursion).used),
-    )
-    sd, observed = np.sqrt(predictive.variance(mean)), np.where(used, fit.data.y - fit.estimate.fitted, 0)
-    spreads = _spreads(fit, kinds, rates, sd * used, rng)
-
-    def drawn(count: int) -> np.ndarray:
-        residuals = used * (predictive.draw(rng, np.tile(mean, (count, 1))).reshape(count, *mean.shape) - mean)
-        # The data's dispersion is the fitted one by construction, so the draws are given it too.
-        squares = [((part / sd) ** 2).sum(-2, keepdims=True) for part in (observed, residuals)]
-        return residuals * np.sqrt(
-            squares[0] / np.maximum(squares[1], np.finfo(float).eps * squares[0] + np.finfo(float).tiny)
-        )
-
-    own = _statistics(next(_scores(fit, rates, lambda _: observed[None], 1)), spreads)
-    maxima, together = [_largest(own)], np.zeros(len(kinds))
-    for statistics in (_statistics(chunk, spreads) for chunk in _scores(fit, rates, drawn, draws)):
-        maxima.append(_largest(statistics))
-        together += statistics[..., -1].mean(-1).sum(0) / draws
-    largest = np.concatenate(maxima)[..., : 1 + (fit.recursion.d > 1)]
+    cells = _bootstrapped(fit, draws, rng)
+    best, maxima = [], []
+    for kind in kinds:
+        for in_all, statistics in enumerate(_statistics(fit, cells, kind, decay)):
+            row, series = np.unravel_index(statistics[0].argmax(), statistics.shape[1:])
+            best.append(Found(int(row), kind, None if in_all else int(series), float(statistics[0].max()), np.nan))
+            maxima.append(statistics.max((1, 2)))
     # Pulses have far heavier tails than steps. Each group is put on one scale, so that none hides the others.
-    logs = np.log(np.maximum(largest, np.finfo(float).tiny))
+    logs = np.log(np.maximum(maxima, np.finfo(float).tiny)).T
     strength = (logs - logs.mean(0)) / np.maximum(logs.std(0), np.finfo(float).eps)
-    pvalues = (strength.max((1, 2))[:, None, None] >= strength[0]).mean(0)
-    # Of the significant groups, the one that explains most. Correlated series inflate the statistic for all.
-    explained = largest[0] / np.stack([np.ones_like(together), np.maximum(together, 1)], axis=-1)[:, : largest.shape[2]]
-    kind, in_all = np.unravel_index(
-        np.where(pvalues <= max(level, pvalues.min()), explained, -1).argmax(), pvalues.shape
-    )
-    candidates = own[0, kind, :, -1:] if in_all else own[0, kind, :, :-1]
-    row, series = np.unravel_index(candidates.argmax(), candidates.shape)
-    return Found(
-        int(row),
-        kinds[int(kind)],
-        None if in_all else int(series),
-        float(explained[kind, in_all]),
-        float(pvalues[kind, in_all]),
-    )
+    pvalues = (strength.max(1)[:, None] >= strength[0]).mean(0)
+    significant = [
+        one._replace(pvalue=float(p)) for one, p in zip(best, pvalues, strict=True) if p <= max(level, pvalues.min())
+    ]
+    return max(significant, key=lambda one: one.statistic)
 
 
 def _column(fit: FittedModel, found: Found, decay: float) -> np.ndarray:
@@ -165,7 +196,9 @@ def detect(
             break
         columns[..., len(found)] = _column(fit, candidate, decay)
         found.append(candidate)
-        current = run_again(holding(current))
+        refitted = _refits(holding(current), fit.data.y[None])
+        changes = {"params": refitted.params[0], "fitted": refitted.fitted[0], "converged": refitted.status[0] == 0}
+        current = replace(current, estimate=current.estimate._replace(**changes))
         if not current.converged:
             warn(
                 f"The fit with {len(found)} interventions did not converge, so the search ends there and their sizes "

@@ -1,6 +1,7 @@
 """The parametric bootstrap."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,19 +13,20 @@ from mwlse_jax.execution.chunks import Outcome, Outcomes
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.record import FittedModel, refit_holding
-from mwlse_jax.forecasting.filtering import run_filter, run_paths
-from mwlse_jax.forecasting.predictive import distribution_of
+from mwlse_jax.forecasting.filtering import run_filter
+from mwlse_jax.forecasting.paths import repeated, run_over
+from mwlse_jax.forecasting.predictive import Predictive, distribution_of
 
 
-def _samples(fit: FittedModel, count: int, seed: int) -> np.ndarray:
+def simulated_samples(fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator) -> np.ndarray:
     """Samples that share the data's conditioning rows, covariates and gaps."""
-    recursion, data, lags, rng = fit.recursion, fit.data, fit.recursion.lags, np.random.default_rng(seed)
+    recursion, data, lags = fit.recursion, fit.data, fit.recursion.lags
     theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
     init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
     state = run_filter(recursion, theta, data, init, upto=lags)[1]
-    drawn = run_paths(
-        recursion, theta, state, data.rows(slice(lags, None)), count, lambda mean: distribution_of(fit).draw(rng, mean)
-    )[1]
+    drawn = run_over(
+        recursion, theta, repeated(state, count), data.rows(slice(lags, None)), partial(predictive.draw, rng)
+    ).values
     samples = np.concatenate([np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1)
     return np.where(np.isnan(data.y), np.nan, samples)
 
@@ -40,7 +42,8 @@ def bootstrap_fits(
         raise InputError(f"Cannot simulate from a fit that did not converge: {max(fit.status, source.status).message}.")
     if np.isnan(fit.estimate.bse[held]).any():
         raise InputError(f"{listing(null)} cannot be tested: fixed or not identified. Free it, or simplify the model.")
-    samples, inputs = _samples(source, count, require_count("seed", seed, 0)), fit.inputs
+    rng = np.random.default_rng(require_count("seed", seed, 0))
+    samples, inputs = simulated_samples(source, distribution_of(source), count, rng), fit.inputs
 
     def lane(number: int) -> Inputs:
         return inputs._replace(y=samples[number])

@@ -54,6 +54,13 @@ class Augmented(Recursion):
     def free_signs(self) -> bool:
         return self.base.free_signs
 
+    @property
+    def linear(self) -> bool:
+        return self.base.linear
+
+    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
+        return self.base.added(prepared[:-1], self._own(exog), amount)
+
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         return self.base.carried_lags(gaps)
 

@@ -63,8 +63,12 @@ class Slots:
 
     def collect_blocks(self, blocks: Array) -> Array:
         """One (w, w) block a row to (size, size)."""
-        total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
-        return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[:-1, :-1]
+        if self.shared:
+            total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
+            return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[:-1, :-1]
+        # On a CPU a scatter is a slow loop, and a gather is not.
+        rows, places = np.divmod(self.first.astype(np.int32), self.index.shape[1])
+        return jnp.where(jnp.asarray(rows)[:, None] == rows, blocks[rows, places][:, places], 0)
 
     def widen(self, values: Array) -> Array:
         """(T, n, w) to (T, n, size)."""

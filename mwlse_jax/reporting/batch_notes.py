@@ -69,3 +69,7 @@ def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:
         warn(note, ConvergenceWarning)
     for note in concerns:
         warn(note)
+
+
+def exploded_paths(count: int) -> list[str]:
+    return [f"The simulated paths exploded at {count} origins, which are left out of the scores."] * bool(count)

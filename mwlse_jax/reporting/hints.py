@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mwlse_jax.data.patterns import season_tail, strongest_lag, strongest_period
 from mwlse_jax.data.times.rhythm import clock_times, natural_periods
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
-from mwlse_jax.inference.patterns import season_tail, strongest_lag, strongest_period
 from mwlse_jax.models.seasons import WEEKDAY, Moments, season_columns, shown_seasons, spans_a_cycle, weekdays_of
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint

@@ -184,6 +184,15 @@ def _contradicted(fit: FittedModel) -> list[str]:
 
 def remarks(fit: FittedModel) -> list[str]:
     result = [*fit.data.notes, *hints(fit)]
+    if (chosen := fit.selection) is not None:
+        dropped = (
+            f" ({chosen.dropped} were dropped because they failed or their paths exploded)" if chosen.dropped else ""
+        )
+        result.insert(
+            0,
+            f"The model was chosen among {len(chosen.candidates)} candidates{dropped}. The p-values and intervals "
+            "ignore that selection, so they are too optimistic.",
+        )
     if fit.estimate.on_bound.any():
         result.append(
             f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, "

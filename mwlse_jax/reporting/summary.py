@@ -63,6 +63,7 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
         "Persistence": number(fit.persistence),
         "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
     }
+    facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
     tables = {"Estimates": _estimates(fit, alpha), "Series": _by_series(fit)}
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:

@@ -2,38 +2,105 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.errors import InputError, require_choice
+from mwlse_jax.inference.accuracy import diebold_mariano
+from mwlse_jax.reporting.batch_notes import exploded_paths
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
+from mwlse_jax.results.tests import TestResult
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
+
+_SCORES = ("CRPS", "log", "DSS", "WIS", "energy")
 
 
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Summarized, OpensVersion1):
-    """`forecasts` has a row for each origin (the last row fitted), step and series. `fits` has a row an origin."""
+    """What `backtest` returns.
+
+    Attributes:
+        forecasts: for each origin (the last row fitted), step and series: the `actual` value, the `mean`, the interval
+            and the scores. The energy score belongs to a whole row, and is repeated for its series.
+        fits: a row an origin. Where the model was chosen anew, a parameter that it lacks is NaN. None for the baseline.
+        level: of the intervals.
+        quantiles: the same rows as `forecasts`, at the 23 levels of the forecast hubs.
+        models: the model that `auto_fit` chose at each origin; otherwise None.
+        exploded: at how many origins the simulated paths exploded. They have no part in the scores.
+    """
 
     forecasts: pd.DataFrame
-    fits: BatchFit
+    fits: BatchFit | None
     level: float
+    quantiles: pd.DataFrame | None = None
+    models: pd.Series | None = None
+    exploded: int = 0
+    _overlap: int | None = None  # how many later origins forecast some of the same rows
 
     @property
     def failed(self) -> int:
         """Origins whose fit did not converge; they have no forecasts and no part in the scores."""
-        return int((~self.fits.converged).sum())
+        return 0 if self.fits is None else int((~self.fits.converged).sum())
+
+    def losses(self) -> pd.DataFrame:
+        """Each scored forecast's absolute error ("MAE"), squared error ("RMSE"), scores, and whether it was covered."""
+        table = self.forecasts.dropna(subset=["actual", "mean"])
+        errors, covered = table["actual"] - table["mean"], table["actual"].between(table["lower"], table["upper"])
+        cells = pd.DataFrame({"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered})
+        return cells.assign(**{name: table[name] for name in _SCORES if name in table})
 
     def scores(self, by: str | list[str] = "step") -> pd.DataFrame:
-        """MAE, RMSE, CRPS and interval coverage, grouped by any of "origin", "step" and "series"."""
-        table = self.forecasts.dropna(subset=["actual", "mean"])
-        errors = table["actual"] - table["mean"]
-        covered = table["actual"].between(table["lower"], table["upper"])
-        cells = pd.DataFrame({"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered})
+        """Mean scores, of which lower is better, and the intervals' coverage.
+
+        They are the MAE, the RMSE, the CRPS, and the logarithmic, Dawid-Sebastiani (DSS), weighted interval (WIS) and
+        energy scores.
+
+        Args:
+            by: any of "origin", "step" and "series". By series there is no energy score.
+        """
+        cells = self.losses().drop(columns=["energy"] * ("series" in by), errors="ignore")
         groups = cells.groupby(level=by, sort=False)
         return groups.mean().assign(RMSE=lambda means: means["RMSE"] ** 0.5, forecasts=groups.size())
 
+    def compare(self, other: "Backtest", *, score: str = "CRPS", step: int | None = None) -> TestResult:
+        """Diebold and Mariano's test that two backtests of the same data are equally accurate.
+
+        The unit is an origin's mean over its series and steps, because the series of a row are not independent.
+
+        Args:
+            other: a backtest with the same origins, such as that of "seasonal naive".
+            score: "CRPS", "log", "DSS", "WIS", "energy", "MAE" or "RMSE".
+            step: compare this step alone.
+
+        Returns:
+            A two-sided t test. Its statistic is negative when this backtest is the better one.
+        """
+        mine, theirs = self.losses(), other.losses()
+        require_choice(
+            "score",
+            score,
+            [
+                name
+                for name in mine
+                if name != "coverage" and name in theirs and theirs[name].notna().any() and mine[name].notna().any()
+            ],
+        )
+        actual = self.forecasts["actual"].dropna().align(other.forecasts["actual"].dropna(), join="inner")
+        if not len(actual[0]) or not np.array_equal(*actual):
+            raise InputError("The backtests must forecast the same data from the same origins.")
+        differences = (mine[score] - theirs[score].reindex(mine.index)).dropna()
+        steps = differences.index.get_level_values("step")
+        overlap = int(steps.max()) - 1 if self._overlap is None else self._overlap
+        statistic, df, pvalue = diebold_mariano(differences if step is None else differences[steps == step], overlap)
+        return TestResult(f"both backtests have the same expected {score} score", statistic, df, pvalue, "t")
+
     def summary(self) -> Summary:
-        facts = {"Origins": str(len(self.fits)), "Failed": str(self.failed), "Interval level": f"{self.level:g}"}
+        """The scores by step and by series, with notes on what failed."""
+        origins = len(self.forecasts.index.unique("origin"))
+        facts = {"Origins": str(origins), "Failed": str(self.failed), "Interval level": f"{self.level:g}"}
         tables = {"By step": self.scores("step"), "By series": self.scores("series")}
-        return Summary("Rolling-origin backtest", facts, tables, self.fits.summary().notes)
+        notes = [] if self.fits is None else self.fits.summary().notes
+        return Summary("Rolling-origin backtest", facts, tables, notes + exploded_paths(self.exploded))

@@ -1,5 +1,6 @@
 """The result of fitting many samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import Plan
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.execution.chunks import Outcome, Outcomes
+from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.working_tables import candidate_names
 from mwlse_jax.reporting.batch_notes import adjustments, batch_concerns, batch_failures, warn_of
 from mwlse_jax.reporting.report import Summarized, Summary
@@ -36,7 +38,7 @@ class BatchFit(Summarized, OpensVersion1):
     selected: pd.DataFrame | None = None  # the working variance and correlation that "auto" chose
     floored: np.ndarray | None = None  # how many means the floor held up
     adjusted: np.ndarray | None = None  # whether means or the correlation were moved to build the weights
-    fixed: np.ndarray | None = None  # (m,): the parameters that were not estimated
+    fixed: np.ndarray | None = None  # (m,), or a row a sample: the parameters that were not estimated
     fallbacks: tuple[str, ...] = ()
 
     @classmethod
@@ -63,6 +65,27 @@ class BatchFit(Summarized, OpensVersion1):
         )
         warn_of(batch_failures(batch.status, what), batch.concerns)
         return batch
+
+    @classmethod
+    def of_records(cls, fits: Sequence[FittedModel]) -> "BatchFit":
+        """Fits of different models, over all their parameters."""
+
+        def table(name: str) -> pd.DataFrame:
+            return pd.DataFrame([fit.by_parameter(getattr(fit.estimate, name), name) for fit in fits])
+
+        params, alike = table("params"), ("objective", "status", "iterations", "dispersion")
+        arrays: dict[str, Any] = {name: np.array([getattr(fit.estimate, name) for fit in fits]) for name in alike}
+        return cls(
+            list(params),
+            params.to_numpy(),
+            table("bse").to_numpy(),
+            on_bound=table("on_bound").eq(True).to_numpy(),
+            starts_disagree=np.zeros(len(fits), bool),
+            fixed=~np.array(
+                [fit.by_parameter(fit.free, "free").reindex(params.columns, fill_value=False) for fit in fits]
+            ),
+            **arrays,
+        )
 
     @property
     def converged(self) -> np.ndarray:

@@ -146,6 +146,19 @@ class Fit(Summarized, OpensVersion1):
         """The candidate working covariances by penalised QLIK, the chosen one first."""
         return working_tables.ranking(self.record) if self.record.options.weighted else None
 
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """The models that `auto_fit` tried, the chosen one first; None for any other fit.
+
+        `criterion` is the penalised deviance, and `score` the relative CRPS by which the finalists were compared.
+        """
+        return None if self.record.selection is None else self.record.selection.candidates.copy()
+
+    @property
+    def call(self) -> str | None:
+        """The call of `fit` that gives what `auto_fit` chose; None for any other fit."""
+        return None if self.record.selection is None else self.record.selection.call
+
     @cached_property
     def warnings(self) -> list[str]:
         """Everything that `fit` warned of about this result."""
@@ -225,7 +238,7 @@ class Fit(Summarized, OpensVersion1):
             The score test at the most significant γ. Its p-value allows for the search.
         """
         test, pvalue = score_tests.linearity(self.record, alternative, at, draws, seed)
-        return TestResult(*test, pvalue)
+        return TestResult(*test) if pvalue is None else TestResult(*test, pvalue, "largest chi2")
 
     def detect_interventions(
         self,
@@ -320,10 +333,35 @@ class Fit(Summarized, OpensVersion1):
         level: float = 0.9,
         paths: int = 2000,
         seed: int = 0,
+        uncertainty: bool | None = None,
+        margins: str | None = None,
     ) -> Forecast:
-        """A table of means for the next `steps` rows, with `lower`, `upper` and the simulated `paths`."""
+        """Forecast the next rows, with intervals from simulated paths.
+
+        Args:
+            steps: how many rows.
+            exog: their covariates, if the fit has any. A dated table may hold more rows, and gives the forecast its
+                dates.
+            exposure: their exposure, if the fit has one.
+            level: of the intervals.
+            paths: how many to simulate.
+            seed: of those paths.
+            uncertainty: whether the paths also draw the coefficients from their estimated distribution. By default not.
+            margins: the distribution of counts: a negative binomial from "moments", or one that is "calibrated" to the
+                shape and the recent size of the past errors. By default the first, but the second after `auto_fit`.
+
+        Returns:
+            A table of means, which also holds the intervals and the paths.
+        """
         return Filtered(self.record, self.record.data, 0).forecast(
-            steps, exog=exog, exposure=exposure, level=level, paths=paths, seed=seed
+            steps,
+            exog=exog,
+            exposure=exposure,
+            level=level,
+            paths=paths,
+            seed=seed,
+            uncertainty=uncertainty,
+            margins=margins,
         )
 
     def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> Filtered:

@@ -1,14 +1,16 @@
 """Forecasts, and filtering new rows with fitted coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mwlse_jax.base.errors import require_level
+from mwlse_jax.base.arrays import as_floats, positions
+from mwlse_jax.base.errors import require_choice, require_level
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
@@ -17,7 +19,9 @@ from mwlse_jax.forecasting.continuation import Regressors, future_rows, observed
 from mwlse_jax.forecasting.filtering import State, filter_with
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.projection import forecast_paths, intervals
+from mwlse_jax.forecasting.scores import HUB_LEVELS, quantiles_of
 from mwlse_jax.reporting import plots
+from mwlse_jax.reporting.exchange import hubverse_table, nixtla_table
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -62,17 +66,80 @@ class Forecast(pd.DataFrame):
 
     @classmethod
     def around(
-        cls, means: pd.DataFrame, paths: np.ndarray, level: float, past: Dataset, *, discrete: bool
+        cls, means: pd.DataFrame, paths: np.ndarray, level: float, observed: pd.DataFrame, *, discrete: bool
     ) -> "Forecast":
         limits = (pd.DataFrame(part, means.index, means.columns) for part in intervals(paths, level, discrete))
         state = dict(zip(("lower", "upper", "probability"), limits, strict=True))
-        state |= {"_observed": past.table(past.y).iloc[-_OBSERVED_ROWS:], "_discrete": discrete}
+        state |= {"_observed": observed, "_discrete": discrete}
         return cls.from_stored(state | {"means": means, "paths": paths, "level": level})
 
     def table(self) -> pd.DataFrame:
         """Means and intervals in long form: a row for each step and series."""
         parts = {"mean": self, "lower": self.lower, "upper": self.upper, "probability": self.probability}
         return long_table({name: part.to_numpy() for name, part in parts.items()}, self.index, self.columns)
+
+    def quantiles(self, levels: ArrayLike = HUB_LEVELS) -> pd.DataFrame:
+        """A row for each step and series, and a column for each level. Quantiles of counts are whole numbers.
+
+        Args:
+            levels: between 0 and 1; by default the 23 that the forecast hubs ask for.
+        """
+        listed = as_floats("levels", levels).ravel().tolist()
+        for level in listed:
+            require_level("Each level", level)
+        parts = dict(enumerate(quantiles_of(self.paths, listed)))
+        return long_table(parts, self.index, self.columns).set_axis(pd.Index(listed, name="level"), axis=1)
+
+    def total(self, over: str = "series", *, series: SeriesChoice = None) -> "Forecast":
+        """The forecast of a sum, with intervals from the joint paths.
+
+        Args:
+            over: "series" sums each step; "steps" sums each series, labelled with the last step; "both" sums all.
+            series: the series to take; by default all.
+        """
+        require_choice("over", over, ("series", "steps", "both"))
+        names = [str(name) for name in self.columns]
+        listed = names if series is None else series if isinstance(series, list | pd.Index) else [series]
+        chosen = positions("The forecast", names, [str(name) for name in listed])
+        means, paths, observed = (
+            pd.DataFrame(self).iloc[:, chosen],
+            self.paths[..., chosen],
+            self._observed.iloc[:, chosen],
+        )
+        if over != "steps":
+            means, observed = (table.sum(axis=1, skipna=False).to_frame("total") for table in (means, observed))
+            paths = paths.sum(2, keepdims=True)
+        if over != "series":
+            means, paths, observed = (
+                means.cumsum().iloc[-1:],
+                paths.sum(1, keepdims=True),
+                observed.rolling(len(means)).sum(),
+            )
+        return Forecast.around(means, paths, self.level, observed, discrete=self._discrete)
+
+    def to_nixtla(self, *, levels: Sequence[float] = (80, 95), name: str = "mwlse") -> pd.DataFrame:
+        """The columns unique_id, ds, `name` (the mean), and `name`-lo-80, `name`-hi-80 and so on.
+
+        Args:
+            levels: of the intervals, in percent.
+            name: of the model.
+        """
+        ends = {
+            f"{name}-{end}-{level:g}": 0.5 + sign * level / 200
+            for level in levels
+            for end, sign in (("lo", -1), ("hi", 1))
+        }
+        table = self.quantiles(list(ends.values())).set_axis(list(ends), axis=1)
+        return nixtla_table(pd.DataFrame(self), table, name)
+
+    def to_hubverse(self, *, target: str = "value", levels: ArrayLike = HUB_LEVELS) -> pd.DataFrame:
+        """The quantiles in a hubverse model-output table. The reference date is the last observed one, at horizon 0.
+
+        Args:
+            target: the hub's name for what is forecast.
+            levels: of the quantiles.
+        """
+        return hubverse_table(pd.DataFrame(self), self.quantiles(levels), self._observed.index[-1], target)
 
     def plot_fan(self, *, series: SeriesChoice = None, history: int = 60) -> plots.Figure:
         """The last `history` observations, then the forecast with its 50% band and its band at `level`."""
@@ -126,9 +193,18 @@ class Filtered(OpensVersion1):
         level: float = 0.9,
         paths: int = 2000,
         seed: int = 0,
+        uncertainty: bool | None = None,
+        margins: str | None = None,
     ) -> Forecast:
         """As `Fit.forecast`, from the last filtered row."""
         require_level("level", level)
+        style = self._record.style.overridden(margins, uncertainty)
         future = future_rows(self._record, self._data, steps, Regressors(exog, exposure))
-        means, drawn = forecast_paths(self._record, self._filtered[1], future, paths, seed)
-        return Forecast.around(means, drawn, level, self._data, discrete=distribution_of(self._record).discrete)
+        means, drawn = forecast_paths(self._record, self._data, future, style, paths, seed)
+        return Forecast.around(
+            means,
+            drawn,
+            level,
+            self._data.table(self._data.y).iloc[-_OBSERVED_ROWS:],
+            discrete=distribution_of(self._record, style.margins).discrete,
+        )

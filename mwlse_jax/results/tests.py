@@ -16,16 +16,16 @@ class TestResult(OpensVersion1):
     null: str
     statistic: float
     df: int
-    searched_pvalue: float | None = None  # if the statistic is the best of several
+    own_pvalue: float | None = None  # where the statistic is not chi-squared
+    name: str = "chi2"
 
     __test__ = False
 
     @property
     def pvalue(self) -> float:
-        if self.searched_pvalue is not None:
-            return self.searched_pvalue
+        if self.own_pvalue is not None:
+            return self.own_pvalue
         return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
     def __repr__(self) -> str:
-        name = "chi2" if self.searched_pvalue is None else "largest chi2"
-        return f"H0: {self.null}\n{name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        return f"H0: {self.null}\n{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"

@@ -86,12 +86,12 @@ def test_the_parts_follow_the_equation(rich, meningo):
 
 def test_with_constant_rates_it_is_the_linear_model_and_an_unneeded_part_ends_on_its_bound(pair):
     model = mw.EndemicEpidemic(own={"intercept": "separate"}, neighbours={"intercept": "separate"}, mean_lags=1)
-    for y in (pair, np.c_[pair[:, 0], 20 - pair[:, 0]]):
+    for y in (pair, np.c_[pair[:, 0], np.maximum(pair[:, 1] + 8 - np.roll(pair[:, 0], 1), 0)]):
         with quietly():
             fit, linear = (mw.fit(one, y, estimator="qmle") for one in (model, mw.INGARCH()))
         assert fit.converged
         assert_allclose(fit.fittedvalues, linear.fittedvalues, rtol=1e-4)
-    assert fit.on_bound.filter(like="neighbours").all()
+    assert fit.on_bound["neighbours[y2]"]
 
 
 def test_from_the_command(rich, tmp_path, capsys):

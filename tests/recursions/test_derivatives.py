@@ -44,6 +44,14 @@ CASES = {
         2,
         {"exog", "exposure"},
     ),
+    "endemic, written out": (
+        mw.EndemicEpidemic(
+            seasons=6, own={"seasons": 6}, neighbours={"intercept": "separate"}, obs_lags=3, mean_lags=2
+        ),
+        3,
+        1,
+        {"exog"},
+    ),
     "endemic with gaps": (mw.EndemicEpidemic(neighbours=True), 2, 1, {"gaps"}),
     "categories": (mw.CategoricalAR(link="logit", A="scalar"), 2, 3, {}),
 }

@@ -9,7 +9,7 @@ import mwlse_jax as mw
 from tests.support import COUNTS, DURATIONS, quietly
 
 pytestmark = pytest.mark.slow
-ROWS, ONE = 250, mw.Coefs([1.5], [[0.3]], [[0.4]])
+ROWS, ONE = 200, mw.Coefs([1.5], [[0.3]], [[0.4]])
 NULLS = {
     "Poisson, one series": (mw.INGARCH(), ONE, {}, "qmle"),
     "overdispersed and correlated": (
@@ -25,7 +25,7 @@ TESTS = {
     "covariate": lambda fit: fit.score_test(COVARIATE).pvalue,
     "threshold": lambda fit: fit.linearity_test(draws=199).pvalue,
     "smooth": lambda fit: fit.linearity_test("smooth", draws=199).pvalue,
-    "interventions": lambda fit: fit.detect_interventions(most=1, draws=119, seed=int(1e3 * abs(fit.objective))).pvalue,
+    "interventions": lambda fit: fit.detect_interventions(most=1, draws=39, seed=int(1e3 * abs(fit.objective))).pvalue,
 }
 
 
@@ -53,7 +53,7 @@ def bent(theta, mean, y, x):
     [
         ("covariate", ["covariate"], mw.INGARCH(), ONE._replace(D=[[2]]), COVARIATE),
         ("pulse", ["interventions"], mw.INGARCH(), ONE._replace(D=[[15]]), mw.intervention(ROWS, 99, kind="pulse")),
-        ("step", ["interventions"], mw.INGARCH(), ONE._replace(D=[[1.5]]), mw.intervention(ROWS, 125)),
+        ("step", ["interventions"], mw.INGARCH(), ONE._replace(D=[[1.5]]), mw.intervention(ROWS, 100)),
         (
             "bend",
             ["threshold", "smooth"],

@@ -90,7 +90,7 @@ def to_series(
         durations=durations,
         dating=Dating(dayfirst, weeks),
     )
-    table = frame if isinstance(frame, pd.DataFrame) else as_frame("frame", frame)
+    table = frame if isinstance(frame, pd.DataFrame) else as_frame("frame", frame, keep_dates=True)
     if table.empty and not len(table):
         raise InputError("The table has no rows.")
     if empty is not None:

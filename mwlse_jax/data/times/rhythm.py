@@ -6,7 +6,7 @@ import pandas as pd
 from mwlse_jax.data.times.calendar import commonest, is_calendar, spacing_of, wall_clock
 from mwlse_jax.data.times.extending import following
 from mwlse_jax.data.times.recognition import times_of
-from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, weekdays_of
 
 _DAYS_A_YEAR = 365.25
 _RECENT_ROWS = 50
@@ -58,3 +58,14 @@ def natural_periods(index: pd.Index) -> list[float | str]:
         return [TIME_OF_YEAR]
     period = {"month": 12, "week": _DAYS_A_YEAR / 7, "day": _DAYS_A_YEAR}[unit] / usual
     return [round(period, 2)] if period >= 2 else []
+
+
+def rows_in(period: float | str, index: pd.Index) -> float | None:
+    """How many rows a season has; None if that varies much."""
+    if not isinstance(period, str):
+        return period
+    times = clock_times(index)
+    if times is None or are_events(times) or period == TIME_OF_YEAR:
+        return None
+    a_day = len(np.unique(times - times.astype("datetime64[D]")))
+    return a_day * len(np.unique(weekdays_of(times))) if period == WEEKDAY else a_day
