@@ -3,17 +3,19 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.api.fitting import fit
-from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.base.errors import require_count
 from mwlse_jax.cli import analyses, flags, loading, modelling, output
-from mwlse_jax.data.covariates import harmonics, return_directions
-from mwlse_jax.estimation.options import ESTIMATORS
+from mwlse_jax.forecasting.scores import HUB_LEVELS
 from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
@@ -23,27 +25,38 @@ DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundl
 
 examples:
   mwlse fit --dataset meningococcal
-  mwlse fit cases.csv --estimator adaptive --forecast 12 --plot cases.png
+  mwlse fit cases.csv --auto --forecast 12 --plot cases.png
   mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0 --B diagonal
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
+_CANDIDATES_SHOWN = 5
+_FORECAST_FORMATS: dict[str, Callable[[Forecast, list[float] | None], pd.DataFrame]] = {
+    "table": lambda forecast, levels: (
+        forecast.table().join(forecast.quantiles(levels).rename(columns=str)) if levels else forecast.table()
+    ),
+    "nixtla": lambda forecast, _: forecast.to_nixtla().set_index("unique_id"),
+    "hubverse": lambda forecast, levels: forecast.to_hubverse(levels=levels or HUB_LEVELS).set_index("reference_date"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     loading.add_arguments(parser)
     modelling.add_arguments(parser)
-    flags.add_estimation(parser).add_argument(
-        "--estimator",
-        choices=ESTIMATORS,
-        default="mwlse",
-        help="default: mwlse, the paper's; adaptive suits real data best",
-    )
     analyses.add_arguments(parser)
     results = flags.add_output(
         parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
     )
     results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
+    results.add_argument(
+        "--forecast-format", choices=_FORECAST_FORMATS, default="table", help="the forecast's columns (default: table)"
+    )
+    results.add_argument(
+        "--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles to the forecast"
+    )
+    results.add_argument(
+        "--uncertainty", action="store_true", default=None, help="include that of the estimates in the forecast"
+    )
     results.add_argument("--future", type=Path, metavar="PATH", help="the covariates and exposure of the forecast rows")
     results.add_argument(
         "--level", type=float, default=0.9, help="of forecasts' and responses' intervals (default: 0.9)"
@@ -51,15 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     results.add_argument("--seed", type=int, default=0, help="of all simulation (default: 0)")
 
 
-def _regressors(arguments: argparse.Namespace, tables: loading.Tables, first: int, rows: int) -> dict[str, Any]:
-    """exog and exposure for `rows` rows from row `first` on."""
-    exog, exposure = loading.regressors(arguments, tables, rows)
-    if arguments.harmonics is not None:
-        exog |= {name: wave.to_numpy()[first:] for name, wave in harmonics(first + rows, arguments.harmonics).items()}
-    return {"exog": exog or None, "exposure": exposure}
-
-
-def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[str, Any]:
+def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
     attributes = (
         "estimator",
         "nobs",
@@ -78,7 +83,8 @@ def _record(result: Fit, forecast: Forecast | None, notes: list[str]) -> dict[st
     return record | {
         "selection": result.selection,
         "notes": notes,
-        "forecast": None if forecast is None else forecast.table(),
+        "forecast": None,
+        "call": result.call,
     }
 
 
@@ -95,21 +101,13 @@ def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
     steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast)
     y, tables = loading.load(arguments)
-    if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
-        if arguments.directions and tables:
-            raise InputError("--directions with a frequency changes the rows, so it cannot be combined with --exog.")
-        y = return_directions(y, frequency=arguments.directions or None)
-        tables = {name: table.iloc[-len(y) :].set_axis(y.index) for name, table in tables.items()}
     future = loading.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
-        result = fit(
-            modelling.model_of(arguments, y),
-            y,
-            estimator=arguments.estimator,
-            missing=arguments.missing,
-            **_regressors(arguments, tables, 0, len(y)),
-            **flags.fit_options(arguments),
-        )
+        known = loading.regressors(arguments, tables, 0, len(y))
+        if arguments.auto:
+            result = auto_fit(y, **known, **modelling.wishes(arguments, y))
+        else:
+            result = fit(modelling.model_of(arguments, y), y, **known, **modelling.fit_options(arguments))
     for warning in caught:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
@@ -117,14 +115,19 @@ def run(arguments: argparse.Namespace) -> int:
     further, summary, forecast = analyses.analyse(arguments, result, tables), result.summary(), None
     summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
     extra = dict(further.tables)
+    if (candidates := result.candidates) is not None:
+        extra["candidates"] = candidates
+        summary = replace(summary, tables=summary.tables | {"Best candidates": candidates.head(_CANDIDATES_SHOWN)})
     if future is not None:
-        ahead = _regressors(arguments, future, len(y), steps)
-        forecast = result.forecast(steps, level=arguments.level, seed=arguments.seed, **ahead)
-        extra["forecast"] = forecast.table()
-        summary = replace(
-            summary, tables=summary.tables | {f"Forecast with {100 * arguments.level:g}% intervals": extra["forecast"]}
+        ahead = loading.regressors(arguments, future, len(y), steps)
+        forecast = result.forecast(
+            steps, level=arguments.level, seed=arguments.seed, uncertainty=arguments.uncertainty, **ahead
         )
-    output.deliver(arguments, summary, _record(result, forecast, summary.notes) | further.tables, extra)
+        extra["forecast"] = _FORECAST_FORMATS[arguments.forecast_format](forecast, arguments.quantiles)
+        plain = arguments.forecast_format == "table" and not arguments.quantiles
+        title = f"Forecast with {100 * arguments.level:g}% intervals" if plain else "Forecast"
+        summary = replace(summary, tables=summary.tables | {title: extra["forecast"]})
+    output.deliver(arguments, summary, _record(result, summary.notes) | extra, extra)
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)
         for name, draw in further.figures.items():

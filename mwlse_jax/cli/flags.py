@@ -131,7 +131,7 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_output(parser: argparse.ArgumentParser, plot_help: str) -> Any:
+def add_output(parser: argparse.ArgumentParser, plot_help: str | None) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="give JSON in place of text")
     group.add_argument(
@@ -141,7 +141,10 @@ def add_output(parser: argparse.ArgumentParser, plot_help: str) -> Any:
         metavar="PATH",
         help="also write the result: .txt, .json, .csv, .tsv, .html or .tex",
     )
-    group.add_argument("--plot", type=Path, metavar="PATH", help=plot_help)
+    if plot_help is None:
+        parser.set_defaults(plot=None)
+    else:
+        group.add_argument("--plot", type=Path, metavar="PATH", help=plot_help)
     return group
 
 

@@ -4,13 +4,16 @@ import argparse
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from mwlse_jax import datasets
 from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.cli import flags
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.cli import flags, modelling
+from mwlse_jax.data.covariates import harmonics, return_directions
 from mwlse_jax.data.files.reader import Dialect, read_source
 from mwlse_jax.data.reshaping.arranging import Arranged, arrange
 from mwlse_jax.data.reshaping.source import Request, source_of
@@ -38,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--directions", nargs="?", const="", metavar="W|M|Q|Y", help="model the directions of prices, at this frequency"
     )
     data.add_argument(
-        "--missing", choices=("raise", "skip"), default="raise", help="what to do with empty cells (default: raise)"
+        "--missing", choices=("raise", "skip"), help="what to do with empty cells (default: raise; with --auto, skip)"
     )
     reading = parser.add_argument_group("reading the file (found out by default)")
     reading.add_argument("--time", metavar="NAME", help="the time column")
@@ -80,10 +83,12 @@ def regressor_names(arguments: argparse.Namespace) -> list[str]:
 
 
 def _request(arguments: argparse.Namespace) -> Request:
-    usual = "ignore" if arguments.directions else "fill" if arguments.missing == "skip" else "check"
+    usual = "ignore" if arguments.directions else "fill" if modelling.missing(arguments) == "skip" else "check"
     return Request(
         columns=flags.names(arguments.columns),
-        also=list(dict.fromkeys(regressor_names(arguments) + (flags.names(arguments.score_test) or []))),
+        also=list(
+            dict.fromkeys(regressor_names(arguments) + (flags.names(getattr(arguments, "score_test", None)) or []))
+        ),
         by=flags.names(arguments.by),
         labels=arguments.model == "categorical",
         periods=arguments.periods or usual,
@@ -98,9 +103,14 @@ def _with_factors(arguments: argparse.Namespace, tables: Tables) -> Tables:
 
 
 def load(arguments: argparse.Namespace) -> Arranged:
-    series, others = _read(arguments)
-    positions("--exog", list(others), flags.names(arguments.factors) or [])
-    return Arranged(series, _with_factors(arguments, others))
+    y, tables = _read(arguments)
+    positions("--exog", list(tables), flags.names(arguments.factors) or [])
+    if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
+        if arguments.directions and tables:
+            raise InputError("--directions with a frequency changes the rows, so it cannot be combined with --exog.")
+        y = return_directions(y, frequency=arguments.directions or None)
+        tables = {name: table.iloc[-len(y) :].set_axis(y.index) for name, table in tables.items()}
+    return Arranged(y, _with_factors(arguments, tables))
 
 
 def _read(arguments: argparse.Namespace) -> Arranged:
@@ -138,12 +148,13 @@ def load_future(arguments: argparse.Namespace) -> Tables:
     return arrange(source, replace(request, by=by or None)).others
 
 
-def regressors(
-    arguments: argparse.Namespace, tables: Tables, rows: int
-) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
-    """exog and exposure. Tables without dates give their first `rows` rows."""
+def regressors(arguments: argparse.Namespace, tables: Tables, first: int, rows: int) -> dict[str, Any]:
+    """exog and exposure for `rows` rows from row `first` on. Tables without dates give their first rows."""
     tables = {name: table if is_calendar(table.index) else table.iloc[:rows] for name, table in tables.items()}
-    exog = {name: tables[name] for name in flags.names(arguments.exog) or ()}
+    exog: dict[str, TableLike] = {name: tables[name] for name in flags.names(arguments.exog) or ()}
+    if arguments.harmonics is not None:
+        exog |= {name: wave.to_numpy()[first:] for name, wave in harmonics(first + rows, arguments.harmonics).items()}
     sizes = [tables[name] for name in flags.names(arguments.exposure) or ()]
     # Several columns are one for each series, in their order.
-    return exog, None if not sizes else sizes[0] if len(sizes) == 1 else pd.concat(sizes, axis=1, ignore_index=True)
+    exposure = None if not sizes else sizes[0] if len(sizes) == 1 else pd.concat(sizes, axis=1, ignore_index=True)
+    return {"exog": exog or None, "exposure": exposure}

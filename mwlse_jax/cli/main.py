@@ -12,7 +12,7 @@ import jax
 
 from mwlse_jax import __version__
 from mwlse_jax.base.errors import InputError, MWLSEWarning
-from mwlse_jax.cli import fit_command, study_command
+from mwlse_jax.cli import backtest_command, fit_command, study_command
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -28,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mwlse-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in (("fit", fit_command), ("study", study_command)):
+    for name, module in (("fit", fit_command), ("backtest", backtest_command), ("study", study_command)):
         command = commands.add_parser(
             name,
             help=module.HELP,

@@ -11,6 +11,7 @@ from mwlse_jax.cli import flags
 from mwlse_jax.data.files.cells import read_grid
 from mwlse_jax.data.files.structure import as_text
 from mwlse_jax.data.tables import family_of
+from mwlse_jax.estimation.options import ESTIMATORS
 from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
@@ -29,6 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
     )
     model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
+    model.add_argument("--auto", action="store_true", help="choose the model and the weights from the data")
+    flags.add_estimation(parser).add_argument(
+        "--estimator", choices=ESTIMATORS, help="default: mwlse, the paper's; adaptive suits real data best"
+    )
     parts = parser.add_argument_group(
         "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic part's)"
     )
@@ -60,6 +65,38 @@ def _parts(arguments: argparse.Namespace) -> dict[str, Any]:
         if stated := {key: value for key, value in stated.items() if value}:
             options[part] = intercept != "none" and stated
     return options
+
+
+def missing(arguments: argparse.Namespace) -> str:
+    return arguments.missing or ("skip" if arguments.auto else "raise")
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return flags.fit_options(arguments) | {"estimator": arguments.estimator or "mwlse", "missing": missing(arguments)}
+
+
+def wishes(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, Any]:
+    """The options of `auto_fit`."""
+    stated = (
+        flags.model_options(arguments)
+        | flags.fit_options(arguments)
+        | _parts(arguments)
+        | flags.given(arguments, ("estimator",))
+    )
+    seasons, families = (
+        stated.pop("seasons", None),
+        {None: None, "ingarch": "counts", "acd": "positive", "binary": "binary"},
+    )
+    if stated or arguments.model not in families:
+        raise InputError(
+            f"--auto chooses {listing(stated) or 'the form of the model'} itself. Leave that out, or leave out --auto."
+        )
+    return {
+        "network": network_of(arguments, y.columns),
+        "seasons": seasons,
+        "family": families[arguments.model],
+        "missing": missing(arguments),
+    }
 
 
 def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:

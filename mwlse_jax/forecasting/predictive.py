@@ -278,7 +278,7 @@ class Calibrated(Counts):
         return [np.sort(column[~np.isnan(column)]) for column in rescaled.T]
 
     def _reshaped(self, normals: np.ndarray) -> np.ndarray:
-        """Beyond the scores seen, the tails are normal. Few or coarse counts show little shape, and keep more of theirs."""
+        """Beyond the scores seen, the tails are normal. Few or coarse counts show little shape, and are bent less."""
         bent = normals.copy()
         for i, (scores, level) in enumerate(zip(self._scores, self.mean.mean(0), strict=True)):
             if len(scores):

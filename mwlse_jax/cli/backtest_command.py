@@ -1,0 +1,72 @@
+"""`mwlse backtest`."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+from mwlse_jax.api.backtesting import SEASONAL_NAIVE, backtest
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.cli import flags, loading, modelling, output
+
+HELP = "score a model's forecasts on past data, beside the seasonal naive baseline"
+DESCRIPTION = """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
+
+examples:
+  mwlse backtest --dataset meningococcal --seasons 12 --estimator adaptive --steps 3
+  mwlse backtest cases.csv --auto --initial 200 --every 13 --output scores.csv"""
+_INITIAL_SHARE = 0.7
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    loading.add_arguments(parser)
+    modelling.add_arguments(parser)
+    group = parser.add_argument_group("origins")
+    group.add_argument("--initial", type=int, metavar="ROWS", help="of the first fit (default: 70%% of all)")
+    group.add_argument("--steps", type=int, default=1, help="to forecast from each origin (default: 1)")
+    group.add_argument("--every", type=int, default=1, metavar="ROWS", help="between origins (default: 1)")
+    group.add_argument("--rolling", action="store_true", help="keep the window's length")
+    group.add_argument("--period", type=int, metavar="ROWS", help="the baseline's season (default: from the dates)")
+    group.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
+    group.add_argument("--seed", type=int, default=0, help="of the paths (default: 0)")
+    flags.add_output(parser, None)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    output.check_targets(arguments, [arguments.file, arguments.network])
+    y, tables = loading.load(arguments)
+    origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
+        arguments, ("initial", "steps", "every", "rolling", "level", "seed")
+    )
+    options = modelling.wishes(arguments, y) if arguments.auto else modelling.fit_options(arguments)
+    model = "auto" if arguments.auto else modelling.model_of(arguments, y)
+    result = backtest(model, y, **origins, **loading.regressors(arguments, tables, 0, len(y)), **options)
+    summary = result.summary()
+    record = {
+        "scores": result.scores(),
+        "forecasts": result.forecasts,
+        "quantiles": result.quantiles,
+        "failed": result.failed,
+    }
+    if arguments.model != "categorical":
+        baseline = backtest(SEASONAL_NAIVE, y, period=arguments.period, **origins)
+        record["baseline"] = baseline.scores()
+        try:
+            test = result.compare(baseline)
+            note = (
+                f"Against the baseline's CRPS: t = {test.statistic:.2f}, p = {test.pvalue:.4f}. A negative t favours "
+                "the model."
+            )
+        except InputError as error:
+            note = f"No test against the baseline. {error}"
+        summary = replace(
+            summary,
+            tables=summary.tables | {"Seasonal naive baseline": record["baseline"]},
+            notes=[*summary.notes, note],
+        )
+    output.deliver(
+        arguments,
+        summary,
+        record | {"notes": summary.notes},
+        {name: record[name] for name in ("forecasts", "quantiles")},
+    )
+    return 0

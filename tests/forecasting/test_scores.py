@@ -1,0 +1,121 @@
+"""Quantiles, sums, exchange formats, backtest scores and their comparison."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scoringrules
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mwlse_jax as mw
+from mwlse_jax.cli.main import main
+from mwlse_jax.forecasting import scores
+from mwlse_jax.forecasting.counts import count_log_chance
+from tests.support import quietly, table
+
+
+def test_scores_agree_with_scoringrules():
+    rng = np.random.default_rng(0)
+    paths, actual = rng.gamma(3, 2, (300, 4)), rng.gamma(3, 2, 4)
+    assert_allclose(scores.crps(paths, actual), scoringrules.crps_ensemble(actual, paths.T, estimator="fair"))
+    assert_allclose(scores.dawid_sebastiani(paths, actual), scoringrules.dssuv_ensemble(actual, paths.T))
+    assert scores.energy(paths, actual) == pytest.approx(scoringrules.es_ensemble(actual, paths, estimator="fair"))
+    quantiles, alphas = scores.quantiles_of(paths, scores.HUB_LEVELS), 2 * np.array(scores.HUB_LEVELS[:11])
+    intervals = scoringrules.interval_score(actual, quantiles[:11].T, quantiles[:11:-1].T, alphas)
+    assert_allclose(
+        scores.weighted_interval(quantiles, actual),
+        (np.abs(actual - quantiles[11]) / 2 + intervals @ alphas / 2) / 11.5,
+    )
+    counts, mean = np.array([0.0, 3, 9]), np.array([2.0, 2, 4])
+    assert_allclose(
+        -count_log_chance(counts, mean, 1 + mean / 5), scoringrules.logs_negbinom(counts, 5, 5 / (5 + mean))
+    )
+    assert_allclose(-count_log_chance(counts, mean, 1 - mean / 10), scoringrules.logs_binomial(counts, 10, mean / 10))
+
+
+def test_the_log_score_of_tscounts_campylobacter_fit():
+    y = table("campylobacter.csv")["cases"]
+    mean = mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), y, estimator="qmle").fittedvalues.iloc[13:, 0].to_numpy()
+    assert -count_log_chance(y[13:].to_numpy(), mean, np.full(127, 1 + 1e-7)).mean() == pytest.approx(
+        3.076990, abs=1e-5
+    )
+
+
+def test_quantiles_sums_and_long_tables(meningo_fit):
+    forecast = meningo_fit.forecast(3)
+    quantiles, last = forecast.quantiles([0.1, 0.5]), forecast.index[-1]
+    assert (
+        (forecast.paths[:, 2, 3] <= quantiles.loc[(last, "over20"), 0.1]).mean()
+        >= 0.1
+        > (forecast.paths[:, 2, 3] < quantiles.loc[(last, "over20"), 0.1]).mean()
+    )
+    assert_allclose(forecast.total()["total"], forecast.sum(axis=1))
+    both = forecast.total("both", series=["under1", "over20"])
+    assert np.array_equal(both.paths.ravel(), forecast.paths[..., [0, 3]].sum((1, 2)))
+    assert len(both.plot_fan().axes) == 1
+    nixtla = forecast.to_nixtla(levels=[80]).set_index(["unique_id", "ds"])
+    assert list(nixtla) == ["mwlse", "mwlse-lo-80", "mwlse-hi-80"]
+    assert nixtla.loc[("over20", last)].tolist()[:2] == [
+        forecast.loc[last, "over20"],
+        quantiles.loc[(last, "over20"), 0.1],
+    ]
+    hub = forecast.to_hubverse(target="inc case").query(
+        "location == 'over20' and horizon == 3 and output_type_id == 0.5"
+    )
+    assert hub.iloc[0].tolist() == [
+        pd.Timestamp("1997-12-01"),
+        "inc case",
+        3,
+        "over20",
+        last,
+        "quantile",
+        0.5,
+        quantiles.loc[(last, "over20"), 0.5],
+    ]
+
+
+def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
+    with quietly():
+        fit = mw.fit(mw.INGARCH(), pair[:40], fixed={"A[y1]": 0, "A[y2]": 0}, nonnegative=False)
+    regressors, own = np.r_[1, pair[39]], ["c[y1]", "B[y1,y1]", "B[y1,y2]"]
+    plain, wider = (fit.forecast(1, paths=200_000, uncertainty=choice).paths[:, 0, 0].var() for choice in (False, True))
+    assert wider - plain == pytest.approx(regressors @ fit.cov_params().loc[own, own] @ regressors, rel=0.5)
+
+
+def test_calibrated_margins_follow_rare_deep_drops():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(1000 * np.where(rng.random(250) < 0.04, 0.4, rng.gamma(400, 1 / 400, 250)))
+    with quietly():
+        fit = mw.fit(mw.INGARCH(obs_lags=0, mean_lags=0), y, estimator="qmle")
+    truth = np.diff(np.quantile(y, [0.25, 0.75]))[0]
+    spans = [
+        np.diff(fit.forecast(1, margins=kind).quantiles([0.25, 0.75])).item() for kind in ("calibrated", "moments")
+    ]
+    assert spans[0] < 1.6 * truth < spans[1]
+
+
+def test_the_baseline_and_the_comparison(pair):
+    with quietly():
+        ours, naive = (
+            mw.backtest(mw.INGARCH(), pair, initial=150),
+            mw.backtest("seasonal naive", pair, initial=150, period=3),
+        )
+    assert_allclose(naive.forecasts["mean"], pair[147:197].ravel())
+    assert list(ours.quantiles) == list(scores.HUB_LEVELS)
+    differences = (ours.forecasts["CRPS"] - naive.forecasts["CRPS"]).groupby("origin").mean()
+    test, expected = ours.compare(naive), stats.ttest_1samp(differences, 0)
+    assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected.statistic, 49, expected.pvalue))
+    assert test.statistic < -2
+    poisson = -stats.poisson.logpmf(ours.forecasts["actual"], ours.forecasts["mean"]).mean()
+    assert ours.scores().loc[1, "log"] == pytest.approx(poisson, abs=0.05)
+
+
+def test_a_backtest_from_the_command(pair, tmp_path, capsys):
+    pd.DataFrame(pair, columns=["a", "b"]).to_csv(tmp_path / "y.csv", index=False)
+    assert (
+        main(["backtest", str(tmp_path / "y.csv"), "--initial", "190", "-o", str(tmp_path / "s.csv"), "--no-cache"])
+        == 0
+    )
+    assert "Against the baseline" in capsys.readouterr().out
+    assert_allclose(pd.read_csv(tmp_path / "s.csv", index_col=0), mw.backtest(mw.INGARCH(), pair, initial=190).scores())
+    assert pd.read_csv(tmp_path / "s-quantiles.csv").shape == (20, 26)
