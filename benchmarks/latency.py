@@ -31,7 +31,7 @@ if __name__ == "__main__":
     y = mw.datasets.index_ranges()["sp500"]
     for rows in np.linspace(100, 5000, 50).astype(int):
         mw.fit(mw.ACD(), y[:rows])
-    print(f"50 lengths from 100 to 5,000: {compilation._executable.cache_info().misses} compilations")
+    print(f"50 lengths from 100 to 5,000: {compilation.PROGRAMS.made} compilations")
 
     ours = seconds(lambda: mw.fit(mw.ACD(), y, estimator="qmle").bse, 21)
     theirs = seconds(lambda: arch_model(np.sqrt(y), mean="Zero").fit(disp="off").std_err, 21)

@@ -1,35 +1,70 @@
-"""Two-stage multivariate weighted least squares for non-negative time series, in JAX."""
+"""Two-stage multivariate weighted least squares for non-negative time series, in JAX.
 
-from mwlse_jax import datasets
-from mwlse_jax.api.automatic import auto_fit
-from mwlse_jax.api.backtesting import backtest
-from mwlse_jax.api.comparing import compare, plot_efficiency
-from mwlse_jax.api.fitting import fit, fit_batch
-from mwlse_jax.api.pure import estimate
-from mwlse_jax.api.simulating import simulate
-from mwlse_jax.api.studying import monte_carlo
-from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning
-from mwlse_jax.base.status import Status
-from mwlse_jax.data.covariates import harmonics, intervention, return_directions
-from mwlse_jax.data.files.reader import read_series
-from mwlse_jax.data.reshaping.frames import to_series
-from mwlse_jax.models.acd import ACD
-from mwlse_jax.models.binary import BinaryAR
-from mwlse_jax.models.categorical import CategoricalAR
-from mwlse_jax.models.custom import CustomModel
-from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
-from mwlse_jax.models.ingarch import INGARCH
-from mwlse_jax.models.network import Network
-from mwlse_jax.recursions.coefs import Coefs
-from mwlse_jax.simulation.copulas import ClaytonCopula, GaussianCopula, StudentCopula
-from mwlse_jax.simulation.margins import Gamma, NegativeBinomial, Normal, Weibull
+Each name is imported on its first use, so a call loads only the libraries that it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from mwlse_jax.storage import version1
-from mwlse_jax.weights.correlations import DynamicCorrelation, Equicorrelation
+
+if TYPE_CHECKING:
+    from mwlse_jax import datasets
+    from mwlse_jax.api.automatic import auto_fit
+    from mwlse_jax.api.backtesting import backtest
+    from mwlse_jax.api.comparing import compare, plot_efficiency
+    from mwlse_jax.api.fitting import fit, fit_batch
+    from mwlse_jax.api.grids import study_grid
+    from mwlse_jax.api.pure import estimate
+    from mwlse_jax.api.simulating import simulate
+    from mwlse_jax.api.studying import monte_carlo
+    from mwlse_jax.backend.disk_cache import enable_cache
+    from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning
+    from mwlse_jax.base.status import Status
+    from mwlse_jax.data.covariates import harmonics, intervention, return_directions
+    from mwlse_jax.data.files.reader import read_series
+    from mwlse_jax.data.reshaping.frames import to_series
+    from mwlse_jax.models.acd import ACD
+    from mwlse_jax.models.binary import BinaryAR
+    from mwlse_jax.models.categorical import CategoricalAR
+    from mwlse_jax.models.custom import CustomModel
+    from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
+    from mwlse_jax.models.ingarch import INGARCH
+    from mwlse_jax.models.network import Network
+    from mwlse_jax.recursions.coefs import Coefs
+    from mwlse_jax.simulation.copulas import ClaytonCopula, GaussianCopula, StudentCopula
+    from mwlse_jax.simulation.margins import Gamma, NegativeBinomial, Normal, QuantileCounts, Weibull
+    from mwlse_jax.weights.correlations import DynamicCorrelation, Equicorrelation
 
 __version__ = "0.1.0"
 
-version1.provide_former_modules()
-
+_HOMES = {
+    "api.automatic": ("auto_fit",),
+    "api.backtesting": ("backtest",),
+    "api.comparing": ("compare", "plot_efficiency"),
+    "api.fitting": ("fit", "fit_batch"),
+    "api.grids": ("study_grid",),
+    "api.pure": ("estimate",),
+    "api.simulating": ("simulate",),
+    "api.studying": ("monte_carlo",),
+    "backend.disk_cache": ("enable_cache",),
+    "base.errors": ("ConvergenceWarning", "InputError", "MWLSEWarning"),
+    "base.status": ("Status",),
+    "data.covariates": ("harmonics", "intervention", "return_directions"),
+    "data.files.reader": ("read_series",),
+    "data.reshaping.frames": ("to_series",),
+    "models.acd": ("ACD",),
+    "models.binary": ("BinaryAR",),
+    "models.categorical": ("CategoricalAR",),
+    "models.custom": ("CustomModel",),
+    "models.endemic_epidemic": ("EndemicEpidemic",),
+    "models.ingarch": ("INGARCH",),
+    "models.network": ("Network",),
+    "recursions.coefs": ("Coefs",),
+    "simulation.copulas": ("ClaytonCopula", "GaussianCopula", "StudentCopula"),
+    "simulation.margins": ("Gamma", "NegativeBinomial", "Normal", "Weibull", "QuantileCounts"),
+    "weights.correlations": ("DynamicCorrelation", "Equicorrelation"),
+}
 __all__ = [
     "ACD",
     "INGARCH",
@@ -51,7 +86,10 @@ __all__ = [
     "Normal",
     "Status",
     "StudentCopula",
+    "QuantileCounts",
     "Weibull",
+    "enable_cache",
+    "study_grid",
     "auto_fit",
     "backtest",
     "compare",
@@ -68,3 +106,19 @@ __all__ = [
     "simulate",
     "to_series",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module(f"{__name__}.datasets")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+version1.provide_former_modules()

@@ -14,8 +14,8 @@ LAYERS = [
 # Everything may raise our errors.
 FOUNDATION = "mwlse_jax.base.errors"
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields"}
-# A ProcessPoolExecutor has no public way to say whether it forks, and JAX hangs if it does.
-OF_THE_STANDARD_LIBRARY = {"executor._mp_context", "executor._max_workers"}
+# A ProcessPoolExecutor has no public way to say whether it forks, and JAX hangs if it does. os._exit is documented.
+OF_THE_STANDARD_LIBRARY = {"executor._mp_context", "os._exit"}
 MOST_UNTYPED_ARGUMENTS = 50
 
 TREES = {
@@ -71,7 +71,7 @@ def is_private(name):
 def test_no_code_reads_what_is_private_to_another():
     for module, tree in TREES.items():
         read = {ast.unparse(node) for node in nodes(tree, ast.Attribute) if is_private(node.attr)}
-        foreign = {text for text in read if text.rpartition(".")[0] not in ("self", "cls")}
+        foreign = {text for text in read if text.rpartition(".")[0] not in ("self", "cls", "super()")}
         assert foreign <= OF_THE_STANDARD_LIBRARY, module
         assert [alias.name for alias in nodes(tree, ast.alias) if is_private(alias.name)] == [], module
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.base.errors import InputError, require_count, require_level, warn
+from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
@@ -70,7 +71,7 @@ def _of_one_model(
         projection = project(recursion, theta, state, future, predictive, origins.paths, origins.generator(window))
         return attempt_from(projection, predictive, future)
 
-    fits = BatchFit.of(outcomes, plan, settings, data.labels, what="origins")
+    fits = BatchFit.of(outcomes, model, plan, settings, data, what="origins")
     return fits, (
         attempt(window, theta) if converged else None
         for window, theta, converged in zip(windows, fits.params, fits.converged, strict=True)
@@ -167,6 +168,8 @@ def backtest(
     data = Dataset.of(model if isinstance(model, Model) else INGARCH(), y, exog, exposure)
     if initial >= len(data.index):
         raise InputError(f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it smaller.")
+    steps = min(steps, len(data.index) - initial)
+    require_room(f"Simulating {paths:,} paths", 80.0 * paths * steps * data.y.shape[1], "Ask for fewer.")
     ends = range(initial, len(data.index), every)
     origins = _Origins([slice(end - initial if rolling else 0, end) for end in ends], steps, paths, seed)
     fits, models = None, None

@@ -30,7 +30,5 @@ def plot_efficiency(
     curves = {}
     for label, series in studies.items():
         points = {x: study.relative_efficiency(baseline, other) for x, study in sorted(series.items())}
-        curves[label] = pd.DataFrame(
-            [(point, point.se) for point in points.values()], list(points), ["efficiency", "se"]
-        )
-    return plots.efficiency_curves(curves, xlabel, f"MSE({baseline}) / MSE({other})")
+        curves[label] = pd.DataFrame([(point, point.se) for point in points.values()], list(points), ["value", "se"])
+    return plots.curves_with_bands(curves, xlabel, f"MSE({baseline}) / MSE({other})", 1)

@@ -5,16 +5,18 @@ from collections.abc import Callable, Sequence, Sized
 from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.arrays import as_floats, by_name, in_order
-from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.base.errors import InputError, listing, require_count, warn
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_ROWS, MOST_SERIES, require_room
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.checks import check_exposed, check_regressors, check_row_sums
 from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.execution.runs import SIMULATION_COPIES, sample_bytes
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
@@ -24,7 +26,10 @@ from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.simulation.copulas import Copula, GaussianCopula
 from mwlse_jax.simulation.margins import Margin, sampler_for
 from mwlse_jax.simulation.process import Process, Shape
+from mwlse_jax.simulation.samplers import Counts
 
+_ARRIVALS_A_SECOND = 3e7  # roughly, under the Gaussian copula
+_MANY_ARRIVALS = 300 * _ARRIVALS_A_SECOND
 Part = TypeVar("Part")
 
 
@@ -65,7 +70,7 @@ def _candidate_labels(
     model: Model, coefs: Coefficients, copula: Copula, series: int | Sequence[str] | None
 ) -> list[Labels]:
     if isinstance(series, int | np.integer):
-        return [Labels.numbered(require_count("series", series))]
+        return [Labels.numbered(require_count("series", series, most=MOST_SERIES))]
     if series is not None:
         return [Labels(tuple(map(str, [series] if isinstance(series, str) else series)))]
     d = _series_count(model, coefs, copula)
@@ -150,7 +155,7 @@ def build_design(
         raise InputError(f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}.")
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
-    index = nobs if isinstance(nobs, pd.Index) else pd.RangeIndex(require_count("nobs", nobs))
+    index = nobs if isinstance(nobs, pd.Index) else pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
     nobs, categories = len(index), _categories(model, coefs)
     candidates = _candidate_labels(model, coefs, copula, series)
 
@@ -179,11 +184,11 @@ def build_design(
     check_regressors(recursion, template)
     check_exposed(template, "a simulation", zero_allowed=False)
     _require_valid_means(recursion, theta, template)
-    with jax.enable_x64(True):
+    with own_settings():
         resting = recursion.resting_mean(theta, None if template.regressors is None else template.regressors[0])
     draws, sampler = copula.bind(recursion.d), sampler_for(margin, recursion.family, recursion.d)
     process = Process(theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes)
-    return Design(Shape(recursion, int(nobs), require_count("burn", burn, 0)), process, template)
+    return Design(Shape(recursion, int(nobs), require_count("burn", burn, 0, most=MOST_ROWS)), process, template)
 
 
 def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Labels) -> int | None:
@@ -192,3 +197,18 @@ def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Label
         return model.bind(template_for(labels).labels).size
     except InputError:
         return None
+
+
+def check_cost(shape: Shape, process: Process, count: int, *, kept: bool) -> None:
+    """Refuse samples too large for memory, and warn of counts that would take long. `kept` keeps all samples."""
+    needed = SIMULATION_COPIES * sample_bytes(shape) + kept * 16.0 * count * shape.nobs * shape.recursion.n
+    require_room(f"Simulating {count:,} samples of {shape.nobs:,} rows", needed, "Ask for fewer, or shorter ones.")
+    if isinstance(process.sampler, Counts):
+        mean = float(np.max(process.resting_mean * (1 if process.exposure is None else process.exposure.mean(0))))
+        if (arrivals := count * (shape.nobs + shape.burn) * shape.recursion.n * mean) > _MANY_ARRIVALS:
+            warn(
+                f"Counts are simulated arrival by arrival, and with means near {mean:.2g} this takes about "
+                f"{arrivals:.0e} of them, or {arrivals / _ARRIVALS_A_SECOND / 60:,.0f} minutes of one core. "
+                "margin=mw.QuantileCounts() (--margin quantile) costs the same at any mean, but gives another "
+                "dependence between the series."
+            )

@@ -12,6 +12,7 @@ from mwlse_jax.base.defaults import DefaultNumber, DefaultWord, stated
 from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import TableLike
+from mwlse_jax.data.checks import check_regressors
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import as_array, is_labelled
 from mwlse_jax.estimation.inputs import Inputs
@@ -19,6 +20,7 @@ from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.preparation import fit_model, prepare
+from mwlse_jax.models.linear_model import LinearModel
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.results.batch import BatchFit
@@ -139,6 +141,18 @@ def _samples(model: Model, samples: Any) -> Dataset:
     return replace(flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1]))
 
 
+def _own_regressors(
+    model: Model, data: Dataset, exog: np.ndarray, exposure: TableLike | None, options: Options, number: int
+) -> np.ndarray | None:
+    try:
+        own = replace(data, y=data.y[number]).with_regressors(model, exog, exposure)
+        if isinstance(model, LinearModel):
+            check_regressors(model.bind(own.labels, options.nonnegative), own)
+    except InputError as error:
+        raise InputError(f"In replication {number}: {error}") from None
+    return own.regressors
+
+
 def fit_batch(
     model: Model,
     Y: ArrayLike | Sequence[TableLike],
@@ -162,9 +176,8 @@ def fit_batch(
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
-        own_exog = [data.with_regressors(model, one, exposure).regressors for one in stack]
-        # The smallest value of each cell stands for all samples in the checks.
-        exog = np.min(stack, axis=0)
+        own_exog = [_own_regressors(model, data, one, exposure, settings, number) for number, one in enumerate(stack)]
+        exog = stack[0]
     data = data.with_regressors(model, exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
 
@@ -174,4 +187,4 @@ def fit_batch(
         )
 
     outcomes = fit_many(plan, controls, lane, count, len(data.index), Spread(chunk_size, width, workers), progress)
-    return BatchFit.of(outcomes, plan, settings, data.labels)
+    return BatchFit.of(outcomes, model, plan, settings, data)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from numpy.typing import ArrayLike
 
+from mwlse_jax.backend.compilation import PROGRAMS
+from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.estimation.estimate import Estimate
@@ -20,8 +23,6 @@ from mwlse_jax.estimation.size import require_memory
 from mwlse_jax.estimation.stages import run_stages
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.seasons import Moments
-
-_run_stages = jax.jit(run_stages, static_argnums=0)
 
 
 def estimate(
@@ -40,7 +41,7 @@ def estimate(
         for name, value in options.items()
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     }
-    with jax.enable_x64(True):
+    with own_settings():
         arrays = [None if value is None else jnp.asarray(value) for value in (y, exog, exposure)]
         return _with_x64(lambda data, given: _estimate(model, replace(settings, **given), *data))(arrays, traced)
 
@@ -52,7 +53,7 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
     @wrapped.def_vmap
     def batched(size: int, is_batched: Sequence[object], *arguments: object) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-        with jax.enable_x64(True):
+        with own_settings():
             result = _with_x64(jax.vmap(function, in_axes=axes))(*arguments)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -109,7 +110,10 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
         inputs = inputs._replace(
             exog=jnp.asarray(design, y.dtype), exposure=None if model.has_offset else inputs.exposure
         )
-    result = _run_stages(plan, inputs, options.controls(recursion, labels))
+    shapes = tuple(map(jnp.shape, jax.tree.leaves(inputs)))
+    result = PROGRAMS.get((plan, shapes), lambda: jax.jit(partial(run_stages, plan)))(
+        inputs, options.controls(recursion, labels)
+    )
     first = result.first_stage
     result = result._replace(fitted=result.fitted * exposed, first_stage=first._replace(fitted=first.fitted * exposed))
     return result if options.two_stage else result._replace(first_stage=None, working=None)

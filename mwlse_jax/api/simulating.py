@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.design import build_design
+from mwlse_jax.api.design import build_design, check_cost
 from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.base.limits import MOST_REPLICATIONS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.execution.runs import simulate_many
 from mwlse_jax.execution.spread import Spread
@@ -48,9 +49,9 @@ def simulate(
         burn=burn,
         seed=seed,
     )
-    samples = simulate_many(
-        shape, process, 1 if replications is None else require_count("replications", replications), Spread()
-    )
+    count = 1 if replications is None else require_count("replications", replications, most=MOST_REPLICATIONS)
+    check_cost(shape, process, count, kept=True)
+    samples = simulate_many(shape, process, count, Spread())
     for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
         raise InputError(
             f"The mean of series '{template.labels.components[column]}' exploded or left the range of the data by "

@@ -1,70 +1,20 @@
 """`monte_carlo`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.design import Design, build_design
-from mwlse_jax.base.errors import InputError, require_count
+from mwlse_jax.api.experiments import Estimators, Statistics, point_of, run_points
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.estimation.options import ESTIMATORS, SECOND_STAGE_OPTIONS, Options
 from mwlse_jax.execution.scheduling import Workers
-from mwlse_jax.execution.spread import Spread
-from mwlse_jax.fitting.preparation import prepare
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.reporting.batch_notes import study_failures, warn_of
 from mwlse_jax.results.study import Study
 from mwlse_jax.simulation.copulas import Copula
 from mwlse_jax.simulation.margins import Margin
-from mwlse_jax.study.checkpoint import Checkpoint
-from mwlse_jax.study.experiment import Experiment, Job, run_experiment
-from mwlse_jax.study.fingerprint import describe, has_functions
-
-# Names of estimators, or the user's own names for sets of options.
-Estimators = str | Sequence[str] | Mapping[str, str | Mapping[str, Any]]
-
-
-def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Options]:
-    if isinstance(estimators, Mapping):
-        named = {
-            str(name): {"estimator": own} if isinstance(own, str) else dict(own) for name, own in estimators.items()
-        }
-    else:
-        named = {name: {"estimator": name} for name in ([estimators] if isinstance(estimators, str) else estimators)}
-    if not named or "estimator" in common:
-        raise InputError('Name the estimators to compare, as in estimators=["qmle", "mwlse"].')
-    settings = {}
-    for name, own in named.items():
-        estimator = own.setdefault("estimator", name if name in ESTIMATORS else "mwlse")
-        inapplicable = list(SECOND_STAGE_OPTIONS) if estimator in ("qmle", "lse") else []
-        first = (common | own).get("first_stage", "qmle" if estimator == "adaptive" else "lse")
-        if estimator == "qmle" or (estimator != "lse" and first == "qmle"):
-            inapplicable.append("first_stage_weights")
-        settings[name] = Options.of({key: value for key, value in common.items() if key not in inapplicable} | own)
-    return settings
-
-
-def _same(first: Options, second: Options) -> bool:
-    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-    return all(a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b) for a, b in pairs)
-
-
-def _jobs(model: Model, design: Design, settings: Sequence[Options]) -> tuple[Job, ...]:
-    """An estimator that is another's first stage is not fitted twice."""
-    prepared = [prepare(model, design.template, options) for options in settings]
-    first_stages = {
-        place: options.one_stage(qmle=bool(one.controls.quasi_first))
-        for place, (options, one) in enumerate(zip(settings, prepared, strict=True))
-        if options.weighted
-    }
-    sources = [
-        next((place for place, first in first_stages.items() if _same(options, first)), None) for options in settings
-    ]
-    return tuple(Job(*one, source) for one, source in zip(prepared, sources, strict=True))
 
 
 def monte_carlo(
@@ -81,6 +31,8 @@ def monte_carlo(
     burn: int = 200,
     seed: int = 0,
     estimators: Estimators = ("qmle", "lse", "mwlse"),
+    fitted_model: Model | None = None,
+    statistics: Statistics | None = None,
     executor: Workers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
@@ -91,12 +43,41 @@ def monte_carlo(
 ) -> Study:
     """Fit every estimator to the samples that `simulate` gives for the same arguments.
 
-    `estimators` lists names, or maps your own names to options of `fit`; further keyword options apply to
-    all that can use them. `executor` is a `concurrent.futures.Executor` or a Dask client. With a
-    `checkpoint` folder, a study that was stopped resumes, and one with more replications extends it.
+    Args:
+        model: what is simulated, and by default what is fitted.
+        coefs: its true coefficients. This and the arguments up to `seed` are those of `simulate`.
+        nobs: rows a sample, or their dates.
+        copula: joins the series.
+        margin: their distribution.
+        exog: covariates, the same in every sample.
+        exposure: likewise.
+        series: their number or names, where `coefs` does not show it.
+        replications: how many samples.
+        burn: rows dropped before each sample.
+        seed: with a replication's number, it fixes that sample.
+        estimators: names, or a mapping from your own names to options of `fit`. The first is the baseline.
+        fitted_model: another model to fit, to study misspecification. Each of its parameters is compared with the
+            same entry of the simulated matrices, which is 0 if absent, and has no truth if there is no such entry.
+        statistics: functions of a fit, by name. For one that returns a test the study gives its rejection rate, and
+            for one that returns a number its mean.
+        executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local threads.
+        checkpoint: a folder for finished chunks. A stopped study resumes, and one with more replications extends it.
+        chunk_size: replications in a unit of work.
+        width: replications that are vmapped together.
+        workers: local threads.
+        progress: whether to show a bar; by default, on a terminal.
+        **options: those of `fit`, for all estimators that can use them.
+
+    Returns:
+        Every replication's estimates, with tables of their performance.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> study = mw.monte_carlo(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> study.params["mwlse"].shape
+        (20, 3)
     """
-    count, spread = require_count("replications", replications), Spread(chunk_size, width, workers)
-    design = build_design(
+    point = point_of(
         model,
         coefs,
         nobs,
@@ -107,37 +88,14 @@ def monte_carlo(
         series=series,
         burn=burn,
         seed=seed,
+        estimators=estimators,
+        fitted_model=fitted_model,
+        statistics=statistics,
+        chunk_size=chunk_size,
+        width=width,
+        workers=workers,
+        **options,
     )
-    settings = _settings(estimators, options)
-    experiment = Experiment(design.shape, design.process, _jobs(model, design, list(settings.values())), spread)
-    store = None
-    if checkpoint is not None:
-        described = describe(model, design.shape, design.process, settings)
-        store = Checkpoint(checkpoint, described, has_functions=has_functions(described))
-    arrays = run_experiment(experiment, count, executor=executor, checkpoint=store, progress=progress)
-    recursion = design.shape.recursion
-    truth = pd.Series(
-        design.process.theta, pd.Index(recursion.names(design.template.labels), name="parameter"), name="truth"
-    )
-    facts = {"Model": repr(model), "Samples": f"{design.shape.nobs} rows, {recursion.d} series, seed {seed}"}
-    facts |= {
-        name: " ".join(repr(value).split())
-        for name, value in (("Copula", copula), ("Margin", margin))
-        if value is not None
-    }
-    parts = {part: dict(zip(settings, np.moveaxis(array, 1, 0), strict=True)) for part, array in arrays.items()}
-    jobs = dict(zip(settings, experiment.jobs, strict=True))
-    study = Study(
-        truth,
-        parts["params"],
-        parts["bse"],
-        parts["status"],
-        facts,
-        flags={name: (parts["adjusted"][name], parts["floored"][name]) for name in settings},
-        fixed={name: ~np.isnan(job.controls.fixed) for name, job in jobs.items()},
-        fallbacks=tuple(
-            f"{name}: {note}" for name, job in jobs.items() for note in settings[name].fallbacks(job.plan.recursion)
-        ),
-    )
+    (study,) = run_points({point: checkpoint}, replications, executor, progress)
     warn_of(study_failures(study.status), study.concerns)
     return study

@@ -1,12 +1,18 @@
-"""Top-level compilation: scoped float64, and XLA options that suit many small operations."""
+"""Top-level compilation, with XLA options that suit many small operations, and the programs that are kept."""
 
+import gc
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from functools import cache, lru_cache, partial
-from typing import Any
+from concurrent.futures import Future
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from mwlse_jax.backend.settings import devices_in_use, own_settings
 
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, object] = {
@@ -15,7 +21,9 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
 }
-_LOCKS: dict[int, threading.Lock] = {}
+# Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
+_MOST_KEPT = 100
+_SHARE_OF_MAPS = 0.6
 
 
 def _accepted(options: dict[str, object]) -> bool:
@@ -27,35 +35,80 @@ def _accepted(options: dict[str, object]) -> bool:
 
 
 @cache
-def _compiler_options() -> dict[str, object]:
-    if jax.default_backend() != "cpu":
-        return {}
+def _cpu_options() -> dict[str, object]:
     if _accepted(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
 
 
-@lru_cache(maxsize=128)
-def _executable(
-    function: Callable[..., Any],
-    static: tuple[Hashable, ...],
-    tree: jax.tree_util.PyTreeDef,
-    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
-    device: jax.Device,
-) -> jax.stages.Compiled:
-    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    with jax.default_device(device):
-        return jax.jit(partial(function, *static), compiler_options=_compiler_options()).lower(*arguments).compile()
+class _Key(NamedTuple):
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+    tree: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    device: jax.Device
+
+
+def compile_program(key: _Key) -> jax.stages.Compiled:
+    arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
+    with jax.default_device(key.device):
+        options = _cpu_options() if key.device.platform == "cpu" else {}
+        return jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments).compile()
+
+
+def _maps_run_short() -> bool:
+    try:
+        limit, maps = int(Path("/proc/sys/vm/max_map_count").read_text()), Path("/proc/self/maps").read_bytes()
+    except (OSError, ValueError):
+        return False
+    return maps.count(b"\n") > _SHARE_OF_MAPS * limit
+
+
+class Programs:
+    """The most recently used programs. Different ones are made at the same time; threads that need one wait for it."""
+
+    def __init__(self) -> None:
+        self.made = 0
+        self._kept: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        fresh: Future[Any] = Future()
+        with self._lock:
+            program = self._kept.setdefault(key, fresh)
+            self._kept.move_to_end(key)
+        if program is fresh:
+            try:
+                self._make_room()
+                fresh.set_result(make())
+            except BaseException as error:
+                with self._lock:
+                    self._kept.pop(key, None)
+                fresh.set_exception(error)
+        return program.result()
+
+    def _make_room(self) -> None:
+        short = _maps_run_short()
+        with self._lock:
+            self.made += 1
+            keep = min(_MOST_KEPT, max(len(self._kept) // 2, 1) if short else _MOST_KEPT)
+            while len(self._kept) > keep:
+                self._kept.popitem(last=False)
+        if short:
+            gc.collect()
+
+
+PROGRAMS = Programs()
 
 
 def run(
     function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: object, device: jax.Device | None = None
 ) -> Any:
     """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and device."""
-    arguments = jax.tree.map(np.asarray, arguments)
-    leaves, tree = jax.tree.flatten(arguments)
-    key = (function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device or jax.local_devices()[0])
-    with jax.enable_x64(True):
-        with _LOCKS.setdefault(hash(key), threading.Lock()):  # threads that need the same code wait for one compilation
-            executable = _executable(*key)
-        return jax.device_get(executable(*arguments))
+    with own_settings():
+        arguments = jax.tree.map(np.asarray, arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        key = _Key(
+            function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device or devices_in_use()[0]
+        )
+        return jax.device_get(PROGRAMS.get(key, partial(compile_program, key))(*arguments))

@@ -14,13 +14,15 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.scipy.linalg import cho_solve
 
+from mwlse_jax.backend.settings import on_a_cpu
+
 _LARGEST_PRODUCT = 2500  # entries of the result
 _LARGEST_SYSTEM = 48
 _ROWS_A_STEP = 4
 
 
 def _fusing() -> bool:
-    return jax.default_backend() == "cpu" and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+    return on_a_cpu() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
 
 
 def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:

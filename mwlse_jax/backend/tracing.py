@@ -11,6 +11,7 @@ import jax.extend
 import jax.numpy as jnp
 from jax import Array
 
+from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.errors import InputError
 
 
@@ -44,7 +45,7 @@ class Snapshot:
         for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
             arguments = [None if shape is None else jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
             # The function may suit another of the signatures. If none, the call itself will report its error.
-            with jax.enable_x64(True), suppress(Exception):
+            with own_settings(), suppress(Exception):
                 traced = jax.jit(lambda *given: jnp.asarray(function(*given))).trace(*arguments)
                 texts += [traced.lower(lowering_platforms=("cpu",)).as_text()] if dtype == "float64" else []
                 self._programs[shapes, dtype] = traced.jaxpr

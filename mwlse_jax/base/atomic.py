@@ -3,14 +3,17 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_PARTIAL: set[Path] = set()
 
 
 @contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
     """A temporary path beside `path`, with the same suffix, that replaces it once the block succeeds."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    _PARTIAL.add(partial)
     try:
         yield partial
         with partial.open("r+b") as file:
@@ -18,3 +21,11 @@ def written_atomically(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+        _PARTIAL.discard(partial)
+
+
+def remove_partial_files() -> None:
+    """For a process that is about to end without unwinding."""
+    for partial in list(_PARTIAL):
+        with suppress(OSError):
+            partial.unlink()

@@ -2,15 +2,41 @@
 
 import inspect
 import os
+import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+def printable(text: str) -> str:
+    """With escapes for the characters that a terminal would obey, which may come from users' labels."""
+    return re.sub(
+        "[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: found[0].encode("unicode_escape").decode(), text
+    )
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Our warnings in this thread go into a list. The standard way to catch warnings is not safe in threads."""
+    token = _COLLECTED.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
 class InputError(ValueError):
     """Data or options that cannot be used. The message gives the cause and a remedy."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(printable(str(message)))
 
 
 class MWLSEWarning(UserWarning):
@@ -23,10 +49,13 @@ class ConvergenceWarning(MWLSEWarning):
 
 def warn(message: str, category: type[Warning] = MWLSEWarning) -> None:
     """Warn at the first frame outside the package, which is the line the user wrote."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def listing(items: Collection[object], most: int = 6) -> str:
@@ -40,9 +69,11 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name}={value!r} is not known. Choose from: {', '.join(choices)}.")
 
 
-def require_count(name: str, value: object, least: int = 1) -> int:
+def require_count(name: str, value: object, least: int = 1, *, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} can be at most {most:,}; got {int(value):,}.")
     return int(value)
 
 

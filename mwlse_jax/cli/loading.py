@@ -10,7 +10,7 @@ import pandas as pd
 
 from mwlse_jax import datasets
 from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.errors import InputError, listing, printable
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.cli import flags, modelling
 from mwlse_jax.data.covariates import harmonics, return_directions
@@ -127,7 +127,7 @@ def _read(arguments: argparse.Namespace) -> Arranged:
         return arrange(source_of(frame), replace(request, columns=columns))
     dialect = Dialect(**flags.given(arguments, ("sheet", "encoding", "delimiter", "decimal", "header_rows")))
     arranged = arrange(read_source(arguments.file, request, dialect), request)
-    print(*arranged.series.attrs["notes"], sep="\n", file=sys.stderr)
+    print(*map(printable, arranged.series.attrs["notes"]), sep="\n", file=sys.stderr)
     return arranged
 
 

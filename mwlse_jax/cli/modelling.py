@@ -8,7 +8,7 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.cli import flags
-from mwlse_jax.data.files.cells import read_grid
+from mwlse_jax.data.files.cells import read_content, read_grid
 from mwlse_jax.data.files.structure import as_text
 from mwlse_jax.data.tables import family_of
 from mwlse_jax.estimation.options import ESTIMATORS
@@ -51,7 +51,7 @@ def network_of(arguments: argparse.Namespace, series: pd.Index) -> Network | Non
         if "network" in (arguments.A, arguments.B):
             raise InputError("A network structure needs its edge list. Name the file with --network.")
         return None
-    rows = [cells for _, cells in read_grid(arguments.network, sheet=None, encoding=None, delimiter=None).rows if cells]
+    rows = [cells for _, cells in read_grid(arguments.network, read_content(arguments.network)).rows if cells]
     if rows and as_text(rows[0][0]) not in series:
         rows = rows[1:]
     return Network([[as_text(cell) for cell in row] for row in rows], directed=False if arguments.undirected else None)

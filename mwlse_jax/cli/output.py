@@ -77,9 +77,13 @@ def deliver(
             page = f'<!doctype html>\n<meta charset="utf-8">\n{summary.as_html()}'
             texts = {path: {".json": as_json, ".html": page, ".tex": summary.as_latex()}.get(suffix, shown) + "\n"}
         for target, text in texts.items():
-            with written_atomically(target) as partial:
-                partial.write_text(text, encoding="utf-8")
+            write_text(target, text)
     print(shown)
+
+
+def write_text(path: Path, text: str) -> None:
+    with written_atomically(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -2,19 +2,14 @@
 
 import argparse
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from mwlse_jax.api.studying import monte_carlo
+from mwlse_jax.api.grids import run_grid
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import designs, flags, output
-from mwlse_jax.reporting.batch_notes import study_legend
-from mwlse_jax.reporting.plots import efficiency_curves
-from mwlse_jax.reporting.report import Summary
-from mwlse_jax.results.study import Study
 
 HELP = "run a Monte Carlo study; by default the paper's Figure 1"
 DESCRIPTION = """Compare estimators on simulated samples. Without options this is the paper's Figure 1:
@@ -24,6 +19,7 @@ examples:
   mwlse study --plot figure1.png
   mwlse study --model acd --series 3 --nobs 500 --rho 0.2 0.8 --replications 200
   mwlse study design.toml --checkpoint run1 --output table.csv"""
+_CLOSING_SECONDS = 5
 
 
 def numbers(text: str) -> list[float]:
@@ -32,6 +28,13 @@ def numbers(text: str) -> list[float]:
 
 def matrix(text: str) -> list[list[float]]:
     return [numbers(row) for row in text.split(";")]
+
+
+def option(text: str) -> tuple[str, object]:
+    name, value = text.split("=")
+    return name.replace("-", "_"), flags.lags(value) if value[:1].isdigit() else {"true": True, "false": False}.get(
+        value.lower(), value
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +53,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     design.add_argument("--rho", type=float, nargs="+", help="the copula's parameter values (default: 0.3 to 0.9)")
     design.add_argument("--df", type=float, help="the Student copula's degrees of freedom")
     design.add_argument("--margin", choices=designs.MARGINS, help="default: the model's family")
-    design.add_argument("--margin-value", type=float, metavar="X", help="the margin's size or shape")
+    design.add_argument(
+        "--margin-value", type=float, nargs="+", metavar="X", help="the margin's size or shape; several make a grid"
+    )
+    design.add_argument(
+        "--fitted",
+        type=option,
+        nargs="+",
+        metavar="OPTION=VALUE",
+        help="fit a model that differs in these, as in B=diagonal mean_lags=0",
+    )
+    design.add_argument(
+        "--test",
+        nargs="+",
+        metavar="TEST",
+        help=(
+            "rejection rates of hausman, portmanteau, linearity, 'granger y2 y1', or restrictions such as 'A[y1] = 0.3'"
+        ),
+    )
     flags.add_model(parser, "ingarch", ("full", "diagonal", "scalar"), "full")
     flags.add_estimation(parser).add_argument(
         "--estimators", nargs="+", metavar="NAME", help="the first is the baseline (default: qmle mwlse)"
@@ -79,49 +99,34 @@ def _executor(address: str | None) -> Iterator[Any]:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
+    try:
         yield client
-
-
-def _draw(table: pd.DataFrame, baseline: str, path: Path) -> None:
-    compared = table.reset_index().query("estimator != @baseline")
-    several = compared["estimator"].nunique() > 1
-    curves = {
-        f"d = {d}, T = {nobs}" + (f", {name}" if several else ""): part.set_index("rho")
-        for (d, nobs, name), part in compared.groupby(["d", "T", "estimator"], sort=False)
-    }
-    other = "estimator" if several else compared["estimator"].iloc[0]
-    output.save_figure(efficiency_curves(curves, "copula parameter", f"MSE({baseline}) / MSE({other})"), path)
+    finally:
+        with suppress(OSError):  # the scheduler may be gone
+            client.close(timeout=_CLOSING_SECONDS)
 
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.design])
-    points = list(designs.points(arguments))
-    if arguments.plot is not None and len(points[0].keywords["estimators"]) < 2:
+    points, axes, names, replications = designs.grid_of(arguments)
+    first = next(iter(points.values()))
+    if arguments.plot is not None and len(first.settings) < 2 and not first.statistics:
         raise InputError("--plot compares estimators, so it needs at least two.")
-    studies: dict[tuple[int, int, float], Study] = {}
+    folders = {} if arguments.checkpoint is None else {key: arguments.checkpoint / name for key, name in names.items()}
     with _executor(arguments.scheduler) as executor:
-        for d, nobs, value, model, coefs, keywords in points:
-            folder = arguments.checkpoint and arguments.checkpoint / f"d{d}-T{nobs}-rho{value!r}"
-            spread = flags.given(arguments, ("chunk_size", "width", "workers"))
-            studies[d, nobs, value] = monte_carlo(
-                model, coefs, nobs, executor=executor, checkpoint=folder, **spread, **keywords
-            )
-    levels = ["d", "T", "rho"]
-    table = pd.concat({key: study.overview() for key, study in studies.items()}, names=levels)
-    details = pd.concat({key: study.table() for key, study in studies.items()}, names=levels)
-    first = next(iter(studies.values()))
-    facts: dict[str, str] = {name: first.description[name] for name in ("Model", "Margin") if name in first.description}
-    facts |= {"Copula": type(points[0].keywords["copula"]).__name__, "Replications": str(first.replications)}
-    summary = Summary(
-        "Monte Carlo study",
-        facts,
-        {"Results": table},
-        [study_legend(first.estimators[0]), "Failed replications are left out."],
-    )
-    output.deliver(
-        arguments, summary, {"design": facts, "results": table, "parameters": details}, {"parameters": details}
-    )
+        grid = run_grid(points, axes, folders, replications, executor, None)
+    summary, extra = grid.summary(), {"parameters": grid.table()}
+    facts = {name: text for name, text in summary.facts.items() if name not in ("Samples", "Copula")}
+    if "copula" not in axes:
+        facts["Copula"] = first.facts["Copula"].partition("(")[0]
+    facts["Replications"] = facts.pop("Replications")
+    extra |= {"statistics": grid.statistics_table()} if first.statistics else {}
+    record = {"design": facts, "results": grid.overview(), **extra}
+    output.deliver(arguments, replace(summary, facts=facts), record, extra)
+    if arguments.output is not None and arguments.output.suffix.lower() == ".tex":
+        output.write_text(output.beside(arguments.output, "paper"), grid.as_latex() + "\n")
     if arguments.plot is not None:
-        _draw(table, first.estimators[0], arguments.plot)
+        output.save_figure(
+            grid.plot(figure="efficiency" if len(first.settings) > 1 else next(iter(first.statistics))), arguments.plot
+        )
     return 0

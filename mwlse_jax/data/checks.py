@@ -10,6 +10,7 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.reshaping.totals import look_cumulative
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.estimation.inputs import EVERY_ROW, inestimable
+from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.block_matrices import sparse_entries
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
@@ -69,6 +70,15 @@ def check_exposed(data: Dataset, purpose: str, *, zero_allowed: bool) -> None:
                 f"The exposure of series '{data.labels.series[column]}' is {data.exposed[row, column]:g} at "
                 f"{row_name(data.index, row)}. Give {purpose} a positive one."
             )
+
+
+def check_lags(model: Model, data: Dataset) -> None:
+    """Before the model is bound, which takes long if it has thousands of lags."""
+    longest = max((0, *getattr(model, "obs_lags", ()), *getattr(model, "mean_lags", ())))
+    if longest >= len(data.index) > 1 + len(data.columns):
+        raise InputError(
+            f"Too few rows: a lag of {longest:,} leaves none of the {len(data.index):,} rows to fit. Use shorter lags."
+        )
 
 
 def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray) -> None:

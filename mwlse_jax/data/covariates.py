@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count, require_level
+from mwlse_jax.base.limits import MOST_ROWS, MOST_STEPS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.tables import as_frame, as_numbers
 from mwlse_jax.data.times.calendar import row_name
@@ -16,10 +17,10 @@ from mwlse_jax.models.seasons import waves
 
 def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
     if isinstance(rows, Integral):
-        index: pd.Index = pd.RangeIndex(require_count("rows", rows))
+        index: pd.Index = pd.RangeIndex(require_count("rows", rows, most=MOST_ROWS))
     else:
         index = rows if isinstance(rows, pd.Index) else as_frame("rows", rows).index
-    return index.append(continued(index, ahead)) if require_count("ahead", ahead, 0) else index
+    return index.append(continued(index, ahead)) if require_count("ahead", ahead, 0, most=MOST_STEPS) else index
 
 
 def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: int = 0) -> pd.DataFrame:

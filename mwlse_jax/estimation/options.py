@@ -14,6 +14,7 @@ from mwlse_jax.backend.tracing import Snapshot
 from mwlse_jax.base.arrays import Frozen, as_floats, by_name, positions, require_correlation
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_ROWS, MOST_STARTS
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import EVERY_ROW, Controls, Init, Plan
@@ -80,10 +81,10 @@ class Options:
         require_choice("first_stage", self.first_stage, ("lse", "qmle"))
         require_choice("cov_type", self.cov_type, COV_TYPES)
         require_choice("missing", self.missing, ("raise", "skip"))
-        require_count("n_starts", self.n_starts)
+        require_count("n_starts", self.n_starts, most=MOST_STARTS)
         default_maxiter(self.solver)
         if not is_word(self.iterations, "converge"):
-            require_count('iterations, unless it is "converge",', self.iterations)
+            require_count('iterations, unless it is "converge",', self.iterations, most=int(EVERY_ROW))
         if self.tol is not None:
             require_level("tol", self.tol)
         dtype = getattr(self.dtype, "__name__", str(self.dtype))
@@ -204,7 +205,11 @@ class Options:
         settle = is_word(self.iterations, "converge")
         reweightings = (_MOST_REWEIGHTINGS if settle else self.iterations) if self.two_stage else 0
         tol = self.tol or _DEFAULT_TOL[self.dtype]
-        maxiter = default_maxiter(self.solver) if self.maxiter is None else require_count("maxiter", self.maxiter)
+        maxiter = (
+            default_maxiter(self.solver)
+            if self.maxiter is None
+            else require_count("maxiter", self.maxiter, most=int(EVERY_ROW))
+        )
         return Controls(
             quasi_first=np.bool_(self.starts_with_qmle(recursion)),
             quasi_later=np.bool_(self.estimator == "qmle"),
@@ -234,7 +239,7 @@ class Options:
             require_choice("init, unless it is a number of rows or a vector,", given, ("mean",))
             return Init(EVERY_ROW, computed)
         if isinstance(given, Integral):
-            return Init(np.int32(require_count("init", given)), computed)
+            return Init(np.int32(require_count("init", given, most=MOST_ROWS)), computed)
         if isinstance(given, jax.core.Tracer):
             return Init(EVERY_ROW, given.astype(self.dtype))
         values = as_floats("init", given).ravel()

@@ -17,6 +17,7 @@ from mwlse_jax.execution.scheduling import device_for, gather
 from mwlse_jax.execution.spread import Spread, split
 from mwlse_jax.simulation.process import Process, Shape
 
+SIMULATION_COPIES = 40  # of a sample, while it is drawn: the first waiting times and what they are made from
 # (plan, width, a chunk of inputs, controls) to what is kept of each fit
 Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
@@ -86,7 +87,7 @@ def sample_bytes(shape: Shape) -> int:
 
 
 def simulate_many(shape: Shape, process: Process, count: int, spread: Spread) -> np.ndarray:
-    need = 40 * sample_bytes(shape)
+    need = SIMULATION_COPIES * sample_bytes(shape)
     size, width = spread.lanes(sample_bytes(shape), need)
     threads = spread.threads(need * width)
 

@@ -1,42 +1,84 @@
 """Running chunks on local threads or a user's executor, with a progress bar on a terminal."""
 
 import multiprocessing
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeGuard, cast
 
 import jax
 import numpy as np
 
+from mwlse_jax.backend.settings import devices_in_use, on_default_device
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.progress import progress_bar
 
 # (the chunk's replication numbers, its position among the chunks) to its result
 Work = Callable[[np.ndarray, int], Any]
 _MOST_PENDING = 2048
+_POLL_SECONDS = 2
+_MOST_POLLS_WITHOUT_WORKERS = 450  # a quarter of an hour, in which a batch queue may start new ones
+
+
+class Task(NamedTuple):
+    work: Work
+    numbers: np.ndarray
 
 
 class DaskClient(Protocol):
     def get_executor(self, *, pure: bool) -> Executor: ...
+
+    def nthreads(self, **options: object) -> dict[str, int]: ...
 
 
 Workers = Executor | DaskClient
 
 
 def device_for(position: int) -> jax.Device:
-    devices = jax.local_devices()
+    devices = devices_in_use()
     return devices[position % len(devices)]
+
+
+def _is_dask(executor: Workers | None) -> TypeGuard[DaskClient]:
+    return hasattr(executor, "get_executor")
+
+
+def _scheduler_lost(error: BaseException) -> InputError:
+    return InputError(
+        f"The Dask scheduler was lost ({type(error).__name__}). Start it again and rerun the study; with a "
+        "checkpoint, it resumes where it stopped."
+    )
+
+
+def capacity(executor: Workers | None) -> int:
+    """How many chunks the executor runs at once; 0 if that is not known, or it has no workers."""
+    if not _is_dask(executor):
+        return getattr(executor, "_max_workers", 0)
+    if getattr(executor, "status", "running") != "running":
+        raise _scheduler_lost(ConnectionError())
+    try:
+        return sum(executor.nthreads(callback_timeout=5 * _POLL_SECONDS).values())
+    except (OSError, RuntimeError, AttributeError) as error:
+        raise _scheduler_lost(error) from error
 
 
 @contextmanager
 def _pool(executor: Workers | None, threads: int) -> Iterator[Executor]:
-    if executor is not None and hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
     own: Executor
     if executor is None:
         own = ThreadPoolExecutor(threads)
+    elif _is_dask(executor):
+        yield executor.get_executor(pure=False)
+        return
     elif not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client; got {executor!r}.")
     elif isinstance(executor, ProcessPoolExecutor) and executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
@@ -44,42 +86,64 @@ def _pool(executor: Workers | None, threads: int) -> Iterator[Executor]:
             "JAX hangs in forked processes, so a pool of spawned ones is used in place of this executor. "
             'Create it with mp_context=multiprocessing.get_context("spawn") to use your own.'
         )
-        own = ProcessPoolExecutor(executor._max_workers, multiprocessing.get_context("spawn"))  # type: ignore[attr-defined]
+        own = ProcessPoolExecutor(capacity(executor), multiprocessing.get_context("spawn"))
     else:
-        yield executor
+        yield cast(Executor, executor)
         return
     with own:
         yield own
 
 
+def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> list[Future[Any]]:
+    """Some finished futures, successes first, so that a failure loses no finished work."""
+    idle = 0
+    while not (
+        done := {future for future in pending if future.done()} or wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done
+    ):
+        idle = idle + 1 if _is_dask(executor) and not capacity(executor) else 0
+        if idle == 1:
+            warn(
+                "The Dask cluster has no workers. The study waits for one, for up to "
+                f"{_POLL_SECONDS * _MOST_POLLS_WITHOUT_WORKERS // 60} minutes."
+            )
+        if idle > _MOST_POLLS_WITHOUT_WORKERS:
+            raise InputError(
+                "The Dask cluster still has no workers. Start some and rerun the study; with a checkpoint, it resumes."
+            )
+    return sorted(done, key=lambda future: future.cancelled() or future.exception() is not None)
+
+
+def _result(future: Future[Any], executor: Workers | None) -> Any:
+    try:
+        return future.result()
+    except (CancelledError, OSError) as error:
+        if _is_dask(executor):
+            raise _scheduler_lost(error) from error
+        raise
+
+
 def completed(
-    work: Work,
-    chunks: Sequence[np.ndarray],
-    *,
-    threads: int,
-    executor: Workers | None = None,
-    progress: bool | None = None,
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Each chunk with its result, as they finish. `progress=None` shows a bar only on a terminal."""
-    waiting = iter(enumerate(chunks))
-    pending: dict[Future[Any], np.ndarray] = {}
+    tasks: Sequence[Task], *, threads: int, executor: Workers | None = None, progress: bool | None = None
+) -> Iterator[tuple[Task, Any]]:
+    """Each task with its result, as they finish. `progress=None` shows a bar only on a terminal."""
+    waiting = iter(enumerate(tasks))
+    pending: dict[Future[Any], Task] = {}
     window = 2 * threads if executor is None else _MOST_PENDING
     with (
         _pool(executor, threads) as pool,
-        progress_bar(progress, "rep", total=sum(map(len, chunks))) as bar,
+        progress_bar(progress, "rep", total=sum(len(task.numbers) for task in tasks)) as bar,
     ):
         try:
             while True:
-                for position, chunk in islice(waiting, window - len(pending)):
-                    pending[pool.submit(work, chunk, position)] = chunk
+                for position, task in islice(waiting, window - len(pending)):
+                    work = task.work if executor is not None else on_default_device(task.work)
+                    pending[pool.submit(work, task.numbers, position)] = task
                 if not pending:
                     return
-                # Successes first, so that a failure loses no finished work.
-                done = wait(pending, return_when=FIRST_COMPLETED).done
-                for future in sorted(done, key=lambda future: future.exception() is not None):
-                    chunk = pending.pop(future)
-                    yield chunk, future.result()
-                    bar.update(len(chunk))
+                for future in _next_done(pending, executor):
+                    task = pending.pop(future)
+                    yield task, _result(future, executor)
+                    bar.update(len(task.numbers))
         finally:
             for future in pending:
                 future.cancel()
@@ -104,6 +168,6 @@ class Collector:
 
 def gather(work: Work, chunks: Sequence[np.ndarray], *, threads: int, progress: bool | None) -> Any:
     collector = Collector(sum(map(len, chunks)))
-    for numbers, result in completed(work, chunks, threads=threads, progress=progress):
-        collector.add(numbers, result)
+    for task, result in completed([Task(work, chunk) for chunk in chunks], threads=threads, progress=progress):
+        collector.add(task.numbers, result)
     return collector.arrays

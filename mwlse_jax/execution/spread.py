@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mwlse_jax.base.errors import require_count
-from mwlse_jax.estimation.size import machine_bytes
+from mwlse_jax.base.limits import machine_bytes
 from mwlse_jax.execution.padding import round_up
 
 _CHUNK_BYTES = 32e6

@@ -40,6 +40,7 @@ def _suspecting_transposition(data: Dataset) -> Iterator[None]:
 def prepare(model: Model, data: Dataset, options: Options) -> Setup:
     """In a batch, a constant series is no error: that replication fails and is counted."""
     rows = len(data.index)
+    checks.check_lags(model, data)
     with _suspecting_transposition(data):
         recursion = model.bind(data.labels, options.nonnegative)
     checks.check_values(recursion, data, options.missing)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, require_count, warn
+from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment, checks
 from mwlse_jax.data.dataset import Dataset, encoded
@@ -94,7 +95,7 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
 
 
 def future_rows(fit: FittedModel, data: Dataset, steps: int, given: Regressors) -> Dataset:
-    index = dates_ahead(data.index, require_count("steps", steps), alignment.offered_dates(*given))
+    index = dates_ahead(data.index, require_count("steps", steps, most=MOST_STEPS), alignment.offered_dates(*given))
     future = _later(fit, data, np.full((steps, data.y.shape[1]), np.nan), index, given)
     checks.check_exposed(future, "a forecast", zero_allowed=True)
     return future

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array
 
 from mwlse_jax.backend import compilation
+from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.types import Theta
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.forecasting.filtering import State
 from mwlse_jax.recursions.recursion import History, Recursion
+
+_COPIES = 5  # of the paths at the peak: means, values, and what sorting them takes
 
 
 class Paths(NamedTuple):
@@ -36,6 +39,11 @@ def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array |
         theta, state, exog
     )
     return predictors, link.mean(predictors)
+
+
+def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
+    needed = 8.0 * count * recursion.n * (_COPIES * steps + _COPIES * recursion.lags)
+    require_room(f"Simulating {count:,} paths of {steps:,} rows", needed, "Ask for fewer.")
 
 
 def repeated(state: State, count: int) -> State:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.base.limits import MOST_DRAWS
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.execution.chunks import Outcome, Outcomes
@@ -14,13 +15,14 @@ from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.record import FittedModel, refit_holding
 from mwlse_jax.forecasting.filtering import run_filter
-from mwlse_jax.forecasting.paths import repeated, run_over
+from mwlse_jax.forecasting.paths import repeated, require_path_room, run_over
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of
 
 
 def simulated_samples(fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator) -> np.ndarray:
     """Samples that share the data's conditioning rows, covariates and gaps."""
     recursion, data, lags = fit.recursion, fit.data, fit.recursion.lags
+    require_path_room(recursion, len(data.y), count)
     theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
     init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
     state = run_filter(recursion, theta, data, init, upto=lags)[1]
@@ -35,7 +37,7 @@ def bootstrap_fits(
     fit: FittedModel, replications: int, seed: int, null: Sequence[str]
 ) -> tuple[Outcomes, float | None]:
     """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that null's p-value."""
-    count = require_count("replications", replications, 2)
+    count = require_count("replications", replications, 2, most=MOST_DRAWS)
     held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
     source = refit_holding(fit, held) if null else fit
     if not (fit.converged and source.converged):

@@ -13,6 +13,7 @@ from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.types import Theta
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.uncertainty import parameter_draws
+from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.inference.hypotheses import require_converged
 from mwlse_jax.recursions.recursion import History, Recursion
 
@@ -57,6 +58,7 @@ def impulse_responses(
         raise InputError(
             f"The responses depend on {listing(fit.names[unknown])}: not identified. Simplify the model first."
         )
+    require_path_room(recursion, steps, draws)
     chosen = np.flatnonzero(np.tile(impulses, recursion.groups))
     thetas = np.vstack([fit.estimate.params, parameter_draws(fit, draws, np.random.default_rng(seed))]).astype(float)
     size = np.ones(recursion.n) if data.sizes is None else data.sizes.mean(0)

@@ -2,15 +2,16 @@
 
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
+from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, warn
+from mwlse_jax.base.limits import MOST_DRAWS, require_room
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
 from mwlse_jax.fitting.record import FittedModel
@@ -56,7 +57,7 @@ def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """(T, n): what the regime depends on; (T, n, k): the terms whose coefficients change with it."""
     recursion, data = fit.recursion, fit.data
     sizes = 1.0 if data.sizes is None else cast(Array, data.sizes)
-    with jax.enable_x64(True):
+    with own_settings():
         fed = recursion.link.transform(jnp.asarray(np.where(np.isnan(data.y), fit.estimate.fitted, data.y)), sizes)
         blocks = [block for block in getattr(recursion, "blocks", ()) if block.symbol == "B"]
         networked = bool(blocks) and blocks[0].term.edges is not None
@@ -101,9 +102,12 @@ def linearity(
     if not candidates:
         raise _nothing_to_test(f"a {alternative} transition")
     # Row 0 leaves the scores as they are. Random signs keep each row's size, and the dependence between the tests.
-    signs = np.random.default_rng(require_count("seed", seed, 0)).choice(
-        [-1.0, 1.0], (1 + require_count("draws", draws), len(level))
+    require_room(
+        f"A search with {draws:,} draws",
+        16.0 * require_count("draws", draws, most=MOST_DRAWS) * len(level),
+        "Ask for fewer.",
     )
+    signs = np.random.default_rng(require_count("seed", seed, 0)).choice([-1.0, 1.0], (1 + draws, len(level)))
     signs[0] = 1
     statistics = np.array([((signs @ scores) ** 2).sum(1) for scores in candidates])
     tails = chdtrc(np.array([[scores.shape[1]] for scores in candidates]), statistics)

@@ -9,6 +9,7 @@ from mwlse_jax.backend.tracing import Snapshot
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_LAGS
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.families import FAMILIES
 from mwlse_jax.recursions.links import Link
@@ -60,7 +61,7 @@ class CustomModel(Model):
         outside = [name for name, *row in zip(names, lower, values, upper, strict=True) if row != sorted(row)]
         if outside:
             raise InputError(f"The start of {listing(outside)} lies outside its bounds. Move it inside.")
-        lags = None if lags is None else require_count("lags", lags)
+        lags = None if lags is None else require_count("lags", lags, most=MOST_LAGS)
         fields = (step, names, tuple(values.tolist()), lower, upper, family, lags)
         for name, value in zip(self.__dataclass_fields__, fields, strict=True):
             object.__setattr__(self, name, value)

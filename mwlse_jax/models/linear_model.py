@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mwlse_jax.base.arrays import Frozen, as_floats
 from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_LAGS
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
@@ -40,8 +41,8 @@ Structure = str | Frozen | Network
 
 def lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
     if not isinstance(lags, Iterable) or isinstance(lags, str):
-        return tuple(range(1, require_count(name, lags, 0) + 1))
-    chosen = sorted(require_count(f"Each of {name}", lag) for lag in lags)
+        return tuple(range(1, require_count(name, lags, 0, most=MOST_LAGS) + 1))
+    chosen = sorted(require_count(f"Each of {name}", lag, most=MOST_LAGS) for lag in lags)
     if len(set(chosen)) < len(chosen):
         raise InputError(f"{name}={chosen} repeats a lag. List each once.")
     return tuple(chosen)

@@ -9,6 +9,7 @@ from jax import Array
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.base.limits import MOST_HARMONICS
 from mwlse_jax.base.types import Numeric
 
 WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
@@ -40,7 +41,11 @@ def as_seasons(given: SeasonsLike | None) -> Seasons:
     seasons: dict[float | str, int] = {}
     for entry in listed:
         period, order = entry if isinstance(entry, tuple) else (entry, 1)
-        order = 1 if order is True else require_count(f"The number of harmonics of the season {period!r}", order)
+        order = (
+            1
+            if order is True
+            else require_count(f"The number of harmonics of the season {period!r}", order, most=MOST_HARMONICS)
+        )
         if isinstance(period, str):
             require_choice("A season that is no number of rows", period, (WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR))
         elif not as_floats("A season's period", period) >= 2 * order:

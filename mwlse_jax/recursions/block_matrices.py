@@ -97,3 +97,18 @@ def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
         columns = {"c": None, "D": labels.exog, "S": recursion.seasonal}.get(block.symbol, square)
         result += [f"{prefix}[{label}]" if label else prefix for label in block.term.labels(rows, columns, groups)]
     return result
+
+
+def counterparts(recursion: BlockRecursion, other: BlockRecursion, theta: np.ndarray) -> np.ndarray:
+    """The θ of `recursion` that has the entries of the `other`'s; NaN for a shared parameter whose entries differ."""
+    known = {(block.symbol, block.lag): _matrix(other, block, theta) for block in other.blocks}
+    values = np.full(recursion.size, np.nan)
+    for block in recursion.blocks:
+        matrix = known.get((block.symbol, block.lag), np.zeros(_shape(recursion, block)))
+        if block.symbol == "S" and other.seasonal not in ((), recursion.seasonal):
+            continue
+        rows, columns, places, multipliers = block.term.entries()
+        entries, parameters = matrix[rows, columns] / multipliers, block.parameters.ravel()[places]
+        values[parameters] = entries
+        values[parameters[~np.isclose(values[parameters], entries)]] = np.nan
+    return values

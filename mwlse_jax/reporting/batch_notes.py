@@ -73,3 +73,10 @@ def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:
 
 def exploded_paths(count: int) -> list[str]:
     return [f"The simulated paths exploded at {count} origins, which are left out of the scores."] * bool(count)
+
+
+def warned_statistics(names: Sequence[str], warned: Mapping[str, np.ndarray]) -> Iterator[str]:
+    for estimator, flags in warned.items():
+        for name, count in zip(names, flags.sum(0), strict=True):
+            if count:
+                yield f"{name} warned in {count} replications of {estimator}; run it on one fit to see why."

@@ -161,17 +161,19 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     return figure
 
 
-def efficiency_curves(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str) -> Figure:
-    """Each table has the columns efficiency and se, on the values of the x axis."""
+def curves_with_bands(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str, reference: float | None) -> Figure:
+    """Each table has the columns value and se, on the values of the x axis."""
     figure, (panel,) = _subplots(1, 1, 6.4, 4)
-    panel.axhline(1, color=_DATA, linestyle="--", linewidth=1)
+    if reference is not None:
+        panel.axhline(reference, color=_DATA, linestyle="--", linewidth=1)
     lines = []
-    for number, table in enumerate(curves.values()):
+    for number, given in enumerate(curves.values()):
+        table = given.sort_index() if given.index.dtype.kind in "iuf" else given.rename(index=_text)
         style = {"marker": "^osDv"[number % 5], "capsize": 3, "elinewidth": 0.8}
         lines.append(
-            panel.errorbar(table.index, table["efficiency"], 1.96 * table["se"] if len(table) == 1 else None, **style)
+            panel.errorbar(table.index, table["value"], 1.96 * table["se"] if len(table) == 1 else None, **style)
         )
-        limits = (table["efficiency"] + sign * 1.96 * table["se"] for sign in (-1, 1))
+        limits = (table["value"] + sign * 1.96 * table["se"] for sign in (-1, 1))
         panel.fill_between(table.index, *limits, color=lines[-1][0].get_color(), alpha=0.18, linewidth=0)
     panel.set(xlabel=_text(xlabel), ylabel=_text(ylabel))
     panel.legend(lines, map(_text, curves), frameon=False, title="with 95% Monte Carlo bands")

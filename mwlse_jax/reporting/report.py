@@ -3,13 +3,16 @@
 import csv
 import html
 import io
+import itertools
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from mwlse_jax.base.errors import printable
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.storage import stored
 
@@ -18,7 +21,7 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
 )
-_FIXED = {"z": "{:.2f}", "p": "{:.3f}", "coverage": "{:.3f}"}
+_FIXED = {"z": "{:.2f}", "p": "{:.3f}", "coverage": "{:.3f}", "coverage se": "{:.3f}"}
 
 
 def number(value: object, column: str = "") -> str:
@@ -67,6 +70,36 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])
 
 
+def grouped_latex(table: pd.DataFrame) -> str:
+    """A booktabs tabular of text cells whose columns have two levels."""
+
+    def line(cells: Iterable[object]) -> str:
+        return " & ".join(str(cell).translate(_LATEX) for cell in cells) + r" \\"
+
+    left, groups = (
+        table.index.nlevels,
+        [(name, len(list(same))) for name, same in itertools.groupby(table.columns.get_level_values(0))],
+    )
+    ends = list(itertools.accumulate((size for _, size in groups), initial=left))
+    top = (
+        " & " * left
+        + " & ".join(rf"\multicolumn{{{size}}}{{c}}{{{name.translate(_LATEX)}}}" for name, size in groups)
+        + r" \\"
+    )
+    rules = " ".join(rf"\cmidrule(lr){{{start + 1}-{end}}}" for start, end in itertools.pairwise(ends))
+    head = [
+        rf"\begin{{tabular}}{{{'l' * left}{'r' * table.shape[1]}}}",
+        r"\toprule",
+        top,
+        rules,
+        line([*table.index.names, *table.columns.get_level_values(1)]),
+        r"\midrule",
+    ]
+    return "\n".join(
+        [*head, *(line([*key, *cells]) for key, *cells in table.itertuples()), r"\bottomrule", r"\end{tabular}"]
+    )
+
+
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
@@ -77,9 +110,15 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
-        parts = [self.title, "\n".join(f"{name + ':':{width}}{value}" for name, value in self.facts.items())]
+        parts = [
+            printable(self.title),
+            "\n".join(f"{name + ':':{width}}{printable(value)}" for name, value in self.facts.items()),
+        ]
         parts += [f"{name}\n{as_text(table)}" for name, table in self.tables.items()]
-        notes = (textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent="      ") for note in self.notes)
+        notes = (
+            textwrap.fill(printable(note), 100, initial_indent="Note: ", subsequent_indent="      ")
+            for note in self.notes
+        )
         return "\n\n".join(part for part in [*parts, "\n".join(notes)] if part)
 
     def as_text(self) -> str:

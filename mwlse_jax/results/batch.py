@@ -2,22 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import Plan
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.execution.chunks import Outcome, Outcomes
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.working_tables import candidate_names
+from mwlse_jax.models.custom import CustomModel
+from mwlse_jax.models.model import Model
 from mwlse_jax.reporting.batch_notes import adjustments, batch_concerns, batch_failures, warn_of
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
+
+
+@stored
+class Dynamics(NamedTuple):
+    """What a persistence depends on, besides θ."""
+
+    model: Model
+    labels: Labels
+    nonnegative: bool | None
+    regressors: np.ndarray | None  # their average
 
 
 @stored
@@ -40,15 +54,20 @@ class BatchFit(Summarized, OpensVersion1):
     adjusted: np.ndarray | None = None  # whether means or the correlation were moved to build the weights
     fixed: np.ndarray | None = None  # (m,), or a row a sample: the parameters that were not estimated
     fallbacks: tuple[str, ...] = ()
+    _dynamics: Dynamics | None = None
 
     @classmethod
-    def of(cls, outcomes: Outcomes, plan: Plan, options: Options, labels: Labels, what: str = "fits") -> "BatchFit":
+    def of(
+        cls, outcomes: Outcomes, model: Model, plan: Plan, options: Options, data: Dataset, what: str = "fits"
+    ) -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
-
+        labels, usual = data.labels, None if data.regressors is None else data.regressors.mean(0, keepdims=True)
+        # A user's step function may not pickle, and has no persistence.
+        dynamics = None if isinstance(model, CustomModel) else Dynamics(model, labels, options.nonnegative, usual)
         names, fixed = plan.recursion.names(labels), ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
         def stage(outcome: Outcome, **more: Any) -> "BatchFit":
-            return cls(names, **outcome._asdict(), fixed=fixed, **more)
+            return cls(names, **outcome._asdict(), fixed=fixed, _dynamics=dynamics, **more)
 
         candidates = np.array(candidate_names(plan.recipe))
         selected = (
@@ -91,6 +110,15 @@ class BatchFit(Summarized, OpensVersion1):
     def converged(self) -> np.ndarray:
         return self.status == 0
 
+    @cached_property
+    def persistence(self) -> np.ndarray:
+        """Each fit's, as in `Fit.persistence`; NaN for a `CustomModel`, and where the models differ."""
+        if self._dynamics is None:
+            return np.full(len(self), np.nan)
+        model, labels, nonnegative, regressors = self._dynamics
+        recursion = model.bind(labels, nonnegative)
+        return np.array([recursion.persistence(theta, regressors) for theta in self.params])
+
     @property
     def concerns(self) -> list[str]:
         """What is doubtful about the fits that converged."""
@@ -117,9 +145,12 @@ class BatchFit(Summarized, OpensVersion1):
         table = pd.DataFrame({"mean": kept.mean(), "std": kept.std()})
         table["median std err"] = pd.DataFrame(self.bse[self.converged], columns=kept.columns).median()
         facts = {"Samples": str(len(self)), "Converged": str(self.converged.sum())}
-        return Summary(
-            "Batch of fits", facts, {"Estimates": table}, batch_failures(self.status, "fits") + self.concerns
-        )
+        notes = batch_failures(self.status, "fits") + self.concerns
+        if count := (self.persistence[self.converged] >= 1).sum():
+            notes.append(
+                f"In {count} of {len(self)} fits the persistence is 1 or more, so the fitted process is not stationary."
+            )
+        return Summary("Batch of fits", facts, {"Estimates": table}, notes)
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} fits of {len(self.names)} parameters, {self.converged.sum()} converged>"

@@ -29,7 +29,7 @@ class Bootstrap(Summarized, OpensVersion1):
     def of(cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None) -> "Bootstrap":
         names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
         outcomes, pvalue = bootstrap_fits(fit, replications, seed, names)
-        fits = BatchFit.of(outcomes, fit.plan, fit.options, fit.data.labels, what="bootstrap fits")
+        fits = BatchFit.of(outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits")
         return cls(fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue)
 
     @property

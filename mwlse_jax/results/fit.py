@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import require_choice, require_count, require_level
+from mwlse_jax.base.limits import MOST_DRAWS, MOST_STEPS
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.fitting.record import FittedModel
@@ -269,7 +270,7 @@ class Fit(Summarized, OpensVersion1):
         require_level("decay", decay)
         require_level("alpha", alpha)
         counts = (
-            require_count("most", most),
+            require_count("most", most, most=len(self.record.data.index)),
             require_count("draws", draws, int(np.ceil(1 / alpha)) - 1),
             require_count("seed", seed, 0),
         )
@@ -296,10 +297,14 @@ class Fit(Summarized, OpensVersion1):
             The responses, with `table()` and `plot()`.
         """
         require_level("level", level)
-        record, draws, seed = self.record, require_count("draws", draws, 2), require_count("seed", seed, 0)
+        record, draws, seed = (
+            self.record,
+            require_count("draws", draws, 2, most=MOST_DRAWS),
+            require_count("seed", seed, 0),
+        )
         chosen = hypotheses.series_mask(record, "impulse", record.data.columns if impulse is None else impulse)
         return ImpulseResponse(
-            impulse_responses(record, require_count("steps", steps), chosen, level, draws, seed), level
+            impulse_responses(record, require_count("steps", steps, most=MOST_STEPS), chosen, level, draws, seed), level
         )
 
     def components(self) -> pd.DataFrame:

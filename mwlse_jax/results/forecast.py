@@ -10,13 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mwlse_jax.base.arrays import as_floats, positions
-from mwlse_jax.base.errors import require_choice, require_level
+from mwlse_jax.base.errors import require_choice, require_count, require_level
+from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.continuation import Regressors, future_rows, observed_rows
 from mwlse_jax.forecasting.filtering import State, filter_with
+from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.projection import forecast_paths, intervals
 from mwlse_jax.forecasting.scores import HUB_LEVELS, quantiles_of
@@ -199,6 +201,9 @@ class Filtered(OpensVersion1):
         """As `Fit.forecast`, from the last filtered row."""
         require_level("level", level)
         style = self._record.style.overridden(margins, uncertainty)
+        require_path_room(
+            self._record.recursion, require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
+        )
         future = future_rows(self._record, self._data, steps, Regressors(exog, exposure))
         means, drawn = forecast_paths(self._record, self._data, future, style, paths, seed)
         return Forecast.around(

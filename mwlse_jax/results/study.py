@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from mwlse_jax.base.errors import InputError, require_choice, require_level
+from mwlse_jax.inference.performance import covered, mean_with_error, performance, share_with_error
 from mwlse_jax.reporting.batch_notes import adjustments, study_failures, study_legend, unidentified_in_study
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
+
+_SUMMARIZED = ["truth", "bias", "bias se", "RMSE", "RMSE se", "coverage", "coverage se"]
 
 
 @stored
@@ -47,6 +49,8 @@ class Study(Summarized, OpensVersion1):
     flags: dict[str, tuple[np.ndarray, np.ndarray]] | None = None  # where weights were adjusted; where the floor acted
     fixed: dict[str, np.ndarray] | None = None  # (m,): the parameters that an estimator did not estimate
     fallbacks: tuple[str, ...] = ()
+    statistics: dict[str, pd.DataFrame] | None = None
+    tests: tuple[str, ...] = ()  # the statistics that are p-values
 
     @property
     def estimators(self) -> list[str]:
@@ -77,6 +81,13 @@ class Study(Summarized, OpensVersion1):
         for name, kept in self.converged.items():
             notes += unidentified_in_study(name, np.isnan(self.bse[name][kept]) & self._free(name))
             notes += adjustments(len(kept), *self.flags[name], f"replications of {name}") if self.flags else ()
+        for name, values in (self.statistics or {}).items():
+            missing = values[self.converged[name]].isna().sum()
+            notes += [
+                f"{own} could not be computed in {count} replications of {name}."
+                for own, count in missing.items()
+                if count
+            ]
         return notes
 
     def _free(self, name: str) -> np.ndarray:
@@ -85,20 +96,49 @@ class Study(Summarized, OpensVersion1):
     def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index)
 
+    def _frames(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The estimates and standard errors of the replications that converged."""
+        kept = self.converged[name]
+        return pd.DataFrame(self.params[name][kept], columns=self.truth.index), pd.DataFrame(
+            self.bse[name][kept], columns=self.truth.index
+        )
+
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Bias, RMSE and interval coverage by estimator and parameter. A NaN standard error counts as not covering."""
+        """A row for each estimator and parameter. Each figure is followed by its Monte Carlo standard error, "… se".
+
+        The figures are the bias, the RMSE, the intervals' coverage, the mean estimate, the estimates' standard
+        deviation ("empirical SE"), the root mean square of their standard errors ("model SE"), the intervals' mean
+        length, and how often the test of a zero rejects. A NaN standard error counts as not covering.
+
+        Args:
+            level: of the intervals; the tests have one minus that.
+        """
         require_level("level", level)
-        parts = {}
-        for name, kept in self.converged.items():
-            errors = self._errors(name, kept)
-            covered = errors.abs() <= ndtri((1 + level) / 2) * self.bse[name][kept]
-            figures = {
-                "bias": errors.mean(),
-                "RMSE": (errors**2).mean() ** 0.5,
-                "coverage": covered.mean().where(self._free(name)),
-            }
-            parts[name] = pd.DataFrame({"truth": self.truth, **figures})
+        parts = {name: performance(*self._frames(name), self.truth, self._free(name), level) for name in self.params}
         return pd.concat(parts, names=["estimator", "parameter"])
+
+    def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each estimator and each of the study's `statistics`: a test's rejection rate, or a number's mean.
+
+        "missing" counts the converged replications in which the statistic could not be computed.
+
+        Args:
+            alpha: a test rejects if its p-value is at most this.
+        """
+        require_level("alpha", alpha)
+        if self.statistics is None:
+            raise InputError("This study has no statistics. Pass them to monte_carlo, as statistics={name: function}.")
+        parts = {}
+        for name, values in self.statistics.items():
+            pvalues = values[list(self.tests)]
+            figures = share_with_error("rejection", (pvalues <= alpha).astype(float).where(pvalues.notna()))
+            figures |= mean_with_error("mean", values.drop(columns=list(self.tests)))
+            parts[name] = (
+                pd.DataFrame(figures, values.columns)
+                .dropna(axis=1, how="all")
+                .assign(missing=values[self.converged[name]].isna().sum())
+            )
+        return pd.concat(parts, names=["estimator", "statistic"])
 
     def relative_efficiency(self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False) -> Any:
         """MSE(baseline) / MSE(other) over the replications where both converged; above 1, `other` is better.
@@ -114,7 +154,7 @@ class Study(Summarized, OpensVersion1):
             )
         top, bottom = (self._errors(name, kept).to_numpy() ** 2 for name in (baseline, other))
         if not by_parameter:
-            top, bottom = top.sum(1), bottom.sum(1)
+            top, bottom = np.nansum(top, axis=1), np.nansum(bottom, axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = top.mean(0) / bottom.mean(0)
             # The delta method for a ratio of paired means.
@@ -124,22 +164,30 @@ class Study(Summarized, OpensVersion1):
         return Efficiency.from_stored({"ratio": ratio, "se": float(se)})
 
     def overview(self) -> pd.DataFrame:
-        """A row an estimator: total MSE, mean coverage, failures, and efficiency relative to the first estimator."""
-        table, first, rows = self.table(), self.estimators[0], {}
+        """A row an estimator: total MSE, mean coverage, efficiency relative to the first estimator, and failures.
+
+        "se" is the efficiency's Monte Carlo standard error, and the last two columns are those of the MSE and the
+        coverage.
+        """
+        first, rows = self.estimators[0], {}
         for name, failed in zip(self.estimators, self.failures, strict=True):
-            comparable = (self.converged[first] & self.converged[name]).sum() > 1
+            comparable = (self.converged[first] & self.converged[name]).sum() > 1 and self.truth.notna().any()
             efficiency = self.relative_efficiency(first, name) if comparable else None
+            squares = (self._errors(name, self.converged[name]) ** 2).sum(axis=1, min_count=1)
+            coverage = covered(*self._frames(name), self.truth, self._free(name), 0.95).mean(axis=1)
             rows[name] = {
-                "MSE": (table.loc[name, "RMSE"] ** 2).sum(skipna=False),
-                "coverage": table.loc[name, "coverage"].mean(),
+                "MSE": squares.mean(),
+                "coverage": coverage.mean(),
                 "efficiency": np.nan if efficiency is None else float(efficiency),
                 "se": np.nan if efficiency is None else efficiency.se,
                 "failed": failed,
+                "MSE se": squares.sem(),
+                "coverage se": coverage.sem(),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
     def summary(self) -> Summary:
-        first, table, overview = self.estimators[0], self.table(), self.overview()
+        first, table, overview = self.estimators[0], self.table()[_SUMMARIZED], self.overview()
         compared = overview.index[overview["efficiency"].notna()]
         if len(self.estimators) > 1 and len(compared):
             table = table.join(
@@ -150,6 +198,7 @@ class Study(Summarized, OpensVersion1):
             )
         notes = [study_legend(first), *study_failures(self.status), *self.concerns]
         tables = {"Overall": overview, "By parameter": table}
+        tables |= {} if self.statistics is None else {"Statistics": self.statistics_table()}
         facts = self.description | {"Replications": str(self.replications)}
         return Summary("Monte Carlo study", facts, tables, notes)
 

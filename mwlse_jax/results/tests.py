@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import chdtrc
 
+from mwlse_jax.base.errors import printable
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -28,4 +29,4 @@ class TestResult(OpensVersion1):
         return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
     def __repr__(self) -> str:
-        return f"H0: {self.null}\n{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        return f"H0: {printable(self.null)}\n{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"

@@ -1,8 +1,6 @@
 """From a data set to a fitted model: search each form, compare the finalists, and fit the best that holds."""
 
 import itertools
-import json
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
@@ -12,6 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.backend.settings import on_default_device
 from mwlse_jax.base.errors import InputError, listing, require_choice, warn
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.data import checks
@@ -121,16 +120,13 @@ def _fitted(searcher: Searcher, candidate: Scored, data: Dataset, wishes: Wishes
     """The candidate by the adaptive estimator, with its call; None if it fails or explodes."""
     model = searcher.form.model(candidate.choice)
     data = data.designed(model)
-    options = _options(searcher, candidate, data, wishes, **FINAL)
+    options = _options(searcher, candidate, data, wishes)
     try:
         fit = fit_model(model, data, Options.of(options))
     except InputError:
         return None
     usable = fit.converged and np.isfinite(forecast_score(fit.recursion, fit.estimate.params, data))
     return (fit, _call(model, data, options, wishes)) if usable else None
-
-
-FINAL = json.loads(os.environ.get("FINAL", "{}"))
 
 
 class _Entry(NamedTuple):
@@ -165,7 +161,11 @@ def choose(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedMod
     searchers = _searchers(data, wishes)
     with ThreadPoolExecutor(min(len(searchers), cores() + 1)) as pool, progress_bar(progress, "fit") as bar:
         variance = common_variance(searchers[0], data, max(one.recursion.lags for one in searchers))
-        entries = list(itertools.chain(*pool.map(partial(_search_form, variance=variance, tick=bar.update), searchers)))
+        entries = list(
+            itertools.chain(
+                *pool.map(on_default_device(partial(_search_form, variance=variance, tick=bar.update)), searchers)
+            )
+        )
     table = _ranking(entries)
     sound = table[table["outcome"] == ""]
     # If no finalist holds, the smallest models are the likeliest to.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.recursions.families import Family
 from mwlse_jax.simulation.copulas import positive
-from mwlse_jax.simulation.samplers import Counts, Indicators, Products, Sampler, Sums
+from mwlse_jax.simulation.samplers import Counts, Indicators, Products, Quantiles, Sampler, Sums
 from mwlse_jax.storage import stored
 
 
@@ -18,6 +18,21 @@ class NegativeBinomial:
     """Counts with variance λ + λ²/size."""
 
     size: ArrayLike
+
+
+@stored
+@dataclass(frozen=True, kw_only=True)
+class QuantileCounts:
+    """Counts as quantiles of the copula's uniforms, at a cost that does not grow with their mean.
+
+    The margins are Poisson, as by default, but the dependence is another: these counts are about as correlated as the
+    copula, and counts of arrivals are less so.
+
+    Args:
+        size: makes them negative binomial, with variance λ + λ²/size: one number, or one a series.
+    """
+
+    size: ArrayLike | None = None
 
 
 @stored
@@ -44,7 +59,7 @@ class Normal:
     sd: ArrayLike
 
 
-Margin = NegativeBinomial | Gamma | Weibull | Normal
+Margin = NegativeBinomial | QuantileCounts | Gamma | Weibull | Normal
 
 
 def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
@@ -59,6 +74,8 @@ def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
             return Counts()
         case "poisson", NegativeBinomial(size):
             return Counts(each("size", size))
+        case "poisson", QuantileCounts(size=stated):
+            return Quantiles(None if stated is None else each("size", stated))
         case "exponential", None:
             return Products()
         case "exponential", Gamma(shape):
@@ -70,6 +87,7 @@ def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
         case "bernoulli" | "multinomial", None:
             return Indicators()
     raise InputError(
-        f"margin={margin!r} does not suit the {family.name} family. Counts take NegativeBinomial, positive data "
+        f"margin={margin!r} does not suit the {family.name} family. Counts take NegativeBinomial or QuantileCounts, "
+        "positive data "
         "Gamma or Weibull, and real-valued data Normal."
     )

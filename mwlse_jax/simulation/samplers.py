@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammainc, gammaln, ndtri
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri, xlogy
 
 from mwlse_jax.simulation.copulas import Draws
 
 # Waiting times are drawn in blocks. The sizes are part of the random stream: changing them changes the samples.
 _FIRST_BLOCK = 8
 _LATER_BLOCK = 32
+_LARGE_MEAN = 1e5
+_LARGEST_WHOLE = 1e15  # floats stop holding whole numbers
 
 # The first block of waiting times, the key of the later ones, and the gamma factor of a negative binomial.
 CountNoise = tuple[Array, Array, Array | None]
@@ -76,6 +78,43 @@ class Counts(NamedTuple):
         return jnp.where(jnp.isnan(mean), jnp.nan, counts)
 
 
+def poisson_quantile(mean: Array, log_u: Array) -> Array:
+    """The Cornish-Fisher expansion, off by about 1e-9 in probability from `_LARGE_MEAN` up; below, made exact."""
+    u = jnp.exp(jnp.minimum(log_u, -1e-15))
+    z, root = ndtri(u), jnp.sqrt(mean)
+    guess = mean + root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * jnp.maximum(root, 1))
+    small, bounded = mean < _LARGE_MEAN, jnp.where(mean < _LARGE_MEAN, mean, 1)
+
+    def step(counts: Array) -> Array:
+        """Up if P(Y ≤ k) is too little, and down if P(Y ≤ k − 1) is enough."""
+        own = jnp.where(small, counts, 0)
+        through = gammaincc(own + 1, bounded)
+        below = through - jnp.exp(xlogy(own, bounded) - bounded - gammaln(own + 1))
+        return small * ((through < u).astype(u.dtype) - ((below >= u) & (own > 0)))
+
+    def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Rounding must not turn a walk round.
+        counts, move = state[0] + state[1], step(state[0] + state[1])
+        return counts, jnp.where(move == state[1], move, 0)
+
+    first = jnp.floor(jnp.maximum(guess, 0))
+    return lax.while_loop(lambda state: state[1].any(), walk, (first, step(first)))[0]
+
+
+class Quantiles(NamedTuple):
+    """Poisson counts as quantiles. With `size`, λ is first multiplied by a gamma variable with mean 1."""
+
+    size: Any = None
+
+    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> tuple[Array, Array]:
+        own, mixing = (copula.log_uniforms(one, (rows, d)) for one in jax.random.split(key))
+        return own, jnp.ones_like(own) if self.size is None else gamma_quantile(self.size, mixing) / self.size
+
+    def draw(self, noise: tuple[Array, Array], mean: Array, copula: Draws) -> Array:
+        mean = mean * noise[1]
+        return jnp.where(mean < _LARGEST_WHOLE, poisson_quantile(mean, noise[0]), jnp.nan)
+
+
 class Products(NamedTuple):
     """The mean times an innovation with mean 1: exponential, gamma or Weibull."""
 
@@ -120,4 +159,4 @@ class Indicators(NamedTuple):
         return jnp.where(totals[-1] <= 1, indicators, jnp.nan).ravel()
 
 
-Sampler = Counts | Products | Sums | Indicators
+Sampler = Counts | Quantiles | Products | Sums | Indicators

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.storage import codec
+from mwlse_jax.storage.registry import CLASSES
 
 FORMAT = 2
 Class = TypeVar("Class", bound=type)
@@ -16,7 +17,7 @@ Class = TypeVar("Class", bound=type)
 
 def stored(cls: Class) -> Class:
     """Pickle this class by its bare name and its fields' names. Both are then part of the format."""
-    codec.CLASSES[cls.__name__] = cls
+    CLASSES[cls.__name__] = cls
     copyreg.pickle(cls, _reduced)
     return cls
 

@@ -4,25 +4,31 @@ A tuple is always a tagged value: (kind, contents...). What the codec does not k
 is left to pickle.
 """
 
+import sys
 from dataclasses import fields, is_dataclass
 from enum import Enum
-from typing import Any, TypeAlias
-
-import jax
-import numpy as np
+from types import ModuleType
+from typing import Any, TypeAlias, cast
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.storage import pandas_parts
+from mwlse_jax.storage.registry import CLASSES, stored_class
 
 Plain: TypeAlias = object
-CLASSES: dict[str, Any] = {}
+
+
+def _pandas_parts() -> ModuleType:
+    from mwlse_jax.storage import pandas_parts  # noqa: PLC0415 (importing the package must not import pandas)
+
+    return pandas_parts
 
 
 def encode(value: object) -> Plain:
+    import numpy as np  # noqa: PLC0415 (nor NumPy)
+
     name = type(value).__name__
     if CLASSES.get(name) is type(value):
         return "object", name, encode(_state(value))
-    if (parts := pandas_parts.taken_apart(value)) is not None:
+    if "pandas" in sys.modules and (parts := _pandas_parts().taken_apart(value)) is not None:
         return "pandas", parts[0], encode(parts[1])
     if type(value) is dict:
         return "dict", [encode(key) for key in value], [encode(part) for part in value.values()]
@@ -33,7 +39,7 @@ def encode(value: object) -> Plain:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return "objects", list(value.shape), encode(list(value.ravel()))
     # JAX would round float64 arrays when it unpickles them without x64.
-    return np.asarray(value) if isinstance(value, jax.Array) else value
+    return np.asarray(value) if "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array) else value
 
 
 def _state(value: Any) -> dict[str, object]:
@@ -47,13 +53,15 @@ def _state(value: Any) -> dict[str, object]:
 
 
 def decode(plain: Plain) -> Any:
+    import numpy as np  # noqa: PLC0415
+
     match plain:
         case list():
             return [decode(part) for part in plain]
         case ("object", str(name), state):
             return _built(name, decode(state))
         case ("pandas", str(kind), parts):
-            return pandas_parts.put_together(kind, decode(parts))
+            return _pandas_parts().put_together(kind, decode(parts))
         case ("dict", keys, parts):
             return dict(zip(decode(keys), decode(parts), strict=True))
         case ("tuple", parts):
@@ -67,13 +75,12 @@ def decode(plain: Plain) -> Any:
 
 def _built(name: str, state: dict[str, object]) -> object:
     """A field that was added since the value was stored takes its default."""
-    if name not in CLASSES:
+    if (cls := stored_class(name)) is None:
         raise InputError(f"This pickle holds a {name}, which this release lacks. Upgrade mwlse-jax to open it.")
-    cls = CLASSES[name]
     if hasattr(cls, "from_stored"):
         return cls.from_stored(state)
     if not is_dataclass(cls):
         return cls(**state)
-    value = object.__new__(CLASSES[name])
+    value = cast(Any, object).__new__(cls)
     vars(value).update(state)
     return value

@@ -5,7 +5,8 @@ from types import ModuleType
 from typing import Any
 
 from mwlse_jax.base import errors
-from mwlse_jax.storage import codec, require_known
+from mwlse_jax.storage import require_known
+from mwlse_jax.storage.registry import stored_class
 
 # The modules that those pickles name and that are gone. The others still hold, or import, their classes.
 _FORMER_MODULES = (
@@ -22,7 +23,7 @@ _FORMER_MODULES = (
 
 class _FormerModule(ModuleType):
     def __getattr__(self, name: str) -> type:
-        found = codec.CLASSES.get(name) or getattr(errors, name, None)
+        found = getattr(errors, name, None) or (name[0].isupper() and stored_class(name))
         if not isinstance(found, type):
             raise AttributeError(name)
         return found

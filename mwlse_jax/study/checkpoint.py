@@ -17,18 +17,23 @@ from mwlse_jax.base.errors import InputError, listing, warn
 FORMAT = 1
 _FIELDS = ("params", "bse", "status")
 _COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
+_MEASURED = ("statistics", "tests", "warned")  # if the study has statistics
+_RECHECKED = 8  # replications
 Chunk = dict[str, np.ndarray]
 
 
 class Checkpoint:
     """`design` holds, as JSON values, everything that the results depend on.
 
-    A function cannot be compared by its text, so with `has_functions` some stored replications are
-    computed again and must come out the same.
+    `functions` says what the user's functions compute, and must be what a chunk recorded. Where that cannot settle
+    it, some stored replications are computed again and must come out the same: with `recheck`, for functions that
+    cannot be traced, and for a chunk without that record, which may have come from another random stream.
     """
 
-    def __init__(self, directory: str | os.PathLike[str], design: dict[str, Any], *, has_functions: bool) -> None:
-        self.directory, self.has_functions = Path(directory), has_functions
+    def __init__(
+        self, directory: str | os.PathLike[str], design: dict[str, Any], *, functions: str, recheck: bool
+    ) -> None:
+        self.directory, self.functions, self.recheck = Path(directory), functions, recheck
         self.design = json.loads(json.dumps(design))
         self.digest = hashlib.sha256(json.dumps(self.design, sort_keys=True).encode()).hexdigest()
         try:
@@ -48,7 +53,7 @@ class Checkpoint:
             version, design = int(stored["format"]), dict(stored["design"])
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             # Without a readable manifest, the chunks themselves say whose folder this is.
-            owners = {str(chunk["design"]) for chunk in map(_read, self._files()) if chunk}
+            owners = {str(chunk["design"]) for chunk in map(_read, self._files()) if chunk and "design" in chunk}
             if owners - {self.digest} or (manifest.exists() and not owners):
                 raise self._refusal("has no readable design.json and no results of this design") from None
             with written_atomically(manifest) as partial:
@@ -63,36 +68,57 @@ class Checkpoint:
         return sorted(self.directory.glob("chunk-*.npz"))
 
     def load(self, recompute: Callable[[np.ndarray], Chunk]) -> Iterator[tuple[np.ndarray, Chunk]]:
-        unverified, damaged = self.has_functions, []
+        verified, damaged = set(), []
         for path in self._files():
             chunk = _read(path)
             if chunk is None:
                 damaged.append(path)
                 continue
+            if chunk["format"] > FORMAT:
+                raise self._refusal(f"holds {path.name} in format {chunk['format']}, which needs a newer mwlse-jax")
             if str(chunk["design"]) != self.digest:
                 raise self._refusal(f"holds {path.name}, which belongs to another design")
-            if unverified:
-                self._verify(chunk, recompute(chunk["replications"][:8]))
-                unverified = False
-            yield chunk["replications"], {name: chunk[name] for name in (*_FIELDS, *_COUNTS)}
+            if (recorded := str(chunk.get("functions", ""))) not in verified:
+                self._verify(chunk, recorded, recompute)
+                verified.add(recorded)
+            yield (
+                chunk["replications"],
+                {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_MEASURED) if name in chunk},
+            )
         if damaged:
             warn(f"The checkpoint's {listing([path.name for path in damaged])} could not be read and will be redone.")
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
 
-    def _verify(self, stored: Chunk, fresh: Chunk) -> None:
-        before, status = (stored[name][: len(fresh["params"])] for name in ("params", "status"))
-        same = np.abs(before - fresh["params"]) <= 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(
-            before
-        )
-        if not same[(status == 0) & (fresh["status"] == 0)].all():
+    def _verify(self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]) -> None:
+        same_jax = recorded.split()[:1] == self.functions.split()[:1]
+        if same_jax and recorded != self.functions:
             raise self._refusal("belongs to another design: one of its functions now gives other results")
+        if (self.recheck or not same_jax) and not _agree(stored, recompute(stored["replications"][:_RECHECKED])):
+            raise self._refusal(
+                "belongs to another design: its functions, or JAX's random stream, now give other results"
+            )
 
     def save(self, numbers: np.ndarray, chunk: Chunk) -> None:
         path = self.directory / f"chunk-{numbers[0]:09d}-{numbers[-1]:09d}.npz"
-        arrays: dict[str, Any] = {"format": FORMAT, "design": self.digest, "replications": numbers, **chunk}
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "design": self.digest,
+            "functions": self.functions,
+            "replications": numbers,
+            **chunk,
+        }
         with written_atomically(path) as partial, partial.open("wb") as file:
             np.savez(file, **arrays)
+
+
+def _agree(stored: Chunk, fresh: Chunk) -> bool:
+    """Failures must be the same failures, and the rest the same up to the solver's tolerance."""
+    before = {name: stored[name][: len(fresh["params"])] for name in fresh}
+    slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
+    close = (np.abs(before["params"] - fresh["params"]) <= slack)[fresh["status"] == 0].all()
+    measured = "statistics" not in fresh or np.allclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True)
+    return bool(np.array_equal(before["status"], fresh["status"]) and close and measured)
 
 
 def _read(path: Path) -> Chunk | None:
@@ -103,7 +129,9 @@ def _read(path: Path) -> Chunk | None:
                 return None
             file.seek(0)
             with np.load(file, allow_pickle=False) as arrays:
+                if arrays["format"] > FORMAT:
+                    return {"format": arrays["format"]}  # its other arrays may be unlike ours
                 counts = {name: arrays.get(name, np.zeros(arrays["status"].shape, bool)) for name in _COUNTS}
-                return counts | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+                return counts | dict(arrays) | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
         return None

@@ -52,8 +52,10 @@ def _plain(value: object) -> Any:
     return str(value) if isinstance(value, float) and np.isinf(value) else _numbers(np.asarray(value, float))
 
 
-def describe(model: Model, shape: Shape, process: Process, settings: Mapping[str, Options]) -> dict[str, Any]:
-    parts = {
+def describe(
+    model: Model, shape: Shape, process: Process, settings: Mapping[str, Options], **optional: object
+) -> dict[str, Any]:
+    parts: dict[str, object] = {
         "model": model,
         "coefs": process.theta,
         "copula": process.copula,
@@ -62,9 +64,6 @@ def describe(model: Model, shape: Shape, process: Process, settings: Mapping[str
         "exposure": process.exposure,
         "estimators": [[name, options] for name, options in settings.items()],
     }
+    parts |= {name: part for name, part in optional.items() if part}
     sizes = {"series": shape.recursion.d, "nobs": shape.nobs, "burn": shape.burn, "seed": int(process.seed)}
     return sizes | {name: _plain(part) for name, part in parts.items()}
-
-
-def has_functions(description: dict[str, Any]) -> bool:
-    return _FUNCTION in json.dumps(description)

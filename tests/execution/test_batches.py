@@ -20,7 +20,7 @@ MODEL, COPULA = mw.INGARCH(), mw.GaussianCopula(0.7)
 
 
 def compilations():
-    return compilation._executable.cache_info().misses
+    return compilation.PROGRAMS.made
 
 
 @pytest.mark.parametrize("estimator", ["qmle", "lse", "mwlse"])

@@ -23,12 +23,12 @@ MODEL, COEFS = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 *
 ON_DEVICES = """
 import jax, numpy as np, mwlse_jax as mw
 from mwlse_jax.backend import compilation
-settings, used, compile_for = dict(jax.config.values), set(), compilation._executable
+settings, used, compile_for = dict(jax.config.values), set(), compilation.compile_program
 def spy(*key):
     executable = compile_for(*key)
     used.update(*(sharding.device_set for sharding in jax.tree.leaves(executable.output_shardings)))
     return executable
-compilation._executable = spy
+compilation.compile_program = spy
 model, coefs = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 * np.eye(2))
 study = mw.monte_carlo(model, coefs, 64, replications=40, chunk_size=7)
 assert len(used) == 2, used

@@ -8,6 +8,7 @@ import io
 import re
 import unicodedata
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from typing import Any
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.limits import require_room
 
 Cell = str | float  # a float is a number that the file stored as one
 _BOMS = (
@@ -28,6 +30,9 @@ _BOMS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SNIFFED_LINES = 200
+_PLAIN_BYTES, _CAREFUL_BYTES = 5, 30  # of memory for a byte of the file
+_PIECE_BYTES = 1 << 26
+_SMALLER = "Keep only the columns and rows that you need."
 
 
 @dataclass
@@ -37,15 +42,41 @@ class Grid:
     has_header: bool = False  # known for sure
 
 
-def read_grid(path: Path, *, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> Grid:
+def read_content(path: Path) -> bytes:
     try:
+        require_room(f"Reading {path.name}", _PLAIN_BYTES * path.stat().st_size, _SMALLER)
         content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError) as error:
+        return _unzipped(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def _unzipped(content: bytes) -> bytes:
+    unzipped = io.BytesIO()
+    with gzip.open(io.BytesIO(content)) as stream:
+        while piece := stream.read(_PIECE_BYTES):
+            unzipped.write(piece)
+            require_room("Reading the unzipped file", _PLAIN_BYTES * unzipped.tell(), _SMALLER)
+    return unzipped.getvalue()
+
+
+def read_grid(
+    path: Path,
+    content: bytes,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> Grid:
+    require_room(
+        f"Reading {path.name} cell by cell",
+        _CAREFUL_BYTES * len(content),
+        "A UTF-8 CSV file with one header line, rows of equal length and no title, blank line, comment or footer "
+        "needs a sixth of that.",
+    )
     is_parquet = content.startswith(b"PAR1")
     if not is_parquet and not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _from_text(_decoded(content, encoding), delimiter)
+        return from_text(_decoded(content, encoding), delimiter)
     try:
         return _from_parquet(content) if is_parquet else _from_workbook(content, sheet)
     except InputError:
@@ -61,7 +92,7 @@ def read_grid(path: Path, *, sheet: str | int | None, encoding: str | None, deli
         ) from error
 
 
-def _cell(value: Any) -> Cell:
+def as_cell(value: Any) -> Cell:
     if isinstance(value, str):
         text = value.strip()
         return (
@@ -77,7 +108,7 @@ def _cell(value: Any) -> Cell:
 
 
 def _row(values: Iterable[object]) -> list[Cell]:
-    cells = [_cell(value) for value in values]
+    cells = [as_cell(value) for value in values]
     while cells and cells[-1] == "":
         cells.pop()
     return cells
@@ -139,7 +170,7 @@ def _sniffed(lines: list[str]) -> str:
     return "\t"
 
 
-def _from_text(text: str, delimiter: str | None) -> Grid:
+def from_text(text: str, delimiter: str | None) -> Grid:
     text = text.rstrip("\x00")
     if "\x00" in text:
         raise InputError("The file is not a table in CSV, TSV, Excel or Parquet form.")

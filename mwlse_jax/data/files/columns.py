@@ -60,14 +60,16 @@ def _with_time_down(table: Table) -> Table:
     return Table(columns, [table.lines[0] - 1] * len(timed), set(), [], table.notes, False)
 
 
-def typed(table: Table, request: Request, decimal: str | None, delimiter: str | None) -> Source:
+def typed(
+    table: Table, request: Request, decimal: str | None, delimiter: str | None, kinds: dict[str, str] | None = None
+) -> Source:
     _without_flags(table)
     table = _with_time_down(table) if table.across else table
     columns = {
         name: _marked_missing(cells, request.na_values) if request.na_values else cells
         for name, cells in table.columns.items()
     }
-    kinds = {name: _kind(name, cells) for name, cells in columns.items()}
+    kinds = kinds or {name: _kind(name, cells) for name, cells in columns.items()}
     if request.empty is not None:
         kinds = {name: "number" if kind == "empty" and not any(columns[name]) else kind for name, kind in kinds.items()}
     asked = {*(request.columns or ()), *request.also}

@@ -96,5 +96,14 @@ def parse_column(name: str, cells: Sequence[Cell], place: Callable[[int], str], 
     if None in values:
         row = values.index(None)
         raise not_a_number(name, cells[row], place(row))
-    numbers = np.array(values, float)
-    return numbers.astype(np.int64) if (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all() else numbers
+    return whole_as_integers(np.array(values, float))
+
+
+def whole_as_integers(numbers: np.ndarray) -> np.ndarray:
+    if numbers.dtype.kind == "i":
+        return numbers
+    return (
+        numbers.astype(np.int64)
+        if (np.abs(numbers) < 2**53).all() and (numbers == np.floor(numbers)).all()
+        else numbers
+    )

@@ -8,8 +8,9 @@ from pathlib import Path
 import pandas as pd
 
 from mwlse_jax.base.errors import require_choice, require_count
-from mwlse_jax.data.files.cells import read_grid
+from mwlse_jax.data.files.cells import read_content, read_grid
 from mwlse_jax.data.files.columns import typed
+from mwlse_jax.data.files.plain import plain_source
 from mwlse_jax.data.files.structure import find_table
 from mwlse_jax.data.reshaping.arranging import arrange
 from mwlse_jax.data.reshaping.source import Request, Source
@@ -34,9 +35,12 @@ class Dialect:
 
 
 def read_source(path: str | os.PathLike[str], request: Request, dialect: Dialect) -> Source:
-    grid = read_grid(
-        Path(path).expanduser(), sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter
-    )
+    path = Path(path).expanduser()
+    content = read_content(path)
+    usual = dialect.header_rows in (None, 1) and (dialect.encoding or "utf-8").lower() in ("utf-8", "utf8", "utf-8-sig")
+    if usual and (source := plain_source(content, request, dialect.delimiter, dialect.decimal)):
+        return source
+    grid = read_grid(path, content, sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter)
     return typed(find_table(grid, dialect.header_rows), request, dialect.decimal, grid.delimiter)
 
 

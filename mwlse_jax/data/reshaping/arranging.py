@@ -10,7 +10,7 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.reshaping import events, long
 from mwlse_jax.data.reshaping.clock import Clock, clocks_of, counters_in
-from mwlse_jax.data.reshaping.order import in_given_order, in_time_order
+from mwlse_jax.data.reshaping.order import check_span, in_given_order, in_time_order
 from mwlse_jax.data.reshaping.source import Request, Source
 from mwlse_jax.data.reshaping.totals import increments
 from mwlse_jax.data.times.calendar import is_calendar
@@ -136,6 +136,8 @@ def _from_long(source: Source, layout: Layout, request: Request, notes: list[str
             "one with time (--time)."
         )
 
+    if request.periods != "ignore":
+        check_span(times, source.place)
     long.check_spellings(source, times, codes, names)
 
     def wide(name: str, empty: float | None) -> pd.DataFrame:
@@ -159,6 +161,7 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
             "An event log gives no covariates, and its durations are one series. Leave out the other columns."
         )
     times = _times(layout.clock)
+    check_span(times, source.place)
     if request.count is None:
         return events.durations(times, notes)
     codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])

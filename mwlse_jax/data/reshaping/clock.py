@@ -58,7 +58,7 @@ def _as_text(cell: object) -> str:
 
 def _from_dates(source: Source, name: str, dating: Dating) -> Clock:
     column, used = source.frame[name], [name]
-    if not isinstance(column.dropna().iloc[0], str | float | int):
+    if column.dtype.kind == "M" or not isinstance(column.dropna().iloc[0], str | float | int):
         index = pd.Index(column)
         index = (
             index

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.limits import MOST_COUNTED_PERIODS
 from mwlse_jax.data.times.calendar import is_calendar
 
 _PERIODS = {"MS": "M", "ME": "M", "QS": "Q", "QE": "Q", "YS": "Y", "YE": "Y", "A": "Y", "H": "h", "d": "D", "w": "W"}
@@ -28,6 +29,13 @@ def _period_starts(dates: pd.DatetimeIndex, period: str) -> tuple[pd.DatetimeInd
     # Days follow the clock on the wall; shorter periods must not skip or repeat an hour.
     zone = None if period.endswith("D") else dates.tz
     starts = (dates.tz_localize(None) if zone is None else dates.tz_convert("UTC")).floor(period)
+    if (
+        count := (starts.max() - starts.min()) / pd.Timedelta(pd.tseries.frequencies.to_offset(period).nanos)
+    ) > MOST_COUNTED_PERIODS:
+        raise InputError(
+            f"The events span {count:,.0f} periods of {period}, and at most {MOST_COUNTED_PERIODS:,} are taken. "
+            "Count by a longer one."
+        )
     every = pd.date_range(starts.min(), starts.max(), freq=period)
     return (starts, every) if zone is None else (starts.tz_convert(zone), every.tz_convert(zone))
 
@@ -37,6 +45,8 @@ def counted(times: pd.Index, sizes: pd.Series, codes: np.ndarray, names: Sequenc
     dates = _dates(times, "count")
     try:
         starts, every = _period_starts(dates, _PERIODS.get(period, period))
+    except InputError:
+        raise
     except (ValueError, TypeError) as error:
         raise InputError(
             f'count={period!r} is no period. Use "D", "W", "M", "Q", "Y", "h" or a number of minutes, as in "15min".'

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.limits import require_room
 from mwlse_jax.data.reshaping.source import Source
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
@@ -88,15 +89,15 @@ def stacked_keys(source: Source, taken: Collection[str]) -> str | None:
 def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's series, and the series' names: their keys, joined by spaces."""
     codes = _codes(source, keys)
-    first = np.unique(codes, return_index=True)[1]
+    first = pd.Series(codes).drop_duplicates().sort_values().index.to_numpy()
     parts = pd.DataFrame({name: source.keys(name).iloc[first].to_numpy(object) for name in keys})
     for row, column in np.argwhere(parts.isna().all(axis=1).to_numpy()[:, None])[:1]:
         raise InputError(
             f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, or drop the row."
         )
     words = [
-        [f"{part:.15g}" if isinstance(part, float) else str(part) for part in row.dropna()]
-        for _, row in parts.iterrows()
+        [f"{part:.15g}" if isinstance(part, float) else str(part) for part in row if not pd.isna(part)]
+        for row in parts.to_numpy(object)
     ]
     names = [" ".join(row) for row in words]
     return codes, names if len(set(names)) == len(names) else [" / ".join(row) for row in words]
@@ -130,16 +131,27 @@ def pivoted(
     source: Source, values: pd.Series, times: pd.Index, codes: np.ndarray, names: Sequence[str], empty: float | None
 ) -> pd.DataFrame:
     """A cell that has no row is NaN, or `empty`."""
-    cells = pd.MultiIndex.from_arrays([times, codes])
-    for row in np.flatnonzero(cells.duplicated())[:1]:
-        first = int(((times == times[row]) & (codes == codes[row])).argmax())
+    moments, index = times.factorize(sort=True)
+    require_room(
+        f"A table of {len(names):,} series and {len(index):,} times",
+        32.0 * len(names) * len(index),
+        "Check by and time (--by, --time).",
+    )
+    rows = np.full((len(index), len(names)), -1)
+    rows[moments, codes] = np.arange(len(codes))
+    if np.count_nonzero(rows >= 0) < len(codes):
+        row = int(pd.Index(moments * len(names) + codes).duplicated().argmax())
+        first = int(((moments == moments[row]) & (codes == codes[row])).argmax())
         raise InputError(
             f"Series '{names[codes[row]]}' has the period {row_label(times[row])} twice: on {source.place(first)} "
-            f"and {source.place(row)}. "
-            "Keep one, or add the column that tells them apart to by (--by)."
+            f"and {source.place(row)}. Keep one, or add the column that tells them apart to by (--by)."
         )
-    wide = values.set_axis(cells).unstack(fill_value=empty).sort_index()
-    return wide.set_axis(list(names), axis=1).rename_axis(times.name)
+    cells = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    wide = {
+        code: pd.api.extensions.take(cells, own, allow_fill=True, fill_value=np.nan if empty is None else empty)
+        for code, own in enumerate(rows.T)
+    }
+    return pd.DataFrame(wide, index.rename(times.name)).set_axis(list(names), axis=1)
 
 
 def order_within(codes: np.ndarray) -> pd.Index:

@@ -7,11 +7,30 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.reshaping.source import Source
-from mwlse_jax.data.times.calendar import first_skip, row_label
+from mwlse_jax.data.times.calendar import first_skip, is_calendar, row_label
 from mwlse_jax.data.times.counters import is_year, unit_of
 from mwlse_jax.data.times.extending import with_skipped_periods
 
+_FAR, _STRAYS, _FEWEST_STEPS = 3, 3, 4  # a gap this many times the span of all other times, with so few beyond it
 REVERSED = "The newest row comes first, so the rows are reversed."
+
+
+def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
+    """A mistyped year or row number lies far from all others, and filling the periods between would bury the data."""
+    distinct = times.unique().sort_values()
+    numbers = np.asarray(distinct.asi8 if is_calendar(distinct) else distinct, float)
+    steps = np.diff(numbers)
+    if len(steps) < _FEWEST_STEPS:
+        return
+    widest = int(steps.argmax())
+    far = distinct[: widest + 1] if widest < len(steps) / 2 else distinct[widest + 1 :]
+    if steps[widest] > _FAR * (steps.sum() - steps[widest]) and len(far) <= max(_STRAYS, len(distinct) / 100):
+        row = int(times.isin(far).argmax())
+        raise InputError(
+            f"In '{times.name}', {row_label(times[row])} on {place(row)} lies far from the other times, which run "
+            f"from {row_label(distinct.difference(far)[0])} to {row_label(distinct.difference(far)[-1])}. Correct "
+            "it, or drop the row."
+        )
 
 
 def in_time_order(
@@ -34,6 +53,7 @@ def in_time_order(
     skip = first_skip(frame.index)
     if skip is None or periods == "ignore":
         return frame
+    check_span(index, place)
     if periods == "check":
         raise InputError(
             f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "

@@ -47,14 +47,14 @@ def spacing_of(index: pd.Index) -> tuple[str, np.ndarray] | None:
         return None
     local = wall_clock(index)
     typical = (local[1:] - local[:-1]).median()
+    if typical < _DAY:
+        return "second", (index[1:] - index[:-1]).total_seconds().to_numpy()
     months = np.diff(local.year * 12 + local.month)
     if typical >= 28 * _DAY and (months > 0).all() and typical != 28 * _DAY:
         return "month", months
     if (days_used := days_of_the_month(local)) is not None:
         turns = (local.year * 12 + local.month) * len(days_used) + np.searchsorted(days_used, month_days(local))
         return "part of a month", np.diff(turns)
-    if typical < _DAY:
-        return "second", (index[1:] - index[:-1]).total_seconds().to_numpy()
     days = (local.normalize()[1:] - local.normalize()[:-1]).days.to_numpy()
     if typical <= 3 * _DAY and np.mean(days == 1) > 0.5 and local.day_of_week.nunique() < 7 and len(index) >= 5:
         return "business day", days
@@ -72,6 +72,8 @@ def skips_in(index: pd.Index) -> np.ndarray:
     if unit == "business day":
         skips = steps > _LONGEST_CLOSURE.days
     elif unit == "second":
+        if not (steps > usual).any():
+            return np.zeros(0, int)
         # Intraday data stop overnight.
         same_day = np.diff(wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0)
         skips = (steps > usual) & same_day & (np.mean(steps == usual) >= REGULAR_SHARE)

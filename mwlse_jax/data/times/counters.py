@@ -20,6 +20,7 @@ _UNITS = {
     "date": "date ds datum fecha datetime timestamp yearmonth yearweek",
     "row": "t time period index idx id row obs no nr n step unnamed",
 }
+_TELLING_ROWS = 20_000
 _FILLER = {
     "iso",
     "epi",
@@ -95,6 +96,10 @@ def is_compact_date(values: np.ndarray) -> bool:
     return bool(in_weeks or all(readings(f"{value:.0f}") for value in values[:200]))
 
 
+def _advances_like_time(values: np.ndarray) -> bool:
+    return _is_clock(values) or is_year(values) or _is_cycle(values) or is_compact_date(values)
+
+
 def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
     """Whether a numeric column is a year, a week or row number, or the like."""
     unit, values = "row" if unnamed else unit_of(name), values[~np.isnan(values)]
@@ -104,7 +109,9 @@ def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
         return False
     if unit == "row" and not unnamed and ((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()):
         return True
-    return _is_clock(values) or is_year(values) or _is_cycle(values) or is_compact_date(values)
+    # Either end of a long column tells soon that it is none of these.
+    ends = (values[:_TELLING_ROWS], values[-_TELLING_ROWS:])
+    return any(map(_advances_like_time, ends)) and _advances_like_time(values)
 
 
 def repeats_evenly(values: np.ndarray) -> bool:
@@ -116,8 +123,8 @@ def repeats_evenly(values: np.ndarray) -> bool:
 
 def surely_counts_time(name: str, values: np.ndarray) -> bool:
     """For a table that the user means to fit as it is: the name and the values must both say so."""
-    unit, values = unit_of(name), values[~np.isnan(values)]
-    if unit in (None, "other") or len(values) < 4:
+    unit = unit_of(name)
+    if unit in (None, "other") or len(values := values[~np.isnan(values)]) < 4:
         return False
     distinct = np.unique(values)
     if unit == "year":

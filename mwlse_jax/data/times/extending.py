@@ -5,11 +5,14 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.limits import MOST_FILLED_ROWS
 from mwlse_jax.data.times.calendar import (
     REGULAR_SHARE,
     commonest,
     days_of_the_month,
     month_days,
+    row_label,
     skips_in,
     spacing_of,
     wall_clock,
@@ -35,6 +38,13 @@ def with_skipped_periods(index: pd.Index) -> pd.Index:
     assert spacing is not None
     (unit, steps), added = spacing, []
     usual = commonest(steps)
+    if (rows := (steps[skips_in(index)] / usual).sum()) > max(MOST_FILLED_ROWS, len(index)):
+        widest = int(steps.argmax())
+        raise InputError(
+            f"Filling the skipped periods would add {rows:,.0f} rows, most of them between "
+            f"{row_label(index[widest])} and {row_label(index[widest + 1])}. Check those times, or pass "
+            "periods='ignore' (--periods)."
+        )
     for row in skips_in(index):
         later = _after(index, index[row - 1], unit, usual, round(steps[row - 1] / usual) - 1)
         added.append(later[later < index[row]])

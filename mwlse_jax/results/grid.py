@@ -1,0 +1,135 @@
+"""The result of a grid of studies."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import pandas as pd
+
+from mwlse_jax.base.errors import require_choice
+from mwlse_jax.reporting import plots
+from mwlse_jax.reporting.batch_notes import study_failures, study_legend
+from mwlse_jax.reporting.report import Summarized, Summary, grouped_latex
+from mwlse_jax.results.study import Study
+from mwlse_jax.storage import stored
+
+_WITH_ERRORS = {"MSE": "MSE se", "coverage": "coverage se", "efficiency": "se"}
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyGrid(Summarized):
+    """What `study_grid` returns.
+
+    Attributes:
+        studies: each point's study, by its labels on the `axes`.
+        axes: the names of what varies.
+    """
+
+    studies: dict[tuple[Hashable, ...], Study]
+    axes: tuple[str, ...]
+
+    def _stacked(self, table_of: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat({key: table_of(study) for key, study in self.studies.items()}, names=list(self.axes))
+
+    def overview(self) -> pd.DataFrame:
+        """`Study.overview` of every point: a row for each point and estimator."""
+        return self._stacked(Study.overview)
+
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """`Study.table` of every point, at this `level`: a row for each point, estimator and parameter."""
+        return self._stacked(partial(Study.table, level=level))
+
+    def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """`Study.statistics_table` of every point, at this `alpha`."""
+        return self._stacked(partial(Study.statistics_table, alpha=alpha))
+
+    def notes(self) -> tuple[list[str], list[str]]:
+        """The failures and the other concerns, each with its point."""
+
+        def located(notes_of: Callable[[Study], list[str]]) -> list[str]:
+            places = {
+                key: ", ".join(f"{axis} = {label}" for axis, label in zip(self.axes, key, strict=True))
+                for key in self.studies
+            }
+            return [f"{places[key]}: {note}" for key, study in self.studies.items() for note in notes_of(study)]
+
+        return located(lambda study: study_failures(study.status)), located(lambda study: study.concerns)
+
+    def summary(self) -> Summary:
+        """The overview, the statistics if there are any, and the notes."""
+        first, *others = self.studies.values()
+        facts = {
+            name: text
+            for name, text in first.description.items()
+            if all(other.description.get(name) == text for other in others)
+        }
+        tables = {"Results": self.overview()} | (
+            {} if first.statistics is None else {"Statistics": self.statistics_table()}
+        )
+        notes = [study_legend(first.estimators[0]), "Failed replications are left out.", *self.notes()[0]]
+        return Summary("Monte Carlo study", facts | {"Replications": str(first.replications)}, tables, notes)
+
+    def as_latex(self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3) -> str:
+        """A booktabs tabular with a row a point, and each estimator's figures with their Monte Carlo errors in
+        brackets.
+
+        Args:
+            figures: any of "efficiency", "coverage" and "MSE".
+            digits: after the decimal point.
+        """
+        overview, columns = self.overview(), {}
+        for figure in [figures] if isinstance(figures, str) else figures:
+            require_choice("figures", figure, _WITH_ERRORS)
+            for estimator in overview.index.unique("estimator")[int(figure == "efficiency") :]:
+                own = overview.xs(estimator, level="estimator")
+                columns[figure, estimator] = [
+                    f"{value:.{digits}f} ({error:.{digits}f})"
+                    for value, error in zip(own[figure], own[_WITH_ERRORS[figure]], strict=True)
+                ]
+        return grouped_latex(pd.DataFrame(columns, pd.MultiIndex.from_tuples(self.studies, names=self.axes)))
+
+    def plot(self, *, x: str | None = None, figure: str = "efficiency") -> plots.Figure:
+        """Curves with 95% Monte Carlo bands, one for each estimator and each combination of the other axes.
+
+        Args:
+            x: the axis to run along; by default the last that varies and has numbers for labels.
+            figure: "efficiency", "coverage", "MSE", or the name of one of the study's statistics.
+        """
+        first = next(iter(self.studies.values()))
+        require_choice("figure", figure, [*_WITH_ERRORS, *next(iter((first.statistics or {"": ()}).values()))])
+        if figure in _WITH_ERRORS:
+            table, label, usual = (
+                self.overview()[[figure, _WITH_ERRORS[figure]]],
+                figure,
+                {"efficiency": 1, "coverage": 0.95}.get(figure),
+            )
+        else:
+            kind = "rejection" if figure in first.tests else "mean"
+            table, label, usual = (
+                self.statistics_table().xs(figure, level="statistic")[[kind, f"{kind} se"]],
+                f"{figure}: {kind}",
+                None,
+            )
+        if figure == "efficiency" and len(first.estimators) > 1:
+            table = table.drop(first.estimators[0], level="estimator")
+            label = (
+                f"MSE({first.estimators[0]}) / "
+                f"MSE({first.estimators[1] if len(first.estimators) == 2 else 'estimator'})"
+            )
+        varying = [name for name in table.index.names if len(table.index.unique(name)) > 1]
+        numeric = [name for name in varying if table.index.unique(name).dtype.kind in "iuf"]
+        x = x or (numeric or [name for name in varying if name != "estimator"] or self.axes)[-1]
+        require_choice("x", x, self.axes)
+        rows, others = (
+            table.set_axis(["value", "se"], axis=1).reset_index(),
+            [name for name in varying if name != x] or ["estimator"],
+        )
+        curves = {
+            ", ".join(
+                str(part) if isinstance(part, str) else f"{name} = {part}"
+                for name, part in zip(others, key, strict=True)
+            ): curve.set_index(x)
+            for key, curve in rows.groupby(others, sort=False)
+        }
+        return plots.curves_with_bands(curves, {"rho": "copula parameter"}.get(x, x), label, usual)
