@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.estimation.floor import Floor
@@ -63,7 +64,7 @@ class Loss:
         return 0.5 * jnp.vdot(residuals, self.weights.apply(residuals))
 
     def _misfit(self, predictors: Cells) -> Scalar:
-        return lax.cond(self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample))
+        return lanes.cond(self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample))
 
     def _value(self, theta: Theta, predictors: Cells) -> Scalar:
         return self._misfit(predictors) + (0 if self.floor is None else self.floor.value(theta, predictors))
@@ -88,7 +89,7 @@ class Loss:
             return with_slope(lambda values: self.recursion.mean(values, self.sample), at)
 
         (mean, slope), (_, bend) = jax.jvp(link, (predictors,), (jnp.ones_like(predictors),))
-        score, second = lax.cond(
+        score, second = lanes.cond(
             self.quasi,
             lambda: with_slope(self._quasi_score, mean),
             lambda: (self.weights.apply(mean - self.sample.y), jnp.zeros_like(mean)),

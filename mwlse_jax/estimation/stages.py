@@ -1,12 +1,13 @@
 """The one estimation path: a loop over stages around a single solver."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Cells, Scalar
@@ -23,7 +24,6 @@ from mwlse_jax.weights import gaps
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.working import Working, dispersion
 
-Tree = TypeVar("Tree")
 # Reweighting has settled when no estimate moves by more than this many standard errors, in units of √tol.
 _SETTLED_CHANGE = 0.1
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
@@ -43,10 +43,6 @@ class _Progress(NamedTuple):
     first: Estimate
     last: Estimate
     more: Scalar  # whether there is a next stage
-
-
-def _pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
@@ -137,12 +133,12 @@ class _Stages:
         result, stand_in = self._fit(state)
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
-        weights, working = lax.cond(
+        weights, working = lanes.cond(
             more & (stage >= 0), self._reweight, lambda _: (state.weights, state.working), result.fitted
         )
         unsettled = controls.must_settle & ~settled & result.converged & (stage > 0)
         last = result._replace(status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status))
-        first = _pick(stage <= 0, result, state.first)
+        first = lanes.pick(stage <= 0, result, state.first)
         onward = _Progress(
             stage + 1, stand_in, state.restrained, weights, working, first, last, more & (working.status == 0)
         )
@@ -150,14 +146,14 @@ class _Stages:
             return onward
         # The first fit to reach the floor starts all stages anew, restrained. Known coefficients are left as they are.
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
-        return _pick(anew, self.begin()._replace(restrained=jnp.array(True)), onward)
+        return lanes.pick(anew, self.begin()._replace(restrained=jnp.array(True)), onward)
 
     def finish(self, state: _Progress) -> Estimate:
         first, last = self._with_hidden_collinearity(state.first, state.last)
         status = jnp.where(last.converged & ~first.converged, jnp.int32(Status.FIRST_STAGE_FAILED), last.status)
         # Without valid weights there is no second stage, and the first must not pass for it.
         refused = state.working.status != 0
-        last = _pick(refused, blank_estimate(self.plan, self.sample), last)
+        last = lanes.pick(refused, blank_estimate(self.plan, self.sample), last)
         status = jnp.where(refused, state.working.status, status)
         # Restraint is reported even if no mean ends below the floor, and only restraint is.
         first, last = (one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained) for one in (first, last))
@@ -207,7 +203,7 @@ class _Stages:
         recursion = self.plan.recursion
         if not (recursion.separable(self.plan.gaps) and recursion.n > 1 and self.first_weights.coupling.ndim == 1):
             return loss
-        return replace(loss, weights=_pick(stage <= 0, loss.balanced(), loss.weights))
+        return replace(loss, weights=lanes.pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
         curvature = jnp.diag(result.information)

@@ -1,20 +1,17 @@
 """The compiled units of work: one fit, a chunk of fits, a chunk of samples."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.backend.lanes import over_lanes
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
 from mwlse_jax.estimation.scoring import Pulses, fit_with_pulses
 from mwlse_jax.estimation.stages import run_stages
 from mwlse_jax.simulation.process import Process, Shape, simulate_path
-
-Lane = TypeVar("Lane")
-Result = TypeVar("Result")
 
 
 class Outcome(NamedTuple):
@@ -48,11 +45,6 @@ def _outcome(estimate: Estimate, tol: Array) -> Outcome:
     return Outcome(**kept, starts_disagree=(estimate.start_gaps > distinct_gap(tol)).any())
 
 
-def _over_lanes(function: Callable[[Lane], Result], lanes: Lane, width: int) -> Result:
-    """`width` lanes at a time under vmap. At width 1 no lane waits for a slower one, and branches are real."""
-    return lax.map(function, lanes, batch_size=width if width > 1 else None)
-
-
 def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Outcomes:
     def one(lane: Inputs) -> Outcomes:
         estimate = run_stages(plan, lane, controls)
@@ -61,11 +53,11 @@ def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Out
         stages = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
         return Outcomes(*stages, working.choice, working.clipped | (working.moved_means > 0))  # type: ignore[call-arg]
 
-    return _over_lanes(one, inputs, width)
+    return over_lanes(one, inputs, width)
 
 
 def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:
-    return _over_lanes(lambda lane: fit_with_pulses(plan, lane, controls), inputs, width)
+    return over_lanes(lambda lane: fit_with_pulses(plan, lane, controls), inputs, width)
 
 
 def simulate_chunk(shape: Shape, width: int, process: Process, replications: Array) -> Array:
@@ -75,4 +67,4 @@ def simulate_chunk(shape: Shape, width: int, process: Process, replications: Arr
         empty = jnp.zeros((shape.nobs, shape.recursion.n), process.theta.dtype)
         return lax.cond(replication < 0, lambda: empty, lambda: simulate_path(shape, process, replication))
 
-    return _over_lanes(one, replications, width)
+    return over_lanes(one, replications, width)

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.backend.settings import on_a_cpu
 from mwlse_jax.backend.small_matrices import as_one_kernel
 from mwlse_jax.recursions.sample import led
 
@@ -27,6 +29,11 @@ class Filter(NamedTuple):
         if not self.lags:
             return inputs if pattern is None else inputs * pattern
         lags, varying = self.lags, self.matrices[0].ndim == 3
+        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
+        if lags == (1,) and elementwise and not on_a_cpu():
+            return by_doubling(
+                self.matrices[0], inputs if pattern is None else inputs * pattern, active, reverse=reverse
+            )
 
         def scan(matrices: tuple[Array, ...], inputs: Array, active: Array, pattern: Array | None) -> Array:
             def step(past: Array, row: tuple[Array, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
@@ -38,9 +45,19 @@ class Filter(NamedTuple):
             rest = jnp.zeros((max(lags), *(inputs.shape[1:] if pattern is None else pattern.shape)), inputs.dtype)
             return lax.scan(step, rest, (inputs, active, matrices if varying else ()), reverse=reverse)[1]
 
-        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
         run = as_one_kernel(scan) if elementwise else scan
         return run(self.matrices, inputs, active.astype(inputs.dtype), pattern)
+
+
+def by_doubling(matrix: Array, inputs: Array, active: Array, *, reverse: bool) -> Array:
+    """A filter of one lag in about 2 log₂ T dependent steps. An accelerator pays for each, and the scan has T."""
+    factors = active.astype(inputs.dtype)[:, None, None] * (matrix[:, None] if matrix.ndim == 1 else matrix)
+    times = jax.vmap(_product)
+
+    def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return times(later[0], earlier[0]), later[1] + times(later[0], earlier[1])
+
+    return lax.associative_scan(joined, (factors, inputs), reverse=reverse)[1]
 
 
 def push(past: Array, newest: Array) -> Array:

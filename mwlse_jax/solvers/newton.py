@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Scalar, Theta
 from mwlse_jax.solvers.jaxopt_names import IterativeSolver, OptStep
@@ -35,6 +36,8 @@ _NEAR_MINIMUM, _AFTER_NEAR = 1e-5, 0.01
 _SHORT_STEP = 30
 # float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop too early.
 _ROUNDING_EPSILONS = 10
+# Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more passes.
+_ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
 
 class NewtonState(NamedTuple):
@@ -95,10 +98,11 @@ class ProjectedNewton(IterativeSolver):
         # The value is known already, so XLA drops its computation.
         at = self.problem.derivatives(params)._replace(value=state.value)
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
-        trial = lax.while_loop(
+        trial = lanes.while_loop(
             lambda last: finite & ~last.accepted & (last.damping < _MOST_DAMPING),
             lambda last: self._attempt(params, at, last.damping),
             Trial(params, at.value, state.error, state.error, state.damping, jnp.array(False)),
+            parts=_ATTEMPT_PARTS,
         )
         status = first_that_holds(
             (~finite & (state.iter_num == 0), Status.NOT_FINITE),
@@ -139,4 +143,6 @@ class ProjectedNewton(IterativeSolver):
     def run(self, init_params: Array) -> OptStep:
         # The inherited loop traces `update` twice, which doubles the compilation.
         first = OptStep(init_params, self.init_state(init_params))
-        return lax.while_loop(lambda step: step.state.status == _RUNNING, lambda step: self.update(*step), first)
+        return lanes.while_loop(
+            lambda step: step.state.status == _RUNNING, lambda step: self.update(*step), first, parts=_ITERATION_PARTS
+        )

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import first_lowest, inner
 from mwlse_jax.recursions.jacobian import Jacobian
 
@@ -53,4 +54,6 @@ class Weights(NamedTuple):
             sums = jacobian.by_row(scale)
             return gram - inner(sums, sums, self.coupling)
 
-        return lax.cond(jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra))
+        return lanes.cond(
+            jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra)
+        )

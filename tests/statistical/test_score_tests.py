@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import mwlse_jax as mw
+from tests.statistical.support import assert_nominal, own_seed, rejections
 from tests.support import COUNTS, DURATIONS, quietly
 
 pytestmark = pytest.mark.slow
@@ -22,26 +22,17 @@ NULLS = {
 }
 COVARIATE = np.random.default_rng(0).random((ROWS, 1))
 TESTS = {
-    "covariate": lambda fit: fit.score_test(COVARIATE).pvalue,
-    "threshold": lambda fit: fit.linearity_test(draws=199).pvalue,
-    "smooth": lambda fit: fit.linearity_test("smooth", draws=199).pvalue,
-    "interventions": lambda fit: fit.detect_interventions(most=1, draws=39, seed=int(1e3 * abs(fit.objective))).pvalue,
+    "covariate": lambda fit: fit.score_test(COVARIATE),
+    "threshold": lambda fit: fit.linearity_test(draws=199),
+    "smooth": lambda fit: fit.linearity_test("smooth", draws=199),
+    "interventions": lambda fit: fit.detect_interventions(most=1, draws=39, seed=own_seed(fit)),
 }
-
-
-def rejections(model, samples, estimator, names):
-    with quietly():
-        fits = (mw.fit(model, y, estimator=estimator) for y in samples)
-        pvalues = pd.DataFrame([{name: TESTS[name](fit) for name in names} for fit in fits])
-    return (pvalues <= 0.05).mean()
 
 
 @pytest.mark.parametrize("name", NULLS)
 def test_size(name):
     model, coefs, how, estimator = NULLS[name]
-    rates = rejections(model, mw.simulate(model, coefs, ROWS, replications=1000, **how), estimator, TESTS)
-    print(f"\n{name}: {rates.to_dict()}")
-    assert rates.between(0.035, 0.065).all()
+    assert_nominal(rejections(name, TESTS, model, coefs, ROWS, estimator=estimator, replications=1000, **how))
 
 
 def bent(theta, mean, y, x):
@@ -65,6 +56,11 @@ def bent(theta, mean, y, x):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_power(label, names, model, coefs, exog):
-    rates = rejections(mw.INGARCH(), mw.simulate(model, coefs, ROWS, exog=exog, replications=100), "qmle", names)
-    print(f"\n{label}: {rates.to_dict()}")
-    assert rates.min() > 0.4
+    with quietly():
+        fits = [
+            mw.fit(mw.INGARCH(), y, estimator="qmle")
+            for y in mw.simulate(model, coefs, ROWS, exog=exog, replications=100)
+        ]
+        rates = {name: float(np.mean([TESTS[name](fit).pvalue <= 0.05 for fit in fits])) for name in names}
+    print(f"\n{label}: {rates}")
+    assert min(rates.values()) > 0.4

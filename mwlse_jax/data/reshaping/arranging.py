@@ -161,9 +161,9 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
             "An event log gives no covariates, and its durations are one series. Leave out the other columns."
         )
     times = _times(layout.clock)
-    check_span(times, source.place)
     if request.count is None:
         return events.durations(times, notes)
+    check_span(times, source.place)
     codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
     sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
     tables = {name: events.counted(times, size, codes, names or [name], request.count) for name, size in sizes.items()}
