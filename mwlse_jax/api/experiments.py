@@ -260,6 +260,7 @@ def run_points(
     numbers = sum(len(point.settings) * (2 * len(point.truth) + len(point.statistics)) for point in folders)
     require_room(f"Keeping {count:,} replications", 24.0 * count * numbers, "Ask for fewer.")
     for point in folders:
+        point.experiment = replace(point.experiment, replications=count)
         check_cost(point.experiment.shape, point.experiment.process, count, kept=False)
     checkpoints = {point.experiment: point.checkpoint(folder) for point, folder in folders.items()}
     results = run_experiments(checkpoints, count, executor=executor, progress=progress)

@@ -105,8 +105,8 @@ def study_grid(
     Example:
         >>> import mwlse_jax as mw
         >>> truth = mw.Coefs([1, 1], [[0.3, 0], [0, 0.3]], [[0.3, 0.1], [0.1, 0.3]])
-        >>> grid = mw.study_grid(mw.INGARCH(), truth, 200, copula=[mw.GaussianCopula(r) for r in (0.3, 0.9)],
-        replications=20)
+        >>> copulas = [mw.GaussianCopula(rho) for rho in (0.3, 0.9)]
+        >>> grid = mw.study_grid(mw.INGARCH(), truth, 200, copula=copulas, replications=20)
         >>> list(grid.studies)
         [(200, 0.3), (200, 0.9)]
     """

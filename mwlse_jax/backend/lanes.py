@@ -13,18 +13,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from mwlse_jax.backend.small_matrices import as_one_kernel_if_small
+
 Lane = TypeVar("Lane")
 Tree = TypeVar("Tree")
-_wide = ContextVar("wide", default=False)
+_width = ContextVar("width", default=0)  # 0 outside a batch
 
 
 def over_lanes(function: Callable[[Lane], Tree], lanes: Lane, width: int) -> Tree:
     """`width` lanes at a time under vmap. At width 1 there is no vmap."""
-    token = _wide.set(width > 1)
+    token = _width.set(width)
     try:
         return lax.map(function, lanes, batch_size=width if width > 1 else None)
     finally:
-        _wide.reset(token)
+        _width.reset(token)
+
+
+def in_one_piece(function: Callable[[Array], Tree], argument: Array) -> Tree:
+    """function(argument), as one native loop if it is small and the lanes go one by one. Nothing can vmap those."""
+    return as_one_kernel_if_small(function, argument) if _width.get() == 1 else function(argument)
 
 
 def pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -43,7 +50,7 @@ def _over_the_lanes(_: int, __: Sequence[bool], condition: Array) -> tuple[Array
 
 def cond(condition: Array, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: object) -> Tree:
     """A branch that no lane takes is not run."""
-    if not _wide.get():
+    if _width.get() <= 1:
         return lax.cond(condition, then, otherwise, *operands)
     shapes = jax.eval_shape(otherwise, *operands)
 
@@ -61,7 +68,7 @@ def next_turn(running: Array, turns: Array, size: int) -> Array:
 
 def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, *, parts: int) -> Tree:
     """A pass takes one `parts`-th of the lanes, from those that still run, so only the last ones are part empty."""
-    if not _wide.get():
+    if _width.get() <= 1:
         return lax.while_loop(running, body, first)
 
     def guarded(state: Tree) -> tuple[Tree, Array]:

@@ -5,13 +5,17 @@ of a typical fit the hand-over costs more than the arithmetic. Large problems an
 usual route.
 """
 
+import math
 import os
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.scipy.linalg import cho_solve
 
 from mwlse_jax.backend.settings import on_a_cpu
@@ -19,13 +23,24 @@ from mwlse_jax.backend.settings import on_a_cpu
 _LARGEST_PRODUCT = 2500  # entries of the result
 _LARGEST_SYSTEM = 48
 _ROWS_A_STEP = 4
+_MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
+# Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not among them.
+_PLAIN_NAMES = """
+    abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div dot_general
+    dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
+    not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan select_n slice
+    split sqrt square squeeze stack sub tile transpose while xla_metadata_value
+    erf_inv erfc rem shift_left shift_right_logical unstack xor
+"""
+_PLAIN = frozenset(_PLAIN_NAMES.split())
+Tree = TypeVar("Tree")
 
 
 def _fusing() -> bool:
     return on_a_cpu() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
 
 
-def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
+def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each step.
 
     XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work alone.
@@ -34,6 +49,28 @@ def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
     if not _fusing():
         return function
     return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_small_and_plain(program: Jaxpr) -> bool:
+    for equation in program.eqns:
+        name, sizes = (
+            equation.primitive.name,
+            [getattr(one.aval, "size", 1) for one in (*equation.invars, *equation.outvars)],
+        )
+        in_a_library = name == "dot_general" and math.prod(sizes) ** 0.5 > _MOST_MULTIPLICATIONS
+        if name not in _PLAIN or in_a_library or max(sizes, default=0) > _MOST_ENTRIES:
+            return False
+    return all(map(_is_small_and_plain, subjaxprs(program)))
+
+
+def as_one_kernel_if_small(function: Callable[[Array], Tree], argument: Array) -> Tree:
+    """function(argument). Where handing each operation over would take longer than doing it, they become one."""
+    if not _fusing():
+        return function(argument)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    outputs = (as_one_kernel(run) if _is_small_and_plain(traced.jaxpr) else run)(traced.consts, argument)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _summed_outer_products(left: Array, right: Array, weights: Array | None) -> Array:

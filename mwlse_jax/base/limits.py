@@ -18,14 +18,14 @@ MOST_SERIES = 10_000  # simulated
 MOST_STARTS = 10_000
 MOST_HARMONICS = 1000
 _ALWAYS_AVAILABLE = 1e6  # bytes; below this, asking costs more than the work
-_CGROUPS = Path("/sys/fs/cgroup")
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _control_group_limits() -> Iterator[float]:
     """Of this process's own groups and all above them: a SLURM job's limit is on an inner one."""
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
-        lines += Path("/proc/self/cgroup").read_text().splitlines()
+        lines += _OWN_GROUPS.read_text().splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers in ("", "memory"):
             own = Path(group.lstrip("/"))

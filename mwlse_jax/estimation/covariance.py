@@ -97,7 +97,7 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis) -> I
     scores = scores_at(loss, phi)
     hessian = loss.derivatives(phi).hessian if cov_type == "hessian" else None
     inverse, unidentified = invert_information(scores.information, hessian, free, basis)
-    influence = basis.stated(scores.by_row @ inverse)
+    influence = basis.stated(inner(scores.by_row.T, inverse))
     cov = basis.stated(basis.stated(inverse).T) if cov_type == "model" else inner(influence, influence)
     back = basis.to_orthogonal
     information = scores.information if back is None else back.T @ scores.information @ back

@@ -64,7 +64,7 @@ def fit_many(
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     need = fit_bytes(plan, rows, controls.tol.dtype)
     first = lane(0)
-    size, width = spread.lanes(sum(np.size(part) for part in first) * 8 * rows / len(first.y), need)
+    size, width = spread.lanes(sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count)
     threads = spread.threads(need * width)
 
     def work(numbers: np.ndarray, position: int) -> Outcomes:
@@ -88,7 +88,7 @@ def sample_bytes(shape: Shape) -> int:
 
 def simulate_many(shape: Shape, process: Process, count: int, spread: Spread) -> np.ndarray:
     need = SIMULATION_COPIES * sample_bytes(shape)
-    size, width = spread.lanes(sample_bytes(shape), need)
+    size, width = spread.lanes(sample_bytes(shape), need, count)
     threads = spread.threads(need * width)
 
     def work(numbers: np.ndarray, position: int) -> np.ndarray:

@@ -3,19 +3,27 @@
 import os
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
+from mwlse_jax.backend.settings import devices_in_use, on_a_cpu
 from mwlse_jax.base.errors import require_count
 from mwlse_jax.base.limits import machine_bytes
 from mwlse_jax.execution.padding import round_up
 
 _CHUNK_BYTES = 32e6
-_DEVICE_BYTES = 2e9  # what a vmapped group may take on an accelerator
+_DEVICE_SHARE = 0.5  # of an accelerator's memory, for a vmapped group
+_UNKNOWN_DEVICE_BYTES = 4e9
+_WIDEST = 4096
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _fitting_width(fit_bytes: float) -> int:
+    """The widest power of 2 that the smallest device holds. Free memory would vary, and each width is compiled."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES) for device in devices_in_use()]
+    return 2 ** int(np.log2(np.clip(_DEVICE_SHARE * min(limits) / fit_bytes, 1, _WIDEST)))
 
 
 @dataclass(frozen=True)
@@ -31,17 +39,16 @@ class Spread:
             if value is not None:
                 require_count(name, value)
 
-    def lanes(self, sample_bytes: float, fit_bytes: float) -> tuple[int, int]:
+    def lanes(self, sample_bytes: float, fit_bytes: float, count: int = _WIDEST) -> tuple[int, int]:
         """The chunk size and the vmap width on this machine: narrow on a CPU, wide on an accelerator."""
-        on_cpu = jax.default_backend() == "cpu"
-        width = self.width or (1 if on_cpu else int(np.clip(_DEVICE_BYTES // fit_bytes, 1, 1024)))
+        width = self.width or (1 if on_a_cpu() else min(_fitting_width(fit_bytes), 1 << (count - 1).bit_length()))
         size = self.chunk_size or max(int(np.clip(_CHUNK_BYTES // sample_bytes, 1, 32)), width)
         width = min(width, size)
         return round_up(size, width), width
 
     def threads(self, fit_bytes: float) -> int:
         """One a device, or one a core on a CPU, as far as memory allows."""
-        wanted = max(jax.local_device_count(), cores() if jax.default_backend() == "cpu" else 1)
+        wanted = max(len(devices_in_use()), cores() if on_a_cpu() else 1)
         return self.workers or int(np.clip(machine_bytes() / fit_bytes, 1, wanted))
 
 

@@ -18,6 +18,8 @@ from mwlse_jax.forecasting.predictive import Predictive, distribution_of
 from mwlse_jax.recursions.recursion import Recursion
 
 _COEFFICIENT_DRAWS = 50  # the paths take them in turn
+_SMALL_SHARE, _MOST_HALVINGS = 1e-6, 12
+_MOST_BEND = 4  # a draw's squared effect on the means, over its first-order one
 
 
 def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -55,14 +57,42 @@ def project(
     return Projection(exact.means.mean(0), paths)
 
 
+def _shortened(fit: FittedModel, move: np.ndarray) -> np.ndarray:
+    """A move from the estimate, halved until it changes the fitted means about as its first-order effect says.
+
+    A rate near 0 has a vast standard error on the log scale, and a normal draw of it would make the means explode.
+    """
+    theta = fit.estimate.params.astype(float)
+
+    def means(share: float) -> np.ndarray:
+        return run_filter(fit.recursion, theta + share * move, fit.data, fit.controls.init)[0]
+
+    with np.errstate(all="ignore"):
+        fitted = means(0)
+        size = np.abs(fitted) + np.abs(fitted).mean(0)
+        expected = np.nansum((means(_SMALL_SHARE) - fitted) ** 2 / size) / _SMALL_SHARE**2
+        for share in 0.5 ** np.arange(_MOST_HALVINGS):
+            moved = means(share)
+            if np.isfinite(moved).all() and np.nansum((moved - fitted) ** 2 / size) <= _MOST_BEND * expected:
+                return share * move
+    return 0 * move
+
+
 def _project_with_uncertainty(
     fit: FittedModel, past: Dataset, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
 ) -> Projection:
     """Each draw of the coefficients filters the past anew. Draws that make the fit explosive are passed over."""
-    recursion, most = fit.recursion, max(1, fit.persistence)
-    drawn = parameter_draws(fit, 2 * _COEFFICIENT_DRAWS, rng)
-    stable = (theta for theta in drawn if not recursion.persistence(theta, fit.data.regressors) > most)
-    thetas = np.array([fit.estimate.params, *itertools.islice(stable, _COEFFICIENT_DRAWS - 1)], float)
+    recursion, most, estimate = fit.recursion, max(1, fit.persistence), fit.estimate.params.astype(float)
+    moves = parameter_draws(fit, 2 * _COEFFICIENT_DRAWS, rng) - estimate
+    pairs = ((move, _shortened(fit, move)) for move in moves)
+    stable = (pair for pair in pairs if not recursion.persistence(estimate + pair[1], fit.data.regressors) > most)
+    taken = list(itertools.islice(stable, _COEFFICIENT_DRAWS))
+    if (whole := sum(np.array_equal(*pair) for pair in taken)) < _COEFFICIENT_DRAWS / 2:
+        warn(
+            f"Only {whole} of {_COEFFICIENT_DRAWS} draws of the coefficients could be used as drawn: others made the "
+            "means explode. The intervals understate the uncertainty of the estimates; a smaller model would have less."
+        )
+    thetas = estimate + np.array([move for _, move in taken] or [0 * estimate])
     states = [run_filter(recursion, theta, past, fit.controls.init, known=len(fit.data.index))[1] for theta in thetas]
     which = np.arange(count) % len(thetas)
     state = State(
@@ -92,7 +122,7 @@ def forecast_paths(
     if not fit.converged:
         warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
     means, drawn = projection_of(fit, past, future, style, require_count("paths", paths), rng)
-    table = future.table(future.where_exposed(means))
+    table = future.table(future.where_exposed(np.where(np.isnan(drawn.values).any(0), np.nan, means)))
     _check_range(fit.recursion, table)
     return table, future.completed(future.where_exposed(drawn.values))
 

@@ -151,7 +151,8 @@ class Fit(Summarized, OpensVersion1):
     def candidates(self) -> pd.DataFrame | None:
         """The models that `auto_fit` tried, the chosen one first; None for any other fit.
 
-        `criterion` is the penalised deviance, and `score` the relative CRPS by which the finalists were compared.
+        `criterion` is the penalised deviance above the lowest. The finalists have a `score`, which adds the log CRPS of
+        their forecasts to the criterion a cell; it is 0 for the chosen one. `outcome` marks those that were dropped.
         """
         return None if self.record.selection is None else self.record.selection.candidates.copy()
 

@@ -71,8 +71,7 @@ class StudyGrid(Summarized):
         return Summary("Monte Carlo study", facts | {"Replications": str(first.replications)}, tables, notes)
 
     def as_latex(self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3) -> str:
-        """A booktabs tabular with a row a point, and each estimator's figures with their Monte Carlo errors in
-        brackets.
+        """A booktabs tabular: a row a point, and each estimator's figures with their Monte Carlo errors.
 
         Args:
             figures: any of "efficiency", "coverage" and "MSE".

@@ -31,12 +31,15 @@ from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons
 from mwlse_jax.selection.forms import forms_for
 from mwlse_jax.selection.judging import forecast_score
-from mwlse_jax.selection.search import Scored, Searcher, common_variance
+from mwlse_jax.selection.search import Scored, Searcher, common_variance, without_gaps
 
 _FAMILIES = {"counts": "poisson", "positive": "exponential", "binary": "bernoulli"}
 _SEARCH_PENALTY = 3.0  # a parameter; between the AIC's 2 and the BIC's log T, which pick the finalists
+_AIC = 2.0
+_LEAST_SHARE = 0.2  # of cells that are not zero; sparser data get no higher penalty
 _FEWEST_ROWS = 8
 _LAST_RESORTS = 2
+_WORTH_A_FIT = 0.02  # of the score; about 2% of the CRPS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,14 +81,10 @@ def _searchers(data: Dataset, wishes: Wishes) -> list[Searcher]:
     return [Searcher(form, data) for form in forms_for(family, data, wishes.network, seasons)]
 
 
-def _finalists(tried: Sequence[Scored], rows: int) -> list[Scored]:
-    """A form's best by the AIC and by the BIC."""
-    usable = [one for one in tried if np.isfinite(one.criterion)]
-    picks = (
-        min(usable, key=lambda one: one.criterion + (penalty - _SEARCH_PENALTY) * one.size)
-        for penalty in (2, np.log(rows))
-        if usable
-    )
+def _finalists(tried: Sequence[Scored], penalties: Sequence[float]) -> list[Scored]:
+    """A form's best under each penalty."""
+    usable = [one for one in tried if np.isfinite(one.deviance)]
+    picks = (min(usable, key=lambda one: one.criterion(penalty)) for penalty in penalties if usable)
     return list({one.choice: one for one in picks}.values())
 
 
@@ -116,45 +115,89 @@ def _call(model: Model, data: Dataset, options: Mapping[str, object], wishes: Wi
     return f"mw.fit({', '.join(words)})"
 
 
-def _fitted(searcher: Searcher, candidate: Scored, data: Dataset, wishes: Wishes) -> tuple[FittedModel, str] | None:
-    """The candidate by the adaptive estimator, with its call; None if it fails or explodes."""
-    model = searcher.form.model(candidate.choice)
+class _Entry(NamedTuple):
+    searcher: Searcher
+    candidate: Scored
+    criterion: float  # infinite if its fit failed
+    criterion_share: float  # the criterion's part in the score
+    score: float  # NaN unless it was a finalist; infinite if its paths explode
+
+
+class _Fitted(NamedTuple):
+    fit: FittedModel
+    call: str
+    score: float
+
+
+def _fitted(entry: _Entry, data: Dataset, wishes: Wishes) -> _Fitted | None:
+    """The candidate by the adaptive estimator; None if it fails."""
+    model = entry.searcher.form.model(entry.candidate.choice)
     data = data.designed(model)
-    options = _options(searcher, candidate, data, wishes)
+    options = _options(entry.searcher, entry.candidate, data, wishes)
     try:
         fit = fit_model(model, data, Options.of(options))
     except InputError:
         return None
-    usable = fit.converged and np.isfinite(forecast_score(fit.recursion, fit.estimate.params, data))
-    return (fit, _call(model, data, options, wishes)) if usable else None
+    if not fit.converged:
+        return None
+    score = forecast_score(fit.recursion, fit.estimate.params, without_gaps(data)) + entry.criterion_share
+    return _Fitted(fit, _call(model, data, options, wishes), score)
 
 
-class _Entry(NamedTuple):
-    searcher: Searcher
-    candidate: Scored
-    score: float  # NaN unless it was a finalist; infinite if its paths explode
+def _penalty(searcher: Searcher, variance: CommonVariance) -> float:
+    """The AIC's 2 a parameter, and more in sparse data, whose cases come in outbreaks that seasons would fit."""
+    if searcher.recursion.family.name == "bernoulli":
+        return _AIC
+    return _AIC / max(np.mean(searcher.data.y[variance.scale > 0] > 0), _LEAST_SHARE)
 
 
 def _search_form(searcher: Searcher, variance: CommonVariance, tick: Callable[[], object]) -> list[_Entry]:
-    tried = searcher.search(variance, _SEARCH_PENALTY, tick)
-    finalists, cells = _finalists(tried, len(variance.scale)), np.count_nonzero(variance.scale)
-    # An in-sample CRPS is too good by about the parameters' share of the cells.
-    scores = {
-        one.choice: forecast_score(searcher.recursion, one.params, searcher.data) + one.size / cells
-        for one in finalists
-    }
-    return [_Entry(searcher, one, scores.get(one.choice, np.nan)) for one in tried]
+    penalty, cells = _penalty(searcher, variance), np.count_nonzero(variance.scale)
+    tried = searcher.search(variance, max(penalty, _SEARCH_PENALTY), tick)
+    finalists = {one.choice for one in _finalists(tried, (penalty, max(penalty, np.log(len(variance.scale)))))}
+
+    def entry(one: Scored) -> _Entry:
+        # An in-sample CRPS is too good by about the parameters' share of the cells.
+        share = (one.criterion(penalty) + penalty / _AIC * one.size) / cells
+        paths = forecast_score(searcher.recursion, one.params, searcher.data) if one.choice in finalists else np.nan
+        return _Entry(searcher, one, one.criterion(penalty), share, paths + share)
+
+    return [entry(one) for one in tried]
 
 
 def _ranking(entries: Sequence[_Entry]) -> pd.DataFrame:
     """Indexed by place in `entries`. A model that two forms have stands once."""
-    rows = [(repr(searcher.form.model(one.choice)), one.size, one.criterion, score) for searcher, one, score in entries]
+    rows = [
+        (repr(searcher.form.model(one.choice)), one.size, criterion, score)
+        for searcher, one, criterion, _, score in entries
+    ]
     table = pd.DataFrame(rows, columns=["model", "parameters", "criterion", "score"])
     table["outcome"] = np.select([np.isinf(table["criterion"]), np.isinf(table["score"])], ["failed", "exploded"], "")
-    table = table.replace(np.inf, np.nan).sort_values(["score", "criterion"]).drop_duplicates("model")
-    return table.assign(
-        criterion=table["criterion"] - table["criterion"].min(), score=np.exp(table["score"] - table["score"].min())
-    )
+    return table.replace(np.inf, np.nan).sort_values(["score", "criterion"]).drop_duplicates("model")
+
+
+def _best_fit(entries: Sequence[_Entry], table: pd.DataFrame, data: Dataset, wishes: Wishes) -> _Fitted | None:
+    """Finalists are fitted in order, until none that is left promises much more. `table` gets the outcomes.
+
+    The adaptive estimator weights the rows otherwise than the search did, and its fit may forecast worse.
+    """
+    sound = table[table["outcome"] == ""]
+    fits: dict[int, _Fitted] = {}
+    # If no finalist holds, the smallest models are the likeliest to.
+    others = sound[sound["score"].isna()].nsmallest(_LAST_RESORTS, "parameters")
+    for place in [*sound.index[sound["score"].notna()], *others.index]:
+        if any(not entries[place].score + _WORTH_A_FIT < one.score for one in fits.values()):
+            break
+        result = _fitted(entries[place], data, wishes)
+        if result is None or np.isinf(result.score):
+            table.loc[place, ["outcome", "score"]] = "failed" if result is None else "exploded", np.nan
+        else:
+            fits[place], table.loc[place, "score"] = result, result.score
+    if not fits:
+        return None
+    best = min(fits, key=lambda place: fits[place].score)
+    table.loc[best, "outcome"] = "chosen"
+    return fits[best]
 
 
 def choose(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedModel:
@@ -167,16 +210,8 @@ def choose(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedMod
             )
         )
     table = _ranking(entries)
-    sound = table[table["outcome"] == ""]
-    # If no finalist holds, the smallest models are the likeliest to.
-    for place in [
-        *sound.index[sound["score"].notna()],
-        *sound[sound["score"].isna()].nsmallest(_LAST_RESORTS, "parameters").index,
-    ]:
-        if (result := _fitted(entries[place].searcher, entries[place].candidate, data, wishes)) is not None:
-            table.loc[place, "outcome"] = "chosen"
-            return _with_selection(*result, table)
-        table.loc[place, "outcome"] = "failed"
+    if (best := _best_fit(entries, table, data, wishes)) is not None:
+        return _with_selection(best.fit, best.call, table)
     return _with_selection(*_constant_rates(searchers[0], data, wishes, table))
 
 
@@ -198,7 +233,10 @@ def _constant_rates(
 
 
 def _with_selection(fit: FittedModel, call: str, table: pd.DataFrame) -> FittedModel:
-    table = table.sort_values("outcome", key=lambda outcomes: outcomes != "chosen", kind="stable")
+    table = table.sort_values(["score", "criterion"]).sort_values(
+        "outcome", key=lambda outcomes: outcomes != "chosen", kind="stable"
+    )
+    table[["criterion", "score"]] -= [table["criterion"].min(), table["score"].iloc[0]]
     dropped = int(table["outcome"].isin(["failed", "exploded"]).sum())
     selection = Selection(table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank")), call, dropped)
     return replace(fit, selection=selection, style=ForecastStyle("calibrated"))

@@ -13,7 +13,8 @@ from mwlse_jax.forecasting.scores import crps
 from mwlse_jax.recursions.recursion import Recursion
 
 _STEPS, _ORIGINS, _PATHS = 4, 40, 48
-_EXPLODED = 1e3  # times a series' largest value
+_LEAST_CRPS = 0.01  # of a series' mean
+_EXPLODED, _DARING = 1e3, 2  # times a series' largest value
 
 
 def forecast_score(recursion: Recursion, theta: np.ndarray, data: Dataset) -> float:
@@ -31,10 +32,14 @@ def forecast_score(recursion: Recursion, theta: np.ndarray, data: Dataset) -> fl
     exog, sizes = (None if part is None else part[inside] for part in (data.regressors, sizes))
     with np.errstate(all="ignore"):
         paths = run_paths(recursion, theta, state, _STEPS, exog, sizes, partial(predictive.independent_draw, rng))
-    if not (paths.means <= _EXPLODED * np.maximum(np.nanmax(data.y, axis=0), np.nanmean(data.y))).all():
+    record = np.maximum(np.nanmax(data.y, axis=0), np.nanmean(data.y))
+    if not (paths.means <= _EXPLODED * record).all():
         return np.inf
+    # The data cannot vouch for growth far past their record, and real outbreaks slow down.
+    daring = np.log(np.maximum(paths.means[-_PATHS:].mean(0).max(0) / (_DARING * record), 1)).sum()
     actual = np.where((ahead < rows)[..., None], data.y[inside], np.nan)[:, ::_PATHS].swapaxes(0, 1)
     scores = crps(paths.values.reshape(_ORIGINS, _PATHS, _STEPS, -1).swapaxes(0, 1), actual)
     by_series = column_means(scores.reshape(-1, recursion.n), 1)
     # A series with hardly any events has a CRPS of about 0, whose logarithm would be all noise.
-    return float(np.log(by_series + np.nanmean(data.y, axis=0).clip(min=np.nanmean(data.y) / rows) / 100).mean())
+    least = _LEAST_CRPS * np.nanmean(data.y, axis=0).clip(min=np.nanmean(data.y) / rows)
+    return float(np.log(by_series + least).mean() + daring)

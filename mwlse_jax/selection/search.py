@@ -31,7 +31,10 @@ class Scored(NamedTuple):
     params: np.ndarray  # of the form's largest model
     fitted: np.ndarray
     size: int  # how many parameters it estimates
-    criterion: float  # infinite if the fit failed
+    deviance: float  # infinite if the fit failed
+
+    def criterion(self, penalty: float) -> float:
+        return self.deviance + penalty * self.size
 
 
 def without_gaps(data: Dataset) -> Dataset:
@@ -78,43 +81,34 @@ class Searcher:
         revived = start is not None and ((start == _ABSENT_LOG_RATE) & np.isnan(fixed)).any()
         return Restriction(np.full(len(fixed), np.nan) if start is None or revived else start, fixed, ties)
 
-    def score(
-        self, choice: Choice, variance: CommonVariance, penalty: float, start: np.ndarray | None = None
-    ) -> Scored:
+    def score(self, choice: Choice, variance: CommonVariance, start: np.ndarray | None = None) -> Scored:
         restriction, rows = self.restriction(choice, start), len(self.data.y)
         padded = variance._replace(scale=np.pad(variance.scale, ((0, len(self.inputs.y) - rows), (0, 0))))
         fit = compilation.run(fit_restriction, (self.recursion,), self.inputs, self.init, padded, restriction)
         if fit.status != Status.CONVERGED and start is not None:
-            return self.score(choice, variance, penalty)
+            return self.score(choice, variance)
         count = len(np.unique(restriction.ties[np.isnan(restriction.fixed)]))
         usable = fit.status == Status.CONVERGED and 2 * count < np.count_nonzero(variance.scale)
-        return Scored(
-            choice,
-            fit.params,
-            fit.fitted[:rows],
-            count,
-            float(fit.deviance + penalty * count) if usable else np.inf,
-        )
+        return Scored(choice, fit.params, fit.fitted[:rows], count, float(fit.deviance) if usable else np.inf)
 
     def search(self, variance: CommonVariance, penalty: float, tick: Callable[[], object]) -> list[Scored]:
         """Every candidate that was tried. A round tries all single changes, and then those that helped together."""
-        best = self.score(self.form.first, variance, penalty)
+        best = self.score(self.form.first, variance)
         tried = {best.choice: best}
         for _ in range(_ROUNDS):
             base = best
             score = partial(
                 self.score,
                 variance=variance,
-                penalty=penalty,
-                start=base.params if np.isfinite(base.criterion) else None,
+                start=base.params if np.isfinite(base.deviance) else None,
             )
             changes = self.form.neighbours_of(base.choice)
             for choice in [choice for choice in changes if choice not in tried]:
                 tried[choice] = score(choice)
                 tick()
             helped = sorted(
-                (tried[choice] for choice in changes if tried[choice].criterion < base.criterion),
-                key=lambda one: -one.criterion,
+                (tried[choice] for choice in changes if tried[choice].criterion(penalty) < base.criterion(penalty)),
+                key=lambda one: -one.criterion(penalty),
             )
             together = base.choice._asdict()
             for one in helped:
@@ -123,7 +117,7 @@ class Searcher:
                 }
             if (choice := Choice(**together)) not in tried:
                 tried[choice] = score(choice)
-            best = min(tried.values(), key=lambda one: one.criterion)
+            best = min(tried.values(), key=lambda one: one.criterion(penalty))
             if best is base:
                 break
         return list(tried.values())
@@ -138,7 +132,7 @@ def common_variance(pilot: Searcher, data: Dataset, first_row: int) -> CommonVar
         np.zeros(used.shape[1]) if counts else None,
         np.bool_((data.y == 0).any()),
     )
-    fitted = pilot.score(pilot.form.first, plain, 0).fitted
+    fitted = pilot.score(pilot.form.first, plain).fitted
     fitted = safe_means(
         pilot.recursion,
         pilot.data,

@@ -1,56 +1,98 @@
 """Copulas. Each binds to a dimension as a pytree, so that its parameters change without recompiling."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import betainc, erfc
+from jax import Array, lax
+from jax.scipy.special import erfc
 from numpy.typing import ArrayLike
 
+from mwlse_jax.backend.settings import on_a_cpu
 from mwlse_jax.base.arrays import as_floats, require_correlation
 from mwlse_jax.base.errors import InputError, require_choice
+from mwlse_jax.simulation import stream
+from mwlse_jax.simulation.stream import Key
+from mwlse_jax.simulation.student import student_tail, tail_polynomial
 from mwlse_jax.storage import stored
 
+_WRITTEN_OUT = 8  # series; up to here a product is faster as a sum
 
-def _correlated_normals(key: Array, factor: Array, shape: tuple[int, ...]) -> Array:
-    normals, d = jax.random.normal(key, shape, factor.dtype), shape[-1]
-    if d > 8:
+
+def _cells(places: Array, d: int) -> Array:
+    return places[..., None] * d + jnp.arange(d, dtype=places.dtype)
+
+
+def _along_one_axis(function: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise function, as a loop over two halves on a CPU.
+
+    Left to itself XLA loops over the few series innermost, fills no vector register, and repeats work for each.
+    """
+    if not on_a_cpu() or arrays[0].size % 2:
+        return function(*arrays)
+    halves = [array.reshape(2, -1) for array in jnp.broadcast_arrays(*arrays)]
+    return lax.map(lambda half: function(*half), halves).reshape(arrays[0].shape)
+
+
+def _correlated_normals(key: Key, places: Array, factor: Array) -> Array:
+    cells = _cells(places, len(factor))
+    normals = _along_one_axis(partial(stream.normal, key), cells)
+    if len(factor) > _WRITTEN_OUT:
         return normals @ factor.T
-    return sum((normals[..., j, None] * factor[:, j] for j in range(1, d)), normals[..., :1] * factor[:, 0])
+    return sum((normals[..., j, None] * factor[:, j] for j in range(1, len(factor))), normals[..., :1] * factor[:, 0])
 
 
 class GaussianDraws(NamedTuple):
     factor: Any
 
-    def log_uniforms(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """log u, with the series along the last axis."""
-        return jnp.log(0.5 * erfc(_correlated_normals(key, self.factor, shape) * -(0.5**0.5)))
+    def uniforms(self, key: Key, places: Array, d: int) -> Array:
+        """The key's draws at these places, with the series along a last axis."""
+        return _along_one_axis(lambda z: 0.5 * erfc(z * -(0.5**0.5)), _correlated_normals(key, places, self.factor))
+
+    def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
+        return jnp.log(self.uniforms(key, places, d))
 
 
 class StudentDraws(NamedTuple):
     factor: Any
     df: Any
+    derived: Any = None  # the polynomial of the tail
 
-    def log_uniforms(self, key: Array, shape: tuple[int, ...]) -> Array:
-        first, second = jax.random.split(key)
-        normals = _correlated_normals(first, self.factor, shape)
-        chi_square = 2 * jax.random.gamma(second, self.df / 2, (*shape[:-1], 1), normals.dtype)
-        tail = 0.5 * betainc(self.df / 2, 0.5, chi_square / (chi_square + normals**2))
-        return jnp.where(normals < 0, jnp.log(tail), jnp.log1p(-tail))
+    def _tails(self, key: Key, places: Array) -> tuple[Array, Array]:
+        """Whether each draw is negative, and the probability beyond it."""
+        first, second = stream.children(key, 2)
+        normals = _correlated_normals(first, places, self.factor)
+        gamma, power = stream.gamma_parts(second, places, self.df / 2)
+        return normals < 0, _along_one_axis(
+            partial(student_tail, df=self.df, polynomial=self.derived), normals, (2 * gamma * jnp.exp(power))[..., None]
+        )
+
+    def uniforms(self, key: Key, places: Array, d: int) -> Array:
+        negative, tail = self._tails(key, places)
+        return jnp.where(negative, tail, 1 - tail)
+
+    def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
+        negative, tail = self._tails(key, places)
+        return jnp.where(negative, jnp.log(tail), jnp.log1p(-tail))
 
 
 class ClaytonDraws(NamedTuple):
     theta: Any
 
-    def log_uniforms(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def uniforms(self, key: Key, places: Array, d: int) -> Array:
+        return jnp.exp(self.log_uniforms(key, places, d))
+
+    def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
         """Marshall and Olkin's construction: u = (1 + E/V)^(−1/θ), with one gamma frailty V for all series."""
-        first, second = jax.random.split(key)
-        frailty = jax.random.loggamma(first, 1 / self.theta, (*shape[:-1], 1), self.theta.dtype)
-        return -jax.nn.softplus(jnp.log(jax.random.exponential(second, shape, frailty.dtype)) - frailty) / self.theta
+        first, second = stream.children(key, 2)
+        gamma, power = stream.gamma_parts(first, places, 1 / self.theta)
+        exponentials = -jnp.log1p(-stream.uniform(second, _cells(places, d)))
+        return -jax.nn.softplus(jnp.log(exponentials / gamma[..., None]) - power[..., None]) / self.theta
 
 
 Draws = GaussianDraws | StudentDraws | ClaytonDraws
@@ -106,7 +148,10 @@ class StudentCopula(Copula):
     structure: str = "equicorrelation"
 
     def bind(self, d: int) -> Draws:
-        return StudentDraws(_factor(self.rho, self.structure, d), positive("df", self.df))
+        df = positive("df", self.df)
+        if df.ndim:
+            raise InputError(f"df must be one number; got {self.df!r}.")
+        return StudentDraws(_factor(self.rho, self.structure, d), df, tail_polynomial(float(df)))
 
 
 @stored

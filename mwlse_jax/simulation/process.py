@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import History, Recursion
+from mwlse_jax.simulation import stream
 from mwlse_jax.simulation.copulas import Draws
 from mwlse_jax.simulation.samplers import Counts, Sampler
 
@@ -40,7 +42,7 @@ class Process(NamedTuple):
 def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
     """(nobs, n), from the seed and the replication's number alone. NaN from where a mean leaves its range."""
     recursion, sampler = shape.recursion, process.sampler
-    key = jax.random.fold_in(jax.random.key(process.seed, impl="threefry2x32"), replication)
+    key = stream.child(stream.key_of(process.seed), replication)
     noise = sampler.noise(key, process.copula, shape.burn + shape.nobs, recursion.d)
     prepared = recursion.prepare(process.theta)
     largest = _LARGEST_MEAN if isinstance(recursion, LinearRecursion) else _LARGEST_UNCHECKED_MEAN
@@ -57,4 +59,5 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
         return recursion.record(history, predictor, y, size), y
 
     rows: Any = (noise, *jax.tree.map(with_burn_in, (process.exog, process.exposure)))
-    return lax.scan(step, recursion.history(process.resting_mean), rows)[1][shape.burn :]
+    path = lanes.in_one_piece(lambda mean: lax.scan(step, recursion.history(mean), rows)[1], process.resting_mean)
+    return path[shape.burn :]

@@ -5,21 +5,22 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri, xlogy
 
+from mwlse_jax.simulation import stream
 from mwlse_jax.simulation.copulas import Draws
+from mwlse_jax.simulation.stream import Key
 
-# Waiting times are drawn in blocks. The sizes are part of the random stream: changing them changes the samples.
-_FIRST_BLOCK = 8
-_LATER_BLOCK = 32
+# A row's first batch of waiting times is drawn beforehand, and each later block of batches has a key of its own.
+# The sizes are part of the random stream: changing them changes the samples.
+_BATCH, _BATCHES_A_BLOCK = 8, 4
 _LARGE_MEAN = 1e5
 _LARGEST_WHOLE = 1e15  # floats stop holding whole numbers
 
-# The first block of waiting times, the key of the later ones, and the gamma factor of a negative binomial.
-CountNoise = tuple[Array, Array, Array | None]
+# The first batch of arrivals, the key of the later ones, and the gamma factor of a negative binomial.
+CountNoise = tuple[Array, Key, Array | None]
 
 
 def gamma_quantile(shape: Array, log_u: Array) -> Array:
@@ -40,12 +41,19 @@ def gamma_quantile(shape: Array, log_u: Array) -> Array:
     return jnp.exp(lax.while_loop(lambda state: (state[1] > 1e-9) & (state[2] < 50), improve, first)[0])
 
 
-def _arrivals(clock: Array, counts: Array, waits: Array, mean: Array) -> tuple[Array, Array]:
-    def wait(state: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], None]:
-        later = state[0] + time
-        return (later, state[1] + (later <= mean)), None
+def _places(count: int) -> Array:
+    return jnp.arange(count, dtype=jnp.uint32)
 
-    return lax.scan(wait, (clock, counts), waits)[0]
+
+def _running_products(uniforms: Array) -> Array:
+    """Along the first axis. Waiting times −log u add up as these multiply, which saves a logarithm each."""
+    return lax.scan(lambda product, row: (product * row,) * 2, jnp.ones_like(uniforms[0]), uniforms)[1]
+
+
+def _arrivals(products: Array, time: Array) -> Array:
+    """How many of a batch arrive within `time`, which is negative for a series that is done."""
+    least = jnp.maximum(jnp.exp(-time), jnp.finfo(time.dtype).tiny)
+    return (products >= least).sum(0, dtype=time.dtype)
 
 
 class Counts(NamedTuple):
@@ -56,25 +64,30 @@ class Counts(NamedTuple):
 
     size: Any = None
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> CountNoise:
-        first, later, mixing = jax.random.split(key, 3)
-        factor = (
-            None if self.size is None else gamma_quantile(self.size, copula.log_uniforms(mixing, (rows, d))) / self.size
-        )
-        return -copula.log_uniforms(first, (rows, _FIRST_BLOCK, d)), jax.random.split(later, rows), factor
+    def noise(self, key: Key, copula: Draws, rows: int, d: int) -> CountNoise:
+        first, later, mixing = stream.children(key, 3)
+        factor = None
+        if self.size is not None:
+            factor = gamma_quantile(self.size, copula.log_uniforms(mixing, _places(rows), d)) / self.size
+        uniforms = copula.uniforms(first, _places(rows) * _BATCH + _places(_BATCH)[:, None], d)
+        return _running_products(uniforms).swapaxes(0, 1), stream.child(later, _places(rows)), factor
 
     def draw(self, noise: CountNoise, mean: Array, copula: Draws) -> Array:
-        waits, key, factor = noise
+        first, key, factor = noise
         mean = mean if factor is None else mean * factor
         mean = jnp.where(jnp.isfinite(mean), mean, jnp.nan)
 
-        def more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            clock, counts, block = state
-            waits = -copula.log_uniforms(jax.random.fold_in(key, block), (_LATER_BLOCK, len(mean)))
-            return *_arrivals(clock, counts, waits, mean), block + 1
+        def more(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            time, last, counts, batch = state
+            block, part = jnp.divmod(batch, _BATCHES_A_BLOCK)
+            uniforms = copula.uniforms(stream.child(key, block), part * _BATCH + _places(_BATCH), len(mean))
+            time, products = time + jnp.log(last), _running_products(uniforms)
+            return time, products[-1], counts + _arrivals(products, time), batch + 1
 
-        first = (*_arrivals(jnp.zeros_like(mean), jnp.zeros_like(mean), waits, mean), jnp.uint32(0))
-        counts = lax.while_loop(lambda state: (state[0] <= mean).any(), more, first)[1]
+        def all_arrived(state: tuple[Array, Array, Array, Array]) -> Array:
+            return (state[2] == _BATCH * (state[3].astype(mean.dtype) + 1)).any()
+
+        counts = lax.while_loop(all_arrived, more, (mean, first[-1], _arrivals(first, mean), jnp.uint32(0)))[2]
         return jnp.where(jnp.isnan(mean), jnp.nan, counts)
 
 
@@ -106,8 +119,8 @@ class Quantiles(NamedTuple):
 
     size: Any = None
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> tuple[Array, Array]:
-        own, mixing = (copula.log_uniforms(one, (rows, d)) for one in jax.random.split(key))
+    def noise(self, key: Key, copula: Draws, rows: int, d: int) -> tuple[Array, Array]:
+        own, mixing = (copula.log_uniforms(one, _places(rows), d) for one in stream.children(key, 2))
         return own, jnp.ones_like(own) if self.size is None else gamma_quantile(self.size, mixing) / self.size
 
     def draw(self, noise: tuple[Array, Array], mean: Array, copula: Draws) -> Array:
@@ -121,8 +134,8 @@ class Products(NamedTuple):
     gamma_shape: Any = None
     weibull_shape: Any = None
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
-        log_u = copula.log_uniforms(key, (rows, d))
+    def noise(self, key: Key, copula: Draws, rows: int, d: int) -> Array:
+        log_u = copula.log_uniforms(key, _places(rows), d)
         if self.gamma_shape is not None:
             return gamma_quantile(self.gamma_shape, log_u) / self.gamma_shape
         log_u = jnp.minimum(log_u, -1e-17)
@@ -140,8 +153,8 @@ class Sums(NamedTuple):
 
     sd: Any
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
-        return self.sd * ndtri(jnp.exp(jnp.minimum(copula.log_uniforms(key, (rows, d)), -2e-16)))
+    def noise(self, key: Key, copula: Draws, rows: int, d: int) -> Array:
+        return self.sd * ndtri(jnp.exp(jnp.minimum(copula.log_uniforms(key, _places(rows), d), -2e-16)))
 
     def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
         return mean + noise
@@ -150,8 +163,8 @@ class Sums(NamedTuple):
 class Indicators(NamedTuple):
     """Binary or categorical outcomes: the categories split the unit interval from the top down."""
 
-    def noise(self, key: Array, copula: Draws, rows: int, d: int) -> Array:
-        return -jnp.expm1(copula.log_uniforms(key, (rows, d)))
+    def noise(self, key: Key, copula: Draws, rows: int, d: int) -> Array:
+        return -jnp.expm1(copula.log_uniforms(key, _places(rows), d))
 
     def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
         totals = jnp.cumsum(mean.reshape(-1, len(noise)), axis=0)

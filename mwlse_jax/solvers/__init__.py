@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.solvers.first_order import Transformation, from_optax, lbfgsb, minimize_in_box
 from mwlse_jax.solvers.newton import ProjectedNewton
@@ -24,6 +25,6 @@ def default_maxiter(solver: Solver) -> int:
 
 def minimize(solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
     if solver == "newton":
-        params, state = ProjectedNewton(problem, tol, maxiter).run(start)
+        params, state = lanes.in_one_piece(ProjectedNewton(problem, tol, maxiter).run, start)
         return Solution(params, state.value, state.status, state.iter_num)
     return minimize_in_box(lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter)

@@ -94,7 +94,13 @@ class Checkpoint:
         same_jax = recorded.split()[:1] == self.functions.split()[:1]
         if same_jax and recorded != self.functions:
             raise self._refusal("belongs to another design: one of its functions now gives other results")
-        if (self.recheck or not same_jax) and not _agree(stored, recompute(stored["replications"][:_RECHECKED])):
+        if same_jax and not self.recheck:
+            return
+        fresh = recompute(stored["replications"][:_RECHECKED])
+        agreeing, has_functions = _agreeing(stored, fresh), self.recheck or len(self.functions.split()) > 1
+        # Another stream changes every sample. A few differences are those of a corrected release, and lose nothing.
+        telling = agreeing[fresh["status"] == 0]
+        if not (agreeing.all() if has_functions else telling.any() or not telling.size):
             raise self._refusal(
                 "belongs to another design: its functions, or JAX's random stream, now give other results"
             )
@@ -112,13 +118,14 @@ class Checkpoint:
             np.savez(file, **arrays)
 
 
-def _agree(stored: Chunk, fresh: Chunk) -> bool:
-    """Failures must be the same failures, and the rest the same up to the solver's tolerance."""
+def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
+    """(replications, estimators): whether a failure is the same failure, and the rest the same up to tolerance."""
     before = {name: stored[name][: len(fresh["params"])] for name in fresh}
     slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
-    close = (np.abs(before["params"] - fresh["params"]) <= slack)[fresh["status"] == 0].all()
-    measured = "statistics" not in fresh or np.allclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True)
-    return bool(np.array_equal(before["status"], fresh["status"]) and close and measured)
+    close = (np.abs(before["params"] - fresh["params"]) <= slack).all(2) | (fresh["status"] != 0)
+    if "statistics" in fresh:
+        close &= np.isclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True).all(2)
+    return (before["status"] == fresh["status"]) & close
 
 
 def _read(path: Path) -> Chunk | None:

@@ -38,13 +38,14 @@ class Experiment:
     jobs: tuple[Job, ...]
     spread: Spread
     measure: Callable[[np.ndarray], Chunk] | None = None  # more arrays, from the (replications, T, n) samples
+    replications: int = 1  # of the whole run; an accelerator is given no more lanes than that needs
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def memory(self) -> float:
         return max(fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype) for job in self.jobs)
 
     def lanes(self) -> tuple[int, int]:
-        return self.spread.lanes(sample_bytes(self.shape), self.memory())
+        return self.spread.lanes(sample_bytes(self.shape), self.memory(), self.replications)
 
     def functions(self) -> str:
         """What the user's functions compute, as digests that hold within one version of JAX."""

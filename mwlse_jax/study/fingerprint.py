@@ -43,7 +43,7 @@ def _plain(value: object) -> Any:
         return {"type": type(value).__name__} | changed
     if hasattr(value, "_asdict"):
         return {"type": type(value).__name__} | {
-            name: _plain(part) for name, part in value._asdict().items() if part is not None
+            name: _plain(part) for name, part in value._asdict().items() if part is not None and name != "derived"
         }
     if isinstance(value, Mapping):
         return {str(name): _plain(part) for name, part in value.items()}

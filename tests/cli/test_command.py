@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from tests.support import figure_1_truth
+from tests.support import figure_1_truth, quietly
 
 DESIGN = """
 nobs = 100
@@ -131,3 +131,23 @@ def test_a_study_from_flags_and_from_a_file(run, tmp_path):
     assert table.loc[(0.9, "plain"), "MSE"] == pytest.approx(expected.loc["lse", "MSE"])
     assert (tmp_path / "curve.svg").exists()
     assert len(list((tmp_path / "kept").glob("*/design.json"))) == 2
+
+
+def test_a_grid_with_another_fitted_model_and_tests(run, tmp_path):
+    grid = "[[copula]]\nvalues = [0.3]\n[[copula]]\nvalues = [0.9]\ntype = 'gaussian'\nstructure = 'toeplitz'\n"
+    rest = "[fitted_model]\nA = 'diagonal'\n[tests]\nspillover = 'granger y2 y1'\n"
+    (tmp_path / "design.toml").write_text(f"series = 2\nnobs = 200\nreplications = 6\n{grid}{rest}")
+    status, out, _ = run("study design.toml --json --output table.tex --plot curves.png")
+    rows, truth = json.loads(out)["statistics"], figure_1_truth(2)
+    with quietly():
+        samples = mw.simulate(mw.INGARCH(A="full"), truth, 200, copula=mw.GaussianCopula(0.9), replications=6)
+        rejected = [mw.fit(mw.INGARCH(), y).granger_test("y2", "y1").pvalue <= 0.05 for y in samples]
+    assert status == 0 and len(rows) == 4 and rows[-1]["rejection"] == pytest.approx(sum(rejected) / 6)
+    assert r"\toprule" in (tmp_path / "table-paper.tex").read_text() and (tmp_path / "curves.png").exists()
+
+
+def test_control_characters_in_names_do_not_reach_the_terminal(run, meningo):
+    meningo.rename(columns={meningo.columns[0]: "a\x1b[2J\x07\x9b"}).to_csv("cases.csv")
+    for line in ("fit cases.csv --forecast 2", "fit cases.csv --columns absent"):
+        printed = "".join(run(line)[1:])
+        assert "[2J" in printed and not set("\x1b\x07\x9b") & set(printed)

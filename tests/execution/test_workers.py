@@ -6,8 +6,9 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
+from unittest.mock import Mock
 
 import dask
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
+from mwlse_jax.execution import scheduling
 
 # The smallest model, because every process compiles it for itself.
 MODEL, COEFS = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 * np.eye(2))
@@ -32,6 +34,10 @@ compilation.compile_program = spy
 model, coefs = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1, 2], None, 0.4 * np.eye(2))
 study = mw.monte_carlo(model, coefs, 64, replications=40, chunk_size=7)
 assert len(used) == 2, used
+with jax.default_device(jax.devices()[1]):
+    used.clear()
+    mw.simulate(model, coefs, 8, replications=70)
+assert used == {jax.devices()[1]}, used
 assert settings == jax.config.values
 print(study.params["mwlse"].tolist())
 """
@@ -109,3 +115,39 @@ def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
     killer.join()
     assert 0 < finished_at_loss[0] < len(list(tmp_path.glob("chunk-*.npz")))
     assert np.array_equal(params, study(4000))
+
+
+class Cluster(ThreadPoolExecutor):
+    """A stand-in for a Dask client, whose workers are counted by `census`."""
+
+    def __init__(self, census, *, working=True):
+        super().__init__(1)
+        self.census, self.working, self.tasks = census, working, 0
+
+    def get_executor(self, *, pure):
+        return self
+
+    def nthreads(self, **_):
+        return dict.fromkeys(range(self.census()), 1)
+
+    def submit(self, *task):
+        self.tasks += 1
+        return super().submit(*task) if self.working else Future()
+
+
+def test_chunks_follow_the_size_of_the_cluster():
+    with Cluster(lambda: 32) as cluster:
+        study(500, executor=cluster)
+    assert cluster.tasks == 32
+
+
+def test_a_cluster_without_workers_is_not_waited_for_in_silence(monkeypatch):
+    monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
+    with pytest.warns(mw.MWLSEWarning, match="no workers"), pytest.raises(mw.InputError, match="still has no workers"):
+        study(executor=Cluster(lambda: 0, working=False))
+
+
+def test_a_lost_scheduler_is_named(monkeypatch):
+    monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
+    with pytest.raises(mw.InputError, match="scheduler was lost"):
+        study(executor=Cluster(Mock(side_effect=[1, OSError()]), working=False))

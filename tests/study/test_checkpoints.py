@@ -97,3 +97,31 @@ def test_a_checkpoint_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
     (folder / "design.json").write_text(json.dumps({"format": 2, "design": {}}))
     with pytest.raises(ValueError, match="newer mwlse-jax"):
         study(8, checkpoint=folder)
+
+
+def test_failures_of_a_faulty_function_do_not_come_back_once_it_is_corrected(tmp_path):
+    with pytest.warns(mw.MWLSEWarning):
+        assert study(4, checkpoint=tmp_path, estimators={"own": {"variance": lambda mean: -mean}}).failures["own"] == 4
+    with pytest.raises(ValueError, match="another design"):
+        study(4, checkpoint=tmp_path, estimators={"own": {"variance": abs}})
+
+
+def rewritten(folder, change):
+    for path in folder.glob("*.npz"):
+        with np.load(path) as arrays:
+            changed = change(dict(arrays))
+        np.savez(path, **changed)
+
+
+def test_a_chunk_of_a_later_format_is_refused(tmp_path):
+    study(4, checkpoint=tmp_path)
+    rewritten(tmp_path, lambda arrays: {"format": 2})
+    with pytest.raises(ValueError, match="format 2, which needs a newer"):
+        study(4, checkpoint=tmp_path)
+
+
+def test_old_chunks_from_another_random_stream_are_refused(tmp_path):
+    folder = shutil.copytree(STORED / "checkpoint-1", tmp_path / "copy")
+    rewritten(folder, lambda arrays: arrays | {"params": np.roll(arrays["params"], 1, axis=0)})
+    with pytest.raises(ValueError, match="random stream"):
+        study(8, checkpoint=folder)
