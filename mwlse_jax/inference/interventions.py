@@ -4,14 +4,17 @@ The p-value comes from a parametric bootstrap that refits every sample and repea
 would be quicker, but they miss how an outlier feeds back into the regressors, and reject nearly twice too often.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from mwlse_jax.base.errors import ConvergenceWarning, warn
+from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.estimation.scoring import Pulses
 from mwlse_jax.execution.chunks import pulse_chunk
 from mwlse_jax.execution.runs import fit_many
@@ -26,6 +29,8 @@ from mwlse_jax.models.seasons import side_by_side
 KINDS = ("pulse", "decay", "step")
 _SHORTEST_STEP = 5  # rows; a shorter one at either end cannot be told from a pulse or from the intercept
 _SMOOTHED_ROWS = 21  # over which a brief intervention's mean square is averaged, because its draws are heavy-tailed
+_LEAST_GAIN = 1.0  # smaller ones are all alike, and their logarithms would set the scale
+_LEAST_UNFOLLOWED = 0.05
 _EXPRESSED = 1e-4  # a score whose mean square is this share of the typical one belongs to a term that is in the model
 
 
@@ -43,6 +48,9 @@ class _CellScores(NamedTuple):
     scores: np.ndarray  # (samples, T, d): of a pulse in each cell
     variances: np.ndarray  # the same shape: of the part that the cell's own residual gives, at the sample's dispersion
     memory: np.ndarray  # (samples, d)
+    samples: np.ndarray  # (samples, T, n), as are the rest
+    means: np.ndarray
+    precisions: np.ndarray  # of the residuals; 0 in cells that are not used
 
 
 def shape_of(kind: str, decay: float) -> float:
@@ -50,18 +58,14 @@ def shape_of(kind: str, decay: float) -> float:
     return {"pulse": 0.0, "decay": decay, "step": 1.0}[kind]
 
 
-def _refits(fit: FittedModel, samples: np.ndarray) -> Pulses:
+def _refits(fit: FittedModel, samples: np.ndarray, design: Callable[[int], np.ndarray] | None = None) -> Pulses:
+    """`design` gives a sample's own regressors, by its number."""
     inputs, rows = fit.inputs, len(fit.data.y)
-    pulses = fit_many(
-        fit.plan,
-        fit.controls,
-        lambda number: inputs._replace(y=samples[number]),
-        len(samples),
-        rows,
-        Spread(),
-        None,
-        pulse_chunk,
-    )
+
+    def lane(number: int) -> Inputs:
+        return inputs._replace(y=samples[number], exog=inputs.exog if design is None else design(number))
+
+    pulses = fit_many(fit.plan, fit.controls, lane, len(samples), rows, Spread(), None, pulse_chunk)
     return pulses._replace(**{name: getattr(pulses, name)[:, :rows] for name in ("fitted", "scores", "gains")})
 
 
@@ -86,6 +90,15 @@ def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray
     return total
 
 
+def _unfollowed(means: np.ndarray) -> np.ndarray:
+    """(samples, T, d): the share of a step from each row on that the fitted means do not already explain."""
+    rows, centred = means.shape[1], means - means.mean(1, keepdims=True)
+    after = rows - np.arange(rows)[:, None]
+    spread = (centred**2).sum(1, keepdims=True) * after * (1 - after / rows)
+    explained = _discounted(centred, 1) ** 2 / np.where(spread > 0, spread, np.inf)
+    return np.maximum(1 - explained, _LEAST_UNFOLLOWED)
+
+
 def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
     """(samples, T, columns) over their root mean square across the samples, the data's own among them."""
     squares = (scores**2).mean(0)
@@ -105,6 +118,8 @@ def _statistics(fit: FittedModel, cells: _CellScores, kind: str, decay: float) -
     rough = _discounted(cells.scores, rate) / np.sqrt(
         np.maximum(_variances(cells.variances, cells.memory, rate), np.finfo(float).tiny)
     )
+    if kind == "step":
+        rough /= np.sqrt(_unfollowed(cells.means[..., : fit.recursion.d]))
     z = _standardized(rough * possible, kind)
     return [z**2] if z.shape[2] == 1 else [z**2, _standardized(z.sum(2, keepdims=True), kind) ** 2]
 
@@ -126,27 +141,64 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
     )
     dispersions = np.where(used, (samples[kept] - means) ** 2 / variances, 0).mean(1, keepdims=True)
     by_series = (len(means), len(usual), -1, fit.recursion.d)
-    scores, variances = (
+    scores, spreads = (
         part.reshape(by_series).sum(2)
         for part in (pulses.scores[kept], pulses.gains[kept] ** 2 * variances * dispersions)
     )
-    return _CellScores(scores, variances, np.clip(np.nan_to_num(pulses.memory[kept, : fit.recursion.d]), -1, 1))
+    memory = np.clip(np.nan_to_num(pulses.memory[kept, : fit.recursion.d]), -1, 1)
+    precisions = used / np.where(dispersions > 0, variances * dispersions, np.inf)
+    return _CellScores(scores, spreads, memory, samples[kept], means, precisions)
+
+
+def _strongest(statistics: Sequence[np.ndarray], kind: str, sample: int) -> Found:
+    """Among those of one series, and then those of all."""
+    in_all, own = max(enumerate(part[sample] for part in statistics), key=lambda pair: pair[1].max())
+    row, series = np.unravel_index(own.argmax(), own.shape)
+    return Found(int(row), kind, None if in_all else int(series), float(own.max()), np.nan)
+
+
+def _gains_of(steps: Sequence[Found], freed: FittedModel, place: int, cells: _CellScores) -> np.ndarray:
+    """(samples,): how far each sample's weighted squares fall when it is refitted with its step in column `place`.
+
+    A fit that lacks a step follows it with a higher persistence, so the step's score stays small however large it is.
+    """
+    shared = np.asarray(freed.inputs.exog)
+
+    def design(number: int) -> np.ndarray:
+        own = shared.copy()
+        own[..., place] = _column(freed, steps[number], 1)
+        return own
+
+    means = _refits(freed, cells.samples, design).fitted
+    falls = cells.precisions * ((cells.samples - cells.means) ** 2 - (cells.samples - means) ** 2)
+    return np.maximum(np.nansum(falls, axis=(1, 2)), _LEAST_GAIN)
 
 
 def _search(
-    fit: FittedModel, kinds: Sequence[str], decay: float, level: float, draws: int, rng: np.random.Generator
+    cells: _CellScores,
+    fit: FittedModel,
+    kinds: Sequence[str],
+    decay: float,
+    level: float,
+    gains_of: Callable[[list[Found]], np.ndarray],
 ) -> Found:
     """The strongest candidate, with a p-value for the whole search."""
-    cells = _bootstrapped(fit, draws, rng)
     best, maxima = [], []
     for kind in kinds:
-        for in_all, statistics in enumerate(_statistics(fit, cells, kind, decay)):
-            row, series = np.unravel_index(statistics[0].argmax(), statistics.shape[1:])
-            best.append(Found(int(row), kind, None if in_all else int(series), float(statistics[0].max()), np.nan))
+        groups = _statistics(fit, cells, kind, decay)
+        if kind == "step":
+            steps = [_strongest(groups, kind, sample) for sample in range(len(cells.scores))]
+            maxima.append(gains_of(steps))
+            best.append(steps[0]._replace(statistic=float(maxima[-1][0])))
+            continue
+        for in_all, statistics in enumerate(groups):
+            one = _strongest([statistics], kind, 0)
+            best.append(one._replace(series=None) if in_all else one)
             maxima.append(statistics.max((1, 2)))
-    # Pulses have far heavier tails than steps. Each group is put on one scale, so that none hides the others.
+    # Pulses have far heavier tails than steps. Ranks keep a group from hiding the others; sizes break ties.
     logs = np.log(np.maximum(maxima, np.finfo(float).tiny)).T
-    strength = (logs - logs.mean(0)) / np.maximum(logs.std(0), np.finfo(float).eps)
+    sizes = (logs - logs.mean(0)) / np.maximum(logs.std(0), np.finfo(float).eps)
+    strength = pd.DataFrame(logs).rank(method="min").to_numpy() + expit(sizes)
     pvalues = (strength.max(1)[:, None] >= strength[0]).mean(0)
     significant = [
         one._replace(pvalue=float(p)) for one, p in zip(best, pvalues, strict=True) if p <= max(level, pvalues.min())
@@ -181,8 +233,8 @@ def detect(
     # One larger model has room for all, so that nothing compiles twice. Its last column is the search's probe.
     column_of = np.arange(current.recursion.size - base) % (most + 1)
 
-    def holding(model: FittedModel) -> FittedModel:
-        held = np.r_[fit.controls.fixed, np.where(column_of < len(found), np.nan, column_of == most)]
+    def holding(model: FittedModel, more: int = 0) -> FittedModel:
+        held = np.r_[fit.controls.fixed, np.where(column_of < len(found) + more, np.nan, column_of == most)]
         theta = np.where(np.isnan(held), model.estimate.params, held)
         options = replace(model.options, start=theta, fixed=model.by_parameter(held, "fixed").dropna())
         data = replace(model.data, design=side_by_side([fit.data.regressors, columns]))
@@ -190,7 +242,9 @@ def detect(
 
     rejected = None
     while len(found) < most:
-        candidate = _search(holding(current), kinds, decay, level, draws, rng)
+        cells = _bootstrapped(held := holding(current), draws, rng)
+        gains_of = partial(_gains_of, freed=holding(current, 1), place=len(found) - most - 1, cells=cells)
+        candidate = _search(cells, held, kinds, decay, level, gains_of)
         if candidate.pvalue > level:
             rejected = candidate
             break

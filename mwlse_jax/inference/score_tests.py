@@ -108,6 +108,9 @@ def linearity(
         "Ask for fewer.",
     )
     signs = np.random.default_rng(require_count("seed", seed, 0)).choice([-1.0, 1.0], (1 + draws, len(level)))
+    # Estimating the mean took some of the residuals' variance.
+    cells = np.count_nonzero(~np.isnan(fit.data.y[fit.recursion.lags :]))
+    signs *= np.sqrt(cells / max(cells - fit.free.sum(), 1))
     signs[0] = 1
     statistics = np.array([((signs @ scores) ** 2).sum(1) for scores in candidates])
     tails = chdtrc(np.array([[scores.shape[1]] for scores in candidates]), statistics)

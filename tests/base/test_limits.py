@@ -31,7 +31,7 @@ def test_oversized_requests_are_refused_with_their_cause(meningo_fit, call, caus
     ("times", "typo"), [(pd.date_range("2020-01-01", periods=60).astype(str), "9020-01-31"), (range(60), 30_000_000)]
 )
 def test_a_mistyped_time_is_named_before_anything_is_filled(tmp_path, times, typo):
-    table = pd.DataFrame({"time": list(times), "cases": np.arange(60) % 7})
+    table = pd.DataFrame({"time": list(times), "cases": np.random.default_rng(0).poisson(9, 60)})
     table.loc[30, "time"] = typo
     table.to_csv(tmp_path / "cases.csv", index=False)
     with pytest.raises(mw.InputError, match=f"{typo}.* line 32"):

@@ -30,9 +30,15 @@ TESTS = {
 
 
 @pytest.mark.parametrize("name", NULLS)
-def test_size(name):
+@pytest.mark.parametrize(
+    ("names", "count"),
+    [(["covariate", "threshold", "smooth"], 3000), (["interventions"], 1000)],
+    ids=["scores", "search"],
+)
+def test_size(name, names, count):
+    tests = {own: TESTS[own] for own in names}
     model, coefs, how, estimator = NULLS[name]
-    assert_nominal(rejections(name, TESTS, model, coefs, ROWS, estimator=estimator, replications=1000, **how))
+    assert_nominal(rejections(name, tests, model, coefs, ROWS, estimator=estimator, replications=count, **how))
 
 
 def bent(theta, mean, y, x):
