@@ -9,11 +9,13 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
+Name = TypeVar("Name")
 RELEASE = "5335167"
 ROOT = Path(__file__).parents[1]
 
@@ -49,6 +51,12 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
         work()
         times.append(time.perf_counter() - began)
     return sorted(times)[repeats // 2]
+
+
+def least_seconds(works: Mapping[Name, Callable[[], object]], rounds: int = 5) -> dict[Name, float]:
+    """The best time of each. They take turns, so that a busy moment hits all alike; the first round warms up."""
+    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
+    return {name: min(one[name] for one in times) for name in works}
 
 
 def process_seconds(command: Sequence[str], repeats: int = 1, **environment: str) -> float:

@@ -76,13 +76,15 @@ def warm_seconds(d: int, nobs: int, replications: int, width: int | None) -> flo
     warnings.simplefilter("ignore", UserWarning)
     work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), width=width)
     work()
-    return seconds(work, 5)
+    return seconds(work, 1 if width else 5)
 
 
 def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     call = f"import throughput; print(throughput.warm_seconds{d, nobs, arguments.replications, arguments.width})"
     with release_tree() as release:
-        theirs, ours = np.min([[float(printed_by(tree, "-c", call)) for tree in (release, ROOT)] for _ in range(2)], 0)
+        theirs, ours = np.min(
+            [[float(printed_by(tree, "-c", call)) for tree in (release, ROOT)] for _ in range(arguments.rounds)], 0
+        )
     print(f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {theirs / ours:.2f}x")
 
 
@@ -90,6 +92,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow")
+    parser.add_argument("--rounds", type=int, default=2, help="with --release: processes for each side")
     parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
     parser.add_argument("--width", type=int, help="with --no-baseline or --release: replications vmapped together")

@@ -1,9 +1,10 @@
-"""The whole Figure 1 study in a new process, with imports, compilation and simulation, against the baseline's."""
+"""The whole Figure 1 study in a new process, with imports, compilation and simulation, beside two yardsticks."""
 
 import sys
+from functools import partial
 
 import scipy_numba
-from measuring import machine, process_seconds
+from measuring import ROOT, machine, printed_by, process_seconds, release_tree, seconds
 
 
 def baseline_study() -> None:
@@ -18,6 +19,11 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["baseline"]:
         baseline_study()
     else:
-        ours = process_seconds([sys.executable, "-m", "mwlse_jax", "study", "--no-cache"])
+        study = ("-m", "mwlse_jax", "study", "--no-cache")
+        with release_tree() as release:
+            ours, released = (seconds(partial(printed_by, tree, *study)) for tree in (ROOT, release))
         theirs = process_seconds([sys.executable, __file__, "baseline"])
-        print(f"{machine()}\nmwlse study {ours:.1f} s, SciPy + Numba {theirs:.1f} s: {theirs / ours:.1f}x")
+        print(f"{machine()}\nmwlse study {ours:.1f} s")
+        print(
+            f"the release {released:.1f} s: {released / ours:.2f}x; SciPy + Numba {theirs:.1f} s: {theirs / ours:.1f}x"
+        )

@@ -32,7 +32,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
                 exec(compile(code, page.name, "exec"), names)
         else:
             # The commands for a cluster are covered in test_workers.py.
-            for line in re.findall(r"\bmwlse ((?:fit|study)(?!.*--scheduler)[^#\n]*)", code):
+            for line in re.findall(r"\bmwlse ((?:fit|backtest|study)(?!.*--scheduler)[^#\n]*)", code):
                 shorter = ["--replications=8"] if line.startswith("study") else []
                 assert main([*shlex.split(line), *shorter, "--no-cache"]) == 0
     assert "nan" not in capsys.readouterr().out.lower().split()

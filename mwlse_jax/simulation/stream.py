@@ -5,7 +5,7 @@ Here any place can be drawn by itself, and no setting or version of JAX changes 
 Salmon, Moraes, Dror and Shaw (2011), and the gamma method from Marsaglia and Tsang (2000).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from jax import Array, lax
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.settings import on_a_cpu
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_ROTATIONS = np.resize(np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32), (5, 4))
 _PARITY = np.uint32(0x1BD11BDA)
-_ROUNDS = 20
+_MOST_IN_A_LOOP = 4  # keys; a loop compiles sooner, and rounds that are written out run faster
 _ABOVE_MINUS_ONE = np.nextafter(-1.0, 0.0)
 _SQUEEZE = 0.0331
 _GAMMAS_TOGETHER = 8  # on a CPU; all of them are drawn again while one is rejected
@@ -37,16 +37,22 @@ def key_of(seed: Array) -> Key:
 @jax.jit
 def child(key: Key, place: Array | int) -> Key:
     """The key at a place under `key`, which is also that place's 64 random bits."""
-    words = (key.high, key.low, key.high ^ key.low ^ _PARITY)
-    first, second = jnp.broadcast_arrays(key.high, key.low + jnp.asarray(place).astype(jnp.uint32))
-    for step in range(_ROUNDS):
-        turn = _ROTATIONS[step % len(_ROTATIONS)]
-        first = first + second
-        second = first ^ ((second << turn) | (second >> (32 - turn)))
-        if step % 4 == 3:
-            done = step // 4 + 1
-            first, second = first + words[done % 3], second + words[(done + 1) % 3] + done
-    return Key(first, second)
+
+    def mixed(state: tuple[Array, ...], group: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        (first, second, *words), (turns, number) = state, group
+        for turn in turns:
+            first = first + second
+            second = first ^ ((second << turn) | (second >> (np.uint32(32) - turn)))
+        return (first + words[0], second + words[1] + number, words[1], words[2], words[0]), None
+
+    start = jnp.broadcast_arrays(key.high, key.low + jnp.asarray(place).astype(jnp.uint32))
+    state: Any = (*start, key.low, key.high ^ key.low ^ _PARITY, key.high)
+    groups: Any = (_ROTATIONS, np.arange(1, len(_ROTATIONS) + 1, dtype=np.uint32))
+    if start[0].size <= _MOST_IN_A_LOOP and on_a_cpu():
+        return Key(*lax.scan(mixed, state, groups)[0][:2])
+    for group in zip(*groups, strict=True):
+        state = mixed(state, group)[0]
+    return Key(*state[:2])
 
 
 def children(key: Key, count: int) -> list[Key]:

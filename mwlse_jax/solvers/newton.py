@@ -37,7 +37,7 @@ _SHORT_STEP = 30
 # float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop too early.
 _ROUNDING_EPSILONS = 10
 # Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more passes.
-_ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
+ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
 
 class NewtonState(NamedTuple):
@@ -144,5 +144,5 @@ class ProjectedNewton(IterativeSolver):
         # The inherited loop traces `update` twice, which doubles the compilation.
         first = OptStep(init_params, self.init_state(init_params))
         return lanes.while_loop(
-            lambda step: step.state.status == _RUNNING, lambda step: self.update(*step), first, parts=_ITERATION_PARTS
+            lambda step: step.state.status == _RUNNING, lambda step: self.update(*step), first, parts=ITERATION_PARTS
         )
