@@ -6,6 +6,7 @@ Each name is imported on its first use, so a call loads only the libraries that 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mwlse_jax.base.forks import watch_for_forks
 from mwlse_jax.storage import version1
 
 if TYPE_CHECKING:
@@ -122,3 +123,4 @@ def __dir__() -> list[str]:
 
 
 version1.provide_former_modules()
+watch_for_forks()

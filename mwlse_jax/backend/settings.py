@@ -1,17 +1,14 @@
 """The JAX settings and devices that the package runs under, whatever the user's are."""
 
-import os
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
 import jax
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.forks import require_unforked
 
 Result = TypeVar("Result")
-_forked_after_start = False
 
 
 @contextmanager
@@ -20,11 +17,7 @@ def own_settings() -> Iterator[None]:
 
     All are local to the thread. The highest matmul precision keeps float32 from meaning TF32 on recent GPUs.
     """
-    if _forked_after_start:
-        raise InputError(
-            "JAX was already running when this process was forked, and would hang here. Start the workers with "
-            'multiprocessing.get_context("spawn").Pool(), or use fit_batch or monte_carlo, which use all cores.'
-        )
+    require_unforked()
     with (
         jax.enable_x64(True),
         jax.threefry_partitionable(True),
@@ -38,17 +31,6 @@ def own_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
-
-
-def _note_fork() -> None:
-    global _forked_after_start
-    # JAX has no public way to ask this without starting itself.
-    started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
-    _forked_after_start = bool(started)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
 
 
 def devices_in_use() -> list[jax.Device]:
