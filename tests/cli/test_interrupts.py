@@ -9,7 +9,8 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C is no signal there")
 # Says when XLA is about to compile, so that the signal arrives inside it.
 ANNOUNCING = """
-import sys, jax
+import signal, sys, jax
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 from mwlse_jax.cli.main import main
 compile = jax.stages.Lowered.compile
 def announcing(lowered):
@@ -28,7 +29,6 @@ def started(*words):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 

@@ -16,6 +16,8 @@ from mwlse_jax.data.reshaping.totals import increments
 from mwlse_jax.data.times.calendar import is_calendar
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
+_LONGEST_LULL = pd.Timedelta(days=300)  # events come in bursts; only a longer pause may be a mistyped year
+
 
 class Arranged(NamedTuple):
     series: pd.DataFrame  # `attrs["notes"]` says what was decided
@@ -163,7 +165,8 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
     times = _times(layout.clock)
     if request.count is None:
         return events.durations(times, notes)
-    check_span(times, source.place)
+    if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:
+        check_span(times, source.place)
     codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
     sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
     tables = {name: events.counted(times, size, codes, names or [name], request.count) for name, size in sizes.items()}
