@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mwlse_jax.data.covariates import harmonics, intervention, return_directions
     from mwlse_jax.data.files.reader import read_series
     from mwlse_jax.data.reshaping.frames import to_series
+    from mwlse_jax.estimation.estimate import Estimate
     from mwlse_jax.models.acd import ACD
     from mwlse_jax.models.binary import BinaryAR
     from mwlse_jax.models.categorical import CategoricalAR
@@ -33,6 +34,17 @@ if TYPE_CHECKING:
     from mwlse_jax.models.ingarch import INGARCH
     from mwlse_jax.models.network import Network
     from mwlse_jax.recursions.coefs import Coefs
+    from mwlse_jax.reporting.report import Summary
+    from mwlse_jax.results.backtest import Backtest
+    from mwlse_jax.results.batch import BatchFit
+    from mwlse_jax.results.bootstrap import Bootstrap
+    from mwlse_jax.results.fit import Fit
+    from mwlse_jax.results.forecast import Filtered, Forecast
+    from mwlse_jax.results.grid import StudyGrid
+    from mwlse_jax.results.interventions import Interventions
+    from mwlse_jax.results.responses import ImpulseResponse
+    from mwlse_jax.results.study import Efficiency, Study
+    from mwlse_jax.results.tests import TestResult
     from mwlse_jax.simulation.copulas import ClaytonCopula, GaussianCopula, StudentCopula
     from mwlse_jax.simulation.margins import Gamma, NegativeBinomial, Normal, QuantileCounts, Weibull
     from mwlse_jax.weights.correlations import DynamicCorrelation, Equicorrelation
@@ -62,39 +74,64 @@ _HOMES = {
     "models.ingarch": ("INGARCH",),
     "models.network": ("Network",),
     "recursions.coefs": ("Coefs",),
+    "estimation.estimate": ("Estimate",),
+    "reporting.report": ("Summary",),
+    "results.backtest": ("Backtest",),
+    "results.batch": ("BatchFit",),
+    "results.bootstrap": ("Bootstrap",),
+    "results.fit": ("Fit",),
+    "results.forecast": ("Filtered", "Forecast"),
+    "results.grid": ("StudyGrid",),
+    "results.interventions": ("Interventions",),
+    "results.responses": ("ImpulseResponse",),
+    "results.study": ("Efficiency", "Study"),
+    "results.tests": ("TestResult",),
     "simulation.copulas": ("ClaytonCopula", "GaussianCopula", "StudentCopula"),
     "simulation.margins": ("Gamma", "NegativeBinomial", "Normal", "Weibull", "QuantileCounts"),
     "weights.correlations": ("DynamicCorrelation", "Equicorrelation"),
 }
 __all__ = [
     "ACD",
-    "INGARCH",
+    "Backtest",
+    "BatchFit",
     "BinaryAR",
+    "Bootstrap",
     "CategoricalAR",
     "ClaytonCopula",
     "Coefs",
     "ConvergenceWarning",
     "CustomModel",
     "DynamicCorrelation",
+    "Efficiency",
     "EndemicEpidemic",
     "Equicorrelation",
+    "Estimate",
+    "Filtered",
+    "Fit",
+    "Forecast",
     "Gamma",
     "GaussianCopula",
+    "INGARCH",
+    "ImpulseResponse",
     "InputError",
+    "Interventions",
     "MWLSEWarning",
     "NegativeBinomial",
     "Network",
     "Normal",
+    "QuantileCounts",
     "Status",
     "StudentCopula",
-    "QuantileCounts",
+    "Study",
+    "StudyGrid",
+    "Summary",
+    "TestResult",
     "Weibull",
-    "enable_cache",
-    "study_grid",
     "auto_fit",
     "backtest",
     "compare",
     "datasets",
+    "enable_cache",
     "estimate",
     "fit",
     "fit_batch",
@@ -105,6 +142,7 @@ __all__ = [
     "read_series",
     "return_directions",
     "simulate",
+    "study_grid",
     "to_series",
 ]
 

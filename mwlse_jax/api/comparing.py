@@ -11,9 +11,14 @@ from mwlse_jax.results.study import Study
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """A row for each fit of the same data, scored on the rows that none of them conditions on.
+    """Compare fits of the same data, on the rows that all of them model.
 
-    AIC and BIC are given for QMLE fits only. They and the QIC compare fits of one family.
+    Args:
+        fits: a list, or a mapping from your own names.
+
+    Returns:
+        A row for each fit, with its errors and criteria; lower is better. AIC and BIC are given for QMLE fits only.
+        They and the QIC compare fits of one family.
     """
     named = fits if isinstance(fits, Mapping) else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
     return comparison({name: fit.record for name, fit in named.items()})
@@ -26,7 +31,17 @@ def plot_efficiency(
     other: str = "mwlse",
     xlabel: str = "copula parameter",
 ) -> plots.Figure:
-    """The paper's Figure 1: a curve of MSE(baseline) / MSE(other) for each {x: study} in `studies`."""
+    """Draw curves of MSE(baseline) / MSE(other) with their Monte Carlo bands, as in the paper's Figure 1.
+
+    Args:
+        studies: for each curve's label, a mapping from x to the study at that x.
+        baseline: an estimator's name.
+        other: another's. It is the better one where a curve is above 1.
+        xlabel: what x is.
+
+    Returns:
+        A matplotlib figure.
+    """
     curves = {}
     for label, series in studies.items():
         points = {x: study.relative_efficiency(baseline, other) for x, study in sorted(series.items())}

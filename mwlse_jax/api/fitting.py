@@ -57,9 +57,18 @@ def fit(
     maxiter: int | None = None,
     dtype: DTypeLike = "float64",
 ) -> Fit:
-    """Estimate the conditional mean of `y`, a (T, d) array or table with time down the rows.
+    r"""Estimate the conditional mean λ of one or several series.
+
+    The MWLSE first fits the model without weights, builds a working covariance V from the residuals, and then
+    minimises
+
+    $$\sum_t (Y_t - λ_t(θ))' V_t^{-1} (Y_t - λ_t(θ)).$$
+
+    Only the mean has to be right: a wrong V costs precision, and the default standard errors allow for it.
 
     Args:
+        model: the form of the mean, such as `INGARCH()`.
+        y: a (T, d) array or table with time down the rows. A plain long table is reshaped.
         estimator: "mwlse" (the paper's), "qmle", "lse", or "adaptive", which is recommended for real data: a QMLE
             first stage, then two reweightings with the variance and correlation chosen by "auto".
         exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
@@ -70,12 +79,12 @@ def fit(
             matrix, `Equicorrelation(...)` or `DynamicCorrelation(...)`.
         covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns (d, d).
         first_stage_weights: W_t for the first stage or the LSE: (d,), (T, d), (d, d) or (T, d, d).
-        iterations: how often to rebuild the weights and refit, or "converge".
+        iterations: how often to rebuild the weights and refit, or "converge". `Fit.iterations` counts solver steps.
         first_stage: "lse" or "qmle": the fit that the first weights are built from.
         fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a vector.
         nonnegative: overrides the model's; False frees the signs for the least-squares estimators.
         missing: "raise", or "skip" to leave NaN cells out.
-        init: the mean of the conditioning rows: "mean", k for the mean of the first k rows, or a vector.
+        init: λ in the first rows, which have no past: the sample "mean", k for that of the first k rows, or a vector.
         start: a `Coefs` or a flat θ; given, it starts both stages.
         n_starts: how many starts to try in each stage; the best is kept.
         cov_type: "sandwich", "hessian" or "model".
@@ -83,6 +92,18 @@ def fit(
         tol: the relative decrease of the loss below which the solver stops.
         maxiter: the most solver iterations in a stage.
         dtype: "float64" or "float32".
+
+    Returns:
+        The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its `warnings`.
+
+    Raises:
+        InputError: if the data or the options cannot be used.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal(), estimator="adaptive")
+        >>> fit.converged, fit.nobs, len(fit.params)
+        (True, 155, 24)
     """
     options = Options.of(
         stated(
@@ -165,11 +186,27 @@ def fit_batch(
     progress: bool | None = None,
     **options: Any,
 ) -> BatchFit:
-    """Fit each of the samples in `Y`, (S, T, d), with the options of `fit`.
+    """Fit one model to many samples, in parallel and with one compilation.
 
-    The samples share `exposure` and `exog`, unless `exog` is (S, T, 1, k) or (S, T, d, k). `chunk_size`
-    samples go to a worker at a time, and `width` of them are vmapped together. A fit that fails is counted
-    in a warning and marked in `converged`.
+    Args:
+        model: as in `fit`.
+        Y: an (S, T, d) array, or a list of S tables of one shape.
+        exog: covariates that all samples share, as in `fit`; or each sample's own, (S, T, 1, k) or (S, T, d, k).
+        exposure: as in `fit`, shared by the samples.
+        chunk_size: how many samples a worker takes at a time.
+        width: how many of those are computed side by side. By default 1 on a CPU, and on a GPU what its memory holds.
+        workers: threads; by default one a core, or one a device.
+        progress: whether to show a bar; by default, on a terminal.
+        **options: those of `fit`.
+
+    Returns:
+        Arrays with a row a sample. A fit that fails is counted in a warning and marked in `converged`.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> Y = mw.simulate(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> mw.fit_batch(mw.INGARCH(), Y).params.shape
+        (20, 3)
     """
     settings, data = Options.of(options), _samples(model, Y)
     count, own_exog = len(data.y), None

@@ -28,12 +28,20 @@ from mwlse_jax.models.seasons import Moments
 def estimate(
     model: Model, y: ArrayLike, *, exog: ArrayLike | None = None, exposure: ArrayLike | None = None, **options: Any
 ) -> Estimate:
-    """Fit a (T, d) array with the options of `fit`, and return a pytree. It works under `jit` and `vmap`.
+    """Fit arrays inside your own JAX code. It works under `jit` and `vmap`, but cannot be differentiated.
 
-    Only shapes are checked: bad values and every other failure show in `status` and `converged`.
-    Categorical data are the codes 0, 1, ... of the model's `categories`. `exog` is (T, k) or (T, d, k), and
-    `exposure` and `first_stage_weights` are (T, d), the latter also (T, d, d). The work is in float64 whatever the
-    caller's setting, but without x64 JAX rounds traced inputs to float32 before they arrive.
+    Only shapes are checked: bad values and every other failure show in `status` and `converged`. The work is in float64
+    whatever the caller's setting, but without x64 JAX rounds traced inputs to float32 before they arrive.
+
+    Args:
+        model: as in `fit`.
+        y: (T, d). Categorical data are the codes 0, 1, ... of the model's `categories`.
+        exog: (T, k) or (T, d, k).
+        exposure: (T, d).
+        **options: those of `fit`. `first_stage_weights` is (T, d) or (T, d, d).
+
+    Returns:
+        An `Estimate`, which is a pytree of JAX arrays.
     """
     settings = Options.of(options)
     traced: dict[str, Any] = {

@@ -31,11 +31,29 @@ def simulate(
     burn: int = 200,
     seed: int = 0,
 ) -> np.ndarray:
-    """A (T, d) sample, or (S, T, d) with `replications=S`. Replication i depends on the seed and i only.
+    """Draw samples from a model.
 
-    `coefs` is a `Coefs` or a flat θ. The series are independent given the past unless a `copula` joins them,
-    and their margins are the family's unless `margin` is given. `series` (a number or names) is needed only
-    where `coefs` does not show it. The `burn` rows before the sample use the first row of `exog`.
+    Args:
+        model: the form of the mean.
+        coefs: a `Coefs`, a flat θ, or values by name such as `fit.params`. Their persistence must be below 1.
+        nobs: the number of rows, or their dates if the model has a calendar season.
+        copula: joins the series. Without one they are independent given the past.
+        margin: their distribution; by default the family's, such as the Poisson.
+        exog: covariates for the rows, as in `fit`.
+        exposure: likewise. It must be positive.
+        series: their number or names, where `coefs` does not show it.
+        replications: how many samples.
+        burn: rows that are drawn first and dropped, so that the start is forgotten. They use the first row of `exog`.
+        seed: with a replication's number, it fixes that sample.
+
+    Returns:
+        A (T, d) array, or (S, T, d) with `replications=S`.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> Y = mw.simulate(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> Y.shape, round(Y.mean())  # the stationary mean is 2 / (1 - 0.3 - 0.4)
+        ((20, 200, 1), 7)
     """
     shape, process, template = build_design(
         model,

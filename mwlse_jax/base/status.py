@@ -7,6 +7,20 @@ from mwlse_jax.storage import stored
 
 @stored
 class Status(IntEnum):
+    """How a fit ended. Batches and studies hold these as whole numbers.
+
+    Attributes:
+        CONVERGED: 0. A minimum was reached.
+        MAX_ITERATIONS: 1. The solver ran out of steps.
+        STALLED: 2. No step lowered the loss, although it was not at a minimum.
+        NOT_FINITE: 3. The loss could not be computed at the start.
+        FIRST_STAGE_FAILED: 4. The last stage converged, but on weights from a fit that had not.
+        INVALID_WEIGHTS: 5. The working covariance was not positive definite.
+        CORRELATION_OUT_OF_RANGE: 6. The unscaled equicorrelation was no correlation.
+        REWEIGHTING_UNSETTLED: 7. Under iterations="converge", the estimates kept moving.
+        UNUSABLE_DATA: 8. A series was constant, not finite or out of range.
+    """
+
     CONVERGED = 0
     MAX_ITERATIONS = 1
     STALLED = 2
@@ -19,6 +33,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause in words, with a remedy."""
         return _MESSAGES[self]
 
 

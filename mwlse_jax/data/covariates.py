@@ -24,9 +24,16 @@ def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
 
 
 def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: int = 0) -> pd.DataFrame:
-    """Sine and cosine pairs for a season of `period` rows.
+    """Sine and cosine pairs to use as covariates. A model's `seasons=` does the same, and continues by itself.
 
-    `rows` is the data, their index, or a number of rows. `ahead` adds rows for a forecast.
+    Args:
+        rows: the data, their index, or a number of rows.
+        period: the season's length in rows, whole or not.
+        order: the number of pairs. Pair k has k cycles a season.
+        ahead: further rows, for a forecast.
+
+    Returns:
+        A table with columns such as sin1_12 and cos1_12. The waves start at the first row.
     """
     if period < 2 * require_count("order", order):
         raise InputError(f"A period of {period} rows has at most {int(period // 2)} harmonics; got order={order}.")
@@ -37,7 +44,23 @@ def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: in
 def intervention(
     rows: int | TableLike, at: Hashable, *, kind: str = "step", decay: float | None = None, ahead: int = 0
 ) -> pd.Series:
-    """0 before the row labelled `at`; from there 1 ("step"), 1 once ("pulse"), or decay^k ("decay")."""
+    """A covariate for an event at a known time. It is 0 before the event.
+
+    Args:
+        rows: the data, their index, or a number of rows.
+        at: the label of the event's row.
+        kind: from there on, "step" is 1, "pulse" is 1 once, and "decay" starts at 1 and fades.
+        decay: for that last kind, the share that is left a row later.
+        ahead: further rows, for a forecast.
+
+    Returns:
+        The covariate, as a Series.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> mw.intervention(5, 2, kind="decay", decay=0.5).tolist()
+        [0.0, 0.0, 1.0, 0.5, 0.25]
+    """
     require_choice("kind", kind, ("step", "pulse", "decay"))
     if (kind == "decay") != (decay is not None):
         raise InputError('Give decay, such as 0.8, exactly when kind="decay".')
@@ -54,9 +77,14 @@ def intervention(
 
 
 def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.DataFrame:
-    """1 where the price is at least the previous one, else 0; NaN where either is missing.
+    """Turn prices into binary series for `BinaryAR`.
 
-    `frequency` ("W", "M", "Q" or "Y") first keeps each period's last price.
+    Args:
+        prices: a table of positive prices, with a column an asset.
+        frequency: "W", "M", "Q" or "Y" first keeps each period's last price. It needs dated rows.
+
+    Returns:
+        From the second row on, 1 where the price is at least the one before, else 0; NaN where either is missing.
     """
     frame = as_frame("prices", prices)
     if frequency is None:

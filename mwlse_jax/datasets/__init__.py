@@ -12,7 +12,14 @@ NAMES = ("meningococcal", "seatbelts", "index_ranges", "tech_stock_prices")
 
 
 def load(name: str) -> pd.DataFrame:
-    """The data set `name`, one of `NAMES`, on a date index."""
+    """Load a bundled data set.
+
+    Args:
+        name: one of `NAMES`, which are those of this module's other functions.
+
+    Returns:
+        The table, on a date index.
+    """
     require_choice("dataset", name, NAMES)
     with resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         frame = pd.read_csv(file, index_col=0)

@@ -14,24 +14,39 @@ from mwlse_jax.weights.working import Working
 
 @stored
 class Estimate(NamedTuple):
-    """One fit as arrays: JAX's inside compiled code and from `estimate`, NumPy's in a result."""
+    """One fit as a pytree of arrays, as `estimate` returns it. Its other fields are internal.
 
-    params: Any  # (m,): θ
-    bse: Any  # (m,): standard errors; NaN where there is none
-    cov: Any  # (m, m): the covariance of θ, of the kind that `cov_type` names
-    objective: Any  # the loss at θ, in the documented convention
-    converged: Any  # whether `status` is 0
-    status: Any  # a `Status` value
-    iterations: Any  # the solver's, in this stage
-    fitted: Any  # (T, n): the conditional means
-    dispersion: Any  # (d,): the mean squared Pearson residual under the family's variance
-    on_bound: Any  # (m,): whether a parameter is on a bound, or in a row sum that is at its ceiling
-    unidentified: Any  # (m,): whether other values of a parameter fit equally well
+    Attributes:
+        params: (m,): θ.
+        bse: (m,): standard errors; NaN where there is none.
+        cov: (m, m): the covariance of θ, of the kind that `cov_type` names.
+        objective: the loss at θ, summed over the rows.
+        converged: whether `status` is 0.
+        status: a `Status` value.
+        iterations: the solver's steps in this stage.
+        fitted: (T, n): the conditional means; n is d, except that categorical series have one for each indicator.
+        dispersion: (d,): the mean squared Pearson residual under the family's variance.
+        on_bound: (m,): whether a parameter is on a bound, or in a row sum that is at its ceiling.
+        unidentified: (m,): whether other values of a parameter fit equally well.
+        first_stage: the fit that the first weights came from; None for a one-stage estimator.
+    """
+
+    params: Any
+    bse: Any
+    cov: Any
+    objective: Any
+    converged: Any
+    status: Any
+    iterations: Any
+    fitted: Any
+    dispersion: Any
+    on_bound: Any
+    unidentified: Any
     information: Any  # (m, m): H = Σ J'WJ
     influence: Any  # (T, m): H⁻¹ times each row's score, which is that row's share of the error in θ
     start_gaps: Any  # (starts,): how far above the best each start ended, relative to the loss; NaN if it failed
     stages: Any  # how many stages had run when this one ended
-    first_stage: "Estimate | None" = None  # the fit that the first weights came from
+    first_stage: "Estimate | None" = None
     working: Working | None = None  # the working covariance of the last stage
     floored: Any = 0  # how many means the floor holds up; at least 1 if the fit had to be restrained
 

@@ -15,10 +15,15 @@ from mwlse_jax.storage import stored
 @stored
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CategoricalAR(LinearModel):
-    """Series of labels. Each category but the last has its own c, A and B; the link is "identity" or "logit".
+    r"""Series of labels. Y holds the indicators of all categories but the last, and each has its own c, A and B.
 
-    `categories` gives the labels and their order, or their number when they are 0, 1, ...; a fit takes
-    them from the data by default.
+    $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k Y_{t-k} + D x_t$$
+
+    The family is multinomial. Fitted values and forecasts hold the probabilities of all categories.
+
+    Args:
+        link: under "identity" ν holds the probabilities, and under "logit" their log odds against the last category.
+        categories: the labels in order, or their number if they are 0, 1, ... By default they come from the data.
     """
 
     categories: Any = field(default=None)

@@ -24,14 +24,28 @@ Bounds = Sequence[Bound] | Mapping[str, Bound]
 @stored
 @dataclass(frozen=True, init=False, repr=False)
 class CustomModel(Model):
-    """λ_t = step(θ, λ_{t-1}, Y_{t-1}, x_t), for any `step` written with `jax.numpy`.
+    r"""A mean of your own, given by one step of its recursion. It works with every estimator, forecast and study.
 
-    θ is a vector in the order of `names`. The past mean and observation are (d,); with `lags=L` they are
-    (L, d), newest first. x_t is (k,) for shared covariates, (d, k) with one value a series, or None.
-    `bounds` is a (lower, upper) pair for each parameter, or a mapping from names to pairs; None is unbounded,
-    and equal bounds fix a parameter.
-    `family` sets the range of the data, the QMLE and the default working variance: "gaussian" (any real
-    data), "poisson", "exponential" or "bernoulli".
+    $$λ_t = \mathrm{step}(θ, λ_{t-1}, Y_{t-1}, x_t)$$
+
+    Args:
+        step: that function, written with `jax.numpy` and differentiable in θ. It returns the (d,) means. The past mean
+            and observation are (d,). x is (k,) for shared covariates, (d, k) with a value for each series, or None.
+        names: the parameters' names, in the order of θ.
+        start: their starting values.
+        bounds: a (lower, upper) pair for each parameter, or a mapping from names to pairs. None is unbounded, and equal
+            bounds fix a parameter.
+        family: sets the range of the data, the QMLE and the default working variance: "gaussian" (any real data),
+            "poisson", "exponential" or "bernoulli".
+        lags: with L, the past means and observations are (L, d), newest first.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> def step(theta, mean, y, x):
+        ...     return theta[0] + theta[1] * y
+        >>> model = mw.CustomModel(step, names=["c", "b"], start=[1, 0.5], family="poisson")
+        >>> mw.fit(model, mw.datasets.meningococcal(), estimator="qmle").params.index.tolist()
+        ['c', 'b']
     """
 
     step: Step

@@ -72,9 +72,9 @@ def _part(name: str, given: object, **usual: Any) -> Part | None:
 @stored
 @dataclass(frozen=True, init=False, repr=False)
 class EndemicEpidemic(Model):
-    """Counts as a sum of endemic cases, cases passed on within a series, and cases from its neighbours.
+    r"""Counts as a sum of endemic cases, cases passed on within a series, and cases from its neighbours.
 
-    $$λ_{it} = e_{it} ν_{it} + α_{it} Y_{i,t-1} + φ_{it} \\sum_j w_{ij} Y_{j,t-1}$$
+    $$λ_{it} = e_{it} ν_{it} + α_{it} Y_{i,t-1} + φ_{it} \sum_j w_{ij} Y_{j,t-1}$$
 
     log ν, log α and log φ are each linear in their own seasons and covariates, and e is the `exposure` of the fit.
     This is the mean of hhh4, in the R package surveillance. The family is Poisson.

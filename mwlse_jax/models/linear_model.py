@@ -1,5 +1,6 @@
 """What the linear models share: their options, and how these bind to a recursion."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -37,6 +38,25 @@ _MOST_FULL = 1500
 
 # Which entries of a matrix are free: a word, a mask or a network.
 Structure = str | Frozen | Network
+
+
+_SHARED_ARGUMENTS = """
+    obs_lags: the lags of the observations: p for 1 to p, 0 for none, or a list such as [1, 12].
+    mean_lags: likewise, the lags of the mean.
+    A: which effects of past means are estimated. "diagonal" gives each series its own and no cross effects,
+        "scalar" one that all share, and "full" every entry. It may also be a (d, d) mask of True and False, or a
+        `Network`.
+    B: the same for past observations. Entry (i, j) is the effect of series j on series i.
+    D: the covariates' effects: "full" for each series' own, "common" for shared ones, or a (d, k) mask.
+    intercept: "separate" for each series, or "common".
+    nonnegative: under the identity link, whether A, B and D are kept from falling below 0. False suits the
+        least-squares estimators only, since the mean can then be negative.
+    seasons: a period in rows, such as 12; a mapping from periods to their numbers of harmonics, such as
+        {52.18: 3}; or, for dated rows, "weekday", {"time of day": 3} or {"time of year": 2}. They continue in
+        forecasts.
+    trend: whether the row number is a further covariate.
+    S: the effects of the seasons and the trend: "full" for each series' own, or "common".
+"""
 
 
 def lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
@@ -80,6 +100,11 @@ class LinearModel(Model):
 
     family: ClassVar[Family]
     links: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        """The arguments that all these models take are described once, and `help` shows them for each."""
+        if cls.__doc__:
+            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace("Args:\n", f"Args:{_SHARED_ARGUMENTS}", 1)
 
     def __post_init__(self) -> None:
         require_choice("link", self.link, self.links)

@@ -17,11 +17,16 @@ Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # node, its neighbour, weight
 @stored
 @dataclass(frozen=True, init=False)
 class Network:
-    """A structure for A or B with two coefficients: β₁·W + β₂·I, where W is the row-normalised adjacency.
+    """Which series affect which. As A or B it gives β₁·W + β₂·I, where W is the adjacency with rows that sum to 1.
 
-    `adjacency` is a square array, SciPy sparse matrix or labelled frame, or an edge list with the columns
-    node, neighbour and, optionally, weight. Labels are matched with the series' names. Entry (i, j), like
-    the edge (i, j), makes j a neighbour of i; `directed=False` adds the reverse of every edge.
+    Each series then responds to its own past and to the mean of its neighbours', with two coefficients in all.
+
+    Args:
+        adjacency: a square array, SciPy sparse matrix or labelled frame; or an edge list with the columns node,
+            neighbour and, optionally, weight. Entry (i, j), like the edge (i, j), makes j a neighbour of i. Labels are
+            matched with the series' names.
+        directed: False adds the reverse of every edge. True confirms an edge list with one-way edges, which otherwise
+            gets a warning.
     """
 
     nodes: tuple[str, ...] | None = field(repr=False)

@@ -103,6 +103,13 @@ def grouped_latex(table: pd.DataFrame) -> str:
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
+    """A report, as every `summary()` returns it. It prints as text, and a notebook shows it as HTML.
+
+    Attributes:
+        tables: its tables by title, as DataFrames at full precision.
+        notes: the remarks below them.
+    """
+
     title: str
     facts: dict[str, str]
     tables: dict[str, pd.DataFrame]
@@ -122,9 +129,12 @@ class Summary:
         return "\n\n".join(part for part in [*parts, "\n".join(notes)] if part)
 
     def as_text(self) -> str:
+        """The report as it prints."""
         return repr(self)
 
     def as_html(self) -> str:
+        """The report as HTML tables, without a surrounding page."""
+
         def table(caption: str, rows: list[list[str]], *, heading: bool) -> str:
             tags = ["th" if heading else "td"] + ["td"] * (len(rows) - 1)
             lines = (

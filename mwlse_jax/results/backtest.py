@@ -60,6 +60,9 @@ class Backtest(Summarized, OpensVersion1):
 
         Args:
             by: any of "origin", "step" and "series". By series there is no energy score.
+
+        Returns:
+            A row for each group, with the number of forecasts in it.
         """
         cells = self.losses().drop(columns=["energy"] * ("series" in by), errors="ignore")
         groups = cells.groupby(level=by, sort=False)

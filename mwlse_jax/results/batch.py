@@ -37,7 +37,21 @@ class Dynamics(NamedTuple):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchFit(Summarized, OpensVersion1):
-    """What `fit_batch` returns: NumPy arrays with one row a sample."""
+    """What `fit_batch` returns: NumPy arrays with a row for each of the S samples. Its length is S.
+
+    Attributes:
+        names: the m parameters' names.
+        params: (S, m) estimates. Those of a fit that failed are kept, so select by `converged`.
+        bse: (S, m) standard errors; NaN for a parameter that is fixed or not identified.
+        objective: (S,) losses at the estimates.
+        status: (S,) `Status` values.
+        iterations: (S,) solver steps in the last stage.
+        dispersion: (S, d) mean squared Pearson residuals.
+        on_bound: (S, m): whether an estimate lies on a bound.
+        starts_disagree: (S,): whether several starts reached different minima.
+        first_stage: the fits that the weights came from; None for a one-stage estimator.
+        selected: a table of the working variance and correlation that "auto" chose; None if nothing was chosen.
+    """
 
     names: list[str]
     params: np.ndarray
@@ -49,7 +63,7 @@ class BatchFit(Summarized, OpensVersion1):
     on_bound: np.ndarray
     starts_disagree: np.ndarray
     first_stage: "BatchFit | None" = None
-    selected: pd.DataFrame | None = None  # the working variance and correlation that "auto" chose
+    selected: pd.DataFrame | None = None
     floored: np.ndarray | None = None  # how many means the floor held up
     adjusted: np.ndarray | None = None  # whether means or the correlation were moved to build the weights
     fixed: np.ndarray | None = None  # (m,), or a row a sample: the parameters that were not estimated
@@ -108,6 +122,7 @@ class BatchFit(Summarized, OpensVersion1):
 
     @property
     def converged(self) -> np.ndarray:
+        """(S,): whether each fit reached a minimum."""
         return self.status == 0
 
     @cached_property
@@ -134,13 +149,13 @@ class BatchFit(Summarized, OpensVersion1):
         return len(self.params)
 
     def to_frame(self) -> pd.DataFrame:
-        """`params` with labels."""
+        """`params` as a table, with a row a sample and a column a parameter."""
         return pd.DataFrame(
             self.params, pd.RangeIndex(len(self), name="replication"), pd.Index(self.names, name="parameter")
         )
 
     def summary(self) -> Summary:
-        """The converged estimates across the samples."""
+        """A `Summary` of the converged estimates across the samples, with notes on what failed."""
         kept = self.to_frame()[self.converged]
         table = pd.DataFrame({"mean": kept.mean(), "std": kept.std()})
         table["median std err"] = pd.DataFrame(self.bse[self.converged], columns=kept.columns).median()

@@ -18,12 +18,17 @@ from mwlse_jax.storage.version1 import OpensVersion1
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Summarized, OpensVersion1):
-    """Refits of simulated samples. Those that failed are counted and left out."""
+    """What `Fit.bootstrap` returns: the refits of simulated samples. Those that failed are counted and left out.
+
+    Attributes:
+        fits: all refits, as a `BatchFit`.
+        pvalue: of the `null`, if one was given; otherwise None.
+    """
 
     estimate: pd.Series
     fits: BatchFit
     null: tuple[str, ...]
-    pvalue: float | None  # of the null, when one was given
+    pvalue: float | None
 
     @classmethod
     def of(cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None) -> "Bootstrap":
@@ -34,6 +39,7 @@ class Bootstrap(Summarized, OpensVersion1):
 
     @property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each refit that converged."""
         return self.fits.to_frame()[self.fits.converged]
 
     @property
@@ -42,14 +48,23 @@ class Bootstrap(Summarized, OpensVersion1):
 
     @property
     def failed(self) -> int:
+        """How many refits did not converge."""
         return int((~self.fits.converged).sum())
 
     @property
     def bse(self) -> pd.Series:
+        """The standard deviations of the refits' estimates; NaN for a fixed parameter."""
         return self._estimated.std().rename("std err")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, which stay inside the bounds."""
+        """Percentile intervals, which stay inside the bounds.
+
+        Args:
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A row for each parameter, with its `lower` and `upper` limit.
+        """
         require_level("alpha", alpha)
         if self.null:
             raise InputError(
@@ -59,6 +74,7 @@ class Bootstrap(Summarized, OpensVersion1):
         return self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
 
     def summary(self) -> Summary:
+        """A `Summary` of the estimates beside their bootstrap means and errors, with the intervals or the p-value."""
         facts = {"Replications": str(len(self.fits)), "Failed": str(self.failed)}
         columns: list[pd.Series | pd.DataFrame] = [self.estimate, self.params.mean().rename("bootstrap mean"), self.bse]
         if self.null:

@@ -41,7 +41,11 @@ from mwlse_jax.storage.version1 import OpensVersion1
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized, OpensVersion1):
-    """What `fit` returns. Vectors are in the order of θ; tables have y's index and columns."""
+    """A fitted model, as `fit` and `auto_fit` return it.
+
+    Vectors are in the order of θ and labelled with the parameters' names. Tables over time have y's index and columns.
+    Plots need the extra `plots`.
+    """
 
     record: FittedModel  # internal
 
@@ -51,14 +55,17 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self.record.model
 
     @property
     def estimator(self) -> str:
+        """The estimator's name: "mwlse", "adaptive", "qmle" or "lse"."""
         return self.record.options.estimator
 
     @property
     def params(self) -> pd.Series:
+        """The estimates θ. `B[a,b]` is the effect of series b on series a."""
         return self.record.by_parameter(self.record.estimate.params, "estimate")
 
     @property
@@ -68,47 +75,52 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def tvalues(self) -> pd.Series:
+        """The estimates divided by their standard errors."""
         return estimates.table_of_estimates(self.record)["z"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution."""
+        """Two-sided p-values for a parameter being 0, from the normal distribution."""
         return estimates.table_of_estimates(self.record)["p"]
 
     @property
     def on_bound(self) -> pd.Series:
+        """Whether each estimate lies on a bound, where its standard error and p-value are only rough."""
         return self.record.by_parameter(self.record.estimate.on_bound, "on bound")
 
     @property
     def coefs(self) -> Coefs | dict[str, float]:
-        """A `Coefs`; for a `CustomModel`, a dict."""
+        """The estimates as matrices, in a `Coefs`. For a `CustomModel` or an `EndemicEpidemic`, a dict by name."""
         return self.record.recursion.coefficients(self.record.estimate.params)
 
     @property
     def objective(self) -> float:
+        """The last stage's loss at the estimates, summed over the rows. It does not compare across estimators."""
         return float(self.record.estimate.objective)
 
     @property
     def converged(self) -> bool:
+        """Whether the first and the last stage reached a minimum. If not, `status` says why."""
         return self.record.converged
 
     @property
     def status(self) -> Status:
+        """How the fit ended; its `message` has the remedy."""
         return self.record.status
 
     @property
     def iterations(self) -> int:
-        """Solver iterations in the last stage."""
+        """The solver's steps in the last stage. The option `iterations=` of `fit` counts reweightings instead."""
         return int(self.record.estimate.iterations)
 
     @property
     def nobs(self) -> int:
-        """The rows in the loss: all but the conditioning ones."""
+        """The number of rows in the loss: all but the first L, where L is the largest lag."""
         return self.record.nobs
 
     @property
     def persistence(self) -> float:
-        """The spectral radius of the recursion; NaN for a `CustomModel`."""
+        """The spectral radius of the recursion: below 1, a shock dies out. NaN for a `CustomModel`."""
         return self.record.persistence
 
     @cached_property
@@ -124,7 +136,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def working_correlation(self) -> pd.DataFrame:
-        """(d, d); a time-varying one is averaged over the rows."""
+        """The (d, d) correlation that the weights assumed. One that varies is averaged over the rows."""
         return working_tables.working_correlation(self.record)
 
     @property
@@ -144,7 +156,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """The candidate working covariances by penalised QLIK, the chosen one first."""
+        """The candidate working covariances by penalised QLIK, the chosen one first; None for the QMLE and the LSE."""
         return working_tables.ranking(self.record) if self.record.options.weighted else None
 
     @property
@@ -173,6 +185,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def resid(self) -> pd.DataFrame:
+        """The data minus `fittedvalues`."""
         return self.record.residuals
 
     @property
@@ -181,13 +194,29 @@ class Fit(Summarized, OpensVersion1):
         return diagnostics.pearson_residuals(self.record)
 
     def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, of the kind that `cov_type` names, as a labelled table."""
         return pd.DataFrame(self.record.estimate.cov, index=self.record.names, columns=self.record.names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals from the normal distribution. Near a bound, those of `bootstrap` are better.
+
+        Args:
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A row for each parameter, with its lower and upper limit.
+        """
         return estimates.confidence_intervals(self.record, alpha)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """Prints as text; also has `as_latex()`, `as_html()` and `as_csv()`."""
+        """The estimates with their standard errors, the weights, and notes on whatever needs a second look.
+
+        Args:
+            alpha: one minus the level of the intervals.
+
+        Returns:
+            A `Summary`, which prints as text and converts to LaTeX, HTML and CSV.
+        """
         return summary.summarize(self.record, alpha)
 
     def __repr__(self) -> str:
@@ -195,15 +224,43 @@ class Fit(Summarized, OpensVersion1):
         return f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
 
     def wald_test(self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None) -> TestResult:
-        """Test Rθ = values. `restrictions` is R, or equations such as "A[x] = A[y]"; a bare name means "= 0"."""
+        """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
+
+        $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
+
+        Args:
+            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]", where a bare name
+                means "= 0"; or the matrix R.
+            values: r, if R is a matrix. By default zeros.
+
+        Returns:
+            A chi-squared test with one degree of freedom for each restriction.
+        """
         return TestResult(*hypotheses.wald(self.record, restrictions, values))
 
     def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> TestResult:
-        """Test that the past of `cause` is absent from the equations of `effect` (by default all other series)."""
+        """Test that the past of some series is absent from the equations of others.
+
+        A true zero lies on the default bounds, which makes the test approximate; `nonnegative=False` avoids that.
+
+        Args:
+            cause: the name of a series, or a list of names.
+            effect: likewise; by default all other series.
+
+        Returns:
+            The Wald test of the entries of A and B that lead directly from cause to effect.
+        """
         return TestResult(*hypotheses.granger(self.record, cause, effect))
 
     def hausman_test(self, other: "Fit | None" = None) -> TestResult:
-        """Test that this fit and `other` (by default the QMLE) agree, as they do if the mean model is right."""
+        """Test that two estimators agree, as they do if the model of the mean is right.
+
+        Args:
+            other: a fit of the same model and data by another estimator; by default the QMLE.
+
+        Returns:
+            A chi-squared test of the difference between the estimates.
+        """
         return TestResult(*hypotheses.hausman(self.record, None if other is None else other.record))
 
     def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
@@ -321,13 +378,29 @@ class Fit(Summarized, OpensVersion1):
         return parts.dominant_eigenvalues(self.record)
 
     def plot_components(self, *, series: SeriesChoice = None) -> plots.Figure:
-        """The `components` stacked, with the data. `series` chooses the panels."""
+        """Draw the `components` stacked, with the data.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
         return plots.stacked_parts(self.record.data.table(self.record.data.y), self.components(), series)
 
     def bootstrap(
         self, replications: int = 500, *, seed: int = 0, null: str | Sequence[str] | None = None
     ) -> Bootstrap:
-        """Refit samples simulated from this fit; with `null`, from the fit that holds those parameters at 0."""
+        """Simulate samples from this fit's predictive distribution, and refit them as one batch.
+
+        Args:
+            replications: how many samples.
+            seed: of those samples.
+            null: names of parameters to test against 0. The samples then come from the fit that holds them at 0.
+
+        Returns:
+            The refits, with percentile intervals, or under a `null` with its p-value.
+        """
         return Bootstrap.of(self.record, replications, seed, null)
 
     def forecast(
@@ -358,6 +431,13 @@ class Fit(Summarized, OpensVersion1):
 
         Returns:
             A table of means, which also holds the intervals and the paths.
+
+        Example:
+            >>> import mwlse_jax as mw
+            >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal(), estimator="adaptive")
+            >>> forecast = fit.forecast(3)
+            >>> str(forecast.index[0].date()), forecast.paths.shape
+            ('1998-01-01', (2000, 3, 4))
         """
         return Filtered(self.record, self.record.data, 0).forecast(
             steps,
@@ -371,49 +451,107 @@ class Fit(Summarized, OpensVersion1):
         )
 
     def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> Filtered:
-        """Run the fitted coefficients over rows that follow the sample."""
+        """Run the fitted coefficients over rows that follow the sample, without refitting.
+
+        Args:
+            y: the new rows alone.
+            exog: their covariates, if the fit has any.
+            exposure: their exposure, if the fit has one.
+
+        Returns:
+            The new rows' one-step-ahead means, from which one can forecast or filter on.
+        """
         return Filtered(self.record, self.record.data, 0).filter(y, exog=exog, exposure=exposure)
 
     def mae(self) -> pd.Series:
-        """Mean absolute error over all T rows, by series and "overall"."""
+        """The mean absolute error over all T rows: a value for each series, and one named "overall"."""
         return diagnostics.mean_absolute_errors(self.record)
 
     def acf(self, lags: int = 12) -> pd.DataFrame:
-        """The Pearson residuals' autocorrelations at lags 1 to `lags`."""
+        """The autocorrelations of the Pearson residuals, which are near 0 if the model has caught the dynamics.
+
+        Args:
+            lags: the largest lag.
+
+        Returns:
+            A row for each lag from 1, and a column for each series.
+        """
         return diagnostics.autocorrelations(self.record, lags)
 
     def ccf(self, lags: int = 12) -> pd.DataFrame:
-        """Row (k, i), column j is the correlation of series i's Pearson residual with series j's, k rows earlier."""
+        """The cross-correlations of the Pearson residuals.
+
+        Args:
+            lags: the largest lag.
+
+        Returns:
+            A table whose row (k, i) and column j is the correlation of series i with series j, k rows earlier.
+        """
         return diagnostics.cross_correlations(self.record, lags)
 
     def portmanteau_test(self, lags: int = 12) -> TestResult:
-        """Hosking's test that the Pearson residuals have no auto- or cross-correlation up to `lags`."""
+        """Hosking's test that the Pearson residuals have no auto- or cross-correlation.
+
+        Args:
+            lags: the largest lag.
+
+        Returns:
+            A chi-squared test, with one degree of freedom less for each parameter of A and B.
+        """
         return TestResult(*diagnostics.portmanteau(self.record, lags))
 
     def pit(self, *, bins: int = 10, distribution: str = "fitted") -> pd.DataFrame:
-        """The non-randomised PIT histogram, flat at 1 if calibrated; "family" ignores the fitted dispersion."""
+        """The histogram of the probability integral transform (PIT), in its non-randomised form for counts.
+
+        It is flat at 1 if the predictive distribution is right, U-shaped if that is too narrow, and humped if too wide.
+
+        Args:
+            bins: how many.
+            distribution: "fitted" is the one that forecasts use; "family" leaves out the fitted dispersion.
+
+        Returns:
+            The heights, with a row for each bin.
+        """
         return diagnostics.pit(self.record, bins, distribution)
 
     @property
     def aic(self) -> float:
-        """From the likelihood that a QMLE maximises; an error for the other estimators."""
+        """Akaike's criterion, from the likelihood that a QMLE maximises. For other estimators an error; use `qic`."""
         return criteria.required(self.record, "AIC")
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion. Like `aic`, it exists for a QMLE only."""
         return criteria.required(self.record, "BIC")
 
     @property
     def qic(self) -> float:
-        """Pan's criterion, which suits every estimator."""
+        """Pan's quasi-likelihood information criterion. Lower is better, and it suits every estimator."""
         return criteria.required(self.record, "QIC")
 
     def plot(self, *, series: SeriesChoice = None) -> plots.Figure:
-        """The data with their fitted means. Like the other plots, it returns a matplotlib figure."""
+        """Draw the data with their fitted means.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
         return plots.fitted(self.record.data.table(self.record.data.y), self.fittedvalues, series)
 
     def plot_acf(self, lags: int = 12, *, series: SeriesChoice = None) -> plots.Figure:
+        """Draw `acf`, with the band that chance explains.
+
+        Args:
+            lags: the largest lag.
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
         return plots.autocorrelations(self.acf(lags), self.nobs, series)
 
     def plot_coefs(self) -> plots.Figure:
+        """Draw the coefficient matrices as heat maps, and return the matplotlib figure."""
         return plots.coefficients(self.record.recursion, self.record.data.labels, self.record.estimate.params)

@@ -32,10 +32,14 @@ _OBSERVED_ROWS = 1000  # kept for the fan chart
 
 @stored
 class Forecast(pd.DataFrame):
-    """A table of forecast means, which also holds what was simulated around them.
+    """What `Fit.forecast` returns: a DataFrame of means, a row a step, which also holds what was simulated around them.
 
-    `lower` and `upper` bound the intervals at `level`, and `probability` is the share of paths inside each:
-    whole-number intervals cannot hit the level exactly. `paths` is (paths, steps, columns).
+    Attributes:
+        lower: the intervals' lower ends, in a table of the same shape.
+        upper: their upper ends. Both ends belong to the interval.
+        probability: the share of paths inside each interval. Whole-number ends cannot hit the level exactly.
+        paths: the joint samples, as a (paths, steps, series) array.
+        level: of the intervals.
     """
 
     _metadata: ClassVar[list[str]] = [
@@ -85,6 +89,9 @@ class Forecast(pd.DataFrame):
 
         Args:
             levels: between 0 and 1; by default the 23 that the forecast hubs ask for.
+
+        Returns:
+            The quantiles of the paths.
         """
         listed = as_floats("levels", levels).ravel().tolist()
         for level in listed:
@@ -98,6 +105,9 @@ class Forecast(pd.DataFrame):
         Args:
             over: "series" sums each step; "steps" sums each series, labelled with the last step; "both" sums all.
             series: the series to take; by default all.
+
+        Returns:
+            A `Forecast` of the sums.
         """
         require_choice("over", over, ("series", "steps", "both"))
         names = [str(name) for name in self.columns]
@@ -120,11 +130,14 @@ class Forecast(pd.DataFrame):
         return Forecast.around(means, paths, self.level, observed, discrete=self._discrete)
 
     def to_nixtla(self, *, levels: Sequence[float] = (80, 95), name: str = "mwlse") -> pd.DataFrame:
-        """The columns unique_id, ds, `name` (the mean), and `name`-lo-80, `name`-hi-80 and so on.
+        """The forecast in the long form of Nixtla's packages.
 
         Args:
             levels: of the intervals, in percent.
             name: of the model.
+
+        Returns:
+            A table with the columns unique_id, ds, mwlse (the mean), mwlse-lo-80, mwlse-hi-80 and so on.
         """
         ends = {
             f"{name}-{end}-{level:g}": 0.5 + sign * level / 200
@@ -140,11 +153,22 @@ class Forecast(pd.DataFrame):
         Args:
             target: the hub's name for what is forecast.
             levels: of the quantiles.
+
+        Returns:
+            A row for each series, step and level.
         """
         return hubverse_table(pd.DataFrame(self), self.quantiles(levels), self._observed.index[-1], target)
 
     def plot_fan(self, *, series: SeriesChoice = None, history: int = 60) -> plots.Figure:
-        """The last `history` observations, then the forecast with its 50% band and its band at `level`."""
+        """Draw the latest observations, then the forecast with its 50% band and its band at `level`.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+            history: how many observations to show.
+
+        Returns:
+            A matplotlib figure.
+        """
         bands = {level: intervals(self.paths, level, self._discrete)[:2] for level in (self.level, 0.5)}
         return plots.fan(self._observed.iloc[-history:], pd.DataFrame(self), bands, series)
 
@@ -152,7 +176,7 @@ class Forecast(pd.DataFrame):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered(OpensVersion1):
-    """A fit's coefficients run over its sample and the rows that followed."""
+    """What `Fit.filter` returns: a fit's coefficients, run over its sample and the rows that followed."""
 
     _record: FittedModel
     _data: Dataset
@@ -176,13 +200,23 @@ class Filtered(OpensVersion1):
 
     @property
     def resid(self) -> pd.DataFrame:
+        """The new rows minus their one-step-ahead means."""
         return self._of_new_rows(self._data.table(self._data.y - self._filtered[0], total=0))
 
     def __repr__(self) -> str:
         return f"One-step-ahead means\n{self.fittedvalues!r}"
 
     def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> "Filtered":
-        """Go on over more rows. `y` holds only the new ones."""
+        """Go on over more rows.
+
+        Args:
+            y: the rows that follow those filtered so far.
+            exog: their covariates, if the fit has any.
+            exposure: their exposure, if the fit has one.
+
+        Returns:
+            The one-step-ahead means of these rows.
+        """
         later = observed_rows(self._record, self._data, y, Regressors(exog, exposure))
         return Filtered(self._record, self._data.followed_by(later), len(later.index))
 
@@ -198,7 +232,21 @@ class Filtered(OpensVersion1):
         uncertainty: bool | None = None,
         margins: str | None = None,
     ) -> Forecast:
-        """As `Fit.forecast`, from the last filtered row."""
+        """Forecast from the last filtered row. `Fit.forecast` says more on each argument.
+
+        Args:
+            steps: how many rows.
+            exog: their covariates.
+            exposure: their exposure.
+            level: of the intervals.
+            paths: how many to simulate.
+            seed: of those paths.
+            uncertainty: whether the paths also draw the coefficients.
+            margins: "moments" or "calibrated".
+
+        Returns:
+            A table of means, which also holds the intervals and the paths.
+        """
         require_level("level", level)
         style = self._record.style.overridden(margins, uncertainty)
         require_path_room(

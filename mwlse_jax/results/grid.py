@@ -37,11 +37,25 @@ class StudyGrid(Summarized):
         return self._stacked(Study.overview)
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """`Study.table` of every point, at this `level`: a row for each point, estimator and parameter."""
+        """`Study.table` of every point.
+
+        Args:
+            level: of the intervals.
+
+        Returns:
+            A row for each point, estimator and parameter.
+        """
         return self._stacked(partial(Study.table, level=level))
 
     def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """`Study.statistics_table` of every point, at this `alpha`."""
+        """`Study.statistics_table` of every point.
+
+        Args:
+            alpha: a test rejects if its p-value is at most this.
+
+        Returns:
+            A row for each point, estimator and statistic.
+        """
         return self._stacked(partial(Study.statistics_table, alpha=alpha))
 
     def notes(self) -> tuple[list[str], list[str]]:
@@ -76,6 +90,9 @@ class StudyGrid(Summarized):
         Args:
             figures: any of "efficiency", "coverage" and "MSE".
             digits: after the decimal point.
+
+        Returns:
+            The LaTeX source.
         """
         overview, columns = self.overview(), {}
         for figure in [figures] if isinstance(figures, str) else figures:
@@ -94,6 +111,9 @@ class StudyGrid(Summarized):
         Args:
             x: the axis to run along; by default the last that varies and has numbers for labels.
             figure: "efficiency", "coverage", "MSE", or the name of one of the study's statistics.
+
+        Returns:
+            A matplotlib figure.
         """
         first = next(iter(self.studies.values()))
         require_choice("figure", figure, [*_WITH_ERRORS, *next(iter((first.statistics or {"": ()}).values()))])

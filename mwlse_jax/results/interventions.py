@@ -81,5 +81,12 @@ class Interventions(Summarized):
         )
 
     def plot(self, *, series: SeriesChoice = None) -> plots.Figure:
-        """The data and the means with the interventions, each marked where it starts. `series` chooses the panels."""
+        """Draw the data and the means with the interventions, each marked where it starts.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
         return plots.with_interventions(self._observed, self.fittedvalues, self._marks, series)

@@ -19,7 +19,11 @@ _SUMMARIZED = ["truth", "bias", "bias se", "RMSE", "RMSE se", "coverage", "cover
 
 @stored
 class Efficiency(float):
-    """A ratio of mean squared errors, with its Monte Carlo standard error `se`."""
+    """A ratio of mean squared errors, which is a float.
+
+    Attributes:
+        se: its Monte Carlo standard error.
+    """
 
     se: float
 
@@ -36,9 +40,14 @@ class Efficiency(float):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Summarized, OpensVersion1):
-    """What `monte_carlo` returns.
+    """What `monte_carlo` returns: every replication's estimates, and tables of the estimators' performance.
 
-    `params`, `bse` and `status` map each estimator to arrays with one row a replication.
+    Attributes:
+        truth: the true θ, by name.
+        params: for each estimator, its (replications, m) estimates.
+        bse: likewise, their standard errors.
+        status: for each estimator, the `Status` value of every replication.
+        statistics: for each estimator, a table of the study's `statistics` (of a test, its p-value); None without any.
     """
 
     truth: pd.Series
@@ -54,14 +63,17 @@ class Study(Summarized, OpensVersion1):
 
     @property
     def estimators(self) -> list[str]:
+        """The estimators' names. The first is the baseline of the efficiencies."""
         return list(self.params)
 
     @property
     def replications(self) -> int:
+        """How many samples were drawn."""
         return len(next(iter(self.status.values())))
 
     @property
     def converged(self) -> dict[str, np.ndarray]:
+        """For each estimator, whether each replication's fit reached a minimum."""
         return {name: status == 0 for name, status in self.status.items()}
 
     @property
@@ -112,6 +124,9 @@ class Study(Summarized, OpensVersion1):
 
         Args:
             level: of the intervals; the tests have one minus that.
+
+        Returns:
+            A table indexed by estimator and parameter.
         """
         require_level("level", level)
         parts = {name: performance(*self._frames(name), self.truth, self._free(name), level) for name in self.params}
@@ -124,6 +139,9 @@ class Study(Summarized, OpensVersion1):
 
         Args:
             alpha: a test rejects if its p-value is at most this.
+
+        Returns:
+            A table indexed by estimator and statistic, with Monte Carlo standard errors.
         """
         require_level("alpha", alpha)
         if self.statistics is None:
@@ -141,9 +159,15 @@ class Study(Summarized, OpensVersion1):
         return pd.concat(parts, names=["estimator", "statistic"])
 
     def relative_efficiency(self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False) -> Any:
-        """MSE(baseline) / MSE(other) over the replications where both converged; above 1, `other` is better.
+        """MSE(baseline) / MSE(other), over the replications in which both converged. Above 1, `other` is better.
 
-        Returns a float with the attribute `se`, or with `by_parameter` a table of both.
+        Args:
+            baseline: an estimator's name.
+            other: another's.
+            by_parameter: whether to compare each parameter, as opposed to the sum of their squared errors.
+
+        Returns:
+            An `Efficiency`: a float with its Monte Carlo standard error `se`. By parameter, a table of both.
         """
         for name in (baseline, other):
             require_choice("estimator", name, self.estimators)
@@ -187,6 +211,7 @@ class Study(Summarized, OpensVersion1):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
     def summary(self) -> Summary:
+        """A `Summary` of the design, the overview, the main figures by parameter, and what failed."""
         first, table, overview = self.estimators[0], self.table()[_SUMMARIZED], self.overview()
         compared = overview.index[overview["efficiency"].notna()]
         if len(self.estimators) > 1 and len(compared):

@@ -12,7 +12,13 @@ from mwlse_jax.storage.version1 import OpensVersion1
 @stored
 @dataclass(frozen=True, repr=False)
 class TestResult(OpensVersion1):
-    """A chi-squared test."""
+    """The outcome of a hypothesis test. It prints in two lines.
+
+    Attributes:
+        null: the hypothesis, in words.
+        statistic: chi-squared, unless the test's own description says otherwise.
+        df: its degrees of freedom.
+    """
 
     null: str
     statistic: float
@@ -24,6 +30,7 @@ class TestResult(OpensVersion1):
 
     @property
     def pvalue(self) -> float:
+        """The chance of a statistic this extreme if the null holds."""
         if self.own_pvalue is not None:
             return self.own_pvalue
         return float(chdtrc(self.df, self.statistic)) if self.df else 1.0

@@ -127,7 +127,13 @@ def _factor(rho: ArrayLike, structure: str, d: int) -> np.ndarray:
 @stored
 @dataclass(frozen=True)
 class GaussianCopula(Copula):
-    """`rho` is a correlation matrix, or one number: for all pairs, or with structure="toeplitz" as rho^|i−j|."""
+    """Joins simulated series as correlated normal variables are joined.
+
+    Args:
+        rho: a correlation matrix, or one number.
+        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives series i and j that
+            number to the power of their distance.
+    """
 
     rho: ArrayLike
     _: KW_ONLY
@@ -140,7 +146,14 @@ class GaussianCopula(Copula):
 @stored
 @dataclass(frozen=True)
 class StudentCopula(Copula):
-    """The t copula with `df` degrees of freedom; `rho` and `structure` are as in `GaussianCopula`."""
+    """The t copula, under which extreme values come together more often than under the Gaussian one.
+
+    Args:
+        rho: a correlation matrix, or one number.
+        df: the degrees of freedom; fewer give more joint extremes.
+        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives series i and j that
+            number to the power of their distance.
+    """
 
     rho: ArrayLike
     df: float
@@ -157,7 +170,11 @@ class StudentCopula(Copula):
 @stored
 @dataclass(frozen=True)
 class ClaytonCopula(Copula):
-    """Dependence in the lower tail; Kendall's tau is theta / (theta + 2)."""
+    """A copula with dependence in the lower tail.
+
+    Args:
+        theta: its positive strength. Kendall's tau is theta / (theta + 2).
+    """
 
     theta: float
 

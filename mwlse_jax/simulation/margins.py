@@ -15,7 +15,11 @@ from mwlse_jax.storage import stored
 @stored
 @dataclass(frozen=True)
 class NegativeBinomial:
-    """Counts with variance λ + λ²/size."""
+    """Overdispersed counts, with the variance λ + λ²/size.
+
+    Args:
+        size: one positive number, or one a series. Large values give Poisson counts.
+    """
 
     size: ArrayLike
 
@@ -38,7 +42,11 @@ class QuantileCounts:
 @stored
 @dataclass(frozen=True)
 class Gamma:
-    """Innovations with mean 1 and variance 1/shape."""
+    """Positive data: the mean times a gamma variable with mean 1 and variance 1/shape.
+
+    Args:
+        shape: one positive number, or one a series. 1 is the exponential distribution.
+    """
 
     shape: ArrayLike
 
@@ -46,7 +54,11 @@ class Gamma:
 @stored
 @dataclass(frozen=True)
 class Weibull:
-    """Weibull innovations, scaled to mean 1."""
+    """Positive data: the mean times a Weibull variable that is scaled to mean 1.
+
+    Args:
+        shape: one positive number, or one a series. Below 1 the tail is heavier than the exponential's.
+    """
 
     shape: ArrayLike
 
@@ -54,7 +66,11 @@ class Weibull:
 @stored
 @dataclass(frozen=True)
 class Normal:
-    """Additive noise, for a `CustomModel` of real-valued data."""
+    """The mean plus normal noise, for a `CustomModel` of real-valued data.
+
+    Args:
+        sd: the noise's standard deviation: one number, or one a series.
+    """
 
     sd: ArrayLike
 

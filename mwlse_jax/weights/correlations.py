@@ -68,10 +68,11 @@ class Correlation:
 @stored
 @dataclass(frozen=True, kw_only=True)
 class Equicorrelation(Correlation):
-    """One correlation for all pairs: the mean of the Pearson residuals' correlations.
+    """One working correlation for all pairs of series: the mean of the Pearson residuals' correlations.
 
-    `standardize=False` takes the mean of their products instead, as the paper does. That is refused
-    when it leaves (−1/(d−1), 1).
+    Args:
+        standardize: False takes the mean of the residuals' products instead, as the paper does. That is refused when it
+            leaves (−1/(d−1), 1).
     """
 
     standardize: bool = True
@@ -147,10 +148,13 @@ class Fixed(Correlation):
 @stored
 @dataclass(frozen=True, kw_only=True)
 class DynamicCorrelation(Correlation):
-    """A time-varying correlation: R_t is an exponentially weighted correlation of the residuals before t.
+    """A working correlation that varies: in each row, the exponentially weighted correlation of the earlier residuals.
 
-    A row's weight falls by `decay` each period. R_t is shrunk towards the identity as if d uncorrelated
-    rows had been seen too, which keeps it positive definite from the first row on.
+    It is shrunk towards the identity as if d uncorrelated rows had been seen too, which keeps it positive definite from
+    the first row on.
+
+    Args:
+        decay: the factor by which a row's weight falls each period, between 0 and 1.
     """
 
     decay: float = 0.97

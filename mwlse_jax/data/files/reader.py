@@ -67,11 +67,23 @@ def read_series(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file as a column a series and a row a period, oldest first.
 
-    The options from `columns` to `weeks` are those of `to_series`. The others settle what a file leaves ambiguous,
-    and an error asks for them when they are needed.
+    The options from `columns` to `weeks` are those of `to_series`, which says more on each. The others settle what a
+    file leaves ambiguous, and an error asks for them when they are needed.
 
     Args:
         path: the file. Its content, not its suffix, says what kind it is; it may be gzipped.
+        columns: the series; in a long table, the column of values.
+        time: the column that holds the time.
+        by: the columns that name the series of a long table or an event log.
+        labels: take text columns as series too.
+        periods: what to do about skipped periods: "check", "fill" or "ignore".
+        cumulative: whether the values are running totals: True, "gaps" or "backdate".
+        empty: the value of empty cells and absent rows, usually 0.
+        na_values: one or several marks of a missing value.
+        count: the period in which to count the events of a log, such as "D".
+        durations: give the seconds between the events of a log.
+        dayfirst: whether 01/02/2024 is 1 February.
+        weeks: how week numbers are dated: "iso" or "mmwr".
         sheet: the workbook's sheet, by name or from 0. By default the first that is not empty.
         encoding: such as "cp1250". UTF-8, -16 and -32 are found out.
         delimiter: the character between cells.

@@ -72,8 +72,8 @@ def to_series(
 
     Example:
         >>> import mwlse_jax as mw
-        >>> rows = {"day": ["2024-01-01", "2024-01-01", "2024-01-02", "2024-01-02"], "site": list("abab"), "n": [3, 5,
-        4, 1]}
+        >>> days = ["2024-01-01", "2024-01-01", "2024-01-02", "2024-01-02"]
+        >>> rows = {"day": days, "site": ["a", "b", "a", "b"], "n": [3, 5, 4, 1]}
         >>> mw.to_series(rows).to_dict("list")
         {'a': [3, 4], 'b': [5, 1]}
     """
