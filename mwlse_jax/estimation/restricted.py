@@ -42,14 +42,14 @@ class Restricted(NamedTuple):
 
 
 def _tied(problem: Problem, ties: Array, free: Array) -> Problem:
-    def summed(values: Array) -> Array:
-        return jax.ops.segment_sum(values, ties, len(ties))
+    # On a CPU a scatter is a slow loop, and a product is not.
+    members = (jnp.arange(len(ties))[:, None] == ties).astype(problem.lower.dtype)
 
     def derivatives(phi: Theta) -> Derivatives:
         at = problem.derivatives(phi[ties])
-        return Derivatives(at.value, summed(at.gradient), summed(summed(at.hessian).T), summed(at.metric)).restricted(
-            free
-        )
+        return Derivatives(
+            at.value, members @ at.gradient, members @ at.hessian @ members.T, members @ at.metric
+        ).restricted(free)
 
     return problem._replace(value=lambda phi: problem.value(phi[ties]), derivatives=derivatives)
 

@@ -1,7 +1,7 @@
 """From a data set to a fitted model: search each form, compare the finalists, and fit the best that holds."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.backend.blas import single_threaded_blas
 from mwlse_jax.backend.settings import on_default_device
 from mwlse_jax.base.errors import InputError, listing, require_choice, warn
 from mwlse_jax.base.progress import progress_bar
@@ -29,9 +30,9 @@ from mwlse_jax.models.linear_model import LinearModel
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons
-from mwlse_jax.selection.forms import forms_for
+from mwlse_jax.selection.forms import Choice, forms_for
 from mwlse_jax.selection.judging import forecast_score
-from mwlse_jax.selection.search import Scored, Searcher, common_variance, without_gaps
+from mwlse_jax.selection.search import FitAll, Scored, Searcher, common_variance, without_gaps
 
 _FAMILIES = {"counts": "poisson", "positive": "exponential", "binary": "bernoulli"}
 _SEARCH_PENALTY = 3.0  # a parameter; between the AIC's 2 and the BIC's log T, which pick the finalists
@@ -151,9 +152,9 @@ def _penalty(searcher: Searcher, variance: CommonVariance) -> float:
     return _AIC / max(np.mean(searcher.data.y[variance.scale > 0] > 0), _LEAST_SHARE)
 
 
-def _search_form(searcher: Searcher, variance: CommonVariance, tick: Callable[[], object]) -> list[_Entry]:
+def _search_form(searcher: Searcher, variance: CommonVariance, fit_all: FitAll) -> list[_Entry]:
     penalty, cells = _penalty(searcher, variance), np.count_nonzero(variance.scale)
-    tried = searcher.search(variance, max(penalty, _SEARCH_PENALTY), tick)
+    tried = searcher.search(variance, max(penalty, _SEARCH_PENALTY), fit_all)
     finalists = {one.choice for one in _finalists(tried, (penalty, max(penalty, np.log(len(variance.scale)))))}
 
     def entry(one: Scored) -> _Entry:
@@ -200,15 +201,28 @@ def _best_fit(entries: Sequence[_Entry], table: pd.DataFrame, data: Dataset, wis
     return fits[best]
 
 
+def _search_all(searchers: Sequence[Searcher], data: Dataset, progress: bool | None) -> list[_Entry]:
+    """A thread for each form leads its search, and all of them hand their candidates to one thread a core."""
+    with (
+        single_threaded_blas(),
+        ThreadPoolExecutor(cores()) as fitters,
+        ThreadPoolExecutor(len(searchers)) as leaders,
+        progress_bar(progress, "fit") as bar,
+    ):
+
+        def fit_all(score: Callable[[Choice], Scored], choices: list[Choice]) -> Iterator[Scored]:
+            for scored in fitters.map(on_default_device(score), choices):
+                bar.update()
+                yield scored
+
+        variance = common_variance(searchers[0], data, max(one.recursion.lags for one in searchers))
+        search = on_default_device(partial(_search_form, variance=variance, fit_all=fit_all))
+        return list(itertools.chain(*leaders.map(search, searchers)))
+
+
 def choose(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedModel:
     searchers = _searchers(data, wishes)
-    with ThreadPoolExecutor(min(len(searchers), cores() + 1)) as pool, progress_bar(progress, "fit") as bar:
-        variance = common_variance(searchers[0], data, max(one.recursion.lags for one in searchers))
-        entries = list(
-            itertools.chain(
-                *pool.map(on_default_device(partial(_search_form, variance=variance, tick=bar.update)), searchers)
-            )
-        )
+    entries = _search_all(searchers, data, progress)
     table = _ranking(entries)
     if (best := _best_fit(entries, table, data, wishes)) is not None:
         return _with_selection(best.fit, best.call, table)

@@ -1,6 +1,6 @@
 """A stepwise search among a form's restrictions, by a penalised deviance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -13,7 +13,7 @@ from mwlse_jax.base.status import Status
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.inputs import EVERY_ROW, Init
 from mwlse_jax.estimation.restricted import CommonVariance, Restriction, fit_restriction
-from mwlse_jax.execution.padding import bucketed
+from mwlse_jax.execution.padding import bucketed_for_many
 from mwlse_jax.forecasting.counts import likeliest_dispersion
 from mwlse_jax.forecasting.predictive import column_means, safe_means
 from mwlse_jax.recursions.endemic import NEIGHBOURS, EndemicRecursion
@@ -37,6 +37,10 @@ class Scored(NamedTuple):
         return self.deviance + penalty * self.size
 
 
+# Scores each of the choices, perhaps side by side, and keeps their order.
+FitAll = Callable[[Callable[[Choice], Scored], list[Choice]], Iterable[Scored]]
+
+
 def without_gaps(data: Dataset) -> Dataset:
     """Each gap holds a recent average, which keeps the recursion fast. The loss leaves those cells out."""
     if not data.gaps:
@@ -52,7 +56,7 @@ class Searcher:
         self.form, self.largest = form, form.model(form.largest)
         self.data = without_gaps(data).designed(self.largest)
         self.recursion = self.largest.bind(self.data.labels)
-        self.inputs = bucketed(self.recursion, self.data.inputs(), False, "float64")
+        self.inputs = bucketed_for_many(self.recursion, self.data.inputs())
         self.init = Init(EVERY_ROW, np.full(self.recursion.n, np.nan))
 
     def _slots_of(self, recursion: Recursion) -> dict[str, np.ndarray]:
@@ -91,7 +95,7 @@ class Searcher:
         usable = fit.status == Status.CONVERGED and 2 * count < np.count_nonzero(variance.scale)
         return Scored(choice, fit.params, fit.fitted[:rows], count, float(fit.deviance) if usable else np.inf)
 
-    def search(self, variance: CommonVariance, penalty: float, tick: Callable[[], object]) -> list[Scored]:
+    def search(self, variance: CommonVariance, penalty: float, fit_all: FitAll) -> list[Scored]:
         """Every candidate that was tried. A round tries all single changes, and then those that helped together."""
         best = self.score(self.form.first, variance)
         tried = {best.choice: best}
@@ -103,9 +107,7 @@ class Searcher:
                 start=base.params if np.isfinite(base.deviance) else None,
             )
             changes = self.form.neighbours_of(base.choice)
-            for choice in [choice for choice in changes if choice not in tried]:
-                tried[choice] = score(choice)
-                tick()
+            tried |= {one.choice: one for one in fit_all(score, [one for one in changes if one not in tried])}
             helped = sorted(
                 (tried[choice] for choice in changes if tried[choice].criterion(penalty) < base.criterion(penalty)),
                 key=lambda one: -one.criterion(penalty),
