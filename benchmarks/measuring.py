@@ -36,11 +36,25 @@ def release_tree() -> Iterator[Path]:
         yield Path(folder)
 
 
-def printed_by(tree: Path, *arguments: str) -> str:
-    """The output of Python with these arguments, when it imports the package from `tree`."""
+def python_with(tree: Path, *arguments: str) -> subprocess.Popen[str]:
+    """Python with these arguments, which imports the package from `tree`."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
     command = [sys.executable, "-P", *arguments]
-    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def next_line(process: subprocess.Popen[str]) -> str:
+    """Its answer to an empty line."""
+    print(file=process.stdin, flush=True)
+    return process.stdout.readline()
+
+
+def printed_by(tree: Path, *arguments: str) -> str:
+    with python_with(tree, *arguments) as process:
+        printed = process.communicate()[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return printed
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

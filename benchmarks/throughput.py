@@ -2,16 +2,17 @@
 
 Both sides fit the QMLE, the LSE and the MWLSE; ours also computes standard errors.
 --no-baseline measures this package alone, on whatever devices JAX finds, and needs no Numba.
---release measures it against the release, in alternating processes.
+--release measures it against the release, in two processes that take turns.
 """
 
 import argparse
+import sys
 import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import ROOT, machine, printed_by, release_tree, seconds
+from measuring import ROOT, machine, next_line, python_with, release_tree, seconds
 
 DESIGNS = [(2, 100), (4, 200)]
 
@@ -70,29 +71,32 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         print(f"  {dtype}: {seconds(work, 3):.2f} s, {converged:.1%} converged")
 
 
-def warm_seconds(d: int, nobs: int, replications: int, width: int | None) -> float:
+def serve_timings(d: int, nobs: int, replications: int, width: int | None) -> None:
+    """Prints the time of one more run for each line of input."""
     import scipy_numba  # noqa: PLC0415
 
     warnings.simplefilter("ignore", UserWarning)
     work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), width=width)
-    work()
-    return seconds(work, 1 if width else 5)
+    for _ in sys.stdin:
+        print(seconds(work), flush=True)
 
 
 def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
-    call = f"import throughput; print(throughput.warm_seconds{d, nobs, arguments.replications, arguments.width})"
-    with release_tree() as release:
-        theirs, ours = np.min(
-            [[float(printed_by(tree, "-c", call)) for tree in (release, ROOT)] for _ in range(arguments.rounds)], 0
-        )
-    print(f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {theirs / ours:.2f}x")
+    """A machine's speed drifts within seconds, so both sides stay warm and take turns."""
+    call = f"import throughput; throughput.serve_timings{d, nobs, arguments.replications, arguments.width}"
+    with release_tree() as release, python_with(release, "-c", call) as old, python_with(ROOT, "-c", call) as new:
+        times = np.array([[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)])[1:]
+    (theirs, ours), (low, ratio, high) = np.median(times, 0), np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
+    print(
+        f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x (quartiles {low:.2f}-{high:.2f})"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow")
-    parser.add_argument("--rounds", type=int, default=2, help="with --release: processes for each side")
+    parser.add_argument("--rounds", type=int, default=15, help="with --release: runs for each side")
     parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
     parser.add_argument("--width", type=int, help="with --no-baseline or --release: replications vmapped together")

@@ -21,8 +21,10 @@ from jax.scipy.linalg import cho_solve
 from mwlse_jax.backend.settings import on_a_cpu
 
 _LARGEST_PRODUCT = 2500  # entries of the result
+_QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
 _LARGEST_SYSTEM = 48
-_ROWS_A_STEP = 4
+# A narrow result stays in registers over more rows.
+_ROWS_A_STEP, _NARROW_ROWS_A_STEP, _NARROW = 4, 8, 16
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
 # Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not among them.
 _PLAIN_NAMES = """
@@ -33,6 +35,7 @@ _PLAIN_NAMES = """
     erf_inv erfc rem shift_left shift_right_logical unstack xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
+Argument = TypeVar("Argument")
 Tree = TypeVar("Tree")
 
 
@@ -63,13 +66,15 @@ def _is_small_and_plain(program: Jaxpr) -> bool:
     return all(map(_is_small_and_plain, subjaxprs(program)))
 
 
-def as_one_kernel_if_small(function: Callable[[Array], Tree], argument: Array) -> Tree:
+def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argument) -> Tree:
     """function(argument). Where handing each operation over would take longer than doing it, they become one."""
     if not _fusing():
         return function(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     run = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    outputs = (as_one_kernel(run) if _is_small_and_plain(traced.jaxpr) else run)(traced.consts, argument)
+    outputs = (as_one_kernel(run) if _is_small_and_plain(traced.jaxpr) else run)(
+        traced.consts, *jax.tree.leaves(argument)
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -86,9 +91,11 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
     """left' diag(weights) right, with all axes but the last taken as rows."""
     left, right = left.reshape(-1, left.shape[-1]), right.reshape(-1, right.shape[-1])
     weights = None if weights is None else weights.reshape(-1, 1)
-    if not _fusing() or left.shape[1] * right.shape[1] > _LARGEST_PRODUCT:
+    entries = left.shape[1] * right.shape[1]
+    if not _fusing() or (entries > _LARGEST_PRODUCT and entries * len(left) > _QUICK_PRODUCT):
         return (left if weights is None else left * weights).T @ right
-    block = next(size for size in range(_ROWS_A_STEP, 0, -1) if len(left) % size == 0)
+    most = _NARROW_ROWS_A_STEP if right.shape[1] <= _NARROW else _ROWS_A_STEP
+    block = next(size for size in range(most, 0, -1) if len(left) % size == 0)
     blocks = jax.tree.map(lambda side: side.reshape(-1, block, side.shape[1]), (left, right, weights))
     return as_one_kernel(_summed_outer_products)(*blocks)
 

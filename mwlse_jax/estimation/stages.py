@@ -81,11 +81,16 @@ def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
     return Limits(lower, upper, space.rows, ceilings)
 
 
+def _with_first(starts: Array, first: Array) -> Array:
+    # A scatter would keep a batch's fit from being one native loop.
+    return jnp.concatenate([first[None], starts[1:]])
+
+
 def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis: Basis) -> Array:
     """(starts, m) in the solver's basis, all feasible. The first is the user's, if there is one."""
     starts, free = plan.recursion.starts(sample, plan.n_starts), controls.free
     given = basis.orthogonal(jnp.where(free, controls.start, controls.fixed))
-    starts = jnp.where(free, starts.at[0].set(jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0)
+    starts = jnp.where(free, _with_first(starts, jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0)
     # A given start may pass a row sum, or what the fixed parameters leave of it.
     room = space.ceilings - space.rows @ jnp.where(free, 0, controls.fixed)
     starts /= (starts @ space.rows.T / room).max(1, initial=1, keepdims=True)
@@ -196,7 +201,9 @@ class _Stages:
     def _starts_of(self, state: _Progress) -> Array:
         """A stage goes on from the one before, except that a user's start serves the first two."""
         afresh = (state.stage == self.opening) | ((state.stage == 1) & ~jnp.isnan(self.controls.start[0]))
-        return self.starts.at[0].set(jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params)))
+        return _with_first(
+            self.starts, jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params))
+        )
 
     def _as_solved(self, loss: Loss, stage: Scalar) -> Loss:
         """Where the first loss is a sum of separate ones, a large series must not stop the solver for a small one."""

@@ -75,7 +75,7 @@ def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
     variance = jnp.maximum(sample.average(centred**2), jnp.finfo(centred.dtype).tiny)
     memory = sample.average(centred * lagged(centred, 1)) / variance
     shares = jnp.tile(jnp.array([0.2, 0, 1 / 2, 1 / 3], memory.dtype), (len(memory), 1))
-    return shares.at[:, 1].set(jnp.clip(memory + 0.25, 0.25, 0.65))
+    return jnp.where(np.arange(shares.shape[1]) == 1, jnp.clip(memory + 0.25, 0.25, 0.65)[:, None], shares)
 
 
 def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
