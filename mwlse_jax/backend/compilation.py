@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from mwlse_jax.backend.settings import devices_in_use, own_settings
+from mwlse_jax.backend.small_matrices import without_fusing
 
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, object] = {
@@ -49,11 +50,20 @@ class _Key(NamedTuple):
     device: jax.Device
 
 
-def compile_program(key: _Key) -> jax.stages.Compiled:
+def _compiled(key: _Key) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
     with jax.default_device(key.device):
         options = _cpu_options() if key.device.platform == "cpu" else {}
         return jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments).compile()
+
+
+def compile_program(key: _Key) -> jax.stages.Compiled:
+    """The hint for native loops is not a supported interface, so a program that XLA refuses is tried without it."""
+    try:
+        return _compiled(key)
+    except jax.errors.JaxRuntimeError:
+        with without_fusing():
+            return _compiled(key)
 
 
 def _maps_run_short() -> bool:

@@ -7,7 +7,9 @@ usual route.
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
 
@@ -39,8 +41,20 @@ Argument = TypeVar("Argument")
 Tree = TypeVar("Tree")
 
 
+_fusing_allowed = ContextVar("fusing allowed", default=True)
+
+
+@contextmanager
+def without_fusing() -> Iterator[None]:
+    token = _fusing_allowed.set(False)
+    try:
+        yield
+    finally:
+        _fusing_allowed.reset(token)
+
+
 def _fusing() -> bool:
-    return on_a_cpu() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+    return on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
 
 
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -97,7 +111,8 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
     most = _NARROW_ROWS_A_STEP if right.shape[1] <= _NARROW else _ROWS_A_STEP
     block = next(size for size in range(most, 0, -1) if len(left) % size == 0)
     blocks = jax.tree.map(lambda side: side.reshape(-1, block, side.shape[1]), (left, right, weights))
-    return as_one_kernel(_summed_outer_products)(*blocks)
+    # XLA would remove a loop of one step and share out its work, which it cannot do inside one kernel.
+    return (as_one_kernel(_summed_outer_products) if len(left) > block else _summed_outer_products)(*blocks)
 
 
 def _eliminate(augmented: Array) -> Array:

@@ -1,0 +1,24 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mwlse_jax.backend import compilation
+from mwlse_jax.backend.small_matrices import as_one_kernel, inner
+
+
+@pytest.mark.parametrize(
+    ("rows", "left", "right"), [(5, 16384, 5), (16, 5000, 5), (7, 3, 3), (800, 36, 36), (90, 99, 99)]
+)
+def test_products_of_any_shape_are_numpys(rows, left, right):
+    rng = np.random.default_rng(0)
+    a, b, weights = rng.random((rows, left)), rng.random((rows, right)), rng.random(rows)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(inner)(a, b, weights), a.T @ (b * weights[:, None]), rtol=1e-12)
+
+
+def test_a_kernel_that_xla_would_share_out_still_compiles():
+    values = np.linspace(0, 1, 1_000_000)
+    np.testing.assert_allclose(
+        compilation.run(lambda x: as_one_kernel(lambda z: jnp.exp(z) + z)(x), (), values), np.exp(values) + values
+    )
