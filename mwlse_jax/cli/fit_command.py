@@ -14,6 +14,7 @@ import pandas as pd
 from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.api.fitting import fit
 from mwlse_jax.base.errors import require_count
+from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analyses, flags, loading, modelling, output
 from mwlse_jax.forecasting.scores import HUB_LEVELS
 from mwlse_jax.recursions.coefs import Coefs
@@ -99,7 +100,7 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
-    steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast)
+    steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
     y, tables = loading.load(arguments)
     future = loading.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,7 @@
 """`mwlse study`."""
 
 import argparse
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -95,6 +96,8 @@ def _executor(address: str | None) -> Iterator[Any]:
         from distributed import Client  # noqa: PLC0415
     except ImportError as error:
         raise InputError("--scheduler needs Dask: pip install distributed, or install the extra 'dask'.") from error
+    # The client would log a traceback for a lost scheduler, which our own error reports.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
