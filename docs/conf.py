@@ -24,7 +24,8 @@ nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
 
 autodoc_typehints, autodoc_member_order, default_role = "none", "bysource", "literal"
 napoleon_use_ivar, add_module_names, toc_object_entries_show_parents = True, False, "hide"
-maximum_signature_line_length = 100
+smartquotes = False  # options in quotes can be copied
+html_show_search_summary = False  # a browser cannot fetch the excerpts from a folder
 
 
 def with_equations(*event: object) -> None:

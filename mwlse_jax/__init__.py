@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from mwlse_jax.simulation.margins import Gamma, NegativeBinomial, Normal, QuantileCounts, Weibull
     from mwlse_jax.weights.correlations import DynamicCorrelation, Equicorrelation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "api.automatic": ("auto_fit",),

@@ -34,7 +34,7 @@ _PLAIN_NAMES = """
     dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
     not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan select_n slice
     split sqrt square squeeze stack sub tile transpose while xla_metadata_value
-    erf_inv erfc rem shift_left shift_right_logical unstack xor
+    erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 Argument = TypeVar("Argument")
@@ -80,15 +80,23 @@ def _is_small_and_plain(program: Jaxpr) -> bool:
     return all(map(_is_small_and_plain, subjaxprs(program)))
 
 
+def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """XLA aborts the process if it finds that a kernel does not need an argument, so this one hands them all back.
+
+    The barriers keep JAX from seeing that nobody wants them.
+    """
+    echoing = as_one_kernel(lambda *args: lax.optimization_barrier((function(*args), args)))
+    return lambda *args: lax.optimization_barrier(echoing(*args))[0]
+
+
 def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argument) -> Tree:
     """function(argument). Where handing each operation over would take longer than doing it, they become one."""
     if not _fusing():
         return function(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    outputs = (as_one_kernel(run) if _is_small_and_plain(traced.jaxpr) else run)(
-        traced.consts, *jax.tree.leaves(argument)
-    )
+    run: Callable[..., list[Array]] = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    run = _as_kernel_that_uses_all(run) if _is_small_and_plain(traced.jaxpr) else run
+    outputs = run(traced.consts, *jax.tree.leaves(argument))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

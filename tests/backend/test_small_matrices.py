@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.backend.small_matrices import as_one_kernel, inner
 
@@ -22,3 +23,8 @@ def test_a_kernel_that_xla_would_share_out_still_compiles():
     np.testing.assert_allclose(
         compilation.run(lambda x: as_one_kernel(lambda z: jnp.exp(z) + z)(x), (), values), np.exp(values) + values
     )
+
+
+def test_a_batch_of_one_series_whose_kernel_has_an_argument_that_xla_finds_useless(samples):
+    batch = mw.fit_batch(mw.INGARCH(), samples[:2, :, :1])
+    np.testing.assert_allclose(batch.params[0], mw.fit(mw.INGARCH(), samples[0, :, :1]).params, rtol=1e-6)
