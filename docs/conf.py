@@ -1,4 +1,4 @@
-"""The manual as a site: `sphinx-build -W -j 2 docs site`. Every example is run, and shown with its output."""
+"""The manual as a site: `sphinx-build -W docs site`. Every example is run, and shown with its output."""
 
 import os
 import re
