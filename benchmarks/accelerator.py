@@ -31,7 +31,7 @@ def cost(program: Jaxpr) -> np.ndarray:
     for equation in program.eqns:
         inner = sum(map(cost, jaxprs_in_params(equation.params)), np.zeros(2))
         if equation.primitive.name == "scan":
-            body = equation.params["jaxpr"].jaxpr
+            body = equation.params["jaxpr"]
             total += equation.params["length"] * (inner + np.array([1, size_of([*body.invars, *body.outvars])]))
         elif equation.primitive.name.startswith(UNFUSED):
             total += (1, size_of([*equation.invars, *equation.outvars]))
@@ -45,7 +45,7 @@ def loop_body(program: Jaxpr, depth: int) -> Jaxpr:
     bodies = []
     for equation in program.eqns:
         if equation.primitive.name == "while":
-            bodies.append(equation.params["body_jaxpr"].jaxpr)
+            bodies.append(equation.params["body_jaxpr"])
         else:
             bodies += [loop_body(inner, 1) for inner in jaxprs_in_params(equation.params)]
     body = max(bodies, key=lambda one: cost(one)[0], default=Jaxpr((), (), (), (), debug_info=program.debug_info))
@@ -55,9 +55,10 @@ def loop_body(program: Jaxpr, depth: int) -> Jaxpr:
 def one_iteration() -> str:
     """For one fit. Under vmap the launches are shared by all lanes, and the bytes are each lane's."""
     with mock.patch.object(jax, "default_backend", lambda: "gpu"), jax.enable_x64(True):
-        traced = jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y).params).trace(np.ones((NOBS, D)))
-        traced.lower(lowering_platforms=("cuda",))
-    launches, moved = cost(loop_body(traced.jaxpr.jaxpr, 2))  # the stages' loop, and in it the solver's
+        fit, y = jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y).params), np.ones((NOBS, D))
+        fit.trace(y).lower(lowering_platforms=("cuda",))
+        traced = jax.make_jaxpr(fit)(y)
+    launches, moved = cost(loop_body(traced, 2))  # the stages' loop, and in it the solver's
     return f"{launches:.0f} launches, {moved / 1e6:.2f} MB"
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 
 from mwlse_jax.backend.small_matrices import as_one_kernel_if_small
 
@@ -79,7 +80,7 @@ def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], f
     traced, shapes = jax.make_jaxpr(guarded, return_shape=True)(first)
 
     def step(closure: list[Array], state: Tree) -> tuple[Tree, Array]:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, closure, *jax.tree.leaves(state))
+        outputs = jaxpr_as_fun(traced.replace(consts=closure))(*jax.tree.leaves(state))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     @custom_vmap

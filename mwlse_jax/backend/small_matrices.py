@@ -10,18 +10,19 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.scipy.linalg import cho_solve
 
 from mwlse_jax.backend.settings import on_a_cpu
 
+# XLA aborts the process on some programs with the loop mark, so only a version that CI has run may see it.
+VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
 _LARGEST_PRODUCT = 2500  # entries of the result
 _QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
 _LARGEST_SYSTEM = 48
@@ -54,7 +55,8 @@ def without_fusing() -> Iterator[None]:
 
 
 def _fusing() -> bool:
-    return on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+    tested = jax.__version__ in VERSIONS_FOR_THE_MARK and jaxlib.__version__ in VERSIONS_FOR_THE_MARK
+    return tested and on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
 
 
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -65,10 +67,12 @@ def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
     if not _fusing():
         return function
+    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (another JAX may not have it)
+
     return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
 
-def _is_small_and_plain(program: Jaxpr) -> bool:
+def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
     for equation in program.eqns:
         name, sizes = (
             equation.primitive.name,
@@ -77,7 +81,7 @@ def _is_small_and_plain(program: Jaxpr) -> bool:
         in_a_library = name == "dot_general" and math.prod(sizes) ** 0.5 > _MOST_MULTIPLICATIONS
         if name not in _PLAIN or in_a_library or max(sizes, default=0) > _MOST_ENTRIES:
             return False
-    return all(map(_is_small_and_plain, subjaxprs(program)))
+    return all(_is_small_and_plain(inner) for one in program.eqns for inner in jaxprs_in_params(one.params))
 
 
 def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -94,9 +98,11 @@ def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argum
     if not _fusing():
         return function(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    run: Callable[..., list[Array]] = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    run = _as_kernel_that_uses_all(run) if _is_small_and_plain(traced.jaxpr) else run
-    outputs = run(traced.consts, *jax.tree.leaves(argument))
+
+    def run(consts: list[Array], *leaves: Array) -> list[Array]:
+        return jaxpr_as_fun(traced.replace(consts=consts))(*leaves)
+
+    outputs = (_as_kernel_that_uses_all(run) if _is_small_and_plain(traced) else run)(traced.consts, *jax.tree.leaves(argument))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

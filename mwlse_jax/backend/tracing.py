@@ -1,16 +1,16 @@
 """Users' functions inside compiled code."""
 
-import hashlib
+import copy
 import itertools
-import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from mwlse_jax.backend.identity import Identity, identity_of
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.errors import InputError
 
@@ -29,6 +29,18 @@ def call_traced(usage: str, function: Callable[..., Array], like: Array, *argume
 Shapes = tuple[tuple[int, ...] | None, ...]  # of a function's arguments; None stands for None
 
 
+def _traced(function: Callable[..., Array], shapes: Shapes, dtype: str) -> ClosedJaxpr:
+    """With copies of the arrays that it reads, which the user may go on to change in place."""
+    arguments = [None if shape is None else jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    program = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*arguments)
+    return program.replace(consts=copy.deepcopy(program.consts))
+
+
+def _derivative(program: ClosedJaxpr) -> ClosedJaxpr:
+    arguments = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in program.in_avals]
+    return jax.make_jaxpr(lambda *at: jax.jvp(jaxpr_as_fun(program), at, at))(*arguments)
+
+
 class Snapshot:
     """A user's function as it computes now, with the outside values that it reads.
 
@@ -40,16 +52,23 @@ class Snapshot:
         self, function: Callable[..., Array], signatures: Sequence[Shapes], expected: str | None = None
     ) -> None:
         self.function, self.signatures, self._expected = function, tuple(signatures), expected
-        self._programs: dict[tuple[Shapes, str], jax.extend.core.ClosedJaxpr] = {}
-        texts = []
+        self._programs: dict[tuple[Shapes, str], ClosedJaxpr] = {}
+        identities = []
         for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
-            arguments = [None if shape is None else jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
             # The function may suit another of the signatures. If none, the call itself will report its error.
             with own_settings(), suppress(Exception):
-                traced = jax.jit(lambda *given: jnp.asarray(function(*given))).trace(*arguments)
-                texts += [traced.lower(lowering_platforms=("cpu",)).as_text()] if dtype == "float64" else []
-                self._programs[shapes, dtype] = traced.jaxpr
-        self.digest = hashlib.sha256("".join(texts).encode()).hexdigest() if texts else uuid.uuid4().hex
+                program, derivatives = _traced(function, shapes, dtype), []
+                with suppress(Exception):  # a variance function need not have one
+                    derivatives.append(_derivative(program))
+                identities.append(identity_of([program, *derivatives]))
+                self._programs[shapes, dtype] = program
+        # What could not be traced equals nothing else.
+        self.identity = identity_of(identities) if identities else Identity("untraced", (object(),))
+
+    @property
+    def digest(self) -> str:
+        """For other processes. One that differs proves a change; one that is equal leaves callbacks unchecked."""
+        return self.identity.digest
 
     def __call__(self, *arguments: Array | None) -> Array:
         if self._expected not in (None, self.digest) and self._programs:
@@ -62,10 +81,10 @@ class Snapshot:
         program = self._programs.get((shapes, given[0].dtype.name))
         if program is None or len({argument.dtype for argument in given}) > 1:
             return self.function(*arguments)
-        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *given)[0]
+        return jaxpr_as_fun(program)(*given)[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and self.digest == other.digest
+        return isinstance(other, Snapshot) and self.identity == other.identity
 
     def __hash__(self) -> int:
         return hash(self.digest)

@@ -84,20 +84,24 @@ def from_optax(transformation: Transformation) -> BoxSolver:
     def solve(
         function: Function, start: Array, lower: Array, upper: Array, tol: Array, maxiter: Array
     ) -> tuple[Array, Array]:
-        def projected(params: Array) -> Array:
-            inside = (params >= lower) & (params <= upper)
-            return function(jnp.where(inside, params, jnp.clip(params, lower, upper)))
-
         def update(walk: _Walk) -> _Walk:
             params = walk.params
             value, gradient = jax.value_and_grad(function)(params)
             blocked = ((params <= lower) & (gradient > 0)) | ((params >= upper) & (gradient < 0))
             gradient = jnp.where(blocked, 0, gradient)
-            move, state = optimizer.update(gradient, walk.state, params, value=value, grad=gradient, value_fn=projected)
+
+            def projected(point: Array) -> Array:
+                """Where a step ends. A line search must see the same function as the gradient describes."""
+                inside = (point >= lower) & (point <= upper)
+                return jnp.where(blocked, params, jnp.where(inside, point, jnp.clip(point, lower, upper)))
+
+            move, state = optimizer.update(
+                gradient, walk.state, params, value=value, grad=gradient, value_fn=lambda at: function(projected(at))
+            )
             better = value < walk.lowest
             idle = jnp.where(jnp.abs(gradient).max() <= tol, _PATIENCE, jnp.where(better, 0, walk.idle + 1))
             best, lowest = jnp.where(better, params, walk.best), jnp.where(better, value, walk.lowest)
-            return _Walk(jnp.clip(params + move, lower, upper), state, best, lowest, idle, walk.steps + 1)
+            return _Walk(projected(params + move), state, best, lowest, idle, walk.steps + 1)
 
         first = _Walk(
             start, optimizer.init(start), start, jnp.asarray(jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0)

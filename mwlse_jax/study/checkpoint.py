@@ -25,9 +25,9 @@ Chunk = dict[str, np.ndarray]
 class Checkpoint:
     """`design` holds, as JSON values, everything that the results depend on.
 
-    `functions` says what the user's functions compute, and must be what a chunk recorded. Where that cannot settle
-    it, some stored replications are computed again and must come out the same: with `recheck`, for functions that
-    cannot be traced, and for a chunk without that record, which may have come from another random stream.
+    `functions` says what the user's functions compute, and must be what a chunk recorded. A digest cannot see all,
+    so in a design with functions, traced or (`recheck`) not, some stored replications are computed again and must come
+    out the same. So are those of a chunk from another JAX, which may have another random stream.
     """
 
     def __init__(
@@ -91,13 +91,14 @@ class Checkpoint:
             path.replace(path.with_suffix(".damaged"))
 
     def _verify(self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]) -> None:
-        same_jax = recorded.split()[:1] == self.functions.split()[:1]
-        if same_jax and recorded != self.functions:
+        comparable = recorded.split()[:1] == self.functions.split()[:1]
+        has_functions = self.recheck or len(self.functions.split()) > 1
+        if comparable and recorded != self.functions:
             raise self._refusal("belongs to another design: one of its functions now gives other results")
-        if same_jax and not self.recheck:
+        if comparable and not has_functions:
             return
         fresh = recompute(stored["replications"][:_RECHECKED])
-        agreeing, has_functions = _agreeing(stored, fresh), self.recheck or len(self.functions.split()) > 1
+        agreeing = _agreeing(stored, fresh)
         # Another stream changes every sample. A few differences are those of a corrected release, and lose nothing.
         telling = agreeing[fresh["status"] == 0]
         if not (agreeing.all() if has_functions else telling.any() or not telling.size):

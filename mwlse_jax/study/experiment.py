@@ -22,6 +22,7 @@ from mwlse_jax.study.checkpoint import Checkpoint, Chunk
 # Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its first copy.
 _KNOWN: dict[str, "Experiment"] = {}
 _MOST_KNOWN = 16
+_DIGEST_METHOD = 2  # stored chunks without a number have digests of the lowered text
 
 
 class Job(NamedTuple):
@@ -48,14 +49,15 @@ class Experiment:
         return self.spread.lanes(sample_bytes(self.shape), self.memory(), self.replications)
 
     def functions(self) -> str:
-        """What the user's functions compute, as digests that hold within one version of JAX."""
+        """What the user's functions compute, as digests. They compare only with those that have the same first word."""
         plans = [job.plan for job in self.jobs]
         steps = [
             getattr(recursion, "step", None)
             for recursion in (self.shape.recursion, *(plan.recursion for plan in plans))
         ]
         weights = [part for plan in plans for part in (*plan.recipe.variances, plan.recipe.covariance)]
-        return " ".join([jax.__version__, *(part.digest for part in (*steps, *weights) if isinstance(part, Snapshot))])
+        digests = [part.digest for part in (*steps, *weights) if isinstance(part, Snapshot)]
+        return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests]) if digests else jax.__version__
 
     def __call__(self, numbers: np.ndarray, position: int) -> Chunk:
         """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted and floored."""

@@ -1,5 +1,10 @@
 """Users' functions that read outside values."""
 
+import subprocess
+import sys
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.backend.tracing import Snapshot
+from tests.support import ROOT
 
 OUTSIDE = {}
 
@@ -27,12 +33,71 @@ def test_a_fit_uses_the_outside_values_of_its_own_time(pair):
         assert fit.filter([10]).forecast(1).iloc[0, 0] == pytest.approx(intercept + slope * cap)
 
 
-def test_snapshots_are_equal_exactly_when_they_compute_the_same():
+def looked_up(table, mean):
+    return mean * jnp.asarray(table)[mean.astype(int)]
+
+
+def in_a_derivative_rule(table, mean):
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvp(lambda at, moves: (at[0], moves[0] * looked_up(table, at[0])))
+    return same(mean)
+
+
+READERS = {
+    "indexed": looked_up,
+    "jitted": lambda table, mean: jax.jit(lambda value: looked_up(table, value))(mean),
+    "in a branch": lambda table, mean: jax.lax.cond(mean[0] > 1, lambda: looked_up(table, mean), lambda: mean),
+    "in a scan": lambda table, mean: jax.lax.scan(lambda past, _: (looked_up(table, past), 0), mean, length=2)[0],
+    "interpolated": lambda table, mean: jax.nn.softplus(jnp.interp(mean, np.arange(500.0), table)),
+    "on the device": lambda table, mean: looked_up(jax.device_put(table), mean),
+    "one number": lambda table, mean: mean * float(table[250]),
+    "an exponent": lambda table, mean: mean ** int(table[250] > 250),
+    "a random key": lambda table, mean: mean + jax.random.normal(jax.random.key(int(table[250] > 250))),
+    "a derivative rule": in_a_derivative_rule,
+}
+
+
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_snapshots_are_equal_exactly_when_they_compute_the_same(reader):
     table = np.arange(500.0)
 
     def taken():
-        return Snapshot(lambda mean: mean * jnp.asarray(table)[mean.astype(int)], [((2,),)])
+        return Snapshot(lambda mean: reader(table, mean), [((2,),)])
 
     before, again = taken(), taken()
     table[250] += 1e-9
     assert before == again != taken()
+    assert before.digest == again.digest != taken().digest
+
+
+def test_snapshots_of_different_callbacks_differ():
+    def taken(callback):
+        return Snapshot(lambda mean: jax.pure_callback(callback, mean, mean), [((2,),)])
+
+    assert taken(np.sqrt) == taken(np.sqrt) != taken(np.square)
+
+
+def test_each_fit_keeps_the_large_table_that_it_read(pair):
+    table, y = np.arange(200.0), pair[:, 0]
+
+    def step(theta, mean, past, x):
+        return theta[0] + theta[1] * jnp.asarray(table)[past.astype(int)]
+
+    model, fits = mw.CustomModel(step, names=["c", "b"], start=[1, 0.3]), []
+    for power in (1, 0.5):
+        table[:] = np.arange(200.0) ** power
+        fits.append((power, mw.fit(model, y, estimator="lse")))
+    for power, fit in fits:
+        slope, intercept = np.polyfit(y[:-1] ** power, y[1:], 1)
+        assert_allclose(fit.params, [intercept, slope], rtol=1e-7)
+        assert fit.filter([9]).forecast(1).iloc[0, 0] == pytest.approx(intercept + slope * 9**power)
+
+
+def test_a_digest_is_the_same_in_another_process():
+    program = "from tests.backend.test_tracing import *; print(digests())"
+    shown = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert shown.stdout.strip() == str(digests()), shown.stderr
+
+
+def digests():
+    return [Snapshot(partial(reader, np.arange(500.0)), [((2,),)]).digest for reader in READERS.values()]
