@@ -49,10 +49,11 @@ class _Origins(NamedTuple):
 
 
 def _of_one_model(
-    model: Model, data: Dataset, origins: _Origins, settings: Options, style: ForecastStyle, progress: bool | None
+    model: Model, data: Dataset, origins: _Origins, settings: Options, margins: str | None, progress: bool | None
 ) -> tuple[BatchFit, Iterator[Attempt | None]]:
     plan, controls, weights = prepare(model, data, settings)
     recursion, windows, first = plan.recursion, origins.windows, data.rows(origins.windows[0])
+    style = ForecastStyle().overridden(recursion, margins, None)
     for note in checks.running_totals(recursion, data):
         warn(note)
     checks.check_rows(recursion, first, np.isnan(controls.fixed))
@@ -66,9 +67,9 @@ def _of_one_model(
 
     def attempt(window: slice, theta: np.ndarray) -> Attempt:
         past, future = data.rows(window), origins.ahead(data, window)
-        fitted, state = run_filter(recursion, theta, past, controls.init)
-        predictive = fitted_distribution(recursion, past, fitted, calibrated=style.margins == "calibrated")
-        projection = project(recursion, theta, state, future, predictive, origins.paths, origins.generator(window))
+        filtered = run_filter(recursion, theta, past, controls.init)
+        predictive = fitted_distribution(recursion, past, filtered.means, calibrated=style.margins == "calibrated")
+        projection = project(filtered, future, predictive, origins.paths, origins.generator(window))
         return attempt_from(projection, predictive, future)
 
     fits = BatchFit.of(outcomes, model, plan, settings, data, what="origins")
@@ -175,8 +176,7 @@ def backtest(
     fits, models = None, None
     attempts: Iterable[Attempt | None]
     if isinstance(model, Model):
-        style = ForecastStyle().overridden(margins, None)
-        fits, attempts = _of_one_model(model, data, origins, Options.of(options), style, progress)
+        fits, attempts = _of_one_model(model, data, origins, Options.of(options), margins, progress)
     elif chosen:
         records, attempts = _of_chosen_models(data, origins, Wishes.of(options), progress)
         fits = BatchFit.of_records(records)

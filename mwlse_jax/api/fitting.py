@@ -56,6 +56,7 @@ def fit(
     tol: float | None = None,
     maxiter: int | None = None,
     dtype: DTypeLike = "float64",
+    margins: str = "moments",
 ) -> Fit:
     r"""Estimate the conditional mean λ of one or several series.
 
@@ -92,6 +93,7 @@ def fit(
         tol: the relative decrease of the loss below which the solver stops.
         maxiter: the most solver iterations in a stage.
         dtype: "float64" or "float32".
+        margins: the distribution of counts in this fit's forecasts, bootstraps and PIT; see `Fit.forecast`.
 
     Returns:
         The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its `warnings`.
@@ -127,7 +129,8 @@ def fit(
             fixed=fixed,
         )
     )
-    return announced(Fit(fit_model(model, Dataset.of(model, y, exog, exposure), options)))
+    record = fit_model(model, Dataset.of(model, y, exog, exposure), options)
+    return announced(Fit(replace(record, style=record.style.overridden(record.recursion, margins, None))))
 
 
 def announced(result: Fit) -> Fit:

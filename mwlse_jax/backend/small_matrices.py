@@ -102,7 +102,9 @@ def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argum
     def run(consts: list[Array], *leaves: Array) -> list[Array]:
         return jaxpr_as_fun(traced.replace(consts=consts))(*leaves)
 
-    outputs = (_as_kernel_that_uses_all(run) if _is_small_and_plain(traced) else run)(traced.consts, *jax.tree.leaves(argument))
+    outputs = (_as_kernel_that_uses_all(run) if _is_small_and_plain(traced) else run)(
+        traced.consts, *jax.tree.leaves(argument)
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

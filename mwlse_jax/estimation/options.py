@@ -144,9 +144,15 @@ class Options:
 
     def fallbacks(self, recursion: Recursion) -> list[str]:
         """What was asked for and cannot be done for this model."""
-        if self.first_stage == "lse" or self.starts_with_qmle(recursion):
-            return []
-        return ["No QMLE exists when the signs are free, so the first stage falls back to least squares."]
+        notes = []
+        if self.first_stage == "qmle" and not self.starts_with_qmle(recursion):
+            notes.append("No QMLE exists when the signs are free, so the first stage falls back to least squares.")
+        if self.nonnegative and recursion.link.name != "identity":
+            notes.append(
+                f"nonnegative=True is for the identity link. Under {recursion.link.name} the signs stay free; "
+                "hold a coefficient at 0 with fixed."
+            )
+        return notes
 
     def one_stage(self, *, qmle: bool) -> "Options":
         """The options of the QMLE or the LSE of the same model."""

@@ -93,13 +93,9 @@ def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
 
     nothing = jnp.zeros_like(sample.y)
     mean, backwards = jax.vjp(means, nothing)
-    weights, slopes = (
-        weights_at(loss, mean),
-        with_slope(lambda at: recursion.mean(at, sample), recursion.link.predictor(mean / sample.size))[1],
-    )
-    reach = jax.vmap(lambda row: recursion.added(recursion.prepare(phi), row, jnp.full(recursion.n, _SMALL_EFFECT)))(
-        design
-    )
+    weights, predictors = weights_at(loss, mean), recursion.link.predictor(mean / sample.size)
+    slopes = with_slope(lambda at: recursion.mean(at, sample), predictors)[1]
+    reach = jax.vmap(partial(recursion.added, recursion.prepare(phi)))(design, predictors, nothing + _SMALL_EFFECT)
     direct, lasting = slopes * reach / _SMALL_EFFECT, jax.jvp(means, (nothing,), (nothing + 1,))[1]
     memory = jnp.where(recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting))
     gains = jnp.where(recursion.groups > 1, sample.used, weights.scale**2 * direct)

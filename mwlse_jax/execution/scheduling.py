@@ -117,8 +117,12 @@ def _result(future: Future[Any], executor: Workers | None) -> Any:
     try:
         return future.result()
     except (CancelledError, OSError) as error:
-        if _is_dask(executor):
-            raise _scheduler_lost(error) from error
+        capacity(executor)  # raises if the scheduler is lost; otherwise the error is the chunk's own
+        if isinstance(error, CancelledError) and _is_dask(executor):
+            raise InputError(
+                "Dask cancelled a chunk, as it does when the cluster restarts. Rerun the study; with a checkpoint, it "
+                "resumes where it stopped."
+            ) from error
         raise
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.errors import require_choice
+from mwlse_jax.base.errors import require_choice, warn
 from mwlse_jax.base.status import Status
 from mwlse_jax.data.alignment import first_stage_weights
 from mwlse_jax.data.dataset import Dataset
@@ -29,8 +29,10 @@ class ForecastStyle:
     margins: str = "moments"
     uncertainty: bool = False
 
-    def overridden(self, margins: str | None, uncertainty: bool | None) -> "ForecastStyle":
+    def overridden(self, recursion: Recursion, margins: str | None, uncertainty: bool | None) -> "ForecastStyle":
         require_choice("margins", margins or self.margins, ("moments", "calibrated"))
+        if margins == "calibrated" and recursion.family.name != "poisson":
+            warn('margins="calibrated" is for counts, and changes nothing for these data. Leave it out.')
         return ForecastStyle(margins or self.margins, self.uncertainty if uncertainty is None else uncertainty)
 
 

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.types import Cells, Scalar, Theta
@@ -11,7 +14,8 @@ from mwlse_jax.estimation.inputs import Init, Inputs, assemble
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.weights.gaps import complete, predicts_gaps
+from mwlse_jax.recursions.sample import StandIn
+from mwlse_jax.weights.gaps import Completed, complete, predicts_gaps, stand_in
 
 
 class State(NamedTuple):
@@ -22,47 +26,52 @@ class State(NamedTuple):
     exposure: Any
 
 
+class Filtering(NamedTuple):
+    """Coefficients run over a data set."""
+
+    recursion: Recursion
+    theta: np.ndarray
+    data: Dataset
+    predictors: np.ndarray  # (T, n), as are the next two
+    y: np.ndarray  # with its gaps predicted
+    means: np.ndarray
+    stand_in: StandIn | None  # how those predictions follow the means; None without gaps
+    correlation: np.ndarray | None  # (n, n): of the residuals, as the predictions assumed it
+
+    def state(self, rows: int | None = None) -> State:
+        """After the last row, or after the first `rows`."""
+        exposure = np.ones_like(self.means) if self.data.sizes is None else self.data.sizes
+        return State(*(part[:rows][::-1][: self.recursion.lags] for part in (self.predictors, self.y, exposure)))
+
+
 def _filter_kernel(
     recursion: Recursion, has_gaps: bool, theta: Theta, inputs: Inputs, init: Init, known: Scalar
-) -> tuple[Cells, Cells, Cells]:
+) -> tuple[tuple[Cells, Cells, Cells, StandIn | None], Array | None]:
     sample = assemble(recursion, inputs, init, gaps=has_gaps)
     if has_gaps and predicts_gaps(recursion):
-        predictors, y = complete(recursion, theta, sample, known)
+        completed = complete(recursion, theta, sample, known)
     else:
         predictors = recursion.predictors(theta, sample)
-        y = recursion.filled(predictors, sample)
-    return predictors, y, recursion.mean(predictors, sample)
-
-
-def filtered_rows(
-    recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
-) -> list[np.ndarray]:
-    """The predictors, y with its gaps predicted, and the means.
-
-    Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps.
-    """
-    rows, known_rows = len(data.index), np.int32(known or len(data.index))
-    inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
-    init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
-    filtered = compilation.run(_filter_kernel, (recursion, data.gaps), theta.astype(float), inputs, init, known_rows)
-    return [part[:rows] for part in filtered]
+        completed = Completed(predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n))
+    rows = completed.predictors, completed.y, recursion.mean(completed.predictors, sample)
+    return (
+        ((*rows, stand_in(recursion, completed, sample)), completed.correlation) if has_gaps else ((*rows, None), None)
+    )
 
 
 def run_filter(
-    recursion: Recursion,
-    theta: np.ndarray,
-    data: Dataset,
-    init: Init,
-    *,
-    known: int | None = None,
-    upto: int | None = None,
-) -> tuple[np.ndarray, State]:
-    """The means of all rows, and the state after the last, or after the first `upto`."""
-    predictors, y, means = filtered_rows(recursion, theta, data, init, known)
-    exposure = np.ones_like(means) if data.sizes is None else data.sizes
-    return means, State(*(part[:upto][::-1][: recursion.lags] for part in (predictors, y, exposure)))
+    recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
+) -> Filtering:
+    """Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps."""
+    rows, known_rows, theta = len(data.index), np.int32(known or len(data.index)), theta.astype(float)
+    inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
+    init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
+    padded, correlation = compilation.run(_filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows)
+    predictors, y, means, lines = jax.tree.map(lambda part: part[:rows], padded)
+    return Filtering(recursion, theta, data, predictors, y, means, lines, correlation)
 
 
-def filter_with(fit: FittedModel, data: Dataset) -> tuple[np.ndarray, State]:
-    """The fit's coefficients run over `data`, which starts with its own rows."""
-    return run_filter(fit.recursion, fit.estimate.params, data, fit.controls.init, known=len(fit.data.index))
+def filter_with(fit: FittedModel, data: Dataset, theta: np.ndarray | None = None) -> Filtering:
+    """The fit's coefficients, or `theta`, run over `data`, which starts with the fit's own rows."""
+    theta = fit.estimate.params if theta is None else theta
+    return run_filter(fit.recursion, theta, data, fit.controls.init, known=len(fit.data.index))

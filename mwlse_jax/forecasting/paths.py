@@ -50,6 +50,18 @@ def repeated(state: State, count: int) -> State:
     return State(np.tile(state.predictors, (count, 1, 1)), np.tile(state.y, (count, 1, 1)), state.exposure)
 
 
+def next_row(
+    recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(paths, n) each: the predictors, and the means for a unit of exposure."""
+    return compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
+
+
+def moved_on(state: State, *newest: np.ndarray) -> State:
+    pairs = zip(newest, state, strict=True)
+    return State(*(np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs))
+
+
 def run_paths(
     recursion: Recursion,
     theta: np.ndarray,
@@ -63,15 +75,10 @@ def run_paths(
     paths = Paths(*np.empty((2, len(state.y), steps, recursion.n)))
     for step in range(steps):
         exposure = np.ones(recursion.n) if sizes is None else sizes[step]
-        predictors, rates = compilation.run(
-            _step_kernel, (recursion,), theta.astype(float), state, None if exog is None else exog[step]
-        )
+        predictors, rates = next_row(recursion, theta, state, None if exog is None else exog[step])
         paths.means[:, step] = rates * exposure
         paths.values[:, step] = draw(paths.means[:, step])
-        newest = (predictors, paths.values[:, step], exposure)
-        state = State(
-            *(np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in zip(newest, state, strict=True))
-        )
+        state = moved_on(state, predictors, paths.values[:, step], exposure)
     return paths
 
 

@@ -5,6 +5,7 @@ residuals are correlated as the fitted ones are.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -32,6 +33,11 @@ _GOLDEN = (5**0.5 - 1) / 2
 _FARTHEST = 1e-9  # probability: six standard deviations
 _SPREAD_HALFLIFE = 20  # rows
 _PRIOR_ROWS, _COARSE_COUNT = 30, 5  # at which the past errors' shape gets half the weight
+# The mean of a bent distribution is summed over these normal scores, at these means. Small ones are closer together,
+# because there single outliers make the bend's effect uneven.
+_SCORE_GRID = np.linspace(-7, 7, 57)
+_MEAN_GRID = 10 ** np.r_[-4 : -2 : 1 / 8, -2 : 1 : 1 / 24, 1 : 7.1 : 1 / 3]
+_NARROWEST_CELL = 1e-5  # in normal scores; the ratio of two masses is then that of the densities
 
 
 class Predictive(ABC):
@@ -74,11 +80,13 @@ class Predictive(ABC):
         return root / np.linalg.norm(root, axis=0)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        normals = rng.standard_normal((len(mean), len(self._factor))) @ self._factor
-        return self.quantile(np.clip(special.ndtr(self._reshaped(normals)), _TINY, 1 - _TINY), mean)
+        return self._at_scores(self._normals(rng, len(mean)), mean)
 
-    def _reshaped(self, normals: np.ndarray) -> np.ndarray:
-        return normals
+    def _normals(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.standard_normal((count, len(self._factor))) @ self._factor
+
+    def _at_scores(self, normals: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        return self.quantile(np.clip(special.ndtr(normals), _TINY, 1 - _TINY), mean)
 
 
 def column_means(cells: np.ndarray, otherwise: float) -> np.ndarray:
@@ -220,10 +228,13 @@ class Counts(Discrete):
         return count_quantile(u, mean, ratio)
 
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
-        ratio = self._ratio(self.mean)
+        return self._cdf_at(self.y, self.mean)
+
+    def _cdf_at(self, y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ratio = self._ratio(mean)
         if not self.discrete:
-            return (special.gammainc(self.mean / ratio, self.y / ratio),) * 2
-        return count_cdf(self.y - 1, self.mean, ratio), count_cdf(self.y, self.mean, ratio)
+            return (special.gammainc(mean / ratio, y / ratio),) * 2
+        return count_cdf(y - 1, mean, ratio), count_cdf(y, mean, ratio)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * self._ratio(mean)
@@ -250,11 +261,28 @@ class Counts(Discrete):
         return (self.y - self.mean) / np.sqrt(self.mean * self._ratio(self.mean))
 
 
+def _normal_scores(chances: np.ndarray) -> np.ndarray:
+    return special.ndtri(np.clip(chances, _FARTHEST, 1 - _FARTHEST))
+
+
+def _normal_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """From the nearer tail, where it has all its digits."""
+    side = np.where(low > 0, -1, 1)
+    return side * (special.ndtr(side * high) - special.ndtr(side * low))
+
+
+def _shifted(values: np.ndarray, sources: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> np.ndarray:
+    """(..., d) values under each series' map from its sources to its targets, which has the slope 1 beyond them."""
+    pairs = enumerate(zip(sources, targets, strict=True))
+    return values + np.stack([np.interp(values[..., i], source, target - source) for i, (source, target) in pairs], -1)
+
+
 class Calibrated(Counts):
     """Counts whose distribution is bent to the shape of their past errors, such as rare deep drops on holidays.
 
     The dispersion comes from the likelihood. Each past count has a normal score under that distribution; draws take
-    the scores' own distribution, at a spread half way to the recent one.
+    the scores' own distribution, at a spread half way to the recent one. Bending moves the mean, so the distribution
+    that is bent has another one, which undoes that.
     """
 
     def __post_init__(self) -> None:
@@ -263,29 +291,71 @@ class Calibrated(Counts):
             self.scale[over], self.slope[over] = likeliest_dispersion(self.y[:, over], self.mean[:, over])
 
     @cached_property
-    def _scores(self) -> list[np.ndarray]:
-        below, through = self.cdf()
+    def _bend(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+        """Each series' normal scores, where the bend takes them, and (rows, d) how wide it was beside the latest."""
+        below, through = super().cdf()
         # A count spreads over its share of the unit interval; an even sequence does that without noise.
         within = (np.arange(len(below))[:, None] * _GOLDEN) % 1
-        scores = special.ndtri(np.clip(below + within * (through - below), _FARTHEST, 1 - _FARTHEST))
-        recent = (
-            pd.DataFrame(np.vstack([np.ones_like(scores[:1]), scores**2]))
-            .ewm(halflife=_SPREAD_HALFLIFE, ignore_na=True, adjust=False)
-            .mean()
-        )
-        spread = np.sqrt((1 + recent.to_numpy()) / 2)
-        rescaled = np.where(np.isnan(self.y), np.nan, scores) / spread[:-1] * spread[-1]
-        return [np.sort(column[~np.isnan(column)]) for column in rescaled.T]
+        scores = np.where(np.isnan(self.y), np.nan, _normal_scores(below + within * (through - below)))
+        squares = pd.DataFrame(np.vstack([np.ones_like(scores[:1]), scores**2]))
+        recent = squares.ewm(halflife=_SPREAD_HALFLIFE, ignore_na=True, adjust=False).mean().to_numpy()
+        spread = np.sqrt((1 + recent[:-1]) / (1 + recent[-1]))
+        # Few or coarse counts show little shape, and are bent less.
+        count, level = (~np.isnan(scores)).sum(0), self.mean.mean(0)
+        trust = count / (count + _PRIOR_ROWS) * level / (level + _COARSE_COUNT)
+        seen = [
+            np.sort(column[~np.isnan(column)]) if used else np.zeros(1)
+            for column, used in zip((scores / spread).T, count, strict=True)
+        ]
+        plain = [special.ndtri((np.arange(len(own)) + 0.5) / len(own)) for own in seen]
+        bent = [ranks + share * (own - ranks) for ranks, own, share in zip(plain, seen, trust, strict=True)]
+        return plain, bent, 1 + trust * (spread - 1)
 
-    def _reshaped(self, normals: np.ndarray) -> np.ndarray:
-        """Beyond the scores seen, the tails are normal. Few or coarse counts show little shape, and are bent less."""
-        bent = normals.copy()
-        for i, (scores, level) in enumerate(zip(self._scores, self.mean.mean(0), strict=True)):
-            if len(scores):
-                ranks = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
-                trust = len(scores) / (len(scores) + _PRIOR_ROWS) * level / (level + _COARSE_COUNT)
-                bent[:, i] += trust * np.interp(normals[:, i], ranks, scores - ranks)
-        return bent
+    def _unbent(self, scores: np.ndarray) -> np.ndarray:
+        plain, bent, _ = self._bend
+        return _shifted(scores, bent, plain)
+
+    @cached_property
+    def _log_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """(d, grid) each: the logarithm of a mean after the bend, and before it."""
+        means = np.tile(_MEAN_GRID[:, None], self.y.shape[1])
+        scores, at = np.broadcast_arrays(_SCORE_GRID[:, None], means[:, None])
+        values = super()._at_scores(scores, at)
+        scores, steps = special.ndtri(self._cdf_at(values, at)[1]), np.diff(values, axis=1)
+
+        def mean_from(above: np.ndarray) -> np.ndarray:
+            """Σ P(Y > k), by the trapezium rule between the values. It is exact where they are consecutive."""
+            sums = (steps + self.discrete) * above[:, :-1] + (steps - self.discrete) * above[:, 1:]
+            return values[:, 0] + sums.sum(1) / 2 + _TINY
+
+        # The rule's error is nearly the same in both sums, and cancels in their ratio.
+        bent, plain = mean_from(special.ndtr(-self._unbent(scores))), mean_from(special.ndtr(-scores))
+        return np.maximum.accumulate(np.log(means * bent / plain)).T, np.log(means).T
+
+    def _before_bending(self, mean: np.ndarray) -> np.ndarray:
+        after, before = self._log_means
+        return np.exp(_shifted(np.log(np.maximum(mean, _TINY)), list(after), list(before)))
+
+    def _normals(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """A Latin hypercube with the copula's ranks, so that the rare errors come in their due number."""
+        ranks = super()._normals(rng, count).argsort(0).argsort(0)
+        return special.ndtri((ranks + special.ndtr(super()._normals(rng, count))) / count)
+
+    def _at_scores(self, normals: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        plain, bent, _ = self._bend
+        return super()._at_scores(_shifted(normals, plain, bent), self._before_bending(mean))
+
+    def cdf(self) -> tuple[np.ndarray, np.ndarray]:
+        chances, width = self._cdf_at(self.y, self._before_bending(self.mean)), self._bend[2]
+        below, through = (special.ndtr(self._unbent(special.ndtri(part) / width)) for part in chances)
+        return below, through
+
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        mean = self._before_bending(mean)
+        low, high = map(_normal_scores, self._cdf_at(y, mean))
+        high = np.maximum(high, low + _NARROWEST_CELL)
+        gain = _normal_mass(self._unbent(low), self._unbent(high)) / _normal_mass(low, high)
+        return super().log_density(y, mean) + np.log(gain)
 
 
 @dataclass(eq=False)

@@ -12,9 +12,10 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.fitting.record import FittedModel, ForecastStyle
 from mwlse_jax.fitting.uncertainty import parameter_draws
-from mwlse_jax.forecasting.filtering import State, filter_with, run_filter
+from mwlse_jax.forecasting.filtering import Filtering, State, filter_with
 from mwlse_jax.forecasting.paths import Paths, repeated, run_over
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of
+from mwlse_jax.forecasting.unreported import starting_states
 from mwlse_jax.recursions.recursion import Recursion
 
 _COEFFICIENT_DRAWS = 50  # the paths take them in turn
@@ -44,16 +45,15 @@ class Projection(NamedTuple):
 
 
 def project(
-    recursion: Recursion,
-    theta: np.ndarray,
-    state: State,
-    future: Dataset,
-    predictive: Predictive,
-    count: int,
-    rng: np.random.Generator,
+    filtered: Filtering, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
 ) -> Projection:
-    paths = run_over(recursion, theta, repeated(state, count), future, partial(predictive.draw, rng))
-    exact = run_over(recursion, theta, repeated(state, 1), future, lambda mean: mean) if recursion.linear else paths
+    recursion, theta, draw = filtered.recursion, filtered.theta, partial(predictive.draw, rng)
+    paths = run_over(recursion, theta, starting_states(filtered, count, draw), future, draw)
+    exact = (
+        run_over(recursion, theta, repeated(filtered.state(), 1), future, lambda mean: mean)
+        if recursion.linear
+        else paths
+    )
     return Projection(exact.means.mean(0), paths)
 
 
@@ -65,7 +65,7 @@ def _shortened(fit: FittedModel, move: np.ndarray) -> np.ndarray:
     theta = fit.estimate.params.astype(float)
 
     def means(share: float) -> np.ndarray:
-        return run_filter(fit.recursion, theta + share * move, fit.data, fit.controls.init)[0]
+        return filter_with(fit, fit.data, theta + share * move).means
 
     with np.errstate(all="ignore"):
         fitted = means(0)
@@ -93,14 +93,12 @@ def _project_with_uncertainty(
             "means explode. The intervals understate the uncertainty of the estimates; a smaller model would have less."
         )
     thetas = estimate + np.array([move for _, move in taken] or [0 * estimate])
-    states = [run_filter(recursion, theta, past, fit.controls.init, known=len(fit.data.index))[1] for theta in thetas]
-    which = np.arange(count) % len(thetas)
-    state = State(
-        np.array([one.predictors for one in states])[which],
-        np.array([one.y for one in states])[which],
-        states[0].exposure,
+    draw, (turn, which) = partial(predictive.draw, rng), np.divmod(np.arange(count), len(thetas))
+    states = [starting_states(filter_with(fit, past, theta), turn[-1] + 1, draw) for theta in thetas]
+    predictors, y, exposures = (np.array(parts) for parts in zip(*states, strict=True))
+    paths = run_over(
+        recursion, thetas[which], State(predictors[which, turn], y[which, turn], exposures[0]), future, draw
     )
-    paths = run_over(recursion, thetas[which], state, future, partial(predictive.draw, rng))
     return Projection(paths.means.mean(0), paths)
 
 
@@ -111,7 +109,7 @@ def projection_of(
     predictive = distribution_of(fit, style.margins)
     if style.uncertainty:
         return _project_with_uncertainty(fit, past, future, predictive, count, rng)
-    return project(fit.recursion, fit.estimate.params, filter_with(fit, past)[1], future, predictive, count, rng)
+    return project(filter_with(fit, past), future, predictive, count, rng)
 
 
 def forecast_paths(

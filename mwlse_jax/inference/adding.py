@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.arrays import Frozen
@@ -15,6 +16,7 @@ from mwlse_jax.models.seasons import side_by_side
 from mwlse_jax.recursions.augmented import Augmented
 
 _COLLINEAR = 1e-10  # the share of an added term's information that is left when the fit can already express it
+_ROUNDING = 1e-13  # of a column's length: what a QR factorisation leaves of one that repeats the others
 
 
 def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> FittedModel:
@@ -55,11 +57,25 @@ def _scores_and_curvature(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.
     return compilation.run(scores_and_curvature, (fit.plan,), inputs, *exact)
 
 
+def _orthogonalized(fit: FittedModel, columns: np.ndarray, *, common: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns that span a constant, the fit's covariates and these; and these in terms of their parameters.
+
+    A year and its square are collinear with the constant to more digits than an information matrix holds.
+    """
+    (rows, n), tested = fit.data.y.shape, columns.shape[2]
+    design = side_by_side([np.ones((rows, n, 1)), fit.data.exog, columns])
+    sharing = fit.recursion.d if common else 1
+    by_owner = design.swapaxes(0, 1).reshape(n // sharing, sharing * rows, -1)
+    basis, triangles = np.linalg.qr(by_owner)
+    return basis.reshape(n, rows, -1).swapaxes(0, 1), block_diag(*triangles[..., -tested:])
+
+
 def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
     """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is the squared length of their sum.
 
     Combinations of the added terms that the fit can already express are left out.
     """
+    columns, tested = _orthogonalized(fit, columns, common=common)
     larger = with_added(fit, columns, common=common)
     scores, information, curvature = _scores_and_curvature(larger)
     added = np.arange(larger.recursion.size) >= fit.recursion.size
@@ -79,8 +95,13 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
         return combinations
 
     net = net_of_estimates(information)
-    left, directions = np.linalg.eigh(net.T @ information @ net)
-    directions = directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
+    remaining = net.T @ information @ net
+    # Most of a tested column may lie in those that the fit has. That part goes exactly, and the rest is scaled up.
+    tested = tested / np.maximum(np.linalg.norm(tested, axis=0), np.finfo(float).tiny)
+    span, lengths, _ = np.linalg.svd(tested * (np.diag(remaining) > _COLLINEAR)[:, None], full_matrices=False)
+    span = np.linalg.qr(span[:, lengths > _ROUNDING] / scale[added, None])[0]
+    left, directions = np.linalg.eigh(span.T @ remaining @ span)
+    directions = span @ directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
     efficient = scores @ net_of_estimates(curvature) @ directions
     if fit.options.cov_type == "model":
         return efficient

@@ -12,7 +12,7 @@ from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.filtering import filtered_rows
+from mwlse_jax.forecasting.filtering import filter_with
 from mwlse_jax.recursions.endemic import ENDEMIC, FEEDBACK, NEIGHBOURS, OWN, EndemicRecursion
 from mwlse_jax.recursions.recursion import History
 from mwlse_jax.recursions.sample import lagged
@@ -32,8 +32,8 @@ def _split(recursion: EndemicRecursion, theta: Theta, means: Cells, y: Cells, de
 
 def components(fit: FittedModel) -> pd.DataFrame:
     recursion, data, theta = _endemic_epidemic(fit), fit.data, fit.estimate.params.astype(float)
-    _, y, means = filtered_rows(recursion, theta, data, fit.controls.init)
-    parts = compilation.run(_split, (recursion,), theta, means, y, data.regressors)
+    filtered = filter_with(fit, data)
+    parts = compilation.run(_split, (recursion,), theta, filtered.means, filtered.y, data.regressors)
     names = [name for name in (ENDEMIC, OWN, NEIGHBOURS, FEEDBACK) if name in parts]
     tables = {name: data.table(data.where_exposed(parts[name])).iloc[recursion.lags :] for name in names}
     return pd.concat(tables, axis=1, names=["part", "series"])

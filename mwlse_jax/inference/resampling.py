@@ -25,7 +25,7 @@ def simulated_samples(fit: FittedModel, predictive: Predictive, count: int, rng:
     require_path_room(recursion, len(data.y), count)
     theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
     init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
-    state = run_filter(recursion, theta, data, init, upto=lags)[1]
+    state = run_filter(recursion, theta, data, init).state(lags)
     drawn = run_over(
         recursion, theta, repeated(state, count), data.rows(slice(lags, None)), partial(predictive.draw, rng)
     ).values

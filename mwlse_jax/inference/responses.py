@@ -39,6 +39,9 @@ def _responses(
         return lax.scan(step, history, length=steps)[1]
 
     def response(theta: Theta, shock: Array) -> Array:
+        if recursion.family.name in ("exponential", "gaussian"):
+            # These data have no smallest event, and a step of 1 could be tiny or vast. The slope suits all units.
+            return jax.jvp(partial(path, theta), (level * size,), (shock,))[1]
         # An outcome of 0 or 1 cannot rise by one from its mean, so there the event is compared with its absence.
         before = level * size * (1 - shock if recursion.family.highest == 1 else 1)
         return path(theta, before + shock) - path(theta, before)

@@ -69,6 +69,13 @@ def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     return terms[0][..., 0], np.concatenate([np.ones((*data.y.shape, 1)), *terms], axis=2)
 
 
+def _origin(fit: FittedModel, logs: np.ndarray) -> np.ndarray | float:
+    """Where a logarithm counts as 0. A change of units, of positive data or of the exposure, moves it along."""
+    if fit.recursion.link.name == "logacd":
+        return logs[fit.recursion.lags :].mean(0)
+    return 0.0 if fit.data.sizes is None else -np.log(fit.data.sizes).mean()
+
+
 def linearity(
     fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int
 ) -> tuple[ChiSquared, float | None]:
@@ -78,6 +85,8 @@ def linearity(
     if fit.recursion.lags == 0:
         raise InputError("The model has no lags, so it has no dynamics whose linearity could be tested.")
     (level, terms), common = _transition(fit), shares_coefficients(fit, "B")
+    if alternative == "smooth" and fit.recursion.link.curved:
+        level = level - _origin(fit, level)
     if at is not None:
         grid = as_floats("at", at).reshape(-1, 1)
     else:

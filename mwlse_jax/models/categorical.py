@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.models.linear_model import LinearModel
@@ -39,6 +41,14 @@ class CategoricalAR(LinearModel):
             if len(set(listed)) < max(len(listed), 2):
                 raise InputError(f"categories must list at least two labels, each once; got {list(listed)}.")
             object.__setattr__(self, "categories", listed)
+
+    def __repr__(self) -> str:
+        """Codes from 0 up are the order that the data give too."""
+        text = super().__repr__()
+        if self.categories is None or self.categories == tuple(range(len(self.categories))):
+            return text
+        labels = [one.item() if isinstance(one, np.generic) else one for one in self.categories]
+        return f"{text[:-1]}, categories={labels})"
 
     def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
         family = Multinomial(len(labels.categories) - 1)

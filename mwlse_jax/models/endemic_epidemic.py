@@ -69,6 +69,17 @@ def _part(name: str, given: object, **usual: Any) -> Part | None:
     return Part(**usual | (dict(given) if isinstance(given, Mapping) else {}))
 
 
+def _endemic_part(given: object, **short: Any) -> Part:
+    """`short` has the arguments that stand for three of the dict's keys."""
+    part = _part("endemic", True if given is None else given, **short)
+    if part is None:
+        raise InputError("The endemic part cannot be left out: without it no case could follow a row of zeros.")
+    for name in Part(**short).shown(Part(intercept="separate")):
+        if getattr(part, name) != getattr(Part(**short), name):
+            raise InputError(f"{name} is given twice, by itself and in endemic. Keep one.")
+    return part
+
+
 @stored
 @dataclass(frozen=True, init=False, repr=False)
 class EndemicEpidemic(Model):
@@ -130,13 +141,18 @@ class EndemicEpidemic(Model):
         if network is not None and not isinstance(network, Network):
             raise InputError(f"network must be a Network; got {type(network).__name__}. Wrap it in mw.Network(...).")
         parts = (
-            _part("endemic", endemic or True, seasons=seasons, trend=trend, intercept=intercept),
+            _endemic_part(endemic, seasons=seasons, trend=trend, intercept=intercept),
             _part("own", own),
             _part("neighbours", network is not None if neighbours is None else neighbours),
         )
         if weights == "power law" and (network is None or parts[2] is None):
             raise InputError("A power law needs a network, and the neighbours' part.")
-        lags = lag_set("obs_lags", obs_lags) if any(parts[1:]) else (), lag_set("mean_lags", mean_lags)
+        if weights != "as given" and parts[2] is None:
+            raise InputError(f"weights={weights!r} is for the neighbours' part. Pass a network, or neighbours=True.")
+        past = lag_set("obs_lags", obs_lags)
+        if past not in ((), (1,)) and not any(parts[1:]):
+            raise InputError("obs_lags is for the epidemic parts, and there is none. Leave it out, or pass own=True.")
+        lags = past if any(parts[1:]) else (), lag_set("mean_lags", mean_lags)
         if (any(parts[1:]) or lags[1]) and not lags[0]:
             raise InputError(
                 "The epidemic parts need obs_lags, and mean_lags need an epidemic part. Add them, or pass own=False."
@@ -146,8 +162,9 @@ class EndemicEpidemic(Model):
     def __repr__(self) -> str:
         shown: dict[str, object] = {"endemic": self.endemic.shown(Part(intercept="separate"))}
         shown |= {"own": self.own.shown(Part())} if self.own else {"own": False}
-        shown |= {"neighbours": self.neighbours.shown(Part()) or True} if self.neighbours else {}
-        shown |= {"weights": self.weights} if self.weights != "as given" else {}
+        if self.neighbours or self.network is not None:
+            shown["neighbours"] = self.neighbours is not None and (self.neighbours.shown(Part()) or True)
+        shown |= {"weights": self.weights} if self.weights != "as given" and self.neighbours else {}
         shown |= {"obs_lags": list(self.obs_lags) if self.obs_lags != (1,) else [], "mean_lags": list(self.mean_lags)}
         words = [f"{name}={value!r}" for name, value in shown.items() if value or value is False]
         return f"EndemicEpidemic({', '.join(words + ['network=<network>'] * (self.network is not None))})"

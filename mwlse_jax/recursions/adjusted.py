@@ -53,8 +53,11 @@ class AdjustedRecursion(LinearRecursion):
             total = total + combine(regressors, filled)[0]
         return self._scaled(total, self._log_factor(prepared, exog, 0))
 
-    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
-        return amount * jnp.exp(self._log_factor(prepared, exog, 0)) if self.linear else amount
+    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+        log_factor = self._log_factor(prepared, exog, 0)
+        if self.linear:
+            return self._scaled(amount, log_factor)
+        return self._scaled(self._scaled(predictor, -log_factor) + amount, log_factor) - predictor
 
     def _by_row(self, gaps: bool) -> bool:
         # Another series' lag is adjusted by that series' season.

@@ -58,8 +58,8 @@ class Augmented(Recursion):
     def linear(self) -> bool:
         return self.base.linear
 
-    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
-        return self.base.added(prepared[:-1], self._own(exog), amount)
+    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+        return self.base.added(prepared[:-1], self._own(exog), predictor, amount)
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         return self.base.carried_lags(gaps)
@@ -78,7 +78,8 @@ class Augmented(Recursion):
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
         assert exog is not None
         own, amount = self._own(exog), (exog[:, -self.index.shape[1] :] * prepared[-1]).sum(1)
-        return self.base.advance(prepared[:-1], history, own) + self.base.added(prepared[:-1], own, amount)
+        predictor = self.base.advance(prepared[:-1], history, own)
+        return predictor + self.base.added(prepared[:-1], own, predictor, amount)
 
     def regressions(self) -> tuple[Regression, ...]:
         return self.base.regressions()

@@ -179,7 +179,7 @@ class EndemicRecursion(Recursion):
         carrier = Filter(self.mean_lags, tuple(feedback.T))
         return linearize_parts(parts, later, carrier, means, self.slots, sample.active)
 
-    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
+    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         return self.rates(prepared, exog)[ENDEMIC] * jnp.expm1(amount)
 
     def _full_rates(self, sample: Sample) -> list[Array]:

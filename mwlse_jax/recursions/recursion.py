@@ -147,7 +147,7 @@ class Recursion(ABC):
         """Whether the mean is linear in past means and observations, so that its forecasts are exact."""
         return False
 
-    def added(self, prepared: Prepared, exog: Array | None, amount: Array) -> Array:
+    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         """What a further covariate's effect of this `amount` adds to the predictor."""
         return amount
 

@@ -11,7 +11,7 @@ from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.chunks import distinct_gap
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.predictive import column_means, telling_values
-from mwlse_jax.inference.working_tables import working_variance
+from mwlse_jax.inference.working_tables import chosen_names, working_variance
 from mwlse_jax.reporting.hints import hints
 
 _FEWEST_EVENTS = 10
@@ -208,6 +208,11 @@ def remarks(fit: FittedModel) -> list[str]:
             f"The dispersion of {listing(contradicted)} contradicts the working variance. "
             "Sandwich standard errors still "
             'hold, but estimator="adaptive", or the MWLSE with variance="auto", may be more precise.'
+        )
+    if fit.options.weighted and is_word(fit.options.correlation, "auto") and chosen_names(fit)[1] == "ar1":
+        result.append(
+            "The chosen working correlation, ar1, joins adjacent columns, so another order of the series gives "
+            'somewhat other estimates. To avoid that, pass correlation="unstructured" or "equicorrelation".'
         )
     if len(constant := constant_columns(fit.recursion, fit.data)):
         result.append(f"Constant, and so left out of the dispersion and the correlation: {listing(constant.index)}.")

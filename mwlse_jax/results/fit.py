@@ -285,6 +285,7 @@ class Fit(Summarized, OpensVersion1):
         """Test that the past acts in the same way at low and at high levels.
 
         The level X is a series' last value as it is fed back, or under a `Network` its neighbours' mean of those.
+        For "smooth", a logarithm is taken relative to the usual size: the series' under logacd, else the exposure's.
 
         Args:
             alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under a network, other
@@ -343,6 +344,7 @@ class Fit(Summarized, OpensVersion1):
 
         Under the identity link this is exact. Otherwise it holds for a past at the series' averages, with later
         rows at their means. Covariates and seasons are at their averages. For binary series it compares a 1 with a 0.
+        For positive and real series it is the effect of a small rise, per unit of that rise.
 
         Args:
             steps: how far to follow the effect.
@@ -427,7 +429,7 @@ class Fit(Summarized, OpensVersion1):
             seed: of those paths.
             uncertainty: whether the paths also draw the coefficients from their estimated distribution. By default not.
             margins: the distribution of counts: a negative binomial from "moments", or one that is "calibrated" to the
-                shape and the recent size of the past errors. By default the first, but the second after `auto_fit`.
+                shape and the recent size of the past errors. By default the fit's: the second after `auto_fit`.
 
         Returns:
             A table of means, which also holds the intervals and the paths.
@@ -507,7 +509,8 @@ class Fit(Summarized, OpensVersion1):
 
         Args:
             bins: how many.
-            distribution: "fitted" is the one that forecasts use; "family" leaves out the fitted dispersion.
+            distribution: "fitted" is the one that forecasts use, with the fit's `margins`; "family" leaves out the
+                fitted dispersion.
 
         Returns:
             The heights, with a row for each bin.

@@ -17,7 +17,7 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.continuation import Regressors, future_rows, observed_rows
-from mwlse_jax.forecasting.filtering import State, filter_with
+from mwlse_jax.forecasting.filtering import filter_with
 from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.projection import forecast_paths, intervals
@@ -187,8 +187,8 @@ class Filtered(OpensVersion1):
         return {"_record": fields["fit"].record, "_data": fields["_data"], "_new_rows": fields["_new_rows"]}
 
     @cached_property
-    def _filtered(self) -> tuple[np.ndarray, State]:
-        return filter_with(self._record, self._data)
+    def _means(self) -> np.ndarray:
+        return filter_with(self._record, self._data).means
 
     def _of_new_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.iloc[len(table) - self._new_rows :]
@@ -196,12 +196,12 @@ class Filtered(OpensVersion1):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The new rows' one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._data.where_exposed(self._filtered[0])))
+        return self._of_new_rows(self._data.table(self._data.where_exposed(self._means)))
 
     @property
     def resid(self) -> pd.DataFrame:
         """The new rows minus their one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._data.y - self._filtered[0], total=0))
+        return self._of_new_rows(self._data.table(self._data.y - self._means, total=0))
 
     def __repr__(self) -> str:
         return f"One-step-ahead means\n{self.fittedvalues!r}"
@@ -248,7 +248,7 @@ class Filtered(OpensVersion1):
             A table of means, which also holds the intervals and the paths.
         """
         require_level("level", level)
-        style = self._record.style.overridden(margins, uncertainty)
+        style = self._record.style.overridden(self._record.recursion, margins, uncertainty)
         require_path_room(
             self._record.recursion, require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
         )

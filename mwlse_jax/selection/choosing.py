@@ -27,7 +27,6 @@ from mwlse_jax.models.acd import ACD
 from mwlse_jax.models.binary import BinaryAR
 from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.linear_model import LinearModel
-from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons
 from mwlse_jax.selection.forms import Choice, forms_for
@@ -103,8 +102,13 @@ def _options(searcher: Searcher, candidate: Scored, data: Dataset, wishes: Wishe
     return {name: value for name, value in options.items() if value}
 
 
-def _call(model: Model, data: Dataset, options: Mapping[str, object], wishes: Wishes) -> str:
-    d = len(data.columns)
+def _style(fit: FittedModel) -> ForecastStyle:
+    return ForecastStyle("calibrated" if fit.recursion.family.name == "poisson" else "moments")
+
+
+def _call(fit: FittedModel, options: Mapping[str, object], wishes: Wishes) -> str:
+    model, data, d = fit.model, fit.data, len(fit.data.columns)
+    options = {**options, "margins": _style(fit).margins} if _style(fit) != ForecastStyle() else options
     network = "network" if wishes.network else f"mw.Network([[i != j for j in range({d})] for i in range({d})])"
     regressors = [f"{name}={name}" for name in ("exog", "exposure") if getattr(data, name) is not None]
     words = [
@@ -142,7 +146,7 @@ def _fitted(entry: _Entry, data: Dataset, wishes: Wishes) -> _Fitted | None:
     if not fit.converged:
         return None
     score = forecast_score(fit.recursion, fit.estimate.params, without_gaps(data)) + entry.criterion_share
-    return _Fitted(fit, _call(model, data, options, wishes), score)
+    return _Fitted(fit, _call(fit, options, wishes), score)
 
 
 def _penalty(searcher: Searcher, variance: CommonVariance) -> float:
@@ -243,7 +247,7 @@ def _constant_rates(
     fit = fit_model(model, data, Options.of(options))
     warn("No model with dynamics could be fitted to these data, so the mean has none.")
     row = pd.DataFrame([{"model": repr(model), "parameters": fit.recursion.size, "outcome": "chosen"}], [-1])
-    return fit, _call(model, data, options, wishes), pd.concat([table, row])
+    return fit, _call(fit, options, wishes), pd.concat([table, row])
 
 
 def _with_selection(fit: FittedModel, call: str, table: pd.DataFrame) -> FittedModel:
@@ -253,4 +257,4 @@ def _with_selection(fit: FittedModel, call: str, table: pd.DataFrame) -> FittedM
     table[["criterion", "score"]] -= [table["criterion"].min(), table["score"].iloc[0]]
     dropped = int(table["outcome"].isin(["failed", "exploded"]).sum())
     selection = Selection(table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank")), call, dropped)
-    return replace(fit, selection=selection, style=ForecastStyle("calibrated"))
+    return replace(fit, selection=selection, style=_style(fit))

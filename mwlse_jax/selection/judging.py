@@ -6,7 +6,7 @@ import numpy as np
 
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.inputs import EVERY_ROW, Init
-from mwlse_jax.forecasting.filtering import State, filtered_rows
+from mwlse_jax.forecasting.filtering import State, run_filter
 from mwlse_jax.forecasting.paths import run_paths
 from mwlse_jax.forecasting.predictive import column_means, fitted_distribution
 from mwlse_jax.forecasting.scores import crps
@@ -20,7 +20,8 @@ _EXPLODED, _DARING = 1e3, 2  # times a series' largest value
 def forecast_score(recursion: Recursion, theta: np.ndarray, data: Dataset) -> float:
     """The mean over the series of the log CRPS, from origins in the later half; infinite if paths explode."""
     rows, lags = len(data.y), recursion.lags
-    predictors, y, means = filtered_rows(recursion, theta, data, Init(EVERY_ROW, np.full(recursion.n, np.nan)))
+    filtered = run_filter(recursion, theta, data, Init(EVERY_ROW, np.full(recursion.n, np.nan)))
+    predictors, y, means = filtered.predictors, filtered.y, filtered.means
     if not np.isfinite(means).all():
         return np.inf
     # The last origin is the data's end, which has nothing to score but must not explode.

@@ -56,6 +56,8 @@ def decode(plain: Plain) -> Any:
     import numpy as np  # noqa: PLC0415
 
     match plain:
+        case np.ndarray():  # from NumPy 2.5 on, an array would be matched as a sequence
+            return plain
         case list():
             return [decode(part) for part in plain]
         case ("object", str(name), state):

@@ -25,6 +25,7 @@ _RIDGE = 1e-6  # keeps the correlation of series that sum to another invertible
 class Completed(NamedTuple):
     predictors: Cells
     y: Cells  # with the predictions in its gaps
+    correlation: Array  # (n, n): of the residuals, as the predictions assumed it
 
 
 class _Residuals(NamedTuple):
@@ -82,13 +83,15 @@ def complete(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar |
                 jnp.asarray(row.observed).all(), lambda: row.y, lambda: _predicted(recursion, state[0], predictor, row)
             )
 
-        completed = Completed(*recursion.scan_filling(prepared, sample._replace(stand_in=None), fill))
+        completed = Completed(
+            *recursion.scan_filling(prepared, sample._replace(stand_in=None), fill), state[0].correlation
+        )
         return _moments(recursion, past, recursion.mean(completed.predictors, sample)), completed
 
     # The first pass feeds the means, and gives the residuals for the second. The loop compiles the scan once.
     nothing = jnp.zeros(n, dtype)
     first = _Residuals(nothing, nothing, jnp.eye(n, dtype=dtype), least_distances(recursion.family, sample.y, sample))
-    return lax.fori_loop(0, 2, run, (first, Completed(sample.y, sample.y)))[1]
+    return lax.fori_loop(0, 2, run, (first, Completed(sample.y, sample.y, first.correlation)))[1]
 
 
 def stand_in(recursion: Recursion, completed: Completed, sample: Sample) -> StandIn:

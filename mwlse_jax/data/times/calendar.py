@@ -75,7 +75,7 @@ def skips_in(index: pd.Index) -> np.ndarray:
         if not (steps > usual).any():
             return np.zeros(0, int)
         # Intraday data stop overnight.
-        same_day = np.diff(wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0)
+        same_day = np.diff(wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0, "D")
         skips = (steps > usual) & same_day & (np.mean(steps == usual) >= REGULAR_SHARE)
     else:
         skips = steps > 1.5 * usual
