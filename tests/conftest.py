@@ -2,11 +2,24 @@ import os
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, Phase, settings
 
 import mwlse_jax as mw
 from tests.support import COUNTS
 
 os.environ["MPLBACKEND"] = "agg"
+# Seeded, and without shrinking: a smaller seed is no simpler. `--hypothesis-profile=thorough` tries many more.
+settings.register_profile(
+    "quick",
+    max_examples=3,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=25)
+settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session")

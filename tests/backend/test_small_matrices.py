@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
@@ -28,3 +29,9 @@ def test_a_kernel_that_xla_would_share_out_still_compiles():
 def test_a_batch_of_one_series_whose_kernel_has_an_argument_that_xla_finds_useless(samples):
     batch = mw.fit_batch(mw.INGARCH(), samples[:2, :, :1])
     np.testing.assert_allclose(batch.params[0], mw.fit(mw.INGARCH(), samples[0, :, :1]).params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("library", [jax, jaxlib])
+def test_a_version_that_ci_has_not_run_gets_no_loop_mark(monkeypatch, library):
+    monkeypatch.setattr(library, "__version__", "0.99.0")
+    assert as_one_kernel(jnp.exp) is jnp.exp

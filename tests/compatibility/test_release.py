@@ -1,4 +1,4 @@
-"""Programs, seeds and stored files of release 5335167 give today what they gave then."""
+"""Programs, seeds and stored files of the releases 5335167 and 647705b give today what they gave then."""
 
 import json
 import pickle
@@ -8,10 +8,12 @@ import jax
 import pandas as pd
 import pytest
 
-from tests.compatibility import program
+import mwlse_jax as mw
+from tests.compatibility import program, program_647705b
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
-SEEN = json.loads((program.RELEASE / "seen.json").read_text(encoding="utf-8"))
+PROGRAMS = {"5335167": program, "647705b": program_647705b}
+SEEN = {name: json.loads((one.RELEASE / "seen.json").read_text(encoding="utf-8")) for name, one in PROGRAMS.items()}
 # Estimates are as exact as the solver's stopping rule; samples and stored numbers, as exact as rounding.
 SOLVER, ROUNDING = 1e-5, 1e-9
 
@@ -33,48 +35,81 @@ def assert_still(now, then, tolerance, where=""):
 
 
 def views(results):
-    return {name: program.view(name, result) for name, result in results.items()}
+    return {name: program_647705b.view(name, result) for name, result in results.items()}
 
 
-@pytest.mark.parametrize("step", program.RESULTS, ids=lambda step: step.__name__)
-def test_results_are_the_releases_and_survive_pickling(step):
+def each(steps):
+    listed = [(release, step) for release, one in PROGRAMS.items() for step in getattr(one, steps)]
+    return pytest.mark.parametrize(("release", "step"), listed, ids=lambda value: getattr(value, "__name__", value))
+
+
+@each("RESULTS")
+def test_results_are_the_releases_and_survive_pickling(release, step):
     results = step()
-    assert_still(views(results), SEEN[step.__name__], SOLVER)
+    assert_still(views(results), SEEN[release][step.__name__], SOLVER)
     assert views(pickle.loads(pickle.dumps(results))) == views(results)
 
 
-@pytest.mark.parametrize("step", program.STEPS, ids=lambda step: step.__name__)
-def test_a_step_sees_what_it_saw(step, tmp_path):
-    assert_still(program.plain(step(tmp_path)), SEEN[step.__name__], ROUNDING if step is program.samples else SOLVER)
+@each("STEPS")
+def test_a_step_sees_what_it_saw(release, step, tmp_path):
+    tolerance = ROUNDING if step is program.samples else SOLVER
+    assert_still(program.plain(step(tmp_path)), SEEN[release][step.__name__], tolerance)
 
 
-@pytest.mark.skipif(pd.__version__ < "3", reason="the release's pickles hold pandas' own objects, here of pandas 3")
-def test_the_releases_pickles_open_whole():
-    with jax.enable_x64(True):  # or JAX rounds the arrays of `estimate`'s pytree, as it did in the release
-        stored = pickle.loads((program.RELEASE / "results.pickle").read_bytes())
-    for step, results in stored.items():
-        assert_still(views(results), SEEN[step], ROUNDING)
+def stored_results(release):
+    if release == "5335167" and pd.__version__ < "3":
+        pytest.skip("this release's pickles hold pandas' own objects, here of pandas 3")
+    with jax.enable_x64(release == "5335167"):  # or JAX rounds the arrays of `estimate`'s pytree, as it did then
+        return pickle.loads((PROGRAMS[release].RELEASE / "results.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_the_releases_pickles_open_whole(release):
+    for step, results in stored_results(release).items():
+        assert_still(views(results), SEEN[release][step], ROUNDING)
         assert views(pickle.loads(pickle.dumps(results))) == views(results)
         for name, result in results.items():
             if hasattr(result, "summary"):
                 assert result.summary().as_text(), name
 
 
-def test_the_releases_checkpoint_is_resumed(tmp_path):
-    folder = shutil.copytree(program.RELEASE / "checkpoint", tmp_path / "copy")
-    stored = set(folder.iterdir())
-    assert_still(program.view("study", program.checkpointed_study(folder, 6)), SEEN["checkpoint"], SOLVER)
-    assert min(path.name for path in set(folder.iterdir()) - stored).startswith("chunk-000000004")
+def test_every_result_class_of_the_latest_release_is_among_its_pickles():
+    kept = {type(one) for results in stored_results("647705b").values() for one in results.values()}
+    assert {getattr(mw, name[:-2]) for name in SEEN["647705b"]["signatures"] if name.endswith("()")} <= kept
 
 
-def test_arguments_keep_their_places_and_defaults_and_new_ones_are_keywords():
-    now = program.signatures()
-    for name, then in SEEN["signatures"].items():
+@pytest.mark.parametrize(
+    ("release", "name", "kind", "run"),
+    [
+        ("5335167", "checkpoint", "study", program.checkpointed_study),
+        *(("647705b", name, *how) for name, how in program_647705b.CHECKPOINTS.items()),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_releases_checkpoint_is_resumed(release, name, kind, run, tmp_path):
+    folder = shutil.copytree(PROGRAMS[release].RELEASE / name, tmp_path / "copy")
+    stored = set(folder.rglob("*"))
+    assert_still(program_647705b.view(kind, run(folder, 6)), SEEN[release][name], SOLVER)
+    assert min(path.name for path in set(folder.rglob("*")) - stored).startswith("chunk-000000004")
+
+
+def test_the_releases_checkpoint_is_refused_once_its_function_reads_another_table(tmp_path, monkeypatch):
+    folder = shutil.copytree(program_647705b.RELEASE / "checkpoint", tmp_path / "copy")
+    monkeypatch.setattr(program_647705b, "POWERS", program_647705b.POWERS[::-1])
+    with pytest.raises(mw.InputError, match="another design"):
+        program_647705b.checkpointed_study(folder, 6)
+
+
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_arguments_keep_their_places_and_defaults_and_new_ones_are_keywords(release):
+    now = PROGRAMS[release].signatures()
+    for name, then in SEEN[release]["signatures"].items():
         assert [argument for argument in then if argument not in now[name]] == [], name
         positional = [[a for a in arguments if a[1] == "POSITIONAL_OR_KEYWORD"] for arguments in (now[name], then)]
         assert positional[0] == positional[1], name
 
 
-@pytest.mark.parametrize("command", ["fit", "study"])
-def test_the_commands_keep_their_flags(command):
-    assert set(SEEN["flags"][command]) <= set(program.flags(command))
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_the_commands_keep_their_flags(release):
+    for command, flags in SEEN[release]["flags"].items():
+        assert set(flags) <= set(program.flags(command)), command

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg, stats
 
 import mwlse_jax as mw
 from tests.support import COUNTS, SEATBELT_COUNTS, quietly
@@ -81,3 +82,13 @@ def test_studies_backtests_and_bootstraps_count_adjusted_weights(pair):
     assert study.adjusted.to_dict() == {"qmle": 0, "lse": 0, "mwlse": 2}
     with pytest.warns(mw.MWLSEWarning, match="In 2 of 2 fits .* moved into range"):
         mw.backtest(mw.INGARCH(), pair[:, [0, 0]], initial=198)
+
+
+def test_the_summary_says_when_the_order_of_the_columns_matters():
+    scores = np.random.default_rng(0).multivariate_normal(np.zeros(4), linalg.toeplitz(0.7 ** np.arange(4)), 200)
+    y, notes = stats.poisson.ppf(stats.norm.cdf(scores), 20), []
+    for order in ([0, 1, 2, 3], [0, 2, 1, 3]):
+        with quietly():
+            fit = mw.fit(mw.INGARCH(), y[:, order], estimator="adaptive")
+        notes.append((fit.selection.index[0][1], "another order of the series" in " ".join(fit.summary().notes)))
+    assert notes == [("ar1", True), ("unstructured", False)]

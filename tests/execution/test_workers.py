@@ -151,3 +151,11 @@ def test_a_lost_scheduler_is_named(monkeypatch):
     monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
     with pytest.raises(mw.InputError, match="scheduler was lost"):
         study(executor=Cluster(Mock(side_effect=[1, OSError()]), working=False))
+
+
+def test_a_chunks_own_error_is_not_blamed_on_the_scheduler():
+    task = scheduling.Task(Mock(side_effect=FileNotFoundError("weights.npy")), np.arange(2))
+    with Cluster(lambda: 1) as cluster, pytest.raises(FileNotFoundError, match=r"weights\.npy"):
+        list(scheduling.completed([task], threads=1, executor=cluster))
+    with Cluster(Mock(side_effect=OSError())) as cluster, pytest.raises(mw.InputError, match="scheduler was lost"):
+        list(scheduling.completed([task], threads=1, executor=cluster))

@@ -9,8 +9,11 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
+from mwlse_jax.fitting.record import ForecastStyle
 from mwlse_jax.forecasting import scores
+from mwlse_jax.forecasting.continuation import Regressors, future_rows
 from mwlse_jax.forecasting.counts import count_log_chance
+from mwlse_jax.forecasting.projection import projection_of
 from tests.support import quietly, table
 
 
@@ -78,20 +81,19 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
     with quietly():
         fit = mw.fit(mw.INGARCH(), pair[:40], fixed={"A[y1]": 0, "A[y2]": 0}, nonnegative=False)
     regressors, own = np.r_[1, pair[39]], ["c[y1]", "B[y1,y1]", "B[y1,y2]"]
-    plain, wider = (fit.forecast(1, paths=200_000, uncertainty=choice).paths[:, 0, 0].var() for choice in (False, True))
-    assert wider - plain == pytest.approx(regressors @ fit.cov_params().loc[own, own] @ regressors, rel=0.5)
+    future, seeds, pairs = future_rows(fit.record, fit.record.data, 1, Regressors(None, None)), 50, 25
 
+    def variance_of_the_mean(seed):
+        style, rng = ForecastStyle(uncertainty=True), np.random.default_rng(seed)
+        return projection_of(fit.record, fit.record.data, future, style, 2 * pairs, rng).paths.means[:, 0, 0].var()
 
-def test_calibrated_margins_follow_rare_deep_drops():
-    rng = np.random.default_rng(0)
-    y = rng.poisson(1000 * np.where(rng.random(250) < 0.04, 0.4, rng.gamma(400, 1 / 400, 250)))
-    with quietly():
-        fit = mw.fit(mw.INGARCH(obs_lags=0, mean_lags=0), y, estimator="qmle")
-    truth = np.diff(np.quantile(y, [0.25, 0.75]))[0]
-    spans = [
-        np.diff(fit.forecast(1, margins=kind).quantiles([0.25, 0.75])).item() for kind in ("calibrated", "moments")
-    ]
-    assert spans[0] < 1.6 * truth < spans[1]
+    # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of freedom, rescaled.
+    expected, error = regressors @ fit.cov_params().loc[own, own] @ regressors, np.sqrt(2 / (seeds * pairs))
+    assert np.mean([variance_of_the_mean(seed) for seed in range(seeds)]) == pytest.approx(expected, rel=3 * error)
+    assert (
+        fit.forecast(1, paths=100_000, uncertainty=True).paths.var(0)[0, 0]
+        > fit.forecast(1, paths=100_000).paths.var(0)[0, 0]
+    )
 
 
 def test_the_baseline_and_the_comparison(pair):

@@ -102,7 +102,22 @@ def test_bootstrap(pair):
         fit = mw.fit(mw.INGARCH(), pair)
         bootstrap, test = fit.bootstrap(200), fit.bootstrap(99, null="B[y1,y1]")
     assert bootstrap.failed == 0
-    assert_allclose(bootstrap.bse, fit.bse, rtol=0.45)
     assert (bootstrap.conf_int()["lower"] >= 0).all()
     assert test.pvalue <= 0.02
     assert "H0" in str(test)
+
+
+def test_bootstrap_errors_are_those_of_a_mean_and_of_a_markov_chain():
+    rng, draws = np.random.default_rng(0), 2000
+    counts, chain = rng.negative_binomial(3, 0.3, 250), np.cumsum(rng.random(1000) < 0.3) % 2
+    after = [chain[1:][chain[:-1] == state] for state in (0, 1)]
+    low, high = (part.var() / len(part) for part in after)
+    cases = [
+        (mw.INGARCH(obs_lags=0, mean_lags=0), counts, [counts.var() / len(counts)]),
+        (mw.BinaryAR(mean_lags=0), chain, [low, low + high]),
+    ]
+    for model, y, variances in cases:
+        # A standard deviation of n draws has the relative error 1/√(2n).
+        assert_allclose(
+            mw.fit(model, y, estimator="qmle").bootstrap(draws).bse, np.sqrt(variances), rtol=3 / np.sqrt(2 * draws)
+        )

@@ -73,3 +73,23 @@ def test_linear_impulse_responses_are_powers_of_the_coefficients(pair):
     assert_allclose(responses["response"], expected.transpose(2, 0, 1).ravel())
     assert_allclose(responses.loc[("y1", 1, "y1"), ["lower", "upper"]], fit.conf_int(0.1).loc["B[y1,y1]"], atol=0.015)
     assert len(fit.impulse_response(3, impulse="y2").plot().axes) == 2
+
+
+def test_a_year_and_its_square_are_tested_beside_a_year_that_the_fit_has():
+    y = mw.datasets.seatbelts()["front"][:72]
+    years = (y.index.year + y.index.month / 12).to_numpy()
+    tests = []
+    for t in (years, years - years.mean()):
+        fit = mw.fit(mw.INGARCH(link="log", mean_lags=0), y, exog=t, estimator="qmle")
+        tests.append(fit.score_test(np.c_[t, t**2, t**3]))
+        with pytest.raises(mw.InputError, match="nothing to test"):
+            fit.score_test(3 * t - 7)
+    assert (tests[0].statistic, tests[0].df) == (pytest.approx(tests[1].statistic, rel=1e-4), 2)
+
+
+def test_the_response_of_a_positive_series_is_its_elasticity_times_the_ratio_of_the_means():
+    y = mw.datasets.index_ranges()[:200] / 1000
+    fit = mw.fit(mw.ACD(link="logacd", mean_lags=0), y, estimator="qmle")
+    B, level = fit.coefs.B[0], y.mean().to_numpy()
+    expected = np.exp(fit.coefs.c + B @ np.log(level))[:, None] * B / level
+    assert_allclose(fit.impulse_response(1, draws=2).table()["response"], expected.T.ravel())

@@ -36,7 +36,8 @@ def test_it_finds_the_winter_peak_and_its_call_reproduces_it(chosen, y):
     assert again.candidates is None
     assert "ignore that selection" in " ".join(chosen.summary().notes)
     copy = pickle.loads(pickle.dumps(chosen))
-    assert np.array_equal(copy.forecast(2).paths, again.forecast(2, margins="calibrated").paths)
+    assert np.array_equal(copy.forecast(2).paths, again.forecast(2).paths)
+    assert again.pit().equals(chosen.pit())
 
 
 def test_a_backtest_chooses_from_past_rows_only(chosen, y):

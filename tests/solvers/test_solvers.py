@@ -1,3 +1,8 @@
+import os
+import platform
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +17,10 @@ from mwlse_jax.solvers.jaxopt_names import IterativeSolver
 from mwlse_jax.solvers.newton import ProjectedNewton
 from mwlse_jax.solvers.problem import Derivatives, Problem
 from mwlse_jax.solvers.quadratic import constrained_step
+from tests.estimation.test_reference import CASES, PUBLISHED, fit_case
 from tests.support import diagonal_full, loop_means, quietly
+
+LBFGS = optax.lbfgs()
 
 
 def test_the_newton_step_solves_its_quadratic_programme():
@@ -68,7 +76,7 @@ def test_adam_reaches_the_same_optimum_on_a_row_sum():
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()
 
 
-@pytest.mark.parametrize("solver", ["lbfgsb", optax.lbfgs()], ids=["lbfgsb", "optax.lbfgs"])
+@pytest.mark.parametrize("solver", ["lbfgsb", LBFGS], ids=["lbfgsb", "optax.lbfgs"])
 @pytest.mark.parametrize("estimator", ["qmle", "mwlse"])
 def test_other_solvers_reach_the_same_optimum(meningo, solver, estimator):
     newton, other = (mw.fit(mw.INGARCH(), meningo, estimator=estimator, solver=choice) for choice in ("newton", solver))
@@ -121,3 +129,32 @@ def test_running_out_of_iterations_is_said(pair):
         fit = mw.fit(mw.INGARCH(), pair, maxiter=1)
     assert not fit.converged
     assert "NO" in str(fit.summary())
+
+
+@pytest.mark.parametrize("solver", ["lbfgsb", LBFGS], ids=["lbfgsb", "optax.lbfgs"])
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
+def test_other_solvers_give_the_reference_fits(name, solver):
+    for estimator, published in PUBLISHED.items():
+        with quietly():
+            fit = fit_case(name, estimator, solver=solver, start=published if name == "it_stocks" else None)
+        assert fit.converged
+        assert (np.abs(fit.params - CASES[name][estimator]["params"]) <= 0.02 * fit.bse).all()
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86's instruction sets")
+@pytest.mark.parametrize("instructions", ["SSE4_2", "AVX2"])
+@pytest.mark.slow
+def test_they_do_so_with_the_rounding_of_older_processors(instructions):
+    test = f"{__file__}::test_other_solvers_give_the_reference_fits"
+    environment = os.environ | {"XLA_FLAGS": f"--xla_cpu_max_isa={instructions}"}
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-m", "slow", test], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout
+
+
+def test_a_line_search_is_not_held_up_by_estimates_on_their_bounds(meningo):
+    fit = mw.fit(mw.INGARCH(), meningo, solver=LBFGS)
+    assert fit.on_bound.sum() == 5
+    assert fit.iterations < 1000  # one that stalls waits for 1,000 steps before it gives up

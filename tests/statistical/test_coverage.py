@@ -104,12 +104,17 @@ def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
     ids=["Poisson", "negative binomial", "ACD"],
 )
 def test_forecast_intervals_cover(model, coefs, margin, request):
-    covered = []
     samples = mw.simulate(model, coefs, 505, copula=mw.GaussianCopula(0.6), margin=margin, replications=1500)
-    for seed, y in enumerate(samples):
-        with quietly():
-            forecast = mw.fit(model, y[:500]).forecast(5, seed=seed)
-        covered.append((forecast.lower.to_numpy() <= y[500:]) & (y[500:] <= forecast.upper.to_numpy()))
-    coverage = np.mean(covered, axis=(0, 2))[[0, 4]]
-    print(f"\n{request.node.callspec.id}: one and five steps ahead {coverage}")
-    assert (np.abs(coverage - 0.9) <= 0.03).all()
+    unreported = samples.astype(float)
+    unreported[:, 494:500, 0] = np.nan
+    cases = {"complete": (samples, {}), "six cells unreported": (unreported, {"missing": "skip"})}
+    cases |= {"calibrated": (samples, {"margins": "calibrated"})} if isinstance(model, mw.INGARCH) else {}
+    for name, (data, options) in cases.items():
+        covered = []
+        for seed, y in enumerate(data):
+            with quietly():
+                forecast = mw.fit(model, y[:500], **options).forecast(5, seed=seed)
+            covered.append((forecast.lower.to_numpy() <= y[500:]) & (y[500:] <= forecast.upper.to_numpy()))
+        coverage = np.mean(covered, axis=0)[[0, 4]]
+        print(f"\n{request.node.callspec.id}, {name}: one and five steps ahead, by series {coverage.round(3).tolist()}")
+        assert (np.abs(coverage - 0.9) <= 3.5 * np.sqrt(0.9 * 0.1 / len(data))).all()

@@ -1,0 +1,64 @@
+"""All that a user can ask of a fit and that involves no chance, as labelled numbers."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import mwlse_jax as mw
+from tests.properties.designs import ROWS
+from tests.support import quietly
+
+# A solver that stops at a relative decrease of 1e-10 leaves about the root of that in its estimates.
+SOLVER = 1e-4
+
+
+def _tests(fit, problem):
+    dynamic = [name for name in fit.params.index if name.startswith(("A", "B", "own"))]
+    asked = {
+        "wald": lambda: fit.wald_test(sorted(dynamic)[:2]),
+        "granger": lambda: fit.granger_test("east", "north"),
+        "hausman": fit.hausman_test,
+        "portmanteau": lambda: fit.portmanteau_test(3),
+        "score": lambda: fit.score_test(problem.omitted[:ROWS], common=False),
+        "threshold": lambda: fit.linearity_test("threshold", draws=19),
+        "smooth": lambda: fit.linearity_test("smooth", draws=19),
+    }
+    for name, ask in asked.items():
+        try:
+            test = ask()
+        except mw.InputError:
+            assert name in ("granger", "hausman")  # not every model and estimator has these
+            continue
+        yield name, pd.Series({"statistic": test.statistic, "df": test.df, "p": test.pvalue})
+
+
+def answers(problem, fit=None):
+    with quietly():
+        fit = problem.fit() if fit is None else fit
+        assert fit.converged
+        later = fit.filter(problem.y[ROWS:], **problem.regressors(slice(ROWS, None)))
+        forecast = fit.forecast(1, paths=8, **problem.regressors(slice(ROWS, ROWS + 1)))
+        return {
+            "params": fit.params,
+            "bse": fit.bse,
+            "fitted": fit.fittedvalues,
+            "filtered": later.fittedvalues,
+            "forecast": pd.DataFrame(forecast),
+            "responses": fit.impulse_response(3, draws=2).table()["response"],
+            "persistence": pd.Series([fit.persistence]),
+            "dispersion": fit.dispersion,
+            "correlation": fit.working_correlation,
+            "acf": fit.acf(2),
+            "qic": pd.Series([fit.qic]),
+            **dict(_tests(fit, problem)),
+        }
+
+
+def assert_agree(found, expected, tolerance=SOLVER, but=()):
+    """Matched by their labels. A value near 0 is judged against the typical one of its table."""
+    assert found.keys() == expected.keys()
+    for name in expected.keys() - set(but):
+        values = expected[name].to_numpy(float)
+        typical = np.nanmedian(np.abs(values))
+        aligned = found[name].reindex_like(expected[name])
+        assert_allclose(aligned, values, rtol=tolerance, atol=tolerance * typical, err_msg=name)
