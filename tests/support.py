@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import mwlse_jax as mw
 
@@ -76,3 +77,17 @@ def numerical_jacobian(function, point, step=1e-6):
 def diagonal_full(theta, d):
     """The Coefs of a flat θ with diagonal A and full B."""
     return mw.Coefs(theta[:d], np.diag(theta[d : 2 * d])[None], theta[2 * d :].reshape(1, d, d))
+
+
+def own_lag_panel(rng, d, rows, *, spread, correlation=0.0, size=np.inf):
+    """Counts at uneven levels whose own-lag coefficients spread around 0.45; and the true intercepts and coefficients.
+
+    A finite `size` makes them negative binomial, and a Gaussian copula joins them.
+    """
+    own, level = np.clip(rng.normal(0.45, spread, d), 0, 0.9), rng.lognormal(2, 0.7, d)
+    scores = np.sqrt(1 - correlation) * rng.standard_normal((rows + 30, d))
+    chances, y = stats.norm.cdf(scores + np.sqrt(correlation) * rng.standard_normal((rows + 30, 1))), [level]
+    for row in chances:
+        mean = level * (1 - own) + own * y[-1]
+        y.append(stats.poisson.ppf(row, mean) if np.isinf(size) else stats.nbinom.ppf(row, size, size / (size + mean)))
+    return np.array(y[-rows:]), np.r_[level * (1 - own), own]

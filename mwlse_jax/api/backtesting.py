@@ -15,7 +15,7 @@ from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.rhythm import natural_periods, rows_in
-from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.inputs import Inputs, borrowing
 from mwlse_jax.estimation.options import Options, is_word
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
@@ -56,7 +56,7 @@ def _of_one_model(
     style = ForecastStyle().overridden(recursion, margins, None)
     for note in checks.running_totals(recursion, data):
         warn(note)
-    checks.check_rows(recursion, first, np.isnan(controls.fixed))
+    checks.check_rows(recursion, first, np.isnan(controls.fixed), borrowing(plan, controls))
     checks.check_init(recursion, first, *controls.init)
 
     def lane(number: int) -> Inputs:

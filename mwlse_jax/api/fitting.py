@@ -16,6 +16,7 @@ from mwlse_jax.data.checks import check_regressors
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import as_array, is_labelled
 from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.kinds import Shrinkage
 from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
@@ -57,6 +58,7 @@ def fit(
     maxiter: int | None = None,
     dtype: DTypeLike = "float64",
     margins: str = "moments",
+    shrinkage: Shrinkage | None = None,
 ) -> Fit:
     r"""Estimate the conditional mean λ of one or several series.
 
@@ -94,6 +96,10 @@ def fit(
         maxiter: the most solver iterations in a stage.
         dtype: "float64" or "float32".
         margins: the distribution of counts in this fit's forecasts, bootstraps and PIT; see `Fit.forecast`.
+        shrinkage: pulls the coefficients that each series has separately towards a common value. "auto" estimates how
+            far each kind spreads over the series. A number states that standard deviation: 0 shares the coefficient,
+            and infinity leaves it separate. A dict gives either for some of the kinds that `Fit.shrinkage` lists,
+            and leaves the rest to "auto".
 
     Returns:
         The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its `warnings`.
@@ -127,6 +133,7 @@ def fit(
             dtype=dtype,
             first_stage=first_stage,
             fixed=fixed,
+            shrinkage=shrinkage,
         )
     )
     record = fit_model(model, Dataset.of(model, y, exog, exposure), options)

@@ -16,6 +16,7 @@ from mwlse_jax.backend.compilation import PROGRAMS
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.labels import Labels
+from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Inputs
 from mwlse_jax.estimation.options import Options
@@ -106,7 +107,7 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
     recursion = model.bind(labels, options.nonnegative)
     for note in options.fallbacks(recursion):
         warn(note)
-    if options.fixed is None and (rows - recursion.lags) * n <= recursion.size:
+    if options.fixed is None and options.shrinkage is None and (rows - recursion.lags) * n <= recursion.size:
         raise InputError(f"Too few rows: {rows} rows of {d} series cannot identify {recursion.size} parameters.")
     plan = options.plan(recursion, labels, gaps=options.missing == "skip")
     require_memory(plan, rows, options.dtype)
@@ -122,6 +123,9 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
     result = PROGRAMS.get((plan, shapes), lambda: jax.jit(partial(run_stages, plan)))(
         inputs, options.controls(recursion, labels)
     )
-    first = result.first_stage
-    result = result._replace(fitted=result.fitted * exposed, first_stage=first._replace(fitted=first.fitted * exposed))
+
+    def whole(stage: Estimate) -> Estimate:
+        return stage._replace(fitted=stage.fitted * exposed, cov=covariance_of(stage, recursion))
+
+    result = whole(result)._replace(first_stage=whole(result.first_stage))
     return result if options.two_stage else result._replace(first_stage=None, working=None)

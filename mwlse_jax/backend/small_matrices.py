@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.scipy.linalg import cho_solve
 
@@ -143,10 +144,30 @@ def _eliminate(augmented: Array) -> Array:
     return lax.scan(step, augmented, order)[0]
 
 
+def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
+    """For every call of LAPACK. The matrices may have a first axis to map over, and may be under vmap.
+
+    On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads. When all of them
+    wait so, the process hangs for good. A single matrix is not shared out.
+    """
+    single = sequential_vmap(lambda *given: factorization(*given)) if on_a_cpu() else factorization
+    return (jax.vmap(single) if matrices[0].ndim > 2 else single)(*matrices)
+
+
+def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ right, and the log determinant; NaN unless the matrix is positive definite. Both may be stacks."""
+
+    def solved(one: Array, sides: Array) -> tuple[Array, Array]:
+        factor = lax.linalg.cholesky(one, symmetrize_input=False)
+        return cho_solve((factor, True), sides), 2 * jnp.log(jnp.diag(factor)).sum()
+
+    return one_at_a_time(solved, matrix, right)
+
+
 def solve_definite(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite."""
     if not _fusing() or len(matrix) > _LARGEST_SYSTEM:
-        return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+        return by_cholesky(matrix, right)[0]
     # Rows that fill whole vector registers run about three times as fast.
     end = len(matrix) + right.shape[1]
     augmented = jnp.concatenate([matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1)

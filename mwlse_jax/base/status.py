@@ -17,7 +17,7 @@ class Status(IntEnum):
         FIRST_STAGE_FAILED: 4. The last stage converged, but on weights from a fit that had not.
         INVALID_WEIGHTS: 5. The working covariance was not positive definite.
         CORRELATION_OUT_OF_RANGE: 6. The unscaled equicorrelation was no correlation.
-        REWEIGHTING_UNSETTLED: 7. Under iterations="converge", the estimates kept moving.
+        REWEIGHTING_UNSETTLED: 7. Under iterations="converge" the estimates kept moving, or under shrinkage the spreads.
         UNUSABLE_DATA: 8. A series was constant, not finite or out of range.
     """
 
@@ -48,6 +48,6 @@ _MESSAGES = {
         "the unscaled equicorrelation is outside (-1/(d-1), 1), so the weights are not positive definite; this "
         "happens when the residuals vary more than the working variance says. Use standardize=True"
     ),
-    Status.REWEIGHTING_UNSETTLED: "the iterated weights did not settle; use a fixed number of iterations",
+    Status.REWEIGHTING_UNSETTLED: "the weights did not settle; use a fixed number of iterations, or state the spreads",
     Status.UNUSABLE_DATA: "a series is constant, not finite or outside the model's range",
 }

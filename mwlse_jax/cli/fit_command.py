@@ -18,6 +18,7 @@ from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analyses, flags, loading, modelling, output
 from mwlse_jax.forecasting.scores import HUB_LEVELS
 from mwlse_jax.recursions.coefs import Coefs
+from mwlse_jax.reporting.summary import full_estimates
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
 
@@ -86,13 +87,15 @@ def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
         "notes": notes,
         "forecast": None,
         "call": result.call,
+        "shrinkage": result.shrinkage,
     }
 
 
 def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
     output.save_figure(result.plot(), path)
     output.save_figure(result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf"))
-    if isinstance(coefs := result.coefs, Coefs) and (len(result.params) > coefs.c.size or np.size(coefs.B)):
+    has_matrices = isinstance(coefs := result.coefs, Coefs) and (len(result.params) > coefs.c.size or np.size(coefs.B))
+    if has_matrices or result.shrinkage is not None:
         output.save_figure(result.plot_coefs(), output.beside(path, "coefs"))
     if forecast is not None:
         output.save_figure(forecast.plot_fan(), output.beside(path, "forecast"))
@@ -116,6 +119,8 @@ def run(arguments: argparse.Namespace) -> int:
     further, summary, forecast = analyses.analyse(arguments, result, tables), result.summary(), None
     summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
     extra = dict(further.tables)
+    if (kinds := result.shrinkage) is not None:
+        extra["shrinkage"] = kinds
     if (candidates := result.candidates) is not None:
         extra["candidates"] = candidates
         summary = replace(summary, tables=summary.tables | {"Best candidates": candidates.head(_CANDIDATES_SHOWN)})
@@ -128,7 +133,7 @@ def run(arguments: argparse.Namespace) -> int:
         plain = arguments.forecast_format == "table" and not arguments.quantiles
         title = f"Forecast with {100 * arguments.level:g}% intervals" if plain else "Forecast"
         summary = replace(summary, tables=summary.tables | {title: extra["forecast"]})
-    output.deliver(arguments, summary, _record(result, summary.notes) | extra, extra)
+    output.deliver(arguments, summary, _record(result, summary.notes) | extra, extra, full_estimates(result.record))
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)
         for name, draw in further.figures.items():

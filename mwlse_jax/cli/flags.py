@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.models.acd import ACD
 from mwlse_jax.models.binary import BinaryAR
@@ -57,6 +58,11 @@ def held_value(text: str) -> tuple[str, float]:
     return name.strip(), float(value)
 
 
+def spread(text: str) -> tuple[str, str | float]:
+    kind, _, value = text.rpartition("=")
+    return kind.strip(), value if value == "auto" else float(value)
+
+
 def names(values: list[str] | None) -> list[str] | None:
     """Names given as separate words, or joined by commas. A backslash keeps a comma in a name."""
     if values is None:
@@ -102,6 +108,13 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         action="extend",
         metavar="NAME=VALUE",
         help="hold parameters, as in 'A[north]=0.3'",
+    )
+    group.add_argument(
+        "--shrinkage",
+        type=spread,
+        nargs="*",
+        metavar="[KIND=]SPREAD",
+        help="pull the series' own coefficients together: auto if bare, a number, inf, or by kind, as in B=0.1 S=0",
     )
     group.add_argument("--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)")
     group.add_argument(
@@ -157,4 +170,10 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return given(arguments, _FIT_OPTIONS) | ({"fixed": dict(arguments.fixed)} if arguments.fixed else {})
+    options = given(arguments, _FIT_OPTIONS) | ({"fixed": dict(arguments.fixed)} if arguments.fixed else {})
+    if arguments.shrinkage is not None:
+        spreads = dict(arguments.shrinkage) or {"": "auto"}
+        if "" in spreads and len(arguments.shrinkage) > 1:
+            raise InputError("--shrinkage takes one spread for all kinds, or KIND=SPREAD for each that is not auto.")
+        options["shrinkage"] = spreads.get("", spreads)
+    return options

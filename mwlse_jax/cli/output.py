@@ -61,15 +61,19 @@ def beside(path: Path, name: str) -> Path:
 
 
 def deliver(
-    arguments: argparse.Namespace, summary: Summary, record: dict[str, Any], extra: dict[str, pd.DataFrame]
+    arguments: argparse.Namespace,
+    summary: Summary,
+    record: dict[str, Any],
+    extra: dict[str, pd.DataFrame],
+    main: pd.DataFrame | None = None,
 ) -> None:
-    """Print, and write --output. A CSV holds one table, so each `extra` one goes in a file beside it."""
+    """Print, and write --output. A CSV holds the `main` table, or the summary's first; `extra` ones go beside it."""
     as_json = json.dumps({"format": JSON_FORMAT, "version": __version__} | _jsonable(record), indent=1, allow_nan=False)
     shown = as_json if arguments.json else summary.as_text()
     if (path := arguments.output) is not None:
         suffix = path.suffix.lower()
         if suffix in (".csv", ".tsv"):
-            tables = {path: next(iter(summary.tables.values()))} | {
+            tables = {path: next(iter(summary.tables.values())) if main is None else main} | {
                 beside(path, name): table for name, table in extra.items()
             }
             texts = {target: as_csv(table, "," if suffix == ".csv" else "\t") for target, table in tables.items()}

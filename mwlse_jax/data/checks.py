@@ -81,22 +81,29 @@ def check_lags(model: Model, data: Dataset) -> None:
         )
 
 
-def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray) -> None:
-    """There must be more observations than parameters, in all and for each series' own equation."""
+def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray) -> None:
+    """There must be more observations than parameters, in all and in each series, but for those that it `borrows`."""
     lags, rows = recursion.lags, len(data.index)
     usable = np.full(recursion.n, max(rows - lags, 0)) if data.y.ndim == 3 else (~np.isnan(data.y[lags:])).sum(0)
-    owners = recursion.owners()
-    own = np.bincount(owners[free & (owners >= 0)], minlength=recursion.n)
-    short = usable <= np.maximum(own, 1)
-    if short.any() or usable.sum() <= free.sum():
+    owners, alone = recursion.owners(), free & ~borrows
+    own = np.bincount(owners[alone & (owners >= 0)], minlength=recursion.n)
+    short = (usable <= own) & (own > 0) | (usable <= 1) & (not borrows.any() or usable.max() <= 1)
+    if short.any() or usable.sum() <= alone.sum() + borrows.sum() / recursion.n:
         worst = int(np.argmax(short))
         share = f" ({own[worst]} in its own equation)" if own[worst] and recursion.n > 1 else ""
         raise InputError(
             f"Too few rows: series '{data.labels.components[worst]}' has {usable[worst]} usable observations in "
             f"{rows} rows, "
             f"of which the first {lags} only condition, and the model has {free.sum():,} parameters{share}. "
-            'Use more rows, shorter lags, or a sparser structure such as B="diagonal".'
+            'Use more rows, shorter lags, a sparser structure such as B="diagonal"'
+            + (', or shrinkage="auto".' if own.any() and recursion.d > 1 and not borrows.any() else ".")
         )
+
+
+def check_observed(data: Dataset) -> None:
+    """Shrinkage lends a series all but its level."""
+    if (empty := np.isnan(data.y[:, : len(data.columns)]).all(0)).any():
+        raise InputError(f"Series {listing(data.columns[empty])} has no value at all. Leave it out.")
 
 
 def constant_columns(recursion: Recursion, data: Dataset) -> pd.Series:
@@ -105,21 +112,22 @@ def constant_columns(recursion: Recursion, data: Dataset) -> pd.Series:
     return table.max()[(table.max() == table.min()).to_numpy()]
 
 
-def check_variation(recursion: Recursion, data: Dataset, free: np.ndarray) -> None:
-    """A constant series may stay if it shares its coefficients with others that vary."""
+def check_variation(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray) -> None:
+    """A constant series may stay if it shares its coefficients with others that vary, or `borrows` them."""
     constant, owners = constant_columns(recursion, data), recursion.owners()
     for (series, category), value in constant.items() if data.labels.categories else ():
-        if (free & (owners >= 0) & (owners % recursion.d == data.columns.get_loc(series))).any():
+        if (free & ~borrows & (owners >= 0) & (owners % recursion.d == data.columns.get_loc(series))).any():
             raise InputError(
                 f"In series '{series}' the category {category!r} occurs {'always' if value else 'never'}, so "
                 "its probability cannot be estimated. Merge it with another category, or drop the series."
             )
-    lost = np.asarray(inestimable(recursion, data.sample(recursion), np.asarray(free)))  # type: ignore[arg-type]
+    lost = np.asarray(inestimable(recursion, data.sample(recursion), free, borrows))  # type: ignore[arg-type]
     if lost.any():
         if not data.labels.categories and (owners[lost] >= 0).all():
             constant = constant[data.columns[np.unique(owners[lost])]]
         value, whole = constant.iloc[0], data.table(data.y)[constant.index[0]].nunique() == 1
         sharing = ', or share its coefficients with the others (intercept="common", "scalar" or a Network)'
+        sharing += ', or let it borrow them with shrinkage="auto"'
         raise InputError(
             f"Series {listing([repr(str(name)) for name in constant.index])} is "
             f"constant{'' if whole else f' from row {recursion.lags} on'} "

@@ -4,6 +4,7 @@ A year and its square are collinear to 13 digits, which a Hessian cannot hold. T
 covariate on the intercept and the earlier ones is well conditioned, and its parameters φ are linear in θ.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,22 +20,37 @@ _COLLINEAR = 1e-9
 _ROUNDING_EPSILONS = 10
 
 
+class _Recombination(NamedTuple):
+    """One regression's intercepts and slopes, and what each gains from the later ones of its series."""
+
+    slots: np.ndarray  # (n, w): places in θ; -1 for none
+    to_stated: Array  # (n, w, w), zero on and below the diagonal
+    to_orthogonal: Array
+
+    def applied(self, gains: Array, values: Array) -> Array:
+        filled = jnp.where(self.slots >= 0, values[..., self.slots.astype(np.int32)], 0)
+        moves = jnp.einsum("iab,...ib->...ia", gains, filled).reshape(*values.shape[:-1], -1)
+        # A shared parameter gains only from shared ones, and so the same in all series.
+        source = np.full(values.shape[-1] + 1, -1, np.int32)
+        source[self.slots.ravel()] = np.arange(self.slots.size)
+        return values + jnp.where(source[:-1] >= 0, moves[..., source[:-1]], 0)
+
+
 class Basis(NamedTuple):
-    """Without covariates to recombine, all is None and φ is θ."""
+    """Without covariates to recombine, φ is θ."""
 
     exog: Array | None = None  # (T, n, k): the orthogonal covariates
-    to_stated: Array | None = None  # (m, m): θ = to_stated·φ
-    to_orthogonal: Array | None = None  # (m, m): its inverse
+    parts: tuple[_Recombination, ...] = ()
 
     def applied_to(self, sample: Sample) -> Sample:
         return sample if self.exog is None else sample._replace(exog=self.exog)
 
     def stated(self, phi: Array) -> Array:
         """(..., m) values of φ as θ."""
-        return phi if self.to_stated is None else phi @ self.to_stated.T
+        return reduce(lambda values, part: part.applied(part.to_stated, values), self.parts, phi)
 
     def orthogonal(self, theta: Array) -> Array:
-        return theta if self.to_orthogonal is None else theta @ self.to_orthogonal.T
+        return reduce(lambda values, part: part.applied(part.to_orthogonal, values), self.parts, theta)
 
 
 def orthogonal_basis(recursion: Recursion, sample: Sample, free: Array) -> Basis:
@@ -42,22 +58,15 @@ def orthogonal_basis(recursion: Recursion, sample: Sample, free: Array) -> Basis
     if not recursion.regressions():
         return Basis()
     assert sample.exog is not None
-    exog = jnp.broadcast_to(sample.exog, (*sample.y.shape, sample.exog.shape[2]))
-    # The extra row and column take the entries of empty slots.
-    maps = [jnp.eye(recursion.size + 1, dtype=exog.dtype)] * 2
+    exog, parts = jnp.broadcast_to(sample.exog, (*sample.y.shape, sample.exog.shape[2])), []
     for parameters, columns in recursion.regressions():
         design = jnp.concatenate([jnp.ones_like(sample.y)[..., None], exog[..., columns]], axis=2)
-        places = np.where(parameters < 0, recursion.size, parameters).astype(np.int32)
+        estimated = jnp.append(free, False)[parameters.astype(np.int32)]
         shared = ((recursion.owners()[parameters] < 0) & (parameters >= 0)).any(0)
-        design, *blocks = _gram_schmidt(design, sample.active, jnp.append(free, False)[places], shared)
+        design, to_stated, to_orthogonal = _gram_schmidt(design, sample.active, estimated, shared)
         exog = exog.at[..., columns].set(design[..., 1:])
-        rows, others = np.triu_indices(places.shape[1], 1)
-        # A shared parameter has no entry in the row of a series' own, so series that share write the same values.
-        maps = [
-            whole.at[places[:, rows], places[:, others]].set(block[:, rows, others])
-            for whole, block in zip(maps, blocks, strict=True)
-        ]
-    return Basis(exog, maps[0][:-1, :-1], maps[1][:-1, :-1])
+        parts.append(_Recombination(parameters, jnp.triu(to_stated, 1), jnp.triu(to_orthogonal, 1)))
+    return Basis(exog, tuple(parts))
 
 
 def _gram_schmidt(design: Array, active: Array, free: Array, shared: np.ndarray) -> tuple[Array, Array, Array]:

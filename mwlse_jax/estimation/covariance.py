@@ -2,17 +2,21 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mwlse_jax.backend.small_matrices import inner, solve_definite
+from mwlse_jax.backend.small_matrices import inner, one_at_a_time
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.estimation.basis import Basis
+from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.loss import Loss, along_columns, with_slope
-from mwlse_jax.recursions.jacobian import Jacobian
+from mwlse_jax.recursions import bordered
+from mwlse_jax.recursions.bordered import Bordered, Matrix
+from mwlse_jax.recursions.jacobian import Jacobian, Values
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.weights.operator import Weights
@@ -21,7 +25,9 @@ from mwlse_jax.weights.working import family_weights
 COV_TYPES = ("sandwich", "hessian", "model")
 # The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable fit.
 _RIDGE = 1e-13
-_FLOAT32_RIDGE_EPSILONS = 10
+_RIDGE_EPSILONS = 10
+_BORDERED_RIDGE = 1e-11  # its Schur complements lose about two more digits
+_PROBES = 4  # random vectors; that all miss a null vector's entry is too unlikely to matter
 # A parameter is unidentified when this share of its variance comes from the ridge, not from the data.
 _NULL_SHARE = 0.02
 # Fewer complete rows than this many for each series can be collinear by chance.
@@ -30,8 +36,9 @@ _ROWS_A_SERIES = 3
 
 class Inference(NamedTuple):
     fitted: Cells
-    cov: Array  # (m, m); NaN in the rows and columns of parameters that are fixed or unidentified
-    information: Array  # H = Σ J'WJ
+    bse: Theta  # NaN for the parameters that are fixed or unidentified, as are their rows and columns of `cov`
+    cov: Array | None  # (m, m); None for a bordered loss, as is the next
+    information: Array | None  # H = Σ J'WJ
     influence: Array  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
     unidentified: Array  # (m,)
     floored: Scalar  # how many means the floor holds up
@@ -41,7 +48,7 @@ class Scores(NamedTuple):
     """A loss's first-order terms at one θ."""
 
     mean: Cells
-    information: Array  # (m, m): H = Σ J'WJ
+    information: Matrix  # (m, m): H = Σ J'WJ
     by_row: Array  # (T, m): s_t = J_t'W_t e_t
     floored: Scalar
 
@@ -67,57 +74,110 @@ def scores_at(loss: Loss, theta: Theta) -> Scores:
     weights = weights_at(loss, mean)
     held_up = 0.0 if loss.floor is None else loss.floor.in_predictors(predictors)[1]
     by_row = jacobian.by_row(slope * weights.apply(sample.y - mean))
-    return Scores(mean, weights.gram(jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
+    return Scores(mean, loss.gram(weights, jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
 
 
-def invert_information(information: Array, hessian: Array | None, free: Array, basis: Basis) -> tuple[Array, Array]:
+def _scaling(matrix: Matrix, metric: Theta, free: Array, least_ridge: float) -> tuple[Theta, Scalar]:
+    """The scale that gives the free parameters a metric of 1, and a ridge above the scaled matrix's rounding."""
+    scale = jnp.where(free, jnp.where(metric > 0, metric**-0.5, 1), 0)
+    largest = (matrix.diagonal() * scale**2).max(initial=1)  # above 1 under a strong penalty
+    return scale, jnp.maximum(least_ridge, _RIDGE_EPSILONS * jnp.finfo(scale.dtype).eps * largest)
+
+
+def _regularized(matrix: Matrix, scale: Theta, free: Array, ridge: Scalar) -> Matrix:
+    return bordered.plus_diagonal(bordered.restricted(bordered.scaled(matrix, scale), free, 1), ridge)
+
+
+def invert_information(
+    information: Array, metric: Theta, hessian: Array | None, free: Array, basis: Basis
+) -> tuple[Array, Array]:
     """The inverse of H (or of `hessian`) over the free φ, and the entries of θ that have a share in H's null space.
 
     With a tiny ridge ε, the inverse is about vv'/ε along a null vector v. There, and nowhere else,
     ε times the square of the inverse is as large as the inverse itself.
     """
-    ridge = max(_RIDGE, _FLOAT32_RIDGE_EPSILONS * float(jnp.finfo(information.dtype).eps))
-    identity, diagonal = jnp.eye(len(information), dtype=information.dtype), jnp.diag(information)
-    scale = jnp.where(free, jnp.where(diagonal > 0, diagonal**-0.5, 1), 0)
-
-    def scaled(matrix: Array) -> Array:
-        return jnp.where(free[:, None] & free, matrix * scale[:, None] * scale, identity) + ridge * identity
-
-    inverse = solve_definite(scaled(information), identity)
+    scale, ridge = _scaling(information, metric, free, _RIDGE)
+    inverse = bordered.solve(_regularized(information, scale, free, ridge), jnp.eye(len(scale), dtype=scale.dtype))
     reach = basis.stated(inverse * scale)  # column i is the inverse times θ_i's direction
     variances = jnp.diag(basis.stated(reach.T * scale))
     unidentified = free & ~(ridge * (reach**2).sum(0) < _NULL_SHARE * variances)
     if hessian is not None:
-        inverse = jnp.linalg.inv(scaled(hessian))
+        inverse = one_at_a_time(jnp.linalg.inv, bordered.as_dense(_regularized(hessian, scale, free, ridge)))
     return inverse * scale[:, None] * scale, unidentified
 
 
-def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis) -> Inference:
-    """`loss` and `phi` are in the orthogonal `basis`; the result is for θ."""
-    scores = scores_at(loss, phi)
-    hessian = loss.derivatives(phi).hessian if cov_type == "hessian" else None
-    inverse, unidentified = invert_information(scores.information, hessian, free, basis)
-    influence = basis.stated(inner(scores.by_row.T, inverse))
-    cov = basis.stated(basis.stated(inverse).T) if cov_type == "model" else inner(influence, influence)
-    back = basis.to_orthogonal
-    information = scores.information if back is None else back.T @ scores.information @ back
-    return Inference(
-        scores.mean, without(cov, unidentified | ~free), information, influence, unidentified, scores.floored
+def solve_information(
+    information: Bordered, metric: Theta, rows: Array, free: Array, basis: Basis
+) -> tuple[Array, Array]:
+    """The (k, m) rows times the inverse of H, and the unidentified entries of θ, without forming that inverse.
+
+    Of a random vector, ε(H + ε)⁻¹ keeps the part in the null space, however often it is applied, and shrinks the rest.
+    """
+    scale, ridge = _scaling(information, metric, free, _BORDERED_RIDGE)
+    matrix = _regularized(information, scale, free, ridge)
+    probes = jnp.asarray(np.random.default_rng(0).standard_normal((len(scale), _PROBES)), scale.dtype)
+    solved = bordered.solve(matrix, jnp.concatenate([ridge * probes, (rows * scale).T], axis=1))
+    once, twice = solved[:, :_PROBES], bordered.solve(matrix, ridge * solved[:, :_PROBES])
+    whole, null, rest = (
+        jnp.linalg.norm(basis.stated(part.T * scale), axis=0) for part in (probes, twice, once - twice)
     )
+    return solved[:, _PROBES:].T * scale, free & ~(null**2 <= _NULL_SHARE * rest * whole)
+
+
+def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias: Array | None) -> Inference:
+    """`loss` and `phi` are in the orthogonal `basis`; the result is for θ, and so is the `bias` of a penalty."""
+    scores = scores_at(loss, phi)
+    matrix, metric = loss.penalized(scores.information, scores.information.diagonal())
+    if isinstance(matrix, Bordered):
+        influence, unidentified = solve_information(matrix, metric, scores.by_row, free, basis)
+        influence = basis.stated(influence)
+        variances = (influence**2).sum(0) + (0 if bias is None else (bias**2).sum(0))
+        bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
+        return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
+    hessian = bordered.as_dense(loss.derivatives(phi).hessian) if cov_type == "hessian" else None
+    inverse, unidentified = invert_information(matrix, metric, hessian, free, basis)
+    influence, information = basis.stated(inner(scores.by_row.T, inverse)), bordered.as_dense(scores.information)
+    if cov_type == "model":
+        cov = basis.stated(basis.stated(inverse if bias is None else inverse @ information @ inverse).T)
+    else:
+        cov = inner(influence, influence)
+    cov = without(with_bias(cov, bias, loss.recursion), unidentified | ~free)
+    if basis.parts:
+        back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))
+        information = back @ information @ back.T
+    return Inference(scores.mean, jnp.sqrt(jnp.diag(cov)), cov, information, influence, unidentified, scores.floored)
+
+
+def with_bias(cov: Values, bias: Values | None, recursion: Recursion) -> Values:
+    """Shrinking errs in each series by itself."""
+    owners = recursion.owners()
+    return cov if bias is None else cov + (bias.T @ bias) * (owners[:, None] == owners)
+
+
+def covariance_of(estimate: Estimate, recursion: Recursion) -> Any:
+    """(m, m), in JAX or in NumPy. A wide fit keeps only its factors, because the matrix would outgrow all else."""
+    if estimate.cov is not None:
+        return estimate.cov
+    bias, known = None if estimate.shrunk is None else estimate.shrunk.bias, 0 * estimate.bse
+    return with_bias(estimate.influence.T @ estimate.influence, bias, recursion) + known + known[:, None]
 
 
 def without(cov: Array, parameters: Array) -> Array:
     return jnp.where(parameters[:, None] | parameters, jnp.nan, cov)
 
 
-def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool) -> Loss:
+def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bordered: bool) -> Loss:
     weights = Weights.diagonal(sample.used.astype(sample.y.dtype))
     return Loss(
-        recursion, sample, weights.with_rank(3 if recursion.family.name == "multinomial" else 1), jnp.array(quasi)
+        recursion,
+        sample,
+        weights.with_rank(3 if recursion.family.name == "multinomial" else 1),
+        jnp.array(quasi),
+        bordered=bordered,
     )
 
 
-def hidden_by_gaps(recursion: Recursion, sample: Sample, phi: Theta, free: Array, basis: Basis) -> Array:
+def hidden_by_gaps(recursion: Recursion, sample: Sample, phi: Theta, free: Array, basis: Basis, *, wide: bool) -> Array:
     """(m,): the parameters that only the stand-ins for gaps identify, as when one series is the total of others.
 
     Each incomplete row is replaced by the complete one before it. That sample obeys every identity that the data do,
@@ -128,10 +188,12 @@ def hidden_by_gaps(recursion: Recursion, sample: Sample, phi: Theta, free: Array
     source = jnp.maximum(lax.cummax(jnp.where(whole, rows, 0)), jnp.where(whole, rows, len(rows) - 1).min())
     exposure = None if sample.exposure is None else sample.exposure[source]
     patched = sample._replace(y=sample.y[source], exposure=exposure, observed=None, stand_in=None)
-    loss = independence_loss(recursion, patched, quasi=False)
+    loss = independence_loss(recursion, patched, quasi=False, bordered=wide)
     information = scores_at(replace(loss, weights=loss.balanced()), phi).information
     lowest, highest = patched.extremes
     conclusive = (
-        (whole.sum() > _ROWS_A_SERIES * recursion.n) & (highest > lowest).all() & jnp.isfinite(information).all()
+        (whole.sum() > _ROWS_A_SERIES * recursion.n) & (highest > lowest).all() & jnp.isfinite(information.sum())
     )
-    return invert_information(information, None, free, basis)[1] & conclusive
+    if isinstance(information, Bordered):
+        return solve_information(information, information.diagonal(), phi[None], free, basis)[1] & conclusive
+    return invert_information(information, information.diagonal(), None, free, basis)[1] & conclusive

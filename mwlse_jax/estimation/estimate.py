@@ -13,6 +13,18 @@ from mwlse_jax.weights.working import Working
 
 
 @stored
+class Shrunk(NamedTuple):
+    """What shrinkage did. The first three have an entry for each kind, and the next two for each parameter."""
+
+    common: Any
+    spread: Any
+    effective: Any
+    values: Any  # in the form in which the series are compared
+    errors: Any  # their standard errors
+    bias: Any  # (w, m): within a series, its outer product is the covariance of the error that shrinking causes
+
+
+@stored
 class Estimate(NamedTuple):
     """One fit as a pytree of arrays, as `estimate` returns it. Its other fields are internal.
 
@@ -42,13 +54,14 @@ class Estimate(NamedTuple):
     dispersion: Any
     on_bound: Any
     unidentified: Any
-    information: Any  # (m, m): H = Σ J'WJ
+    information: Any  # (m, m): H = Σ J'WJ; None in a wide fit, whose `cov` is also left to `covariance_of`
     influence: Any  # (T, m): H⁻¹ times each row's score, which is that row's share of the error in θ
     start_gaps: Any  # (starts,): how far above the best each start ended, relative to the loss; NaN if it failed
     stages: Any  # how many stages had run when this one ended
     first_stage: "Estimate | None" = None
     working: Working | None = None  # the working covariance of the last stage
     floored: Any = 0  # how many means the floor holds up; at least 1 if the fit had to be restrained
+    shrunk: Shrunk | None = None
 
 
 def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
@@ -58,10 +71,14 @@ def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
     def nan(*shape: int) -> Array:
         return jnp.full(shape, jnp.nan, sample.y.dtype)
 
+    shrunk = None
+    if plan.kinds is not None:
+        kinds = nan(len(plan.kinds.columns))
+        shrunk = Shrunk(kinds, kinds, kinds, nan(m), nan(m), nan(plan.kinds.index.shape[1], m))
     return Estimate(
         params=nan(m),
         bse=nan(m),
-        cov=nan(m, m),
+        cov=None if plan.bordered else nan(m, m),
         objective=nan(),
         converged=jnp.array(False),
         status=jnp.int32(Status.UNUSABLE_DATA),
@@ -70,9 +87,10 @@ def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
         dispersion=nan(plan.recursion.d),
         on_bound=jnp.zeros(m, bool),
         unidentified=jnp.zeros(m, bool),
-        information=nan(m, m),
+        information=None if plan.bordered else nan(m, m),
         influence=nan(rows, m),
         start_gaps=nan(plan.n_starts),
         stages=jnp.int32(0),
         floored=jnp.int32(0),
+        shrunk=shrunk,
     )

@@ -9,10 +9,12 @@ the steep rise out of a dead season otherwise passes for explosive dynamics.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.recursions.bordered import Bordered, Matrix
+from mwlse_jax.recursions.jacobian import Jacobian, Slots
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 
@@ -28,18 +30,28 @@ class Floor(NamedTuple):
 
     height: Cells  # as ν; −∞ where the observation is not 0
     stiffness: Cells
-    sums: Array  # (n, m); zero unless restrained
+    sums: Jacobian  # of the n sums, as one row; zero unless restrained
     sum_stiffness: Scalar
 
     @classmethod
-    def under(cls, recursion: Recursion, sample: Sample, row_loss: Array, quasi: Scalar, restrained: Scalar) -> "Floor":
-        """`row_loss` is (n,): each series' typical loss in a row."""
+    def under(
+        cls,
+        recursion: Recursion,
+        sample: Sample,
+        row_loss: Array,
+        quasi: Scalar,
+        restrained: Scalar,
+        slots: Slots | None,
+    ) -> "Floor":
+        """`row_loss` is (n,): each series' typical loss in a row. With `slots`, the sums are kept in those."""
         family, dtype = recursion.family, sample.y.dtype
         rate = jnp.minimum(sample.level, 1 / sample.size) if family.name == "poisson" else sample.level
         height = recursion.link.predictor(rate * jnp.where(restrained, _RESTRAINING, _DETECTING).astype(dtype))
         # At a zero the exponential quasi-likelihood is linear in ν, and keeps its whole pull however low ν is.
         stiffness = row_loss * jnp.where(quasi & (family.name == "exponential"), 1, _STIFFNESS).astype(dtype)
-        sums = jnp.asarray(recursion.feedback_sums(), dtype) * restrained
+        terms = recursion.feedback_sums()
+        terms = terms if slots is None else np.take_along_axis(terms, slots.index, 1) * (slots.index >= 0)
+        sums = Jacobian(jnp.asarray(terms[None], dtype) * restrained, slots)
         whole_loss = row_loss.mean() * sample.active.sum().astype(dtype)
         return cls(jnp.where(sample.used & (sample.y == 0), height, -jnp.inf), stiffness, sums, whole_loss)
 
@@ -47,7 +59,8 @@ class Floor(NamedTuple):
         return jnp.maximum(self.height - predictors, 0)
 
     def _excess(self, theta: Theta) -> Array:
-        return jnp.maximum((self.sums * theta).sum(1) - _MOST_FEEDBACK, 0)
+        filled = theta if self.sums.slots is None else self.sums.slots.spread(theta)
+        return jnp.maximum((self.sums.values * filled).sum(2) - _MOST_FEEDBACK, 0)
 
     def value(self, theta: Theta, predictors: Cells) -> Scalar:
         below = (self.stiffness * self._depth(predictors) ** 2).sum()
@@ -57,7 +70,9 @@ class Floor(NamedTuple):
         """The first and second derivatives in ν."""
         return -self.stiffness * self._depth(predictors), self.stiffness * (predictors < self.height)
 
-    def in_parameters(self, theta: Theta) -> tuple[Theta, Array]:
+    def in_parameters(self, theta: Theta) -> tuple[Theta, Matrix]:
         """The gradient and the Hessian of the penalty on the feedback."""
-        excess = self._excess(theta)
-        return self.sum_stiffness * excess @ self.sums, inner(self.sums, self.sums, self.sum_stiffness * (excess > 0))
+        sums, excess = self.sums, self._excess(theta)
+        stiffness = self.sum_stiffness * (excess > 0)
+        hessian = sums.gram(stiffness) if sums.slots is None else Bordered(sums.slots, sums.blocks(stiffness))
+        return sums.total(self.sum_stiffness * excess), hessian

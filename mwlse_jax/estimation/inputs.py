@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from mwlse_jax.base.types import Scalar
+from mwlse_jax.estimation.kinds import Kinds
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.solvers import Solver
@@ -28,6 +29,8 @@ class Plan:
     solver: Solver  # "newton", "lbfgsb" or an optax transformation
     n_starts: int  # how many starts each stage tries
     gaps: bool  # whether cells may be missing, which needs the slower recursion
+    kinds: Kinds | None = None  # the coefficients that are shrunk
+    bordered: bool = False  # whether the Hessian is kept as a block for each series, and a border
 
 
 class Init(NamedTuple):
@@ -49,6 +52,7 @@ class Controls(NamedTuple):
     start: Any  # (m,); NaN for the data-driven start
     fixed: Any  # (m,): the values that parameters are held at; NaN for those to estimate
     init: Init  # the mean of the first rows, which have no past to run the recursion on
+    spreads: Any = None  # (K,): of each kind that is shrunk; NaN for those to estimate
 
     @property
     def free(self) -> Array:
@@ -98,7 +102,12 @@ def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
     return xp.where(on_edge, nudged, by_series).ravel()
 
 
-def inestimable(recursion: Recursion, sample: Sample, free: Array) -> Array:
+def borrowing(plan: Plan, controls: Controls) -> Any:
+    """(m,): the parameters that need no data of their own series, because they are shrunk."""
+    return np.zeros(plan.recursion.size, bool) if plan.kinds is None else plan.kinds.borrowing(controls.spreads)
+
+
+def inestimable(recursion: Recursion, sample: Sample, free: Array, borrows: Array | np.bool_ = np.False_) -> Array:
     """(m,): the free parameters that belong to a constant series alone, or all of them if no series varies.
 
     An intercept can still be estimated, unless the constant is at the edge of the range.
@@ -106,4 +115,4 @@ def inestimable(recursion: Recursion, sample: Sample, free: Array) -> Array:
     (lowest, highest), owners, family = sample.extremes, recursion.owners(), recursion.family
     constant, on_edge = lowest >= highest, (highest <= family.lowest) | (lowest >= family.highest)
     own = (owners >= 0) & constant[owners] & (on_edge[owners] | ~recursion.intercepts())
-    return free & (own | constant.all())
+    return free & ((own & ~borrows) | constant.all())

@@ -11,6 +11,8 @@ from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.estimation.floor import Floor
+from mwlse_jax.estimation.penalty import Penalty
+from mwlse_jax.recursions.bordered import Bordered, Matrix, plus
 from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
 from mwlse_jax.recursions.jacobian import Jacobian
 from mwlse_jax.recursions.recursion import Limits, Recursion
@@ -42,12 +44,17 @@ class Loss:
     quasi: Array
     inverse_size: Array | None = None  # 1/γ of the negative binomial QMLE
     restrained: Array | bool = False  # whether an earlier fit reached the floor
+    bordered: bool = False  # whether its matrices are kept as `Bordered`
+    penalty: Penalty | None = None
     floor: Floor | None = field(init=False)
 
     def __post_init__(self) -> None:
         floor = None
         if self.recursion.link.bottomless:
-            floor = Floor.under(self.recursion, self.sample, self.variation(), self.quasi, jnp.asarray(self.restrained))
+            slots = self.recursion.row_slots(self.sample.observed is not None) if self.bordered else None
+            floor = Floor.under(
+                self.recursion, self.sample, self.variation(), self.quasi, jnp.asarray(self.restrained), slots
+            )
         object.__setattr__(self, "floor", floor)
 
     def _deviance(self, mean: Array) -> Array:
@@ -67,7 +74,17 @@ class Loss:
         return lanes.cond(self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample))
 
     def _value(self, theta: Theta, predictors: Cells) -> Scalar:
-        return self._misfit(predictors) + (0 if self.floor is None else self.floor.value(theta, predictors))
+        value = self._misfit(predictors) + (0 if self.floor is None else self.floor.value(theta, predictors))
+        return value if self.penalty is None else value + self.penalty.value(theta)
+
+    def gram(self, weights: Weights, jacobian: Jacobian, slope: Array, extra: Array | float) -> Matrix:
+        return (weights.bordered_gram if self.bordered else weights.gram)(jacobian, slope, extra)
+
+    def penalized(self, matrix: Matrix, metric: Theta) -> tuple[Matrix, Theta]:
+        """A curvature, and the diagonal that gives its scale, with the penalty's."""
+        if self.penalty is None:
+            return matrix, metric
+        return plus(matrix, self.penalty.hessian()), metric + self.penalty.metric()
 
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
@@ -82,7 +99,7 @@ class Loss:
         )
         return jnp.where(self.sample.used, self.weights.scale**2 * (mean - self.sample.y) / variance, 0)
 
-    def _cellwise_terms(self, predictors: Array, jacobian: Jacobian) -> tuple[Array, Array]:
+    def _cellwise_terms(self, predictors: Array, jacobian: Jacobian) -> tuple[Array, Matrix]:
         """∂ℓ/∂ν and J'(∂²ℓ/∂ν²)J when the link and the quasi-likelihood act cell by cell."""
 
         def link(at: Array) -> tuple[Array, Array]:
@@ -98,21 +115,24 @@ class Loss:
         if self.floor is not None:
             push, resistance = self.floor.in_predictors(predictors)
             first, second = first + push, second + resistance
-        return first, self.weights.gram(jacobian, jnp.where(self.quasi, 0, slope), second)
+        return first, self.gram(self.weights, jacobian, jnp.where(self.quasi, 0, slope), second)
 
     def derivatives(self, theta: Array) -> Derivatives:
         """The Hessian is J'(∂²ℓ/∂ν²)J plus the recursion's curvature contracted with ∂ℓ/∂ν."""
         predictors, jacobian, curvature = self.recursion.linearize(theta, self.sample)
+        gram: Matrix
         if self.recursion.family.name == "multinomial":
             gradient = jax.grad(self._misfit)
             score, gram = gradient(predictors), inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
             score, gram = self._cellwise_terms(predictors, jacobian)
-        total, hessian = jacobian.total(score), gram + curvature(score)
+        bend = curvature(score) if jacobian.slots is None else Bordered(jacobian.slots, curvature(score))
+        total, (hessian, metric) = jacobian.total(score), self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
         if self.floor is not None:
             push, resistance = self.floor.in_parameters(theta)
-            total, hessian = total + push, hessian + resistance
-        return Derivatives(self._value(theta, predictors), total, hessian, jnp.abs(jnp.diag(gram)))
+            total, hessian = total + push, plus(hessian, resistance)
+        total = total if self.penalty is None else total + self.penalty.gradient(theta)
+        return Derivatives(self._value(theta, predictors), total, hessian, metric)
 
     def variation(self) -> Array:
         """(n,): the size of each series' loss in a row when its mean is held constant."""

@@ -18,6 +18,7 @@ from mwlse_jax.base.limits import MOST_ROWS, MOST_STARTS
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.estimation.fixing import fixed_values
 from mwlse_jax.estimation.inputs import EVERY_ROW, Controls, Init, Plan
+from mwlse_jax.estimation.kinds import kinds_of, stated_spreads
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.solvers import default_maxiter
 from mwlse_jax.storage import stored
@@ -29,6 +30,8 @@ ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
 SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
+FEWEST_BORDERED = 100  # series' own parameters; with fewer a dense Hessian is as quick
+_WIDE_PANEL = 20  # series; an unstructured correlation of so many has 190 parameters, and is seldom chosen
 # What "adaptive" stands for, wherever the user does not say otherwise.
 _ADAPTIVE = {"first_stage": "qmle", "variance": "auto", "correlation": "auto", "iterations": 2}
 
@@ -64,6 +67,7 @@ class Options:
     dtype: Any = "float64"
     first_stage: str = "lse"
     fixed: Any = None
+    shrinkage: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -92,6 +96,8 @@ class Options:
         object.__setattr__(self, "dtype", dtype)
         if (named := by_name(self.fixed)) is not None:
             object.__setattr__(self, "fixed", named or None)
+        if (named := by_name(self.shrinkage)) is not None:
+            object.__setattr__(self, "shrinkage", named)
         self._check_weights_apply()
 
     def _check_weights_apply(self) -> None:
@@ -166,14 +172,35 @@ class Options:
                 'The QMLE needs positive means, which nonnegative=False does not ensure. Use estimator="mwlse" '
                 'or "lse", or a log, softplus or logit link.'
             )
-        recipe = Recipe()
+        recipe, spreads = Recipe(), self._spreads(recursion, labels)
+        borrows = spreads is not None and not np.isinf(spreads).all()
         if self.two_stage:
-            pooled = (
-                self.first_stage == "qmle" and is_word(self.variance, "auto") and bool((recursion.owners() < 0).any())
-            )
+            shares = borrows or bool((recursion.owners() < 0).any())
+            pooled = self.first_stage == "qmle" and is_word(self.variance, "auto") and shares
             covariance = None if self.covariance is None else covariance_snapshot(self.covariance, recursion.n)
-            recipe = Recipe(self._variances(recursion), self._correlations(labels), covariance, pooled)
-        return Plan(recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps)
+            recipe = Recipe(self._variances(recursion), self._correlations(labels, borrows), covariance, pooled)
+        kinds = None if spreads is None else kinds_of(recursion, labels)[0]
+        bordered = self._is_bordered(recursion, recipe, gaps)
+        return Plan(
+            recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps, kinds, bordered
+        )
+
+    def _is_bordered(self, recursion: Recursion, recipe: Recipe, gaps: bool) -> bool:
+        """Matrices of weights join all series' parameters, and the row sums of probabilities need a dense solver."""
+        slots, weights = recursion.row_slots(gaps), self.first_stage_weights
+        matrix_weights = np.ndim(weights) > 1 and np.shape(weights)[-2:] == (recursion.n,) * 2
+        return (
+            slots is not None
+            and (slots.owners >= 0).sum() >= max(FEWEST_BORDERED, 2 * slots.index.shape[1])
+            and recipe.rank(recursion.family, gaps) == 1
+            and self.cov_type == "sandwich"
+            and not (matrix_weights or (recursion.nonnegative and recursion.family.highest == 1))
+        )
+
+    def _spreads(self, recursion: Recursion, labels: Labels) -> np.ndarray | None:
+        if self.shrinkage is None:
+            return None
+        return stated_spreads(self.shrinkage, kinds_of(recursion, labels)[1]).astype(self.dtype)
 
     def _variances(self, recursion: Recursion) -> tuple[Variance, ...]:
         family, variance = recursion.family, "family" if self.variance is None else self.variance
@@ -189,13 +216,13 @@ class Options:
             )
         return (Snapshot(variance, [((recursion.n,),)]) if callable(variance) else variance,)
 
-    def _correlations(self, labels: Labels) -> tuple[Correlation, ...]:
+    def _correlations(self, labels: Labels, borrows: bool) -> tuple[Correlation, ...]:
         given, d = self.correlation, len(labels.series)
         if isinstance(given, str):
             require_choice("correlation", given, (*CORRELATIONS, "auto"))
             if given == "auto":
-                # With one or two series the remaining candidates repeat these.
-                return CANDIDATES[:d] if d < 3 else CANDIDATES
+                # With one or two series the remaining candidates repeat these. In a wide panel they would cost d³.
+                return CANDIDATES[: min(d, 2)] if d < 3 or (borrows and d >= _WIDE_PANEL) else CANDIDATES
             return (CORRELATIONS[given],)
         if isinstance(given, Correlation):
             return (given,)
@@ -226,6 +253,7 @@ class Options:
             start=self._start(recursion, labels).astype(self.dtype),
             fixed=fixed_values(self.fixed, recursion, labels).astype(self.dtype),
             init=self._init(recursion, labels),
+            spreads=self._spreads(recursion, labels),
         )
 
     def _start(self, recursion: Recursion, labels: Labels) -> Any:

@@ -47,6 +47,7 @@ def _tied(problem: Problem, ties: Array, free: Array) -> Problem:
 
     def derivatives(phi: Theta) -> Derivatives:
         at = problem.derivatives(phi[ties])
+        assert isinstance(at.hessian, Array)
         return Derivatives(
             at.value, members @ at.gradient, members @ at.hessian @ members.T, members @ at.metric
         ).restricted(free)

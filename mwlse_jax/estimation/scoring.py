@@ -13,6 +13,7 @@ from mwlse_jax.estimation.covariance import scores_at, weights_at
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble
 from mwlse_jax.estimation.loss import Loss, with_slope
 from mwlse_jax.estimation.stages import first_stage_operator, run_stages
+from mwlse_jax.recursions.bordered import as_dense
 from mwlse_jax.weights.correlations import invert
 from mwlse_jax.weights.gaps import complete, predicts_gaps, stand_in
 
@@ -54,11 +55,8 @@ def scores_and_curvature(plan: Plan, inputs: Inputs, controls: Controls, fit: Fi
     """The (T, m) scores, the information, and the H of the fit's `cov_type`."""
     loss, phi = _last_loss(plan, inputs, controls, fit)
     scores = scores_at(loss, phi)
-    return (
-        scores.by_row,
-        scores.information,
-        loss.derivatives(phi).hessian if plan.cov_type == "hessian" else scores.information,
-    )
+    curvature = loss.derivatives(phi).hessian if plan.cov_type == "hessian" else scores.information
+    return scores.by_row, as_dense(scores.information), as_dense(curvature)
 
 
 class Pulses(NamedTuple):

@@ -11,7 +11,8 @@ def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False
     recursion, recipe = plan.recursion, plan.recipe
     n, m, width = recursion.n, recursion.size, recursion.width(plan.gaps)
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
-    cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n) + 12 * m**2
+    cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n)
+    cells += 12 * n * width**2 + 4 * min(rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
     if recursion.regressions():
         cells += 3 * rows * n * sum(part.parameters.shape[1] for part in recursion.regressions())
     if rank == 3:

@@ -14,8 +14,10 @@ from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.estimation.basis import Basis, orthogonal_basis
 from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, without
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
-from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble, inestimable
+from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble, borrowing, inestimable
 from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.estimation.penalty import Comparison, Penalty
+from mwlse_jax.estimation.spreads import Prior, change, described, first_prior, reassessed
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
@@ -30,6 +32,9 @@ _SETTLED_CHANGE = 0.1
 _TIGHT_ROW = 0.1
 # Fits that only find the stand-ins for gaps. Each leaves about the missing share of the bias of the one before.
 _PILOTS = 2
+# A penalty has settled when the other series' share in no coefficient changes by more than this. That moves an estimate
+# by about as many standard errors, and usually takes under ten rounds.
+_SETTLED_SHARE, _BRISK_ROUNDS, _MOST_ROUNDS = 0.005, 4, 40
 
 
 class _Progress(NamedTuple):
@@ -40,9 +45,20 @@ class _Progress(NamedTuple):
     restrained: Scalar  # whether a fit has reached the floor
     weights: Weights  # for the next stage
     working: Working  # what they were built from
+    prior: Prior | None  # of the shrinkage
     first: Estimate
     last: Estimate
     more: Scalar  # whether there is a next stage
+
+
+class _Round(NamedTuple):
+    """One minimisation under the penalty of `prior`."""
+
+    number: Scalar
+    settled: Scalar
+    solution: Solution
+    start_gaps: Array
+    prior: Prior
 
 
 def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
@@ -52,9 +68,13 @@ def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
     return Weights.diagonal(used * jnp.sqrt(given)) if given.ndim == 2 else Weights(used, given)
 
 
-def _best_of(plan: Plan, problem: Problem, starts: Array, controls: Controls) -> tuple[Solution, Array]:
+def _best_of(
+    plan: Plan, problem: Problem, starts: Array, controls: Controls, near: Array | bool = False
+) -> tuple[Solution, Array]:
     def solve(start: Array) -> Solution:
-        return minimize(plan.solver, problem, start, controls.tol, controls.maxiter)
+        return minimize(
+            plan.solver, problem, start, controls.tol, controls.maxiter, near if len(starts) == 1 else False
+        )
 
     if len(starts) == 1:
         return solve(starts[0]), jnp.zeros(1, starts.dtype)
@@ -66,9 +86,9 @@ def _best_of(plan: Plan, problem: Problem, starts: Array, controls: Controls) ->
     return jax.tree.map(lambda part: part[best], ends), jnp.where(converged, excess, jnp.nan)
 
 
-def _on_bound(problem: Problem, theta: Array) -> Array:
-    tight = problem.rows @ theta >= problem.ceilings - jnp.finfo(theta.dtype).eps ** 0.5 * _TIGHT_ROW
-    return (theta <= problem.lower) | (theta >= problem.upper) | (tight[:, None] & (problem.rows != 0)).any(0)
+def _on_bound(space: Limits, theta: Array) -> Array:
+    tight = space.rows @ theta >= space.ceilings - jnp.finfo(theta.dtype).eps ** 0.5 * _TIGHT_ROW
+    return (theta <= space.lower) | (theta >= space.upper) | (tight[:, None] & (space.rows != 0)).any(0)
 
 
 def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
@@ -121,13 +141,15 @@ class _Stages:
         blank, shapes = blank_estimate(self.plan, sample), jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y)) if self.predicts_gaps else None
-        usable = recursion.family.admits(sample.y).all() & ~inestimable(recursion, sample, self.controls.free).any()
+        lost = inestimable(recursion, sample, self.controls.free, borrowing(self.plan, self.controls))
+        usable, kinds = recursion.family.admits(sample.y).all() & ~lost.any(), self.plan.kinds
         return _Progress(
             self.opening,
             means_alone,
             jnp.array(False),
             self._in_common_form(self.first_weights),
             working,
+            None if kinds is None else first_prior(kinds, sample, self.starts[0]),
             blank,
             blank,
             usable,
@@ -135,7 +157,7 @@ class _Stages:
 
     def advance(self, state: _Progress) -> _Progress:
         stage, controls = state.stage, self.controls
-        result, stand_in = self._fit(state)
+        result, stand_in, prior = self._fit(state)
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
         weights, working = lanes.cond(
@@ -145,7 +167,7 @@ class _Stages:
         last = result._replace(status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status))
         first = lanes.pick(stage <= 0, result, state.first)
         onward = _Progress(
-            stage + 1, stand_in, state.restrained, weights, working, first, last, more & (working.status == 0)
+            stage + 1, stand_in, state.restrained, weights, working, prior, first, last, more & (working.status == 0)
         )
         if not self.plan.recursion.link.bottomless:
             return onward
@@ -164,39 +186,89 @@ class _Stages:
         first, last = (one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained) for one in (first, last))
         return last._replace(status=status, converged=status == 0, first_stage=first, working=state.working)
 
-    def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None]:
+    def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None, Prior | None]:
         """One stage: minimise the loss under the state's weights, infer, and predict the gaps anew."""
         plan, recursion, free = self.plan, self.plan.recursion, self.controls.free
-        loss = self._loss(state, self.basis)
-        problem = self._as_solved(self._loss(state, self.solver_basis), state.stage).problem(self.space, free)
-        solution, start_gaps = _best_of(plan, problem, self._starts_of(state), self.controls)
+        loss, solved, prior, bias = self._loss(state, self.basis), self._loss(state, self.solver_basis), None, None
+        if state.prior is None:
+            problem = self._as_solved(solved, state.stage).problem(self.space, free)
+            solution, start_gaps = _best_of(plan, problem, self._starts_of(state), self.controls)
+        else:
+            solution, start_gaps, prior = self._shrink(solved, state.prior, state)
+            loss, bias = self._penalized(loss, prior, self.basis), self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
         phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
-        inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis), None
+        inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis, bias), None
         if self.predicts_gaps:
             completed = gaps.complete(recursion, phi, loss.sample)
             stand_in = gaps.stand_in(recursion, completed, self.sample)
             inference = inference._replace(fitted=recursion.mean(completed.predictors, self.sample))
         result = Estimate(
             params=theta,
-            bse=jnp.sqrt(jnp.diag(inference.cov)),
             objective=loss.reported(inference.fitted),
             converged=solution.status == 0,
             status=solution.status,
             iterations=solution.iterations,
             dispersion=dispersion(recursion.family, self.sample, inference.fitted),
-            on_bound=_on_bound(problem, solution.params) & free,
+            on_bound=_on_bound(self.space, solution.params) & free,
             start_gaps=start_gaps,
             stages=state.stage + 1,
             **inference._asdict(),
         )
-        return result, stand_in
+        if prior is not None and loss.penalty is not None and bias is not None:
+            shrunk = described(loss.penalty, prior._replace(bias=bias), phi, result, self.basis, self.controls.spreads)
+            result = result._replace(shrunk=shrunk)
+        return result, stand_in, prior
+
+    def _shrink(self, loss: Loss, prior: Prior, state: _Progress) -> tuple[Solution, Array, Prior]:
+        """Weigh the spreads against the noise, minimise under that penalty, and repeat until it stays as it is."""
+        controls, starts, free = self.controls, self._starts_of(state), self.controls.free
+
+        def one_round(last: _Round) -> _Round:
+            phi, opening = last.solution.params, (last.number == 0) & (state.stage == self.opening)
+            comparison = self._comparison(phi, self.solver_basis)
+            # A start says nothing about the spreads. Later rounds slow down, or they could swing between two fits.
+            pace = jnp.where(opening, 0, jnp.minimum(_BRISK_ROUNDS / (last.number + 1), 1)).astype(phi.dtype)
+            prior = reassessed(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
+            settled = (last.number > 1) & ~(change(last.prior, prior) > _SETTLED_SHARE)
+            problem = replace(loss, penalty=Penalty(comparison, prior.strength, prior.moderate)).problem(
+                self.space, free
+            )
+            solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), controls, last.number > 0)
+            return _Round(
+                last.number + 1,
+                settled,
+                solution._replace(iterations=solution.iterations + last.solution.iterations),
+                gaps,
+                prior,
+            )
+
+        unsolved = Solution(starts[0], jnp.zeros((), starts.dtype), jnp.int32(0), jnp.int32(0))
+        end = lax.while_loop(
+            lambda last: ~last.settled & (last.number < _MOST_ROUNDS) & (last.solution.status != Status.NOT_FINITE),
+            one_round,
+            _Round(jnp.int32(0), jnp.array(False), unsolved, jnp.zeros(len(starts), starts.dtype), prior),
+        )
+        unsettled = ~end.settled & (end.solution.status == 0)
+        status = jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), end.solution.status)
+        return end.solution._replace(status=status), end.start_gaps, end.prior
+
+    def _comparison(self, at: Array, basis: Basis) -> Comparison:
+        """`at` is in the solver's basis."""
+        assert self.plan.kinds is not None
+        theta = self.solver_basis.stated(at)
+        return Comparison.around(theta, self.plan.recursion, self.plan.kinds, self.sample, basis, self.controls.spreads)
+
+    def _penalized(self, loss: Loss, prior: Prior, basis: Basis) -> Loss:
+        return replace(loss, penalty=Penalty(self._comparison(prior.theta, basis), prior.strength, prior.moderate))
 
     def _loss(self, state: _Progress, basis: Basis) -> Loss:
         quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)
         inverse_size = state.working.variance_parameters if self.plan.nbinom_qmle else None
         sample = basis.applied_to(self.sample)._replace(stand_in=state.stand_in)
-        return Loss(self.plan.recursion, sample, state.weights, quasi, inverse_size, state.restrained)
+        return Loss(
+            self.plan.recursion, sample, state.weights, quasi, inverse_size, state.restrained, self.plan.bordered
+        )
 
     def _starts_of(self, state: _Progress) -> Array:
         """A stage goes on from the one before, except that a user's start serves the first two."""
@@ -213,10 +285,11 @@ class _Stages:
         return replace(loss, weights=lanes.pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
-        curvature = jnp.diag(result.information)
+        curvature = jnp.nan_to_num(result.bse**-2) if result.information is None else jnp.diag(result.information)
         change = jnp.abs(result.params - before.params) * jnp.sqrt(curvature)
         spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
-        return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * spread
+        least = jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE if self.plan.kinds is None else _SETTLED_SHARE
+        return change.max() <= least * spread
 
     def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
         weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)
@@ -232,11 +305,13 @@ class _Stages:
         if not self.plan.gaps or recursion.separable(gaps=True):
             return first, last
         sample, phi = basis.applied_to(self.sample), basis.orthogonal(last.params)
-        hidden = hidden_by_gaps(recursion, sample, phi, self.controls.free, basis)
+        alone = self.controls.free & ~borrowing(self.plan, self.controls)
+        hidden = hidden_by_gaps(recursion, sample, phi, alone, basis, wide=self.plan.bordered)
 
         def marked(stage: Estimate) -> Estimate:
             bse = jnp.where(hidden, jnp.nan, stage.bse)
-            return stage._replace(bse=bse, cov=without(stage.cov, hidden), unidentified=stage.unidentified | hidden)
+            cov = None if stage.cov is None else without(stage.cov, hidden)
+            return stage._replace(bse=bse, cov=cov, unidentified=stage.unidentified | hidden)
 
         return marked(first), marked(last)
 

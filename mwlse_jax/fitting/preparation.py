@@ -10,7 +10,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.data import checks
 from mwlse_jax.data.alignment import first_stage_weights
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import Controls, Plan
+from mwlse_jax.estimation.inputs import Controls, Plan, borrowing
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.size import require_memory
 from mwlse_jax.execution.runs import fit_one
@@ -52,13 +52,14 @@ def prepare(model: Model, data: Dataset, options: Options) -> Setup:
     controls = options.controls(recursion, data.labels)
     checks.check_fixed(recursion, data, controls.fixed)
     with _suspecting_transposition(data):
-        checks.check_rows(recursion, data, np.isnan(controls.fixed))
+        checks.check_rows(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
     if data.y.ndim == 2:
-        checks.check_variation(recursion, data, np.isnan(controls.fixed))
+        checks.check_variation(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
     checks.check_init(recursion, data, *controls.init)
     return Setup(plan, controls, weights)
 
 
 def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
     plan, controls, weights = prepare(model, data, options)
+    checks.check_observed(data)
     return FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls), plan)

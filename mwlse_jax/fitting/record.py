@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import require_choice, warn
+from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.status import Status
 from mwlse_jax.data.alignment import first_stage_weights
 from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
 from mwlse_jax.estimation.options import Options
@@ -96,6 +98,21 @@ class FittedModel:
     def free(self) -> np.ndarray:
         """(m,): the parameters that were estimated."""
         return np.isnan(self.controls.fixed)
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        require_room(f"The covariance of {len(self.names):,} parameters", 32.0 * len(self.names) ** 2, "Use bse.")
+        return covariance_of(self.estimate, self.recursion)
+
+    @property
+    def effective(self) -> np.ndarray:
+        """(m,): how much of a parameter each counts as. Those that are shrunk share their kind's effective number."""
+        if self.plan.kinds is None:
+            return self.free.astype(float)
+        assert self.estimate.shrunk is not None
+        kinds = self.plan.kinds.of_parameters
+        counts = np.bincount(kinds[self.free] + 1, minlength=len(self.plan.kinds.columns) + 1)[1:]
+        return self.free * np.where(kinds < 0, 1, (self.estimate.shrunk.effective / np.maximum(counts, 1))[kinds])
 
     @property
     def status(self) -> Status:

@@ -15,11 +15,26 @@ def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.nda
     return np.clip(moved, lower, upper)
 
 
+def shrinking_errors(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, m): what the pull towards the common values may have moved the estimates by."""
+    assert fit.estimate.shrunk is not None
+    owners = fit.recursion.owners()
+    return np.sum(
+        [rng.standard_normal((count, fit.recursion.n))[:, owners] * row for row in fit.estimate.shrunk.bias], 0
+    )
+
+
 def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, m) from the estimates' normal distribution, within the bounds. Those without a standard error stay."""
     theta, varies = fit.estimate.params.astype(float), fit.estimate.bse > 0
+    if fit.estimate.shrunk is not None and fit.estimate.cov is None:
+        # From the factors, since the matrix of a wide panel would take minutes to decompose.
+        influence = fit.estimate.influence
+        moves = rng.standard_normal((count, len(influence))) @ influence + shrinking_errors(fit, count, rng)
+        moves[1::2] = -moves[: count - 1 : 2]
+        return np.clip(theta + np.where(varies, moves, 0), *fit.recursion.stated_bounds())
     scale = fit.estimate.bse[varies].astype(float)
-    correlation = fit.estimate.cov[np.ix_(varies, varies)] / scale / scale[:, None]
+    correlation = fit.cov[np.ix_(varies, varies)] / scale / scale[:, None]
     values, vectors = np.linalg.eigh(correlation)
     moves = rng.standard_normal((count, len(scale))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
     moves[1::2] = -moves[: count - 1 : 2]  # in opposite pairs, so that few draws do not shift the mean

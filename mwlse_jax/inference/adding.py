@@ -11,6 +11,7 @@ from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.estimation.scoring import Finished, scores_and_curvature
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.inference.hypotheses import require_unshrunk
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import side_by_side
 from mwlse_jax.recursions.augmented import Augmented
@@ -24,6 +25,7 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
 
     With `common` the series share each coefficient, though the categories of a categorical series do not.
     """
+    require_unshrunk(fit, "A test of added terms")
     base, data, k = fit.recursion, fit.data, columns.shape[2]
     owners = np.arange(base.n) // (base.d if common else 1)
     own = data.regressors
@@ -102,10 +104,14 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
     span = np.linalg.qr(span[:, lengths > _ROUNDING] / scale[added, None])[0]
     left, directions = np.linalg.eigh(span.T @ remaining @ span)
     directions = span @ directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
-    efficient = scores @ net_of_estimates(curvature) @ directions
+    efficient = scores @ net_of_estimates(curvature)
     if fit.options.cov_type == "model":
-        return efficient
-    whitened, lengths, _ = np.linalg.svd(efficient, full_matrices=False)
+        return efficient @ directions
+    # Under least squares each series' scores are in its own units, and the small ones must not pass for rounding.
+    sizes = np.linalg.norm(scores[:, added], axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    balanced = efficient / sizes @ np.linalg.qr(sizes[:, None] * directions)[0]
+    whitened, lengths, _ = np.linalg.svd(balanced, full_matrices=False)
     return whitened[:, lengths > np.sqrt(_COLLINEAR) * lengths.max(initial=0)]
 
 

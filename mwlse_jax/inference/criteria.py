@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,13 +21,13 @@ from mwlse_jax.recursions.recursion import Recursion
 
 
 def _information_trace(
-    recursion: Recursion, gaps: bool, theta: Theta, inputs: Inputs, init: Init, influence: Array
+    recursion: Recursion, gaps: bool, bordered: bool, theta: Theta, inputs: Inputs, init: Init, influence: Array
 ) -> Scalar:
     sample = assemble(recursion, inputs, init, gaps=gaps)
     basis = orthogonal_basis(recursion, sample, jnp.ones(recursion.size, bool))
-    loss = independence_loss(recursion, basis.applied_to(sample), quasi=True)
-    influence = basis.orthogonal(influence)
-    return jnp.sum(influence @ scores_at(loss, basis.orthogonal(theta)).information * influence)
+    loss = independence_loss(recursion, basis.applied_to(sample), quasi=True, bordered=bordered)
+    information = scores_at(loss, basis.orthogonal(theta)).information
+    return jax.vmap(lambda row: row @ (information @ row))(basis.orthogonal(influence)).sum()
 
 
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
@@ -60,15 +61,13 @@ def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
 
 
 def _effective_parameters(fit: FittedModel) -> float:
-    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich covariance."""
+    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich, with any bias of shrinking."""
     recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
     influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
-    return float(
-        compilation.run(
-            _information_trace, (recursion, data.gaps), estimate.params, inputs, fit.controls.init, influence
-        )
-    )
+    influence = influence if estimate.shrunk is None else np.vstack([influence, estimate.shrunk.bias])
+    static = (recursion, data.gaps, fit.plan.bordered)
+    return float(compilation.run(_information_trace, static, estimate.params, inputs, fit.controls.init, influence))
 
 
 def criterion(fit: FittedModel, name: str, first_row: int) -> float:
@@ -77,7 +76,7 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
         return -2 * _log_likelihood(fit, first_row, own=False) + 2 * _effective_parameters(fit)
     if fit.options.estimator != "qmle":
         return float("nan")
-    count = int(fit.free.sum()) + (
+    count = fit.effective.sum() + (
         fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian"
     )
     return -2 * _log_likelihood(fit, first_row, own=True) + count * (
@@ -116,7 +115,7 @@ def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
         scores = {name: criterion(fit, name, start) for name in criteria}
         return {
             "estimator": fit.options.estimator,
-            "parameters": int(fit.free.sum()),
+            "parameters": int(fit.free.sum()) if fit.plan.kinds is None else fit.effective.sum(),
             "rows": len(errors),
             "MAE": np.nanmean(np.abs(errors)),
             "RMSE": np.sqrt(np.nanmean(errors**2)),

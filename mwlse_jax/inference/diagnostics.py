@@ -83,7 +83,7 @@ def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
     n = residuals.shape[1]
     if n >= fit.nobs / 2:
         raise InputError(f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead.")
-    dynamic = int((recursion.dynamic() & fit.free).sum())
+    dynamic = round(fit.effective[recursion.dynamic()].sum())
     if n * n * lags <= dynamic:
         raise InputError(f"lags={lags} leaves the test no degrees of freedom. Use at least {dynamic // n**2 + 1}.")
     rows = len(residuals)

@@ -51,6 +51,14 @@ def require_converged(fit: FittedModel) -> None:
         warn(f"This test rests on a fit that did not converge: {fit.status.message}.")
 
 
+def require_unshrunk(fit: FittedModel, what: str) -> None:
+    if fit.plan.kinds is not None:
+        raise InputError(
+            f"{what} would take the pull of shrinkage for a fault of the model. Use it on a fit without shrinkage, or "
+            "compare fits by qic or backtest."
+        )
+
+
 def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> ChiSquared:
     names = list(fit.names)
     equations = [restrictions] if isinstance(restrictions, str) else restrictions
@@ -73,7 +81,7 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
     if (unknown := involved & np.isnan(estimate.bse)).any():
         raise InputError(f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model first.")
     gap, matrix = matrix @ estimate.params - targets, matrix[:, involved]
-    covariance = matrix @ estimate.cov[np.ix_(involved, involved)] @ matrix.T
+    covariance = matrix @ fit.cov[np.ix_(involved, involved)] @ matrix.T
     scale = np.sqrt(np.diag(covariance))
     if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-11:
         raise InputError(
@@ -125,6 +133,8 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiS
 
 
 def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
+    for one in (fit, other or fit):
+        require_unshrunk(one, "The Hausman test")
     if other is None:
         if fit.options.estimator == "qmle":
             raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")

@@ -14,6 +14,7 @@ from mwlse_jax.execution.chunks import Outcome, Outcomes
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.record import FittedModel, refit_holding
+from mwlse_jax.fitting.uncertainty import shrinking_errors
 from mwlse_jax.forecasting.filtering import run_filter
 from mwlse_jax.forecasting.paths import repeated, require_path_room, run_over
 from mwlse_jax.forecasting.predictive import Predictive, distribution_of
@@ -50,8 +51,23 @@ def bootstrap_fits(
     def lane(number: int) -> Inputs:
         return inputs._replace(y=samples[number])
 
-    outcomes = fit_many(fit.plan, fit.controls, lane, count, len(inputs.y), Spread(), None)
-    return outcomes, _pvalue(fit.estimate, outcomes.final, held) if null else None
+    # Samples from shrunk coefficients would show too small a spread, so the refits keep the fit's.
+    controls, shrunk = fit.controls, fit.estimate.shrunk
+    controls = controls if shrunk is None else controls._replace(spreads=shrunk.spread)
+    outcomes = fit_many(fit.plan, controls, lane, count, len(inputs.y), Spread(), None)
+    if null:
+        return outcomes, _pvalue(fit.estimate, outcomes.final, held)
+    return (outcomes if shrunk is None else outcomes._replace(final=_around_estimate(fit, outcomes.final, rng))), None
+
+
+def _around_estimate(fit: FittedModel, refits: Outcome, rng: np.random.Generator) -> Outcome:
+    """Refits are shrunk twice, and show the noise alone. They are moved back, and given the error of shrinking."""
+    converged = refits.status == 0
+    if not converged.any():
+        return refits
+    errors = refits.params - refits.params[converged].mean(0) + shrinking_errors(fit, len(converged), rng)
+    params = np.clip(fit.estimate.params + errors, *fit.recursion.stated_bounds())
+    return refits._replace(params=np.where(converged[:, None], params, refits.params))
 
 
 def _pvalue(observed: Estimate, drawn: Outcome, held: np.ndarray) -> float:

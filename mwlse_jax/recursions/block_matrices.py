@@ -8,6 +8,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
 from mwlse_jax.recursions.coefs import Coefs
+from mwlse_jax.recursions.recursion import SlotKinds
 
 
 def _shape(recursion: BlockRecursion, block: Block) -> tuple[int, int]:
@@ -86,13 +87,36 @@ def names(recursion: BlockRecursion, labels: Labels) -> list[str]:
     return plain if len(set(plain)) == len(plain) else _names(recursion, labels.quoted())
 
 
-def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
-    rows = labels.components
-    groups = [str(category) for category in labels.categories[:-1] for _ in labels.series] or [""] * len(rows)
-    result = []
+def _prefix(recursion: BlockRecursion, block: Block) -> str:
+    numbered = any(other.symbol == block.symbol and other.lag > 1 for other in recursion.blocks)
+    return f"{block.symbol}{block.lag if numbered else ''}"
+
+
+def _groups(labels: Labels) -> list[str]:
+    """Each component's category, if it has one."""
+    return [str(category) for category in labels.categories[:-1] for _ in labels.series] or [""] * len(labels.series)
+
+
+def slot_kinds(recursion: BlockRecursion, labels: Labels) -> SlotKinds:
+    """A kind has the name that its parameter would have if the series shared it."""
+    groups, cells, columns = np.array(_groups(labels))[:, None], [], []
     for block in recursion.blocks:
-        numbered = any(other.symbol == block.symbol and other.lag > 1 for other in recursion.blocks)
-        prefix = f"{block.symbol}{block.lag if numbered else ''}"
+        prefix, width = _prefix(recursion, block), block.term.index.shape[1]
+        if block.symbol in "DS":
+            details = np.array(labels.exog if block.symbol == "D" else recursion.seasonal)
+            columns += [(recursion.columns(block).start or 0) + k for k in range(width)]
+        else:
+            details = np.where(block.term.own | (block.symbol == "c"), "", "others")
+            columns += [-1] * width
+        inside = np.where((groups != "") & (details != ""), groups + "," + details, groups + details)
+        cells.append(np.where(inside == "", prefix, f"{prefix}[" + inside + "]"))
+    return SlotKinds(recursion.slots, np.concatenate(cells, axis=1), np.array(columns))
+
+
+def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
+    rows, groups, result = labels.components, _groups(labels), []
+    for block in recursion.blocks:
+        prefix = _prefix(recursion, block)
         square = None if block.term.diagonal else rows
         columns = {"c": None, "D": labels.exog, "S": recursion.seasonal}.get(block.symbol, square)
         result += [f"{prefix}[{label}]" if label else prefix for label in block.term.labels(rows, columns, groups)]

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.labels import Labels
@@ -20,7 +20,7 @@ from mwlse_jax.recursions.filters import Filter
 from mwlse_jax.recursions.jacobian import Linearization, Slots
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.rate_parts import RatePart, linearize_parts
-from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression
+from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression, SlotKinds
 from mwlse_jax.recursions.sample import Sample, lagged
 from mwlse_jax.recursions.terms import combine
 
@@ -29,6 +29,8 @@ ENDEMIC, OWN, NEIGHBOURS, FEEDBACK = "endemic", "own", "neighbours", "feedback"
 _LEAST_SHARE = 1e-6  # of the series' average, for the part's typical size
 _WIDEST_SWING = 20.0  # of the log rate, over the range of one covariate
 _STEEPEST_DECAY = 20.0  # by when only direct neighbours count
+# Past this ratio of a part's share to the endemic one, the line that trades them off holds only very near its point.
+_STEEPEST_EXCHANGE = 3.0
 _FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
 
 
@@ -181,6 +183,33 @@ class EndemicRecursion(Recursion):
 
     def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         return self.rates(prepared, exog)[ENDEMIC] * jnp.expm1(amount)
+
+    def slot_kinds(self, labels: Labels) -> SlotKinds:
+        columns = np.full(self.index.shape[1], -1)
+        for start, (_, part) in zip([0, *self._cuts], self._regressions, strict=False):
+            columns[start + 1 : start + 1 + part.stop - part.start] = np.arange(part.start, part.stop)
+        names = [self.parameters[place].removesuffix(f"[{labels.series[0]}]") for place in self.slots.index[0]]
+        return SlotKinds(self.slots, np.tile(names, (self.n, 1)), columns)
+
+    def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
+        """A part's intercept becomes the log of its share of the level, at the covariates' averages.
+
+        The shares add up to about 1, so a series that has more of one part has less of the endemic one. That much
+        is no deviation, or it would be penalised twice.
+        """
+        usual, blocks = sample.usual_covariates(), jnp.split(filled, self._cuts, axis=1)
+        assert usual is not None
+        starts, shares = [0, *self._cuts], []
+        for p, full in enumerate(self._full_rates(sample._replace(level=level))):
+            log_rate = blocks[p][:, 0] + (blocks[p][:, 1:] * usual[:, self._regressions[p].columns]).sum(1)
+            shares.append(jnp.where(shared[:, starts[p]] & (p > 0), log_rate, log_rate - full))
+        typical = [lax.stop_gradient(share.mean()) for share in shares]
+        rivals = [(shares[p], jnp.exp(typical[p])) for p in range(1, len(shares)) if self.slots.own[0, starts[p]]]
+        rivals += [(values, jnp.ones((), filled.dtype)) for values in blocks[-2].T if self.slots.own[0, starts[-3]]]
+        for values, worth in rivals:
+            exchange = jnp.minimum(worth / jnp.exp(typical[0]), _STEEPEST_EXCHANGE)
+            shares[0] += exchange * (values - lax.stop_gradient(values.mean()))
+        return filled.at[:, starts[: len(shares)]].set(jnp.stack(shares, axis=1))
 
     def _full_rates(self, sample: Sample) -> list[Array]:
         """(n,) for each part: the log rate at which it alone would give the series' average."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array
 
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Theta
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +50,28 @@ class Slots:
         """`index`, with empty slots pointing one past the last parameter."""
         return np.where(self.index < 0, self.size, self.index).astype(np.int32)
 
+    @cached_property
+    def own(self) -> np.ndarray:
+        """(n, w): the slots whose parameter no other row has."""
+        return (self.index >= 0) & (self.owners[self.index] >= 0)
+
     def spread(self, theta: Array) -> Array:
-        """(size,) to (n, w)."""
+        """(size, ...) to (n, w, ...)."""
         if self.in_order:
-            return theta.reshape(self.index.shape)
-        return jnp.concatenate([theta, jnp.zeros(1, theta.dtype)])[self.targets]
+            return theta.reshape(*self.index.shape, *theta.shape[1:])
+        return jnp.concatenate([theta, jnp.zeros((1, *theta.shape[1:]), theta.dtype)])[self.targets]
+
+    def first_of(self, values: Values) -> Values:
+        """(n, w, ...) to (size, ...), from the first slot of each parameter."""
+        flat = values.reshape(self.index.size, *values.shape[2:])
+        return flat if self.in_order else flat[self.first.astype(np.int32)]
 
     def collect(self, values: Array) -> Array:
         """(n, w, ...) to (size, ...), summing over the slots of each parameter."""
+        if not self.shared:
+            return self.first_of(values)
         flat = values.reshape(self.index.size, *values.shape[2:])
-        if self.shared:
-            return jax.ops.segment_sum(flat, self.targets.ravel(), self.size + 1)[:-1]
-        return flat if self.in_order else flat[self.first.astype(np.int32)]
+        return jax.ops.segment_sum(flat, self.targets.ravel(), self.size + 1)[:-1]
 
     def collect_blocks(self, blocks: Array) -> Array:
         """One (w, w) block a row to (size, size)."""
@@ -103,11 +115,15 @@ class Jacobian:
             return inner(cells[..., None], self.values)[0]
         return self.slots.collect((self.values * cells[..., None]).sum(0))
 
+    def blocks(self, cells: Array) -> Array:
+        """(n, w, w): each series' part of `gram`, in its slots."""
+        return jnp.einsum("tia,tib->iab", self.values, self.scaled(cells).values)
+
     def gram(self, cells: Array) -> Array:
         """(m, m): Σ J_t' diag(v_t) J_t."""
         if self.slots is None:
             return inner(self.values, self.values, cells)
-        return self.slots.collect_blocks(jnp.einsum("tia,tib->iab", self.values, self.scaled(cells).values))
+        return self.slots.collect_blocks(self.blocks(cells))
 
     def coupled_gram(self, matrix: Array) -> Array:
         """(m, m): Σ J_t' P_t J_t, for one (n, n) matrix or one a row."""
@@ -127,7 +143,8 @@ def _sum_series(terms: Array) -> Array:
 class Linearization(NamedTuple):
     predictors: Array  # (T, n)
     jacobian: Jacobian
-    curvature: Callable[[Array], Array]  # v to Σ v[t, i] ∇²ν[t, i], which is (m, m)
+    # v to Σ v[t, i] ∇²ν[t, i]: (m, m), or if the Jacobian has slots, each series' (w, w) block
+    curvature: Callable[[Array], Array]
 
 
 def linearize(predict: Callable[[Array], Array], theta: Theta) -> Linearization:

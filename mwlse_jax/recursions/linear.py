@@ -1,5 +1,6 @@
 """The recursion ν_t = c + Σ_j A_j ν_{t-j} + Σ_k B_k h(Y_{t-k}) + D x_t and its derivatives."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,8 +12,8 @@ from mwlse_jax.recursions.blocks import Block, BlockRecursion
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
 from mwlse_jax.recursions.filters import Filter
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
-from mwlse_jax.recursions.recursion import History, Limits
-from mwlse_jax.recursions.sample import Sample, lagged, led
+from mwlse_jax.recursions.recursion import History, Limits, SlotKinds
+from mwlse_jax.recursions.sample import Sample, lagged, led, masked_mean
 from mwlse_jax.recursions.terms import combine
 
 
@@ -115,10 +116,10 @@ class LinearRecursion(BlockRecursion):
 
     def _curvature(self, feedback: Filter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
         """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""
-        if not feedback.lags:
-            return jnp.zeros((self.size, self.size), cells.dtype)
-        adjoint = jnp.where(sample.active[:, None], feedback.transposed().run(cells, sample.active, reverse=True), 0)
         width, parts = jacobian.values.shape[2], []
+        if not feedback.lags:
+            return jnp.zeros((width, width) if jacobian.slots is None else (self.n, width, width), cells.dtype)
+        adjoint = jnp.where(sample.active[:, None], feedback.transposed().run(cells, sample.active, reverse=True), 0)
         for block in self.blocks:
             if block.symbol != "A":
                 parts.append(jnp.zeros((*block.term.index.shape, width), cells.dtype))
@@ -132,8 +133,54 @@ class LinearRecursion(BlockRecursion):
         if jacobian.slots is None:
             half = jnp.concatenate([b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)])
         else:
-            half = jacobian.slots.collect_blocks(jnp.concatenate(parts, axis=1))
-        return half + half.T
+            half = jnp.concatenate(parts, axis=1)
+        return half + half.swapaxes(-1, -2)
+
+    def slot_kinds(self, labels: Labels) -> SlotKinds:
+        return block_matrices.slot_kinds(self, labels)
+
+    def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
+        """The intercept becomes the gap between the level and the predictor that follows a typical past."""
+        link, target, prepared = self.link, self.link.predictor(level), self.unstack(filled)
+        past = link.transform(level, 1.0)
+        if link.curved:
+            past = jnp.where(sample.used.any(0), sample.average(link.transform(sample.y, sample.size)), past)
+        history = History(*(jnp.tile(row, (self.lags, 1)) for row in (link.feedback(target), past)))
+        gap = self.advance(prepared, history, sample.usual_covariates()) - target
+        if not link.in_data_units or self.family.highest == 1:
+            return jnp.concatenate([gap[:, None], filled[:, 1:]], axis=1)
+        # Effects in the data's units count as shares of the level. A case is a case in every series, but other
+        # positive data may each have a unit of their own.
+        unit = (level / jax.vmap(jax.grad(link.mean))(target))[:, None]
+        sources = level if self.family.name == "exponential" else jnp.full_like(level, level.mean())
+        relative = [gap[:, None] / unit]
+        for block, values in zip(self.blocks[1:], prepared[1:], strict=True):
+            if block.symbol in "AB":
+                relative.append(jnp.where(block.term.own, values, values * sources[block.term.sources] / unit))
+            else:
+                relative.append(values if block.symbol == "S" and link.name == "identity" else values / unit)
+        return jnp.where(shared & (np.arange(filled.shape[1]) > 0), filled, jnp.concatenate(relative, axis=1))
+
+    def echoes(self, filled: Array, sample: Sample) -> Array:
+        """A series' own feedback at each lag, times the autocorrelation there of the intercept or a covariate.
+
+        Past observations are left out: net of the intercept and the seasons, they have little.
+        """
+
+        def autocorrelations(block: Block, lag: int) -> Array:
+            if block.symbol in "cAB" or (block.symbol == "S" and self.link.name == "identity"):
+                return jnp.full(block.term.index.shape, block.symbol == "c", filled.dtype)
+            values, rows = self.regressors(block, sample, None), sample.active[:, None, None]
+            values = jnp.where(rows, values - masked_mean(values, rows), 0)
+            ratios = jnp.nan_to_num((values[lag:] * values[:-lag]).sum(0) / (values**2).sum(0))
+            return jnp.broadcast_to(ratios, block.term.index.shape)
+
+        total = jnp.zeros_like(filled)
+        for block, values in zip(self.blocks, self.unstack(filled), strict=True):
+            if block.symbol == "A":
+                own = (values * block.term.own).sum(1, keepdims=True)
+                total += own * jnp.concatenate([autocorrelations(other, block.lag) for other in self.blocks], axis=1)
+        return total
 
     def limits(self, sample: Sample) -> Limits:
         return feasible.limits(self, sample)

@@ -48,6 +48,6 @@ def linearize_parts(
                 half = half.at[:, own, weights].set(_by_series(weighted, jnp.stack(part.terms[1:], axis=2)))
         for place, lag in enumerate(feedback.lags, weights.stop):
             half = half.at[:, place].set(_by_series(led(adjoint, lag)[..., None], jacobian)[:, 0])
-        return slots.collect_blocks(half + half.swapaxes(1, 2))
+        return half + half.swapaxes(1, 2)
 
     return Linearization(means, Jacobian(jacobian, slots), curvature)

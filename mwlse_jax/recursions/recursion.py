@@ -42,6 +42,14 @@ class Regression(NamedTuple):
     columns: slice  # of the covariates
 
 
+class SlotKinds(NamedTuple):
+    """What each series' parameters are for, in words that are the same for all series."""
+
+    slots: Slots
+    names: np.ndarray  # (n, w)
+    columns: np.ndarray  # (w,): the column of the design that a slot multiplies; -1 if none
+
+
 class History(NamedTuple):
     """The last L rows, newest first, as the recursion feeds them back."""
 
@@ -118,6 +126,21 @@ class Recursion(ABC):
     def feedback_sums(self) -> np.ndarray:
         """(n, m): times θ, each component's total feedback from past means and observations."""
         return np.zeros((self.n, self.size))
+
+    def slot_kinds(self, labels: Labels) -> SlotKinds | None:
+        """None if the parameters do not belong to series, so that there is nothing to shrink."""
+        return None
+
+    def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
+        """The (n, w) values of those slots in a form that is alike in similar series of any `level`.
+
+        A slot that is to be `shared` outright stays as it is, unless it is the first, which sets the level.
+        """
+        raise NotImplementedError
+
+    def echoes(self, filled: Array, sample: Sample) -> Array:
+        """(n, w): about what share of each slot's effect on the predictor comes back through the past means."""
+        return jnp.zeros_like(filled)
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """(m,) each: the lowest and highest values that a parameter can be fixed at."""

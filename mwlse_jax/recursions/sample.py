@@ -49,6 +49,12 @@ class Sample(NamedTuple):
         """Only the fields that have a value for each row."""
         return self._replace(init=None, level=None)  # type: ignore[arg-type]
 
+    def usual_covariates(self) -> Array | None:
+        """(n, k): their averages over the rows in which a series is observed, or if it never is, over all."""
+        if self.exog is None:
+            return None
+        return masked_mean(self.exog, jnp.where(self.used.any(0), self.used, self.active[:, None])[..., None])
+
     def average(self, cells: Array) -> Array:
         """(n,): the mean of each column over the cells in use."""
         return masked_mean(cells, self.used)

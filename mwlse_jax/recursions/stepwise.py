@@ -72,7 +72,7 @@ def linearize_rows(
     def curvature(cells: Array) -> Array:
         own, through, moves = _second_order(steps, (filled, past), (units, values), feedback, cells, active)
         pairs = zip(moves, through, strict=True)
-        return slots.collect_blocks(own + sum(jnp.einsum("tia,tib->iab", move, part) for move, part in pairs))
+        return own + sum(jnp.einsum("tia,tib->iab", move, part) for move, part in pairs)
 
     return Linearization(predictors, Jacobian(values, slots), curvature)
 

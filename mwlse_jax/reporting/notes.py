@@ -120,11 +120,11 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
     sparse = (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
     if fit.recursion.size < len(names):
         return  # parameters pooled over many series do not hang on one of them
-    if sparse.any():
+    if sparse.any() and fit.plan.kinds is None:
         yield (
             f"Very sparse, with fewer than {_FEWEST_EVENTS} events: {listing(names[sparse].tolist())}. "
             "Standard errors are "
-            'unreliable there; aggregate over time, share parameters with "scalar", or use bootstrap().'
+            'unreliable there; aggregate over time, share parameters, pass shrinkage="auto", or use bootstrap().'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
     for column in np.flatnonzero((squares.max(0) > 0.7 * squares.sum(0)) & ~sparse & (len(y) >= 30))[:3]:
@@ -192,6 +192,11 @@ def remarks(fit: FittedModel) -> list[str]:
             0,
             f"The model was chosen among {len(chosen.candidates)} candidates{dropped}. The p-values and intervals "
             "ignore that selection, so they are too optimistic.",
+        )
+    if fit.plan.kinds is not None:
+        result.append(
+            "Intercepts, and other effects in the data's units, are compared relative to each series' level. The "
+            "series' own values are in params and conf_int(), whose errors allow for the pull towards the common value."
         )
     if fit.estimate.on_bound.any():
         result.append(

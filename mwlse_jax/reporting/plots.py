@@ -161,6 +161,27 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     return figure
 
 
+def shrunk_values(members: Mapping[str, pd.DataFrame], kinds: pd.DataFrame) -> Figure:
+    """Each table has the columns value and error, by series."""
+    across = min(len(members), 3)
+    down = -(-len(members) // across)
+    figure, axes = _subplots(down, across, max(4 * across, 7), 0.4 + 2.7 * down)
+    for panel in axes[len(members) :]:
+        panel.remove()
+    for panel, (name, table) in zip(axes, members.items(), strict=False):
+        ordered, places = table.sort_values("value"), np.arange(len(table))
+        few, half = len(table) <= _MOST_PANELS, 1.96 * ordered["error"]
+        style = {"color": _MODEL, "alpha": 0.35, "linewidth": min(60 / max(len(table), 1) + 0.3, 2)}
+        panel.vlines(places, ordered["value"] - half, ordered["value"] + half, label="95% interval", **style)
+        panel.plot(places, ordered["value"], ".", color=_MODEL, markersize=7 if few else 3, label="a series' value")
+        panel.axhline(kinds.loc[name, "common"], color=_MARK, linewidth=1, label="common value")
+        panel.set_title(f"{_text(name)}, spread {kinds.loc[name, 'spread']:.2g}", loc="left", fontsize=10)
+        named = places if few else places[[0, -1]]
+        panel.set_xticks(named, map(_text, ordered.index[named]), rotation=30, ha="right", fontsize=8)
+    _legend_above(figure, axes[0])
+    return figure
+
+
 def curves_with_bands(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str, reference: float | None) -> Figure:
     """Each table has the columns value and se, on the values of the x axis."""
     figure, (panel,) = _subplots(1, 1, 6.4, 4)

@@ -6,11 +6,12 @@ import pandas as pd
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
 from mwlse_jax.inference.estimates import confidence_intervals, table_of_estimates
+from mwlse_jax.inference.shrinkage import members_by_kind, table_of_kinds
 from mwlse_jax.inference.working_tables import chosen_names, ranking, variance_parameters, working_correlation
 from mwlse_jax.reporting import notes
 from mwlse_jax.reporting.report import Summary, number
 
-_MOST_SERIES_SHOWN = 12
+_MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40
 
 
 def _weights_facts(fit: FittedModel) -> dict[str, str]:
@@ -31,7 +32,7 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
     return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
 
 
-def _estimates(fit: FittedModel, alpha: float) -> pd.DataFrame:
+def full_estimates(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
     interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
     table = pd.concat([table_of_estimates(fit), interval], axis=1)
     flags = np.select(
@@ -40,6 +41,24 @@ def _estimates(fit: FittedModel, alpha: float) -> pd.DataFrame:
     if (flags != "").any():
         table["flag"] = flags
     return table
+
+
+def _is_condensed(fit: FittedModel) -> bool:
+    return fit.plan.kinds is not None and (
+        fit.recursion.d > _MOST_SERIES_SHOWN or len(fit.names) > _MOST_ESTIMATES_SHOWN
+    )
+
+
+def _coefficient_tables(fit: FittedModel, alpha: float) -> dict[str, pd.DataFrame]:
+    """A wide fit under shrinkage shows the kinds in place of their members."""
+    estimates, kinds = full_estimates(fit, alpha), table_of_kinds(fit)
+    if kinds is None or fit.plan.kinds is None:
+        return {"Estimates": estimates}
+    if not _is_condensed(fit):
+        return {"Estimates": estimates, "Shrinkage": kinds}
+    ranges = pd.DataFrame({name: one["value"].agg(["min", "max"]) for name, one in members_by_kind(fit).items()}).T
+    others = estimates[fit.plan.kinds.of_parameters < 0]
+    return {"Shrinkage": kinds.join(ranges)} | ({"Other estimates": others} if len(others) else {})
 
 
 def _by_series(fit: FittedModel) -> pd.DataFrame:
@@ -64,12 +83,12 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
         "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
     }
     facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
-    tables = {"Estimates": _estimates(fit, alpha), "Series": _by_series(fit)}
+    tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)
         if np.size(fit.working.qlik) > 1:
-            tables["Best working covariances"] = ranking(fit).head(5)
+            tables["Best working covariances"] = ranking(fit).head(2 if _is_condensed(fit) else 5)
     return Summary(
         f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}",
         facts,

@@ -20,6 +20,9 @@ from mwlse_jax.storage.version1 import OpensVersion1
 class Bootstrap(Summarized, OpensVersion1):
     """What `Fit.bootstrap` returns: the refits of simulated samples. Those that failed are counted and left out.
 
+    Under `shrinkage` the refits keep the fit's spreads. Their estimates are centred on the fit's, and have a draw of
+    the error that shrinking causes added, so that the intervals allow for it.
+
     Attributes:
         fits: all refits, as a `BatchFit`.
         pvalue: of the `null`, if one was given; otherwise None.

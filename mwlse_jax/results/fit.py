@@ -22,6 +22,7 @@ from mwlse_jax.inference import (
     interventions,
     parts,
     score_tests,
+    shrinkage,
     working_tables,
 )
 from mwlse_jax.inference.responses import impulse_responses
@@ -160,6 +161,16 @@ class Fit(Summarized, OpensVersion1):
         return working_tables.ranking(self.record) if self.record.options.weighted else None
 
     @property
+    def shrinkage(self) -> pd.DataFrame | None:
+        """A row for each kind of coefficient that was shrunk; None for a fit without `shrinkage`.
+
+        `common` is the value that the series are pulled towards, and `spread` the standard deviation of their true
+        values around it. `effective parameters` runs from 1, if they share it, to their number; the criteria count
+        that. Intercepts, and other effects in the data's units, are relative to each series' level.
+        """
+        return shrinkage.table_of_kinds(self.record)
+
+    @property
     def candidates(self) -> pd.DataFrame | None:
         """The models that `auto_fit` tried, the chosen one first; None for any other fit.
 
@@ -195,7 +206,7 @@ class Fit(Summarized, OpensVersion1):
 
     def cov_params(self) -> pd.DataFrame:
         """The estimates' covariance matrix, of the kind that `cov_type` names, as a labelled table."""
-        return pd.DataFrame(self.record.estimate.cov, index=self.record.names, columns=self.record.names, copy=True)
+        return pd.DataFrame(self.record.cov, index=self.record.names, columns=self.record.names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals from the normal distribution. Near a bound, those of `bootstrap` are better.
@@ -556,5 +567,10 @@ class Fit(Summarized, OpensVersion1):
         return plots.autocorrelations(self.acf(lags), self.nobs, series)
 
     def plot_coefs(self) -> plots.Figure:
-        """Draw the coefficient matrices as heat maps, and return the matplotlib figure."""
+        """Draw the coefficient matrices as heat maps, and return the matplotlib figure.
+
+        Under `shrinkage` it has a panel for each kind instead: the series' values in order, with 95% intervals.
+        """
+        if (kinds := self.shrinkage) is not None:
+            return plots.shrunk_values(shrinkage.members_by_kind(self.record), kinds)
         return plots.coefficients(self.record.recursion, self.record.data.labels, self.record.estimate.params)

@@ -23,8 +23,10 @@ def default_maxiter(solver: Solver) -> int:
     raise InputError(f'solver={solver!r} is not known. Use "newton", "lbfgsb" or an optax transformation.')
 
 
-def minimize(solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
+def minimize(
+    solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array, near: Array | bool = False
+) -> Solution:
     if solver == "newton":
-        params, state = lanes.in_one_piece(ProjectedNewton(problem, tol, maxiter).run, start)
+        params, state = lanes.in_one_piece(ProjectedNewton(problem, tol, maxiter, near).run, start)
         return Solution(params, state.value, state.status, state.iter_num)
     return minimize_in_box(lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from mwlse_jax.backend import lanes
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Scalar, Theta
+from mwlse_jax.recursions import bordered
 from mwlse_jax.solvers.jaxopt_names import IterativeSolver, OptStep
 from mwlse_jax.solvers.problem import Derivatives, Problem, first_that_holds
 from mwlse_jax.solvers.quadratic import constrained_step
@@ -60,9 +61,9 @@ class Trial(NamedTuple):
 def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array) -> tuple[Array, Array, Array]:
     """The next point, the relative decrease that it promises (NaN if there is no step), and its scaled length."""
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
-    gradient, hessian = at.gradient * scales / magnitude, at.hessian * scales[:, None] * scales / magnitude
+    gradient, hessian = at.gradient * scales / magnitude, bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
     step = constrained_step(
-        hessian + damping * jnp.eye(len(params), dtype=params.dtype),
+        bordered.plus_diagonal(hessian, damping),
         gradient,
         (problem.lower - params) / scales,
         (problem.upper - params) / scales,
@@ -72,7 +73,7 @@ def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array
     moved = jnp.where(
         step.at_lower, problem.lower, jnp.where(step.at_upper, problem.upper, params + scales * step.move)
     )
-    promised = -step.move @ (gradient + 0.5 * hessian @ step.move)
+    promised = -step.move @ (gradient + 0.5 * (hessian @ step.move))
     return moved, jnp.where(step.solved, promised, jnp.nan), jnp.abs(step.move).max()
 
 
@@ -87,11 +88,12 @@ class ProjectedNewton(IterativeSolver):
     problem: Problem
     tol: Array
     maxiter: Array
+    near: Array | bool = False  # whether the start is the minimum of a similar problem
     jit: bool = False
 
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
-        damping = jnp.asarray(_FIRST_DAMPING, init_params.dtype)
+        damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(init_params.dtype)
         return NewtonState(jnp.int32(0), self.problem.value(init_params), infinity, damping, jnp.int32(_RUNNING))
 
     def update(self, params: Theta, state: NewtonState) -> OptStep:

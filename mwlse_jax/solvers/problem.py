@@ -6,16 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mwlse_jax.recursions import bordered
+
 
 class Derivatives(NamedTuple):
     value: Array
     gradient: Array
-    hessian: Array
+    hessian: bordered.Matrix
     metric: Array  # (m,) non-negative curvatures that give each variable its natural scale
 
     def restricted(self, free: Array) -> "Derivatives":
         """As if the function did not depend on the variables that are not `free`."""
-        hessian = jnp.where(free[:, None] & free, self.hessian, 0)
+        hessian = bordered.restricted(self.hessian, free, 0)
         return Derivatives(self.value, jnp.where(free, self.gradient, 0), hessian, jnp.where(free, self.metric, 0))
 
 

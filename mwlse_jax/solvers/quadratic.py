@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mwlse_jax.backend.small_matrices import solve_definite
+from mwlse_jax.recursions import bordered
 
 # Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping breaks the cycle.
 _MOST_ROUNDS = 10
@@ -25,13 +26,14 @@ class Step(NamedTuple):
     rounds: Array
 
 
-def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array) -> Step:
+def constrained_step(
+    matrix: bordered.Matrix, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array
+) -> Step:
     """Minimise g'p + p'Hp/2 subject to lower ≤ p ≤ upper and rows·p ≤ slack.
 
     Each round solves with the working set held, then adds the violated constraints and frees those
     that pull inwards. A round that changes nothing has met the optimality conditions.
     """
-    identity = jnp.eye(len(gradient), dtype=gradient.dtype)
     rounding = _ROUNDING_EPSILONS * jnp.finfo(gradient.dtype).eps
     norms = jnp.sqrt((rows**2).sum(1))
     rows, slack = rows / norms[:, None], slack / norms
@@ -42,12 +44,13 @@ def constrained_step(matrix: Array, gradient: Array, lower: Array, upper: Array,
         tight_rows = jnp.where(step.tight[:, None], rows, 0)
         curved, slope = matrix, gradient
         if len(rows):
+            assert isinstance(matrix, Array)
             # A penalty that is zero on the tight rows. With it, the matrix need be definite only along them.
             penalty = float(jnp.finfo(gradient.dtype).eps) ** _PENALTY_POWER
             curved, slope = matrix + penalty * tight_rows.T @ tight_rows, gradient - penalty * slack @ tight_rows
         active = jnp.where(free, tight_rows, 0)
         right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
-        solved = solve_definite(jnp.where(free[:, None] & free, curved, identity), right)
+        solved = bordered.solve(bordered.restricted(curved, free, 1), right)
         move, directions = held - solved[:, 0], solved[:, 1:]
         push, tight = gradient, step.tight
         if len(rows):

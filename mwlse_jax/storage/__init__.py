@@ -11,7 +11,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.storage import codec
 from mwlse_jax.storage.registry import CLASSES
 
-FORMAT = 2
+FORMAT = 3
 Class = TypeVar("Class", bound=type)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from mwlse_jax.backend.small_matrices import by_cholesky, one_at_a_time
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.errors import require_level
 from mwlse_jax.storage import stored
@@ -128,7 +128,10 @@ class Unstructured(Correlation):
         spread = ((sample - target) ** 2).sum()
         # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T grows.
         safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
-        smallest, wanted = jnp.linalg.eigvalsh(sample)[0], _KEPT_EIGENVALUE * safe * d / (d + pairs.max())
+        smallest, wanted = (
+            one_at_a_time(jnp.linalg.eigvalsh, sample)[0],
+            _KEPT_EIGENVALUE * safe * d / (d + pairs.max()),
+        )
         needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
         intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
         return Estimated(sample + intensity * (target - sample), common.out_of_range)
@@ -196,7 +199,5 @@ def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights
     identity = jnp.eye(used.shape[1], dtype=scale.dtype)
     if gaps or value.ndim == 3:
         value = jnp.where(used[:, :, None] & used[:, None, :], value, identity)
-    factor = jnp.linalg.cholesky(value)
-    log_det = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
-    inverse = cho_solve((factor, True), jnp.broadcast_to(identity, value.shape))
+    inverse, log_det = by_cholesky((value + value.mT) / 2, jnp.broadcast_to(identity, value.shape))
     return Weights(scale, inverse), jnp.where(rows, log_det, 0).sum()

@@ -7,6 +7,7 @@ from jax import Array
 
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import first_lowest, inner
+from mwlse_jax.recursions.bordered import Bordered, LowRank
 from mwlse_jax.recursions.jacobian import Jacobian
 
 
@@ -57,3 +58,14 @@ class Weights(NamedTuple):
         return lanes.cond(
             jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra)
         )
+
+    def bordered_gram(self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0) -> Bordered:
+        """The same for a Jacobian with slots and weights of rank 1."""
+        assert jacobian.slots is not None
+        scale, sign, size = self.scale * slope, jnp.sign(self.coupling.sum()), jacobian.slots.size
+        sums = lanes.cond(
+            sign != 0,
+            lambda: jacobian.by_row(scale * jnp.sqrt(jnp.abs(self.coupling))[:, None]),
+            lambda: jnp.zeros((len(scale), size), scale.dtype),
+        )
+        return Bordered(jacobian.slots, jacobian.blocks(scale**2 + extra), (LowRank(sums, sign),))

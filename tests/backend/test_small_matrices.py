@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
@@ -35,3 +36,22 @@ def test_a_batch_of_one_series_whose_kernel_has_an_argument_that_xla_finds_usele
 def test_a_version_that_ci_has_not_run_gets_no_loop_mark(monkeypatch, library):
     monkeypatch.setattr(library, "__version__", "0.99.0")
     assert as_one_kernel(jnp.exp) is jnp.exp
+
+
+def stacks_for_lapack(program):
+    for equation in program.eqns:
+        if (
+            equation.primitive.name in ("cholesky", "triangular_solve", "eigh", "lu")
+            and equation.invars[0].aval.ndim > 2
+        ):
+            yield equation.primitive.name
+        for within in jaxprs_in_params(equation.params):
+            yield from stacks_for_lapack(within)
+
+
+def test_lapack_is_never_given_a_stack_which_can_hang_the_thread_pool():
+    options = {"estimator": "adaptive", "missing": "skip", "cov_type": "hessian", "shrinkage": "auto"}
+    with jax.enable_x64(True):
+        program = jax.make_jaxpr(jax.vmap(lambda y: mw.estimate(mw.INGARCH(), y, **options)))(np.ones((2, 30, 7)))
+        assert list(stacks_for_lapack(jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((2, 3, 3))))) == ["cholesky"]
+    assert list(stacks_for_lapack(program)) == []

@@ -21,6 +21,10 @@ FIRST_ORDER = [{"estimator": name} for name in ("qmle", "lse", "mwlse")]  # thes
 ADAPTIVE = [{"estimator": "adaptive", "correlation": "unstructured"}]
 
 
+def shrunk(estimators):
+    return [options | {"shrinkage": "auto"} for options in estimators]
+
+
 @dataclass(frozen=True)
 class Design:
     values: str  # counts, positive, binary or categories
@@ -42,8 +46,16 @@ DESIGNS = {
     "rates network": Design("counts", mw.INGARCH(mean_lags=0, B=NETWORK), ADAPTIVE, "exposure gaps network"),
     "seasonal odds": Design("binary", mw.BinaryAR(mean_lags=0, B="diagonal", seasons=12), FIRST_ORDER),
     "categories": Design("categories", mw.CategoricalAR(link="logit", mean_lags=0, B="diagonal"), FIRST_ORDER, "gaps"),
+    "shrunk": Design("counts", mw.INGARCH(link="log", B="diagonal"), shrunk(FIRST_ORDER), "exog exposure"),
+    "shrunk durations": Design("positive", mw.ACD(mean_lags=0), shrunk(ADAPTIVE), "gaps"),
+    "shrunk epidemic": Design(
+        "counts",
+        mw.EndemicEpidemic(own={"intercept": "separate"}, endemic={"effects": "separate"}, network=NETWORK),
+        shrunk(FIRST_ORDER),
+        "exog exposure network",
+    ),
 }
-QUICK = ("counts", "log counts", "log durations", "binary network", "epidemic")
+QUICK = ("shrunk", "counts", "log counts", "log durations", "binary network", "epidemic")
 
 
 def across(wanted=lambda design: True, quick=QUICK):
@@ -99,6 +111,7 @@ def problem_of(design, options, seed):
     if "gaps" in design.parts:
         holes = rng.random(y.shape) < 0.05
         holes[ROWS - 4 : ROWS], holes[50, 0] = False, True  # a forecast from a gap is exact only for a linear mean
+        holes[ROWS] = [False, True, False]
         y[holes], options = np.nan, options | {"missing": "skip"}
     covariates = pd.DataFrame(x, index, ["rain", "price", "wind", "noise"])
     exog = covariates[["rain", "price"]] if "exog" in design.parts else None

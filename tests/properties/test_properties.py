@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 
 
-@across(quick=("counts", "log counts", "log durations", "binary network"))
+@across(quick=("counts", "log counts", "log durations", "binary network", "shrunk"))
 @given(data=st.data())
 def test_permuting_the_series_permutes_the_answer(design, data):
     # Each order of a network is another program.
@@ -42,7 +42,7 @@ def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(desi
         assert_agree(found, expected)
 
 
-@across()
+@across(lambda design: "shrinkage" not in design.estimators[0])
 @given(data=st.data(), unit=powers_of_ten(6), year=st.integers(1000, 3000))
 def test_a_score_test_depends_only_on_what_its_covariates_span(design, data, unit, year):
     for problem in data.draw(problems(design)):
@@ -223,6 +223,7 @@ OPTIONS = [
             {"first_stage_weights": np.linspace(1, 3, 3 * ROWS).reshape(ROWS, 3)},
             {"cov_type": "model"},
             {"dtype": "float32"},
+            {"shrinkage": 0.01},
         )
     ),
 ]

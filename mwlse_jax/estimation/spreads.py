@@ -1,0 +1,209 @@
+"""How strongly each coefficient is shrunk, from a fit: the spreads τ, and the noise that they are weighed against.
+
+A penalty of λ = noise/τ² gives the least squared error, where the noise is a score's variance over its information.
+That is 1 for a likelihood. Here it is a dispersion for each series, times a factor for each kind that allows for
+series that move together. The spreads maximise the restricted likelihood of the loss's quadratic approximation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mwlse_jax.backend.small_matrices import by_cholesky, one_at_a_time, solve_definite
+from mwlse_jax.base.types import Cells, Theta
+from mwlse_jax.estimation.basis import Basis
+from mwlse_jax.estimation.covariance import Scores, scores_at, weights_at
+from mwlse_jax.estimation.estimate import Estimate, Shrunk
+from mwlse_jax.estimation.kinds import Kinds
+from mwlse_jax.estimation.loss import Loss
+from mwlse_jax.estimation.penalty import Comparison, Penalty
+from mwlse_jax.recursions.bordered import row_blocks
+from mwlse_jax.recursions.sample import Sample, masked_mean
+from mwlse_jax.weights.edges import inside_range, telling_cells
+
+# An estimated spread starts at the first and stops at the second, times a covariate's standard deviation if it has one.
+# At 2, a log rate's series differ e²-fold; a part that the data do not need would otherwise get an infinite spread.
+_FIRST_SPREAD, _WIDEST_SPREAD = 0.1, 2.0
+# A spread of 0 is a variance of this power of the machine epsilon times a typical series' sampling variance. The
+# series then agree to as many digits as the common value keeps.
+_NARROWEST_POWER = 0.45
+_SCORING_STEPS = 4  # on one quadratic approximation; the next fit gives a better one
+_MOST_FALL = 0.2  # of a variance in one step
+_BORROWED_ROWS = 5  # the panel's dispersion counts as this many of a series' own rows
+_LEAST_FACTOR = 0.01  # series that are copies of each other have no noise between them
+
+
+class Prior(NamedTuple):
+    """The first four are (n, w), and as in `Penalty` and `Comparison`."""
+
+    strength: Array
+    moderate: Array
+    echoes: Array
+    information: Array  # about each z, with the others held
+    variances: Array  # (K,): τ²
+    effective: Array  # (K,): numbers of parameters
+    bias: Array  # (w, m): within a series, its outer product is the covariance of the error that shrinking causes
+    theta: Theta  # where all this was worked out
+
+
+def _covariate_scales(kinds: Kinds, sample: Sample) -> Array:
+    """(K,): the standard deviation of what each kind multiplies, or 1."""
+    columns = jnp.asarray(kinds.columns)
+    if sample.exog is None:
+        return jnp.ones(len(columns), sample.y.dtype)
+    rows = sample.active[:, None, None]
+    variances = masked_mean((sample.exog - masked_mean(sample.exog, rows)) ** 2, rows).mean(0)[columns]
+    return jnp.where((columns >= 0) & (variances > 0), jnp.sqrt(variances), 1)
+
+
+def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
+    nothing, variances = (
+        jnp.zeros(kinds.index.shape, theta.dtype),
+        (_FIRST_SPREAD / _covariate_scales(kinds, sample)) ** 2,
+    )
+    bias = jnp.zeros((kinds.index.shape[1], len(theta)), theta.dtype)
+    return Prior(nothing, nothing, nothing, nothing, variances, jnp.zeros_like(variances), bias, theta)
+
+
+def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
+    """(n,) each: a series' squared residuals over the variance that its weights assume, and whether it has enough.
+
+    One with few telling rows takes the multiple of the family's variance that is usual in the panel.
+    """
+    family, sample, weights = loss.recursion.family, loss.sample, weights_at(loss, mean).scale ** 2
+    telling = jnp.tile(telling_cells(family, mean, sample).cells, loss.recursion.groups)
+    count = telling.sum(0).astype(mean.dtype)
+    cells = jnp.where(count > 0, telling, sample.used)
+    own = masked_mean(weights * (sample.y - mean) ** 2, cells)
+    implied = masked_mean(weights * family.variance(inside_range(family, mean, sample)[0]), cells)
+    usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(count > 0, own / implied, jnp.nan)), nan=1)
+    blended = (count * own + _BORROWED_ROWS * usual * implied) / (count + _BORROWED_ROWS)
+    return jnp.where(blended > 0, blended, jnp.median(blended)), count > _BORROWED_ROWS
+
+
+def _noise_factors(kinds: Kinds, scores: Scores, back: Array, weights: Array, dispersions: Array) -> Array:
+    """(K,): the variance of the contrasts between the series' scores, over what the information says.
+
+    `weights` is (n, w, K): for a kind's members, the inverse root of their information.
+    """
+    directions, count = kinds.slots.collect(back @ weights), (weights > 0).sum((0, 1)).astype(weights.dtype)
+    standard = back.swapaxes(1, 2) @ kinds.slots.spread(scores.by_row.T) / jnp.sqrt(dispersions)[:, None, None]
+    squares = ((standard**2).sum(2)[..., None] * weights**2).sum((0, 1))
+    seen = squares - (jnp.einsum("iwk,iwt->kt", weights, standard) ** 2).sum(1) / count
+    expected = count - jax.vmap(lambda one: one @ (scores.information @ one), 1)(directions) / count
+    return jnp.where(count > 1, jnp.maximum(seen / expected, _LEAST_FACTOR), 1)
+
+
+class _Shrunk(NamedTuple):
+    deviations: Array  # (n, w)
+    used: Array  # (n, w): each deviation's effective share of a parameter
+    kept: Array  # (n, w, w): how a series' estimates follow its unshrunk ones
+
+
+def _shrunk(information: Array, target: Array, strength: Array, members: Array) -> _Shrunk:
+    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)² over all z and μ, by the Schur complement of the series' blocks."""
+    identity, diagonal = jnp.eye(strength.shape[1], dtype=strength.dtype), jnp.diagonal(information, axis1=1, axis2=2)
+    ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
+    sides = jnp.concatenate([information, target[..., None]], axis=2)
+    solved = by_cholesky(information + identity * (strength + ridge)[:, None], sides)[0]
+    kept, alone, pulls = solved[..., :-1], solved[..., -1], strength[..., None] * members
+    moves = kept @ members
+    schur = jnp.einsum("iwk,iwl->kl", pulls, moves)
+    spare = jnp.where(jnp.diag(schur) > 0, jnp.finfo(strength.dtype).eps ** 0.5 * jnp.diag(schur), 1)
+    inverse = solve_definite((schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype))
+    common = inverse @ jnp.einsum("iwk,iw->k", pulls, alone)
+    used = jnp.diagonal(kept, axis1=1, axis2=2) - strength * (moves @ inverse * moves).sum(2)
+    return _Shrunk(alone - moves @ common, used, kept)
+
+
+def reassessed(
+    loss: Loss,
+    phi: Theta,
+    comparison: Comparison,
+    before: Prior,
+    free: Array,
+    spreads: Array,
+    sample: Sample,
+    *,
+    pace: Array,
+) -> Prior:
+    """`loss` has no penalty. Spreads that are NaN move towards their estimates, by the share `pace` of the way.
+
+    The result's `bias` and `theta` are in the basis of `phi`.
+    """
+    kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
+    members = (kinds.members & slots.spread(free)[..., None]).astype(dtype)
+    counted, count = members.sum(2) > 0, members.sum((0, 1))
+    both, identity = counted[:, :, None] & counted[:, None], jnp.eye(slots.index.shape[1], dtype=dtype)
+    maps = jnp.where(both, comparison.maps, identity)
+    back = jnp.where(both, one_at_a_time(jnp.linalg.inv, maps), 0)  # from z to φ
+
+    scores = scores_at(loss, phi)
+    dispersions, telling = _dispersions(loss, scores.mean)
+    blocks = back.swapaxes(1, 2) @ row_blocks(scores.information, slots) @ back
+    information = jnp.diagonal(blocks, axis1=1, axis2=2)
+    weights = jnp.where(telling[:, None] & (information > 0), information**-0.5, 0)[..., None] * members
+    factors = _noise_factors(kinds, scores, back, weights, dispersions)
+    slope = (back * slots.spread(scores.by_row.sum(0))[..., None]).sum(1)
+    target = ((blocks * comparison.values(phi)[:, None]).sum(2) + slope) / dispersions[:, None]
+    blocks /= dispersions[:, None, None]
+
+    def by_kind(values: Array) -> Array:
+        return (values[..., None] * members).sum((0, 1))
+
+    widest = (_WIDEST_SPREAD / _covariate_scales(kinds, sample)) ** 2
+    typical = jnp.fmin(factors * count / by_kind(information / dispersions[:, None]), widest)  # sampling variance
+    narrowest, estimated = typical * float(jnp.finfo(dtype).eps) ** _NARROWEST_POWER, jnp.isnan(spreads)
+
+    def shrunk(variances: Array) -> _Shrunk:
+        return _shrunk(blocks, target, members @ (factors / variances), members)
+
+    def scoring_step(_: int, variances: Array) -> Array:
+        """Fisher's, in log τ². A weak prior keeps τ off 0, where intervals would claim that the series are alike."""
+        deviations, used, kept = shrunk(variances)
+        score = by_kind(deviations**2) / variances + 1 - by_kind(used) * count / jnp.maximum(count - 1, 1)
+        fisher = jnp.einsum("iwk,iwl->kl", members, (kept * kept.swapaxes(1, 2)) @ members)
+        fisher = jnp.where(estimated[:, None] & estimated, fisher, 0) + jnp.eye(len(score), dtype=dtype)
+        step = jnp.nan_to_num(solve_definite(fisher, jnp.where(estimated, score, 0)[:, None])[:, 0])
+        return jnp.where(
+            estimated, jnp.clip(variances * jnp.maximum(1 + step, _MOST_FALL), narrowest, widest), variances
+        )
+
+    variances = jnp.maximum(jnp.where(estimated, before.variances, spreads**2), narrowest)
+    best = lax.fori_loop(0, jnp.where((pace > 0) & estimated.any(), _SCORING_STEPS, 0), scoring_step, variances)
+    variances = jnp.where(estimated, variances * (best / variances) ** pace, variances)
+    _, used, kept = shrunk(variances)
+    noise, finite = dispersions[:, None] * (members @ factors), jnp.isfinite(variances)
+
+    # An intercept is compared with its series' average, whose own error it inherits, and which is a parameter too.
+    effective = jnp.where(kinds.intercepts, count, jnp.minimum(by_kind(used) + finite, count))
+    unknown = members @ jnp.where(finite, variances, 0)
+    of_level = 3 * unknown + jnp.fmin(noise / information, _WIDEST_SPREAD**2)
+    unknown = jnp.where((members @ (kinds.intercepts & finite)) > 0, of_level, unknown)
+    errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[:, None]
+    strength = noise * (members @ (1 / variances))
+    moderate = jnp.minimum(strength, noise * (members @ (1 / typical)))
+    return Prior(
+        strength, moderate, comparison.echoes, information, variances, effective, slots.collect(back @ errors).T, phi
+    )
+
+
+def change(before: Prior, after: Prior) -> Array:
+    """The largest change in the share of a coefficient that the others decide, or of its effect that echoes."""
+    shares = [jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)]
+    return jnp.maximum(jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.echoes - before.echoes).max())
+
+
+def described(penalty: Penalty, prior: Prior, phi: Theta, estimate: Estimate, basis: Basis, spreads: Array) -> Shrunk:
+    """`penalty` and `phi` are in `basis`, and the prior's `bias` is for θ."""
+    kinds, maps, *_ = penalty.comparison
+    values, slots = penalty.comparison.values(phi), kinds.slots
+    shares = maps @ slots.spread(basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T)
+    errors = slots.first_of(jnp.sqrt((shares**2).sum(2))) + 0 * estimate.bse
+    common = jnp.where(
+        (penalty.strength[..., None] * kinds.members).any((0, 1)), penalty.common(phi), kinds.averages(values)
+    )
+    spread = jnp.where(jnp.isnan(spreads), jnp.sqrt(prior.variances), spreads)
+    return Shrunk(common, spread, prior.effective, slots.first_of(values), errors, prior.bias)
