@@ -179,7 +179,10 @@ def reassessed(
 
     # An intercept is compared with its series' average, whose own error it inherits, and which is a parameter too.
     effective = jnp.where(kinds.intercepts, count, jnp.minimum(by_kind(used) + finite, count))
-    unknown = members @ jnp.where(finite, variances, 0)
+    # An estimated spread adds its own error, by Prasad and Rao's (1990) term for small-area estimates.
+    own = jnp.diagonal(kept, axis1=1, axis2=2)
+    doubt = jnp.where(estimated, 2 / (by_kind(own**2) + 1), 0)  # the variance of log τ²
+    unknown = (members @ jnp.where(finite, variances, 0)) * (1 + 2 * jnp.maximum(own, 0) * (members @ doubt))
     of_level = 3 * unknown + jnp.fmin(noise / information, _WIDEST_SPREAD**2)
     unknown = jnp.where((members @ (kinds.intercepts & finite)) > 0, of_level, unknown)
     errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[:, None]

@@ -63,8 +63,10 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
         found["responses"] *= impulse / series
         found["qic"] -= 2 * (problem.y[1:ROWS].count() * np.log(units)).sum()
         kept = ~expected["params"].index.str.startswith("c")
+        ratios = pd.Series({f"B[{a},{b}]": units[a] / units[b] for a in SERIES for b in SERIES})
         for part in ("params", "bse"):
-            found[part], expected[part] = found[part][kept], expected[part][kept]
+            found[part] = (found[part] / ratios.reindex(found[part].index, fill_value=1))[kept]
+            expected[part] = expected[part][kept]
         assert_agree(found, expected)
 
 

@@ -57,7 +57,7 @@ def test_a_fit_is_the_same_either_way_and_so_is_what_it_cannot_identify(meningo,
             fits.append(mw.fit(model, meningo, exog=x, shrinkage=shrinkage, fixed={"B[over20]": 0.3}))
     wide, dense = fits
     assert (wide.record.plan.bordered, dense.record.plan.bordered) == (True, False)
-    assert wide.bse.isna().sum() == (1 if shrinkage else 2)
+    assert wide.bse.isna().sum() == (1 if shrinkage else 3)  # the fixed one, and the two that are collinear
     assert_allclose(wide.fittedvalues, dense.fittedvalues, rtol=1e-7)
     assert_allclose(wide.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-8)
     assert wide.qic == pytest.approx(dense.qic)
