@@ -7,7 +7,7 @@ from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike
 from mwlse_jax.results.fit import Fit
-from mwlse_jax.selection.choosing import Wishes, choose
+from mwlse_jax.selection.pool import Wishes, fit_pool
 
 
 def auto_fit(
@@ -21,24 +21,27 @@ def auto_fit(
     missing: str = "skip",
     progress: bool | None = None,
 ) -> Fit:
-    """Choose a model for the mean from the data, and fit it with the adaptive estimator.
+    """Fit a pool of models that forecasts well without any choice of yours.
 
-    It searches over the link or the endemic-epidemic form, lags, seasons, a trend, shared or own coefficients and
-    cross effects. The best of each form by a penalised deviance are compared by their forecasts 1 to 4 steps ahead.
+    Each of its four members reads fading averages of a series' past and of the others', with more or less of the
+    seasons, and is fitted with shrinkage. Those that fit about as well as the best share the forecast's paths equally.
+    A long run of zeros before a series begins is taken as not yet observed, and a clear shift of its level as lasting,
+    each with a warning. A series that is the sum of the others is forecast as that sum.
 
     Args:
         y: counts, positive or binary series, in any form that `fit` takes.
-        exog: covariates, as in `fit`. Every candidate has them all.
+        exog: covariates, as in `fit`. Every member has them all.
         exposure: as in `fit`.
         network: which series affect each other. Without one, cross effects come from the mean of all the others.
-        seasons: those to try, each with its most harmonics, as in `INGARCH`; `()` for none. By default they come
-            from the dates, or without dates from the periodogram.
+        seasons: each with its most harmonics, as in `INGARCH`; `()` for none. By default they come from the
+            dates, or without dates from the periodogram.
         family: "counts", "positive" or "binary"; by default, what the values look like.
         missing: "skip" leaves NaN cells out; "raise" refuses them.
         progress: whether to show a bar; by default, on a terminal.
 
     Returns:
-        An ordinary fit. Its `candidates` has the ranking, and `call` the call of `fit` that reproduces it.
+        The fit of the leading member, whose `forecast` and `filter` use the whole pool. Its `candidates` has the
+        members and their weights, and `call` the call that reproduces it.
 
     Example:
         >>> import mwlse_jax as mw
@@ -48,4 +51,4 @@ def auto_fit(
     """
     wishes = Wishes(network=network, seasons=seasons, family=family, missing=missing)
     # Any model that makes no columns of its own reads the table alike.
-    return announced(Fit(choose(Dataset.of(INGARCH(), y, exog, exposure), wishes, progress=progress)))
+    return announced(Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), wishes, progress=progress)))

@@ -24,13 +24,13 @@ from mwlse_jax.fitting.record import FittedModel, ForecastStyle
 from mwlse_jax.forecasting.filtering import run_filter
 from mwlse_jax.forecasting.origins import Attempt, attempt_from, scored_forecasts, seasonal_naive
 from mwlse_jax.forecasting.predictive import distribution_of, fitted_distribution
-from mwlse_jax.forecasting.projection import project, projection_of
+from mwlse_jax.forecasting.projection import pool_projections, project
 from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.model import Model
 from mwlse_jax.reporting.batch_notes import exploded_paths, warn_of
 from mwlse_jax.results.backtest import Backtest
 from mwlse_jax.results.batch import BatchFit
-from mwlse_jax.selection.choosing import Wishes, choose
+from mwlse_jax.selection.pool import Wishes, fit_pool
 
 SEASONAL_NAIVE = "seasonal naive"
 
@@ -68,9 +68,9 @@ def _of_one_model(
     def attempt(window: slice, theta: np.ndarray) -> Attempt:
         past, future = data.rows(window), origins.ahead(data, window)
         filtered = run_filter(recursion, theta, past, controls.init)
-        predictive = fitted_distribution(recursion, past, filtered.means, calibrated=style.margins == "calibrated")
+        predictive = fitted_distribution(recursion, past, filtered.means, style.margins)
         projection = project(filtered, future, predictive, origins.paths, origins.generator(window))
-        return attempt_from(projection, predictive, future)
+        return attempt_from([projection], [predictive], future, origins.paths)
 
     fits = BatchFit.of(outcomes, model, plan, settings, data, what="origins")
     return fits, (
@@ -85,14 +85,14 @@ def _of_chosen_models(
     fits, attempts = [], list[Attempt | None]()
     for window in progress_bar(progress, "origin", origins.windows):
         past = data.rows(window)
-        fits.append(fit := choose(past, wishes, progress=False))
+        fits.append(fit := fit_pool(past, wishes, progress=False))
         # The chosen model's own columns count rows from the start of its window.
         whole = replace(data.rows(slice(window.start, window.stop + origins.steps)), labels=fit.data.labels).designed(
             fit.model
         )
-        future = whole.rows(slice(len(past.index), None))
-        projection = projection_of(fit, fit.data, future, fit.style, origins.paths, origins.generator(window))
-        attempts.append(attempt_from(projection, distribution_of(fit), future))
+        future = whole.rows(slice(len(past.index), None)).after(fit.data)
+        projections = pool_projections(fit, fit.data, future, fit.style, origins.paths, origins.generator(window))
+        attempts.append(attempt_from(projections, list(map(distribution_of, fit.members)), future, origins.paths))
     return fits, attempts
 
 
@@ -129,7 +129,7 @@ def backtest(
     Nothing in y past an origin touches its fit or its forecast. Covariates are taken as known ahead.
 
     Args:
-        model: a model, whose origins are fitted as one batch; `auto_fit` or "auto", which chooses anew at each origin
+        model: a model, whose origins are fitted as one batch; `auto_fit` or "auto", which fits its pool at each origin
             from the rows up to it; or "seasonal naive", the baseline that repeats the last season.
         y: the series, as in `fit`.
         initial: the rows of the first fit.

@@ -3,7 +3,6 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,12 @@ import pandas as pd
 
 from mwlse_jax.api.automatic import auto_fit
 from mwlse_jax.api.fitting import fit
-from mwlse_jax.base.errors import require_count
+from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analyses, flags, loading, modelling, output
 from mwlse_jax.forecasting.scores import HUB_LEVELS
 from mwlse_jax.recursions.coefs import Coefs
+from mwlse_jax.reporting.report import as_csv
 from mwlse_jax.reporting.summary import full_estimates
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
@@ -32,14 +32,7 @@ examples:
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
-_CANDIDATES_SHOWN = 5
-_FORECAST_FORMATS: dict[str, Callable[[Forecast, list[float] | None], pd.DataFrame]] = {
-    "table": lambda forecast, levels: (
-        forecast.table().join(forecast.quantiles(levels).rename(columns=str)) if levels else forecast.table()
-    ),
-    "nixtla": lambda forecast, _: forecast.to_nixtla().set_index("unique_id"),
-    "hubverse": lambda forecast, levels: forecast.to_hubverse(levels=levels or HUB_LEVELS).set_index("reference_date"),
-}
+_HUB_FLAGS = ("target", "reference_date")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
     results.add_argument(
-        "--forecast-format", choices=_FORECAST_FORMATS, default="table", help="the forecast's columns (default: table)"
+        "--forecast-format", choices=("table", "nixtla", "hubverse"), help="the forecast's columns (default: table)"
     )
+    results.add_argument("--forecast-output", type=Path, metavar="PATH", help="write the forecast alone to this CSV")
+    results.add_argument("--target", metavar="NAME", help="a hub's name for what is forecast; implies hubverse")
+    results.add_argument("--reference-date", metavar="DATE", help="of a hub's horizon 0; implies hubverse")
     results.add_argument(
         "--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles to the forecast"
     )
@@ -91,6 +87,26 @@ def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
     }
 
 
+def _forecast_format(arguments: argparse.Namespace) -> str:
+    """Also refuses the flags that could have no effect."""
+    for_a_hub = bool(flags.given(arguments, _HUB_FLAGS))
+    if arguments.forecast is None and (for_a_hub or arguments.forecast_output):
+        raise InputError("--target, --reference-date and --forecast-output need a forecast. Add --forecast STEPS.")
+    if for_a_hub and arguments.forecast_format not in (None, "hubverse"):
+        raise InputError("--target and --reference-date are for --forecast-format hubverse. Leave them out.")
+    return arguments.forecast_format or ("hubverse" if for_a_hub else "table")
+
+
+def _forecast_table(forecast: Forecast, form: str, arguments: argparse.Namespace) -> pd.DataFrame:
+    levels = arguments.quantiles
+    if form == "nixtla":
+        return forecast.to_nixtla().set_index("unique_id")
+    if form == "hubverse":
+        table = forecast.to_hubverse(levels=levels or HUB_LEVELS, **flags.given(arguments, _HUB_FLAGS))
+        return table.set_index("reference_date")
+    return forecast.table().join(forecast.quantiles(levels).rename(columns=str)) if levels else forecast.table()
+
+
 def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
     output.save_figure(result.plot(), path)
     output.save_figure(result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf"))
@@ -104,7 +120,7 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
     steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
-    y, tables = loading.load(arguments)
+    form, (y, tables) = _forecast_format(arguments), loading.load(arguments)
     future = loading.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
         known = loading.regressors(arguments, tables, 0, len(y))
@@ -123,16 +139,19 @@ def run(arguments: argparse.Namespace) -> int:
         extra["shrinkage"] = kinds
     if (candidates := result.candidates) is not None:
         extra["candidates"] = candidates
-        summary = replace(summary, tables=summary.tables | {"Best candidates": candidates.head(_CANDIDATES_SHOWN)})
     if future is not None:
         ahead = loading.regressors(arguments, future, len(y), steps)
         forecast = result.forecast(
             steps, level=arguments.level, seed=arguments.seed, uncertainty=arguments.uncertainty, **ahead
         )
-        extra["forecast"] = _FORECAST_FORMATS[arguments.forecast_format](forecast, arguments.quantiles)
-        plain = arguments.forecast_format == "table" and not arguments.quantiles
+        extra["forecast"] = _forecast_table(forecast, form, arguments)
+        if arguments.forecast_output is not None:
+            output.write_text(arguments.forecast_output, as_csv(extra["forecast"]))
+        # A submission has thousands of rows, and its file is where it is wanted.
+        shown, form = (forecast.table(), "table") if arguments.forecast_output else (extra["forecast"], form)
+        plain = form == "table" and not arguments.quantiles
         title = f"Forecast with {100 * arguments.level:g}% intervals" if plain else "Forecast"
-        summary = replace(summary, tables=summary.tables | {title: extra["forecast"]})
+        summary = replace(summary, tables=summary.tables | {title: shown})
     output.deliver(arguments, summary, _record(result, summary.notes) | extra, extra, full_estimates(result.record))
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
     )
     model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
-    model.add_argument("--auto", action="store_true", help="choose the model and the weights from the data")
+    model.add_argument("--auto", action="store_true", help="forecast with a pool of models that suit most data")
     flags.add_estimation(parser).add_argument(
         "--estimator", choices=ESTIMATORS, help="default: mwlse, the paper's; adaptive suits real data best"
     )

@@ -27,7 +27,12 @@ _FIGURES = (".png", ".pdf", ".svg")
 def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) -> None:
     """Refuse before the work is done, not after."""
     sources = [path.resolve() for path in inputs if path is not None]
-    for path, suffixes in ((arguments.output, _TEXTS), (arguments.plot, _FIGURES)):
+    targets = [
+        (arguments.output, _TEXTS),
+        (arguments.plot, _FIGURES),
+        (vars(arguments).get("forecast_output"), (".csv",)),
+    ]
+    for path, suffixes in targets:
         if path is None:
             continue
         if path.suffix.lower() not in suffixes:

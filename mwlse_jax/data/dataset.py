@@ -17,7 +17,7 @@ from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.data.times.recognition import require_time_order
 from mwlse_jax.data.times.rhythm import are_events, clock_times, when_rows_start
-from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, assemble
+from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, plain_sample
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.seasons import Moments, weekdays_of
 from mwlse_jax.recursions.recursion import Recursion
@@ -25,6 +25,7 @@ from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.storage import stored
 
 _MOST_CATEGORIES = 50
+_BY_ROW = ("y", "exog", "exposure", "design", "times", "shifts")
 
 
 @stored
@@ -42,6 +43,7 @@ class Dataset:
     design: np.ndarray | None = None  # (T, 1 or n, k): what the recursion reads, if the model makes columns of its own
     times: np.ndarray | None = None  # (T,): on the clock, if a season needs them
     offset: bool = False  # whether the exposure is in the design
+    shifts: np.ndarray | None = None  # (T, d): a series' level before a lasting shift, over the one after it
 
     @classmethod
     def of(
@@ -97,8 +99,9 @@ class Dataset:
 
     @property
     def sizes(self) -> np.ndarray | None:
-        """The exposure, if it multiplies the whole mean."""
-        return None if self.offset else self.exposure
+        """What multiplies the whole mean."""
+        exposure = None if self.offset else self.exposure
+        return exposure if self.shifts is None else self.shifts * (1 if exposure is None else exposure)
 
     def with_exposure(self, sizes: np.ndarray | None, before: np.ndarray | None = None) -> "Dataset":
         """A cell without exposure can hold no event, and becomes a gap. `before` is the exposure of the row before."""
@@ -131,16 +134,18 @@ class Dataset:
 
     def sample(self, recursion: Recursion) -> Sample:
         """As compiled code sees the data, in NumPy."""
-        return assemble(recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps)
+        return plain_sample(recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps)
 
     def rows(self, chosen: slice) -> "Dataset":
-        parts = {name: getattr(self, name) for name in ("y", "index", "exog", "exposure", "exposed", "design", "times")}
+        parts = {name: getattr(self, name) for name in (*_BY_ROW, "index", "exposed")}
         return replace(self, **{name: part[chosen] for name, part in parts.items() if part is not None})
 
+    def after(self, past: "Dataset") -> "Dataset":
+        """These rows as later ones than `past`, whose shifts have all happened."""
+        return replace(self, shifts=None if past.shifts is None else np.ones_like(self.y))
+
     def followed_by(self, later: "Dataset") -> "Dataset":
-        parts = {
-            name: (getattr(self, name), getattr(later, name)) for name in ("y", "exog", "exposure", "design", "times")
-        }
+        parts = {name: (getattr(self, name), getattr(later, name)) for name in _BY_ROW}
         joined: dict[str, Any] = {
             name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None and pair[1] is not None
         }

@@ -56,6 +56,8 @@ class Scores(NamedTuple):
 def weights_at(loss: Loss, mean: Cells) -> Weights:
     """The W of the score J'We: the loss's own, or for a QMLE the inverse of its variance at `mean`."""
     implied = family_weights(loss.recursion.family, loss.sample, mean, loss.inverse_size)
+    if loss.sample.weights is not None:
+        implied = implied._replace(scale=implied.scale * jnp.sqrt(loss.sample.weights))
     return jax.tree.map(partial(jnp.where, loss.quasi), implied.with_rank(loss.weights.coupling.ndim), loss.weights)
 
 
@@ -170,7 +172,7 @@ def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bord
     weights = Weights.diagonal(sample.used.astype(sample.y.dtype))
     return Loss(
         recursion,
-        sample,
+        sample._replace(weights=None),
         weights.with_rank(3 if recursion.family.name == "multinomial" else 1),
         jnp.array(quasi),
         bordered=bordered,

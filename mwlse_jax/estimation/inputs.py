@@ -71,6 +71,11 @@ class Inputs(NamedTuple):
 
 
 def assemble(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
+    return recursion.recalling(plain_sample(recursion, inputs, init, gaps=gaps))
+
+
+def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
+    """In JAX or in NumPy, without what the recursion's memory adds."""
     xp = inputs.y.__array_namespace__()
     row = xp.arange(len(inputs.y))
     inside = (row < inputs.length)[:, None]

@@ -26,6 +26,7 @@ class Kinds:
     parameters: Frozen  # (n, w): the recursion's slots
     index: Frozen  # (n, w): the kind; -1 for a slot that is shared or empty
     columns: tuple[int, ...]  # (K,): the column of the design that a kind multiplies; -1 if none
+    anchored: bool  # whether the common values are pulled towards 0 in their turn
 
     @cached_property
     def slots(self) -> Slots:
@@ -60,11 +61,12 @@ def kinds_of(recursion: Recursion, labels: Labels) -> tuple[Kinds, tuple[str, ..
     """With their names, in the order of θ."""
     layout = recursion.slot_kinds(labels)
     names: list[str] = []
-    if layout is not None:
-        slots, cells, columns = layout
+    if layout is not None and (recursion.d > 1 or layout.anchored):
+        slots, cells, columns, anchored = layout
         found, first, counts = np.unique(cells.T[slots.own.T], return_index=True, return_counts=True)
-        names = found[counts > 1][np.argsort(first[counts > 1])].tolist()
-    if not names or recursion.d == 1:
+        pulled = (counts > 1) | anchored
+        names = found[pulled][np.argsort(first[pulled])].tolist()
+    if not names:
         raise InputError(
             "shrinkage pulls together coefficients that several series have separately, and this model has none for "
             'these data. Leave it out, or give each series its own, as with B="diagonal".'
@@ -73,7 +75,7 @@ def kinds_of(recursion: Recursion, labels: Labels) -> tuple[Kinds, tuple[str, ..
     for kind, name in enumerate(names):
         index[slots.own & (cells == name)] = kind
     read = tuple(int(columns[np.nonzero(index == kind)[1][0]]) for kind in range(len(names)))
-    return Kinds(Frozen.of(slots.index, int), Frozen.of(index, int), read), tuple(names)
+    return Kinds(Frozen.of(slots.index, int), Frozen.of(index, int), read, anchored), tuple(names)
 
 
 def _spread(value: object) -> float:

@@ -2,6 +2,7 @@
 
 It is ½ Σ λ(z − μ)², where z is a coefficient in a form that compares across series, and μ the λ-weighted mean of its
 kind. With μ worked out in this way the parameters stay the series' own, and so their bounds stay as they are.
+Where the kinds are anchored, ½κμ² is added, as if one more series had the value 0.
 """
 
 from typing import NamedTuple
@@ -81,13 +82,14 @@ class Penalty(NamedTuple):
     # λ, but no more than a typical series' information. Scaled by the whole of a large λ, the common value would seem
     # to have no curvature at all.
     moderate: Array
+    anchors: Array  # (K,): κ
 
     def _by_kind(self) -> Array:
         """(n, w, K): λ in each kind's column."""
         return self.strength[..., None] * self.comparison.kinds.members
 
     def _totals(self) -> Array:
-        totals = self._by_kind().sum((0, 1))
+        totals = self._by_kind().sum((0, 1)) + self.anchors
         return jnp.where(totals > 0, totals, 1)
 
     def common(self, phi: Theta) -> Array:
@@ -98,7 +100,7 @@ class Penalty(NamedTuple):
         return self.comparison.values(phi) - (self.comparison.kinds.members * self.common(phi)).sum(2)
 
     def value(self, phi: Theta) -> Scalar:
-        return 0.5 * (self.strength * self._deviations(phi) ** 2).sum()
+        return 0.5 * ((self.strength * self._deviations(phi) ** 2).sum() + self.anchors @ self.common(phi) ** 2)
 
     def gradient(self, phi: Theta) -> Theta:
         kinds, maps, *_ = self.comparison

@@ -29,6 +29,8 @@ _FIRST_SPREAD, _WIDEST_SPREAD = 0.1, 2.0
 # A spread of 0 is a variance of this power of the machine epsilon times a typical series' sampling variance. The
 # series then agree to as many digits as the common value keeps.
 _NARROWEST_POWER = 0.45
+# Of an anchored common value around 0. Two standard deviations cover a slope of 1, or a season that doubles the mean.
+_ANCHORED_VARIANCE = 0.2
 _SCORING_STEPS = 4  # on one quadratic approximation; the next fit gives a better one
 _MOST_FALL = 0.2  # of a variance in one step
 _BORROWED_ROWS = 5  # the panel's dispersion counts as this many of a series' own rows
@@ -42,10 +44,14 @@ class Prior(NamedTuple):
     moderate: Array
     echoes: Array
     information: Array  # about each z, with the others held
+    anchors: Array  # (K,): κ
     variances: Array  # (K,): τ²
     effective: Array  # (K,): numbers of parameters
     bias: Array  # (w, m): within a series, its outer product is the covariance of the error that shrinking causes
     theta: Theta  # where all this was worked out
+
+    def penalty(self, comparison: Comparison) -> Penalty:
+        return Penalty(comparison, self.strength, self.moderate, self.anchors)
 
 
 def _covariate_scales(kinds: Kinds, sample: Sample) -> Array:
@@ -64,7 +70,7 @@ def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
         (_FIRST_SPREAD / _covariate_scales(kinds, sample)) ** 2,
     )
     bias = jnp.zeros((kinds.index.shape[1], len(theta)), theta.dtype)
-    return Prior(nothing, nothing, nothing, nothing, variances, jnp.zeros_like(variances), bias, theta)
+    return Prior(nothing, nothing, nothing, nothing, 0 * variances, variances, 0 * variances, bias, theta)
 
 
 def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
@@ -102,15 +108,15 @@ class _Shrunk(NamedTuple):
     kept: Array  # (n, w, w): how a series' estimates follow its unshrunk ones
 
 
-def _shrunk(information: Array, target: Array, strength: Array, members: Array) -> _Shrunk:
-    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)² over all z and μ, by the Schur complement of the series' blocks."""
+def _shrunk(information: Array, target: Array, strength: Array, members: Array, anchors: Array) -> _Shrunk:
+    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the series' blocks."""
     identity, diagonal = jnp.eye(strength.shape[1], dtype=strength.dtype), jnp.diagonal(information, axis1=1, axis2=2)
     ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
     sides = jnp.concatenate([information, target[..., None]], axis=2)
     solved = by_cholesky(information + identity * (strength + ridge)[:, None], sides)[0]
     kept, alone, pulls = solved[..., :-1], solved[..., -1], strength[..., None] * members
     moves = kept @ members
-    schur = jnp.einsum("iwk,iwl->kl", pulls, moves)
+    schur = jnp.einsum("iwk,iwl->kl", pulls, moves) + jnp.diag(anchors)
     spare = jnp.where(jnp.diag(schur) > 0, jnp.finfo(strength.dtype).eps ** 0.5 * jnp.diag(schur), 1)
     inverse = solve_definite((schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype))
     common = inverse @ jnp.einsum("iwk,iw->k", pulls, alone)
@@ -153,12 +159,13 @@ def reassessed(
     def by_kind(values: Array) -> Array:
         return (values[..., None] * members).sum((0, 1))
 
-    widest = (_WIDEST_SPREAD / _covariate_scales(kinds, sample)) ** 2
+    scales = _covariate_scales(kinds, sample)
+    widest, anchors = (_WIDEST_SPREAD / scales) ** 2, kinds.anchored * scales**2 / _ANCHORED_VARIANCE
     typical = jnp.fmin(factors * count / by_kind(information / dispersions[:, None]), widest)  # sampling variance
     narrowest, estimated = typical * float(jnp.finfo(dtype).eps) ** _NARROWEST_POWER, jnp.isnan(spreads)
 
     def shrunk(variances: Array) -> _Shrunk:
-        return _shrunk(blocks, target, members @ (factors / variances), members)
+        return _shrunk(blocks, target, members @ (factors / variances), members, anchors)
 
     def scoring_step(_: int, variances: Array) -> Array:
         """Fisher's, in log τ². A weak prior keeps τ off 0, where intervals would claim that the series are alike."""
@@ -188,9 +195,8 @@ def reassessed(
     errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[:, None]
     strength = noise * (members @ (1 / variances))
     moderate = jnp.minimum(strength, noise * (members @ (1 / typical)))
-    return Prior(
-        strength, moderate, comparison.echoes, information, variances, effective, slots.collect(back @ errors).T, phi
-    )
+    anchors, bias = anchors * dispersions.mean(), slots.collect(back @ errors).T
+    return Prior(strength, moderate, comparison.echoes, information, anchors, variances, effective, bias, phi)
 
 
 def change(before: Prior, after: Prior) -> Array:

@@ -16,7 +16,7 @@ from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, without
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble, borrowing, inestimable
 from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.penalty import Comparison, Penalty
+from mwlse_jax.estimation.penalty import Comparison
 from mwlse_jax.estimation.spreads import Prior, change, described, first_prior, reassessed
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn
@@ -64,7 +64,7 @@ class _Round(NamedTuple):
 def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
     used = sample.used.astype(sample.y.dtype)
     if given is None:
-        return Weights.diagonal(used)
+        return Weights.diagonal(used if sample.weights is None else used * jnp.sqrt(sample.weights))
     return Weights.diagonal(used * jnp.sqrt(given)) if given.ndim == 2 else Weights(used, given)
 
 
@@ -231,9 +231,7 @@ class _Stages:
             pace = jnp.where(opening, 0, jnp.minimum(_BRISK_ROUNDS / (last.number + 1), 1)).astype(phi.dtype)
             prior = reassessed(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
             settled = (last.number > 1) & ~(change(last.prior, prior) > _SETTLED_SHARE)
-            problem = replace(loss, penalty=Penalty(comparison, prior.strength, prior.moderate)).problem(
-                self.space, free
-            )
+            problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
             solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), controls, last.number > 0)
             return _Round(
                 last.number + 1,
@@ -260,7 +258,7 @@ class _Stages:
         return Comparison.around(theta, self.plan.recursion, self.plan.kinds, self.sample, basis, self.controls.spreads)
 
     def _penalized(self, loss: Loss, prior: Prior, basis: Basis) -> Loss:
-        return replace(loss, penalty=Penalty(self._comparison(prior.theta, basis), prior.strength, prior.moderate))
+        return replace(loss, penalty=prior.penalty(self._comparison(prior.theta, basis)))
 
     def _loss(self, state: _Progress, basis: Basis) -> Loss:
         quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)

@@ -54,14 +54,6 @@ def padded(inputs: Inputs, rows: int, dtype: str) -> Inputs:
     return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))
 
 
-def bucketed(recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str) -> Inputs:
-    """One data set, padded to a length that many share."""
-    return padded(inputs, bucket(len(inputs.y), recursion.n * recursion.width(gaps)), dtype)
-
-
-def bucketed_for_many(recursion: Recursion, inputs: Inputs) -> Inputs:
-    """One data set that dozens of fits will use, for which a length between two powers of 2 is worth compiling."""
-    rows = len(inputs.y)
-    length = bucket(rows, recursion.n * recursion.width(False))
-    between = 3 * 2 ** math.ceil(math.log2(rows)) // 4
-    return padded(inputs, between if _SHORTEST_BUCKET < rows <= between < length else length, "float64")
+def bucketed(recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1) -> Inputs:
+    """One data set, padded to a length that many share. It is to be fitted about `passes` times over."""
+    return padded(inputs, bucket(len(inputs.y), passes * recursion.n * recursion.width(gaps)), dtype)

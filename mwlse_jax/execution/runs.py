@@ -18,13 +18,14 @@ from mwlse_jax.execution.spread import Spread, split
 from mwlse_jax.simulation.process import Process, Shape
 
 SIMULATION_COPIES = 40  # of a sample, while it is drawn: the first waiting times and what they are made from
+_ROUNDS = 8  # about how many minimisations it takes until the spreads of shrinkage settle
 # (plan, width, a chunk of inputs, controls) to what is kept of each fit
 Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows = len(inputs.y)
-    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype)
+    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=1 if plan.kinds is None else _ROUNDS)
     estimate = compilation.run(run_stages, (plan,), lane, controls)
 
     def trimmed(stage: Estimate) -> Estimate:

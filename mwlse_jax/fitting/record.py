@@ -32,7 +32,8 @@ class ForecastStyle:
     uncertainty: bool = False
 
     def overridden(self, recursion: Recursion, margins: str | None, uncertainty: bool | None) -> "ForecastStyle":
-        require_choice("margins", margins or self.margins, ("moments", "calibrated"))
+        if margins and margins != self.margins:
+            require_choice("margins", margins, ("moments", "calibrated"))
         if margins == "calibrated" and recursion.family.name != "poisson":
             warn('margins="calibrated" is for counts, and changes nothing for these data. Leave it out.')
         return ForecastStyle(margins or self.margins, self.uncertainty if uncertainty is None else uncertainty)
@@ -41,11 +42,13 @@ class ForecastStyle:
 @stored
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """How a model was chosen."""
+    """What `auto_fit` tried and kept."""
 
     candidates: pd.DataFrame
     call: str
-    dropped: int
+    dropped: int  # how many candidates failed
+    others: "tuple[FittedModel, ...] | None" = None  # the rest of the pool; None in a pickle of a single chosen model
+    total: int | None = None  # the series that is forecast as the sum of the others
 
 
 @stored
@@ -83,6 +86,18 @@ class FittedModel:
         )
 
     @property
+    def members(self) -> "tuple[FittedModel, ...]":
+        """The fits whose forecasts are pooled with equal weights, this one first."""
+        return (self, *((self.selection and self.selection.others) or ()))
+
+    def added_up(self, cells: np.ndarray) -> np.ndarray:
+        """(..., n) means or samples, in which a series that is the total of the others is their sum."""
+        if self.selection is None or self.selection.total is None:
+            return cells
+        is_total = np.arange(cells.shape[-1]) == self.selection.total
+        return np.where(is_total, np.where(is_total, 0, cells).sum(-1, keepdims=True), cells)
+
+    @cached_property
     def controls(self) -> Controls:
         return self.options.controls(self.recursion, self.data.labels)
 

@@ -47,7 +47,7 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
     if values is not None and data.exog is not None:
         values = in_phase(data.labels.exog, data.exog, values)
     sizes = alignment.exposures(exposure, index, data.labels, strict=False)
-    later = replace(data, y=y, index=index, exog=values)
+    later = replace(data, y=y, index=index, exog=values).after(data)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
     checks.check_regressors(fit.recursion, later)
     return later if data.design is None else _with_design(fit.model, data, later)

@@ -5,7 +5,7 @@ from scipy import special
 
 _TINY = 1e-12
 _LARGEST_STEPPED_MEAN = 60  # up to here walking up from 0 is quicker than a search
-_LARGEST_MEAN = 1e15  # floats stop holding whole numbers
+LARGEST_MEAN = 1e15  # floats stop holding whole numbers
 _MOST_ROWS = 2000  # the latest; more add nothing to two parameters
 _QUADRATIC_SHARES = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_EXCESS, _MOST_EXCESS, _HALVINGS = 1e-3, 100, 9
@@ -15,7 +15,7 @@ def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nda
     """NaN where the mean has exploded."""
     counts, small = np.full(u.shape, np.nan), mean * np.maximum(ratio / 10, 1) <= _LARGEST_STEPPED_MEAN
     counts[small] = _stepped_quantile(u[small], mean[small], ratio[small])
-    large = ~small & (mean < _LARGEST_MEAN)
+    large = ~small & (mean < LARGEST_MEAN)
     counts[large] = _searched_quantile(u[large], mean[large], ratio[large])
     return counts
 

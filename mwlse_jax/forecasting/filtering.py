@@ -10,9 +10,10 @@ from jax import Array
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import Init, Inputs, assemble
+from mwlse_jax.estimation.inputs import Init, Inputs, plain_sample
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.recursions.memory import Memory
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import StandIn
 from mwlse_jax.weights.gaps import Completed, complete, predicts_gaps, stand_in
@@ -24,6 +25,7 @@ class State(NamedTuple):
     predictors: Any
     y: Any
     exposure: Any
+    memory: Memory | None  # from before the last row
 
 
 class Filtering(NamedTuple):
@@ -37,26 +39,30 @@ class Filtering(NamedTuple):
     means: np.ndarray
     stand_in: StandIn | None  # how those predictions follow the means; None without gaps
     correlation: np.ndarray | None  # (n, n): of the residuals, as the predictions assumed it
+    memories: Memory | None  # from before each row
 
     def state(self, rows: int | None = None) -> State:
         """After the last row, or after the first `rows`."""
         exposure = np.ones_like(self.means) if self.data.sizes is None else self.data.sizes
-        return State(*(part[:rows][::-1][: self.recursion.lags] for part in (self.predictors, self.y, exposure)))
+        predictors, y, exposure = (
+            part[:rows][::-1][: self.recursion.lags] for part in (self.predictors, self.y, exposure)
+        )
+        return State(predictors, y, exposure, jax.tree.map(lambda part: part[:rows][-1], self.memories))
 
 
 def _filter_kernel(
     recursion: Recursion, has_gaps: bool, theta: Theta, inputs: Inputs, init: Init, known: Scalar
-) -> tuple[tuple[Cells, Cells, Cells, StandIn | None], Array | None]:
-    sample = assemble(recursion, inputs, init, gaps=has_gaps)
+) -> tuple[tuple[Cells, Cells, Cells, StandIn | None, Memory | None], Array | None]:
+    plain = plain_sample(recursion, inputs, init, gaps=has_gaps)
+    sample, memories = recursion.recalling(plain), None if recursion.fading is None else recursion.fading.over(plain)
     if has_gaps and predicts_gaps(recursion):
         completed = complete(recursion, theta, sample, known)
     else:
         predictors = recursion.predictors(theta, sample)
         completed = Completed(predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n))
     rows = completed.predictors, completed.y, recursion.mean(completed.predictors, sample)
-    return (
-        ((*rows, stand_in(recursion, completed, sample)), completed.correlation) if has_gaps else ((*rows, None), None)
-    )
+    lines = stand_in(recursion, completed, sample) if has_gaps else None
+    return (*rows, lines, memories), completed.correlation if has_gaps else None
 
 
 def run_filter(
@@ -67,8 +73,8 @@ def run_filter(
     inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
     init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
     padded, correlation = compilation.run(_filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows)
-    predictors, y, means, lines = jax.tree.map(lambda part: part[:rows], padded)
-    return Filtering(recursion, theta, data, predictors, y, means, lines, correlation)
+    predictors, y, means, lines, memories = jax.tree.map(lambda part: part[:rows], padded)
+    return Filtering(recursion, theta, data, predictors, y, means, lines, correlation, memories)
 
 
 def filter_with(fit: FittedModel, data: Dataset, theta: np.ndarray | None = None) -> Filtering:

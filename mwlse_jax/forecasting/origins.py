@@ -10,8 +10,8 @@ from scipy import special
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
 from mwlse_jax.forecasting import scores
-from mwlse_jax.forecasting.predictive import Predictive
-from mwlse_jax.forecasting.projection import Projection, intervals
+from mwlse_jax.forecasting.margins import Predictive
+from mwlse_jax.forecasting.projection import Projection, intervals, pooled
 
 _COLUMNS = ("mean", "lower", "upper", "CRPS", "log", "DSS", "WIS", "energy")
 
@@ -25,12 +25,16 @@ class Attempt(NamedTuple):
     log_score: np.ndarray | None  # (steps, d), if the forecast has a density
 
 
-def attempt_from(projection: Projection, predictive: Predictive, future: Dataset) -> Attempt:
-    """The density is the paths' average of the conditional one, which is exact one step ahead."""
-    means, values = projection.paths
+def attempt_from(
+    projections: Sequence[Projection], predictives: Sequence[Predictive], future: Dataset, count: int
+) -> Attempt:
+    """From each member of a pool. The density is the paths' average of the conditional one, exact one step ahead."""
     with np.errstate(all="ignore"):
-        densities = special.logsumexp(predictive.log_density(future.y, means), axis=0) - np.log(len(means))
-    return Attempt(projection.means, values, predictive.discrete, -densities)
+        pairs = zip(projections, predictives, strict=True)
+        each = np.concatenate([predictive.log_density(future.y, one.paths.means) for one, predictive in pairs])
+        densities = special.logsumexp(each, axis=0) - np.log(len(each))
+    means, paths = pooled(projections, count)
+    return Attempt(means, paths.values, predictives[0].discrete, -densities)
 
 
 def seasonal_naive(past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator) -> Attempt:

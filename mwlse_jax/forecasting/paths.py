@@ -1,7 +1,7 @@
 """Running a fitted recursion on from a state, along simulated paths."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.types import Theta
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.forecasting.filtering import State
+from mwlse_jax.recursions.memory import Memory
 from mwlse_jax.recursions.recursion import History, Recursion
 
 _COPIES = 5  # of the paths at the peak: means, values, and what sorting them takes
@@ -24,21 +25,23 @@ class Paths(NamedTuple):
     values: np.ndarray
 
 
-def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array | None) -> tuple[Array, Array]:
-    """The state has an axis of paths. θ, the exposure and the covariates may have one too."""
+class Next(NamedTuple):
+    predictors: Any  # (paths, n), as are the rates
+    rates: Any  # the means for a unit of exposure
+    memory: Memory | None
+
+
+def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array | None) -> Next:
+    """The state has an axis of paths, but for its exposure. θ may have one too."""
     link = recursion.link
 
-    def one(own: Theta, past: State, row: Array | None) -> Array:
-        history = History(link.feedback(past.predictors), link.transform(past.y, past.exposure))
-        return recursion.advance(recursion.prepare(own), history, row)
+    def one(own: Theta, past: State) -> Next:
+        memory = None if past.memory is None else recursion.remembered(past.memory, past.y[0], past.exposure[0])
+        history = History(link.feedback(past.predictors), link.transform(past.y, past.exposure), memory)
+        predictors = recursion.next_on_path(recursion.prepare(own), history, exog)
+        return Next(predictors, link.mean(predictors), memory)
 
-    def axis(value: Array | None, plain: int) -> int | None:
-        return 0 if value is not None and value.ndim > plain else None
-
-    predictors = jax.vmap(one, (axis(theta, 1), State(0, 0, axis(state.exposure, 2)), axis(exog, 2)))(
-        theta, state, exog
-    )
-    return predictors, link.mean(predictors)
+    return jax.vmap(one, (0 if theta.ndim > 1 else None, State(0, 0, None, 0)))(theta, state)  # type: ignore[arg-type]
 
 
 def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
@@ -47,42 +50,27 @@ def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
 
 
 def repeated(state: State, count: int) -> State:
-    return State(np.tile(state.predictors, (count, 1, 1)), np.tile(state.y, (count, 1, 1)), state.exposure)
+    return jax.tree.map(lambda part: np.repeat(part[None], count, 0), state)._replace(exposure=state.exposure)
 
 
-def next_row(
-    recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(paths, n) each: the predictors, and the means for a unit of exposure."""
+def next_row(recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None) -> Next:
     return compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
 
 
-def moved_on(state: State, *newest: np.ndarray) -> State:
-    pairs = zip(newest, state, strict=True)
-    return State(*(np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs))
-
-
-def run_paths(
-    recursion: Recursion,
-    theta: np.ndarray,
-    state: State,
-    steps: int,
-    exog: np.ndarray | None,
-    sizes: np.ndarray | None,
-    draw: Callable[[np.ndarray], np.ndarray],
-) -> Paths:
-    """`exog` and `sizes` have a first axis of steps."""
-    paths = Paths(*np.empty((2, len(state.y), steps, recursion.n)))
-    for step in range(steps):
-        exposure = np.ones(recursion.n) if sizes is None else sizes[step]
-        predictors, rates = next_row(recursion, theta, state, None if exog is None else exog[step])
-        paths.means[:, step] = rates * exposure
-        paths.values[:, step] = draw(paths.means[:, step])
-        state = moved_on(state, predictors, paths.values[:, step], exposure)
-    return paths
+def moved_on(state: State, row: Next, y: np.ndarray, exposure: np.ndarray) -> State:
+    pairs = zip((row.predictors, y, exposure), state, strict=False)
+    predictors, y, exposure = (np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs)
+    return State(predictors, y, exposure, row.memory)
 
 
 def run_over(
     recursion: Recursion, theta: np.ndarray, state: State, rows: Dataset, draw: Callable[[np.ndarray], np.ndarray]
 ) -> Paths:
-    return run_paths(recursion, theta, state, len(rows.index), rows.regressors, rows.sizes, draw)
+    paths, exog = Paths(*np.empty((2, len(state.y), len(rows.index), recursion.n))), rows.regressors
+    for step in range(len(rows.index)):
+        exposure = np.ones(recursion.n) if rows.sizes is None else rows.sizes[step]
+        row = next_row(recursion, theta, state, None if exog is None else exog[step])
+        paths.means[:, step] = row.rates * exposure
+        paths.values[:, step] = draw(paths.means[:, step])
+        state = moved_on(state, row, paths.values[:, step], exposure)
+    return paths

@@ -1,9 +1,11 @@
 """Forecast means, paths and intervals."""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,14 +14,16 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.fitting.record import FittedModel, ForecastStyle
 from mwlse_jax.fitting.uncertainty import parameter_draws
-from mwlse_jax.forecasting.filtering import Filtering, State, filter_with
+from mwlse_jax.forecasting.filtering import Filtering, filter_with
+from mwlse_jax.forecasting.margins import Predictive
 from mwlse_jax.forecasting.paths import Paths, repeated, run_over
-from mwlse_jax.forecasting.predictive import Predictive, distribution_of
+from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.unreported import starting_states
 from mwlse_jax.recursions.recursion import Recursion
 
 _COEFFICIENT_DRAWS = 50  # the paths take them in turn
 _SMALL_SHARE, _MOST_HALVINGS = 1e-6, 12
+_FAR_PAST_THE_RECORD = 3  # times
 _MOST_BEND = 4  # a draw's squared effect on the means, over its first-order one
 
 
@@ -95,10 +99,8 @@ def _project_with_uncertainty(
     thetas = estimate + np.array([move for _, move in taken] or [0 * estimate])
     draw, (turn, which) = partial(predictive.draw, rng), np.divmod(np.arange(count), len(thetas))
     states = [starting_states(filter_with(fit, past, theta), turn[-1] + 1, draw) for theta in thetas]
-    predictors, y, exposures = (np.array(parts) for parts in zip(*states, strict=True))
-    paths = run_over(
-        recursion, thetas[which], State(predictors[which, turn], y[which, turn], exposures[0]), future, draw
-    )
+    state = jax.tree.map(lambda *parts: np.array(parts)[which, turn], *(one._replace(exposure=None) for one in states))
+    paths = run_over(recursion, thetas[which], state._replace(exposure=states[0].exposure), future, draw)
     return Projection(paths.means.mean(0), paths)
 
 
@@ -112,6 +114,30 @@ def projection_of(
     return project(filter_with(fit, past), future, predictive, count, rng)
 
 
+def pool_projections(
+    fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, count: int, rng: np.random.Generator
+) -> list[Projection]:
+    """One for each of the fit's members, which share the paths equally."""
+    each, projections = -(-count // len(fit.members)), []
+    for member in fit.members:
+        rows = (past, future)
+        if member.model != fit.model:
+            whole = past.followed_by(future).designed(member.model)
+            rows = whole.rows(slice(len(past.index))), whole.rows(slice(len(past.index), None))
+        projection = projection_of(member, *rows, style, each, rng)
+        projections.append(jax.tree.map(lambda cells: fit.added_up(future.where_exposed(cells)), projection))
+    return projections
+
+
+def pooled(projections: Sequence[Projection], count: int) -> Projection:
+    """The members take turns, so that any run of paths is a fair sample."""
+    if len(projections) == 1:
+        return projections[0]
+    parts = zip(*(one.paths for one in projections), strict=True)
+    paths = Paths(*(np.stack(part, 1).reshape(-1, *part[0].shape[1:])[:count] for part in parts))
+    return Projection(np.mean([one.means for one in projections], 0), paths)
+
+
 def forecast_paths(
     fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, paths: int, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
@@ -119,10 +145,11 @@ def forecast_paths(
     rng = np.random.default_rng(require_count("seed", seed, 0))
     if not fit.converged:
         warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
-    means, drawn = projection_of(fit, past, future, style, require_count("paths", paths), rng)
-    table = future.table(future.where_exposed(np.where(np.isnan(drawn.values).any(0), np.nan, means)))
+    means, drawn = pooled(pool_projections(fit, past, future, style, require_count("paths", paths), rng), paths)
+    table = future.table(np.where(np.isnan(drawn.values).any(0), np.nan, means))
     _check_range(fit.recursion, table)
-    return table, future.completed(future.where_exposed(drawn.values))
+    _check_growth(fit.recursion, past, future, means)
+    return table, future.completed(drawn.values)
 
 
 def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:
@@ -137,3 +164,19 @@ def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:
         raise InputError(f'{message} A covariate exceeds its values in the sample; fit with link="logit".')
     if outside.any():
         warn(f"{message} The simulated paths stay inside it.")
+
+
+def _check_growth(recursion: Recursion, past: Dataset, future: Dataset, means: np.ndarray) -> None:
+    """A count is compared with one event at least, and a rise of the exposure excuses as great a one."""
+    sizes = np.abs(np.nan_to_num(past.y))
+    record = np.maximum(sizes.max(0), recursion.family.name in ("poisson", "bernoulli", "multinomial"))
+    if past.exposure is not None and future.exposure is not None:
+        record = np.maximum(record, (sizes / past.exposure).max(0) * future.exposure)
+    far = (np.abs(means) > _FAR_PAST_THE_RECORD * record) & (record > 0)
+    for row, column in np.argwhere(far)[:1]:
+        warn(
+            f"The forecast of {listing(past.columns[far.any(0)])} grows far past the record: at "
+            f"{row_name(future.index, row)} the mean of '{past.columns[column]}' is {means[row, column]:.4g}, and its "
+            f"largest value was {sizes[:, column].max():.4g}. The data cannot support that. Check the last rows and "
+            "any trend or covariate, or forecast fewer steps."
+        )

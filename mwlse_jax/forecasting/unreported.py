@@ -52,9 +52,10 @@ def starting_states(filtered: Filtering, count: int, draw: Callable[[np.ndarray]
         assert filtered.stand_in is not None and filtered.correlation is not None
         size = np.ones(recursion.n) if data.sizes is None else data.sizes[row]
         exog = None if data.regressors is None else data.regressors[row]
-        predictors, rates = next_row(recursion, filtered.theta, state, exog)
+        ahead = next_row(recursion, filtered.theta, state, exog)
+        means = ahead.rates * size
         shares = _unexplained(filtered.correlation, missing[row])
-        values = compilation.run(_narrowed, (recursion.link,), rates * size, draw(rates * size), shares, size)
+        values = compilation.run(_narrowed, (recursion.link,), means, draw(means), shares, size)
         values = filtered.stand_in.offset[row] + filtered.stand_in.slope[row] * values
-        state = moved_on(state, predictors, np.where(missing[row], values, data.y[row]), size)
+        state = moved_on(state, ahead, np.where(missing[row], values, data.y[row]), size)
     return state

@@ -11,7 +11,6 @@ from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.estimation.scoring import Finished, scores_and_curvature
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.hypotheses import require_unshrunk
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import side_by_side
 from mwlse_jax.recursions.augmented import Augmented
@@ -25,7 +24,6 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
 
     With `common` the series share each coefficient, though the categories of a categorical series do not.
     """
-    require_unshrunk(fit, "A test of added terms")
     base, data, k = fit.recursion, fit.data, columns.shape[2]
     owners = np.arange(base.n) // (base.d if common else 1)
     own = data.regressors

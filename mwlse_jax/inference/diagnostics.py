@@ -5,10 +5,9 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.margins import column_means
 from mwlse_jax.forecasting.predictive import (
-    column_means,
     distribution_of,
-    fitted_distribution,
     safe_means,
     telling_values,
 )
@@ -104,11 +103,7 @@ def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
     """Czado, Gneiting and Held's transform: each observation spreads evenly between P(Y < y) and P(Y ≤ y)."""
     require_choice("distribution", distribution, ("fitted", "family"))
     edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
-    plain = distribution == "family"
-    predictive = (
-        fitted_distribution(fit.recursion, fit.data, fit.estimate.fitted, plain=True) if plain else distribution_of(fit)
-    )
-    below, through = predictive.cdf()
+    below, through = distribution_of(fit, "family" if distribution == "family" else None).cdf()
     inner = [
         column_means(np.clip((edge - below) / np.maximum(through - below, 1e-300), 0, 1), np.nan)
         for edge in edges[1:-1]

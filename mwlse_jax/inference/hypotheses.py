@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from mwlse_jax.base.arrays import as_floats, positions
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.base.types import SeriesChoice
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.fitting.preparation import fit_model
 from mwlse_jax.fitting.record import FittedModel, refit
 from mwlse_jax.inference.statistic import ChiSquared
 from mwlse_jax.recursions.linear import LinearRecursion
@@ -51,12 +54,15 @@ def require_converged(fit: FittedModel) -> None:
         warn(f"This test rests on a fit that did not converge: {fit.status.message}.")
 
 
-def require_unshrunk(fit: FittedModel, what: str) -> None:
-    if fit.plan.kinds is not None:
-        raise InputError(
-            f"{what} would take the pull of shrinkage for a fault of the model. Use it on a fit without shrinkage, or "
-            "compare fits by qic or backtest."
-        )
+def unshrunk(fit: FittedModel) -> FittedModel:
+    """For tests of the model's form, which would take the pull of shrinkage for a fault of it."""
+    if fit.plan.kinds is None:
+        return fit
+    warn("This test is of the same model fitted without shrinkage.")
+    options = replace(fit.options, shrinkage=None)
+    if fit.selection is not None:  # a pool's members are QMLEs, which the Hausman test has nothing to compare with
+        options = Options.of({"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed})
+    return replace(fit_model(fit.model, fit.data, options), style=fit.style)
 
 
 def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> ChiSquared:
@@ -133,8 +139,7 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiS
 
 
 def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
-    for one in (fit, other or fit):
-        require_unshrunk(one, "The Hausman test")
+    fit, other = unshrunk(fit), other and unshrunk(other)
     if other is None:
         if fit.options.estimator == "qmle":
             raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")

@@ -26,7 +26,8 @@ def _endemic_epidemic(fit: FittedModel) -> EndemicRecursion:
 
 def _split(recursion: EndemicRecursion, theta: Theta, means: Cells, y: Cells, design: Array) -> dict[str, Cells]:
     lags = range(1, max(recursion.lags, 1) + 1)
-    histories = History(*(jnp.stack([lagged(values, lag) for lag in lags], axis=1) for values in (means, y)))
+    past_means, past_y = (jnp.stack([lagged(values, lag) for lag in lags], axis=1) for values in (means, y))
+    histories = History(past_means, past_y)
     return jax.vmap(partial(recursion.split, recursion.prepare(theta)))(histories, design)
 
 

@@ -16,8 +16,9 @@ from mwlse_jax.execution.spread import Spread
 from mwlse_jax.fitting.record import FittedModel, refit_holding
 from mwlse_jax.fitting.uncertainty import shrinking_errors
 from mwlse_jax.forecasting.filtering import run_filter
+from mwlse_jax.forecasting.margins import Predictive
 from mwlse_jax.forecasting.paths import repeated, require_path_room, run_over
-from mwlse_jax.forecasting.predictive import Predictive, distribution_of
+from mwlse_jax.forecasting.predictive import distribution_of
 
 
 def simulated_samples(fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
@@ -28,11 +27,10 @@ def _responses(
 
     def path(theta: Theta, last: Array) -> Array:
         prepared, resting = recursion.prepare(theta), link.predictor(level)
-        rows = (link.feedback(resting), link.transform(level * size, size))
-        history = recursion.record(History(*(jnp.tile(row, (recursion.lags, 1)) for row in rows)), resting, last, size)
+        history = recursion.record(recursion.history(level, size), resting, last, size)
 
         def step(past: History, _: None) -> tuple[History, Array]:
-            predictor = recursion.advance(prepared, past, exog)
+            predictor = recursion.next_on_path(prepared, past, exog)
             mean = link.mean(predictor) * size
             return recursion.record(past, predictor, mean, size), mean
 

@@ -11,7 +11,9 @@ def table_of_kinds(fit: FittedModel) -> pd.DataFrame | None:
     if (shrunk := fit.estimate.shrunk) is None:
         return None
     columns = {"common": shrunk.common, "spread": shrunk.spread, "effective parameters": shrunk.effective}
-    return pd.DataFrame(columns, pd.Index(kinds_of(fit.recursion, fit.data.labels)[1], name="kind"), copy=True)
+    kinds, names = kinds_of(fit.recursion, fit.data.labels)
+    estimated = np.isin(np.arange(len(names)), kinds.of_parameters[fit.free])
+    return pd.DataFrame(columns, pd.Index(names, name="kind"), copy=True)[estimated]
 
 
 def members_by_kind(fit: FittedModel) -> dict[str, pd.DataFrame]:
@@ -20,4 +22,5 @@ def members_by_kind(fit: FittedModel) -> dict[str, pd.DataFrame]:
     assert shrunk is not None
     series = np.array(fit.data.labels.components)[fit.recursion.owners()]
     table = pd.DataFrame({"value": shrunk.values, "error": shrunk.errors}, series)
-    return {name: table[fit.free & (kinds.of_parameters == kind)] for kind, name in enumerate(names)}
+    members = {name: table[fit.free & (kinds.of_parameters == kind)] for kind, name in enumerate(names)}
+    return {name: own for name, own in members.items() if len(own)}

@@ -162,7 +162,7 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
     terms = [("c", 0, Term(Frozen.of(intercept[:, None], int)))]
     for symbol, lags in (("A", model.mean_lags), ("B", model.obs_lags)):
         if lags:
-            term = _square_term(symbol, getattr(model, symbol), labels, group)
+            term = square_term(symbol, getattr(model, symbol), labels, group)
             terms += [(symbol, lag, term) for lag in lags]
     if labels.exog:
         terms.append(("D", 0, _covariate_term(model.D, labels, group)))
@@ -178,7 +178,7 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
     return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
 
 
-def _square_term(symbol: str, structure: Structure, labels: Labels, group: np.ndarray) -> Term:
+def square_term(symbol: str, structure: Structure, labels: Labels, group: np.ndarray) -> Term:
     n, d = len(group), len(labels.series)
     if isinstance(structure, Network):
         rows, columns, weights = structure.normalized(labels.series, named=labels.named)

@@ -15,6 +15,7 @@ from mwlse_jax.base.types import Numeric
 WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DAYS_A_YEAR = 365.2425
+FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told from a trend
 
 # A period in rows or a calendar word, several of them, or a mapping from each to its number of harmonics.
 SeasonsLike = float | str | Iterable[float | str] | Mapping[float | str, int]
@@ -117,10 +118,10 @@ def as_shared(columns: Mapping[str, np.ndarray]) -> np.ndarray | None:
     return np.stack(list(columns.values()), axis=1)[:, None] if columns else None
 
 
-def spans_a_cycle(period: float | str, moments: Moments, cycles: float = 1.5) -> bool:
-    """Whether the rows are long enough to show this season."""
+def cycles_in(period: float | str, moments: Moments) -> float:
+    """How often the rows show this season."""
     if not isinstance(period, str):
-        return len(moments.rows) >= cycles * period
+        return len(moments.rows) / period
     assert moments.times is not None
     days = (moments.times[-1] - moments.times[0]) / np.timedelta64(1, "D")
-    return bool(period == TIME_OF_DAY or days >= cycles * (7 if period == WEEKDAY else _DAYS_A_YEAR))
+    return float(days / {TIME_OF_DAY: 1, WEEKDAY: 7, TIME_OF_YEAR: _DAYS_A_YEAR}[period])

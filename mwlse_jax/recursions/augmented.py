@@ -10,8 +10,8 @@ from jax import Array
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Theta
-from mwlse_jax.recursions.coefs import Coefs
 from mwlse_jax.recursions.jacobian import Slots
+from mwlse_jax.recursions.memory import Memory
 from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression
 from mwlse_jax.recursions.sample import Sample
 
@@ -25,7 +25,7 @@ class Augmented(Recursion):
     base_rows: int  # how many rows of a period's design the base reads: n, 1 if it must see them as shared, or 0
 
     def __post_init__(self) -> None:
-        vars(self).update(family=self.base.family, link=self.base.link, n=self.base.n)
+        vars(self).update(family=self.base.family, link=self.base.link, n=self.base.n, fading=self.base.fading)
 
     @cached_property
     def _added(self) -> Slots:
@@ -60,6 +60,9 @@ class Augmented(Recursion):
 
     def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         return self.base.added(prepared[:-1], self._own(exog), predictor, amount)
+
+    def with_memory(self, memory: Memory | None, exog: Array | None) -> Array | None:
+        return self.base.with_memory(memory, exog)
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         return self.base.carried_lags(gaps)
@@ -112,9 +115,6 @@ class Augmented(Recursion):
 
     def names(self, labels: Labels) -> list[str]:
         return [*self.base.names(labels), *(f"added {place}" for place in range(self._added.size))]
-
-    def coefficients(self, theta: np.ndarray) -> Coefs | dict[str, float]:
-        return self.base.coefficients(theta[: self.base.size])
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         return self.base.resting_mean(theta[: self.base.size], exog if self.base_rows else None)

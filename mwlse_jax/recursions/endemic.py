@@ -261,9 +261,6 @@ class EndemicRecursion(Recursion):
     def names(self, labels: Labels) -> list[str]:
         return list(self.parameters)
 
-    def coefficients(self, theta: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.parameters, theta.tolist(), strict=True))
-
     def _by_lag(self, theta: np.ndarray, exog: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In one row of the design: the endemic mean, and the (L, n, n) effects of the past."""
         filled = theta[self.slots.index]

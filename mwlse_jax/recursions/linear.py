@@ -145,7 +145,7 @@ class LinearRecursion(BlockRecursion):
         past = link.transform(level, 1.0)
         if link.curved:
             past = jnp.where(sample.used.any(0), sample.average(link.transform(sample.y, sample.size)), past)
-        history = History(*(jnp.tile(row, (self.lags, 1)) for row in (link.feedback(target), past)))
+        history = History(jnp.tile(link.feedback(target), (self.lags, 1)), jnp.tile(past, (self.lags, 1)))
         gap = self.advance(prepared, history, sample.usual_covariates()) - target
         if not link.in_data_units or self.family.highest == 1:
             return jnp.concatenate([gap[:, None], filled[:, 1:]], axis=1)

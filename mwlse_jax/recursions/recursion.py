@@ -14,11 +14,12 @@ from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.recursions.coefs import Coefficients, Coefs
+from mwlse_jax.recursions.coefs import Coefficients
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.filters import WRITTEN_OUT, push
 from mwlse_jax.recursions.jacobian import Linearization, Slots, linearize
 from mwlse_jax.recursions.links import Link
+from mwlse_jax.recursions.memory import Fading, Memory
 from mwlse_jax.recursions.sample import Sample, lagged
 from mwlse_jax.recursions.stepwise import linearize_rows, linearize_steps, own_feedback
 
@@ -48,6 +49,7 @@ class SlotKinds(NamedTuple):
     slots: Slots
     names: np.ndarray  # (n, w)
     columns: np.ndarray  # (w,): the column of the design that a slot multiplies; -1 if none
+    anchored: bool = False  # whether the common values are pulled towards 0 in their turn
 
 
 class History(NamedTuple):
@@ -55,6 +57,7 @@ class History(NamedTuple):
 
     means: Array
     observations: Array
+    memory: Memory | None = None  # of all earlier rows too, if the recursion keeps one
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
@@ -71,6 +74,7 @@ class Recursion(ABC):
     link: Link
     n: int
     takes_exposure = False
+    fading: Fading | None = None  # the rules of its memory
 
     @property
     @abstractmethod
@@ -95,10 +99,6 @@ class Recursion(ABC):
 
     @abstractmethod
     def names(self, labels: Labels) -> list[str]: ...
-
-    @abstractmethod
-    def coefficients(self, theta: np.ndarray) -> Coefs | dict[str, float]:
-        """θ as the user would write it."""
 
     @abstractmethod
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
@@ -221,14 +221,35 @@ class Recursion(ABC):
             sample.observed, sample.y, mean if stand_in is None else stand_in.offset + stand_in.slope * mean
         )
 
-    def history(self, init: Array) -> History:
+    def history(self, level: Array, size: Array | float = 1.0) -> History:
         """L rows at rest."""
-        rows = (self.link.feedback(self.link.predictor(init)), self.link.transform(init, 1.0))
-        return History(*(jnp.tile(row, (self.lags, 1)) for row in rows))
+        rows = (self.link.feedback(self.link.predictor(level)), self.link.transform(level * size, size))
+        means, observations = (jnp.tile(row, (self.lags, 1)) for row in rows)
+        return History(means, observations, None if self.fading is None else self.fading.at_rest(level, size))
 
     def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
         fed = self.link.feedback(predictor), self.link.transform(y, exposure)
-        return History(push(history.means, fed[0]), push(history.observations, fed[1]))
+        memory = self.remembered(history.memory, y, exposure)
+        return History(push(history.means, fed[0]), push(history.observations, fed[1]), memory)
+
+    def remembered(self, memory: Memory | None, y: Array, exposure: Array | float) -> Memory | None:
+        return None if self.fading is None or memory is None else self.fading.updated(memory, y, exposure)
+
+    def with_memory(self, memory: Memory | None, exog: Array | None) -> Array | None:
+        """A row of the design as `advance` reads it: with the regressors that the memory gives, if there is one."""
+        return exog
+
+    def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
+        """As `advance`, from a row of the design that lacks the memory's regressors."""
+        return self.advance(prepared, history, self.with_memory(history.memory, exog))
+
+    def recalling(self, sample: Sample) -> Sample:
+        """The sample with its memory's regressors in the design, and its cells' weights."""
+        if self.fading is None:
+            return sample
+        before = self.fading.over(sample)
+        exog = jax.vmap(self.with_memory)(before, sample.exog)
+        return sample._replace(exog=exog, weights=self.fading.weights(sample, before))
 
     def scan(self, prepared: Prepared, sample: Sample) -> Cells:
         """The predictors, step by step."""
@@ -245,7 +266,7 @@ class Recursion(ABC):
             y = fill(predictor, row)
             return self.record(history, predictor, y, row.size), (predictor, y)
 
-        return lax.scan(step, self.history(sample.init), sample.by_row())[1]
+        return lax.scan(step, self.history(sample.init)._replace(memory=None), sample.by_row())[1]
 
     def predictors(self, theta: Theta, sample: Sample) -> Cells:
         prepared, lags = self.prepare(theta), self.carried_lags(gaps=False)

@@ -40,7 +40,7 @@ class CustomRecursion(Recursion):
         return self.past_rows or 1
 
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        means, observations = history if self.past_rows else (history.means[0], history.observations[0])
+        means, observations = history[:2] if self.past_rows else (history.means[0], history.observations[0])
         covariates = exog[0] if exog is not None and len(exog) == 1 else exog
         mean = call_traced("step(theta, mean, y, x)", self.step, prepared[0], means, observations, covariates)
         if mean.size != self.n:
@@ -65,9 +65,6 @@ class CustomRecursion(Recursion):
 
     def names(self, labels: Labels) -> list[str]:
         return list(self.parameters)
-
-    def coefficients(self, theta: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.parameters, theta.tolist(), strict=True))
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         return np.full(self.n, {"gaussian": 0.0, "bernoulli": 0.5}.get(self.family.name, 1.0))

@@ -8,7 +8,15 @@ from mwlse_jax.data.patterns import season_tail, strongest_lag, strongest_period
 from mwlse_jax.data.times.rhythm import clock_times, natural_periods
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
-from mwlse_jax.models.seasons import WEEKDAY, Moments, season_columns, shown_seasons, spans_a_cycle, weekdays_of
+from mwlse_jax.models.seasons import (
+    FEWEST_CYCLES,
+    WEEKDAY,
+    Moments,
+    cycles_in,
+    season_columns,
+    shown_seasons,
+    weekdays_of,
+)
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000
@@ -38,7 +46,7 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
         ):
             columns = season_columns(((period, order),), False, moments, weekdays)
             new, before = {name: wave for name, wave in columns.items() if name not in before}, columns
-            if new and spans_a_cycle(period, moments) and not _has_wave(fit, new):
+            if new and cycles_in(period, moments) >= FEWEST_CYCLES and not _has_wave(fit, new):
                 recent = {name: wave[-len(residuals) :] for name, wave in new.items()}
                 tails[period, order] = season_tail(residuals, recent).min() * residuals.shape[1]
     clear = [season for season, tail in tails.items() if tail * len(tails) < _LEVEL]
@@ -64,7 +72,7 @@ def hints(fit: FittedModel) -> Iterator[str]:
         yield f"The residuals show a season {what} that the model lacks. Try {remedy}."
         return
     lag, series, tail = strongest_lag(residuals, min(_MOST_LAGS, len(residuals) // 5))
-    if tail < _LEVEL:
+    if tail < _LEVEL and fit.recursion.fading is None:  # a pool has no lags to change
         yield (
             "The residuals show autocorrelation that the model lacks, most clearly in "
             f"'{fit.data.labels.components[series]}' at lag {lag}. "

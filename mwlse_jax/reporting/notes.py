@@ -10,7 +10,8 @@ from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.chunks import distinct_gap
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.predictive import column_means, telling_values
+from mwlse_jax.forecasting.margins import column_means
+from mwlse_jax.forecasting.predictive import telling_values
 from mwlse_jax.inference.working_tables import chosen_names, working_variance
 from mwlse_jax.reporting.hints import hints
 
@@ -29,6 +30,8 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
     estimate = fit.estimate
     if not fit.converged:
         yield f"The fit did not converge: {fit.status.message}."
+    if fit.selection is not None and fit.selection.dropped:
+        yield f"{fit.selection.dropped} of the {len(fit.selection.candidates)} candidates failed, and are left out."
     stages = {"": estimate} | ({" in the first stage": first.estimate} if (first := fit.first_stage) else {})
     for where, stage in stages.items():
         gaps = np.sort(stage.start_gaps[~np.isnan(stage.start_gaps)])
@@ -131,8 +134,8 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
         row = lags + int(squares[:, column].argmax())
         yield (
             f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, "
-            "which makes up "
-            "most of its variation and drives the fit. Check it; to leave it out, "
+            f"which makes up most of its variation{'' if fit.recursion.fading else ' and drives the fit'}. "
+            "Check it; to leave it out, "
             'set it to NaN and pass missing="skip".'
         )
 
@@ -182,17 +185,26 @@ def _contradicted(fit: FittedModel) -> list[str]:
     return np.array(fit.data.labels.components)[off].tolist()
 
 
+def _about_the_selection(fit: FittedModel) -> Iterator[str]:
+    if (chosen := fit.selection) is None:
+        return
+    if chosen.others is None:
+        yield (
+            f"The model was chosen among {len(chosen.candidates)} candidates. The p-values and intervals ignore that "
+            "selection, so they are too optimistic."
+        )
+        return
+    yield (
+        f"This is the summary of the leading member, '{chosen.candidates['member'].iloc[0]}'. Forecasts, filters and "
+        "backtests use the whole pool. The p-values and intervals ignore that selection, so they are too optimistic."
+    )
+    if chosen.total is not None:
+        yield f"Series '{fit.data.columns[chosen.total]}' is the sum of the others, and is forecast from their paths."
+
+
 def remarks(fit: FittedModel) -> list[str]:
     result = [*fit.data.notes, *hints(fit)]
-    if (chosen := fit.selection) is not None:
-        dropped = (
-            f" ({chosen.dropped} were dropped because they failed or their paths exploded)" if chosen.dropped else ""
-        )
-        result.insert(
-            0,
-            f"The model was chosen among {len(chosen.candidates)} candidates{dropped}. The p-values and intervals "
-            "ignore that selection, so they are too optimistic.",
-        )
+    result[:0] = _about_the_selection(fit)
     if fit.plan.kinds is not None:
         result.append(
             "Intercepts, and other effects in the data's units, are compared relative to each series' level. The "
@@ -206,6 +218,7 @@ def remarks(fit: FittedModel) -> list[str]:
         )
     if (
         fit.options.estimator != "lse"
+        and fit.recursion.fading is None
         and not is_word(fit.options.variance, "auto")
         and (contradicted := _contradicted(fit))
     ):

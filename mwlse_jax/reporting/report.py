@@ -47,7 +47,11 @@ def raw_rows(table: pd.DataFrame) -> list[list[Any]]:
     heading = [str(name or "") for name in table.index.names] + [
         " ".join(map(str, column)) if isinstance(column, tuple) else str(column) for column in table.columns
     ]
-    return [heading] + [label + list(row) for label, row in zip(labels, table.itertuples(index=False), strict=True)]
+    rows = (
+        [row_label(cell) if isinstance(cell, pd.Timestamp) else cell for cell in row]
+        for row in table.itertuples(index=False)
+    )
+    return [heading] + [label + row for label, row in zip(labels, rows, strict=True)]
 
 
 def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:

@@ -84,6 +84,9 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
     }
     facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
     tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
+    if fit.selection is not None and fit.selection.others is not None:
+        tables["Pool"] = fit.selection.candidates.set_index("member")[["weight", "parameters", "score", "outcome"]]
+        del facts["Persistence"]
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)

@@ -28,7 +28,7 @@ class Backtest(Summarized, OpensVersion1):
         fits: a row an origin. Where the model was chosen anew, a parameter that it lacks is NaN. None for the baseline.
         level: of the intervals.
         quantiles: the same rows as `forecasts`, at the 23 levels of the forecast hubs.
-        models: the model that `auto_fit` chose at each origin; otherwise None.
+        models: the leading member of `auto_fit`'s pool at each origin; otherwise None.
         exploded: at how many origins the simulated paths exploded. They have no part in the scores.
     """
 

@@ -28,6 +28,7 @@ from mwlse_jax.inference import (
 from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.coefs import Coefs
+from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.reporting import notes, plots, summary
 from mwlse_jax.reporting.report import Summarized, Summary
 from mwlse_jax.results.bootstrap import Bootstrap
@@ -91,8 +92,11 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def coefs(self) -> Coefs | dict[str, float]:
-        """The estimates as matrices, in a `Coefs`. For a `CustomModel` or an `EndemicEpidemic`, a dict by name."""
-        return self.record.recursion.coefficients(self.record.estimate.params)
+        """The estimates as matrices, in a `Coefs`. For a model that has no such matrices, a dict by name."""
+        recursion = self.record.recursion
+        if isinstance(recursion, LinearRecursion):
+            return recursion.coefficients(self.record.estimate.params)
+        return dict(zip(self.record.names, self.record.estimate.params.tolist(), strict=True))
 
     @property
     def objective(self) -> float:
@@ -121,7 +125,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def persistence(self) -> float:
-        """The spectral radius of the recursion: below 1, a shock dies out. NaN for a `CustomModel`."""
+        """The recursion's spectral radius: below 1, a shock dies out. NaN for a `CustomModel` or a pool."""
         return self.record.persistence
 
     @cached_property
@@ -172,16 +176,16 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def candidates(self) -> pd.DataFrame | None:
-        """The models that `auto_fit` tried, the chosen one first; None for any other fit.
+        """The members of `auto_fit`'s pool with their weights, the leading one first; None for any other fit.
 
-        `criterion` is the penalised deviance above the lowest. The finalists have a `score`, which adds the log CRPS of
-        their forecasts to the criterion a cell; it is 0 for the chosen one. `outcome` marks those that were dropped.
+        `parameters` is the effective number, and `criterion` Akaike's, above the lowest. `score` is half of that a
+        cell: a member whose score is above 0.2 has the weight 0. `outcome` says which were left out, and which failed.
         """
         return None if self.record.selection is None else self.record.selection.candidates.copy()
 
     @property
     def call(self) -> str | None:
-        """The call of `fit` that gives what `auto_fit` chose; None for any other fit."""
+        """The call that gives this result of `auto_fit` again; None for any other fit."""
         return None if self.record.selection is None else self.record.selection.call
 
     @cached_property
@@ -288,7 +292,7 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             A chi-squared test with one degree of freedom for each added coefficient.
         """
-        return TestResult(*score_tests.omitted_covariates(self.record, exog, common))
+        return TestResult(*score_tests.omitted_covariates(hypotheses.unshrunk(self.record), exog, common))
 
     def linearity_test(
         self, alternative: str = "threshold", *, at: ArrayLike | None = None, draws: int = 999, seed: int = 0
@@ -308,7 +312,7 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             The score test at the most significant γ. Its p-value allows for the search.
         """
-        test, pvalue = score_tests.linearity(self.record, alternative, at, draws, seed)
+        test, pvalue = score_tests.linearity(hypotheses.unshrunk(self.record), alternative, at, draws, seed)
         return TestResult(*test) if pvalue is None else TestResult(*test, pvalue, "largest chi2")
 
     def detect_interventions(
@@ -345,7 +349,9 @@ class Fit(Summarized, OpensVersion1):
             require_count("seed", seed, 0),
         )
         return Interventions.of(
-            self.record.data, interventions.detect(self.record, kinds, decay, alpha, *counts), decay
+            self.record.data,
+            interventions.detect(hypotheses.unshrunk(self.record), kinds, decay, alpha, *counts),
+            decay,
         )
 
     def impulse_response(
@@ -440,7 +446,8 @@ class Fit(Summarized, OpensVersion1):
             seed: of those paths.
             uncertainty: whether the paths also draw the coefficients from their estimated distribution. By default not.
             margins: the distribution of counts: a negative binomial from "moments", or one that is "calibrated" to the
-                shape and the recent size of the past errors. By default the fit's: the second after `auto_fit`.
+                shape and the recent size of the past errors. By default the fit's. After `auto_fit` that is a
+                quicker form of the second.
 
         Returns:
             A table of means, which also holds the intervals and the paths.

@@ -1,6 +1,6 @@
 """Forecasts, and filtering new rows with fitted coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -147,17 +147,22 @@ class Forecast(pd.DataFrame):
         table = self.quantiles(list(ends.values())).set_axis(list(ends), axis=1)
         return nixtla_table(pd.DataFrame(self), table, name)
 
-    def to_hubverse(self, *, target: str = "value", levels: ArrayLike = HUB_LEVELS) -> pd.DataFrame:
-        """The quantiles in a hubverse model-output table. The reference date is the last observed one, at horizon 0.
+    def to_hubverse(
+        self, *, target: str = "value", levels: ArrayLike = HUB_LEVELS, reference_date: Hashable | None = None
+    ) -> pd.DataFrame:
+        """The quantiles in a hubverse model-output table. A period, such as a week, is named by its last day.
 
         Args:
             target: the hub's name for what is forecast.
             levels: of the quantiles.
+            reference_date: the date of the row at horizon 0, which may be observed or forecast. FluSight's is the
+                Saturday after the last reported week. By default it is the last observed row's.
 
         Returns:
-            A row for each series, step and level.
+            A row for each series, step and level. Quantiles of counts are integers.
         """
-        return hubverse_table(pd.DataFrame(self), self.quantiles(levels), self._observed.index[-1], target)
+        quantiles = self.quantiles(levels).astype(np.int64 if self._discrete else float)
+        return hubverse_table(pd.DataFrame(self), quantiles, self._observed.index, reference_date, target)
 
     def plot_fan(self, *, series: SeriesChoice = None, history: int = 60) -> plots.Figure:
         """Draw the latest observations, then the forecast with its 50% band and its band at `level`.
@@ -188,7 +193,10 @@ class Filtered(OpensVersion1):
 
     @cached_property
     def _means(self) -> np.ndarray:
-        return filter_with(self._record, self._data).means
+        members = self._record.members
+        others = [filter_with(member, self._data.designed(member.model)) for member in members[1:]]
+        means = np.mean([one.means for one in (filter_with(self._record, self._data), *others)], 0)
+        return self._record.added_up(self._data.where_exposed(means))
 
     def _of_new_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.iloc[len(table) - self._new_rows :]
@@ -196,7 +204,7 @@ class Filtered(OpensVersion1):
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The new rows' one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._data.where_exposed(self._means)))
+        return self._of_new_rows(self._data.table(self._means))
 
     @property
     def resid(self) -> pd.DataFrame:

@@ -5,21 +5,10 @@ import pandas as pd
 
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.patterns import season_tail, strongest_period
-from mwlse_jax.data.times.rhythm import clock_times, natural_periods, rows_in
-from mwlse_jax.models.seasons import (
-    TIME_OF_DAY,
-    TIME_OF_YEAR,
-    WEEKDAY,
-    Moments,
-    Seasons,
-    spans_a_cycle,
-    waves,
-)
+from mwlse_jax.data.times.rhythm import clock_times, natural_periods
+from mwlse_jax.models.seasons import FEWEST_CYCLES, WEEKDAY, Moments, Seasons, cycles_in, waves
 
-_MOST_HARMONICS = {WEEKDAY: 1, TIME_OF_DAY: 4, TIME_OF_YEAR: 3}
-_MOST_OF_A_PERIOD = 4
-_LONGEST_IN_FULL = 12  # rows; up to here a season may have any shape
-_LONGEST_SEASONAL_LAG = 31  # a longer one costs too many rows, and the harmonics follow such seasons well
+_FEWEST_HARMONICS, _MOST_HARMONICS = 2, 6
 _LEVEL = 1e-3
 
 
@@ -50,30 +39,16 @@ def _found_in(y: np.ndarray) -> list[float | str]:
     return found
 
 
+def _harmonics(period: float | str, cycles: float) -> int:
+    """One for each cycle seen. More would learn the timing of single outbreaks."""
+    possible = 1 if period == WEEKDAY else _MOST_HARMONICS if isinstance(period, str) else int(period // 2)
+    return min(max(int(cycles), _FEWEST_HARMONICS), _MOST_HARMONICS, possible)
+
+
 def possible_seasons(data: Dataset) -> Seasons:
-    """Each with the most harmonics to try."""
+    """Each with its harmonics. One series must have shown a season twice, and several together nearly so."""
     times = clock_times(data.index)
-    moments = Moments(np.arange(len(data.index)), times)
+    moments, needed = Moments(np.arange(len(data.index)), times), 2 if len(data.columns) == 1 else FEWEST_CYCLES
     periods = _found_in(data.y) if times is None else natural_periods(data.index)
-    return tuple(
-        (
-            period,
-            _MOST_HARMONICS[period]
-            if isinstance(period, str)
-            else int(period // 2)
-            if period <= _LONGEST_IN_FULL
-            else _MOST_OF_A_PERIOD,
-        )
-        for period in periods
-        if spans_a_cycle(period, moments)
-    )
-
-
-def seasonal_lag(data: Dataset, seasons: Seasons) -> int | None:
-    """The rows in the shortest season, if that is a whole and modest number."""
-    rows = rows_in(seasons[0][0], data.index) if seasons else None
-    return (
-        int(rows)
-        if rows and rows == round(rows) and 2 < rows <= min(_LONGEST_SEASONAL_LAG, len(data.index) / 6)
-        else None
-    )
+    seen = {period: cycles_in(period, moments) for period in periods}
+    return tuple((period, _harmonics(period, cycles)) for period, cycles in seen.items() if cycles >= needed)

@@ -52,7 +52,7 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
 
     def step(history: History, row: tuple[Any, Array | None, Array | None]) -> tuple[History, Array]:
         size = 1.0 if row[2] is None else row[2]
-        predictor = recursion.advance(prepared, history, row[1])
+        predictor = recursion.next_on_path(prepared, history, row[1])
         mean = recursion.link.mean(predictor) * size
         mean = jnp.where(mean <= largest, mean, jnp.nan) if isinstance(sampler, Counts) else mean
         y = jnp.where(mean >= recursion.family.lowest, sampler.draw(row[0], mean, process.copula), jnp.nan)

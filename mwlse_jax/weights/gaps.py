@@ -38,8 +38,8 @@ class _Residuals(NamedTuple):
 
 
 def predicts_gaps(recursion: Recursion) -> bool:
-    """Whether anything beats the mean as a stand-in."""
-    return recursion.d > 1 or recursion.link.curved
+    """Whether anything beats the mean as a stand-in. A memory needs none."""
+    return recursion.fading is None and (recursion.d > 1 or recursion.link.curved)
 
 
 def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array | float) -> Array:

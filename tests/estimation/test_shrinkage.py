@@ -186,7 +186,7 @@ def test_what_cannot_be_shrunk_is_refused(panel, model, shrinkage, message):
         mw.fit(model, panel, shrinkage=shrinkage)
 
 
-def test_tests_that_the_pull_would_mislead_are_refused(shrunk):
-    for test in (shrunk.hausman_test, shrunk.linearity_test, shrunk.detect_interventions):
-        with pytest.raises(mw.InputError, match="without shrinkage"):
-            test()
+def test_tests_that_the_pull_would_mislead_are_those_of_the_separate_model(panel, shrunk):
+    with pytest.warns(mw.MWLSEWarning, match="without shrinkage"):
+        test = shrunk.hausman_test()
+    assert test.statistic == mw.fit(MODEL, panel).hausman_test().statistic

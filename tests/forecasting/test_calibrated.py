@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.forecasting.predictive import Calibrated
+from mwlse_jax.forecasting.calibrated import Calibrated
 
 PATHS = 100_000
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.data.times.recognition import continued
-from mwlse_jax.forecasting.predictive import Counts
+from mwlse_jax.forecasting.margins import Counts
 from mwlse_jax.forecasting.scores import crps
 from tests.support import loop_means, quietly
 

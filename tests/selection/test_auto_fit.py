@@ -1,7 +1,8 @@
-"""Choosing a model from the data."""
+"""The pool that `auto_fit` returns, as a result to work with."""
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,18 +27,38 @@ def chosen(y):
 
 
 def test_it_finds_the_winter_peak_and_its_call_reproduces_it(chosen, y):
-    ahead, ranking = chosen.forecast(12)["over20"], chosen.candidates
-    assert ahead.idxmax().month in (12, 1, 2, 3)
-    assert ahead.idxmin().month in (7, 8, 9, 10)
+    ahead, ranking = chosen.forecast(12), chosen.candidates
+    assert ahead["over20"].idxmax().month in (12, 1, 2, 3)
+    assert ahead["over20"].idxmin().month in (7, 8, 9, 10)
     assert (ranking.loc[1, "model"], ranking.loc[1, "outcome"]) == (repr(chosen.model), "chosen")
-    assert ranking["model"].is_unique
-    again = eval(chosen.call, {"mw": mw, "y": y[:144]})
-    assert_allclose(again.params, chosen.params)
-    assert again.candidates is None
-    assert "ignore that selection" in " ".join(chosen.summary().notes)
-    copy = pickle.loads(pickle.dumps(chosen))
-    assert np.array_equal(copy.forecast(2).paths, again.forecast(2).paths)
-    assert again.pit().equals(chosen.pit())
+    assert ranking["weight"].sum() == pytest.approx(1)
+    assert "leading member" in str(chosen.summary())
+    for again in (eval(chosen.call, {"mw": mw, "y": y[:144]}), pickle.loads(pickle.dumps(chosen))):
+        assert again.candidates.equals(ranking)
+        assert np.array_equal(again.forecast(12).paths, ahead.paths)
+        assert again.pit().equals(chosen.pit())
+
+
+def test_forecasts_and_filters_average_the_members(chosen, y):
+    members = [mw.Fit(replace(member, selection=None)) for member in chosen.record.members]
+    each = np.array([member.forecast(1).iloc[0] for member in members])
+    assert len(members) == (chosen.candidates["weight"] > 0).sum() > 1
+    assert np.ptp(each, axis=0).min() > 0.1
+    assert_allclose(chosen.forecast(1).iloc[0], each.mean(0))
+    assert_allclose(chosen.filter(y[144:]).fittedvalues.iloc[0], each.mean(0))
+    assert_allclose(chosen.filter(y[144:150]).forecast(1).iloc[0], chosen.filter(y[144:]).fittedvalues.iloc[6])
+
+
+def test_the_order_of_the_columns_changes_nothing(chosen, y):
+    turned = mw.auto_fit(y[:144].iloc[:, ::-1])
+    assert_allclose(turned.filter(y[144:]).fittedvalues[y.columns], chosen.filter(y[144:]).fittedvalues, rtol=1e-4)
+
+
+def test_the_leading_member_answers_as_any_fit(chosen):
+    assert chosen.impulse_response(3, draws=20).table()["response"].max() > 0.05
+    assert_allclose(chosen.forecast(2, uncertainty=True, paths=400), chosen.forecast(2), rtol=0.15)
+    assert chosen.portmanteau_test().pvalue > 1e-4
+    assert chosen.pit().to_numpy().max() < 2
 
 
 def test_a_backtest_chooses_from_past_rows_only(chosen, y):

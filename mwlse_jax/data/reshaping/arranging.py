@@ -107,6 +107,8 @@ def _value_columns(source: Source, layout: Layout, request: Request, codes: np.n
     names = [name for name in names if not long.describes_series(source, name, codes)] or names
     if layout.keys == ["unique_id"] and "y" in names:
         return ["y"]
+    if "value" in names:  # as in the forecast hubs' files, which have rates beside it
+        return ["value"]
     if len(names) > 1:
         call = "Pass" if source.lines is not None else "With mw.to_series, pass"
         raise InputError(

@@ -41,13 +41,15 @@ def _divides_time(name: str, labels: pd.Series) -> bool:
 
 
 def key_candidates(source: Source, taken: Collection[str]) -> list[str]:
-    """Text first, then codes, then any other whole numbers."""
+    """Text first, then codes, then any other whole numbers. A code like `location` leads if it has `location_name`."""
     numbers = [
         name for name in source.of_kind("number") if source.frame[name].dtype.kind in "iuO" or name in source.spelled
     ]
     codes = [name for name in numbers if name in source.spelled or names_an_identifier(name)]
     names = dict.fromkeys([*source.of_kind("text"), *codes, *numbers])
-    return [name for name in names if name not in taken and not _divides_time(name, source.keys(name))]
+    usable = [name for name in names if name not in taken and not _divides_time(name, source.keys(name))]
+    coded = [found[1] for name in usable if (found := re.fullmatch(r"(.+?)[_ .]?name", name, re.IGNORECASE))]
+    return sorted(usable, key=lambda name: name not in coded)
 
 
 def _codes(source: Source, keys: Sequence[str]) -> np.ndarray:
