@@ -10,7 +10,7 @@ from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.forecasting.margins import column_means
 from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
 
-_FEWEST_ROWS = 8  # on each side of a launch or a shift
+_FEWEST_ROWS = 8  # before a launch, and on each side of a shift
 _CHANCE = 1e-6  # of such a run, if zeros came as often as they do later
 _MOST_ZEROS = 0.25  # of the later rows; a series with more has outbreaks, and its first zeros are real
 # A shift in the logs must pass so many standard deviations of the rows on either side. A steady trend reaches 2√3.
@@ -25,7 +25,7 @@ def without_padding(data: Dataset) -> Dataset:
     present, begun = ~np.isnan(data.y), np.logical_or.accumulate(data.y > 0)
     run, later, zeros = ((present & cells).sum(0) for cells in (~begun, begun, begun & (data.y == 0)))
     share = (zeros + 1) / (later + 2)
-    padded = (np.minimum(run, later) >= _FEWEST_ROWS) & (share < _MOST_ZEROS) & (run * np.log(share) < np.log(_CHANCE))
+    padded = (run >= _FEWEST_ROWS) & (share <= _MOST_ZEROS) & (run * np.log(share) < np.log(_CHANCE))
     if not padded.any():
         return data
     launches = [

@@ -18,13 +18,13 @@ def _last(rows, level, before=20):
 SHOCKS = {
     "none": (_last(0, 0), (15, 25)),
     "step up": (_last(20, 120), (20, 160)),
-    "late step up": (_last(4, 120), (15, 160)),
+    "late step up": (_last(4, 120), (10, 280)),  # it may be an outbreak: half the old level to twice the record
     "small step up": (_last(20, 32), (17, 45)),
     "old step up": (_last(70, 120), (60, 160)),
     "step down": (_last(20, 20, before=120), (10, 120)),
     "growth": (20 * 1.01 ** np.arange(156), (70, 200)),
     "launch": (_last(36, 20, before=0), (15, 27)),
-    "late launch": (_last(5, 20, before=0), (0, 35)),
+    "late launch": (_last(3, 20, before=0), (10, 35)),
     "discontinued": (_last(30, 0), (0, 10)),
     "spike in the last row": (_last(1, 2000), (15, 60)),
     "earlier spike": (np.where(np.arange(156) == 110, 2000, 20), (15, 30)),

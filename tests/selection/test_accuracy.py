@@ -9,7 +9,7 @@ import mwlse_jax as mw
 
 ROWS, LATER = 1000, 300
 NAMES = list("abcdef")
-RING = mw.Network(list(zip(NAMES, np.roll(NAMES, 1).tolist(), strict=True)), directed=True)
+RING = mw.Network(list(zip(NAMES, np.roll(NAMES, -1).tolist(), strict=True)), directed=True)
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 
 
