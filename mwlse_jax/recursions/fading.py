@@ -124,6 +124,13 @@ class FadingRecursion(Recursion):
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
         return self._terms(prepared[0], exog)[0]
 
+    def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
+        """A mean keeps below the ceiling of what is fed back, unless a covariate could take it there."""
+        predictor = super().next_on_path(prepared, history, exog)
+        if history.memory is None or self.family.highest == 1 or any(kind[0] == "D" for kind in self.columns):
+            return predictor
+        return jnp.minimum(predictor, jnp.log(history.memory.ceiling))
+
     def predictors(self, theta: Theta, sample: Sample) -> Cells:
         values = self._terms(self.slots.spread(theta), sample.exog)[0]
         return jnp.where(sample.active[:, None], values, self.link.predictor(sample.init))

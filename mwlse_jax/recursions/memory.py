@@ -40,6 +40,10 @@ class Memory(NamedTuple):
     record: Array
     headroom: Array
 
+    @property
+    def ceiling(self) -> Array:
+        return self.record * (1 + self.headroom)
+
 
 @dataclass(frozen=True)
 class Fading:
@@ -72,7 +76,7 @@ class Fading:
         """A spike or a drop enters bounded. If the next row confirms it, that one enters whole."""
         averages, size = memory.averages, size * jnp.ones_like(y)
         event = 1 / size if self.family.name == "poisson" else memory.event
-        rate = jnp.minimum(y / size, memory.record * (1 + memory.headroom))
+        rate = jnp.minimum(y / size, memory.ceiling)
         low, high = jnp.minimum(averages.min(0), memory.last), jnp.maximum(averages.max(0), memory.last)
         fed = jnp.where(memory.seen < _ROWS_TO_JUDGE, rate, self._bounded(rate, low, high, event, memory.noise))
         change = jnp.log((fed + event) / (averages[1] + event))

@@ -18,7 +18,7 @@ def _last(rows, level, before=20):
 SHOCKS = {
     "none": (_last(0, 0), (15, 25)),
     "step up": (_last(20, 120), (20, 160)),
-    "late step up": (_last(4, 120), (10, 280)),  # it may be an outbreak: half the old level to twice the record
+    "late step up": (_last(4, 120), (10, 220)),  # it may be an outbreak, so the range is wide
     "small step up": (_last(20, 32), (17, 45)),
     "old step up": (_last(70, 120), (60, 160)),
     "step down": (_last(20, 20, before=120), (10, 120)),

@@ -23,15 +23,10 @@ def test_a_years_means_stay_in_range(shock, seeds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shock", SHOCKS)
-def test_with_overdispersion_the_means_stay_near_the_record_or_warn(shock, recwarn):
+def test_with_overdispersion_the_means_stay_near_the_record(shock):
     for seed in range(15):
-        y = panel(shock, seed, noise=0.5)
-        with quietly():
-            fit = mw.auto_fit(y)
-        recwarn.clear()
-        growth = (fit.forecast(52, paths=400).max() / y.max()).max()
-        assert growth < 3 or "far past the record" in str(recwarn.pop().message), seed
-        assert growth < 5, seed
+        growth = year_ahead(shock, seed, noise=0.5)[1] / panel(shock, seed, noise=0.5).max()
+        assert growth.max(axis=None) < 2 and growth[26:].max(axis=None) < 1.2, seed
 
 
 def test_a_launch_is_said():
