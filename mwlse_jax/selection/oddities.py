@@ -13,7 +13,7 @@ from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
 _FEWEST_ROWS = 8  # before a launch, and on each side of a shift
 _CHANCE = 1e-6  # of such a run, if zeros came as often as they do later
 _MOST_ZEROS = 0.25  # of the later rows; a series with more has outbreaks, and its first zeros are real
-# A shift in the logs must pass so many standard deviations of the rows on either side. A steady trend reaches 2√3.
+# A shift in the logs must pass so many standard deviations of the rows on either side.
 _CLEAR_SHIFT = 4
 _LEAST_SPREAD, _RANK_TOLERANCE = 0.02, 1e-9
 _UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
@@ -74,6 +74,9 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     size, after, errors = _likeliest_steps(logs, np.concatenate([np.ones((d, rows, 1)), columns], axis=2))
     sides = np.array([~after, after]) & ~np.isnan(logs)
     spread = np.sqrt((sides * errors**2).sum(2) / np.maximum(sides.sum(2), 1)).max(0)
+    # Errors that persist make outbreaks, so the spread is the long-run one of an autoregression.
+    persistence = (errors[:, 1:] * errors[:, :-1]).sum(1) / ((errors**2).sum(1) + _LEAST_SPREAD**2)
+    spread *= np.sqrt(np.maximum((1 + persistence) / (1 - persistence), 1))
     shifted = np.abs(size[:, 0]) > _CLEAR_SHIFT * np.maximum(spread, _LEAST_SPREAD)
     if not shifted.any():
         return data

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.selection.oddities import with_shifts
 from tests.selection.shocks import SHOCKS, panel, year_ahead
 from tests.support import quietly
 
@@ -46,6 +48,12 @@ def test_a_shift_is_said_and_holds_in_every_forecast():
     assert_allclose(fit.fittedvalues["a"].iloc[[100, 149]], [20, 120], rtol=0.15)
     assert_allclose(backtest.forecasts["mean"][:3], next_row)
     assert_allclose(pickle.loads(pickle.dumps(fit)).filter(y[150:]).fittedvalues.iloc[0], next_row)
+
+
+def test_an_outbreak_that_still_runs_is_no_shift():
+    y = panel("none", 0)
+    y["a"] = np.random.default_rng(0).poisson(1 + 900 * np.exp(-0.5 * ((np.arange(156) - 146) / 4) ** 2))
+    assert with_shifts(Dataset.of(mw.INGARCH(seasons=52), y), counts=True).shifts is None
 
 
 @pytest.mark.parametrize("scale", [1, 0.37])
