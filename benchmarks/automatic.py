@@ -26,7 +26,7 @@ def table_and_neighbours(case: str, folder: Path) -> tuple[pd.DataFrame, np.ndar
         return mw.datasets.meningococcal(), None
     if case == "FluSight":
         vintages = pd.read_csv(folder / "flusight" / "vintages.csv", parse_dates=["reference_date", "date"])
-        return importlib.import_module("flusight").known_at(vintages, pd.Timestamp("2023-11-18")), None
+        return importlib.import_module("flusight").known_at(vintages, pd.Timestamp("2023-11-25")), None
     y, edges = (pd.read_csv(folder.parent / "data" / f"chicago_{name}.csv") for name in ("burglaries", "edges"))
     neighbours = pd.crosstab(edges["from"], edges["to"]).reindex(index=y.columns, columns=y.columns, fill_value=0)
     return y.set_axis(pd.date_range("2010-01", periods=len(y), freq="MS")), neighbours.to_numpy(float)

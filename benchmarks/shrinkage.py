@@ -48,7 +48,7 @@ def measure(d: int, estimator: str, shrinkage: str | None) -> tuple[float, float
 
 
 def growth() -> None:
-    for estimator, shrinkage in (("qmle", "auto"), ("adaptive", "auto"), ("qmle", None), ("mwlse", None)):
+    for estimator, shrinkage in (("qmle", "auto"), ("adaptive", "auto")):
         rows = []
         for d in (50, 500):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

@@ -35,6 +35,8 @@ _PILOTS = 2
 # A penalty has settled when the other series' share in no coefficient changes by more than this. That moves an estimate
 # by about as many standard errors, and usually takes under ten rounds.
 _SETTLED_SHARE, _BRISK_ROUNDS, _MOST_ROUNDS = 0.005, 4, 40
+# Until then the penalty will change anyway, so a round stops early, and the first does not wait for the slowest series.
+_ROUGH_TOLERANCE, _OPENING_STEPS = 1e-4, 8
 
 
 class _Progress(NamedTuple):
@@ -232,7 +234,11 @@ class _Stages:
             prior = reassessed(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
             settled = (last.number > 1) & ~(change(last.prior, prior) > _SETTLED_SHARE)
             problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
-            solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), controls, last.number > 0)
+            how = controls._replace(
+                tol=jnp.where(settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE),
+                maxiter=jnp.where(opening, _OPENING_STEPS, controls.maxiter),
+            )
+            solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), how, last.number > 0)
             return _Round(
                 last.number + 1,
                 settled,
