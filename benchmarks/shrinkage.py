@@ -19,14 +19,14 @@ from measuring import machine, seconds
 
 import mwlse_jax as mw
 
-# An intercept, A, two lags of B, five pairs of harmonics and a trend: 15 coefficients for each series.
-WIDE = mw.INGARCH(link="log", B="diagonal", obs_lags=2, seasons={52: 5}, trend=True)
-ROWS = 300
+# An intercept, A, B and six pairs of harmonics: 15 coefficients for each series.
+WIDE = mw.INGARCH(link="log", B="diagonal", seasons={52: 6})
+ROWS, PANELS = 300, 5
 
 
-def panel(d: int) -> np.ndarray:
+def panel(d: int, seed: int) -> np.ndarray:
     """Overdispersed counts at levels from about 1 to 100, with common shocks, and dynamics and seasons that differ."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     level, own = rng.normal(2.3, 1, d), rng.normal(0.35, 0.08, d)
     size, phase = rng.normal(0.3, 0.08, d), rng.normal(0, 0.3, d)
     y, predictor = np.tile(np.exp(level).round(), (ROWS, 1)), level
@@ -37,24 +37,26 @@ def panel(d: int) -> np.ndarray:
     return y
 
 
-def measure(d: int, estimator: str, shrinkage: str | None) -> tuple[float, float, float]:
-    """Seconds warm, further seconds at first, and the process's peak in GB."""
+def measure(d: int, estimator: str) -> tuple[float, float, float]:
+    """Seconds warm, as a mean over panels, whose iterations differ; further seconds at first; and the peak in GB."""
     warnings.simplefilter("ignore", mw.MWLSEWarning)
-    fit, start = partial(mw.fit, WIDE, panel(d), estimator=estimator, shrinkage=shrinkage), time.perf_counter()
-    assert fit().converged
-    first, warm = time.perf_counter() - start, seconds(fit, 3)
+
+    def fit(y: np.ndarray) -> None:
+        assert mw.fit(WIDE, y, estimator=estimator, shrinkage="auto").converged
+
+    first, *warm = (seconds(partial(fit, panel(d, seed))) for seed in (0, *range(PANELS)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return warm, first - warm, peak / 1e9
+    return np.mean(warm), first - warm[0], peak / 1e9
 
 
 def growth() -> None:
-    for estimator, shrinkage in (("qmle", "auto"), ("adaptive", "auto")):
+    for estimator in ("qmle", "adaptive"):
         rows = []
         for d in (50, 500):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                rows.append(process.submit(measure, d, estimator, shrinkage).result())
+                rows.append(process.submit(measure, d, estimator).result())
         table = pd.DataFrame([*rows, np.divide(*rows[::-1])], ["50", "500", "ratio"], ["warm", "compiling", "GB"])
-        print(f"\n{estimator}, shrinkage={shrinkage!r}\n{table.round(2)}", flush=True)
+        print(f"\n{estimator}\n{table.round(2)}", flush=True)
 
 
 def scores(title: str, model: object, y: pd.DataFrame, **how: object) -> None:
