@@ -48,6 +48,8 @@ _MESSAGES = {
         "the unscaled equicorrelation is outside (-1/(d-1), 1), so the weights are not positive definite; this "
         "happens when the residuals vary more than the working variance says. Use standardize=True"
     ),
-    Status.REWEIGHTING_UNSETTLED: "the weights did not settle; use a fixed number of iterations, or with shrinkage fewer lags",
+    Status.REWEIGHTING_UNSETTLED: (
+        "the weights did not settle; use a fixed number of iterations, or with shrinkage fewer lags"
+    ),
     Status.UNUSABLE_DATA: "a series is constant, not finite or outside the model's range",
 }
