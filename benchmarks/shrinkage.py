@@ -75,7 +75,10 @@ def forecasts(folder: Path) -> None:
     """One step ahead, with a refit at each origin."""
     warnings.simplefilter("ignore", mw.MWLSEWarning)
     parts = {name: {"intercept": "separate"} for name in ("own", "neighbours")}
-    y, edges = pd.read_csv(folder / "weser_measles.csv", index_col=0), pd.read_csv(folder / "weser_edges.csv")
+    y, edges = (
+        pd.read_csv(folder / "weser_measles.csv", index_col=0),
+        pd.read_csv(folder / "weser_edges.csv", dtype=str),
+    )
     # The separate model cannot be fitted to a district that has had no case by the first origin.
     seen = y.columns[y[1:52].any()]
     network = mw.Network(edges[edges.isin(seen).all(axis=1)])
