@@ -36,5 +36,6 @@ def with_equations(*event: object) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    os.environ["MWLSE_PROGRESS"] = "0"
     os.environ["PYTHONSTARTUP"] = str(Path(__file__).with_name("before_examples.py"))
     app.connect("autodoc-process-docstring", with_equations)

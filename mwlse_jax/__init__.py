@@ -6,6 +6,7 @@ Each name is imported on its first use, so a call loads only the libraries that 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mwlse_jax.base import source  # noqa: F401
 from mwlse_jax.base.forks import watch_for_forks
 from mwlse_jax.storage import version1
 

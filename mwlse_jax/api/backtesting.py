@@ -80,10 +80,10 @@ def _of_one_model(
 
 
 def _of_chosen_models(
-    data: Dataset, origins: _Origins, wishes: Wishes, progress: bool | None
+    data: Dataset, origins: _Origins, wishes: Wishes, advance: Callable[[int], None]
 ) -> tuple[list[FittedModel], list[Attempt | None]]:
     fits, attempts = [], list[Attempt | None]()
-    for window in progress_bar(progress, "origin", origins.windows):
+    for window in origins.windows:
         past = data.rows(window)
         fits.append(fit := fit_pool(past, wishes, progress=False))
         # The chosen model's own columns count rows from the start of its window.
@@ -93,6 +93,7 @@ def _of_chosen_models(
         future = whole.rows(slice(len(past.index), None)).after(fit.data)
         projections = pool_projections(fit, fit.data, future, fit.style, origins.paths, origins.generator(window))
         attempts.append(attempt_from(projections, list(map(distribution_of, fit.members)), future, origins.paths))
+        advance(1)
     return fits, attempts
 
 
@@ -178,7 +179,8 @@ def backtest(
     if isinstance(model, Model):
         fits, attempts = _of_one_model(model, data, origins, Options.of(options), margins, progress)
     elif chosen:
-        records, attempts = _of_chosen_models(data, origins, Wishes.of(options), progress)
+        with progress_bar(progress, "origin", total=len(ends)) as advance:
+            records, attempts = _of_chosen_models(data, origins, Wishes.of(options), advance)
         fits = BatchFit.of_records(records)
         models = pd.Series(
             [repr(record.model) for record in records], data.index[[end - 1 for end in ends]], name="model"

@@ -2,7 +2,7 @@
 
 import gc
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from functools import cache, partial
@@ -12,8 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mwlse_jax.backend.executables import EXECUTABLES
+from mwlse_jax.backend.fingerprint import fingerprint
 from mwlse_jax.backend.settings import devices_in_use, own_settings
 from mwlse_jax.backend.small_matrices import without_fusing
+from mwlse_jax.backend.tracing import UNSEEN_CALLS
+from mwlse_jax.base.progress import waiting_for
 
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, object] = {
@@ -22,6 +26,9 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
 }
+# A draft compiles in a third of the time, and runs four times as long. It serves small jobs, until they are many.
+_DRAFT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
 # Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
 _MOST_KEPT = 100
 _SHARE_OF_MAPS = 0.6
@@ -36,10 +43,9 @@ def _accepted(options: dict[str, object]) -> bool:
 
 
 @cache
-def _cpu_options() -> dict[str, object]:
-    if _accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+def _cpu_options(*, draft: bool = False) -> dict[str, object]:
+    wanted = _CPU_OPTIONS | (_DRAFT_OPTIONS if draft else {})
+    return wanted if _accepted(wanted) else {name: value for name, value in wanted.items() if _accepted({name: value})}
 
 
 class _Key(NamedTuple):
@@ -48,22 +54,34 @@ class _Key(NamedTuple):
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     device: jax.Device
+    draft: bool = False
 
 
 def _compiled(key: _Key) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
     with jax.default_device(key.device):
-        options = _cpu_options() if key.device.platform == "cpu" else {}
+        options = _cpu_options(draft=key.draft) if key.device.platform == "cpu" else {}
         return jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments).compile()
 
 
+def _name(key: _Key) -> str | None:
+    return fingerprint(key._replace(device=None), key.device) if EXECUTABLES.on else None
+
+
 def compile_program(key: _Key) -> jax.stages.Compiled:
-    """The hint for native loops is not a supported interface, so a program that XLA refuses is tried without it."""
+    """From the disk if it is there, where a finished program serves for its draft."""
+    for name in map(_name, dict.fromkeys([key._replace(draft=False), key])):
+        if name is not None and (stored := EXECUTABLES.load(name, key.device)) is not None:
+            return stored
+    unseen = UNSEEN_CALLS.count
     try:
-        return _compiled(key)
-    except jax.errors.JaxRuntimeError:
+        program = _compiled(key)
+    except jax.errors.JaxRuntimeError:  # the hint for native loops is not a supported interface
         with without_fusing():
-            return _compiled(key)
+            program = _compiled(key)
+    if UNSEEN_CALLS.count == unseen and (name := _name(key)) is not None:
+        EXECUTABLES.keep(name, program)
+    return program
 
 
 def _maps_run_short() -> bool:
@@ -80,7 +98,16 @@ class Programs:
     def __init__(self) -> None:
         self.made = 0
         self._kept: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+        self._uses = Counter[Hashable]()
         self._lock = threading.Lock()
+
+    def draft_serves(self, key: Hashable, work: float) -> bool:
+        """Counts a use of a program that may be a draft."""
+        with self._lock:
+            if work > _MOST_DRAFT_WORK or key in self._kept:
+                return False
+            self._uses[hash(key)] += 1  # the key itself could hold large arrays for good
+            return self._uses[hash(key)] <= _MOST_DRAFT_USES
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         fresh: Future[Any] = Future()
@@ -90,7 +117,8 @@ class Programs:
         if program is fresh:
             try:
                 self._make_room()
-                fresh.set_result(make())
+                with waiting_for("compiling"):
+                    fresh.set_result(make())
             except BaseException as error:
                 with self._lock:
                     self._kept.pop(key, None)
@@ -112,13 +140,21 @@ PROGRAMS = Programs()
 
 
 def run(
-    function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: object, device: jax.Device | None = None
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    *arguments: object,
+    device: jax.Device | None = None,
+    work: float = np.inf,
 ) -> Any:
-    """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and device."""
-    with own_settings():
+    """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and device.
+
+    A caller that can bear a change in the last digits states its `work`: about how many numbers the call goes over.
+    """
+    with own_settings(), waiting_for("computing"):
         arguments = jax.tree.map(np.asarray, arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        key = _Key(
-            function, static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device or devices_in_use()[0]
-        )
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = _Key(function, static, tree, shapes, device or devices_in_use()[0])
+        if key.device.platform == "cpu" and PROGRAMS.draft_serves(key, work):
+            key = key._replace(draft=True)
         return jax.device_get(PROGRAMS.get(key, partial(compile_program, key))(*arguments))

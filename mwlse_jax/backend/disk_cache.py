@@ -1,4 +1,4 @@
-"""Keeping compiled code on disk."""
+"""`enable_cache`: a folder for our programs, and JAX's own cache for those that cannot be kept there."""
 
 import importlib
 import json
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 
+from mwlse_jax.backend.executables import EXECUTABLES, default_folder
 from mwlse_jax.base.atomic import written_atomically
 
 _WHOLE = "whole.json"  # the sizes of the entries that were found whole, so that each is read only once
@@ -45,10 +46,11 @@ def _remove_damaged_entries(folder: Path) -> None:
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, as the command does, so that later processes need not compile it again.
+    """Choose where compiled code is kept, and keep even that which the package does not keep by itself.
 
-    This turns on JAX's persistent cache for the whole process. Call it before the first fit. Entries that were
-    damaged are removed, and the folder is always safe to delete. Share it only with people you trust: it holds code.
+    This turns on JAX's persistent cache for the whole process, which also serves GPUs and optax solvers. Call it before
+    the first fit. Entries that were damaged are removed, and the folder is always safe to delete. Share it only with
+    people you trust: it holds code.
 
     Args:
         folder: by default JAX_COMPILATION_CACHE_DIR if that is set, else mwlse-jax in the user's cache folder.
@@ -57,14 +59,11 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         The folder.
     """
     stated = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    path = (
-        Path(stated).expanduser()
-        if stated
-        else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mwlse-jax"
-    )
+    path = Path(stated).expanduser() if stated else default_folder()
     if "://" not in str(stated):
         path.mkdir(parents=True, exist_ok=True, mode=0o700)
         _remove_damaged_entries(path)
+        EXECUTABLES.folder = path.resolve()
     jax.config.update("jax_compilation_cache_dir", str(stated) if "://" in str(stated) else str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # JAX decides once whether it has a cache, at its first compilation.

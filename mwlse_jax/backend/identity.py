@@ -11,6 +11,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Their rules for derivatives are new objects in every trace. Trace the derivative to see what those compute.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_HIDDEN_RULES = object()  # of their higher derivatives
+# JAX's notes on shapes and placement, which follow from the operations.
+_ONLY_DESCRIBING = ("ShapedArray", "UnspecifiedValue", "Mesh", "AbstractMesh")
 
 
 class Identity(NamedTuple):
@@ -19,10 +22,18 @@ class Identity(NamedTuple):
     digest: str  # of all that can be read; the same in every process with this version of JAX
     unread: tuple[object, ...]  # the rest, such as callbacks, which compares as it does in JAX's own caches
 
+    @property
+    def complete(self) -> bool:
+        """Whether the digest alone tells what is computed, and all its derivatives too."""
+        return all(type(part).__name__ in _ONLY_DESCRIBING for part in self.unread)
+
 
 def identity_of(programs: Iterable[ClosedJaxpr | Identity]) -> Identity:
     digest, unread = hashlib.sha256(), []
     for part in _contents(tuple(programs)):
+        if part is _HIDDEN_RULES:
+            unread.append(part)
+            continue
         if not isinstance(part, bytes):
             unread.append(part)
             part = type(part).__name__.encode()
@@ -67,5 +78,6 @@ def _operations(program: Any) -> Iterator[object]:
             for key, value in sorted(equation.params.items())
             if name not in _WITH_RULES or isinstance(value, ClosedJaxpr | Jaxpr)
         ]
+        yield from [_HIDDEN_RULES] * (name in _WITH_RULES)
         yield from _contents((name, settings, numbered(equation.invars), numbered(equation.outvars)))
     yield from _contents(numbered(program.outvars))

@@ -56,7 +56,7 @@ def without_fusing() -> Iterator[None]:
         _fusing_allowed.reset(token)
 
 
-def _fusing() -> bool:
+def fusing() -> bool:
     tested = jax.__version__ in VERSIONS_FOR_THE_MARK and jaxlib.__version__ in VERSIONS_FOR_THE_MARK
     return tested and on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
 
@@ -67,7 +67,7 @@ def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work alone.
     It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
     """
-    if not _fusing():
+    if not fusing():
         return function
     from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (another JAX may not have it)
 
@@ -97,7 +97,7 @@ def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tre
 
 def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argument) -> Tree:
     """function(argument). Where handing each operation over would take longer than doing it, they become one."""
-    if not _fusing():
+    if not fusing():
         return function(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
 
@@ -124,7 +124,7 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
     left, right = left.reshape(-1, left.shape[-1]), right.reshape(-1, right.shape[-1])
     weights = None if weights is None else weights.reshape(-1, 1)
     entries = left.shape[1] * right.shape[1]
-    if not _fusing() or (entries > _LARGEST_PRODUCT and entries * len(left) > _QUICK_PRODUCT):
+    if not fusing() or (entries > _LARGEST_PRODUCT and entries * len(left) > _QUICK_PRODUCT):
         return (left if weights is None else left * weights).T @ right
     most = _NARROW_ROWS_A_STEP if right.shape[1] <= _NARROW else _ROWS_A_STEP
     block = next(size for size in range(most, 0, -1) if len(left) % size == 0)
@@ -135,7 +135,7 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
 
 def _is_wide(cells: Array) -> bool:
     """There XLA's own products and sums transpose arrays that no longer fit into the processor's cache."""
-    return _fusing() and cells.shape[1] >= _FEWEST_WIDE_SERIES and len(cells) > _ROWS_A_STEP
+    return fusing() and cells.shape[1] >= _FEWEST_WIDE_SERIES and len(cells) > _ROWS_A_STEP
 
 
 def _summed_in_one_pass(term: Callable[..., Array], *arrays: Array) -> Array:
@@ -197,7 +197,7 @@ def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 def solve_definite(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite."""
-    if not _fusing() or len(matrix) > _LARGEST_SYSTEM:
+    if not fusing() or len(matrix) > _LARGEST_SYSTEM:
         return by_cholesky(matrix, right)[0]
     # Rows that fill whole vector registers run about three times as fast.
     end = len(matrix) + right.shape[1]

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -39,6 +40,13 @@ def _traced(function: Callable[..., Array], shapes: Shapes, dtype: str) -> Close
 def _derivative(program: ClosedJaxpr) -> ClosedJaxpr:
     arguments = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in program.in_avals]
     return jax.make_jaxpr(lambda *at: jax.jvp(jaxpr_as_fun(program), at, at))(*arguments)
+
+
+class _UnseenCalls(threading.local):
+    count = 0  # of users' functions that ran in a way that their snapshots had not traced
+
+
+UNSEEN_CALLS = _UnseenCalls()
 
 
 class Snapshot:
@@ -80,6 +88,7 @@ class Snapshot:
         shapes = tuple(None if argument is None else argument.shape for argument in arguments)
         program = self._programs.get((shapes, given[0].dtype.name))
         if program is None or len({argument.dtype for argument in given}) > 1:
+            UNSEEN_CALLS.count += 1
             return self.function(*arguments)
         return jaxpr_as_fun(program)(*given)[0]
 

@@ -5,11 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import NoReturn
 
 from mwlse_jax import __version__
 from mwlse_jax.backend.disk_cache import enable_cache
+from mwlse_jax.backend.executables import EXECUTABLES
+from mwlse_jax.backend.settings import on_a_cpu
 from mwlse_jax.base.errors import InputError, MWLSEWarning, printable
 from mwlse_jax.cli import backtest_command, fit_command, study_command
 
@@ -47,12 +49,12 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def run(argv: Sequence[str] | None) -> int:
     arguments = build_parser().parse_args(argv)
-    if not arguments.no_cache:
+    if not arguments.no_cache and EXECUTABLES.on and not on_a_cpu():
         with suppress(OSError, RuntimeError):  # without a home folder the command is only slower
             enable_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), EXECUTABLES.turned_off() if arguments.no_cache else nullcontext():
         warnings.simplefilter("always", MWLSEWarning)
         warnings.showwarning = _show_warning
         try:

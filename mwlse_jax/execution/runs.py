@@ -24,9 +24,10 @@ Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
-    rows = len(inputs.y)
-    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=1 if plan.kinds is None else _ROUNDS)
-    estimate = compilation.run(run_stages, (plan,), lane, controls)
+    rows, passes = len(inputs.y), 1 if plan.kinds is None else _ROUNDS
+    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes)
+    work = passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps) if plan.solver == "newton" else np.inf
+    estimate = compilation.run(run_stages, (plan,), lane, controls, work=work)
 
     def trimmed(stage: Estimate) -> Estimate:
         return stage._replace(fitted=stage.fitted[:rows], influence=stage.influence[:rows])

@@ -135,7 +135,7 @@ def completed(
     window = 2 * threads if executor is None else _MOST_PENDING
     with (
         _pool(executor, threads) as pool,
-        progress_bar(progress, "rep", total=sum(len(task.numbers) for task in tasks)) as bar,
+        progress_bar(progress, "rep", total=sum(len(task.numbers) for task in tasks)) as advance,
     ):
         try:
             while True:
@@ -147,7 +147,7 @@ def completed(
                 for future in _next_done(pending, executor):
                     task = pending.pop(future)
                     yield task, _result(future, executor)
-                    bar.update(len(task.numbers))
+                    advance(len(task.numbers))
         finally:
             for future in pending:
                 future.cancel()

@@ -1,7 +1,7 @@
 """From a data set to a pool: a few fixed forms are fitted with shrinkage, and those that fit about as well are kept."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -151,9 +151,15 @@ def fit_pool(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedM
         fit = _fitted(model, data, options, style)
         return fit, _criterion(fit) if isinstance(fit, FittedModel) else np.nan
 
-    with single_threaded_blas(), ThreadPoolExecutor(cores()) as threads:
+    with (
+        single_threaded_blas(),
+        ThreadPoolExecutor(cores()) as threads,
+        progress_bar(progress, "fit", total=len(distinct)) as advance,
+    ):
         jobs = [threads.submit(on_default_device(attempt), model, one) for (model, _), (_, one) in distinct.items()]
-        results = [job.result() for job in progress_bar(progress, "fit", jobs)]
+        for _ in as_completed(jobs):
+            advance(1)
+    results = [job.result() for job in jobs]
     fits = {name: fit for (name, _), (fit, _) in zip(distinct.values(), results, strict=True)}
     table = _ranking(fits, [criterion for _, criterion in results], int((~np.isnan(data.y[1:])).sum()))
     best, *others = (fits[name] for name in table["member"][table["weight"] > 0])

@@ -4,9 +4,7 @@ from jax import Array
 
 from mwlse_jax.backend import lanes
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.solvers.first_order import Transformation, from_optax, lbfgsb, minimize_in_box
-from mwlse_jax.solvers.newton import ProjectedNewton
-from mwlse_jax.solvers.problem import Problem, Solution
+from mwlse_jax.solvers.problem import Problem, Solution, Transformation
 
 Solver = str | Transformation
 # Each is many times what a fit that converges needs, so that running out means trouble.
@@ -26,6 +24,10 @@ def default_maxiter(solver: Solver) -> int:
 def minimize(
     solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array, near: Array | bool = False
 ) -> Solution:
+    # jaxopt is slow to import, and a program that comes from the disk never gets here.
+    from mwlse_jax.solvers.first_order import from_optax, lbfgsb, minimize_in_box  # noqa: PLC0415
+    from mwlse_jax.solvers.newton import ProjectedNewton  # noqa: PLC0415
+
     if solver == "newton":
         params, state = lanes.in_one_piece(ProjectedNewton(problem, tol, maxiter, near).run, start)
         return Solution(params, state.value, state.status, state.iter_num)

@@ -5,7 +5,7 @@ Lagrangian. The Newton step at their final point judges whether they converged.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from mwlse_jax.base.status import Status
 from mwlse_jax.solvers.jaxopt_names import LBFGSB
 from mwlse_jax.solvers.newton import damped_step
-from mwlse_jax.solvers.problem import Problem, Solution, first_that_holds
+from mwlse_jax.solvers.problem import Problem, Solution, Transformation, first_that_holds
 
 Function = Callable[[Array], Array]
 # (function, start, lower, upper, gradient tolerance, most iterations) to (minimiser, iterations)
@@ -34,13 +34,6 @@ _PATIENCE = 1000  # optax steps without a new lowest value
 
 
 _Search = tuple[Array, Any, Array]  # the point, jaxopt's state, and the line searches that failed in a row
-
-
-class Transformation(Protocol):
-    """An optax gradient transformation."""
-
-    init: Callable[..., Any]
-    update: Callable[..., Any]
 
 
 class _Walk(NamedTuple):

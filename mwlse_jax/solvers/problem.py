@@ -1,7 +1,7 @@
 """What a solver takes and returns."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +42,13 @@ class Problem(NamedTuple):
         magnitude = self.magnitude(at.value)
         curvature = jnp.maximum(at.metric / magnitude, (at.gradient / magnitude) ** 2)
         return jnp.where(curvature > 0, 1 / jnp.sqrt(curvature), 1)
+
+
+class Transformation(Protocol):
+    """An optax gradient transformation."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,103 @@
+"""Finished programs on disk. Any failure to keep or to load one only means that it is compiled."""
+
+import hashlib
+import os
+import pickle
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mwlse_jax.base.atomic import written_atomically
+
+_SUFFIX = ".program"
+_MOST_BYTES = 500e6  # in the folder; the programs that were used longest ago make room
+_DIGEST_BYTES = 32
+
+
+def default_folder() -> Path:
+    stated = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if stated and "://" not in stated:
+        return Path(stated).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mwlse-jax"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Loading runs code, so nobody else may have been able to write it."""
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _digest(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Before that, a loaded program that has one would crash."""
+    jax.jit(jax.lax.linalg.cholesky, static_argnames="symmetrize_input").lower(np.eye(2), symmetrize_input=False)
+
+
+class Executables:
+    """A file for each program, named by its fingerprint: a digest, and then JAX's pickle of it."""
+
+    def __init__(self) -> None:
+        self.folder: Path | None = None  # None for the default
+        self._off = False
+
+    @contextmanager
+    def turned_off(self) -> Iterator[None]:
+        before, self._off = self._off, True
+        try:
+            yield
+        finally:
+            self._off = before
+
+    @property
+    def on(self) -> bool:
+        return not self._off and os.environ.get("MWLSE_CACHE") != "0" and hasattr(os, "getuid")
+
+    def _path(self, name: str) -> Path:
+        folder = self.folder or default_folder()
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if not _is_private(folder.stat()):
+            raise PermissionError(folder)
+        return folder / f"{name}{_SUFFIX}"
+
+    def load(self, name: str, device: jax.Device) -> jax.stages.Compiled | None:
+        with suppress(Exception), (path := self._path(name)).open("rb") as file:
+            digest, content = file.read(_DIGEST_BYTES), file.read()
+            if _is_private(os.fstat(file.fileno())) and digest == _digest(name, content):
+                if b"lapack_" in content:
+                    _link_lapack()
+                with suppress(OSError):
+                    os.utime(path)
+                code, arguments, results = pickle.loads(content)
+                return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
+        return None
+
+    def keep(self, name: str, program: jax.stages.Compiled) -> None:
+        with suppress(Exception):
+            path, content = self._path(name), pickle.dumps(serialize_executable.serialize(program))
+            _make_room(path.parent, len(content))
+            with written_atomically(path) as partial:
+                partial.touch(0o600)
+                partial.write_bytes(_digest(name, content) + content)
+
+
+def _make_room(folder: Path, needed: int) -> None:
+    files = []
+    for path in folder.glob(f"*{_SUFFIX}"):
+        with suppress(OSError):  # another process may be tidying too
+            files.append((path.stat().st_mtime, path.stat().st_size, path))
+    for _, size, path in sorted(files, reverse=True):
+        needed += size
+        if needed > _MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+EXECUTABLES = Executables()

@@ -1,0 +1,96 @@
+"""A name for a compiled program that covers all it depends on. Whatever cannot be vouched for has no name."""
+
+import dataclasses
+import hashlib
+import importlib.util
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+
+import jax
+import jaxlib
+import numpy as np
+
+from mwlse_jax.backend.small_matrices import fusing
+from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.base.source import source_digest
+
+_PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part")
+
+
+class _Unsure(Exception):
+    pass
+
+
+def _own_name(value: type | FunctionType) -> str:
+    """Only for the package's own code, which the digest of the source covers."""
+    if not value.__module__.startswith("mwlse_jax.") or "<" in value.__qualname__:
+        raise _Unsure(value)
+    return f"{value.__module__}.{value.__qualname__}"
+
+
+def _words(value: object) -> Iterator[str]:
+    if (
+        value is None
+        or type(value) in (bool, int, float, str)
+        or isinstance(value, np.dtype | np.number | np.bool_ | Enum)
+    ):
+        yield repr(value)
+    elif type(value) is bytes:
+        yield hashlib.sha256(value).hexdigest()
+    elif isinstance(value, type | FunctionType):
+        yield value.__name__ if value in (tuple, list, dict, type(None)) else _own_name(value)
+    elif isinstance(value, Snapshot) and value.identity.complete:
+        yield from _words((value.digest, value.signatures))
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        yield from _words((value.node_data(), value.children()))
+    elif isinstance(value, tuple | list):
+        yield from (*_words(type(value)), str(len(value)))
+        for part in value:
+            yield from _words(part)
+    elif dataclasses.is_dataclass(value):
+        yield from _words((type(value), [getattr(value, field.name) for field in dataclasses.fields(value)]))
+    else:
+        raise _Unsure(value)
+
+
+@cache
+def _processor() -> tuple[str, ...]:
+    """Code that was made for another would crash. Where the system does not list the features, the host stands in."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        if facts := {line for line in lines if line.partition(":")[0].strip() in _PROCESSOR_FACTS}:
+            return tuple(sorted(facts))
+    return (platform.node(),)
+
+
+@cache
+def _libraries() -> tuple[object, ...]:
+    """Those that need not be imported yet are known by their files."""
+    specs = [importlib.util.find_spec(name) for name in ("jaxopt", "scipy")]
+    stamps = [os.stat(spec.origin).st_mtime_ns if spec and spec.origin else None for spec in specs]
+    return sys.version, jax.__version__, jaxlib.__version__, np.__version__, stamps
+
+
+def _settings() -> tuple[object, ...]:
+    values = [(name, str(value)) for name, value in sorted(jax.config.values.items()) if "cache" not in name]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return values, os.environ.get("XLA_FLAGS"), fusing(), cores
+
+
+def fingerprint(program: object, device: jax.Device) -> str | None:
+    """`program` holds the function, its static arguments and the shapes. Only a CPU's programs are known to reload."""
+    if device.platform != "cpu" or (source := source_digest()) is None:
+        return None
+    machine = (platform.machine(), _processor(), device.id, len(device.client.devices()))
+    try:
+        words = _words((source, machine, _libraries(), _settings(), program))
+        return hashlib.sha256("\n".join(words).encode()).hexdigest()
+    except _Unsure:
+        return None
