@@ -194,6 +194,8 @@ def reassessed(
     unknown = jnp.where((members @ (kinds.intercepts & finite)) > 0, of_level, unknown)
     errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[:, None]
     strength = noise * (members @ (1 / variances))
+    # The noise moves with the fit too, above all in sparse data, and would swing unless it kept the same pace.
+    strength = jnp.where(strength * before.strength > 0, before.strength ** (1 - pace) * strength**pace, strength)
     moderate = jnp.minimum(strength, noise * (members @ (1 / typical)))
     anchors, bias = anchors * dispersions.mean(), slots.collect(back @ errors).T
     return Prior(strength, moderate, comparison.echoes, information, anchors, variances, effective, bias, phi)

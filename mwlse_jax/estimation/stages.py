@@ -34,7 +34,8 @@ _TIGHT_ROW = 0.1
 _PILOTS = 2
 # A penalty has settled when the other series' share in no coefficient changes by more than this. That moves an estimate
 # by about as many standard errors, and usually takes under ten rounds.
-_SETTLED_SHARE, _BRISK_ROUNDS, _MOST_ROUNDS = 0.005, 4, 40
+_SETTLED_SHARE, _MOST_ROUNDS = 0.005, 40
+_BRISK_ROUNDS, _SLOWING = 4, 0.8  # each later round goes this share as far as the one before
 # Until then the penalty will change anyway, so a round stops early, and the first does not wait for the slowest series.
 _ROUGH_TOLERANCE, _OPENING_STEPS = 1e-4, 8
 
@@ -230,7 +231,7 @@ class _Stages:
             phi, opening = last.solution.params, (last.number == 0) & (state.stage == self.opening)
             comparison = self._comparison(phi, self.solver_basis)
             # A start says nothing about the spreads. Later rounds slow down, or they could swing between two fits.
-            pace = jnp.where(opening, 0, jnp.minimum(_BRISK_ROUNDS / (last.number + 1), 1)).astype(phi.dtype)
+            pace = jnp.where(opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)).astype(phi.dtype)
             prior = reassessed(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
             settled = (last.number > 1) & ~(change(last.prior, prior) > _SETTLED_SHARE)
             problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
