@@ -59,16 +59,16 @@ def growth() -> None:
         print(f"\n{estimator}\n{table.round(2)}", flush=True)
 
 
-def scores(title: str, model: object, y: pd.DataFrame, **how: object) -> None:
+def scores(title: str, model: object, y: pd.DataFrame, estimators: list[str], **how: object) -> None:
     rows = {}
-    for estimator in ("qmle", "adaptive"):
+    for estimator in estimators:
         for name, shrinkage in {"shared": 0, "auto": "auto", "separate": np.inf}.items():
             start = time.perf_counter()
             tested = mw.backtest(model, y, estimator=estimator, shrinkage=shrinkage, **how)
-            means = tested.forecasts[["CRPS", "log"]].mean()
+            means = tested.forecasts[["CRPS"]].mean()
             squares = (tested.forecasts["actual"] - tested.forecasts["mean"]) ** 2
             rows[estimator, name] = [*means, squares.mean() ** 0.5, tested.failed, time.perf_counter() - start]
-    print(f"\n{title}\n{pd.DataFrame(rows, ['CRPS', 'log', 'RMSE', 'failed', 'seconds']).T.round(4)}", flush=True)
+    print(f"\n{title}\n{pd.DataFrame(rows, ['CRPS', 'RMSE', 'failed', 'seconds']).T.round(4)}", flush=True)
 
 
 def forecasts(folder: Path) -> None:
@@ -85,12 +85,14 @@ def forecasts(folder: Path) -> None:
     model = mw.EndemicEpidemic(
         endemic={"seasons": 52, "effects": "separate"}, network=network, weights="by sender", **parts
     )
-    scores(f"Weser-Ems measles, {len(seen)} districts, the second year", model, y[seen], initial=52)
+    scores(
+        f"Weser-Ems measles, {len(seen)} districts, the second year", model, y[seen], ["qmle", "adaptive"], initial=52
+    )
     y, network = pd.read_csv(folder / "chicago_burglaries.csv"), mw.Network(pd.read_csv(folder / "chicago_edges.csv"))
     model = mw.EndemicEpidemic(
         endemic={"seasons": 12, "effects": "separate"}, network=network, weights="by receiver", **parts
     )
-    scores("Chicago burglaries, 552 blocks, the last year", model, y, initial=60)
+    scores("Chicago burglaries, 552 blocks, the last year", model, y, ["qmle"], initial=60)
 
 
 if __name__ == "__main__":

@@ -140,6 +140,10 @@ class Continuous(ByQuantiles):
             return gamma_log_density(y, np.maximum(mean, _TINY), variance)
         return -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
 
+    def log_likelihood(self) -> float:
+        """Without the zeros of positive data, where a gamma has no density."""
+        return float(np.nansum(self.log_density(np.where(self.relative & (self.y == 0), np.nan, self.y), self.mean)))
+
     def with_tails(self) -> Predictive:
         return Tailed(self.y, self.mean, self.relative, self.plain)
 

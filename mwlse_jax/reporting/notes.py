@@ -130,11 +130,13 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
             'unreliable there; aggregate over time, share parameters, pass shrinkage="auto", or use bootstrap().'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
-    for column in np.flatnonzero((squares.max(0) > 0.7 * squares.sum(0)) & ~sparse & (len(y) >= 30))[:3]:
+    # A pool bounds a lone spike, and takes one of two or three rows for real.
+    burst = (np.sort(squares, 0)[-3:].sum(0) > 0.99 * squares.sum(0)) & (fit.recursion.fading is not None)
+    for column in np.flatnonzero(((squares.max(0) > 0.7 * squares.sum(0)) | burst) & ~sparse & (len(y) >= 30))[:3]:
         row = lags + int(squares[:, column].argmax())
         yield (
             f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, "
-            f"which makes up most of its variation{'' if fit.recursion.fading else ' and drives the fit'}. "
+            f"which makes up most of its variation{' and drives the fit' * (not fit.recursion.fading)}. "
             "Check it; to leave it out, "
             'set it to NaN and pass missing="skip".'
         )

@@ -50,6 +50,7 @@ class Forecast(pd.DataFrame):
         "level",
         "_observed",
         "_discrete",
+        "_total",
     ]
 
     lower: pd.DataFrame
@@ -59,6 +60,7 @@ class Forecast(pd.DataFrame):
     level: float
     _observed: pd.DataFrame
     _discrete: bool
+    _total: int | None = None  # the column that is the sum of the others
 
     def to_stored(self) -> dict[str, object]:
         return {"means": pd.DataFrame(self), **{name: getattr(self, name) for name in self._metadata}}
@@ -72,11 +74,18 @@ class Forecast(pd.DataFrame):
 
     @classmethod
     def around(
-        cls, means: pd.DataFrame, paths: np.ndarray, level: float, observed: pd.DataFrame, *, discrete: bool
+        cls,
+        means: pd.DataFrame,
+        paths: np.ndarray,
+        level: float,
+        observed: pd.DataFrame,
+        *,
+        discrete: bool,
+        total: int | None = None,
     ) -> "Forecast":
         limits = (pd.DataFrame(part, means.index, means.columns) for part in intervals(paths, level, discrete))
         state = dict(zip(("lower", "upper", "probability"), limits, strict=True))
-        state |= {"_observed": observed, "_discrete": discrete}
+        state |= {"_observed": observed, "_discrete": discrete, "_total": total}
         return cls.from_stored(state | {"means": means, "paths": paths, "level": level})
 
     def table(self) -> pd.DataFrame:
@@ -104,14 +113,16 @@ class Forecast(pd.DataFrame):
 
         Args:
             over: "series" sums each step; "steps" sums each series, labelled with the last step; "both" sums all.
-            series: the series to take; by default all.
+            series: the series to take; by default all. A sum over them leaves out one that `auto_fit` found to be
+                the total of the others.
 
         Returns:
             A `Forecast` of the sums.
         """
         require_choice("over", over, ("series", "steps", "both"))
         names = [str(name) for name in self.columns]
-        listed = names if series is None else series if isinstance(series, list | pd.Index) else [series]
+        every = [name for place, name in enumerate(names) if over == "steps" or place != self._total]
+        listed = every if series is None else series if isinstance(series, list | pd.Index) else [series]
         chosen = positions("The forecast", names, [str(name) for name in listed])
         means, paths, observed = (
             pd.DataFrame(self).iloc[:, chosen],
@@ -127,7 +138,14 @@ class Forecast(pd.DataFrame):
                 paths.sum(1, keepdims=True),
                 observed.rolling(len(means)).sum(),
             )
-        return Forecast.around(means, paths, self.level, observed, discrete=self._discrete)
+        return Forecast.around(
+            means,
+            paths,
+            self.level,
+            observed,
+            discrete=self._discrete,
+            total=self._total if series is None and over == "steps" else None,
+        )
 
     def to_nixtla(self, *, levels: Sequence[float] = (80, 95), name: str = "mwlse") -> pd.DataFrame:
         """The forecast in the long form of Nixtla's packages.
@@ -268,4 +286,5 @@ class Filtered(OpensVersion1):
             level,
             self._data.table(self._data.y).iloc[-_OBSERVED_ROWS:],
             discrete=distribution_of(self._record, style.margins).discrete,
+            total=None if self._record.selection is None else self._record.selection.total,
         )

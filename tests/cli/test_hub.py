@@ -36,6 +36,7 @@ def forecast(admissions):
 
 def test_the_nation_is_the_sum_of_the_states_paths(forecast):
     assert np.array_equal(forecast.paths[..., 3], forecast.paths[..., :3].sum(-1))
+    assert_allclose(forecast.total()["total"], forecast["US"])
     assert_allclose(forecast["US"], forecast.iloc[:, :3].sum(axis=1))
 
 

@@ -39,7 +39,7 @@ def missed(y, means, **given):
     """The share of the true means' variance that the one-step forecasts of the later rows miss."""
     tables = {name: given.pop(name) for name in ("exog", "exposure") if name in given}
     fit = mw.auto_fit(y[:ROWS], seasons=(), **given, **{name: table[:ROWS] for name, table in tables.items()})
-    assert fit.converged
+    assert fit.converged and "failed" not in set(fit.candidates["outcome"])
     found = fit.filter(y[ROWS:], **{name: table[ROWS:] for name, table in tables.items()}).fittedvalues
     return ((found.to_numpy() - means[ROWS:]) ** 2).mean() / means[ROWS:].var()
 
@@ -47,6 +47,12 @@ def missed(y, means, **given):
 @pytest.mark.parametrize("kind", ["counts", "positive", "binary"])
 def test_each_kind_of_data(kind):
     assert missed(*panel(kind)) < 0.05
+
+
+def test_positive_data_may_have_zeros():
+    y, means = panel("positive")
+    y.iloc[:ROWS:97, 0] = 0
+    assert missed(y, means) < 0.05
 
 
 def test_gaps():

@@ -31,6 +31,13 @@ def test_with_overdispersion_the_means_stay_near_the_record(shock):
         assert growth.max(axis=None) < 2 and growth[26:].max(axis=None) < 1.2, seed
 
 
+def test_a_burst_of_two_rows_is_said():
+    y = panel("none", 0)
+    y.iloc[40:42, 0] = 5000
+    with pytest.warns(mw.MWLSEWarning, match="'a' has an outlier, 5000"):
+        mw.auto_fit(y)
+
+
 def test_a_launch_is_said():
     with pytest.warns(mw.MWLSEWarning, match="launch: 'a' at .*2023-04-24"):
         fit = mw.auto_fit(panel("launch", 0))
