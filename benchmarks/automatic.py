@@ -41,8 +41,8 @@ def timed(case: str, folder: Path) -> dict[str, float]:
     def ours() -> None:
         mw.auto_fit(y, network=network).forecast(STEPS, paths=PATHS)
 
-    first, programs = seconds(lambda: mw.auto_fit(y, network=network)), PROGRAMS.made
-    row = {"first fit": first, "its programs": programs, "next call": seconds(ours), "all programs": PROGRAMS.made}
+    row = {"first": seconds(ours), "programs": PROGRAMS.made}
+    seconds(ours, 6)  # until a draft has been replaced
     row |= {"warm": seconds(ours, 5), "NumPy": seconds(lambda: sketch.forecast(y, STEPS, neighbours=neighbours), 5)}
     return row | {"ratio": row["warm"] / row["NumPy"]}
 

@@ -18,6 +18,7 @@ from typing import TypeVar
 Name = TypeVar("Name")
 RELEASE = "5335167"
 ROOT = Path(__file__).parents[1]
+os.environ["MWLSE_CACHE"] = "0"  # or a first call would not be one
 
 
 def machine() -> str:
@@ -28,9 +29,9 @@ def machine() -> str:
 
 
 @contextmanager
-def release_tree() -> Iterator[Path]:
+def release_tree(commit: str = RELEASE) -> Iterator[Path]:
     """A folder with the package as released, for PYTHONPATH. It comes from the repository's history."""
-    archive = subprocess.run(["git", "archive", RELEASE, "mwlse_jax"], cwd=ROOT, check=True, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit, "mwlse_jax"], cwd=ROOT, check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
         yield Path(folder)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import mwlse_jax as mw
+from mwlse_jax.backend import compilation
 from tests.support import COUNTS
 
 os.environ["MPLBACKEND"] = "agg"
@@ -30,6 +31,14 @@ def own_cache(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
         patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
         yield
+
+
+@pytest.fixture(autouse=True)
+def lasting_drafts(request, monkeypatch):
+    """A quick test would lose more time to compiling a program in full than its fits could gain."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(compilation, "_MOST_DRAFT_USES", 10**9)
+        monkeypatch.setattr(compilation, "_MOST_DRAFT_WORK", 2e6)
 
 
 @pytest.fixture(scope="session")

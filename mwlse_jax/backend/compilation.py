@@ -98,16 +98,7 @@ class Programs:
     def __init__(self) -> None:
         self.made = 0
         self._kept: OrderedDict[Hashable, Future[Any]] = OrderedDict()
-        self._uses = Counter[Hashable]()
         self._lock = threading.Lock()
-
-    def draft_serves(self, key: Hashable, work: float) -> bool:
-        """Counts a use of a program that may be a draft."""
-        with self._lock:
-            if work > _MOST_DRAFT_WORK or key in self._kept:
-                return False
-            self._uses[hash(key)] += 1  # the key itself could hold large arrays for good
-            return self._uses[hash(key)] <= _MOST_DRAFT_USES
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         fresh: Future[Any] = Future()
@@ -137,6 +128,14 @@ class Programs:
 
 
 PROGRAMS = Programs()
+_USES = Counter[int]()  # by a key's hash, since the key itself could hold large arrays for good
+
+
+def _draft_serves(key: _Key, work: float) -> bool:
+    if key.device.platform != "cpu" or work > _MOST_DRAFT_WORK:
+        return False
+    _USES[number := hash(key)] += 1
+    return _USES[number] <= _MOST_DRAFT_USES
 
 
 def run(
@@ -155,6 +154,5 @@ def run(
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = _Key(function, static, tree, shapes, device or devices_in_use()[0])
-        if key.device.platform == "cpu" and PROGRAMS.draft_serves(key, work):
-            key = key._replace(draft=True)
+        key = key._replace(draft=_draft_serves(key, work))
         return jax.device_get(PROGRAMS.get(key, partial(compile_program, key))(*arguments))

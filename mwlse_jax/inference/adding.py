@@ -54,7 +54,8 @@ def _scores_and_curvature(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.
     exact = jax.tree.map(
         lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None), (fit.controls, finished)
     )
-    return compilation.run(scores_and_curvature, (fit.plan,), inputs, *exact)
+    work = inputs.y.size * fit.recursion.size
+    return compilation.run(scores_and_curvature, (fit.plan,), inputs, *exact, work=work)
 
 
 def _orthogonalized(fit: FittedModel, columns: np.ndarray, *, common: bool) -> tuple[np.ndarray, np.ndarray]:

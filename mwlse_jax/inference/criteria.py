@@ -67,7 +67,8 @@ def _effective_parameters(fit: FittedModel) -> float:
     influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
     influence = influence if estimate.shrunk is None else np.vstack([influence, estimate.shrunk.bias])
     static = (recursion, data.gaps, fit.plan.bordered)
-    return float(compilation.run(_information_trace, static, estimate.params, inputs, fit.controls.init, influence))
+    arguments = (estimate.params, inputs, fit.controls.init, influence)
+    return float(compilation.run(_information_trace, static, *arguments, work=inputs.y.size * recursion.size))
 
 
 def criterion(fit: FittedModel, name: str, first_row: int) -> float:

@@ -52,6 +52,7 @@ def test_shared_intercepts_are_the_same_share_of_each_level(panel):
     assert_allclose(shares, shares[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_zero_shares_cross_effects_covariates_and_the_parts_of_an_epidemic(meningo):
     everyone, x = mw.Network(1 - np.eye(4)), np.random.default_rng(0).random((len(meningo), 1))
     parts = {name: {"intercept": "separate"} for name in ("own", "neighbours")}
@@ -123,6 +124,7 @@ def test_fixed_coefficients_stay_out_of_their_kind(panel):
     assert_allclose(fit.params[SERIES + 1 :], fit.shrinkage.loc["B", "common"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_feedback_is_not_pushed_towards_1():
     rng, model = np.random.default_rng(0), mw.INGARCH(link="log", B="diagonal", obs_lags=2, seasons=26)
     d = 30

@@ -55,7 +55,7 @@ DESIGNS = {
         "exog exposure network",
     ),
 }
-QUICK = ("shrunk", "counts", "log counts", "log durations", "binary network", "epidemic")
+QUICK = ("shrunk", "counts", "log counts", "log durations")
 
 
 def across(wanted=lambda design: True, quick=QUICK):

@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 
 
-@across(quick=("counts", "log counts", "log durations", "binary network", "shrunk"))
+@across()
 @given(data=st.data())
 def test_permuting_the_series_permutes_the_answer(design, data):
     # Each order of a network is another program.
@@ -63,7 +63,8 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
         found["responses"] *= impulse / series
         found["qic"] -= 2 * (problem.y[1:ROWS].count() * np.log(units)).sum()
         kept = ~expected["params"].index.str.startswith("c")
-        ratios = pd.Series({f"B[{a},{b}]": units[a] / units[b] for a in SERIES for b in SERIES})
+        power = problem.model.link == "identity"  # an effect among logarithms has no unit
+        ratios = pd.Series({f"B[{a},{b}]": (units[a] / units[b]) ** power for a in SERIES for b in SERIES})
         for part in ("params", "bse"):
             found[part] = (found[part] / ratios.reindex(found[part].index, fill_value=1))[kept]
             expected[part] = expected[part][kept]
@@ -92,7 +93,7 @@ def assert_batch_is_single_fits(problem, width, count):
         assert_allclose(batch.objective[number], fit.objective, rtol=SOLVER)
 
 
-@across(quick=("counts", "log counts", "epidemic"))
+@across(quick=("counts", "log counts"))
 @given(data=st.data(), rows=st.integers(ROWS - 4, ROWS - 1))
 def test_a_fit_a_batch_of_one_and_a_backtests_origin_agree(design, data, rows):
     """The fit is padded to 256 rows, the batch not at all, and the origin by rows that hold later data."""

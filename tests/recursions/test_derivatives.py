@@ -90,5 +90,7 @@ def test_means_and_derivatives(name):
         lags = {"obs_lags": model.obs_lags, "mean_lags": model.mean_lags}
         expected = loop_means(recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags)
         assert_allclose(means, expected, rtol=1e-12)
-    assert_allclose(recursion.flatten(recursion.coefficients(theta), "coefs", data.labels), theta)
+    by_name = dict(zip(recursion.names(data.labels), theta, strict=True))
+    stated = recursion.coefficients(theta) if hasattr(recursion, "coefficients") else by_name
+    assert_allclose(recursion.flatten(stated, "coefs", data.labels), theta)
     assert len(set(recursion.names(data.labels))) == recursion.size

@@ -55,6 +55,7 @@ def test_positive_data_may_have_zeros():
     assert missed(y, means) < 0.05
 
 
+@pytest.mark.slow
 def test_gaps():
     y, means = panel()
     holes = np.random.default_rng(1).random(y.shape) < 0.3
@@ -62,18 +63,21 @@ def test_gaps():
     assert missed(y.mask(holes), means) < 0.1
 
 
+@pytest.mark.slow
 def test_a_covariate():
     x = np.random.default_rng(1).standard_normal((ROWS + LATER, 1))
     y, means = panel(pushed=0.3 * x)
     assert missed(y, means, exog=pd.DataFrame(x, columns=["rain"])) < 0.1 < 0.3 < missed(y, means)
 
 
+@pytest.mark.slow
 def test_an_exposure():
     sizes = np.random.default_rng(1).uniform(0.5, 1.5, (ROWS + LATER, len(NAMES)))
     y, means = panel(sizes=sizes)
     assert missed(y, means, exposure=pd.DataFrame(sizes, columns=NAMES)) < 0.05 < 0.3 < missed(y, means)
 
 
+@pytest.mark.slow
 def test_a_network():
     y, means = panel(neighbours=0.3)
     assert missed(y, means, network=RING) < 0.05 < 0.3 < missed(y, means)

@@ -63,7 +63,7 @@ def test_an_outbreak_that_still_runs_is_no_shift():
     assert with_shifts(Dataset.of(mw.INGARCH(seasons=52), y), counts=True).shifts is None
 
 
-@pytest.mark.parametrize("scale", [1, 0.37])
+@pytest.mark.parametrize("scale", [1, pytest.param(0.37, marks=pytest.mark.slow)])
 def test_a_change_of_exposure_is_no_shift(scale):
     y = panel("step up", 0) * scale
     sizes = y.assign(a=SHOCKS["step up"][0], b=1.0, c=1.0)
