@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mwlse_jax.backend.executables import EXECUTABLES
+from mwlse_jax.backend.executables import EXECUTABLES, watch_compilation
 from mwlse_jax.backend.fingerprint import fingerprint
 from mwlse_jax.backend.settings import devices_in_use, own_settings
 from mwlse_jax.backend.small_matrices import without_fusing
@@ -57,10 +57,9 @@ class _Key(NamedTuple):
     draft: bool = False
 
 
-def _compiled(key: _Key) -> jax.stages.Compiled:
+def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
     with jax.default_device(key.device):
-        options = _cpu_options(draft=key.draft) if key.device.platform == "cpu" else {}
         return jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments).compile()
 
 
@@ -73,13 +72,14 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
     for name in map(_name, dict.fromkeys([key._replace(draft=False), key])):
         if name is not None and (stored := EXECUTABLES.load(name, key.device)) is not None:
             return stored
-    unseen = UNSEEN_CALLS.count
+    options = _cpu_options(draft=key.draft) if key.device.platform == "cpu" else {}
+    unseen, afresh = UNSEEN_CALLS.count, watch_compilation()
     try:
-        program = _compiled(key)
+        program = _compiled(key, options)
     except jax.errors.JaxRuntimeError:  # the hint for native loops is not a supported interface
         with without_fusing():
-            program = _compiled(key)
-    if UNSEEN_CALLS.count == unseen and (name := _name(key)) is not None:
+            program = _compiled(key, options)
+    if UNSEEN_CALLS.count == unseen and afresh() and (name := _name(key)) is not None:
         EXECUTABLES.keep(name, program)
     return program
 

@@ -4,7 +4,9 @@ import hashlib
 import os
 import pickle
 import stat
-from collections.abc import Iterator
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -40,6 +42,27 @@ def _digest(name: str, content: bytes) -> bytes:
 def _link_lapack() -> None:
     """JAX finds LAPACK when it first lowers a call to it. Before that, a loaded program that has one would crash."""
     jax.jit(jax.lax.linalg.cholesky, static_argnames="symmetrize_input").lower(np.eye(2), symmetrize_input=False)
+
+
+@cache
+def _misses() -> Counter[int]:
+    """Of JAX's own cache, by thread."""
+    misses = Counter[int]()
+
+    def heard(event: str, **_: object) -> None:
+        misses[threading.get_ident()] += event == "/jax/compilation_cache/cache_misses"
+
+    jax.monitoring.register_event_listener(heard)
+    return misses
+
+
+def watch_compilation() -> Callable[[], bool]:
+    """A test that this thread has since compiled afresh. What JAX's own cache gives is serialised without its code."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return lambda: True
+    misses, thread = _misses(), threading.get_ident()
+    before = misses[thread]
+    return lambda: misses[thread] > before
 
 
 class Executables:

@@ -1,5 +1,6 @@
 """Starting the command. This file imports nothing slow, so that Ctrl-C works from the first moment."""
 
+import gc
 import os
 import sys
 import threading
@@ -9,6 +10,7 @@ from mwlse_jax.base.atomic import remove_partial_files
 
 INTERRUPTED = 130
 _POLL_SECONDS = 0.1
+_ALLOCATIONS_A_COLLECTION = 100_000  # imports and tracing make many objects that all stay
 _STACK_BYTES = 64 << 20  # tracing nests deeply, and some systems give threads little
 
 
@@ -21,6 +23,7 @@ def _run(argv: Sequence[str] | None) -> int:
 def _as_a_process() -> int:
     """The work runs in a thread, because a signal cannot reach Python inside XLA, and shutting down then crashes."""
     statuses = []
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
 
     def work() -> None:
         try:
@@ -39,6 +42,7 @@ def _as_a_process() -> int:
         remove_partial_files()
         os.write(sys.stderr.fileno(), b"interrupted\n")
         os._exit(INTERRUPTED)
+    gc.freeze()  # or the exit would search all of JAX for garbage
     return statuses[0] if statuses else 1
 
 

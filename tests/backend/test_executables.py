@@ -44,7 +44,7 @@ def folder(tmp_path, monkeypatch):
 def compiles(folder, monkeypatch):
     """How many programs some work compiles, as if in a new process. The default work checks its own answer."""
     keys, compiled = [], compilation._compiled
-    monkeypatch.setattr(compilation, "_compiled", lambda key: keys.append(key) or compiled(key))
+    monkeypatch.setattr(compilation, "_compiled", lambda *how: keys.append(how) or compiled(*how))
 
     def count(work=quantiles):
         monkeypatch.setattr(compilation, "PROGRAMS", compilation.Programs())
