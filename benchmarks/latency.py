@@ -24,7 +24,7 @@ JOBS = {
     "auto_fit, summary, forecast": ["-c", SCRIPT.format("auto_fit(y)")],
 }
 IMPORTS = ["-c", "import jax, pandas"]
-REPEATS = 7
+ROUNDS = 5
 
 
 def timed(tree: Path, words: list[str], cache: str) -> float:
@@ -32,17 +32,19 @@ def timed(tree: Path, words: list[str], cache: str) -> float:
 
 
 def new_processes() -> pd.DataFrame:
-    """Repeats take turns with the bare imports, so that a busy moment hits both; those are medians."""
+    """Medians. The sides of each ratio take turns, so that a busy moment hits both."""
     rows = {}
-    with release_tree("647705b") as release:
+    with release_tree() as release:
         for tree in (release, ROOT):
             timed(tree, ["-m", "compileall", "-q", str(tree / "mwlse_jax")], "")
         for name, words in JOBS.items():
-            with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
-                before, first = timed(release, words, theirs), timed(ROOT, words, ours)
-                pairs = [[timed(ROOT, one, ours) for one in (words, IMPORTS)] for _ in range(REPEATS)]
-            again, imports = np.median(pairs, 0)
-            rows[name] = [before, first, first / before, again, imports, again / imports]
+            rounds = []
+            for _ in range(ROUNDS):
+                with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+                    turns = [(release, words, theirs), (ROOT, words, ours), (ROOT, words, ours), (ROOT, IMPORTS, ours)]
+                    before, first, again, imports = (timed(*turn) for turn in turns)
+                rounds.append([before, first, first / before, again, imports, again / imports])
+            rows[name] = np.median(rounds, 0)
     return pd.DataFrame(rows, ["0.2.0", "first", "to 0.2.0", "repeated", "imports", "to imports"]).T
 
 

@@ -17,6 +17,7 @@ from mwlse_jax.backend.fingerprint import fingerprint
 from mwlse_jax.backend.settings import devices_in_use, own_settings
 from mwlse_jax.backend.small_matrices import without_fusing
 from mwlse_jax.backend.tracing import UNSEEN_CALLS
+from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import waiting_for
 
 # Each is used only if the installed XLA knows it.
@@ -25,9 +26,16 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_backend_optimization_level": 1,  # likewise, by another sixth
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a fixed cost; XLA's default is 32
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_disable_hlo_passes": "",
 }
+# XLA splits each sum into a tree of kernels, which takes a third of the compilation. Only float32 and very long
+# columns need the accuracy that this buys.
+_SUMS_AS_TREES, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 10_000
 # A draft compiles in a third of the time, and runs four times as long. It serves small jobs, until they are many.
 _DRAFT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")  # they copy each loop many times
 _MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
 # Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
 _MOST_KEPT = 100
@@ -43,9 +51,10 @@ def _accepted(options: dict[str, object]) -> bool:
 
 
 @cache
-def _cpu_options(*, draft: bool = False) -> dict[str, object]:
-    wanted = _CPU_OPTIONS | (_DRAFT_OPTIONS if draft else {})
-    return wanted if _accepted(wanted) else {name: value for name, value in wanted.items() if _accepted({name: value})}
+def _known_options() -> list[str]:
+    if _accepted(_CPU_OPTIONS):
+        return list(_CPU_OPTIONS)
+    return [name for name, value in _CPU_OPTIONS.items() if _accepted({name: value})]
 
 
 class _Key(NamedTuple):
@@ -55,6 +64,13 @@ class _Key(NamedTuple):
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     device: jax.Device
     draft: bool = False
+
+
+def _cpu_options(key: _Key) -> dict[str, object]:
+    trees = any(dtype == np.float32 or max(shape, default=0) > _LONGEST_PLAIN_SUM for shape, dtype in key.shapes)
+    skipped = [*([] if trees else [_SUMS_AS_TREES]), *(_LOOP_ANALYSES if key.draft else ())]
+    wanted = _CPU_OPTIONS | (_DRAFT_OPTIONS if key.draft else {}) | {"xla_disable_hlo_passes": ",".join(skipped)}
+    return {name: wanted[name] for name in _known_options()}
 
 
 def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
@@ -72,7 +88,7 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
     for name in map(_name, dict.fromkeys([key._replace(draft=False), key])):
         if name is not None and (stored := EXECUTABLES.load(name, key.device)) is not None:
             return stored
-    options = _cpu_options(draft=key.draft) if key.device.platform == "cpu" else {}
+    options = _cpu_options(key) if key.device.platform == "cpu" else {}
     unseen, afresh = UNSEEN_CALLS.count, watch_compilation()
     try:
         program = _compiled(key, options)

@@ -19,6 +19,7 @@ import numpy as np
 
 from mwlse_jax.backend.small_matrices import fusing
 from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.base.limits import cores
 from mwlse_jax.base.source import source_digest
 
 _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part")
@@ -80,8 +81,7 @@ def _libraries() -> tuple[object, ...]:
 
 def _settings() -> tuple[object, ...]:
     values = [(name, str(value)) for name, value in sorted(jax.config.values.items()) if "cache" not in name]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return values, os.environ.get("XLA_FLAGS"), fusing(), cores
+    return values, os.environ.get("XLA_FLAGS"), fusing(), cores()
 
 
 def fingerprint(program: object, device: jax.Device) -> str | None:

@@ -1,4 +1,4 @@
-"""The largest input that is taken, and the memory that this process may use. docs/limits.md has the table."""
+"""The largest input that is taken, and the memory and cores that this process may use. docs/limits.md has the table."""
 
 import os
 from collections.abc import Iterator
@@ -19,6 +19,10 @@ MOST_STARTS = 10_000
 MOST_HARMONICS = 1000
 _ALWAYS_AVAILABLE = 1e6  # bytes; below this, asking costs more than the work
 _CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _control_group_limits() -> Iterator[float]:

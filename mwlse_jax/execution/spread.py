@@ -1,23 +1,18 @@
 """How replications are grouped into chunks and spread over threads and devices."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
 from mwlse_jax.backend.settings import devices_in_use, on_a_cpu
 from mwlse_jax.base.errors import require_count
-from mwlse_jax.base.limits import machine_bytes
+from mwlse_jax.base.limits import cores, machine_bytes
 from mwlse_jax.execution.padding import round_up
 
 _CHUNK_BYTES = 32e6
 _DEVICE_SHARE = 0.5  # of an accelerator's memory, for a vmapped group
 _UNKNOWN_DEVICE_BYTES = 4e9
 _WIDEST = 4096
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _fitting_width(fit_bytes: float) -> int:

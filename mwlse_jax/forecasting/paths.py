@@ -9,6 +9,7 @@ from jax import Array
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.limits import require_room
+from mwlse_jax.base.progress import waiting_for
 from mwlse_jax.base.types import Theta
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.forecasting.filtering import State
@@ -63,6 +64,7 @@ def moved_on(state: State, row: Next, y: np.ndarray, exposure: np.ndarray) -> St
     return State(predictors, y, exposure, row.memory)
 
 
+@waiting_for("simulating paths")
 def run_over(
     recursion: Recursion, theta: np.ndarray, state: State, rows: Dataset, draw: Callable[[np.ndarray], np.ndarray]
 ) -> Paths:

@@ -11,12 +11,12 @@ import pandas as pd
 from mwlse_jax.backend.blas import single_threaded_blas
 from mwlse_jax.backend.settings import on_default_device
 from mwlse_jax.base.errors import InputError, listing, require_choice
+from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.data import checks
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import family_of
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.execution.spread import cores
 from mwlse_jax.fitting.preparation import fit_model
 from mwlse_jax.fitting.record import FittedModel, ForecastStyle, Selection
 from mwlse_jax.forecasting.predictive import distribution_of
