@@ -3,8 +3,9 @@
 import gc
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,10 +74,23 @@ def _cpu_options(key: _Key) -> dict[str, object]:
     return {name: wanted[name] for name in _known_options()}
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python would search the whole heap for garbage several times, and find none."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
-    with jax.default_device(key.device):
-        return jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments).compile()
+    with jax.default_device(key.device), _without_collections():
+        lowered = jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments)
+    return lowered.compile()
 
 
 def _name(key: _Key) -> str | None:

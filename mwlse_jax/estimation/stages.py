@@ -121,7 +121,7 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
 
 
 class _Stages:
-    """The loop over stages, as `begin`, `advance` and `finish`."""
+    """The loop over stages, as `beginning`, `advance` and `finish`."""
 
     def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
         recursion = plan.recursion
@@ -138,8 +138,9 @@ class _Stages:
             self.predicts_gaps and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
         )
         self.opening = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
+        self.beginning = self._begin()
 
-    def begin(self) -> _Progress:
+    def _begin(self) -> _Progress:
         recursion, sample = self.plan.recursion, self.sample
         blank, shapes = blank_estimate(self.plan, sample), jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
@@ -176,7 +177,7 @@ class _Stages:
             return onward
         # The first fit to reach the floor starts all stages anew, restrained. Known coefficients are left as they are.
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
-        return lanes.pick(anew, self.begin()._replace(restrained=jnp.array(True)), onward)
+        return lanes.pick(anew, self.beginning._replace(restrained=jnp.array(True)), onward)
 
     def finish(self, state: _Progress) -> Estimate:
         first, last = self._with_hidden_collinearity(state.first, state.last)
@@ -237,7 +238,7 @@ class _Stages:
             problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
             how = controls._replace(
                 tol=jnp.where(settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE),
-                maxiter=jnp.where(opening, _OPENING_STEPS, controls.maxiter),
+                maxiter=jnp.where(opening, jnp.minimum(controls.maxiter, _OPENING_STEPS), controls.maxiter),
             )
             solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), how, last.number > 0)
             return _Round(
@@ -324,4 +325,4 @@ class _Stages:
 def run_stages(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     """Fit, rebuild the weights from the fit, and fit again as often as `controls` asks."""
     stages = _Stages(plan, inputs, controls)
-    return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.begin()))
+    return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.beginning))
