@@ -76,7 +76,7 @@ def _cpu_options(key: _Key) -> dict[str, object]:
 
 @contextmanager
 def _without_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search the whole heap for garbage several times, and find none."""
+    """Tracing makes so many objects that Python would search the whole heap for garbage several times over."""
     was_on = gc.isenabled()
     gc.disable()
     try:
