@@ -63,7 +63,8 @@ def weights_at(loss: Loss, mean: Cells) -> Weights:
 
 def scores_at(loss: Loss, theta: Theta) -> Scores:
     recursion, sample = loss.recursion, loss.sample
-    predictors, jacobian, _ = recursion.linearize(theta, sample)
+    predictors = recursion.predictors(theta, sample)
+    jacobian = recursion.linearize(theta, predictors, sample).jacobian
 
     def link(at: Array) -> Array:
         return recursion.mean(at, sample)
@@ -136,7 +137,7 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias
         variances = (influence**2).sum(0) + (0 if bias is None else (bias**2).sum(0))
         bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
         return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
-    hessian = bordered.as_dense(loss.derivatives(phi).hessian) if cov_type == "hessian" else None
+    hessian = bordered.as_dense(loss.derivatives(loss.at(phi)).hessian) if cov_type == "hessian" else None
     inverse, unidentified = invert_information(matrix, metric, hessian, free, basis)
     influence, information = basis.stated(inner(scores.by_row.T, inverse)), bordered.as_dense(scores.information)
     if cov_type == "model":

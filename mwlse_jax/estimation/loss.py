@@ -17,7 +17,7 @@ from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
 from mwlse_jax.recursions.jacobian import Jacobian
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample
-from mwlse_jax.solvers.problem import Derivatives, Problem
+from mwlse_jax.solvers.problem import Derivatives, Point, Problem
 from mwlse_jax.weights.operator import Weights
 
 
@@ -117,9 +117,14 @@ class Loss:
             first, second = first + push, second + resistance
         return first, self.gram(self.weights, jacobian, jnp.where(self.quasi, 0, slope), second)
 
-    def derivatives(self, theta: Array) -> Derivatives:
+    def at(self, theta: Theta) -> Point:
+        predictors = self.recursion.predictors(theta, self.sample)
+        return Point(theta, self._value(theta, predictors), predictors)
+
+    def derivatives(self, point: Point) -> Derivatives:
         """The Hessian is J'(∂²ℓ/∂ν²)J plus the recursion's curvature contracted with ∂ℓ/∂ν."""
-        predictors, jacobian, curvature = self.recursion.linearize(theta, self.sample)
+        theta, value, predictors = point
+        jacobian, curvature = self.recursion.linearize(theta, predictors, self.sample)
         gram: Matrix
         if self.recursion.family.name == "multinomial":
             gradient = jax.grad(self._misfit)
@@ -132,7 +137,7 @@ class Loss:
             push, resistance = self.floor.in_parameters(theta)
             total, hessian = total + push, plus(hessian, resistance)
         total = total if self.penalty is None else total + self.penalty.gradient(theta)
-        return Derivatives(self._value(theta, predictors), total, hessian, metric)
+        return Derivatives(value, total, hessian, metric)
 
     def variation(self) -> Array:
         """(n,): the size of each series' loss in a row when its mean is held constant."""
@@ -151,9 +156,9 @@ class Loss:
         recursion, sample = self.recursion, self.sample
         total = self.variation().sum() * sample.active.sum().astype(sample.y.dtype)
         return Problem(
-            lambda theta: self._value(theta, recursion.predictors(theta, sample)),
+            self.at,
             lambda theta: self._value(theta, recursion.scan(recursion.prepare(theta), sample)),
-            lambda theta: self.derivatives(theta).restricted(free),
+            lambda point: self.derivatives(point).restricted(free),
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,
         )

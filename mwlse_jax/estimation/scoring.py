@@ -55,7 +55,7 @@ def scores_and_curvature(plan: Plan, inputs: Inputs, controls: Controls, fit: Fi
     """The (T, m) scores, the information, and the H of the fit's `cov_type`."""
     loss, phi = _last_loss(plan, inputs, controls, fit)
     scores = scores_at(loss, phi)
-    curvature = loss.derivatives(phi).hessian if plan.cov_type == "hessian" else scores.information
+    curvature = loss.derivatives(loss.at(phi)).hessian if plan.cov_type == "hessian" else scores.information
     return scores.by_row, as_dense(scores.information), as_dense(curvature)
 
 

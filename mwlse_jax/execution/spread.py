@@ -9,7 +9,10 @@ from mwlse_jax.base.errors import require_count
 from mwlse_jax.base.limits import cores, machine_bytes
 from mwlse_jax.execution.padding import round_up
 
-_CHUNK_BYTES = 32e6
+_CHUNK_BYTES = 32e6  # of its samples
+# Handing a chunk over takes a millisecond or two, so it holds fits that together need about this much memory, which
+# stands in for their time. More than the largest count would leave threads idle at the end.
+_CHUNK_WORK, _CHUNK_COUNTS = 4e7, (32, 128)
 _DEVICE_SHARE = 0.5  # of an accelerator's memory, for a vmapped group
 _UNKNOWN_DEVICE_BYTES = 4e9
 _WIDEST = 4096
@@ -37,7 +40,8 @@ class Spread:
     def lanes(self, sample_bytes: float, fit_bytes: float, count: int = _WIDEST) -> tuple[int, int]:
         """The chunk size and the vmap width on this machine: narrow on a CPU, wide on an accelerator."""
         width = self.width or (1 if on_a_cpu() else min(_fitting_width(fit_bytes), 1 << (count - 1).bit_length()))
-        size = self.chunk_size or max(int(np.clip(_CHUNK_BYTES // sample_bytes, 1, 32)), width)
+        worthwhile = np.clip(2 ** np.floor(np.log2(_CHUNK_WORK / fit_bytes)), *_CHUNK_COUNTS)
+        size = self.chunk_size or max(int(np.clip(_CHUNK_BYTES // sample_bytes, 1, worthwhile)), width)
         width = min(width, size)
         return round_up(size, width), width
 

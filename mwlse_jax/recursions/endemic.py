@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.types import Theta
+from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.families import Family
 from mwlse_jax.recursions.filters import Filter
 from mwlse_jax.recursions.jacobian import Linearization, Slots
@@ -157,12 +157,12 @@ class EndemicRecursion(Recursion):
         first, *others = self.split(prepared, history, exog).values()
         return sum(others, first)
 
-    def linearize(self, theta: Theta, sample: Sample) -> Linearization:
+    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
         """With fixed weights and no gaps, the derivatives are written out, which is three times as fast as autodiff."""
         if self.power_law or sample.observed is not None:
-            return super().linearize(theta, sample)
+            return super().linearize(theta, predictors, sample)
         assert sample.exog is not None
-        means, prepared = self.predictors(theta, sample), self.prepare(theta)
+        means, prepared = predictors, self.prepare(theta)
         (later, feedback, weights), rates = prepared[-3:], jax.vmap(partial(self.rates, prepared))(sample.exog)
         own = [lagged(sample.y, lag) for lag in self.obs_lags]
         cases = {

@@ -136,7 +136,7 @@ class FadingRecursion(Recursion):
         values = self._terms(self.slots.spread(theta), sample.exog)[0]
         return jnp.where(sample.active[:, None], values, self.link.predictor(sample.init))
 
-    def linearize(self, theta: Theta, sample: Sample) -> Linearization:
+    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
         assert sample.exog is not None
         k, later = self._sources, len(self.columns)
         shares = jnp.where(sample.active[:, None, None], self._terms(self.slots.spread(theta), sample.exog)[1], 0)
@@ -148,7 +148,7 @@ class FadingRecursion(Recursion):
             return jnp.pad(inner - products_by_series(shares, cells), ((0, 0), (1, later), (1, later)))
 
         jacobian = Jacobian(design + jnp.pad(shares, ((0, 0), (0, 0), (1, later))), self.slots)
-        return Linearization(self.predictors(theta, sample), jacobian, curvature)
+        return Linearization(jacobian, curvature)
 
     def limits(self, sample: Sample) -> Limits:
         """A high power of a series' own past would make its paths explode. A probability cannot."""

@@ -1,6 +1,7 @@
 """The linear filter out_t = input_t + Σ_j A_j out_{t-j}, which carries means, Jacobians and adjoints alike."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from mwlse_jax.recursions.sample import led
 
 # Up to this many series a product is written out, which beats a matrix-multiply call in each step.
 WRITTEN_OUT = 8
+Rows = Any  # an array or a tuple of them, with time along the first axis
 
 
 class Filter(NamedTuple):
@@ -24,35 +26,37 @@ class Filter(NamedTuple):
         flipped = (m.T if m.ndim < 3 else led(m if m.shape[2] == 1 else jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs)
         return Filter(self.lags, tuple(flipped))
 
-    def run(self, inputs: Array, active: Array, *, pattern: Array | None = None, reverse: bool = False) -> Array:
-        """Filter `inputs`, (T, n, ...), times `pattern` if given. A row that is not active takes no feedback."""
-        if not self.lags:
-            return inputs if pattern is None else inputs * pattern
-        lags, varying = self.lags, self.matrices[0].ndim == 3
-        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
-        if lags == (1,) and elementwise and not on_a_cpu():
-            return by_doubling(
-                self.matrices[0], inputs if pattern is None else inputs * pattern, active, reverse=reverse
-            )
+    def run(
+        self, inputs: Rows, active: Array, *, source: Callable[[Rows], Array] | None = None, reverse: bool = False
+    ) -> Array:
+        """Filter (T, n, ...) inputs. A row that is not active takes no feedback.
 
-        def scan(matrices: tuple[Array, ...], inputs: Array, active: Array, pattern: Array | None) -> Array:
-            def step(past: Array, row: tuple[Array, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
-                fresh = row[0] if pattern is None else row[0] * pattern
-                fed = sum(_product(matrix, past[lag - 1]) for lag, matrix in zip(lags, row[2] or matrices, strict=True))
-                out = fresh + row[1] * fed
+        With a `source`, the input is source(a row of `inputs`), which spares a large array that is read only once.
+        """
+        lags, fresh = self.lags, source or jnp.asarray
+        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
+        if not lags:
+            return jax.vmap(fresh)(inputs)
+        if lags == (1,) and elementwise and not on_a_cpu():
+            return by_doubling(self.matrices[0], jax.vmap(fresh)(inputs), active, reverse=reverse)
+        shape = jax.eval_shape(jax.vmap(fresh), inputs) if source else inputs
+
+        def scan(matrices: tuple[Array, ...], inputs: Rows, active: Array) -> Array:
+            def step(past: Array, row: tuple[Rows, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
+                fed = sum(product(matrix, past[lag - 1]) for lag, matrix in zip(lags, row[2] or matrices, strict=True))
+                out = fresh(row[0]) + row[1] * fed
                 return push(past, out), out
 
-            rest = jnp.zeros((max(lags), *(inputs.shape[1:] if pattern is None else pattern.shape)), inputs.dtype)
-            return lax.scan(step, rest, (inputs, active, matrices if varying else ()), reverse=reverse)[1]
+            rest = jnp.zeros((max(lags), *shape.shape[1:]), shape.dtype)
+            return lax.scan(step, rest, (inputs, active, matrices if matrices[0].ndim == 3 else ()), reverse=reverse)[1]
 
-        run = as_one_kernel(scan) if elementwise else scan
-        return run(self.matrices, inputs, active.astype(inputs.dtype), pattern)
+        return (as_one_kernel(scan) if elementwise else scan)(self.matrices, inputs, active.astype(shape.dtype))
 
 
 def by_doubling(matrix: Array, inputs: Array, active: Array, *, reverse: bool) -> Array:
     """A filter of one lag in about 2 log₂ T dependent steps. An accelerator pays for each, and the scan has T."""
     factors = active.astype(inputs.dtype)[:, None, None] * (matrix[:, None] if matrix.ndim == 1 else matrix)
-    times = jax.vmap(_product)
+    times = jax.vmap(product)
 
     def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
         return times(later[0], earlier[0]), later[1] + times(later[0], earlier[1])
@@ -65,7 +69,8 @@ def push(past: Array, newest: Array) -> Array:
     return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past])[:-1]
 
 
-def _product(matrix: Array, values: Array) -> Array:
+def product(matrix: Array, values: Array) -> Array:
+    """matrix @ values, where a vector or a single column stands for a diagonal matrix."""
     column = (-1,) + (1,) * (values.ndim - 1)
     if matrix.ndim == 1 or matrix.shape[1] == 1:
         return matrix.reshape(column) * values

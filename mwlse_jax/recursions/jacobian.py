@@ -1,7 +1,7 @@
 """The Jacobian of the predictors, stored no wider than its structure needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -95,9 +95,10 @@ class Jacobian:
 
     values: Array
     slots: Slots | None = None
+    backward_gram: Callable[[Array], Array] | None = None  # a quicker way from (T, n, n) M_t to Σ J_t' M_t J_t
 
     def scaled(self, cells: Array) -> "Jacobian":
-        return replace(self, values=self.values * cells[..., None])
+        return Jacobian(self.values * cells[..., None], self.slots)
 
     def dense(self) -> Array:
         return self.values if self.slots is None else self.slots.widen(self.values)
@@ -141,7 +142,6 @@ def _sum_series(terms: Array) -> Array:
 
 
 class Linearization(NamedTuple):
-    predictors: Array  # (T, n)
     jacobian: Jacobian
     # v to Σ v[t, i] ∇²ν[t, i]: (m, m), or if the Jacobian has slots, each series' (w, w) block
     curvature: Callable[[Array], Array]
@@ -150,11 +150,10 @@ class Linearization(NamedTuple):
 def linearize(predict: Callable[[Array], Array], theta: Theta) -> Linearization:
     """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row."""
 
-    def along(function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def along(function: Callable[[Array], Array]) -> Array:
         units = jnp.eye(len(theta), dtype=theta.dtype)
-        return jax.vmap(lambda unit: jax.jvp(function, (theta,), (unit,)), out_axes=(None, -1))(units)
+        return jax.vmap(lambda unit: jax.jvp(function, (theta,), (unit,))[1], out_axes=-1)(units)
 
-    predictors, values = along(predict)
     return Linearization(
-        predictors, Jacobian(values), lambda cells: along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))[1]
+        Jacobian(along(predict)), lambda cells: along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))
     )

@@ -10,11 +10,20 @@ from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions import block_matrices, feasible, stationarity
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
 from mwlse_jax.recursions.coefs import Coefficients, Coefs
-from mwlse_jax.recursions.filters import Filter
+from mwlse_jax.recursions.filters import Filter, product
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
 from mwlse_jax.recursions.recursion import History, Limits, SlotKinds
 from mwlse_jax.recursions.sample import Sample, lagged, led, masked_mean
 from mwlse_jax.recursions.terms import combine
+
+_BACKWARD_GAIN = 1.5  # a filter does its multiplications more slowly; measured to pay from three series on
+
+
+def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
+    """(T, 1 or n, ·) arrays joined along the last axis, with zeros in the rows that are not active."""
+    rows = max(rows, *(part.shape[1] for part in parts))
+    joined = jnp.concatenate([jnp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in parts], axis=2)
+    return jnp.where(active[:, None, None], joined, 0)
 
 
 class LinearRecursion(BlockRecursion):
@@ -94,25 +103,40 @@ class LinearRecursion(BlockRecursion):
         inputs = jnp.where(sample.active[:, None], inputs, self.link.predictor(sample.init))
         return self._filter(prepared).run(inputs, sample.active)
 
-    def linearize(self, theta: Array, sample: Sample) -> Linearization:
+    def linearize(self, theta: Array, predictors: Array, sample: Sample) -> Linearization:
         if not self._is_filter(sample.observed is not None):
-            return super().linearize(theta, sample)
+            return super().linearize(theta, predictors, sample)
         slots = self.slots if self.width(sample.observed is not None) < self.size else None
-        predictors, feedback = self.predictors(theta, sample), self._filter(self.prepare(theta))
-        jacobian = Jacobian(self._jacobian(feedback, predictors, sample, by_row=slots is not None), slots)
-        return Linearization(predictors, jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
+        feedback = self._filter(self.prepare(theta))
+        regressors = [self.regressors(block, sample, predictors) for block in self.blocks]
+        if slots is None:
+            jacobian = self._dense_jacobian(feedback, regressors, sample.active)
+        else:
+            jacobian = Jacobian(feedback.run(_side_by_side(regressors, sample.active, self.n), sample.active), slots)
+        return Linearization(jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
 
-    def _jacobian(self, feedback: Filter, predictors: Array, sample: Sample, *, by_row: bool) -> Array:
-        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t holds the regressors."""
-        parts = [self.regressors(block, sample, predictors) for block in self.blocks]
-        pattern = None
-        if not by_row:
-            pairs = [block.term.by_parameter(part) for block, part in zip(self.blocks, parts, strict=True)]
-            parts = [values for values, _ in pairs]
-            pattern = jnp.asarray(np.concatenate([mask for _, mask in pairs], axis=1), predictors.dtype)
-        rows = self.n if by_row else max(part.shape[1] for part in parts)
-        inputs = jnp.concatenate([jnp.broadcast_to(p, (len(p), rows, p.shape[2])) for p in parts], axis=2)
-        return feedback.run(jnp.where(sample.active[:, None, None], inputs, 0), sample.active, pattern=pattern)
+    def _dense_jacobian(self, feedback: Filter, regressors: list[Array], active: Array) -> Jacobian:
+        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has each series' regressors in the columns of its parameters."""
+        pairs = [block.term.by_parameter(part) for block, part in zip(self.blocks, regressors, strict=True)]
+        pattern = jnp.asarray(np.concatenate([mask for _, mask in pairs], axis=1), regressors[0].dtype)
+        values = feedback.run(_side_by_side([part for part, _ in pairs], active), active, source=lambda z: z * pattern)
+
+        def backward_gram(matrices: Array) -> Array:
+            """Σ J_t'M_tJ_t = Σ Z_t'G_t, where G_t = M_tJ_t + Σ A_j'G_{t+j}. Most entries of Z_t are 0."""
+            adjoint = feedback.transposed().run(
+                (matrices, values), active, source=lambda row: product(*row), reverse=True
+            )
+            design = _side_by_side(regressors, active)
+            if design.shape[1] == 1:
+                rows = inner(design, adjoint.reshape(len(design), -1)).reshape(-1, self.n, self.size).swapaxes(0, 1)
+            else:
+                rows = jnp.einsum("tia,tim->iam", design, adjoint)
+            gram = self.slots.collect(rows)
+            return (gram + gram.T) / 2
+
+        # For each entry of J, a plain product takes `size` multiplications, and the backward one takes these.
+        backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
+        return Jacobian(values, backward_gram=backward_gram if self.size > _BACKWARD_GAIN * backward else None)
 
     def _curvature(self, feedback: Filter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
         """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""

@@ -50,4 +50,4 @@ def linearize_parts(
             half = half.at[:, place].set(_by_series(led(adjoint, lag)[..., None], jacobian)[:, 0])
         return half + half.swapaxes(1, 2)
 
-    return Linearization(means, Jacobian(jacobian, slots), curvature)
+    return Linearization(Jacobian(jacobian, slots), curvature)

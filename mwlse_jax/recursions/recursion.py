@@ -294,12 +294,13 @@ class Recursion(ABC):
         histories = jax.tree.map(lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1) for k in range(max(self.lags, 1))))
         return jax.vmap(partial(self.advance, prepared))(histories, sample.exog)
 
-    def linearize(self, theta: Theta, sample: Sample) -> Linearization:
+    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
+        """The derivatives of the `predictors` at θ."""
         gaps = sample.observed is not None
         slots, lags = self.row_slots(gaps), self.carried_lags(gaps)
         if slots is None and self.n > WRITTEN_OUT and lags:
             return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
-        predictors, ready = self.predictors(theta, sample), self.prepare if slots is None else self.unstack
+        ready = self.prepare if slots is None else self.unstack
 
         def steps(at: Array, past: list[Array]) -> Cells:
             return self._all_steps(ready(at), past, predictors, sample)

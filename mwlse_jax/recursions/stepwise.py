@@ -40,7 +40,7 @@ def linearize_steps(
         own, through, moves = _second_order(steps, (theta, past), directions, feedback, cells, active)
         return own + sum(inner(move, part) for move, part in zip(moves, through, strict=True))
 
-    return Linearization(predictors, Jacobian(values), curvature)
+    return Linearization(Jacobian(values), curvature)
 
 
 def own_feedback(
@@ -74,7 +74,7 @@ def linearize_rows(
         pairs = zip(moves, through, strict=True)
         return own + sum(jnp.einsum("tia,tib->iab", move, part) for move, part in pairs)
 
-    return Linearization(predictors, Jacobian(values, slots), curvature)
+    return Linearization(Jacobian(values, slots), curvature)
 
 
 def _second_order(

@@ -106,7 +106,7 @@ def from_optax(transformation: Transformation) -> BoxSolver:
 
 
 def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
-    at = problem.derivatives(start)
+    at = problem.derivatives(problem.at(start))
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     lower, upper = problem.lower / scales, problem.upper / scales
 
@@ -139,7 +139,7 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
     # A line search can stop a rounding error short of a bound.
     near = _ON_BOUND * jnp.sqrt(tol)
     params = jnp.where(scaled <= lower + near, problem.lower, jnp.where(scaled >= upper - near, problem.upper, params))
-    end = problem.derivatives(params)
+    end = problem.derivatives(problem.at(params))
     promised = damped_step(
         problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype)
     )[1]

@@ -1,7 +1,7 @@
 """A projected, damped Newton method."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Scalar, Theta
 from mwlse_jax.recursions import bordered
 from mwlse_jax.solvers.jaxopt_names import IterativeSolver, OptStep
-from mwlse_jax.solvers.problem import Derivatives, Problem, first_that_holds
+from mwlse_jax.solvers.problem import Derivatives, Point, Problem, first_that_holds
 from mwlse_jax.solvers.quadratic import constrained_step
 
 _RUNNING = -1  # the status until a `Status` is reached
@@ -44,14 +44,14 @@ ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 class NewtonState(NamedTuple):
     iter_num: Array
     value: Array
+    work: Any  # as in `Point`
     error: Array  # the decrease that the last step promised, relative to the value
     damping: Array
     status: Array
 
 
 class Trial(NamedTuple):
-    params: Array
-    value: Array
+    point: Point  # the new one if the step was accepted, else the old one
     promised: Array  # the relative decrease of the quadratic model; NaN if there is no step
     reach: Array  # the largest scaled change of a variable
     damping: Array
@@ -94,16 +94,17 @@ class ProjectedNewton(IterativeSolver):
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
         damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(init_params.dtype)
-        return NewtonState(jnp.int32(0), self.problem.value(init_params), infinity, damping, jnp.int32(_RUNNING))
+        _, value, work = self.problem.at(init_params)
+        return NewtonState(jnp.int32(0), value, work, infinity, damping, jnp.int32(_RUNNING))
 
     def update(self, params: Theta, state: NewtonState) -> OptStep:
-        # The value is known already, so XLA drops its computation.
-        at = self.problem.derivatives(params)._replace(value=state.value)
+        point = Point(params, state.value, state.work)
+        at = self.problem.derivatives(point)
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
         trial = lanes.while_loop(
             lambda last: finite & ~last.accepted & (last.damping < _MOST_DAMPING),
-            lambda last: self._attempt(params, at, last.damping),
-            Trial(params, at.value, state.error, state.error, state.damping, jnp.array(False)),
+            lambda last: self._attempt(point, at, last.damping),
+            Trial(point, state.error, state.error, state.damping, jnp.array(False)),
             parts=_ATTEMPT_PARTS,
         )
         status = first_that_holds(
@@ -113,29 +114,30 @@ class ProjectedNewton(IterativeSolver):
             (state.iter_num + 1 >= self.maxiter, Status.MAX_ITERATIONS),
             otherwise=_RUNNING,
         )
-        value = jnp.where(trial.accepted, trial.value, at.value)
-        state = NewtonState(state.iter_num + 1, value, trial.promised, self._next_damping(at, trial), status)
-        return OptStep(jnp.where(trial.accepted, trial.params, params), state)
+        params, value, work = trial.point
+        return OptStep(
+            params, NewtonState(state.iter_num + 1, value, work, trial.promised, self._next_damping(at, trial), status)
+        )
 
-    def _attempt(self, params: Theta, at: Derivatives, damping: Scalar) -> Trial:
+    def _attempt(self, point: Point, at: Derivatives, damping: Scalar) -> Trial:
         """One step at this damping. A step that fails carries the damping to try next."""
-        moved, promised, reach = damped_step(self.problem, params, at, damping)
-        value = lax.cond(jnp.isnan(promised), lambda _: at.value, self.problem.value, moved)
+        moved, promised, reach = damped_step(self.problem, point.params, at, damping)
+        new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
         # A decrease below the tolerance may not show in the value, so such a step need only do no harm.
         needed = jnp.where(jnp.abs(promised) <= self.tol, -self.tol, _SUFFICIENT_DECREASE * jnp.abs(promised))
-        accepted = ~jnp.isnan(promised) & ((at.value - value) / self.problem.magnitude(at.value) >= needed)
+        accepted = ~jnp.isnan(promised) & ((at.value - new.value) / self.problem.magnitude(at.value) >= needed)
         more = damping * jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
-        return Trial(moved, value, promised, reach, jnp.where(accepted, damping, more), accepted)
+        return Trial(lanes.pick(accepted, new, point), promised, reach, jnp.where(accepted, damping, more), accepted)
 
     def _has_converged(self, trial: Trial) -> Array:
-        eps = float(jnp.finfo(trial.params.dtype).eps)
-        rounding = _ROUNDING_EPSILONS * eps if trial.params.dtype == jnp.float64 else eps
+        eps = float(jnp.finfo(trial.damping.dtype).eps)
+        rounding = _ROUNDING_EPSILONS * eps if trial.damping.dtype == jnp.float64 else eps
         short = trial.reach <= jnp.sqrt(self.tol) * _SHORT_STEP
         small = (trial.promised <= self.tol) & short & (trial.damping <= eps**_UNDAMPED_POWER)
         return small | ((trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING))
 
     def _next_damping(self, at: Derivatives, trial: Trial) -> Scalar:
-        agreement = (at.value - trial.value) / self.problem.magnitude(at.value) / trial.promised
+        agreement = (at.value - trial.point.value) / self.problem.magnitude(at.value) / trial.promised
         factor = jnp.where(agreement > _POOR_AGREEMENT, 1, _AFTER_POOR)
         factor = jnp.where(agreement > _GOOD_AGREEMENT, _AFTER_GOOD, factor)
         factor = jnp.where(trial.promised <= _NEAR_MINIMUM, _AFTER_NEAR, factor)

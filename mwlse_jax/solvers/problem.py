@@ -9,6 +9,12 @@ from jax import Array
 from mwlse_jax.recursions import bordered
 
 
+class Point(NamedTuple):
+    params: Array
+    value: Array
+    work: Any = None  # what was computed on the way to the value, and the derivatives need again
+
+
 class Derivatives(NamedTuple):
     value: Array
     gradient: Array
@@ -24,9 +30,9 @@ class Derivatives(NamedTuple):
 class Problem(NamedTuple):
     """Minimise a non-negative function subject to lower ≤ x ≤ upper and rows·x ≤ ceilings."""
 
-    value: Callable[[Array], Array]
-    plain_value: Callable[[Array], Array]  # the same function, in a form that autodiff can go through
-    derivatives: Callable[[Array], Derivatives]
+    at: Callable[[Array], Point]
+    plain_value: Callable[[Array], Array]  # the same value, in a form that autodiff can go through
+    derivatives: Callable[[Point], Derivatives]
     lower: Array
     upper: Array
     rows: Array

@@ -47,6 +47,9 @@ class Weights(NamedTuple):
     def gram(self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0) -> Array:
         """Σ J_t' (diag(slope_t) W_t diag(slope_t) + diag(extra_t)) J_t."""
         scale = self.scale * slope
+        if jacobian.backward_gram is not None:
+            diagonal = jnp.eye(scale.shape[1], dtype=scale.dtype) * jnp.asarray(extra, scale.dtype)[..., None]
+            return jacobian.backward_gram(scale[:, :, None] * self.with_rank(3).coupling * scale[:, None] + diagonal)
         if self.coupling.ndim > 1:
             coupled = jacobian.scaled(scale).coupled_gram(self.coupling)
             return coupled if isinstance(extra, float) else coupled + jacobian.gram(extra)

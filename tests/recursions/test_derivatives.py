@@ -20,6 +20,10 @@ MASK = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1]], bool)
 # model, series, rank of the weights, extras
 CASES = {
     "full": (mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=2), 2, 1, {}),
+    # These three take the Gram matrix from a backward filter.
+    "full, four series": (mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=[1, 2]), 4, 2, {"exposure"}),
+    "full, own covariates": (mw.INGARCH(A="full", link="log", intercept="common", D="common"), 5, 3, {"exog"}),
+    "full, masked": (mw.ACD(A="full", B=np.tri(5, dtype=bool), link="log"), 5, 1, {}),
     "wide": (mw.ACD(A="full", B="diagonal", link="logacd"), 9, 2, {}),
     "by row": (mw.INGARCH(link="log", B=MASK, D="common"), 3, 2, {"exog", "exposure"}),
     "masked": (mw.BinaryAR(A=MASK, B="scalar", link="logit", D=MASK[:, :2]), 3, 3, {"exog"}),
@@ -63,7 +67,8 @@ def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
     loss = Loss(recursion, sample, Weights(scale, coupling), quasi, restrained=True)
     plain = loss.problem(recursion.limits(sample), jnp.ones(len(theta), bool)).plain_value
     means = recursion.mean(recursion.predictors(theta, sample), sample)
-    return means, loss.derivatives(theta)[:3], (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
+    structured = loss.derivatives(loss.at(theta))[:3]
+    return means, structured, (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
 
 
 @pytest.mark.parametrize("name", CASES)

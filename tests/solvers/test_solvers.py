@@ -15,7 +15,7 @@ import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.solvers.jaxopt_names import IterativeSolver
 from mwlse_jax.solvers.newton import ProjectedNewton
-from mwlse_jax.solvers.problem import Derivatives, Problem
+from mwlse_jax.solvers.problem import Derivatives, Point, Problem
 from mwlse_jax.solvers.quadratic import constrained_step
 from tests.estimation.test_reference import CASES, PUBLISHED, fit_case
 from tests.support import diagonal_full, loop_means, quietly
@@ -45,14 +45,18 @@ def test_the_newton_solver_is_a_jaxopt_solver():
     def rosenbrock(x):
         return 1 + 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-    def derivatives(x):
+    def at(x):
+        return Point(x, rosenbrock(x))
+
+    def derivatives(point):
+        x = point.params
         hessian = jax.hessian(rosenbrock)(x)
         return Derivatives(rosenbrock(x), jax.grad(rosenbrock)(x), hessian, jnp.abs(jnp.diag(hessian)))
 
     with jax.enable_x64(True):
         box = jnp.array([-2.0, -2.0]), jnp.array([0.5, 2.0])
         solver = ProjectedNewton(
-            Problem(rosenbrock, rosenbrock, derivatives, *box, jnp.zeros((0, 2)), jnp.zeros(0), 0.0), 1e-10, 200
+            Problem(at, rosenbrock, derivatives, *box, jnp.zeros((0, 2)), jnp.zeros(0), 0.0), 1e-10, 200
         )
         params, state = solver.run(jnp.array([-1.2, 1.0]))
     assert isinstance(solver, IterativeSolver)
