@@ -17,13 +17,15 @@ from measuring import ROOT, machine, next_line, python_with, release_tree, secon
 DESIGNS = [(2, 100), (4, 200)]
 
 
-def fit_both(samples: np.ndarray, **options: Any) -> list[Any]:
+def fit_both(samples: np.ndarray, model: str = "linear", **options: Any) -> list[Any]:
     import mwlse_jax as mw  # noqa: PLC0415 (the baseline's workers import this file, and need no JAX)
 
-    return [
-        mw.fit_batch(mw.INGARCH(A="full"), samples, estimator=name, progress=False, **options)
-        for name in ("qmle", "mwlse")
-    ]
+    chosen = {
+        "linear": mw.INGARCH(A="full"),
+        "log": mw.INGARCH(A="full", link="log"),
+        "endemic": mw.EndemicEpidemic(seasons=12, neighbours=True),
+    }[model]
+    return [mw.fit_batch(chosen, samples, estimator=name, progress=False, **options) for name in ("qmle", "mwlse")]
 
 
 def against_baseline(d: int, nobs: int, arguments: argparse.Namespace) -> None:
@@ -71,19 +73,20 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         print(f"  {dtype}: {seconds(work, 3):.2f} s, {converged:.1%} converged")
 
 
-def serve_timings(d: int, nobs: int, replications: int, width: int | None) -> None:
+def serve_timings(d: int, nobs: int, replications: int, model: str, width: int | None) -> None:
     """Prints the time of one more run for each line of input."""
     import scipy_numba  # noqa: PLC0415
 
     warnings.simplefilter("ignore", UserWarning)
-    work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), width=width)
+    work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), model, width=width)
     for _ in sys.stdin:
         print(seconds(work), flush=True)
 
 
 def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     """A machine's speed drifts within seconds, so both sides stay warm and take turns."""
-    call = f"import throughput; throughput.serve_timings{d, nobs, arguments.replications, arguments.width}"
+    design = d, nobs, arguments.replications, arguments.model, arguments.width
+    call = f"import throughput; throughput.serve_timings{design}"
     with release_tree() as release, python_with(release, "-c", call) as old, python_with(ROOT, "-c", call) as new:
         times = np.array([[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)])[1:]
     (theirs, ours), (low, ratio, high) = np.median(times, 0), np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
@@ -99,6 +102,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=15, help="with --release: runs for each side")
     parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
+    parser.add_argument("--model", choices=["linear", "log", "endemic"], default="linear", help="with --release")
     parser.add_argument("--width", type=int, help="with --no-baseline or --release: replications vmapped together")
     parsed = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # convergence is in the table

@@ -37,7 +37,7 @@ _PLAIN_NAMES = """
     dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
     not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan select_n slice
     split sqrt square squeeze stack sub tile transpose while xla_metadata_value
-    erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
+    dynamic_update_slice erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 Argument = TypeVar("Argument")
@@ -163,16 +163,21 @@ def products_by_series(values: Array, weights: Array) -> Array:
     return jnp.einsum("tia,tib->iab", values, values * weights[..., None])
 
 
-def _eliminate(augmented: Array) -> Array:
+def _eliminate(augmented: Array, free: Array | None) -> Array:
+    """Gauss-Jordan elimination, with the `free` rows as pivots."""
     order = jnp.arange(len(augmented), dtype=jnp.int32)
 
-    def step(table: Array, k: Array) -> tuple[Array, None]:
+    def step(k: Array, table: Array) -> Array:
         row, column = (lax.dynamic_index_in_dim(table, k, axis, keepdims=False) for axis in (0, 1))
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
         row = row * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
-        return jnp.where((order == k)[:, None], row, table - column[:, None] * row), None
+        return jnp.where((order == k)[:, None], row, table - column[:, None] * row)
 
-    return lax.scan(step, augmented, order)[0]
+    if free is None:
+        return lax.scan(lambda table, k: (step(k, table), None), augmented, order)[0]
+    free_so_far = (free & (order <= order[:, None])).sum(1, dtype=jnp.int32)
+    pivots = (free_so_far <= order[:, None]).sum(1, dtype=jnp.int32)
+    return lax.fori_loop(jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented)
 
 
 def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
@@ -195,14 +200,17 @@ def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
     return one_at_a_time(solved, matrix, right)
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite."""
+def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Array:
+    """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite.
+
+    With `free`, the caller promises that the other rows and columns are the identity's, which spares their work.
+    """
     if not fusing() or len(matrix) > _LARGEST_SYSTEM:
         return by_cholesky(matrix, right)[0]
     # Rows that fill whole vector registers run about three times as fast.
     end = len(matrix) + right.shape[1]
     augmented = jnp.concatenate([matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1)
-    return as_one_kernel(_eliminate)(augmented)[:, len(matrix) : end]
+    return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
 
 
 def first_lowest(values: Array) -> Array:

@@ -42,13 +42,16 @@ class Filter(NamedTuple):
         shape = jax.eval_shape(jax.vmap(fresh), inputs) if source else inputs
 
         def scan(matrices: tuple[Array, ...], inputs: Rows, active: Array) -> Array:
-            def step(past: Array, row: tuple[Rows, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
-                fed = sum(product(matrix, past[lag - 1]) for lag, matrix in zip(lags, row[2] or matrices, strict=True))
-                out = fresh(row[0]) + row[1] * fed
-                return push(past, out), out
+            # Reading the past from the result is a third quicker than carrying a copy of it. Before the first row,
+            # the index wraps round to rows that are still 0.
+            def step(out: Array, row: tuple[Array, Rows, Array, tuple[Array, ...]]) -> tuple[Array, None]:
+                t, given, on, varying = row
+                pasts = (out[t + lag - len(out) if reverse else t - lag] for lag in lags)
+                fed = sum(product(matrix, past) for matrix, past in zip(varying or matrices, pasts, strict=True))
+                return lax.dynamic_update_index_in_dim(out, fresh(given) + on * fed, t, 0), None
 
-            rest = jnp.zeros((max(lags), *shape.shape[1:]), shape.dtype)
-            return lax.scan(step, rest, (inputs, active, matrices if matrices[0].ndim == 3 else ()), reverse=reverse)[1]
+            rows = jnp.arange(len(active), dtype=jnp.int32), inputs, active, matrices if matrices[0].ndim == 3 else ()
+            return lax.scan(step, jnp.zeros(shape.shape, shape.dtype), rows, reverse=reverse)[0]
 
         return (as_one_kernel(scan) if elementwise else scan)(self.matrices, inputs, active.astype(shape.dtype))
 

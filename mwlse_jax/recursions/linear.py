@@ -16,8 +16,6 @@ from mwlse_jax.recursions.recursion import History, Limits, SlotKinds
 from mwlse_jax.recursions.sample import Sample, lagged, led, masked_mean
 from mwlse_jax.recursions.terms import combine
 
-_BACKWARD_GAIN = 1.5  # a filter does its multiplications more slowly; measured to pay from three series on
-
 
 def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
     """(T, 1 or n, ·) arrays joined along the last axis, with zeros in the rows that are not active."""
@@ -136,7 +134,7 @@ class LinearRecursion(BlockRecursion):
 
         # For each entry of J, a plain product takes `size` multiplications, and the backward one takes these.
         backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
-        return Jacobian(values, backward_gram=backward_gram if self.size > _BACKWARD_GAIN * backward else None)
+        return Jacobian(values, backward_gram=backward_gram if self.size > backward else None)
 
     def _curvature(self, feedback: Filter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
         """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""

@@ -50,7 +50,7 @@ def constrained_step(
             curved, slope = matrix + penalty * tight_rows.T @ tight_rows, gradient - penalty * slack @ tight_rows
         active = jnp.where(free, tight_rows, 0)
         right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
-        solved = bordered.solve(bordered.restricted(curved, free, 1), right)
+        solved = bordered.solve(bordered.restricted(curved, free, 1), right, free)
         move, directions = held - solved[:, 0], solved[:, 1:]
         push, tight = gradient, step.tight
         if len(rows):
