@@ -14,7 +14,6 @@ from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import checks
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.times.rhythm import natural_periods, rows_in
 from mwlse_jax.estimation.inputs import Inputs, borrowing
 from mwlse_jax.estimation.options import Options, is_word
 from mwlse_jax.execution.runs import fit_many
@@ -100,7 +99,7 @@ def _of_chosen_models(
 def _period(data: Dataset, stated: int | None, initial: int) -> int:
     """The shortest season that the dates suggest and the first window holds twice; else 1, the last value."""
     if stated is None:
-        rows = [rows_in(period, data.index) for period in natural_periods(data.index)]
+        rows = map(data.calendar.rows_in, data.calendar.seasons())
         return next((round(count) for count in rows if count and 2 * count <= initial), 1)
     if require_count("period", stated) >= initial:
         raise InputError(f"period={stated} needs more than {initial} initial rows. Raise initial.")

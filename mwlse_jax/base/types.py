@@ -16,7 +16,7 @@ Scalar: TypeAlias = Annotated[Array, "()"]
 # For the fields of records that cross into compiled code: NumPy at the edge, JAX inside.
 Numeric: TypeAlias = Array | np.ndarray
 
-# An array, nested lists, a dict of columns, or a pandas or polars frame or series.
+# An array, nested lists, a dict of columns, or a pandas, polars or Arrow table or column.
 TableLike: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 # One series, by name or position, or several.
 SeriesChoice: TypeAlias = Hashable | Sequence[Hashable]

@@ -17,8 +17,7 @@ from mwlse_jax.data.covariates import harmonics, return_directions
 from mwlse_jax.data.files.reader import Dialect, read_source
 from mwlse_jax.data.reshaping.arranging import Arranged, arrange
 from mwlse_jax.data.reshaping.source import Request, source_of
-from mwlse_jax.data.times.calendar import is_calendar
-from mwlse_jax.data.times.dates import Dating
+from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
 _DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
@@ -59,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is 2 January"
     )
     reading.add_argument("--header-rows", type=int, metavar="N", help="how many rows together make the names")
-    reading.add_argument("--weeks", choices=FIRST_WEEKDAYS, help="the calendar of week numbers")
+    reading.add_argument("--weeks", choices=FIRST_WEEKDAYS, help="the week system, of week numbers and of --count W")
     layout = parser.add_argument_group("reshaping")
     layout.add_argument("--by", nargs="+", metavar="NAME", help="the columns that name the series of a long table")
     layout.add_argument(
@@ -92,7 +91,8 @@ def _request(arguments: argparse.Namespace) -> Request:
         by=flags.names(arguments.by),
         labels=arguments.model == "categorical",
         periods=arguments.periods or usual,
-        dating=Dating(arguments.dayfirst, arguments.weeks),
+        dayfirst=arguments.dayfirst,
+        weeks=arguments.weeks,
         **flags.given(arguments, ("time", "cumulative", "empty", "na_values", "count", "durations")),
     )
 
@@ -141,7 +141,7 @@ def load_future(arguments: argparse.Namespace) -> Tables:
             f"A forecast needs the future values of {listing(names)}. Put them in a file and name it with --future."
         )
     request = Request(
-        columns=names[:1], also=names, periods="ignore", dating=Dating(arguments.dayfirst, arguments.weeks)
+        columns=names[:1], also=names, periods="ignore", dayfirst=arguments.dayfirst, weeks=arguments.weeks
     )
     source = read_source(arguments.future, request, Dialect(**flags.given(arguments, ("encoding", "decimal"))))
     by = [name for name in flags.names(arguments.by) or () if name in source.kinds]
@@ -150,7 +150,7 @@ def load_future(arguments: argparse.Namespace) -> Tables:
 
 def regressors(arguments: argparse.Namespace, tables: Tables, first: int, rows: int) -> dict[str, Any]:
     """exog and exposure for `rows` rows from row `first` on. Tables without dates give their first rows."""
-    tables = {name: table if is_calendar(table.index) else table.iloc[:rows] for name, table in tables.items()}
+    tables = {name: table if are_dates(table.index) else table.iloc[:rows] for name, table in tables.items()}
     exog: dict[str, TableLike] = {name: tables[name] for name in flags.names(arguments.exog) or ()}
     if arguments.harmonics is not None:
         exog |= {name: wave.to_numpy()[first:] for name, wave in harmonics(first + rows, arguments.harmonics).items()}

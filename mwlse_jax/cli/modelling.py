@@ -9,7 +9,7 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.cli import flags
 from mwlse_jax.data.files.cells import read_content, read_grid
-from mwlse_jax.data.files.structure import as_text
+from mwlse_jax.data.reshaping.source import as_text
 from mwlse_jax.data.tables import family_of
 from mwlse_jax.estimation.options import ESTIMATORS
 from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic

@@ -16,7 +16,7 @@ from mwlse_jax.data.matching import rows_for
 from mwlse_jax.data.reshaping.frames import as_wide_regressors, with_dates_as_index
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
 from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.data.times.recognition import times_of
+from mwlse_jax.data.times.recognition import calendar_of
 
 
 def _by_series(
@@ -110,7 +110,7 @@ def offered_dates(*regressors: TableLike | None) -> pd.Index | None:
     """The labels of the first covariate or exposure that has times."""
     tables = [part for given in regressors if is_labelled(given) for part in named_covariates(given).values()]
     indexes = (as_frame("exog", table).index for table in tables if is_labelled(table))
-    return next((index for index in indexes if times_of(index) is not None), None)
+    return next((index for index in indexes if calendar_of(index) is not None), None)
 
 
 def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from mwlse_jax.data import alignment
 from mwlse_jax.data.factors import Levels
 from mwlse_jax.data.reshaping.frames import as_series
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
-from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.data.times.recognition import require_time_order
-from mwlse_jax.data.times.rhythm import are_events, clock_times, when_rows_start
+from mwlse_jax.data.times.calendar import Calendar, are_dates, row_name
+from mwlse_jax.data.times.recognition import calendar_of, require_time_order
 from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, plain_sample
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.seasons import Moments, weekdays_of
@@ -81,16 +81,25 @@ class Dataset:
         """With the columns that `model` makes for these rows."""
         times, labels = None, self.labels
         if model.calendar:
-            times = clock_times(self.index) if self.times is None else self.times
+            times = self.clock if self.times is None else self.times
             if times is None:
                 raise InputError(
                     f"The season {model.calendar[0]!r} needs dates, and the rows have none. Give them a date index, "
                     f"or state the period in rows, as in seasons={{7: 3}}."
                 )
             labels = replace(labels, weekdays=labels.weekdays or tuple(np.unique(weekdays_of(times)).tolist()))
-        starts = None if times is None else when_rows_start(times, events=are_events(times))
+        starts = None if times is None else _when_rows_start(times)
         design = model.design(labels, Moments(np.arange(len(self.index)), starts), self.exog, self.exposure)
         return replace(self, labels=labels, design=design, times=times, offset=model.has_offset)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return calendar_of(self.index) or Calendar(self.index)
+
+    @property
+    def clock(self) -> np.ndarray | None:
+        """The rows' local dates and times, if they have any."""
+        return self.calendar.clock() if are_dates(self.calendar.times) else None
 
     @property
     def regressors(self) -> np.ndarray | None:
@@ -175,6 +184,13 @@ class Dataset:
 
     def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
         return pd.DataFrame(self.completed(cells, total), index=self.index, columns=self.table_columns, copy=True)
+
+
+def _when_rows_start(times: np.ndarray) -> np.ndarray:
+    """An event's time is not known until its duration is, so its row takes the time of the event before on that day."""
+    before = np.concatenate([times[:1], times[:-1]])
+    same_day = before.astype("datetime64[D]") == times.astype("datetime64[D]")
+    return times if Calendar(pd.DatetimeIndex(times)).has_rhythm else np.where(same_day, before, times)
 
 
 def encoded(

@@ -5,27 +5,29 @@ import re
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.times.calendar import first_skip, is_calendar, row_name, spacing_of
-from mwlse_jax.data.times.extending import following
-from mwlse_jax.data.times.recognition import continued, require_time_order, times_of
+from mwlse_jax.data.times.calendar import are_dates, row_name
+from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
+from mwlse_jax.data.times.zones import on_clock
 
 HARMONIC = re.compile(r"(sin|cos)\d+_[\d.e+]+")  # the names that `harmonics` gives
 
 
 def _is_plain(index: pd.Index) -> bool:
-    return not is_calendar(index) and index.equals(pd.RangeIndex(len(index)))
+    return not are_dates(index) and index.equals(pd.RangeIndex(len(index)))
 
 
 def comparable(mine: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """Both as times of one type, where both are times."""
-    first, second = times_of(mine), times_of(theirs)
+    """Both as times of one type and in the zone of `theirs`, where both are times."""
+    first, second = calendar_of(mine), calendar_of(theirs)
     if first is None or second is None:
         return mine, theirs
-    mine, theirs = first.values, second.values
+    mine, theirs = first.times, second.times
     if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.PeriodIndex):
-        return mine.to_period(theirs.freq), theirs
+        return pd.DatetimeIndex(first.clock()).to_period(theirs.freq), theirs
     if isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
-        return mine, theirs.to_period(mine.freq)
+        return mine, pd.DatetimeIndex(second.clock()).to_period(mine.freq)
+    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex):
+        mine = mine.tz_convert(theirs.tz) if mine.tz and theirs.tz else on_clock(mine.tz_localize(None), theirs.tz)
     return mine, theirs
 
 
@@ -38,7 +40,7 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
         return frame.iloc[places]
     if len(frame) != len(index):
         raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
-    labelled = not (_is_plain(frame.index) or _is_plain(index)) if strict else is_calendar(mine) and is_calendar(theirs)
+    labelled = not (_is_plain(frame.index) or _is_plain(index)) if strict else are_dates(mine) and are_dates(theirs)
     if labelled and not (frame.index.equals(index) or mine.equals(theirs)):
         for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
             raise InputError(
@@ -46,38 +48,22 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
                 f"{row_name(index, row)}. "
                 "Select y's rows from it with .loc, or pass an array to match by position."
             )
-    if not labelled and times_of(frame.index) is not None and not mine.is_monotonic_increasing and not strict:
+    if not labelled and calendar_of(frame.index) is not None and not mine.is_monotonic_increasing and not strict:
         require_time_order(name, frame.index)
     return frame
 
 
 def dates_ahead(past: pd.Index, steps: int, offered: pd.Index | None) -> pd.Index:
     """The labels of a forecast's rows. The user's dates know of holidays, so they win where they fit the rhythm."""
-    guessed, known = continued(past, steps), times_of(past)
-    given = None if offered is None else times_of(offered)
-    if known is None or given is None or not all(isinstance(one.values, pd.DatetimeIndex) for one in (known, given)):
+    guessed, known = continued(past, steps), calendar_of(past)
+    if known is None or offered is None:
         return guessed
-    before, dates = known.values, given.values
-    expected = following(before, steps)
-    if (before.tz is None) != (dates.tz is None) or (expected is not None and expected.isin(dates).all()):
+    (dates, before), expected = comparable(offered, past), known.following(steps)
+    if not all(isinstance(one, pd.DatetimeIndex) for one in (dates, before)):
         return guessed
-    later = (
-        dates if len(dates) == steps and dates[0] >= before[-1] and expected is None else dates[dates > before[-1]]
-    )[:steps]
-    later = later if later.tz is None else later.tz_convert(before.tz)
-    if (
-        len(later) < steps
-        or not later.is_monotonic_increasing
-        or (expected is not None and not _goes_on(before, later))
-    ):
+    whole = len(dates) == steps and dates[0] >= before[-1] and expected is None  # events may share a time
+    later = dates if whole else dates[dates > before[-1]][:steps]
+    if len(later) < steps or not later.is_monotonic_increasing:
         return guessed
-    return known.labelled(later).set_names(past.names)
-
-
-def _goes_on(before: pd.DatetimeIndex, later: pd.DatetimeIndex) -> bool:
-    """Whether `later` has the rhythm of `before`, and skips periods only if that does."""
-    both = before.unique().append(later)
-    old, new = spacing_of(before.unique()), spacing_of(both)
-    assert old is not None and new is not None
-    as_fine = old[0] == new[0] and 2 * new[1][-len(later) :].min() >= old[1].min()
-    return bool(as_fine and (first_skip(both) is None or first_skip(before.unique()) is not None))
+    wins = expected is None or (not expected.isin(dates).all() and known.goes_on_with(later))
+    return known.labelled(later).set_names(past.names) if wins else guessed

@@ -1,6 +1,7 @@
 """Whatever the user passes as a table, as a pandas frame or a checked matrix of floats."""
 
 from collections.abc import Hashable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.data.times.calendar import row_name
 
 
-def is_polars(value: object) -> bool:
+def _is_polars(value: object) -> bool:
     return type(value).__module__.split(".")[0] == "polars"
 
 
 def is_labelled(value: object) -> bool:
-    return isinstance(value, pd.DataFrame | pd.Series | dict) or is_polars(value)
+    is_arrow_table = hasattr(value, "__arrow_c_stream__") and not hasattr(value, "chunks")
+    return isinstance(value, pd.DataFrame | pd.Series | dict) or _is_polars(value) or is_arrow_table
 
 
 def as_array(name: str, value: object) -> np.ndarray:
@@ -29,28 +31,44 @@ def as_array(name: str, value: object) -> np.ndarray:
     return np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _from_polars(value: Any) -> pd.DataFrame:
-    frame = value.collect() if hasattr(value, "collect") else value
-    columns = frame.get_columns() if hasattr(frame, "get_columns") else [frame]
-    converted = {}
-    for column in columns:
-        values = column.to_list() if column.dtype.is_temporal() or not column.dtype.is_numeric() else column.to_numpy()
-        converted[column.name or "y1"] = pd.to_datetime(values) if column.dtype.is_temporal() else values
-    return pd.DataFrame(converted)
+def _from_polars(column: Any) -> Any:
+    """Without pyarrow, which polars does not need."""
+    kind = column.dtype.base_type().__name__
+    values = column.to_numpy() if column.dtype.is_numeric() or kind == "Duration" else column.to_list()
+    return pd.to_datetime(values) if kind in ("Date", "Datetime") else values
+
+
+def _from_arrow(values: pd.Index | pd.Series) -> pd.Index | pd.Series:
+    if isinstance(values, pd.MultiIndex):
+        return values.set_levels([_from_arrow(level) for level in values.levels])
+    if not isinstance(values.dtype, pd.ArrowDtype):
+        return values
+    return pd.Index(values.array.__arrow_array__().to_pandas(date_as_object=False), name=values.name)
+
+
+def _as_pandas(value: Any, unnamed: str) -> pd.DataFrame:
+    """The one place where other libraries' tables, and columns backed by Arrow, become plain pandas."""
+    if _is_polars(value):
+        table = value.collect() if hasattr(value, "collect") else value
+        columns = table.get_columns() if hasattr(table, "get_columns") else [table]
+        return pd.DataFrame({column.name or unnamed: _from_polars(column) for column in columns})
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        value = import_module("pyarrow").table(value).to_pandas(date_as_object=False)
+    frame = value.to_frame(unnamed if value.name is None else value.name) if isinstance(value, pd.Series) else value
+    frame = frame.set_axis(_from_arrow(frame.index))
+    for place in np.flatnonzero([isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes]):
+        frame.isetitem(int(place), _from_arrow(frame.iloc[:, place]).array)
+    return frame
 
 
 def as_frame(name: str, value: object, prefix: str = "y", *, keep_dates: bool = False) -> pd.DataFrame:
     """Time down the rows. A single column of dates becomes the index."""
-    if is_polars(value):
-        frame = _from_polars(value)
-    elif isinstance(value, pd.Series):
-        frame = value.to_frame(f"{prefix}1" if value.name is None else value.name)
-    elif isinstance(value, pd.DataFrame):
-        frame = value
-    elif isinstance(value, dict):
+    if isinstance(value, dict):
         if len({np.shape(column) for column in value.values()}) > 1:
             raise InputError(f"The columns of {name} differ in length. Give them all the same rows.")
-        frame = pd.DataFrame(value)
+        value = pd.DataFrame(value)
+    if is_labelled(value):
+        frame = _as_pandas(value, f"{prefix}1")
     else:
         array = as_array(name, value)
         if array.ndim not in (1, 2):
@@ -68,7 +86,7 @@ def as_frame(name: str, value: object, prefix: str = "y", *, keep_dates: bool = 
     if len(dated) == 1 and not keep_dates:
         # An index with names of its own may hold a long table's keys.
         frame = frame.set_index(dated[0], append=any(frame.index.names) and frame[dated[0]].duplicated().any())
-    if frame.empty:
+    if not len(frame) or (frame.empty and not keep_dates):
         raise InputError(f"{name} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
     return frame
 

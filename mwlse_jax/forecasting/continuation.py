@@ -15,9 +15,8 @@ from mwlse_jax.data.dataset import Dataset, encoded
 from mwlse_jax.data.matching import comparable, dates_ahead
 from mwlse_jax.data.reshaping.frames import as_series
 from mwlse_jax.data.tables import as_frame, is_labelled
-from mwlse_jax.data.times.calendar import is_calendar
-from mwlse_jax.data.times.recognition import continued, require_time_order, times_of
-from mwlse_jax.data.times.rhythm import clock_times, expected_times
+from mwlse_jax.data.times.calendar import are_dates
+from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.waves import in_phase
 from mwlse_jax.models.model import Model
@@ -53,12 +52,28 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
     return later if data.design is None else _with_design(fit.model, data, later)
 
 
+def _clock_after(data: Dataset, later: Dataset) -> np.ndarray:
+    """Later rows on the clock of the earlier ones. Events without times go on at the recent pace, in the same hours."""
+    assert data.times is not None
+    times, ahead = data.times, np.arange(1, len(later.index) + 1)
+    if later.clock is not None:
+        if data.clock is None:
+            return later.clock
+        return times[-1] + (data.calendar.clock(later.calendar.times) - data.clock[-1])
+    days = times.astype("datetime64[D]")
+    waits, clock = np.diff(times)[days[1:] == days[:-1]], times - days
+    pace = (waits if len(waits) else np.diff(times))[-_RECENT_ROWS:].mean()
+    if not len(waits):
+        return times[-1] + pace * ahead
+    passed, within = np.divmod(clock[-1] - clock.min() + pace * ahead, np.ptp(clock) + np.timedelta64(1, "us"))
+    return days[-1] + passed.astype("timedelta64[D]") + clock.min() + within
+
+
 def _with_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
     """The model's own columns go on from the rows before."""
     times = None
     if data.times is not None:
-        times = clock_times(later.index)
-        times = expected_times(data.times, len(later.index)) if times is None else times
+        times = _clock_after(data, later)
         if WEEKDAY in model.calendar and not np.isin(weekdays_of(times), data.labels.weekdays).all():
             warn("Some new rows fall on a weekday that the fit has not seen. They are treated like its first weekday.")
     whole = data.followed_by(replace(later, design=None, times=times)).designed(model)
@@ -67,15 +82,17 @@ def _with_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
 
 def _labels_of_new_rows(past: pd.Index, given: pd.Index) -> pd.Index:
     """The user's own if they are times like the earlier ones, which they must follow."""
-    before, later = times_of(past), times_of(given)
-    if before is None or later is None or is_calendar(before.values) != is_calendar(later.values):
+    before, later = calendar_of(past), calendar_of(given)
+    if before is None or later is None or are_dates(before.times) != are_dates(later.times):
         require_time_order("y", given)
         return continued(past, len(given))
-    old, new = comparable(past, given)
+    new, old = comparable(given, past)
     if new[0] <= old[-1]:
         raise InputError(f"y starts at {given[0]}, but the rows so far end at {past[-1]}. Pass only the later rows.")
     require_time_order("y", old[-_RECENT_ROWS:].append(new))
-    return given if type(given[0]) is type(past[0]) else continued(past, len(given))
+    if type(given[0]) is not type(past[0]):
+        return continued(past, len(given))
+    return new if isinstance(given, pd.DatetimeIndex) else given
 
 
 def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regressors) -> Dataset:

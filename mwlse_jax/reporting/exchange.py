@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.data.times.calendar import Calendar, row_label
+from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
-_WEEK, _DAY = pd.Timedelta(weeks=1), pd.Timedelta(days=1)
-_FIRST_WEEKDAYS = (0, 6)  # Monday and Sunday
+_TO_LAST_DAY = pd.Timedelta(days=6)
 
 
 def _series(means: pd.DataFrame) -> np.ndarray:
@@ -42,17 +42,19 @@ def _place_of(reference: Hashable, times: pd.Index, steps: int) -> tuple[pd.Inde
         date = pd.Timestamp(reference)
     except (TypeError, ValueError):
         raise InputError(f"reference_date must be a date such as 2025-01-11; got {reference!r}.") from None
-    date, last_days = date.tz_localize(None), times.tz_localize(None) + _WEEK - _DAY
-    weekly = (np.diff(last_days[-steps - 1 :]) == _WEEK).all()
+    date, calendar = date.tz_localize(None), Calendar(times)
+    local = pd.DatetimeIndex(calendar.clock())
     # Weeks may be labelled with their first days. A reference at the end of one shows that.
-    times = last_days if weekly and times[-1].weekday() in _FIRST_WEEKDAYS and date in last_days else times
-    for place in np.flatnonzero(times.tz_localize(None) == date):
+    weekly = calendar.grid is not None and calendar.grid.unit == "week"
+    if weekly and local[-1].weekday() in FIRST_WEEKDAYS.values() and date in local + _TO_LAST_DAY:
+        times = local = local + _TO_LAST_DAY
+    for place in np.flatnonzero(local == date):
         if place < len(times) - steps - 1:
             warn(f"The forecast has seen rows past its reference date, up to {row_label(times[-steps - 1])}.")
         return times, int(place)
     raise InputError(
         f"reference_date={row_label(date)} is the date of no row. Use one of "
-        f"{listing(list(map(row_label, times[-steps - 1 :])))}, or forecast more steps."
+        f"{listing(list(map(row_label, local[-steps - 1 :])))}, or forecast more steps."
     )
 
 

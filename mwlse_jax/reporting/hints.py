@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mwlse_jax.data.patterns import season_tail, strongest_lag, strongest_period
-from mwlse_jax.data.times.rhythm import clock_times, natural_periods
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
 from mwlse_jax.models.seasons import (
@@ -35,11 +34,11 @@ def _has_wave(fit: FittedModel, columns: Mapping[str, np.ndarray]) -> bool:
 
 def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | str, int] | None:
     """Its period and number of harmonics."""
-    data, times = fit.data, clock_times(fit.data.index)
+    data, times = fit.data, fit.data.clock
     moments = Moments(np.arange(len(data.index)), times)
     weekdays = () if times is None else np.unique(weekdays_of(times)).tolist()
     tails = {}
-    for period in natural_periods(data.index):
+    for period in data.calendar.seasons():
         before: dict[str, np.ndarray] = {}
         for order in range(
             1, 2 if period == WEEKDAY else 4 if isinstance(period, str) else min(int(period // 2), 3) + 1

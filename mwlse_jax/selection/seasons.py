@@ -5,7 +5,6 @@ import pandas as pd
 
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.patterns import season_tail, strongest_period
-from mwlse_jax.data.times.rhythm import clock_times, natural_periods
 from mwlse_jax.models.seasons import FEWEST_CYCLES, WEEKDAY, Moments, Seasons, cycles_in, waves
 
 _FEWEST_HARMONICS, _MOST_HARMONICS = 2, 6
@@ -47,8 +46,8 @@ def _harmonics(period: float | str, cycles: float) -> int:
 
 def possible_seasons(data: Dataset) -> Seasons:
     """Each with its harmonics. One series must have shown a season twice, and several together nearly so."""
-    times = clock_times(data.index)
+    times = data.clock
     moments, needed = Moments(np.arange(len(data.index)), times), 2 if len(data.columns) == 1 else FEWEST_CYCLES
-    periods = _found_in(data.y) if times is None else natural_periods(data.index)
+    periods = _found_in(data.y) if times is None else data.calendar.seasons()
     seen = {period: cycles_in(period, moments) for period in periods}
     return tuple((period, _harmonics(period, cycles)) for period, cycles in seen.items() if cycles >= needed)

@@ -7,14 +7,14 @@ import gzip
 import io
 import re
 import unicodedata
-import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
@@ -40,6 +40,7 @@ class Grid:
     rows: list[tuple[int, list[Cell]]]  # line number and cells; a blank line has no cells
     delimiter: str | None = None
     has_header: bool = False  # known for sure
+    zones: dict[str, datetime.tzinfo] = field(default_factory=dict)  # by column
 
 
 def read_content(path: Path) -> bytes:
@@ -79,14 +80,14 @@ def read_grid(
         return from_text(_decoded(content, encoding), delimiter)
     try:
         return _from_parquet(content) if is_parquet else _from_workbook(content, sheet)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except ImportError as error:
         needed = "pyarrow" if is_parquet else "openpyxl (or xlrd for .xls)"
         raise InputError(
             f"Reading {path.name} needs {needed}. Install the extra 'formats', or save it as CSV."
         ) from error
-    except (ValueError, OSError, KeyError, SyntaxError, zipfile.BadZipFile) as error:
+    except Exception as error:  # each of the libraries underneath has its own
         raise InputError(
             f"{path.name} is damaged, or is no {'Parquet file' if is_parquet else 'workbook'}: {error}"
         ) from error
@@ -119,7 +120,8 @@ def _from_parquet(content: bytes) -> Grid:
     if not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index()
     rows = [list(map(str, frame.columns)), *frame.itertuples(index=False)]
-    return Grid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True)
+    zones = {str(name): dtype.tz for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.DatetimeTZDtype)}
+    return Grid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones)
 
 
 def _from_workbook(content: bytes, sheet: str | int | None) -> Grid:
@@ -131,7 +133,10 @@ def _from_workbook(content: bytes, sheet: str | int | None) -> Grid:
     name = filled[0] if sheet is None else names[sheet] if isinstance(sheet, int) and sheet < len(names) else sheet
     if name not in sheets:
         raise InputError(f"The workbook has no sheet {sheet!r}; its sheets are {listing(names)}.")
-    return Grid([(line, _row(row)) for line, row in enumerate(sheets[name].itertuples(index=False), 1)])
+    cells = sheets[name].mask(errors := sheets[name].isna(), "#N/A")  # pandas reads an empty cell as ""
+    if lines := list(np.flatnonzero(errors.any(axis=1)) + 1):
+        warn(f"The workbook has error cells, such as #DIV/0!, in rows {listing(lines)}. They are read as missing.")
+    return Grid([(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)])
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:

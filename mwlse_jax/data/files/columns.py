@@ -9,11 +9,10 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.files import numbers
 from mwlse_jax.data.files.cells import Cell
-from mwlse_jax.data.files.structure import Table, as_text
-from mwlse_jax.data.reshaping.across import timed_headings, turned
-from mwlse_jax.data.reshaping.source import Request, Source, sample_of
+from mwlse_jax.data.files.structure import Table
+from mwlse_jax.data.reshaping.source import Request, Source, as_text, sample_of
 from mwlse_jax.data.times.counters import unit_of
-from mwlse_jax.data.times.dates import readings, year_and_part
+from mwlse_jax.data.times.dates import readings
 
 # Eurostat writes a flag after a value, or after the colon that marks a missing one: 168 p is provisional.
 _FLAGGED = re.compile(r"(:|[-\d.,]+) ?[bcdefmnprsuz]{1,3}")
@@ -50,21 +49,10 @@ def _marked_missing(cells: list[Cell], marks: Sequence[object]) -> list[Cell]:
     return ["NA" if cell in texts or (values and numbers.parse(cell, ".") in values) else cell for cell in cells]
 
 
-def _with_time_down(table: Table) -> Table:
-    timed = {list(table.columns)[j] for j in timed_headings(list(table.columns))}
-    others = [name for name in table.columns if name not in timed and not year_and_part(name)]
-    keys = [name for name in others if _kind(name, table.columns[name]) == "text"] or others[:1]
-    columns = turned(
-        table.columns | {name: [as_text(cell) for cell in table.columns[name]] for name in keys}, keys, table.notes
-    )
-    return Table(columns, [table.lines[0] - 1] * len(timed), set(), [], table.notes, False)
-
-
 def typed(
     table: Table, request: Request, decimal: str | None, delimiter: str | None, kinds: dict[str, str] | None = None
 ) -> Source:
     _without_flags(table)
-    table = _with_time_down(table) if table.across else table
     columns = {
         name: _marked_missing(cells, request.na_values) if request.na_values else cells
         for name, cells in table.columns.items()
@@ -89,7 +77,7 @@ def typed(
     )
     values = {}
     for name, cells in numeric.items():
-        if request.empty is not None and name not in request.also and not unit_of(name):
+        if request.empty is not None and name not in request.also and (table.across or not unit_of(name)):
             cells = [float(request.empty) if cell == "" else cell for cell in cells]
         if any(isinstance(cell, str) and len(cell) > 1 and cell[0] == "0" and cell.isdigit() for cell in cells):
             source.spelled[name] = [as_text(cell) for cell in cells]
@@ -98,12 +86,10 @@ def typed(
         except InputError as error:
             source.faults[name] = error
     for name in columns.keys() - values.keys():
-        values[name] = np.array(
-            [
-                None if numbers.is_missing(cell) and (cell == "" or name not in (request.by or ())) else as_text(cell)
-                for cell in columns[name]
-            ],
-            object,
-        )
+        is_key = name in (request.by or ()) or (table.across and kinds[name] == "text")  # where NA is Namibia
+        texts = [
+            None if cell == "" or (numbers.is_missing(cell) and not is_key) else as_text(cell) for cell in columns[name]
+        ]
+        values[name] = np.array(texts, object)
     source.frame = pd.DataFrame({name: values[name] for name in columns})
     return source

@@ -18,6 +18,7 @@ from mwlse_jax.data.files import numbers
 from mwlse_jax.data.files.cells import as_cell, from_text
 from mwlse_jax.data.files.columns import typed
 from mwlse_jax.data.files.structure import Table, find_table
+from mwlse_jax.data.reshaping.across import turned
 from mwlse_jax.data.reshaping.source import Request, Source
 
 _SMALLEST_BYTES = 1 << 20
@@ -61,12 +62,12 @@ def _is_plain(name: str, sample: Table, source: Source, request: Request, mark: 
 
 
 def _carefully(
-    name: str, column: pd.Series, whole: Source, request: Request, decimal: str | None, delimiter: str
+    name: str, column: pd.Series, whole: Source, request: Request, decimal: str | None, delimiter: str, across: bool
 ) -> ExtensionArray:
     """The column's values. Its kind, faults and spellings go into `whole`."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    table = Table({name: [as_cell(cell) for cell in distinct]}, list(first_rows + _FIRST_LINE), set(), [], [], False)
+    table = Table({name: [as_cell(cell) for cell in distinct]}, list(first_rows + _FIRST_LINE), set(), [], [], across)
     known = None if whole.kinds[name] == "empty" else {name: whole.kinds[name]}
     part = typed(table, request, decimal, delimiter, known)
     whole.kinds |= part.kinds
@@ -106,7 +107,7 @@ def _plain_source(content: bytes, request: Request, delimiter: str | None, decim
         source = typed(sample, request, decimal, grid.delimiter)
     delimiter, names = str(grid.delimiter), list(sample.columns)
     regular = sample.lines[0] == _FIRST_LINE and len(names) >= max(len(cells) for _, cells in grid.rows)
-    if doubts or sample.notes or sample.across or delimiter == " " or not regular or not _has_only_rows(content):
+    if doubts or sample.notes or delimiter == " " or not regular or not _has_only_rows(content):
         return None
     numeric = {name: sample.columns[name] for name in source.of_kind("number")}
     marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
@@ -140,8 +141,8 @@ def _plain_source(content: bytes, request: Request, delimiter: str | None, decim
             frame[name] = numbers.whole_as_integers(frame[name].to_numpy())
         elif source.kinds[name] != "date":
             own_mark = decimal if name in surprising else marks.get(name)
-            frame[name] = _carefully(name, frame[name], whole, request, own_mark, delimiter)
-    return whole
+            frame[name] = _carefully(name, frame[name], whole, request, own_mark, delimiter, sample.across)
+    return turned(whole) if sample.across else whole
 
 
 def plain_source(content: bytes, request: Request, delimiter: str | None, decimal: str | None) -> Source | None:

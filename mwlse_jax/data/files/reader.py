@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -12,9 +12,9 @@ from mwlse_jax.data.files.cells import read_content, read_grid
 from mwlse_jax.data.files.columns import typed
 from mwlse_jax.data.files.plain import plain_source
 from mwlse_jax.data.files.structure import find_table
+from mwlse_jax.data.reshaping.across import turned
 from mwlse_jax.data.reshaping.arranging import arrange
-from mwlse_jax.data.reshaping.source import Request, Source
-from mwlse_jax.data.times.dates import Dating
+from mwlse_jax.data.reshaping.source import Request, Source, options_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,9 @@ def read_source(path: str | os.PathLike[str], request: Request, dialect: Dialect
     if usual and (source := plain_source(content, request, dialect.delimiter, dialect.decimal)):
         return source
     grid = read_grid(path, content, sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter)
-    return typed(find_table(grid, dialect.header_rows), request, dialect.decimal, grid.delimiter)
+    table = find_table(grid, dialect.header_rows)
+    source = replace(typed(table, request, dialect.decimal, grid.delimiter), zones=grid.zones)
+    return turned(source) if table.across else source
 
 
 def read_series(
@@ -83,7 +85,7 @@ def read_series(
         count: the period in which to count the events of a log, such as "D".
         durations: give the seconds between the events of a log.
         dayfirst: whether 01/02/2024 is 1 February.
-        weeks: how week numbers are dated: "iso" or "mmwr".
+        weeks: the week system: "iso" or "mmwr".
         sheet: the workbook's sheet, by name or from 0. By default the first that is not empty.
         encoding: such as "cp1250". UTF-8, -16 and -32 are found out.
         delimiter: the character between cells.
@@ -93,18 +95,5 @@ def read_series(
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
     """
-    request = Request(
-        columns=columns,
-        time=time,
-        by=by,
-        labels=labels,
-        periods=periods,
-        cumulative=cumulative,
-        empty=empty,
-        na_values=na_values,
-        count=count,
-        durations=durations,
-        dating=Dating(dayfirst, weeks),
-    )
-    dialect = Dialect(sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, header_rows=header_rows)
+    request, dialect = options_for(Request, arguments := locals()), options_for(Dialect, arguments)
     return arrange(read_source(path, request, dialect), request).series

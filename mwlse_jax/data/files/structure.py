@@ -10,6 +10,7 @@ from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.data.files.cells import Cell, Grid
 from mwlse_jax.data.files.numbers import is_missing, is_number
 from mwlse_jax.data.reshaping.across import timed_headings
+from mwlse_jax.data.reshaping.source import as_text
 from mwlse_jax.data.times.dates import readings
 
 Row = tuple[int, list[Cell]]
@@ -25,10 +26,6 @@ class Table:
     blank_lines: list[int]  # those between data rows
     notes: list[str]
     across: bool  # whether the times are in the header
-
-
-def as_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def is_value(cell: Cell) -> bool:
@@ -89,11 +86,11 @@ def _header_position(rows: list[Row], width: int) -> int:
 def _across_position(rows: list[Row]) -> int | None:
     """The place of a header of times, which only a title and no data may precede."""
     for place, (_, cells) in enumerate(rows[: min(_LONGEST_TITLE, len(rows) - 1)]):
-        if timed := timed_headings([as_text(cell) for cell in cells]):
-            below = [as_text(cell) for cell in rows[place + 1][1]]
-            named_by_dates = any(readings(text) and not is_number(text) for text in below[: timed[0] + 1])
+        if timed := timed_headings(headings := [as_text(cell) for cell in cells]):
+            below, first = [as_text(cell) for cell in rows[place + 1][1]], headings.index(timed[0])
+            named_by_dates = any(readings(text) and not is_number(text) for text in below[: first + 1])
             # Years beside years, with no name before them, are a row of data.
-            bare = is_number(cells[timed[0]]) and not any(map(_is_text, below[: timed[0]]))
+            bare = is_number(cells[first]) and not any(map(_is_text, below[:first]))
             return None if named_by_dates or bare else place
         if sum(map(is_value, cells)) > 1:
             break

@@ -13,7 +13,7 @@ from mwlse_jax.data.reshaping.clock import Clock, clocks_of, counters_in
 from mwlse_jax.data.reshaping.order import check_span, in_given_order, in_time_order
 from mwlse_jax.data.reshaping.source import Request, Source
 from mwlse_jax.data.reshaping.totals import increments
-from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
 _LONGEST_LULL = pd.Timedelta(days=300)  # events come in bursts; only a longer pause may be a mistyped year
@@ -44,7 +44,7 @@ def layout_of(source: Source, request: Request, *, sure: bool = False) -> Layout
             timing = {name for name in counters if not names_an_identifier(name) and unit_of(name)}
             keys = long.find_keys(source, clock.index, {*clock.columns, *asked, *timing}) or []
         # In a long table, a column that numbers the rows is no time.
-        numbers_rows = not is_calendar(clock.index) and bool(keys) and not repeats
+        numbers_rows = not are_dates(clock.index) and bool(keys) and not repeats
         if (alone and not numbers_rows) or (keys and repeats):
             return Layout(counters, clock, keys)
     if request.by is None and (stacked := long.stacked_keys(source, {*asked, *counters})):
@@ -171,7 +171,10 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
         check_span(times, source.place)
     codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
     sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
-    tables = {name: events.counted(times, size, codes, names or [name], request.count) for name, size in sizes.items()}
+    tables = {
+        name: events.counted(times, size, codes, names or [name], request.count, request.weeks)
+        for name, size in sizes.items()
+    }
     notes.append(
         f"{len(times):,} events are summed by period ({request.count}). The log may cover only part of the first and "
         "the last."
@@ -183,7 +186,7 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """Counts that reshaping made floats become integers again."""
     floats = frame.select_dtypes("float")
     whole = ((floats % 1 == 0) & (floats.abs() < 2**53)).all()
-    return frame.astype(dict.fromkeys(whole.index[whole], np.int64)) if whole.any() else frame
+    return frame.astype(np.int64 if whole.sum() == frame.shape[1] else dict.fromkeys(whole.index[whole], np.int64))
 
 
 def arrange(source: Source, request: Request, layout: Layout | None = None) -> Arranged:
@@ -205,6 +208,7 @@ def arrange(source: Source, request: Request, layout: Layout | None = None) -> A
     series = parts.pop(None)
     if request.cumulative:
         series = increments(series, request.cumulative, notes)
-    series = _whole_numbers(series) if layout.keys or request.cumulative or request.empty is not None else series
+    if layout.keys or source.across or request.cumulative or request.empty is not None:
+        series = _whole_numbers(series)
     series.attrs["notes"] = notes
     return Arranged(series, {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()})

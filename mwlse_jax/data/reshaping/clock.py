@@ -1,25 +1,22 @@
 """Finding a table's time among its columns."""
 
-from collections.abc import Iterator, Mapping
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.reshaping.source import Request, Source
-from mwlse_jax.data.times.calendar import is_calendar
-from mwlse_jax.data.times.counters import (
-    counts_time,
-    index_from_one,
-    index_from_several,
-    is_a_time_by_itself,
-    is_year,
-    names_an_identifier,
-    surely_counts_time,
-    unit_of,
-)
-from mwlse_jax.data.times.dates import Dating, parse_dates, readings
+from mwlse_jax.data.reshaping.source import Request, Source, as_text
+from mwlse_jax.data.times import counters as counting
+from mwlse_jax.data.times.calendar import are_dates
+from mwlse_jax.data.times.counters import names_an_identifier, unit_of
+from mwlse_jax.data.times.dates import Dating, from_objects, parse_dates, readings
+from mwlse_jax.data.times.recognition import of_numbers
+
+_EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (3_000, 80_000)  # 1908 to 2119
+_UNIX_SECONDS = (1e8, 1e10)  # 1973 to 2286; more are milliseconds
 
 
 class Clock(NamedTuple):
@@ -27,60 +24,62 @@ class Clock(NamedTuple):
     columns: list[str]  # what it is made of
 
 
-def _month_numbers(cells: pd.Series) -> np.ndarray | None:
-    months = {cell: readings(f"{cell} 2000").get("any") if isinstance(cell, str) else None for cell in cells.unique()}
-    return (
-        None
-        if None in months.values()
-        else np.array(cells.map({cell: date.month for cell, date in months.items() if date}), float)
-    )
+def _month_numbers(cells: Sequence[str]) -> dict[str, int]:
+    return {cell: date.month for cell in cells if (date := readings(f"{cell} 2000").get("any"))}
 
 
 def counters_in(source: Source, request: Request, *, sure: bool = False) -> dict[str, np.ndarray]:
     """The columns, other than dates, that count time or rows. With `sure`, their names alone are not enough."""
     counters = {}
-    for name in source.of_kind("number"):
+    for name in source.of_kind("number")[: 1 if source.across else None]:
         if name in source.faults or name in (*(request.columns or ()), *(request.by or ())):
             continue
         values = source.frame[name].to_numpy(float, na_value=np.nan)
-        likely = not sure and counts_time(name, values, unnamed=name in source.unnamed)
-        if name == request.time or likely or surely_counts_time(name, values):
+        likely = not sure and not source.across and counting.counts_time(name, values, unnamed=name in source.unnamed)
+        if name == request.time or likely or counting.surely_counts_time(name, values):
             counters[name] = values
+    timed = source.of_kind("date") or any(unit_of(name) not in (None, "row") for name in counters)
     for name in source.of_kind("text"):
-        if unit_of(name) == "month" and (months := _month_numbers(source.frame[name])) is not None:
-            counters[name] = months
+        labels, numbers = source.frame[name].unique(), dict[str, int]()
+        if unit_of(name) == "month":
+            numbers = _month_numbers(labels)
+        if not numbers and (name == request.time or not (timed or name in (request.by or ()))):
+            numbers = counting.period_numbers(
+                labels, any_word=name == request.time or unit_of(name) is not None and not names_an_identifier(name)
+            )
+        if len(numbers) == len(labels):
+            counters[name] = np.array(source.frame[name].map(numbers), float)
     return {name: counters[name] for name in source.kinds if name in counters}
-
-
-def _as_text(cell: object) -> str:
-    return "" if pd.isna(cell) else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
 def _from_dates(source: Source, name: str, dating: Dating) -> Clock:
     column, used = source.frame[name], [name]
-    if column.dtype.kind == "M" or not isinstance(column.dropna().iloc[0], str | float | int):
-        index = pd.Index(column)
-        index = (
-            index
-            if is_calendar(index)
-            else pd.Index(list(column))
-            if isinstance(column.iloc[0], pd.Period)
-            else pd.to_datetime(index)
-        )
-        if index.hasnans:
-            raise InputError(
-                f"Column '{name}' has no date in {source.place(int(index.isna().argmax()))}. Fill it in or drop the "
-                "row."
-            )
+    if (absent := column.isna()).any():
+        place = source.place(int(absent.argmax()))
+        raise InputError(f"Column '{name}' has no date on {place}. Fill it in or drop the row.")
+    if are_dates(index := pd.Index(column)):
         return Clock(index, used)
-    cells = (
-        column if column.notna().all() and pd.api.types.is_string_dtype(column) else column.astype(object).map(_as_text)
-    )
+    if all(isinstance(cell, datetime.date | pd.Period | np.datetime64) for cell in index.unique()):
+        return Clock(from_objects(name, index.astype(object)), used)
+    cells = column if pd.api.types.is_string_dtype(column) else column.astype(object).map(as_text)
     for other in source.of_kind("text"):
         times = source.frame[other]
         if len(used) == 1 and all(isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique()):
             cells, used = cells.astype(object) + " " + times.astype(object), [name, other]
-    return Clock(parse_dates(name, cells.to_numpy(object), source.place, dating), used)
+    dates = parse_dates(name, cells.to_numpy(object), source.place, dating)
+    return Clock(dates.tz_convert(source.zones[name]) if name in source.zones else dates, used)
+
+
+def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | None) -> pd.Index:
+    distinct, unit = np.unique(values), unit_of(name)
+    index = pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values, name=name)
+    if len(distinct) > 1 and counting.is_compact_date(distinct) and (found := of_numbers(index, source.place, weeks)):
+        return found.times
+    if unit not in (None, "row", "year", "other") and _EXCEL_DAYS[0] < distinct[0] <= distinct[-1] < _EXCEL_DAYS[1]:
+        return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
+    if unit == "date" and _UNIX_SECONDS[0] < distinct[0] <= distinct[-1] < 900 * _UNIX_SECONDS[1]:
+        return pd.to_datetime(values, unit="s" if distinct[-1] < _UNIX_SECONDS[1] else "ms")
+    return index
 
 
 def _with_hours(clock: Clock, counters: Mapping[str, np.ndarray]) -> Clock:
@@ -102,11 +101,11 @@ def clocks_of(source: Source, counters: Mapping[str, np.ndarray], request: Reque
         name = max(dates, key=lambda name: source.frame[name].nunique()) if len(dates) > 1 else dates[0]
         yield _with_hours(_from_dates(source, name, request.dating), counters), True
         return
-    if time is None and (several := index_from_several(counters, source.place, weeks)):
+    if time is None and (several := counting.index_from_several(counters, source.place, weeks)):
         yield _with_hours(Clock(*several), counters), True
         return
-    whole = {name: values for name, values in counters.items() if time in (None, name) and not np.isnan(values).any()}
-    for name in sorted(whole, key=lambda name: unit_of(name) in ("row", None) and not is_year(whole[name])):
-        alone = is_a_time_by_itself(whole[name])
+    whole = {name: values for name, values in counters.items() if time in (None, name) and np.isfinite(values).all()}
+    for name in sorted(whole, key=lambda name: unit_of(name) in ("row", None) and not counting.is_year(whole[name])):
+        alone = counting.is_a_time_by_itself(whole[name])
         if alone or (unit_of(name) != "other" and not names_an_identifier(name)):
-            yield Clock(index_from_one(name, whole[name], source.place, weeks), [name]), alone
+            yield Clock(_from_numbers(source, name, whole[name], weeks), [name]), alone

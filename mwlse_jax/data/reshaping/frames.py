@@ -5,28 +5,23 @@ from dataclasses import replace
 
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.errors import listing
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.reshaping import long
 from mwlse_jax.data.reshaping.across import timed_headings, turned
 from mwlse_jax.data.reshaping.arranging import arrange, layout_of, shared_or_own
 from mwlse_jax.data.reshaping.clock import clocks_of, counters_in
-from mwlse_jax.data.reshaping.source import Request, Source, source_of
+from mwlse_jax.data.reshaping.source import Request, Source, options_for, source_of
 from mwlse_jax.data.tables import as_frame
-from mwlse_jax.data.times.calendar import is_calendar
+from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
-from mwlse_jax.data.times.dates import Dating
-from mwlse_jax.data.times.recognition import times_of
+from mwlse_jax.data.times.recognition import calendar_of
 
 
 def _source(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     source = source_of(frame, na_values)
-    keys = [name for name in source.of_kind("text") if not unit_of(name)]
-    if source.of_kind("date") or not keys or not timed_headings(list(source.kinds)):
-        return source
-    notes: list[str] = []
-    columns = turned({name: list(column) for name, column in source.frame.items()}, keys, notes)
-    return replace(source_of(pd.DataFrame(columns)), notes=notes)
+    named = any(not unit_of(name) for name in source.of_kind("text")) or any(map(names_an_identifier, source.kinds))
+    return turned(source) if named and not source.of_kind("date") and timed_headings(list(source.kinds)) else source
 
 
 def to_series(
@@ -51,21 +46,22 @@ def to_series(
     the values are plain no option is needed; otherwise the error says which to pass.
 
     Args:
-        frame: a pandas or polars frame, or a dict of columns. Its index counts as columns.
+        frame: a pandas, polars or Arrow table, or a dict of columns. Its index counts as columns.
         columns: the series; in a long table, the column of values; in an event log, the sizes to add up.
             By default, the numeric columns that are neither time nor identifiers.
         time: the column that holds the time.
         by: the columns that name the series of a long table or an event log.
         labels: take text columns as series too, for `CategoricalAR`.
         periods: skipped periods are an error ("check"), become rows of NaN ("fill"), or are passed over ("ignore").
-        cumulative: True if the values are running totals, to take their increments. A total that falls is an
-            error, unless this is "gaps" (the increment becomes NaN) or "backdate" (the earlier totals are lowered).
+        cumulative: True if the values are running totals, to take their increments. They may start anew, as
+            each year. Any other fall is an error, unless this is "gaps" (the increment becomes NaN) or "backdate"
+            (the earlier totals are lowered).
         empty: the value of empty cells and absent rows, usually 0. By default they are missing.
         na_values: one or several marks of a missing value, such as "X" or -99.
-        count: count the events in each period: "D", "W" (from Monday), "M", "Q", "Y", "h", "15min" and so on.
+        count: count the events in each period: "D", "W", "M", "Q", "Y", "h", "15min" and so on.
         durations: give the seconds between the events' distinct times.
         dayfirst: whether 01/02/2024 is 1 February, where the calendar does not show it.
-        weeks: "iso" or "mmwr": how week numbers are dated, where their weeks 53 do not show it.
+        weeks: "iso" or "mmwr": the week system, of week numbers and of count="W". ISO weeks start on Monday.
 
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
@@ -77,22 +73,8 @@ def to_series(
         >>> mw.to_series(rows).to_dict("list")
         {'a': [3, 4], 'b': [5, 1]}
     """
-    request = Request(
-        columns=columns,
-        time=time,
-        by=by,
-        labels=labels,
-        periods=periods,
-        cumulative=cumulative,
-        empty=empty,
-        na_values=na_values,
-        count=count,
-        durations=durations,
-        dating=Dating(dayfirst, weeks),
-    )
-    table = frame if isinstance(frame, pd.DataFrame) else as_frame("frame", frame, keep_dates=True)
-    if table.empty and not len(table):
-        raise InputError("The table has no rows.")
+    request = options_for(Request, locals())
+    table = as_frame("The table", frame, keep_dates=True)
     if empty is not None:
         table = table.fillna(dict.fromkeys(table.select_dtypes("number").columns, empty))
     return arrange(_source(table, request.na_values), request).series
@@ -100,7 +82,7 @@ def to_series(
 
 def _is_plainly_wide(frame: pd.DataFrame) -> bool:
     numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
-    timed = frame.index.dtype.kind in "iuf" or times_of(frame.index) is not None
+    timed = frame.index.dtype.kind in "iuf" or calendar_of(frame.index) is not None
     suspects = any(unit_of(name) or names_an_identifier(name) for name in map(str, frame.columns))
     return numeric and timed and not suspects and not frame.index.has_duplicates
 
@@ -125,7 +107,7 @@ def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[
     if not left or len(left) == len(stated):
         return frame, []
     frame = frame.drop(columns=[stated[name] for name in left])
-    if layout.clock is not None and times_of(frame.index) is None:
+    if layout.clock is not None and calendar_of(frame.index) is None:
         frame = frame.set_axis(layout.clock.index.rename(layout.clock.columns[-1]))
     if source.of_kind("date") == left:
         return frame, []
@@ -161,7 +143,7 @@ def with_dates_as_index(frame: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind == "O"
         and not isinstance(column.dtype, pd.CategoricalDtype)
         and column.is_unique
-        and (times := times_of(pd.Index(column)))
-        and is_calendar(times.values)
+        and (times := calendar_of(pd.Index(column)))
+        and are_dates(times.times)
     ]
-    return frame.set_index(dated[0]) if len(dated) == 1 < frame.shape[1] and times_of(frame.index) is None else frame
+    return frame.set_index(dated[0]) if len(dated) == 1 < frame.shape[1] and calendar_of(frame.index) is None else frame

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.base.limits import require_room
-from mwlse_jax.data.reshaping.source import Source
+from mwlse_jax.data.reshaping.source import Source, as_text
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
@@ -20,6 +20,8 @@ _REPEATED_SHARE = 1 / 3
 _MOST_CANDIDATES, _MOST_KEYS = 8, 4
 _SHORTEST_STACKED = 5
 _RARE_SHARE = 0.1  # of the usual number of rows a series
+# Terminal colours, HTML, and whatever follows a tab or a line break
+_STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^>]*>|&#?\w+;|(?<=\w)[\t\r\n].*|[\W_]")
 # Labels that divide time, and so name no series.
 _PARTS_OF_TIME = re.compile(
     r"(spring|summer|autumn|fall|winter|[qh][1-4]|\d{4}\D{1,3}\d{2,4}|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)",
@@ -97,10 +99,7 @@ def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[
         raise InputError(
             f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, or drop the row."
         )
-    words = [
-        [f"{part:.15g}" if isinstance(part, float) else str(part) for part in row if not pd.isna(part)]
-        for row in parts.to_numpy(object)
-    ]
+    words = [[as_text(part) for part in row if not pd.isna(part)] for row in parts.to_numpy(object)]
     names = [" ".join(row) for row in words]
     return codes, names if len(set(names)) == len(names) else [" / ".join(row) for row in words]
 
@@ -109,7 +108,7 @@ def check_spellings(source: Source, times: pd.Index, codes: np.ndarray, names: S
     """A name that is misspelt in some rows would split its series in two."""
     seen: dict[str, int] = {}
     for code, name in enumerate(names):
-        other = seen.setdefault(re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold()), code)
+        other = seen.setdefault(_STRAY.sub("", unicodedata.normalize("NFKC", name).casefold()), code)
         if other != code and not times[codes == code].isin(times[codes == other]).any():
             rarer = min(code, other, key=lambda one: (codes == one).sum())
             raise InputError(

@@ -7,9 +7,8 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.reshaping.source import Source
-from mwlse_jax.data.times.calendar import first_skip, is_calendar, row_label
+from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
 from mwlse_jax.data.times.counters import is_year, unit_of
-from mwlse_jax.data.times.extending import with_skipped_periods
 
 _FAR, _STRAYS, _FEWEST_STEPS = 3, 3, 4  # a gap this many times the span of all other times, with so few beyond it
 REVERSED = "The newest row comes first, so the rows are reversed."
@@ -18,7 +17,7 @@ REVERSED = "The newest row comes first, so the rows are reversed."
 def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
     """A mistyped year or row number lies far from all others, and filling the periods between would bury the data."""
     distinct = times.unique().sort_values()
-    numbers = np.asarray(distinct.asi8 if is_calendar(distinct) else distinct, float)
+    numbers = np.asarray(distinct.asi8 if are_dates(distinct) else distinct, float)
     steps = np.diff(numbers)
     if len(steps) < _FEWEST_STEPS:
         return
@@ -50,8 +49,8 @@ def in_time_order(
         reverse = index.is_monotonic_decreasing
         notes.append(REVERSED if reverse else f"The rows are sorted by '{name}'.")
         frame = frame.iloc[::-1] if reverse else frame.sort_index(kind="stable")
-    skip = first_skip(frame.index)
-    if skip is None or periods == "ignore":
+    calendar = Calendar(frame.index)
+    if periods == "ignore" or (skip := calendar.first_skip()) is None:
         return frame
     check_span(index, place)
     if periods == "check":
@@ -60,7 +59,7 @@ def in_time_order(
             f"{row_label(frame.index[skip])}. "
             "Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods)."
         )
-    whole = with_skipped_periods(frame.index)
+    whole = calendar.filled()
     notes.append(f"{len(whole) - len(frame)} skipped periods are added as {'gaps' if empty is None else empty}.")
     return frame.reindex(whole, fill_value=np.nan if empty is None else empty)
 

@@ -1,17 +1,17 @@
 """A table whose columns have been typed, from a file or from memory, and what the user asked of it."""
 
 import datetime
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, listing, require_choice
+from mwlse_jax.base.errors import InputError, listing, require_choice, warn
 from mwlse_jax.data.times.dates import Dating, readings
-from mwlse_jax.data.times.recognition import times_of
+from mwlse_jax.data.times.recognition import calendar_of
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
 _SAMPLED_CELLS = 200
@@ -33,7 +33,8 @@ class Request:
     na_values: Any = ()  # one mark, or several
     count: str | None = None
     durations: bool = False
-    dating: Dating = field(default_factory=Dating)
+    dayfirst: bool | None = None
+    weeks: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("columns", "by", "na_values"):
@@ -44,8 +45,8 @@ class Request:
         require_choice("periods", self.periods, ("check", "fill", "ignore"))
         if not isinstance(self.cumulative, bool):
             require_choice("cumulative, unless it is True or False,", self.cumulative, ("gaps", "backdate"))
-        if self.dating.weeks is not None:
-            require_choice("weeks", self.dating.weeks, FIRST_WEEKDAYS)
+        if self.weeks is not None:
+            require_choice("weeks", self.weeks, FIRST_WEEKDAYS)
         if self.empty is not None:
             as_floats("empty", self.empty)
         if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
@@ -54,6 +55,10 @@ class Request:
             raise InputError(
                 "An empty running total is not a total of 0. Leave out empty, and the increments are gaps."
             )
+
+    @property
+    def dating(self) -> Dating:
+        return Dating(self.dayfirst, self.weeks)
 
     @property
     def named(self) -> list[str]:
@@ -70,6 +75,8 @@ class Source:
     unnamed: set[str] = field(default_factory=set)
     blank_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
+    zones: dict[str, datetime.tzinfo] = field(default_factory=dict)  # of the columns whose file names one
+    across: bool = False  # whether it was turned, so that the first column is the time and all others are series
 
     def place(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -87,9 +94,23 @@ class Source:
             raise self.faults[name]
         return self.frame[name]
 
+    def numbers(self, name: str) -> np.ndarray:
+        if self.kinds[name] in ("text", "date"):
+            _convert(self, name)
+        return self.values(name).to_numpy(float, na_value=np.nan)
+
     def keys(self, name: str) -> pd.Series:
         """A column as the names of series."""
         return pd.Series(self.spelled[name]) if name in self.spelled else self.frame[name]
+
+
+def as_text(cell: object) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def options_for(cls: type[Value], arguments: Mapping[str, object]) -> Value:
+    """A dataclass from those of a function's arguments that it has."""
+    return cls(**{part.name: arguments[part.name] for part in fields(cls) if part.name in arguments})  # type: ignore[arg-type]
 
 
 def sample_of(cells: Sequence[Value]) -> Sequence[Value]:
@@ -98,10 +119,8 @@ def sample_of(cells: Sequence[Value]) -> Sequence[Value]:
 
 def _kind(column: pd.Series) -> str:
     present = column.dropna()
-    if column.dtype.kind in "biuf":
-        return "number" if len(present) else "empty"
-    if not len(present):
-        return "empty"
+    if not len(present) or column.dtype.kind in "biufm":
+        return "empty" if not len(present) else "text" if column.dtype.kind == "m" else "number"
     sample = pd.Series(list(sample_of(present.array)), dtype=object)
     if isinstance(sample[0], datetime.date | pd.Period | np.datetime64):
         return "date"
@@ -114,8 +133,10 @@ def _kind(column: pd.Series) -> str:
 def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     """The index becomes columns, unless it only numbers the rows."""
     index, levels = frame.index, {}
-    if (times := times_of(index)) is not None:
-        levels[str(index.names[-1] or "time")] = times.values
+    if (calendar := calendar_of(index)) is not None:
+        levels[str(index.names[-1] or "time")] = calendar.times
+        for doubt in calendar.doubts:
+            warn(doubt)
     elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
         usual = ["name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
         levels = {str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)}

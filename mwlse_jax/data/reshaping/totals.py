@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.tables import as_numbers
-from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
 
 # Totals rise in at least this many rows, and fall, by a correction or a new year, in at most this share of their
 # changes.
 _FEWEST_RISES, _MOST_FALLS = 10, 0.05
-_EARLIER_HISTORY = 3  # a first total this many times the largest later increment holds earlier periods too
+_EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
+_FEW = 3  # a total of so few that falls may be a correction as well as a new start
+_TRIFLE = 0.01  # of a series' sum or rows
 
 
 def look_cumulative(y: np.ndarray) -> np.ndarray:
@@ -20,31 +22,49 @@ def look_cumulative(y: np.ndarray) -> np.ndarray:
     return (rises >= _FEWEST_RISES) & (falls <= _MOST_FALLS * (rises + falls))
 
 
+def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
+    """The cells from which a total counts anew: it drops to one period's worth, and does not come straight back."""
+    before, now, largest = totals.ffill().shift(), totals.bfill(), totals.diff().max().clip(lower=1)
+    fresh, telling = now <= _EARLIER_HISTORY * largest, before > _FEW
+    drops = (fresh & telling & (2 * now < before) & ~(now.shift(-1) >= before) & totals.shift().notna()).to_numpy()
+    # A series with few cases does not show its restarts. It has those of most other series, or of the calendar.
+    shared, yearly = 2 * drops.sum(1) > telling.sum(axis=1).to_numpy(), False
+    for shift in (0, 3, -3) if are_dates(totals.index) else ():  # a week's year is that of its fourth day
+        years = (Calendar(totals.index).clock() + np.timedelta64(shift, "D")).astype("datetime64[Y]")
+        turns, seen = np.r_[False, years[1:] != years[:-1]], drops & totals.notna().to_numpy()
+        if not yearly and seen[turns].any() and not seen[~turns].any():
+            shared, drops, yearly = turns, seen, True
+    starts = drops | (shared[:, None] & (fresh | now.isna())[shared].all().to_numpy())
+    if starts.any():
+        places = listing(list(map(row_label, totals.index[starts.any(1)])))
+        (notes.append if yearly else warn)(f"The running totals are taken to start anew at {places}.")
+    return starts
+
+
 def increments(totals: pd.DataFrame, remedy: bool | str, notes: list[str]) -> pd.DataFrame:
     """`remedy` says what becomes of a total that falls: an error, "gaps" or "backdate"."""
     totals = pd.DataFrame(as_numbers("Series", totals), totals.index, totals.columns)
-    falls = totals < totals.ffill().shift()
+    starts = _restarts(totals, notes)
+    # With what was reached before each restart added on, all totals are of one kind.
+    totals += totals.ffill().shift().where(starts, 0).fillna(0).cumsum()
+    falls, stated = totals < totals.ffill().shift(), totals.diff().clip(lower=0).sum()
+    steps = (totals[::-1].cummin()[::-1] if remedy == "backdate" else totals).diff().mask(lambda steps: steps < 0)
     if falls.any(axis=None):
-        cells = [
-            f"'{totals.columns[column]}' at {row_label(totals.index[row])}"
-            for row, column in np.argwhere(falls.to_numpy())
-        ]
+        places = listing([f"'{totals.columns[j]}' at {row_label(totals.index[t])}" for t, j in np.argwhere(falls)])
         if remedy is True:
             raise InputError(
-                f"The running total falls, so its increment is negative: {listing(cells)}. Correct it, or pass "
+                f"The running total falls, so its increment is negative: {places}. Correct it, or pass "
                 "cumulative='gaps' to leave such increments out, or cumulative='backdate' to lower the earlier "
                 "totals to the corrected one (--cumulative gaps, --cumulative backdate)."
             )
-        notes.append(
-            f"The running total falls: {listing(cells)}. "
-            + ("These increments are gaps." if remedy == "gaps" else "The earlier totals are lowered.")
-        )
-    if remedy == "backdate":
-        totals = totals[::-1].cummin()[::-1]
-    steps = totals.diff().mask(lambda steps: steps < 0)
-    if (totals.iloc[0] > _EARLIER_HISTORY * steps.max().clip(lower=1)).any():
+        lost = falls.mean() if remedy == "gaps" else (1 - steps.sum() / stated).fillna(0)
+        what = "rows become gaps" if remedy == "gaps" else "increase is taken back"
+        said = f"The running total falls: {places}. In '{lost.idxmax()}', {lost.max():.1%} of the {what}."
+        (warn if lost.max() > _TRIFLE else notes.append)(said)
+    first = totals.min().where(totals.iloc[0].notna()) if remedy == "backdate" else totals.iloc[0]
+    if (first > _EARLIER_HISTORY * steps.max().clip(lower=1)).any():
         notes.append("The totals start far above 0, so the first row, which holds earlier periods too, is left out.")
         return steps.iloc[1:]
-    steps.iloc[0] = totals.iloc[0]
+    steps.iloc[0] = first
     notes.append("The series are the increments of running totals.")
     return steps

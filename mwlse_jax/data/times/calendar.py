@@ -1,97 +1,191 @@
-"""The rhythm of dates, periods or numbers, and the periods that they skip."""
+"""A table's calendar: the one place that decides which periods exist and on which clock they lie."""
 
-from typing import Any
+import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-# Business-day calendars skip weekends and holidays. Markets have closed for a week; this allows for that.
-_LONGEST_CLOSURE = pd.Timedelta(days=11)
-_DAY = pd.Timedelta(days=1)
-REGULAR_SHARE = 0.8  # of the steps within a day that must be equal, or the times are those of events
-MONTH_END = 31
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
+from mwlse_jax.data.times import grids
+from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
+from mwlse_jax.data.times.zones import local_zone, on_clock, times_of_day, wall_clock
+from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+
+# A closure lasts from a short night to the week for which markets have closed, with its weekends.
+SHORTEST_CLOSURE, _LONGEST_CLOSURE = np.timedelta64(4, "h"), 11 * DAY
+_DAYS_A_YEAR = 365.25
+_RECENT_ROWS = 5  # show the time of day at which a day's row is due
 
 
-def is_calendar(index: pd.Index) -> bool:
+def are_dates(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def commonest(values: np.ndarray) -> Any:
-    distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts.argmax()]
-
-
-def wall_clock(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return index.tz_localize(None)
-
-
-def month_days(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.where(dates.is_month_end, MONTH_END, dates.day)
-
-
-def days_of_the_month(dates: pd.DatetimeIndex) -> np.ndarray | None:
-    """The two or three days on which dates fall in every month, such as the 1st and the 15th."""
-    days = np.unique(month_days(dates))
-    return days if len(days) in (2, 3) and len(dates) > 2 * len(days) and np.diff(days).min() > 7 else None
-
-
-def spacing_of(index: pd.Index) -> tuple[str, np.ndarray] | None:
-    """The unit of a regular index and the steps between its rows in that unit; None if it is irregular."""
-    if len(index) < 2:
-        return None
-    if isinstance(index, pd.PeriodIndex):
-        return "period", np.diff(index.asi8)
-    if pd.api.types.is_integer_dtype(index):
-        return "period", np.diff(index.to_numpy(np.int64))
-    if not isinstance(index, pd.DatetimeIndex):
-        return None
-    local = wall_clock(index)
-    typical = (local[1:] - local[:-1]).median()
-    if typical < _DAY:
-        return "second", (index[1:] - index[:-1]).total_seconds().to_numpy()
-    months = np.diff(local.year * 12 + local.month)
-    if typical >= 28 * _DAY and (months > 0).all() and typical != 28 * _DAY:
-        return "month", months
-    if (days_used := days_of_the_month(local)) is not None:
-        turns = (local.year * 12 + local.month) * len(days_used) + np.searchsorted(days_used, month_days(local))
-        return "part of a month", np.diff(turns)
-    days = (local.normalize()[1:] - local.normalize()[:-1]).days.to_numpy()
-    if typical <= 3 * _DAY and np.mean(days == 1) > 0.5 and local.day_of_week.nunique() < 7 and len(index) >= 5:
-        return "business day", days
-    # The last trading day of a week is not always its Friday.
-    return ("week", np.round(days / 7).astype(int)) if typical == 7 * _DAY else ("day", days)
-
-
-def skips_in(index: pd.Index) -> np.ndarray:
-    """The positions of the rows that follow skipped periods. Irregular times skip nothing."""
-    spacing = spacing_of(index)
-    if spacing is None:
-        return np.zeros(0, int)
-    unit, steps = spacing
-    usual = commonest(steps)
-    if unit == "business day":
-        skips = steps > _LONGEST_CLOSURE.days
-    elif unit == "second":
-        if not (steps > usual).any():
-            return np.zeros(0, int)
-        # Intraday data stop overnight.
-        same_day = np.diff(wall_clock(pd.DatetimeIndex(index)).normalize()) == np.timedelta64(0, "D")
-        skips = (steps > usual) & same_day & (np.mean(steps == usual) >= REGULAR_SHARE)
-    else:
-        skips = steps > 1.5 * usual
-    return np.flatnonzero(skips) + 1
-
-
-def first_skip(index: pd.Index) -> int | None:
-    skips = skips_in(index)
-    return int(skips[0]) if len(skips) else None
-
-
 def row_label(label: object) -> str:
-    return str(label.date() if isinstance(label, pd.Timestamp) and label == label.normalize() else label)
+    return str(label.date() if isinstance(label, pd.Timestamp) and label.time() == datetime.time() else label)
 
 
 def row_name(index: pd.Index, row: int) -> str:
     """A row, as a message names it."""
     label = row_label(index[row])
     return f"row {row}" if label == str(row) else f"row {row} ({label})"
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Days and longer periods follow the local clock, and hours follow elapsed time.
+
+    A week is dated by its first day, so the weekday of `times` is also their week system.
+    """
+
+    times: pd.Index  # dates, periods or numbers, one for each row
+    labelled: Callable[[pd.Index], pd.Index] = pd.Index  # other such values, as labels of the user's own kind
+    doubts: Sequence[str] = ()  # about the way in which the labels were read
+
+    @cached_property
+    def distinct(self) -> pd.Index:
+        return self.times.dropna().unique().sort_values()
+
+    @cached_property
+    def zone(self) -> datetime.tzinfo | None:
+        return local_zone(self.distinct) if isinstance(self.times, pd.DatetimeIndex) else None
+
+    def clock(self, times: pd.Index | None = None) -> np.ndarray:
+        """The rows' dates, or others, as the local clock shows them."""
+        times = self.times if times is None else times
+        dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        return (wall_clock(dates, self.zone) if self.zone else dates.tz_localize(None)).to_numpy("datetime64[us]")
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """None if the times have no rhythm."""
+        times = self.distinct
+        if len(times) < 2 or not (are_dates(times) or times.dtype.kind in "iu"):
+            return None
+        if not isinstance(times, pd.DatetimeIndex):
+            return grids.grid_of_numbers(times.astype(np.int64).to_numpy())
+        wall = self.clock(times)
+        if np.median(np.diff(wall)) >= DAY:
+            return grids.grid_of_days(np.unique(wall.astype("datetime64[D]")))
+        return grids.grid_of_times(wall, wall_clock(times, None).to_numpy())
+
+    @cached_property
+    def _grid_zone(self) -> datetime.tzinfo | None:
+        """The clock that the grid is on. Some sources keep a UTC time of day, and only show it in local time."""
+        assert self.grid is not None
+        if self.grid.unit == "time":
+            return self.zone if isinstance(self.grid, Weekly) else None
+        utc, local = (times_of_day(wall_clock(self.distinct, zone)).nunique() for zone in (None, self.zone))
+        return None if utc == 1 < local else self.zone
+
+    def _values(self, times: pd.Index) -> np.ndarray:
+        if self.grid is None or self.grid.unit == "number":
+            return times.astype(np.int64).to_numpy()
+        wall = wall_clock(times, self._grid_zone).to_numpy()
+        return wall if self.grid.unit == "time" else wall.astype("datetime64[D]")
+
+    def _moved(self, times: pd.Index, ahead: np.ndarray) -> pd.Index:
+        assert self.grid is not None
+        values = self.grid.moved(self._values(times), ahead)
+        if self.grid.unit == "number":
+            return pd.PeriodIndex.from_ordinals(values, freq=times.freq) if are_dates(times) else pd.Index(values)
+        if self.grid.unit != "time":
+            values = values + commonest(times_of_day(wall_clock(self.distinct[-_RECENT_ROWS:], self._grid_zone)))
+        return (
+            on_clock(pd.DatetimeIndex(values), self._grid_zone or datetime.UTC).tz_convert(times.tz).as_unit(times.unit)
+        )
+
+    @cached_property
+    def skipped(self) -> np.ndarray:
+        """How many periods are missing after each of the `distinct` times but the last."""
+        if self.grid is None or (isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None):
+            return np.zeros(0, int)
+        missing = np.maximum(self.grid.steps(self._values(self.distinct)) - 1, 0)
+        if self.grid.closes:
+            wall = self.clock(self.distinct)
+            pause, overnight = np.diff(wall), np.diff(wall.astype("datetime64[D]")) >= DAY
+            missing[overnight & (pause >= SHORTEST_CLOSURE) & (pause < _LONGEST_CLOSURE + DAY)] = 0
+        return missing
+
+    def first_skip(self) -> int | None:
+        """The place, among the `distinct` times, of the first that follows skipped periods."""
+        return int((self.skipped > 0).argmax()) + 1 if self.skipped.any() else None
+
+    def filled(self) -> pd.Index:
+        """The times with those of the skipped periods."""
+        times, counts = self.distinct, self.skipped
+        if counts.sum() > max(MOST_FILLED_ROWS, len(times)):
+            raise InputError(
+                f"Filling the skipped periods would add {counts.sum():,} rows, most of them between "
+                f"{row_label(times[counts.argmax()])} and {row_label(times[counts.argmax() + 1])}. Check those times, "
+                "or pass periods='ignore' (--periods)."
+            )
+        ahead = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts) + 1
+        return times.union(self._moved(times[:-1].repeat(counts), ahead).unique()).rename(self.times.name)
+
+    @property
+    def has_rhythm(self) -> bool:
+        enough = len(self.distinct) >= REGULAR_SHARE * len(self.times)
+        return self.grid is not None and enough and self.times.is_monotonic_increasing
+
+    def following(self, steps: int) -> pd.Index | None:
+        """The next `steps` times; None without a rhythm."""
+        if not self.has_rhythm:
+            return None
+        if not isinstance(self.times, pd.DatetimeIndex) or (stated := self.times.freq) is None:
+            return self._moved(self.times[-1:].repeat(steps), np.arange(1, steps + 1))
+        zone = None if isinstance(stated, pd.offsets.Tick) and stated.name != "D" else self.zone
+        later = pd.date_range(wall_clock(self.times[-1:], zone)[0], periods=steps + 1, freq=stated)[1:]
+        return on_clock(later, zone or datetime.UTC).tz_convert(self.times.tz)
+
+    def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
+        """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
+        both = Calendar(self.distinct.append(later))
+        old, new = np.split(np.diff(both.clock()), [len(self.distinct) - 1])
+        alike = both.grid and self.grid and both.grid.unit == self.grid.unit and 2 * new.min() >= old.min()
+        return bool(alike and (self.skipped.any() or not both.skipped.any()))
+
+    def seasons(self) -> list[float | str]:
+        """Those that data at this spacing tend to have, shortest first: periods in rows, or calendar words."""
+        if not isinstance(self.times, pd.DatetimeIndex) or len(self.distinct) < 2:
+            return Calendar(self.times.to_timestamp()).seasons() if isinstance(self.times, pd.PeriodIndex) else []
+        if (grid := self.grid) is None or grid.unit == "time":
+            return [TIME_OF_DAY, WEEKDAY] if np.ptp(self.clock()) > 2 * WEEK else [TIME_OF_DAY]
+        if grid.unit == "part of a month" or (grid.unit == "day" and grid.step == DAY):
+            return [WEEKDAY, TIME_OF_YEAR] if grid.unit == "day" else [TIME_OF_YEAR]
+        rows = (
+            12 / grid.step
+            if grid.unit == "month"
+            else _DAYS_A_YEAR * (DAY / (WEEK if grid.unit == "week" else grid.step))
+        )
+        return [round(float(rows), 2)] if rows >= 2 else []
+
+    def rows_in(self, season: float | str) -> float | None:
+        """How many rows a season has; None if that varies much."""
+        if not isinstance(season, str) or season == TIME_OF_YEAR or not self.has_rhythm:
+            return None if isinstance(season, str) else season
+        wall = pd.DatetimeIndex(self.clock())
+        return int(times_of_day(wall).nunique() * (wall.day_of_week.nunique() if season == WEEKDAY else 1))
+
+    def period_starts(self, period: str) -> tuple[pd.DatetimeIndex, np.ndarray]:
+        """The starts of periods such as "W" or "15min" that cover the times, and each time's period."""
+        wall = pd.DatetimeIndex(self.clock())
+        if period.lstrip("0123456789").startswith(tuple("WMQY")):
+            starts = pd.period_range(wall.min(), wall.max(), freq=period).start_time
+            return starts, starts.searchsorted(wall, side="right") - 1
+        step, first = pd.Timedelta(pd.tseries.frequencies.to_offset(period).nanos), wall.min().floor(period)
+        if not 0 <= (count := (wall.max() - first) / step) <= MOST_COUNTED_PERIODS:
+            raise InputError(
+                f"The events span {count:,.0f} periods of {period}, and at most {MOST_COUNTED_PERIODS:,} are taken. "
+                "Count by a longer one."
+            )
+        starts, times = pd.date_range(first, wall.max(), freq=step), wall
+        if step < DAY and getattr(self.times, "tz", None):
+            times, earliest = self.times, self.times.min().tz_localize(None)
+            elapsed = pd.date_range(times.min() - (earliest - earliest.floor(period)), times.max(), freq=step)
+            starts = elapsed if step <= pd.Timedelta(hours=1) else on_clock(starts, times.tz).unique()
+        return starts, starts.searchsorted(times, side="right") - 1

@@ -1,50 +1,38 @@
 """Telling the columns that count time from the series, and making a time index of them."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.dates import readings
-from mwlse_jax.data.times.weeks import dated_weeks, systems_for, week_starts
+from mwlse_jax.data.times.weeks import dated_weeks, week_starts
 
 _UNITS = {
     "year": "year yr yyyy jahr annee année ano año anno jaar",
     "quarter": "quarter qtr quartal trimestre",
     "month": "month mon mth monat mois mes mese maand",
-    "week": "week wk epiweek isoweek kw woche semaine semana",
+    "week": "week wk woy ew kw woche semaine semana",
     "day": "day tag jour dia día",
     "other": "weekday dow doy hour",
-    "date": "date ds datum fecha datetime timestamp yearmonth yearweek",
+    "date": "date ds datum fecha datetime timestamp",
     "row": "t time period index idx id row obs no nr n step unnamed",
 }
+FIRST_YEAR, LAST_YEAR = 1500, 2200
 _TELLING_ROWS = 20_000
-_FILLER = {
-    "iso",
-    "epi",
-    "mmwr",
-    "calendar",
-    "number",
-    "num",
-    "no",
-    "nr",
-    "of",
-    "0",
-    "id",
-    "index",
-    "report",
-    "ending",
-    "start",
-    "end",
-}
+_UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
+_FILLER = re.compile("iso|epi|mmwr|cdc|calendar|number|num|no|nr|of|0|id|index|report|ending|start|end")
+_JOINED = re.compile("(iso|epi|mmwr|year|quarter|month|week|day|of)(?=(of)?(year|quarter|month|week))")
+_PARTS = {("week", "year"), ("month", "year"), ("quarter", "year"), ("day", "month")}
+_NUMBERED = re.compile(r"([^\W\d_]+)[ _.-]?(\d{1,6})")
+_FEWEST_LETTERED = 8  # labels such as d1 and d2, which may as well be districts
 _IDENTIFIERS = {"id", "uid", "uuid", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "plz", "ags", "sku"}
-_EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return re.findall(r"[^\W_]+", _JOINED.sub(r"\1 ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def names_an_identifier(name: str) -> bool:
@@ -55,9 +43,25 @@ def names_an_identifier(name: str) -> bool:
 def unit_of(name: str) -> str | None:
     """What a column's name says that it counts."""
     words = _words(name)
-    core = [word for word in words if word not in _FILLER] or words[:1] or ["row"]
-    units = [next((unit for unit, known in _UNITS.items() if word in known.split()), None) for word in core]
-    return None if None in units else units[0] if len(units) == 1 or "of" in words else "date"
+    core = [word for word in words if not _FILLER.fullmatch(word)] or words[:1] or ["row"]
+    units = tuple(map(_UNIT_OF_WORD.get, core))
+    if None in units or len(units) == 1:
+        return None if None in units else units[0]
+    return "date" if "of" not in words else units[0] if units in _PARTS else "other"
+
+
+def part_of_the_year(name: str) -> str | None:
+    """What follows the year in the values of a column such as yearweek."""
+    return next((unit for unit in map(_UNIT_OF_WORD.get, _words(name)) if unit in ("quarter", "month", "week")), None)
+
+
+def period_numbers(labels: Iterable[str], *, any_word: bool = False) -> dict[str, int]:
+    """The numbers in those labels that count periods, such as d_1, d_2, ... or Week 1, Week 2, ...."""
+    found = {label: match for label in labels if (match := _NUMBERED.fullmatch(str(label)))}
+    word = next(reversed(found.values()))[1].lower() if found else ""
+    numbers = {label: int(match[2]) for label, match in found.items() if match[1].lower() == word}
+    lettered = word in tuple("dwmt") and len(numbers) >= _FEWEST_LETTERED
+    return numbers if any_word or lettered or word == "period" or unit_of(word) not in (None, "row") else {}
 
 
 def _is_clock(values: np.ndarray) -> bool:
@@ -71,9 +75,13 @@ def _is_clock(values: np.ndarray) -> bool:
     return bool(business_days or even)
 
 
+def are_years(values: np.ndarray) -> bool:
+    return bool(values.min() >= FIRST_YEAR and values.max() <= LAST_YEAR)
+
+
 def is_year(values: np.ndarray) -> bool:
     steps = np.diff(values) * (np.sign(values[-1] - values[0]) or 1)
-    return bool(values.min() >= 1500 and values.max() <= 2200 and np.isin(steps, (0, 1)).all())
+    return bool(are_years(values) and np.isin(steps, (0, 1)).all())
 
 
 def _is_cycle(values: np.ndarray) -> bool:
@@ -128,39 +136,25 @@ def surely_counts_time(name: str, values: np.ndarray) -> bool:
         return False
     distinct = np.unique(values)
     if unit == "year":
-        return bool(distinct[0] >= 1500 and distinct[-1] <= 2200)
+        return are_years(distinct)
     return _is_clock(values) or _is_cycle(values) or repeats_evenly(values) or is_compact_date(distinct)
 
 
-def _numbered_weeks(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
-    """Row numbers, if the weeks follow on but by no calendar: many tables give every year 52."""
-    distinct, numbers = np.unique(100 * years + weeks, return_inverse=True)
-    year, week = np.divmod(distinct, 100)
-    follows = np.where(
-        np.diff(year) == 0, np.diff(week) == 1, (np.diff(year) == 1) & (week[1:] <= 1) & (week[:-1] >= 52)
-    )
-    return pd.Index(numbers) if follows.all() else None
-
-
 def index_from_parts(
-    parts: Mapping[str, np.ndarray], place: Callable[[int], str], systems: Sequence[str] = ("iso", "mmwr")
+    parts: Mapping[str, np.ndarray], place: Callable[[int], str], weeks: str | None = None, names: Iterable[str] = ()
 ) -> pd.Index:
-    """From a year with a week, a quarter, a month, or a month and a day."""
+    """From a year with a week, a quarter, a month, or a month and a day. `weeks` or the `names` may give a system."""
     table = pd.DataFrame(parts)
-    if "week" not in parts:
+    faulty = ~((table % 1 == 0) & (table >= 0) & (table <= LAST_YEAR)).all(axis=1).to_numpy()
+    if "week" not in parts and not faulty.any():
         months = table["month"] if "month" in parts else 3 * table["quarter"] - 2
-        dates = pd.to_datetime(
-            table.assign(month=months, day=parts.get("day", 1))[["year", "month", "day"]], errors="coerce"
-        )
-        faulty = dates.isna().to_numpy()
-        if not faulty.any():
-            return pd.DatetimeIndex(dates)
-    elif not (faulty := table.isna().any(axis=1).to_numpy()).any():
-        starts, regular = dated_weeks(parts["year"], parts["week"], systems)
-        numbered = None if regular else _numbered_weeks(parts["year"], parts["week"])
-        if numbered is not None or starts is not None:
-            return starts if numbered is None else numbered
-        faulty = np.array([week_starts(row[:1], row[1:], systems[0]) is None for row in table.to_numpy(int)])
+        whole = table.assign(month=months, day=parts.get("day", 1))[["year", "month", "day"]]
+        if not (faulty := (dates := pd.DatetimeIndex(pd.to_datetime(whole, errors="coerce"))).isna()).any():
+            return dates
+    elif not faulty.any():
+        if (starts := dated_weeks(parts["year"], parts["week"], weeks, names, or_numbered=True)) is not None:
+            return starts
+        faulty = np.array([week_starts(row[:1], row[1:], weeks or "iso") is None for row in table.to_numpy(int)])
     raise InputError(f"The {' and '.join(parts)} on {place(int(faulty.argmax()))} make no date. Correct them.")
 
 
@@ -179,23 +173,9 @@ def index_from_several(
         return None
     names = {unit: named[unit] for unit in ["year", *finer]}
     parts = {unit: counters[name] for unit, name in names.items()}
-    return index_from_parts(parts, place, systems_for(names.values(), weeks)), list(names.values())
+    return index_from_parts(parts, place, weeks, names.values()), list(names.values())
 
 
 def is_a_time_by_itself(values: np.ndarray) -> bool:
     """Week numbers alone do not say which way time runs."""
     return not (_is_cycle(values) and not _is_clock(values)) and len(np.unique(values)) > 0.9 * len(values)
-
-
-def index_from_one(name: str, values: np.ndarray, place: Callable[[int], str], weeks: str | None) -> pd.Index:
-    distinct = np.unique(values)
-    if len(distinct) > 1 and is_compact_date(distinct):
-        if values.min() > 1e7:
-            return pd.to_datetime(values.astype(np.int64).astype(str), format="%Y%m%d")
-        unit = "month" if (values % 100).max() <= 12 and unit_of(name) != "week" else "week"
-        return index_from_parts({"year": values // 100, unit: values % 100}, place, systems_for([name], weeks))
-    if unit_of(name) in ("date", "month", "week", "day", "quarter") and values.min() > 3_000 and values.max() < 80_000:
-        return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
-    if unit_of(name) == "date" and values.min() > 1e8:
-        return pd.to_datetime(values, unit="s" if values.max() < 1e10 else "ms")
-    return pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values)

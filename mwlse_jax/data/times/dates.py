@@ -5,6 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.data.times.calendar import first_skip
-from mwlse_jax.data.times.weeks import dated_weeks, systems_for
+from mwlse_jax.data.times.calendar import Calendar
+from mwlse_jax.data.times.weeks import dated_weeks
+from mwlse_jax.data.times.zones import with_offsets
 
 # How the months begin in English, German, French, Spanish, Italian, Dutch and Portuguese.
 _MONTHS = (
@@ -21,7 +23,8 @@ _MONTHS = (
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
 )  # fmt: skip
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-_TIME = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
+_TIME = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
+_OFFSET = re.compile(r"(.*:\d\d(?:\.\d+)?(?:\s*[ap]m)?)\s*(?:z|([+-])(\d\d):?(\d\d)?)", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _PART = r"(q|m|w|kw|wk|week|ew)\.?"
 _ORDERS = ("ymd", "dmy", "mdy", "ym", "my")
@@ -111,20 +114,7 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
 
 def _is_regular(dates: pd.DatetimeIndex) -> bool:
     ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    return ordered and not dates.has_duplicates and first_skip(dates.sort_values()) is None
-
-
-def _iso(cells: Sequence[str]) -> pd.DatetimeIndex | None:
-    if not all(map(_ISO.fullmatch, cells)):
-        return None
-    for utc in (False, True):  # offsets that change with daylight saving need a common zone
-        try:
-            dates = pd.to_datetime(list(cells), format="ISO8601", utc=utc)
-        except ValueError:
-            continue
-        if isinstance(dates, pd.DatetimeIndex):
-            return dates
-    return None
+    return ordered and not dates.has_duplicates and Calendar(dates).first_skip() is None
 
 
 class Dating(NamedTuple):
@@ -132,6 +122,15 @@ class Dating(NamedTuple):
 
     dayfirst: bool | None = None
     weeks: str | None = None
+
+
+def from_objects(name: str, objects: Sequence[object]) -> pd.Index:
+    """Dates, times or periods. Times with different zones or offsets are read as their text would be."""
+    if isinstance(objects[0], pd.Period):
+        return pd.PeriodIndex(objects)
+    if len({getattr(one, "tzinfo", None) for one in objects if not pd.isna(one)}) > 1:
+        return parse_dates(name, list(map(str, objects)), "row {}".format, Dating())
+    return pd.to_datetime(objects)
 
 
 def parse_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
@@ -142,12 +141,12 @@ def parse_dates(name: str, cells: Sequence[str], place: Callable[[int], str], da
 
 def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIndex | None:
     parts = list(
-        itertools.takewhile(lambda part: part and part[1] == "w" and 1 <= part[2] <= 53, map(year_and_part, cells))
+        itertools.takewhile(lambda part: part and part[1] == "w" and 0 < part[2] < 54, map(year_and_part, cells))
     )
     if len(parts) < len(cells):
         return None
-    years, weeks = np.array([(part[0], part[2]) for part in parts if part]).T
-    if (dates := dated_weeks(years, weeks, systems_for([name], stated))[0]) is None:
+    years, weeks = np.array([part[::2] for part in parts if part]).T
+    if (dates := dated_weeks(years, weeks, stated, [name, cells[0]], or_numbered=False)) is None:
         raise InputError(
             f"Column '{name}' has a week 53 in a year without one: see {listing(np.array(cells)[weeks == 53])}. "
             "Correct it."
@@ -156,11 +155,18 @@ def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIn
 
 
 def _distinct_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
-    dayfirst = dating.dayfirst
+    zoned = list(itertools.takewhile(bool, map(_OFFSET.fullmatch, cells)))
+    minutes = [int(f"{one[2] or ''}1") * (60 * int(one[3] or 0) + int(one[4] or 0)) for one in zoned if one]
+    if len(zoned) == len(cells) and len(set(minutes)) > 1:
+        wall = parse_dates(name, [one[1] for one in zoned if one], place, dating)
+        return with_offsets(wall, pd.to_timedelta(minutes, unit="min"))
     if (dates := _weeks(name, cells, dating.weeks)) is not None:
         return dates
-    if (dates := _iso(cells)) is not None:
-        return dates
+    if all(map(_ISO.fullmatch, cells)):
+        with suppress(ValueError):
+            if isinstance(dates := pd.to_datetime(list(cells), format="ISO8601"), pd.DatetimeIndex):
+                return dates
+    dayfirst = dating.dayfirst
     orders = [order for order in _ORDERS if dayfirst is None or order != ("mdy" if dayfirst else "dmy")]
     rows = [readings(cell) for cell in cells]
     for number, (cell, row) in enumerate(zip(cells, rows, strict=True)):

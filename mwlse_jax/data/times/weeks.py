@@ -5,15 +5,17 @@ years a week 53, and the data usually show which they follow.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.data.times.calendar import first_skip
+from mwlse_jax.base.errors import warn
+from mwlse_jax.data.times.calendar import Calendar
+from mwlse_jax.data.times.grids import WEEK
 
 FIRST_WEEKDAYS = {"iso": 0, "mmwr": 6}
-_WEEK = np.timedelta64(7, "D")
+_NAMES = {"iso": "(?<![a-z])iso", "mmwr": r"mmwr|cdc|(?<![a-z])(epi(?!sode)|ew(?![a-z]))"}
 
 
 def _year_starts(years: np.ndarray, system: str) -> np.ndarray:
@@ -23,12 +25,13 @@ def _year_starts(years: np.ndarray, system: str) -> np.ndarray:
 
 
 def _weeks_in(years: np.ndarray, system: str) -> np.ndarray:
-    return (_year_starts(years + 1, system) - _year_starts(years, system)) // _WEEK
+    return (_year_starts(years + 1, system) - _year_starts(years, system)) // WEEK
 
 
 def _refiled(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
     """The years, where a table took them from each week's date: 1 January 2021 lies in week 53 of 2020."""
-    early = (weeks == 53) & (_weeks_in(years, system) == 52)
+    at_the_end = years[1:][(weeks[:-1] + weeks[1:] == 52 + 53) & (years[:-1] == years[1:])]
+    early = (weeks == 53) & (_weeks_in(years, system) == 52) & ~np.isin(years, at_the_end)
     # Weeks 52 and 1 can be misfiled too, which only their neighbours show.
     turn = (weeks[:-1] >= 52) & (weeks[1:] == 1) & (years[:-1] == years[1:])
     in_january = _year_starts(years[1:], system) > (years[1:] - 1970).astype("datetime64[Y]")
@@ -41,32 +44,45 @@ def week_starts(years: np.ndarray, weeks: np.ndarray, system: str) -> pd.Datetim
     """None if some week does not exist."""
     if ((weeks < 1) | (weeks > _weeks_in(years, system))).any():
         return None
-    return pd.DatetimeIndex((_year_starts(years, system) + (weeks - 1) * _WEEK).astype("datetime64[us]"))
+    return pd.DatetimeIndex((_year_starts(years, system) + (weeks - 1) * WEEK).astype("datetime64[us]"))
+
+
+def _numbered(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
+    """Row numbers, if the weeks follow on but by no calendar: many tables give every year 52."""
+    distinct, numbers = np.unique(100 * years + weeks, return_inverse=True)
+    year, week = np.divmod(distinct, 100)
+    turns = (np.diff(year) == 1) & (week[1:] <= 1) & (week[:-1] >= 52)
+    return pd.Index(numbers) if ((np.diff(distinct) == 1) | turns).all() else None
 
 
 def dated_weeks(
-    years: np.ndarray, weeks: np.ndarray, systems: Sequence[str] = ("iso", "mmwr")
-) -> tuple[pd.DatetimeIndex | None, bool]:
-    """The weeks' first days in the first system in which they follow on, else in which they exist; and which it is."""
-    years, weeks = years.astype(np.int64), weeks.astype(np.int64)
-    readings = [week_starts(years, weeks, system) for system in systems]
-    readings += [week_starts(_refiled(years, weeks, system), weeks, system) for system in systems]
-    valid = [dates for dates in readings if dates is not None]
-    regular = [dates for dates in valid if first_skip(dates.unique().sort_values()) is None]
-    if regular:
-        return max(regular, key=lambda dates: dates.nunique()), True
-    return next(iter(valid), None), False
+    years: np.ndarray, weeks: np.ndarray, stated: str | None, names: Iterable[str], *, or_numbered: bool
+) -> pd.Index | None:
+    """The weeks' first days; None if some week does not exist.
+
+    The system is the `stated` one, or the one that the `names` give, or else one in which the weeks follow on.
+    """
+    years, weeks, text = years.astype(np.int64), weeks.astype(np.int64), " ".join(names).lower()
+    given = stated or next((system for system, pattern in _NAMES.items() if re.search(pattern, text)), None)
+    readings = [(system, years) for system in FIRST_WEEKDAYS]
+    readings += [(system, _refiled(years, weeks, system)) for system in FIRST_WEEKDAYS]
+    valid = [(system, dates) for system, filed in readings if (dates := week_starts(filed, weeks, system)) is not None]
+    own = [dates for system, dates in valid if system == given]
+    choices = own if own or stated else [dates for _, dates in valid]
+    regular = [dates for dates in choices if Calendar(dates).first_skip() is None]
+    found = max(regular, key=pd.Index.nunique) if regular else next(iter(choices), None)
+    if not (regular or own or stated) and or_numbered and not (choices and weeks.max() == 53):
+        found = numbered if (numbered := _numbered(years, weeks)) is not None else found
+    lacks_53 = weeks.max() < 53 and (_weeks_in(np.unique(years)[:-1], "iso") == 53).any()
+    if lacks_53 and not given and found is not None and Calendar(found).first_skip() is None:
+        warn(
+            "A year that has a week 53 by the ISO calendar has none here, and the weeks are taken to follow on. If it "
+            "is missing, pass weeks='iso' or 'mmwr' and periods='fill' (--weeks, --periods)."
+        )
+    return found
 
 
 def week_numbers(starts: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """The years and numbers of weeks, from their first days: a week belongs to the year of its fourth day."""
     fourth = starts + pd.Timedelta(days=3)
     return fourth.year.to_numpy(), (fourth.day_of_year.to_numpy() - 1) // 7 + 1
-
-
-def systems_for(names: Iterable[str], stated: str | None) -> tuple[str, ...]:
-    if stated is not None:
-        return (stated,)
-    return (
-        ("mmwr", "iso") if any(re.search("mmwr|epi.?w|cdc", name, re.IGNORECASE) for name in names) else ("iso", "mmwr")
-    )

@@ -1,0 +1,153 @@
+"""Which periods exist: evenly spaced ones, slots in each week, or days in each month.
+
+A grid works on plain NumPy values: numbers, or times on one clock. `steps` gives the number of periods from each value
+to the next, and `moved` the values that lie so many periods `ahead`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DAY, WEEK = np.timedelta64(1, "D"), np.timedelta64(7, "D")
+REGULAR_SHARE = 0.8  # of the rows must keep a rhythm, or the times are those of events
+_MONDAY, _SATURDAY = np.datetime64("2001-01-01"), 5 * DAY
+_RARE_SHARE = 0.05  # a slot that is used in fewer weeks, such as a special Saturday session, is closed
+_FINEST_SHARE = 0.2  # of the steps make the shortest one the period, if all others are its multiples
+_FEWEST_SESSIONS, _FEWEST_OPEN_DAYS = 3, 5  # days that show opening hours, and that show closed weekdays
+_RECENT_WEEKS, _RECENT_MONTHS = 5, 36  # show on which day a row is due
+_MONTH_END = 31
+
+
+def commonest(values: np.ndarray) -> Any:
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct[counts.argmax()]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced periods."""
+
+    unit: str  # "number", "time" (within a day), "day", "week", "part of a month" or "month"
+    step: Any = 1  # in that unit; a timedelta for times and days
+    closes: bool = False  # whether there are nights and holidays, which skip nothing
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        return np.ceil(np.diff(values) / self.step - 0.5).astype(np.int64)
+
+    def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        return values + ahead * self.step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weekly(Grid):
+    slots: np.ndarray  # the periods' starts, from Monday's midnight
+
+    def _numbers(self, values: np.ndarray) -> np.ndarray:
+        # The last trading day of a week is not always its Friday, so a single slot takes the days around it.
+        weeks, within = np.divmod(values - _MONDAY + (3 * DAY if len(self.slots) == 1 else 0 * DAY), WEEK)
+        return weeks * len(self.slots) + np.searchsorted(self.slots, within, side="right") - 1
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        return np.diff(self._numbers(values))
+
+    def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        weeks, slots = np.divmod(self._numbers(values) + ahead, len(self.slots))
+        return _MONDAY + weeks * WEEK + self.slots[slots]
+
+
+def _month_days(days: np.ndarray) -> np.ndarray:
+    dates = pd.DatetimeIndex(days)
+    return np.where(dates.is_month_end, _MONTH_END, dates.day)
+
+
+def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
+    return np.minimum(months + (day - 1) * DAY, months + 1 - DAY)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Monthly(Grid):
+    days: np.ndarray  # the two or three days of each month that have a row; or the one that the last row has
+    recent: np.ndarray
+
+    def _numbers(self, values: np.ndarray) -> np.ndarray:
+        months = values.astype("datetime64[M]").astype(np.int64)
+        return months * len(self.days) + np.searchsorted(self.days[:-1], _month_days(values))
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        return super().steps(self._numbers(values))
+
+    def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        numbers, parts = np.divmod(self._numbers(values) + ahead * self.step, len(self.days))
+        months = numbers.astype("datetime64[M]")
+        if len(self.days) > 1:
+            return _on_day(months, self.days[parts])
+        # The rule that most recent rows keep: a day, or the business day after or before it, or a month's nth weekday.
+        usual = pd.DatetimeIndex(self.recent).day.to_numpy()
+        days, mask = (_MONTH_END, commonest(usual), 1), np.arange(7) == commonest((self.recent - _MONDAY) % WEEK // DAY)
+        rules = [(day, "following", "1111111") for day in days]
+        rules += [(day, roll, "1111100") for day in days for roll in ("following", "preceding")]
+        rules += [(_MONTH_END, "preceding", mask), *((day, "following", mask) for day in (1, 8, 15, 22))]
+
+        def due(months: np.ndarray, rule: tuple[Any, ...]) -> np.ndarray:
+            return np.busday_offset(_on_day(months, rule[0]), 0, *rule[1:])
+
+        known = self.recent.astype("datetime64[M]")
+        return due(months, max(rules, key=lambda rule: np.sum(due(known, rule) == self.recent)))
+
+
+def _usual(steps: np.ndarray) -> Any:
+    least = steps.min()
+    return least if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any() else commonest(steps)
+
+
+def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """These hours on each weekday, less those that were hardly ever used: twice passed, or once at a weekend."""
+    slots = (np.arange(7)[:, None] * DAY + hours).ravel()
+    within = np.sort((values - _MONDAY) % WEEK)
+    used = np.searchsorted(within, slots, side="right") - np.searchsorted(within, slots)
+    passed = (values[-1] - _MONDAY - slots) // WEEK - (values[0] - _MONDAY - slots) // WEEK
+    weekend = (slots >= _SATURDAY) & (passed > 0) & ~(within >= _SATURDAY + DAY).any()
+    return slots[(used > _RARE_SHARE * used.max()) | ((passed < 2) & ~weekend)]
+
+
+def grid_of_numbers(numbers: np.ndarray) -> Grid:
+    return Grid("number", _usual(np.diff(numbers)))
+
+
+def grid_of_days(days: np.ndarray) -> Grid:
+    """For distinct days in order."""
+    steps, months, month_days = np.diff(days), np.diff(days.astype("datetime64[M]")).astype(int), _month_days(days)
+    usual, used = _usual(steps), np.unique(month_days)
+    in_step = len(days) > 2 and not (steps % usual).any() and len(used) > 1 and len(set(pd.DatetimeIndex(days).day)) > 1
+    if months.all() and np.median(steps) >= 28 * DAY and not in_step:
+        return Monthly("month", _usual(months), days=month_days[-1:], recent=days[-_RECENT_MONTHS:])
+    if len(used) in (2, 3) and len(days) > 2 * len(used) and np.diff(used).min() > 7:
+        return Monthly("part of a month", days=used, recent=days)
+    weekdays = (days - _MONDAY) % WEEK
+    if usual == WEEK:
+        return Weekly("week", slots=np.array([commonest(weekdays[-_RECENT_WEEKS:])]))
+    if usual < WEEK and len(np.unique(weekdays)) < 7 and len(days) >= _FEWEST_OPEN_DAYS:
+        closes = bool(np.mean(steps == DAY) > 0.5)
+        grid = Weekly("day", DAY, closes, slots=_open_slots(days, np.array([0 * DAY])))
+        if 1 < len(grid.slots) < 7 and (closes or np.mean(grid.steps(days) == 1) >= REGULAR_SHARE):
+            return grid
+    return Grid("day", usual)
+
+
+def grid_of_times(wall: np.ndarray, instants: np.ndarray) -> Grid | None:
+    """For several rows a day; None if they are events. A `Weekly` grid is on the wall clock, an even one is not."""
+    steps, days = np.diff(instants), wall.astype("datetime64[D]")
+    step, (hours, counts), sessions = commonest(steps), np.unique(wall - days, return_counts=True), len(np.unique(days))
+    regular, usual = np.mean(steps == step), 2 * counts > sessions
+    all_day = len(hours) * step >= DAY and regular >= REGULAR_SHARE
+    if sessions >= _FEWEST_SESSIONS and usual.sum() > 1 and counts[usual].sum() >= REGULAR_SHARE * len(wall):
+        hours = hours[(hours - hours[counts.argmax()]) % step == 0 * step] if all_day else hours[usual]
+        slots = _open_slots(wall, hours)
+        closes = len(slots) < 7 * len(hours) or len(hours) * step < DAY
+        # Blocks of several hours from midnight on are parts of the local day. An hour or less is elapsed time.
+        local = step > np.timedelta64(1, "h") and hours[0] == 0 * step and np.isin(wall - days, hours).all()
+        if (closes and regular < 1) or local:
+            return Weekly("time", step, bool(closes), slots=slots)
+    return Grid("time", step, not all_day) if regular >= REGULAR_SHARE else None
