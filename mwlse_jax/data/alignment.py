@@ -13,7 +13,7 @@ from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.factors import Levels, expanded, levels_of
 from mwlse_jax.data.matching import rows_for
-from mwlse_jax.data.reshaping.frames import as_wide_regressors, with_dates_as_index
+from mwlse_jax.data.reshaping.frames import as_regressors
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
 from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.data.times.recognition import calendar_of
@@ -44,11 +44,7 @@ def named_covariates(exog: TableLike | None) -> dict[str, TableLike]:
     if not is_labelled(exog) and (array := as_array("exog", exog)).ndim == 3:
         return {f"x{k + 1}": array[:, :, k] for k in range(array.shape[2])}
     frame = as_frame("exog", exog, prefix="x")
-    if is_labelled(exog):
-        if (wide := as_wide_regressors(frame)) is not None:
-            return dict(wide)
-        frame = with_dates_as_index(frame)
-    return {str(name): column for name, column in frame.items()}
+    return {**as_regressors(frame)} if is_labelled(exog) else {str(name): column for name, column in frame.items()}
 
 
 def covariates(
@@ -96,11 +92,8 @@ def future_covariates(
     if is_labelled(exog) and list(given) != ["x1"]:
         positions("exog", list(given), wanted)
         given = {name: given[name] for name in wanted}
-    values = (
-        covariates(dict(zip(wanted, given.values(), strict=True)), index, labels, levels)[0]
-        if len(given) == len(wanted)
-        else None
-    )
+    renamed = dict(zip(wanted, given.values(), strict=False))
+    values = covariates(renamed, index, labels, levels)[0] if len(given) == len(wanted) else None
     if values is None or (shared and values.shape[1] > 1):
         raise InputError(f"exog must have the covariates of the fit ({listing(wanted)}) in the same layout.")
     return values if shared else np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
@@ -125,11 +118,12 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
             raise InputError(f"exposure has {shape[0]} values, which could be rows or series. Give it shape {shape}.")
         exposure = np.broadcast_to(exposure, shape)
     frame = as_frame("exposure", exposure)
-    frame = next(iter(wide.values())) if is_labelled(exposure) and (wide := as_wide_regressors(frame)) else frame
+    if is_labelled(exposure):
+        parts = list(as_regressors(frame).values())
+        frame = pd.concat(parts, axis=1) if len(parts[0]) == len(frame) else parts[0]  # a long table's first column
     frame = rows_for("exposure", frame, index, strict)
-    values = np.broadcast_to(
-        _by_series("exposure", frame, index, labels, by_name=is_labelled(exposure), gaps=True), shape
-    )
+    values = _by_series("exposure", frame, index, labels, by_name=is_labelled(exposure), gaps=True)
+    values = np.broadcast_to(values, shape)
     for row, column in np.argwhere(values < 0)[:1]:
         raise InputError(
             f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at {row_name(index, row)}. "

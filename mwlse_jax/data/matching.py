@@ -7,7 +7,7 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import are_dates, row_name
 from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
-from mwlse_jax.data.times.zones import on_clock
+from mwlse_jax.data.times.zones import on_clock, wall_clock
 
 HARMONIC = re.compile(r"(sin|cos)\d+_[\d.e+]+")  # the names that `harmonics` gives
 
@@ -26,8 +26,9 @@ def comparable(mine: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
         return pd.DatetimeIndex(first.clock()).to_period(theirs.freq), theirs
     if isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
         return mine, pd.DatetimeIndex(second.clock()).to_period(mine.freq)
-    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex):
-        mine = mine.tz_convert(theirs.tz) if mine.tz and theirs.tz else on_clock(mine.tz_localize(None), theirs.tz)
+    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex) and (mine.tz or theirs.tz):
+        zone = None if mine.tz and theirs.tz else mine.tz or theirs.tz  # times without one are local to the others
+        mine = on_clock(wall_clock(mine, zone if mine.tz else None), zone if theirs.tz else None, shown_in=theirs.tz)
     return mine, theirs
 
 

@@ -138,12 +138,9 @@ def indicators(codes: np.ndarray, count: int) -> np.ndarray:
 
 def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
     """(rows, columns) arrays as the columns of one table."""
-    times = rows.to_frame(index=False).set_axis(
-        [name or "time" for name in rows.names]
-        if rows.nlevels == 1 or rows.names[0] != rows.names[1]
-        else [f"time{level + 1}" for level in range(rows.nlevels)],
-        axis=1,
-    )
+    unnamed = rows.nlevels > 1 and rows.names[0] == rows.names[1]
+    names = [f"time{level}" if unnamed else name or "time" for level, name in enumerate(rows.names, 1)]
+    times = rows.to_frame(index=False).set_axis(names, axis=1)
     series = columns.to_frame(index=False).set_axis(["series", "category"][: columns.nlevels], axis=1)
     index = pd.MultiIndex.from_frame(times.merge(series, how="cross"))
     return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)
@@ -152,10 +149,6 @@ def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Inde
 def family_of(values: np.ndarray) -> str:
     """What the values look like: 0 and 1, whole numbers, or any others."""
     present = values[~np.isnan(values)]
-    return (
-        "bernoulli"
-        if np.isin(present, (0, 1)).all()
-        else "poisson"
-        if (present == present.round()).all()
-        else "exponential"
-    )
+    if np.isin(present, (0, 1)).all():
+        return "bernoulli"
+    return "poisson" if (present == present.round()).all() else "exponential"

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mwlse_jax.data.patterns import season_tail, strongest_lag, strongest_period
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
 from mwlse_jax.models.seasons import (
@@ -16,6 +15,7 @@ from mwlse_jax.models.seasons import (
     shown_seasons,
     weekdays_of,
 )
+from mwlse_jax.selection.patterns import season_tail, strongest_lag, strongest_period
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000

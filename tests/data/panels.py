@@ -1,4 +1,4 @@
-"""Random panels on random calendars, written in random layouts, spellings and containers. None of it uses the package."""
+"""Random panels on random calendars, written in random layouts, spellings and containers."""
 
 import datetime
 from dataclasses import dataclass

@@ -122,7 +122,9 @@ def test_the_options_that_an_error_gives_work(read):
     assert list(read(units, header_rows=2).columns) == ["rain mm", "wind knots"]
 
 
-@pytest.mark.parametrize("spelling", ["OVER20", "over20.", "\uff4fver20"])
+@pytest.mark.parametrize(
+    "spelling", ["OVER20", "over20.", "\uff4fver20", "<b>over20</b>&nbsp;", "over20\tmore", "\x1b[32mover20\x1b[0m"]
+)
 def test_a_misspelt_name_does_not_split_its_series(read, spelling):
     with pytest.raises(mw.InputError, match="seem to be one series: see line 5"):
         read(LONG.assign(site=LONG["site"].mask(LONG.index == 3, spelling)))

@@ -21,13 +21,9 @@ from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.base.limits import require_room
 
 Cell = str | float  # a float is a number that the file stored as one
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+Sheet = str | int | None
+_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
+_BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}  # later, as UTF-32's begins with one
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SNIFFED_LINES = 200
 _PLAIN_BYTES, _CAREFUL_BYTES = 5, 30  # of memory for a byte of the file
@@ -62,12 +58,7 @@ def _unzipped(content: bytes) -> bytes:
 
 
 def read_grid(
-    path: Path,
-    content: bytes,
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
+    path: Path, content: bytes, *, sheet: Sheet = None, encoding: str | None = None, delimiter: str | None = None
 ) -> Grid:
     require_room(
         f"Reading {path.name} cell by cell",
@@ -96,11 +87,8 @@ def read_grid(
 def as_cell(value: Any) -> Cell:
     if isinstance(value, str):
         text = value.strip()
-        return (
-            text
-            if text.isascii() and "\x1a" not in text
-            else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
-        )
+        plain = text.isascii() and "\x1a" not in text
+        return text if plain else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
         return ""
     if isinstance(value, datetime.date):
@@ -124,7 +112,7 @@ def _from_parquet(content: bytes) -> Grid:
     return Grid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones)
 
 
-def _from_workbook(content: bytes, sheet: str | int | None) -> Grid:
+def _from_workbook(content: bytes, sheet: Sheet) -> Grid:
     sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False)
     names = list(sheets)
     filled = [name for name in names if not sheets[name].empty] or names
@@ -140,7 +128,7 @@ def _from_workbook(content: bytes, sheet: str | int | None) -> Grid:
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _BOMS if content.startswith(mark)), None)
+    encoding = encoding or next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
     if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     try:

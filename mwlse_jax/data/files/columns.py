@@ -45,6 +45,8 @@ def _without_flags(table: Table) -> None:
 
 
 def _marked_missing(cells: list[Cell], marks: Sequence[object]) -> list[Cell]:
+    if not marks:
+        return cells
     texts, values = {str(mark).strip() for mark in marks}, {numbers.parse(str(mark), ".") for mark in marks} - {None}
     return ["NA" if cell in texts or (values and numbers.parse(cell, ".") in values) else cell for cell in cells]
 
@@ -53,28 +55,14 @@ def typed(
     table: Table, request: Request, decimal: str | None, delimiter: str | None, kinds: dict[str, str] | None = None
 ) -> Source:
     _without_flags(table)
-    columns = {
-        name: _marked_missing(cells, request.na_values) if request.na_values else cells
-        for name, cells in table.columns.items()
-    }
+    columns = {name: _marked_missing(cells, request.na_values) for name, cells in table.columns.items()}
     kinds = kinds or {name: _kind(name, cells) for name, cells in columns.items()}
     if request.empty is not None:
         kinds = {name: "number" if kind == "empty" and not any(columns[name]) else kind for name, kind in kinds.items()}
-    asked = {*(request.columns or ()), *request.also}
-    numeric = {
-        name: cells
-        for name, cells in columns.items()
-        if kinds[name] == "number" or (name in asked and kinds[name] == "empty")
-    }
+    asked = {name for name in (*(request.columns or ()), *request.also) if kinds.get(name) == "empty"}
+    numeric = {name: cells for name, cells in columns.items() if kinds[name] == "number" or name in asked}
     marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
-    source = Source(
-        frame=pd.DataFrame(),
-        kinds=kinds,
-        lines=table.lines,
-        unnamed=table.unnamed,
-        blank_lines=table.blank_lines,
-        notes=table.notes,
-    )
+    source = Source(pd.DataFrame(), kinds, table.lines, table.unnamed, table.blank_lines, table.notes)
     values = {}
     for name, cells in numeric.items():
         if request.empty is not None and name not in request.also and (table.across or not unit_of(name)):

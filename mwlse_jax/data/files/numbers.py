@@ -100,10 +100,5 @@ def parse_column(name: str, cells: Sequence[Cell], place: Callable[[int], str], 
 
 
 def whole_as_integers(numbers: np.ndarray) -> np.ndarray:
-    if numbers.dtype.kind == "i":
-        return numbers
-    return (
-        numbers.astype(np.int64)
-        if (np.abs(numbers) < 2**53).all() and (numbers == np.floor(numbers)).all()
-        else numbers
-    )
+    whole = numbers.dtype.kind == "f" and (np.abs(numbers) < 2**53).all() and (numbers == np.floor(numbers)).all()
+    return numbers.astype(np.int64) if whole else numbers

@@ -8,6 +8,7 @@ import io
 import re
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,19 +86,11 @@ def _iso_dates(sample: Table, source: Source) -> list[str]:
     return [name for name in source.of_kind("date") if all(_ISO.fullmatch(str(cell)) for cell in sample.columns[name])]
 
 
-def _parsed(content: bytes, names: list[str], as_text: set[str], **dialect: object) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        frame: pd.DataFrame = pd.read_csv(  # type: ignore[call-overload]
-            io.BytesIO(content),
-            header=0,
-            names=names,
-            dtype=dict.fromkeys(as_text, str),
-            keep_default_na=False,
-            na_values=[""],
-            **dialect,
-        )
-    return frame
+def _parsed(content: bytes, names: list[str], as_text: set[str], **dialect: Any) -> pd.DataFrame:
+    missing = {"keep_default_na": False, "na_values": [""]}
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        dtypes = dict.fromkeys(as_text, str)
+        return pd.read_csv(io.BytesIO(content), header=0, names=names, dtype=dtypes, **missing, **dialect)
 
 
 def _plain_source(content: bytes, request: Request, delimiter: str | None, decimal: str | None) -> Source | None:
@@ -116,10 +109,8 @@ def _plain_source(content: bytes, request: Request, delimiter: str | None, decim
     plain = [] if request.na_values else plain
     long_digits = any(len(str(cell).lstrip("-0.,")) > _EXACT_DIGITS + 1 for name in plain for cell in numeric[name])
     dialect = {"sep": delimiter, "skipinitialspace": delimiter != "\t", "decimal": mark}
-    dates, exact = (
-        _iso_dates(sample, source),
-        {"float_precision": "round_trip"} if long_digits and not _ROUNDS_EXACTLY else {},
-    )
+    dates = _iso_dates(sample, source)
+    exact = {"float_precision": "round_trip"} if long_digits and not _ROUNDS_EXACTLY else {}
     frame = _parsed(
         content, names, {*names} - {*plain, *dates}, parse_dates=dates, date_format="ISO8601", **exact, **dialect
     )

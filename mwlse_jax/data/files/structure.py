@@ -43,12 +43,8 @@ def _filled(cells: list[Cell]) -> int:
 def _header_position(rows: list[Row], width: int) -> int:
     """The header's place among the rows that are not blank; -1 if the data start at once."""
     sample = [cells for _, cells in rows[:200]]
-    valued = [
-        j
-        for j in range(width)
-        if 2 * sum(j < len(row) and is_value(row[j]) for row in sample)
-        > sum(j < len(row) and not is_missing(row[j]) for row in sample)
-    ]
+    columns = [[row[j] for row in sample if j < len(row) and not is_missing(row[j])] for j in range(width)]
+    valued = [j for j, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
     filled = Counter(map(_filled, sample)).most_common(1)[0][0]
 
     def is_data(cells: list[Cell]) -> bool:

@@ -62,11 +62,8 @@ def layout_of(source: Source, request: Request, *, sure: bool = False) -> Layout
 def _usable(source: Source, layout: Layout, request: Request) -> list[str]:
     """The columns that could be series."""
     text = [name for name in source.of_kind("text") if not unit_of(name)] if request.labels else []
-    names = [
-        name
-        for name in source.kinds
-        if (source.kinds[name] == "number" or name in text) and name not in {*layout.taken, *request.also}
-    ]
+    taken = {*layout.taken, *request.also}
+    names = [name for name, kind in source.kinds.items() if (kind == "number" or name in text) and name not in taken]
     if not names:
         raise InputError(
             f"There is no column of numbers to take as a series among {listing(source.kinds)}. Name the columns, or "
@@ -93,11 +90,7 @@ def _from_wide(source: Source, layout: Layout, request: Request) -> dict[str | N
         warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
     series = pd.DataFrame({name: source.values(name, labels=request.labels) for name in names})
     parts = {None: series} | {name: source.values(name, labels=request.labels).to_frame() for name in request.also}
-    return {name: part if layout.clock is None else part.set_axis(_times(layout.clock)) for name, part in parts.items()}
-
-
-def _times(clock: Clock) -> pd.Index:
-    return clock.index.rename(clock.columns[-1])
+    return {name: part if layout.clock is None else part.set_axis(layout.clock.times) for name, part in parts.items()}
 
 
 def _value_columns(source: Source, layout: Layout, request: Request, codes: np.ndarray) -> list[str]:
@@ -133,7 +126,7 @@ def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def _from_long(source: Source, layout: Layout, request: Request, notes: list[str]) -> dict[str | None, pd.DataFrame]:
     codes, names = long.series_names(source, layout.keys)
-    times = long.order_within(codes) if layout.clock is None else _times(layout.clock)
+    times = long.order_within(codes) if layout.clock is None else layout.clock.times
     if layout.clock is None and len(set(np.bincount(codes))) > 1:
         raise InputError(
             f"The series named by {listing(layout.keys)} differ in length, and no column says when they start. Name "
@@ -161,10 +154,8 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
     if layout.clock is None:
         raise InputError("An event log needs the events' dates or times. Name their column with time (--time).")
     if request.also or (request.durations and (layout.keys or request.columns)):
-        raise InputError(
-            "An event log gives no covariates, and its durations are one series. Leave out the other columns."
-        )
-    times = _times(layout.clock)
+        raise InputError("An event log gives no covariates, and one series of durations. Leave out the other columns.")
+    times = layout.clock.times
     if request.count is None:
         return events.durations(times, notes)
     if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:

@@ -1,7 +1,7 @@
 """Finding a table's time among its columns."""
 
 import datetime
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from mwlse_jax.data.reshaping.source import Request, Source, as_text
 from mwlse_jax.data.times import counters as counting
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
-from mwlse_jax.data.times.dates import Dating, from_objects, parse_dates, readings
+from mwlse_jax.data.times.dates import from_objects, parse_dates, readings
 from mwlse_jax.data.times.recognition import of_numbers
 
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (3_000, 80_000)  # 1908 to 2119
@@ -23,9 +23,18 @@ class Clock(NamedTuple):
     index: pd.Index  # a time for each row
     columns: list[str]  # what it is made of
 
+    @property
+    def times(self) -> pd.Index:
+        return self.index.rename(self.columns[-1])
 
-def _month_numbers(cells: Sequence[str]) -> dict[str, int]:
-    return {cell: date.month for cell in cells if (date := readings(f"{cell} 2000").get("any"))}
+
+def _counted_in_words(name: str, cells: pd.Series, request: Request, timed: bool) -> np.ndarray | None:
+    """Month names; or, in a table that has no other time, labels such as d_1."""
+    labels, unit = cells.unique(), unit_of(name)
+    numbers = {cell: date.month for cell in labels if unit == "month" and (date := readings(f"{cell} 2000").get("any"))}
+    if not numbers and (name == request.time or not (timed or name in (request.by or ()))):
+        numbers = counting.period_numbers(labels, any_word=name == request.time or unit not in (None, "row"))
+    return np.array(cells.map(numbers), float) if len(numbers) == len(labels) else None
 
 
 def counters_in(source: Source, request: Request, *, sure: bool = False) -> dict[str, np.ndarray]:
@@ -40,19 +49,12 @@ def counters_in(source: Source, request: Request, *, sure: bool = False) -> dict
             counters[name] = values
     timed = source.of_kind("date") or any(unit_of(name) not in (None, "row") for name in counters)
     for name in source.of_kind("text"):
-        labels, numbers = source.frame[name].unique(), dict[str, int]()
-        if unit_of(name) == "month":
-            numbers = _month_numbers(labels)
-        if not numbers and (name == request.time or not (timed or name in (request.by or ()))):
-            numbers = counting.period_numbers(
-                labels, any_word=name == request.time or unit_of(name) is not None and not names_an_identifier(name)
-            )
-        if len(numbers) == len(labels):
-            counters[name] = np.array(source.frame[name].map(numbers), float)
+        if (numbers := _counted_in_words(name, source.frame[name], request, bool(timed))) is not None:
+            counters[name] = numbers
     return {name: counters[name] for name in source.kinds if name in counters}
 
 
-def _from_dates(source: Source, name: str, dating: Dating) -> Clock:
+def _from_dates(source: Source, name: str, request: Request) -> Clock:
     column, used = source.frame[name], [name]
     if (absent := column.isna()).any():
         place = source.place(int(absent.argmax()))
@@ -66,7 +68,7 @@ def _from_dates(source: Source, name: str, dating: Dating) -> Clock:
         times = source.frame[other]
         if len(used) == 1 and all(isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique()):
             cells, used = cells.astype(object) + " " + times.astype(object), [name, other]
-    dates = parse_dates(name, cells.to_numpy(object), source.place, dating)
+    dates = parse_dates(name, cells.to_numpy(object), source.place, request.dayfirst, request.weeks)
     return Clock(dates.tz_convert(source.zones[name]) if name in source.zones else dates, used)
 
 
@@ -84,22 +86,18 @@ def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | No
 
 def _with_hours(clock: Clock, counters: Mapping[str, np.ndarray]) -> Clock:
     hours = next((name for name in counters if name.lower() == "hour"), None)
-    if (
-        hours is None
-        or not isinstance(clock.index, pd.DatetimeIndex)
-        or not (clock.index.has_duplicates and clock.index.is_normalized)
-    ):
+    if hours is None or not (getattr(clock.index, "is_normalized", False) and clock.index.has_duplicates):
         return clock
     return Clock(clock.index + pd.to_timedelta(counters[hours], unit="h"), [*clock.columns, hours])
 
 
 def clocks_of(source: Source, counters: Mapping[str, np.ndarray], request: Request) -> Iterator[tuple[Clock, bool]]:
     """The possible times, best first. Those marked False repeat, and are times only if keys tell the repeats apart."""
-    time, weeks = request.time, request.dating.weeks
+    time, weeks = request.time, request.weeks
     dates = source.of_kind("date") if time is None else [] if time in counters else [time]
     if dates:
         name = max(dates, key=lambda name: source.frame[name].nunique()) if len(dates) > 1 else dates[0]
-        yield _with_hours(_from_dates(source, name, request.dating), counters), True
+        yield _with_hours(_from_dates(source, name, request), counters), True
         return
     if time is None and (several := counting.index_from_several(counters, source.place, weeks)):
         yield _with_hours(Clock(*several), counters), True

@@ -13,7 +13,6 @@ from mwlse_jax.data.reshaping.arranging import arrange, layout_of, shared_or_own
 from mwlse_jax.data.reshaping.clock import clocks_of, counters_in
 from mwlse_jax.data.reshaping.source import Request, Source, options_for, source_of
 from mwlse_jax.data.tables import as_frame
-from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 from mwlse_jax.data.times.recognition import calendar_of
 
@@ -108,7 +107,7 @@ def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[
         return frame, []
     frame = frame.drop(columns=[stated[name] for name in left])
     if layout.clock is not None and calendar_of(frame.index) is None:
-        frame = frame.set_axis(layout.clock.index.rename(layout.clock.columns[-1]))
+        frame = frame.set_axis(layout.clock.times)
     if source.of_kind("date") == left:
         return frame, []
     return frame, [f"Not series, because they count time or identify: {listing(left)}. Rename a column to keep it."]
@@ -118,32 +117,18 @@ def _surely_identifies(name: str, column: pd.Series | None) -> bool:
     return column is not None and names_an_identifier(name) and column.nunique() in (1, len(column))
 
 
-def as_wide_regressors(frame: pd.DataFrame) -> dict[str, pd.DataFrame] | None:
-    """Each column of a long table of covariates, with a column a series; None if the table is not long."""
-    if _is_plainly_wide(frame) or (isinstance(frame.index, pd.RangeIndex) and not source_of(frame).of_kind("date")):
-        return None
-    source, request = source_of(frame), Request(periods="ignore", labels=True)
-    clock = next((clock for clock, _ in clocks_of(source, counters_in(source, request, sure=True), request)), None)
-    keys = long.find_keys(source, clock.index, clock.columns) if clock and long.is_long(clock.index) else None
-    if clock is None or not keys:
-        return None
-    codes, names = long.series_names(source, keys)
-    values = [name for name in source.kinds if name not in {*keys, *clock.columns}]
-    return {
-        name: shared_or_own(long.pivoted(source, source.frame[name], clock.index, codes, names, None), name)
-        for name in values
-    }
-
-
-def with_dates_as_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table of covariates whose dates are a column of text or of date objects."""
-    dated = [
-        name
-        for name, column in frame.items()
-        if column.dtype.kind == "O"
-        and not isinstance(column.dtype, pd.CategoricalDtype)
-        and column.is_unique
-        and (times := calendar_of(pd.Index(column)))
-        and are_dates(times.times)
-    ]
-    return frame.set_index(dated[0]) if len(dated) == 1 < frame.shape[1] and calendar_of(frame.index) is None else frame
+def as_regressors(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each column of a table of covariates, on the table's dates. From a long table it gets a column a series."""
+    plain = _is_plainly_wide(frame) or (isinstance(frame.index, pd.RangeIndex) and not source_of(frame).of_kind("date"))
+    if not plain:
+        source, request = source_of(frame), Request(periods="ignore", labels=True)
+        clock = next((clock for clock, _ in clocks_of(source, counters_in(source, request, sure=True), request)), None)
+        if clock and long.is_long(clock.index) and (keys := long.find_keys(source, clock.index, clock.columns)):
+            codes, names = long.series_names(source, keys)
+            return {
+                name: shared_or_own(long.pivoted(source, column, clock.index, codes, names, None), name)
+                for name, column in source.frame.drop(columns=[*keys, *clock.columns]).items()
+            }
+        if clock and calendar_of(frame.index) is None and source.of_kind("date") and frame.shape[1] > 1:
+            frame = frame.rename(columns=str).drop(columns=clock.columns, errors="ignore").set_axis(clock.times)
+    return {str(name): column.to_frame() for name, column in frame.items()}

@@ -44,9 +44,8 @@ def _divides_time(name: str, labels: pd.Series) -> bool:
 
 def key_candidates(source: Source, taken: Collection[str]) -> list[str]:
     """Text first, then codes, then any other whole numbers. A code like `location` leads if it has `location_name`."""
-    numbers = [
-        name for name in source.of_kind("number") if source.frame[name].dtype.kind in "iuO" or name in source.spelled
-    ]
+    whole = {name for name, dtype in source.frame.dtypes.items() if dtype.kind in "iuO"} | source.spelled.keys()
+    numbers = [name for name in source.of_kind("number") if name in whole]
     codes = [name for name in numbers if name in source.spelled or names_an_identifier(name)]
     names = dict.fromkeys([*source.of_kind("text"), *codes, *numbers])
     usable = [name for name in names if name not in taken and not _divides_time(name, source.keys(name))]
@@ -56,8 +55,7 @@ def key_candidates(source: Source, taken: Collection[str]) -> list[str]:
 
 def _codes(source: Source, keys: Sequence[str]) -> np.ndarray:
     """Each row's series, numbered in the order of the keys' values."""
-    table = pd.DataFrame({name: source.frame[name] for name in keys})
-    return table.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+    return source.frame[list(keys)].groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
 
 
 def find_keys(source: Source, times: pd.Index, taken: Collection[str]) -> list[str] | None:

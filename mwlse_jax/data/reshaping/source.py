@@ -10,7 +10,7 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, warn
-from mwlse_jax.data.times.dates import Dating, readings
+from mwlse_jax.data.times.dates import readings
 from mwlse_jax.data.times.recognition import calendar_of
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
@@ -52,29 +52,23 @@ class Request:
         if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
             raise InputError("Choose one of count, durations and cumulative.")
         if self.cumulative and self.empty is not None:
-            raise InputError(
-                "An empty running total is not a total of 0. Leave out empty, and the increments are gaps."
-            )
-
-    @property
-    def dating(self) -> Dating:
-        return Dating(self.dayfirst, self.weeks)
+            raise InputError("An empty running total is not 0. Leave out empty, and the increments are gaps.")
 
     @property
     def named(self) -> list[str]:
         return [*(self.columns or ()), *self.also, *(self.by or ()), *([self.time] if self.time else [])]
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Source:
     frame: pd.DataFrame  # numbered rows; numbers as numbers, and the rest as it was given
     kinds: dict[str, str]  # "date", "number", "text" or "empty"
     lines: Sequence[int] | None = None  # each row's line in its file
-    spelled: dict[str, Sequence[str]] = field(default_factory=dict)  # numbers with leading zeros, as text
-    faults: dict[str, InputError] = field(default_factory=dict)  # only a column in use may stop the reading
     unnamed: set[str] = field(default_factory=set)
     blank_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
+    spelled: dict[str, Sequence[str]] = field(default_factory=dict)  # numbers with leading zeros, as text
+    faults: dict[str, InputError] = field(default_factory=dict)  # only a column in use may stop the reading
     zones: dict[str, datetime.tzinfo] = field(default_factory=dict)  # of the columns whose file names one
     across: bool = False  # whether it was turned, so that the first column is the time and all others are series
 

@@ -12,6 +12,7 @@ from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
 _FEWEST_RISES, _MOST_FALLS = 10, 0.05
 _EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
 _FEW = 3  # a total of so few that falls may be a correction as well as a new start
+_NEARBY_ROWS = 4  # after a restart, which show a period's worth at that time of year
 _TRIFLE = 0.01  # of a series' sum or rows
 
 
@@ -24,9 +25,11 @@ def look_cumulative(y: np.ndarray) -> np.ndarray:
 
 def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
     """The cells from which a total counts anew: it drops to one period's worth, and does not come straight back."""
-    before, now, largest = totals.ffill().shift(), totals.bfill(), totals.diff().max().clip(lower=1)
-    fresh, telling = now <= _EARLIER_HISTORY * largest, before > _FEW
-    drops = (fresh & telling & (2 * now < before) & ~(now.shift(-1) >= before) & totals.shift().notna()).to_numpy()
+    before, now = totals.ffill().shift(), totals.bfill()
+    next_rise = now.diff()[::-1].rolling(_NEARBY_ROWS, min_periods=1).max()[::-1]
+    fresh = now <= _EARLIER_HISTORY * next_rise.clip(lower=now.diff().quantile(0.9).clip(lower=1), axis=1)
+    telling = (before > _FEW) & totals.shift().notna()
+    drops = (fresh & telling & (2 * now < before) & (next_rise < before - now)).to_numpy()
     # A series with few cases does not show its restarts. It has those of most other series, or of the calendar.
     shared, yearly = 2 * drops.sum(1) > telling.sum(axis=1).to_numpy(), False
     for shift in (0, 3, -3) if are_dates(totals.index) else ():  # a week's year is that of its fourth day

@@ -19,6 +19,7 @@ from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 SHORTEST_CLOSURE, _LONGEST_CLOSURE = np.timedelta64(4, "h"), 11 * DAY
 _DAYS_A_YEAR = 365.25
 _RECENT_ROWS = 5  # show the time of day at which a day's row is due
+Place = Callable[[int], str]  # a row, as a message names it
 
 
 def are_dates(index: pd.Index) -> bool:
@@ -67,7 +68,7 @@ class Calendar:
         if len(times) < 2 or not (are_dates(times) or times.dtype.kind in "iu"):
             return None
         if not isinstance(times, pd.DatetimeIndex):
-            return grids.grid_of_numbers(times.astype(np.int64).to_numpy())
+            return Grid("number", grids.usual_step(np.diff(times.astype(np.int64))))
         wall = self.clock(times)
         if np.median(np.diff(wall)) >= DAY:
             return grids.grid_of_days(np.unique(wall.astype("datetime64[D]")))
@@ -95,9 +96,7 @@ class Calendar:
             return pd.PeriodIndex.from_ordinals(values, freq=times.freq) if are_dates(times) else pd.Index(values)
         if self.grid.unit != "time":
             values = values + commonest(times_of_day(wall_clock(self.distinct[-_RECENT_ROWS:], self._grid_zone)))
-        return (
-            on_clock(pd.DatetimeIndex(values), self._grid_zone or datetime.UTC).tz_convert(times.tz).as_unit(times.unit)
-        )
+        return on_clock(pd.DatetimeIndex(values).as_unit(times.unit), self._grid_zone, shown_in=times.tz)
 
     @cached_property
     def skipped(self) -> np.ndarray:
@@ -125,7 +124,9 @@ class Calendar:
                 "or pass periods='ignore' (--periods)."
             )
         ahead = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts) + 1
-        return times.union(self._moved(times[:-1].repeat(counts), ahead).unique()).rename(self.times.name)
+        return (
+            times.append(self._moved(times[:-1].repeat(counts), ahead)).unique().sort_values().rename(self.times.name)
+        )
 
     @property
     def has_rhythm(self) -> bool:
@@ -138,9 +139,9 @@ class Calendar:
             return None
         if not isinstance(self.times, pd.DatetimeIndex) or (stated := self.times.freq) is None:
             return self._moved(self.times[-1:].repeat(steps), np.arange(1, steps + 1))
-        zone = None if isinstance(stated, pd.offsets.Tick) and stated.name != "D" else self.zone
+        zone = None if isinstance(stated, pd.offsets.Tick) and stated.rule_code != "D" else self.zone
         later = pd.date_range(wall_clock(self.times[-1:], zone)[0], periods=steps + 1, freq=stated)[1:]
-        return on_clock(later, zone or datetime.UTC).tz_convert(self.times.tz)
+        return on_clock(later, zone, shown_in=self.times.tz)
 
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
@@ -157,11 +158,7 @@ class Calendar:
             return [TIME_OF_DAY, WEEKDAY] if np.ptp(self.clock()) > 2 * WEEK else [TIME_OF_DAY]
         if grid.unit == "part of a month" or (grid.unit == "day" and grid.step == DAY):
             return [WEEKDAY, TIME_OF_YEAR] if grid.unit == "day" else [TIME_OF_YEAR]
-        rows = (
-            12 / grid.step
-            if grid.unit == "month"
-            else _DAYS_A_YEAR * (DAY / (WEEK if grid.unit == "week" else grid.step))
-        )
+        rows = 12 / grid.step if grid.unit == "month" else _DAYS_A_YEAR / (grid.step / DAY)
         return [round(float(rows), 2)] if rows >= 2 else []
 
     def rows_in(self, season: float | str) -> float | None:
@@ -187,5 +184,7 @@ class Calendar:
         if step < DAY and getattr(self.times, "tz", None):
             times, earliest = self.times, self.times.min().tz_localize(None)
             elapsed = pd.date_range(times.min() - (earliest - earliest.floor(period)), times.max(), freq=step)
-            starts = elapsed if step <= pd.Timedelta(hours=1) else on_clock(starts, times.tz).unique()
+            starts = (
+                elapsed if step <= pd.Timedelta(hours=1) else on_clock(starts, times.tz, shown_in=times.tz).unique()
+            )
         return starts, starts.searchsorted(times, side="right") - 1

@@ -1,12 +1,13 @@
 """Telling the columns that count time from the series, and making a time index of them."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
+from mwlse_jax.data.times.calendar import Place
 from mwlse_jax.data.times.dates import readings
 from mwlse_jax.data.times.weeks import dated_weeks, week_starts
 
@@ -26,6 +27,7 @@ _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.
 _FILLER = re.compile("iso|epi|mmwr|cdc|calendar|number|num|no|nr|of|0|id|index|report|ending|start|end")
 _JOINED = re.compile("(iso|epi|mmwr|year|quarter|month|week|day|of)(?=(of)?(year|quarter|month|week))")
 _PARTS = {("week", "year"), ("month", "year"), ("quarter", "year"), ("day", "month")}
+_FINER = (["month", "day"], ["week"], ["month"], ["quarter"])  # what may go with a year, best first
 _NUMBERED = re.compile(r"([^\W\d_]+)[ _.-]?(\d{1,6})")
 _FEWEST_LETTERED = 8  # labels such as d1 and d2, which may as well be districts
 _IDENTIFIERS = {"id", "uid", "uuid", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "plz", "ags", "sku"}
@@ -88,11 +90,8 @@ def _is_cycle(values: np.ndarray) -> bool:
     """Whether the values count up and start again, as week and month numbers do."""
     if not 4 <= values.max() <= 366:
         return False
-    for run in (values, values[::-1]):
-        steps = np.diff(run)
-        if np.mean((steps == 1) | ((steps < -2) & (run[1:] <= 1))) >= 0.9:
-            return True
-    return False
+    runs = ((run, np.diff(run)) for run in (values, values[::-1]))
+    return any(np.mean((steps == 1) | ((steps < -2) & (run[1:] <= 1))) >= 0.9 for run, steps in runs)
 
 
 def is_compact_date(values: np.ndarray) -> bool:
@@ -122,26 +121,21 @@ def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
     return any(map(_advances_like_time, ends)) and _advances_like_time(values)
 
 
-def repeats_evenly(values: np.ndarray) -> bool:
-    """Whether each of a run of evenly spaced values occurs about as often as the others, as a long table's times do."""
-    distinct, counts = np.unique(values, return_counts=True)
-    balanced = len(distinct) >= 4 and counts.max() > 1 and np.mean(counts == counts.max()) >= 0.8
-    return bool(balanced and (_is_clock(distinct) or is_compact_date(distinct)))
-
-
 def surely_counts_time(name: str, values: np.ndarray) -> bool:
     """For a table that the user means to fit as it is: the name and the values must both say so."""
     unit = unit_of(name)
     if unit in (None, "other") or len(values := values[~np.isnan(values)]) < 4:
         return False
-    distinct = np.unique(values)
+    distinct, counts = np.unique(values, return_counts=True)
     if unit == "year":
         return are_years(distinct)
-    return _is_clock(values) or _is_cycle(values) or repeats_evenly(values) or is_compact_date(distinct)
+    # A long table has each of its times about as often as the others.
+    long = len(distinct) >= 4 and counts.max() > 1 and np.mean(counts == counts.max()) >= 0.8 and _is_clock(distinct)
+    return bool(long) or _is_clock(values) or _is_cycle(values) or is_compact_date(distinct)
 
 
 def index_from_parts(
-    parts: Mapping[str, np.ndarray], place: Callable[[int], str], weeks: str | None = None, names: Iterable[str] = ()
+    parts: Mapping[str, np.ndarray], place: Place, weeks: str | None = None, names: Iterable[str] = ()
 ) -> pd.Index:
     """From a year with a week, a quarter, a month, or a month and a day. `weeks` or the `names` may give a system."""
     table = pd.DataFrame(parts)
@@ -159,16 +153,14 @@ def index_from_parts(
 
 
 def index_from_several(
-    counters: Mapping[str, np.ndarray], place: Callable[[int], str], weeks: str | None
+    counters: Mapping[str, np.ndarray], place: Place, weeks: str | None
 ) -> tuple[pd.Index, list[str]] | None:
     """A time index from a year column and finer ones, and the columns that it is made of."""
     named = {unit_of(name): name for name in reversed(list(counters))}
     if "year" not in named:
         years = [name for name, values in counters.items() if not unit_of(name) and is_year(values)]
         named |= {"year": years[0]} if years else {}
-    finer = next(
-        (units for units in (["month", "day"], ["week"], ["month"], ["quarter"]) if set(units) <= set(named)), None
-    )
+    finer = next((units for units in _FINER if set(units) <= set(named)), None)
     if "year" not in named or not finer:
         return None
     names = {unit: named[unit] for unit in ["year", *finer]}

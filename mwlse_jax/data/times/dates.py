@@ -4,16 +4,15 @@ import datetime
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.data.times.calendar import Calendar
+from mwlse_jax.data.times.calendar import Calendar, Place
 from mwlse_jax.data.times.weeks import dated_weeks
 from mwlse_jax.data.times.zones import with_offsets
 
@@ -86,20 +85,13 @@ def _period(text: str) -> datetime.datetime | None:
 @lru_cache(maxsize=1 << 14)
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """The date that `cell` is in each order of year, month and day; "any" when it has one meaning only."""
-    text = (
-        unicodedata.normalize("NFKD", cell.replace("\u2013", "-"))
-        .encode("ascii", "ignore")
-        .decode()
-        .lower()
-        .strip("' ")
-    )
+    plain = unicodedata.normalize("NFKD", cell.replace("\u2013", "-")).encode("ascii", "ignore")
+    text = plain.decode().lower().strip("' ")
     clock = datetime.timedelta()
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
-        text, clock = (
-            text[: time.start()],
-            datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0)),
-        )
+        clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
+        text = text[: time.start()]
     if period := _period(text):
         return {"any": period}
     text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", _WEEKDAY.sub("", text))
@@ -112,16 +104,13 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
     return {"any": next(iter(dates.values()))} if certain else dates
 
 
-def _is_regular(dates: pd.DatetimeIndex) -> bool:
-    ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    return ordered and not dates.has_duplicates and Calendar(dates).first_skip() is None
-
-
-class Dating(NamedTuple):
-    """What the user said about the dates."""
-
-    dayfirst: bool | None = None
-    weeks: str | None = None
+def _regularity(dates: pd.DatetimeIndex) -> tuple[bool, int]:
+    """Whether the dates are in order and skip nothing, and how many of their steps are about equal."""
+    ordered = dates.is_unique and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+    if ordered and Calendar(dates).first_skip() is None:
+        return True, 0
+    steps = dates.to_series().diff().abs()
+    return False, int((abs(steps - steps.median()) <= steps.median() / 8).sum())
 
 
 def from_objects(name: str, objects: Sequence[object]) -> pd.Index:
@@ -129,14 +118,16 @@ def from_objects(name: str, objects: Sequence[object]) -> pd.Index:
     if isinstance(objects[0], pd.Period):
         return pd.PeriodIndex(objects)
     if len({getattr(one, "tzinfo", None) for one in objects if not pd.isna(one)}) > 1:
-        return parse_dates(name, list(map(str, objects)), "row {}".format, Dating())
+        return parse_dates(name, list(map(str, objects)), "row {}".format)
     return pd.to_datetime(objects)
 
 
-def parse_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
-    """`place` names a cell's line or row. Each distinct cell is read once, as a long table repeats them."""
+def parse_dates(
+    name: str, cells: Sequence[str], place: Place, dayfirst: bool | None = None, weeks: str | None = None
+) -> pd.DatetimeIndex:
+    """Each distinct cell is read once, as a long table repeats them."""
     codes, distinct = pd.factorize(np.asarray(cells, object))
-    return _distinct_dates(name, list(distinct), lambda code: place(int(np.argmax(codes == code))), dating)[codes]
+    return _distinct(name, list(distinct), lambda code: place(int(np.argmax(codes == code))), dayfirst, weeks)[codes]
 
 
 def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIndex | None:
@@ -154,19 +145,18 @@ def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIn
     return dates
 
 
-def _distinct_dates(name: str, cells: Sequence[str], place: Callable[[int], str], dating: Dating) -> pd.DatetimeIndex:
+def _distinct(name: str, cells: list[str], place: Place, dayfirst: bool | None, weeks: str | None) -> pd.DatetimeIndex:
     zoned = list(itertools.takewhile(bool, map(_OFFSET.fullmatch, cells)))
     minutes = [int(f"{one[2] or ''}1") * (60 * int(one[3] or 0) + int(one[4] or 0)) for one in zoned if one]
     if len(zoned) == len(cells) and len(set(minutes)) > 1:
-        wall = parse_dates(name, [one[1] for one in zoned if one], place, dating)
+        wall = parse_dates(name, [one[1] for one in zoned if one], place, dayfirst)
         return with_offsets(wall, pd.to_timedelta(minutes, unit="min"))
-    if (dates := _weeks(name, cells, dating.weeks)) is not None:
+    if (dates := _weeks(name, cells, weeks)) is not None:
         return dates
     if all(map(_ISO.fullmatch, cells)):
         with suppress(ValueError):
             if isinstance(dates := pd.to_datetime(list(cells), format="ISO8601"), pd.DatetimeIndex):
                 return dates
-    dayfirst = dating.dayfirst
     orders = [order for order in _ORDERS if dayfirst is None or order != ("mdy" if dayfirst else "dmy")]
     rows = [readings(cell) for cell in cells]
     for number, (cell, row) in enumerate(zip(cells, rows, strict=True)):
@@ -179,26 +169,12 @@ def _distinct_dates(name: str, cells: Sequence[str], place: Callable[[int], str]
     # A two-digit year leads only where nothing else makes sense.
     if "ymd" in orders and {"dmy", "mdy"} & set(orders) and dayfirst is not None:
         orders.remove("ymd")
-    meanings = [
-        pd.DatetimeIndex(one)
-        for one in dict.fromkeys(tuple(row.get(order) or row["any"] for row in rows) for order in orders)
-    ]
-    regular = [dates for dates in meanings if _is_regular(dates)]
-    if len(regular) == 1:
-        return regular[0]
-    if not regular:
-        # No reading is regular: give the one in which most steps are equal, so that its own fault is reported.
-        evenness = [
-            int((abs(step - step.median()) <= step.median() / 8).sum()) if len(step) else 0
-            for step in map(_steps, meanings)
-        ]
-        if evenness.count(max(evenness)) == 1:
-            return meanings[evenness.index(max(evenness))]
+    meanings = list(map(pd.DatetimeIndex, {tuple(row.get(order) or row["any"] for row in rows) for order in orders}))
+    # If no reading is regular, the most even one is taken, so that its own fault is reported.
+    ranks = list(map(_regularity, meanings))
+    if ranks.count(max(ranks)) == 1:
+        return meanings[ranks.index(max(ranks))]
     raise InputError(
         f"In column '{name}', dates such as {cells[-1]!r} could be day first or month first. "
         "Say which with dayfirst=True or False (--dayfirst, --monthfirst)."
     )
-
-
-def _steps(dates: pd.DatetimeIndex) -> pd.Series:
-    return dates.to_series().diff().abs().dropna()

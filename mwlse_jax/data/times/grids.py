@@ -30,7 +30,7 @@ class Grid:
     """Evenly spaced periods."""
 
     unit: str  # "number", "time" (within a day), "day", "week", "part of a month" or "month"
-    step: Any = 1  # in that unit; a timedelta for times and days
+    step: Any = 1  # a number of months or periods, or else a timedelta
     closes: bool = False  # whether there are nights and holidays, which skip nothing
 
     def steps(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class Monthly(Grid):
         return due(months, max(rules, key=lambda rule: np.sum(due(known, rule) == self.recent)))
 
 
-def _usual(steps: np.ndarray) -> Any:
+def usual_step(steps: np.ndarray) -> Any:
     least = steps.min()
     return least if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any() else commonest(steps)
 
@@ -112,22 +112,18 @@ def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:
     return slots[(used > _RARE_SHARE * used.max()) | ((passed < 2) & ~weekend)]
 
 
-def grid_of_numbers(numbers: np.ndarray) -> Grid:
-    return Grid("number", _usual(np.diff(numbers)))
-
-
 def grid_of_days(days: np.ndarray) -> Grid:
     """For distinct days in order."""
     steps, months, month_days = np.diff(days), np.diff(days.astype("datetime64[M]")).astype(int), _month_days(days)
-    usual, used = _usual(steps), np.unique(month_days)
+    usual, used = usual_step(steps), np.unique(month_days)
     in_step = len(days) > 2 and not (steps % usual).any() and len(used) > 1 and len(set(pd.DatetimeIndex(days).day)) > 1
     if months.all() and np.median(steps) >= 28 * DAY and not in_step:
-        return Monthly("month", _usual(months), days=month_days[-1:], recent=days[-_RECENT_MONTHS:])
+        return Monthly("month", usual_step(months), days=month_days[-1:], recent=days[-_RECENT_MONTHS:])
     if len(used) in (2, 3) and len(days) > 2 * len(used) and np.diff(used).min() > 7:
         return Monthly("part of a month", days=used, recent=days)
     weekdays = (days - _MONDAY) % WEEK
     if usual == WEEK:
-        return Weekly("week", slots=np.array([commonest(weekdays[-_RECENT_WEEKS:])]))
+        return Weekly("week", WEEK, slots=np.array([commonest(weekdays[-_RECENT_WEEKS:])]))
     if usual < WEEK and len(np.unique(weekdays)) < 7 and len(days) >= _FEWEST_OPEN_DAYS:
         closes = bool(np.mean(steps == DAY) > 0.5)
         grid = Weekly("day", DAY, closes, slots=_open_slots(days, np.array([0 * DAY])))

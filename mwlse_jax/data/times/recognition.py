@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, collecting_warnings, warn
-from mwlse_jax.data.times.calendar import Calendar, are_dates, row_name
+from mwlse_jax.data.times.calendar import Calendar, Place, are_dates, row_name
 from mwlse_jax.data.times.counters import FIRST_YEAR, LAST_YEAR, are_years, index_from_parts, part_of_the_year, unit_of
-from mwlse_jax.data.times.dates import Dating, from_objects, parse_dates, readings, year_and_part
+from mwlse_jax.data.times.dates import from_objects, parse_dates, readings, year_and_part
 from mwlse_jax.data.times.weeks import week_numbers
 
 _DAYS = ("%Y-%m-%d", "%Y-%m", "%Y/%m/%d", "%Y/%m", "%Y%m%d")
 _STYLES = (*_DAYS, "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M")
-Place = Callable[[int], str]  # a row, as a message names it
 _ROW: Place = "row {}".format
+_Join = Callable[[np.ndarray, np.ndarray], pd.Index]  # years and their parts as labels
 
 
 def calendar_of(index: pd.Index) -> Calendar | None:
@@ -35,14 +35,9 @@ def calendar_of(index: pd.Index) -> Calendar | None:
 
 
 def _of_parts(
-    years: np.ndarray,
-    parts: np.ndarray,
-    names: Sequence[str],
-    joined: Callable[[np.ndarray, np.ndarray], pd.Index],
-    place: Place = _ROW,
-    weeks: str | None = None,
+    years: np.ndarray, parts: np.ndarray, names: list[str], joined: _Join, place: Place = _ROW, weeks: str | None = None
 ) -> Calendar | None:
-    """Years with quarters, months or weeks. `joined` makes labels of both."""
+    """Years with quarters, months or weeks."""
     if not are_years(years) or parts.min() < 1 or parts.max() > 53:
         return None
     quarters = parts.max() == 4 and years.min() < years.max()
@@ -108,7 +103,7 @@ def _of_objects(index: pd.Index) -> Calendar | None:
     if not readings(first):
         return None
     cells = [str(label) for label in index]
-    dates = parse_dates(str(index.name), cells, _ROW, Dating())
+    dates = parse_dates(str(index.name), cells, _ROW)
     return Calendar(dates, lambda later: _written_like(cells, dates, later))
 
 
@@ -121,9 +116,8 @@ def _seasons(index: pd.Index) -> pd.Index | None:
 def _written_like(cells: Sequence[str], dates: pd.DatetimeIndex, later: pd.DatetimeIndex) -> pd.Index:
     """As text where the spelling is unambiguous, else as dates."""
     if (found := year_and_part(cells[-1])) and (shape := re.fullmatch(r"\d{4}(\D+)\d+", cells[-1])):
-        years, parts = (
-            week_numbers(later) if found[1] == "w" else (later.year, later.quarter if found[1] == "q" else later.month)
-        )
+        unit = {"q": later.quarter, "m": later.month}.get(found[1])
+        years, parts = week_numbers(later) if unit is None else (later.year, unit)
         digits = min(len(cell) for cell in cells) - 4 - len(shape[1])
         return pd.Index([f"{year}{shape[1]}{part:0{digits}d}" for year, part in zip(years, parts, strict=True)])
     style = next((style for style in _STYLES if list(dates[-2:].strftime(style)) == list(cells[-2:])), None)

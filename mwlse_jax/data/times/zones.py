@@ -13,16 +13,18 @@ _USUAL = """UTC Europe/London Europe/Berlin Europe/Athens America/New_York Ameri
     America/Los_Angeles Australia/Sydney Pacific/Auckland"""
 _PROBES = 4  # changes of offset that a zone must share before all times are checked
 _LONGEST_SUMMER_SHIFT = pd.Timedelta(hours=1)
+Zone = datetime.tzinfo | None  # None stands for UTC
 
 
-def wall_clock(dates: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
-    """What a clock in `zone` shows. Times without a zone are UTC."""
+def wall_clock(dates: pd.DatetimeIndex, zone: Zone) -> pd.DatetimeIndex:
+    """What a clock in `zone` shows."""
     return (dates if dates.tz else dates.tz_localize("UTC")).tz_convert(zone).tz_localize(None)
 
 
-def on_clock(wall: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
+def on_clock(wall: pd.DatetimeIndex, zone: Zone, *, shown_in: Zone) -> pd.DatetimeIndex:
     """The first instants at which a clock in `zone` shows these times, or has passed them."""
-    return wall.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
+    first = np.ones(len(wall), bool)
+    return wall.tz_localize(zone or "UTC", ambiguous=first, nonexistent="shift_forward").tz_convert(shown_in)
 
 
 def times_of_day(wall: pd.DatetimeIndex) -> pd.TimedeltaIndex:
@@ -53,7 +55,7 @@ def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datet
     return wall if zone is None and wall.is_normalized else utc.tz_localize("UTC").tz_convert(zone or "UTC")
 
 
-def local_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
+def local_zone(dates: pd.DatetimeIndex) -> Zone:
     """Their own, unless they are one local time of day kept in UTC, which moves by an hour with summer time."""
     wall = dates.tz_localize(None)
     hours = times_of_day(wall).unique()
