@@ -22,7 +22,7 @@ def fit_both(samples: np.ndarray, model: str = "linear", **options: Any) -> list
 
     chosen = {
         "linear": mw.INGARCH(A="full"),
-        "log": mw.INGARCH(A="full", link="log"),
+        "log": mw.INGARCH(link="log"),
         "endemic": mw.EndemicEpidemic(seasons=12, neighbours=True),
     }[model]
     return [mw.fit_batch(chosen, samples, estimator=name, progress=False, **options) for name in ("qmle", "mwlse")]

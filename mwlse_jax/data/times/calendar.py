@@ -1,6 +1,6 @@
 """A table's calendar: the one place that decides which periods exist and on which clock they lie."""
 
-import datetime
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
-from mwlse_jax.data.times.zones import local_zone, on_clock, times_of_day, wall_clock
+from mwlse_jax.data.times.zones import Zone, local_zone, on_clock, times_of_day, wall_clock
 from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 
 # A closure lasts from a short night to the week for which markets have closed, with its weekends.
@@ -27,7 +27,8 @@ def are_dates(index: pd.Index) -> bool:
 
 
 def row_label(label: object) -> str:
-    return str(label.date() if isinstance(label, pd.Timestamp) and label.time() == datetime.time() else label)
+    """A label as text; midnight is left out."""
+    return re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(label))
 
 
 def row_name(index: pd.Index, row: int) -> str:
@@ -52,7 +53,7 @@ class Calendar:
         return self.times.dropna().unique().sort_values()
 
     @cached_property
-    def zone(self) -> datetime.tzinfo | None:
+    def zone(self) -> Zone:
         return local_zone(self.distinct) if isinstance(self.times, pd.DatetimeIndex) else None
 
     def clock(self, times: pd.Index | None = None) -> np.ndarray:
@@ -75,7 +76,7 @@ class Calendar:
         return grids.grid_of_times(wall, wall_clock(times, None).to_numpy())
 
     @cached_property
-    def _grid_zone(self) -> datetime.tzinfo | None:
+    def _grid_zone(self) -> Zone:
         """The clock that the grid is on. Some sources keep a UTC time of day, and only show it in local time."""
         assert self.grid is not None
         if self.grid.unit == "time":
