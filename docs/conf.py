@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -35,7 +36,16 @@ def with_equations(*event: object) -> None:
     lines[:] = [re.sub(r"^\$\$(.*)\$\$$", r".. math:: \1", line) for line in lines]
 
 
+def copy_notebooks(app: Sphinx, *_: object) -> None:
+    """Sphinx reads only below its own folder."""
+    shutil.rmtree(copies := app.srcdir / "notebooks", ignore_errors=True)
+    copies.mkdir()
+    for path in (app.srcdir.parent / "notebooks").glob("*.ipynb"):
+        (copies / path.name).write_text(path.read_text("utf-8").replace("](../docs/", "](../"), "utf-8")
+
+
 def setup(app: Sphinx) -> None:
     os.environ["MWLSE_PROGRESS"] = "0"
     os.environ["PYTHONSTARTUP"] = str(Path(__file__).with_name("before_examples.py"))
     app.connect("autodoc-process-docstring", with_equations)
+    app.connect("config-inited", copy_notebooks)

@@ -58,7 +58,7 @@ def test_a_docstring_gives_what_it_shows(docstring):
 
 def test_the_stock_notebook_reproduces_table_1(tmp_path, monkeypatch):
     monkeypatch.setenv("MWLSE_PRICES", str(shared_file("it_stock_prices.csv")))
-    notebook = nbformat.read(ROOT / "docs" / "tutorials" / "3-stock-directions.ipynb", 4)
+    notebook = nbformat.read(ROOT / "notebooks" / "3-stock-directions.ipynb", 4)
     nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     tables = [output.get("data", {}).get("text/plain", "") for output in outputs]

@@ -34,10 +34,13 @@ def test_a_docstring_explains_every_argument(name, result, members):
         assert inspect.isclass(function) or not takes_arguments or "Returns:" in function.__doc__, function
 
 
-def test_notebooks_are_stored_without_output():
-    notebooks = [nbformat.read(path, 4) for path in (ROOT / "docs" / "tutorials").glob("*.ipynb")]
-    assert notebooks
-    assert not any(cell.get("outputs") for notebook in notebooks for cell in notebook.cells)
+def test_notebooks_are_stored_with_the_output_of_one_clean_run():
+    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
+    assert paths
+    for path in paths:
+        cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+        assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1)), path.name
+        assert not any(output.output_type == "error" for cell in cells for output in cell.outputs), path.name
 
 
 def test_links_lead_somewhere():

@@ -1,13 +1,13 @@
 """`auto_fit`."""
 
-from mwlse_jax.api.fitting import announced
+from mwlse_jax.api.fitting import with_warnings_issued
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.models.ingarch import INGARCH
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike
 from mwlse_jax.results.fit import Fit
-from mwlse_jax.selection.pool import Wishes, fit_pool
+from mwlse_jax.selection.pool import PoolOptions, fit_pool
 
 
 def auto_fit(
@@ -49,6 +49,6 @@ def auto_fit(
         >>> fit.forecast(12).quantiles([0.05, 0.5, 0.95]).shape
         (48, 3)
     """
-    wishes = Wishes(network=network, seasons=seasons, family=family, missing=missing)
+    options = PoolOptions(network=network, seasons=seasons, family=family, missing=missing)
     # Any model that makes no columns of its own reads the table alike.
-    return announced(Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), wishes, progress=progress)))
+    return with_warnings_issued(Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), options, progress=progress)))

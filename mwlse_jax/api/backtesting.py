@@ -29,7 +29,7 @@ from mwlse_jax.models.model import Model
 from mwlse_jax.reporting.batch_notes import exploded_paths, warn_of
 from mwlse_jax.results.backtest import Backtest
 from mwlse_jax.results.batch import BatchFit
-from mwlse_jax.selection.pool import Wishes, fit_pool
+from mwlse_jax.selection.pool import PoolOptions, fit_pool
 
 SEASONAL_NAIVE = "seasonal naive"
 
@@ -79,12 +79,12 @@ def _of_one_model(
 
 
 def _of_chosen_models(
-    data: Dataset, origins: _Origins, wishes: Wishes, advance: Callable[[int], None]
+    data: Dataset, origins: _Origins, pool_options: PoolOptions, advance: Callable[[int], None]
 ) -> tuple[list[FittedModel], list[Attempt | None]]:
     fits, attempts = [], list[Attempt | None]()
     for window in origins.windows:
         past = data.rows(window)
-        fits.append(fit := fit_pool(past, wishes, progress=False))
+        fits.append(fit := fit_pool(past, pool_options, progress=False))
         # The chosen model's own columns count rows from the start of its window.
         whole = replace(data.rows(slice(window.start, window.stop + origins.steps)), labels=fit.data.labels).designed(
             fit.model
@@ -179,7 +179,7 @@ def backtest(
         fits, attempts = _of_one_model(model, data, origins, Options.of(options), margins, progress)
     elif chosen:
         with progress_bar(progress, "origin", total=len(ends)) as advance:
-            records, attempts = _of_chosen_models(data, origins, Wishes.of(options), advance)
+            records, attempts = _of_chosen_models(data, origins, PoolOptions.of(options), advance)
         fits = BatchFit.of_records(records)
         models = pd.Series(
             [repr(record.model) for record in records], data.index[[end - 1 for end in ends]], name="model"

@@ -137,10 +137,10 @@ def fit(
         )
     )
     record = fit_model(model, Dataset.of(model, y, exog, exposure), options)
-    return announced(Fit(replace(record, style=record.style.overridden(record.recursion, margins, None))))
+    return with_warnings_issued(Fit(replace(record, style=record.style.overridden(record.recursion, margins, None))))
 
 
-def announced(result: Fit) -> Fit:
+def with_warnings_issued(result: Fit) -> Fit:
     """Raises if there is no estimate, and warns of whatever is doubtful."""
     if result.status in _NO_ESTIMATE:
         working = result.record.estimate.working

@@ -30,7 +30,7 @@ def over_lanes(function: Callable[[Lane], Tree], lanes: Lane, width: int) -> Tre
         _width.reset(token)
 
 
-def in_one_piece(function: Callable[[Lane], Tree], argument: Lane) -> Tree:
+def fused_if_small(function: Callable[[Lane], Tree], argument: Lane) -> Tree:
     """function(argument), as one native loop if it is small and the lanes go one by one. Nothing can vmap those."""
     return as_one_kernel_if_small(function, argument) if _width.get() == 1 else function(argument)
 

@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
         arguments, ("initial", "steps", "every", "rolling", "level", "seed")
     )
-    options = modelling.wishes(arguments, y) if arguments.auto else modelling.fit_options(arguments)
+    options = modelling.pool_options(arguments, y) if arguments.auto else modelling.fit_options(arguments)
     model = "auto" if arguments.auto else modelling.model_of(arguments, y)
     result = backtest(model, y, **origins, **loading.regressors(arguments, tables, 0, len(y)), **options)
     summary = result.summary()

@@ -125,7 +125,7 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         known = loading.regressors(arguments, tables, 0, len(y))
         if arguments.auto:
-            result = auto_fit(y, **known, **modelling.wishes(arguments, y))
+            result = auto_fit(y, **known, **modelling.pool_options(arguments, y))
         else:
             result = fit(modelling.model_of(arguments, y), y, **known, **modelling.fit_options(arguments))
     for warning in caught:

@@ -75,7 +75,7 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return flags.fit_options(arguments) | {"estimator": arguments.estimator or "mwlse", "missing": missing(arguments)}
 
 
-def wishes(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, Any]:
+def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, Any]:
     """The options of `auto_fit`."""
     stated = (
         flags.model_options(arguments)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.backend.lanes import in_one_piece, over_lanes
+from mwlse_jax.backend.lanes import fused_if_small, over_lanes
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
@@ -54,7 +54,7 @@ def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Out
         stages = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
         return Outcomes(*stages, working.choice, working.clipped | (working.moved_means > 0))  # type: ignore[call-arg]
 
-    return over_lanes(partial(in_one_piece, one), inputs, width)
+    return over_lanes(partial(fused_if_small, one), inputs, width)
 
 
 def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:

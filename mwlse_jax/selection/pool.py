@@ -47,7 +47,7 @@ MEMBERS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wishes:
+class PoolOptions:
     """See `auto_fit`."""
 
     network: Network | None = None
@@ -56,7 +56,7 @@ class Wishes:
     missing: str = "skip"
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Wishes":
+    def of(cls, given: Mapping[str, Any]) -> "PoolOptions":
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"auto_fit has no option {listing(unknown)}. Its options are: {', '.join(known)}.")
@@ -69,17 +69,17 @@ def _mostly_whole(y: np.ndarray) -> bool:
     return bool((values % 1 == 0).sum() >= _MOSTLY * len(values))
 
 
-def _kind_of_data(data: Dataset, wishes: Wishes) -> str:
-    if wishes.family is not None:
-        require_choice("family", wishes.family, KINDS_OF_DATA)
-        return wishes.family
+def _kind_of_data(data: Dataset, asked: PoolOptions) -> str:
+    if asked.family is not None:
+        require_choice("family", asked.family, KINDS_OF_DATA)
+        return asked.family
     return "binary" if family_of(data.y) == "bernoulli" else "counts" if _mostly_whole(data.y) else "positive"
 
 
-def _check(model: FadingMean, data: Dataset, wishes: Wishes) -> None:
-    require_choice("missing", wishes.missing, ("raise", "skip"))
+def _check(model: FadingMean, data: Dataset, asked: PoolOptions) -> None:
+    require_choice("missing", asked.missing, ("raise", "skip"))
     recursion = model.bind(data.labels)
-    checks.check_values(recursion, data, wishes.missing)
+    checks.check_values(recursion, data, asked.missing)
     checks.check_observed(data)
     if (longest := (~np.isnan(data.y)).sum(0).max()) < _FEWEST_ROWS:
         raise InputError(f"The longest series has {longest} values, and auto_fit needs {_FEWEST_ROWS}. Give more rows.")
@@ -107,11 +107,11 @@ def _criterion(fit: FittedModel) -> float:
     return 2 * (fit.effective.sum() - distribution_of(fit).log_likelihood()) if fit.converged else np.nan
 
 
-def _call(data: Dataset, wishes: Wishes) -> str:
+def _call(data: Dataset, asked: PoolOptions) -> str:
     tables = [name for name in ("exog", "exposure") if getattr(data, name) is not None]
-    seasons = None if wishes.seasons is None else shown_seasons(as_seasons(wishes.seasons))
-    stated = {"seasons": seasons, "family": wishes.family, "missing": None if wishes.missing == "skip" else "raise"}
-    words = [f"{name}={name}" for name in tables + ["network"] * (wishes.network is not None)]
+    seasons = None if asked.seasons is None else shown_seasons(as_seasons(asked.seasons))
+    stated = {"seasons": seasons, "family": asked.family, "missing": None if asked.missing == "skip" else "raise"}
+    words = [f"{name}={name}" for name in tables + ["network"] * (asked.network is not None)]
     words += [f"{name}={value!r}" for name, value in stated.items() if value is not None]
     return f"mw.auto_fit({', '.join(['y', *words])})"
 
@@ -130,16 +130,16 @@ def _ranking(fits: Mapping[str, FittedModel | InputError], criteria: list[float]
     return table[["member", "model", "weight", "parameters", "criterion", "score", "outcome"]]
 
 
-def fit_pool(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedModel:
+def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> FittedModel:
     """The best member, which holds the others."""
-    kind = _kind_of_data(data, wishes)
-    _check(FadingMean(kind, False, (), wishes.network), data, wishes)
+    kind = _kind_of_data(data, asked)
+    _check(FadingMean(kind, False, (), asked.network), data, asked)
     data = data if kind == "binary" else without_padding(data)
-    seasons = possible_seasons(data) if wishes.seasons is None else as_seasons(wishes.seasons)
-    data = data.designed(full := FadingMean(kind, False, seasons, wishes.network))
+    seasons = possible_seasons(data) if asked.seasons is None else as_seasons(asked.seasons)
+    data = data.designed(full := FadingMean(kind, False, seasons, asked.network))
     data = data if kind == "binary" else with_shifts(data, counts=kind == "counts")
     style = ForecastStyle("mixed" if kind == "counts" and _mostly_whole(data.y) else "moments")
-    missing = "skip" if data.gaps else wishes.missing
+    missing = "skip" if data.gaps else asked.missing
     # Without seasons some members are the same. Odds are not a sum of sources, so binary data have one form.
     distinct: dict[tuple[FadingMean, frozenset[str]], tuple[str, Options]] = {}
     for name, member in MEMBERS.items():
@@ -167,4 +167,4 @@ def fit_pool(data: Dataset, wishes: Wishes, *, progress: bool | None) -> FittedM
         raise best
     pool = tuple(fit for fit in others if isinstance(fit, FittedModel))
     failed, total = int(table["score"].isna().sum()), None if kind == "binary" else total_among(data)
-    return replace(best, selection=Selection(table, _call(data, wishes), failed, pool, total))
+    return replace(best, selection=Selection(table, _call(data, asked), failed, pool, total))

@@ -59,5 +59,5 @@ def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
         return recursion.record(history, predictor, y, size), y
 
     rows: Any = (noise, *jax.tree.map(with_burn_in, (process.exog, process.exposure)))
-    path = lanes.in_one_piece(lambda mean: lax.scan(step, recursion.history(mean), rows)[1], process.resting_mean)
+    path = lanes.fused_if_small(lambda mean: lax.scan(step, recursion.history(mean), rows)[1], process.resting_mean)
     return path[shape.burn :]

@@ -98,7 +98,7 @@ def gamma_parts(key: Key, places: Array, shape: Array) -> tuple[Array, Array]:
     level = jnp.where(shape >= 1, shape, shape + 1) - 1 / 3
     group = _GAMMAS_TOGETHER if on_a_cpu() and places.size % _GAMMAS_TOGETHER == 0 else places.size
     groups = Key(main.high.reshape(-1, group), main.low.reshape(-1, group))
-    cubes = lanes.in_one_piece(lambda own: lax.map(lambda keys: _accepted_cubes(keys, own), groups), level)
+    cubes = lanes.fused_if_small(lambda own: lax.map(lambda keys: _accepted_cubes(keys, own), groups), level)
     boost = lax.cond(
         shape >= 1, lambda: jnp.zeros(places.shape, jnp.float64), lambda: jnp.log1p(-uniform(for_boost)) / shape
     )

@@ -29,6 +29,6 @@ def minimize(
     from mwlse_jax.solvers.newton import ProjectedNewton  # noqa: PLC0415
 
     if solver == "newton":
-        params, state = lanes.in_one_piece(ProjectedNewton(problem, tol, maxiter, near).run, start)
+        params, state = lanes.fused_if_small(ProjectedNewton(problem, tol, maxiter, near).run, start)
         return Solution(params, state.value, state.status, state.iter_num)
     return minimize_in_box(lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter)

@@ -22,7 +22,7 @@ _MARGIN = 1e-4
 _KEPT_EIGENVALUE = 0.5
 
 
-class Estimated(NamedTuple):
+class CorrelationFit(NamedTuple):
     value: Array
     out_of_range: Array  # the raw estimate was (nearly) singular
 
@@ -61,8 +61,8 @@ class Correlation:
     def n_parameters(self, d: int) -> int:
         return 0
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
-        return Estimated(jnp.zeros((), residuals.dtype), jnp.array(False))
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
+        return CorrelationFit(jnp.zeros((), residuals.dtype), jnp.array(False))
 
 
 @stored
@@ -82,13 +82,13 @@ class Equicorrelation(Correlation):
     def n_parameters(self, d: int) -> int:
         return int(d > 1)
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         raw = _mean_product(_unit_variance(residuals, used) if self.standardize else residuals, used)
         lowest = _lowest(used.shape[1])
         if not self.standardize:
-            return Estimated(raw, (raw <= lowest) | (raw >= 1))
+            return CorrelationFit(raw, (raw <= lowest) | (raw >= 1))
         value = jnp.clip(raw, lowest * (1 - _MARGIN), 1 - _MARGIN)
-        return Estimated(value, value != raw)
+        return CorrelationFit(value, value != raw)
 
 
 class Autoregressive(Correlation):
@@ -100,12 +100,12 @@ class Autoregressive(Correlation):
     def n_parameters(self, d: int) -> int:
         return int(d > 1)
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         unit, order = _unit_variance(residuals, used), jnp.arange(used.shape[1])
         pairs = _count(used[:, 1:] & used[:, :-1], unit).sum()
         raw = (unit[..., 1:] * unit[..., :-1]).mean(1).sum() / jnp.maximum(pairs, 1)
         value = jnp.clip(raw, _MARGIN - 1, 1 - _MARGIN)
-        return Estimated(value ** jnp.abs(order[:, None] - order), value != raw)
+        return CorrelationFit(value ** jnp.abs(order[:, None] - order), value != raw)
 
 
 class Unstructured(Correlation):
@@ -117,7 +117,7 @@ class Unstructured(Correlation):
     def n_parameters(self, d: int) -> int:
         return d * (d - 1) // 2
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         _, q, d = residuals.shape
         unit, present = _unit_variance(residuals, used).reshape(-1, d), _count(used, residuals)
         pairs, off = jnp.maximum(q * present.T @ present, 1), ~jnp.eye(d, dtype=bool)
@@ -134,7 +134,7 @@ class Unstructured(Correlation):
         )
         needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
         intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
-        return Estimated(sample + intensity * (target - sample), common.out_of_range)
+        return CorrelationFit(sample + intensity * (target - sample), common.out_of_range)
 
 
 @dataclass(frozen=True)
@@ -144,8 +144,8 @@ class Fixed(Correlation):
     name = "fixed"
     rank = 2
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
-        return Estimated(jnp.asarray(self.matrix.array, residuals.dtype), jnp.array(False))
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
+        return CorrelationFit(jnp.asarray(self.matrix.array, residuals.dtype), jnp.array(False))
 
 
 @stored
@@ -168,7 +168,7 @@ class DynamicCorrelation(Correlation):
     def __post_init__(self) -> None:
         require_level("decay", self.decay)
 
-    def estimate(self, residuals: Array, used: Array) -> Estimated:
+    def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         d, dtype = used.shape[1], residuals.dtype
 
         def step(past: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -179,7 +179,7 @@ class DynamicCorrelation(Correlation):
             return (self.decay * products + row[0].T @ row[0], self.decay * weight + row[1].any()), correlation
 
         matrices = lax.scan(step, (jnp.zeros((d, d), dtype), jnp.zeros((), dtype)), (residuals, used))[1]
-        return Estimated(matrices, jnp.array(False))
+        return CorrelationFit(matrices, jnp.array(False))
 
 
 CORRELATIONS = {

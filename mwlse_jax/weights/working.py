@@ -17,7 +17,7 @@ from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
 from mwlse_jax.storage import stored
 from mwlse_jax.weights import multinomial
-from mwlse_jax.weights.correlations import Correlation, Equicorrelation, Estimated, as_matrix, invert
+from mwlse_jax.weights.correlations import Correlation, CorrelationFit, Equicorrelation, as_matrix, invert
 from mwlse_jax.weights.edges import Telling, inside_range, telling_cells
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.variances import Variance, working_variance
@@ -85,7 +85,7 @@ class Recipe:
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
         scales = jnp.where(used, forms.values**-0.5, 0)
 
-        def assess(structure: Correlation, scale: Array) -> tuple[Estimated, Array]:
+        def assess(structure: Correlation, scale: Array) -> tuple[CorrelationFit, Array]:
             estimated = structure.estimate(residuals * scale[:, None], telling.cells)
             # Without gaps a matrix is inverted once, for all rows; the cells left out then count as zero residuals.
             weights, log_det = invert(estimated.value, scale, telling.cells if gaps else used, gaps)

@@ -1,0 +1,57 @@
+"""The public names and their homes. Type checkers read this file, and so does `__init__.py`."""
+
+from mwlse_jax import datasets as datasets
+from mwlse_jax.api.automatic import auto_fit as auto_fit
+from mwlse_jax.api.backtesting import backtest as backtest
+from mwlse_jax.api.comparing import compare as compare
+from mwlse_jax.api.comparing import plot_efficiency as plot_efficiency
+from mwlse_jax.api.fitting import fit as fit
+from mwlse_jax.api.fitting import fit_batch as fit_batch
+from mwlse_jax.api.grids import study_grid as study_grid
+from mwlse_jax.api.pure import estimate as estimate
+from mwlse_jax.api.simulating import simulate as simulate
+from mwlse_jax.api.studying import monte_carlo as monte_carlo
+from mwlse_jax.backend.disk_cache import enable_cache as enable_cache
+from mwlse_jax.base.errors import ConvergenceWarning as ConvergenceWarning
+from mwlse_jax.base.errors import InputError as InputError
+from mwlse_jax.base.errors import MWLSEWarning as MWLSEWarning
+from mwlse_jax.base.status import Status as Status
+from mwlse_jax.data.covariates import harmonics as harmonics
+from mwlse_jax.data.covariates import intervention as intervention
+from mwlse_jax.data.covariates import return_directions as return_directions
+from mwlse_jax.data.files.reader import read_series as read_series
+from mwlse_jax.data.reshaping.frames import to_series as to_series
+from mwlse_jax.estimation.estimate import Estimate as Estimate
+from mwlse_jax.models.acd import ACD as ACD
+from mwlse_jax.models.binary import BinaryAR as BinaryAR
+from mwlse_jax.models.categorical import CategoricalAR as CategoricalAR
+from mwlse_jax.models.custom import CustomModel as CustomModel
+from mwlse_jax.models.endemic_epidemic import EndemicEpidemic as EndemicEpidemic
+from mwlse_jax.models.ingarch import INGARCH as INGARCH
+from mwlse_jax.models.network import Network as Network
+from mwlse_jax.recursions.coefs import Coefs as Coefs
+from mwlse_jax.reporting.report import Summary as Summary
+from mwlse_jax.results.backtest import Backtest as Backtest
+from mwlse_jax.results.batch import BatchFit as BatchFit
+from mwlse_jax.results.bootstrap import Bootstrap as Bootstrap
+from mwlse_jax.results.fit import Fit as Fit
+from mwlse_jax.results.forecast import Filtered as Filtered
+from mwlse_jax.results.forecast import Forecast as Forecast
+from mwlse_jax.results.grid import StudyGrid as StudyGrid
+from mwlse_jax.results.interventions import Interventions as Interventions
+from mwlse_jax.results.responses import ImpulseResponse as ImpulseResponse
+from mwlse_jax.results.study import Efficiency as Efficiency
+from mwlse_jax.results.study import Study as Study
+from mwlse_jax.results.tests import TestResult as TestResult
+from mwlse_jax.simulation.copulas import ClaytonCopula as ClaytonCopula
+from mwlse_jax.simulation.copulas import GaussianCopula as GaussianCopula
+from mwlse_jax.simulation.copulas import StudentCopula as StudentCopula
+from mwlse_jax.simulation.margins import Gamma as Gamma
+from mwlse_jax.simulation.margins import NegativeBinomial as NegativeBinomial
+from mwlse_jax.simulation.margins import Normal as Normal
+from mwlse_jax.simulation.margins import QuantileCounts as QuantileCounts
+from mwlse_jax.simulation.margins import Weibull as Weibull
+from mwlse_jax.weights.correlations import DynamicCorrelation as DynamicCorrelation
+from mwlse_jax.weights.correlations import Equicorrelation as Equicorrelation
+
+__version__: str
