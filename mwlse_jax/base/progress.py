@@ -1,6 +1,7 @@
 """One line that shows what a long wait is for."""
 
 import os
+import shutil
 import sys
 import threading
 import time
@@ -35,8 +36,9 @@ class _Line:
             return
         from tqdm import tqdm  # noqa: PLC0415 (a quick call should not wait for the import)
 
-        layout: Any = None if self.total else _WITHOUT_TOTAL
-        with tqdm(desc=self._task(), total=self.total, unit=self.unit, bar_format=layout, leave=False) as bar:
+        columns, rows = shutil.get_terminal_size()  # on a terminal that reports no size, tqdm would draw nothing
+        layout: Any = {"bar_format": None if self.total else _WITHOUT_TOTAL, "ncols": columns - 1, "nrows": rows}
+        with tqdm(desc=self._task(), total=self.total, unit=self.unit, leave=False, **layout) as bar:
             bar.start_t = began
             while not self.over.wait(_TICK):
                 bar.n = self.done

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.times.calendar import are_dates, row_name
+from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
 from mwlse_jax.data.times.zones import on_clock, wall_clock
 
@@ -39,14 +39,18 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
     by_label = not _is_plain(index) or all(HARMONIC.fullmatch(str(column)) for column in frame.columns)
     if len(frame) > len(index) and by_label and mine.is_unique and (places := mine.get_indexer(theirs)).min() >= 0:
         return frame.iloc[places]
+    if are_dates(mine) and are_dates(theirs) and len(frame) > len(index) and not theirs.isin(mine).all():
+        raise InputError(
+            f"{name} has no row for {theirs[~theirs.isin(mine)][0]}; its times run from {frame.index[0]} to "
+            f"{frame.index[-1]}. Give it the times of y, with their zone and time of day."
+        )
     if len(frame) != len(index):
         raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
     labelled = not (_is_plain(frame.index) or _is_plain(index)) if strict else are_dates(mine) and are_dates(theirs)
     if labelled and not (frame.index.equals(index) or mine.equals(theirs)):
         for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
             raise InputError(
-                f"{name} does not line up with y: it has {row_name(frame.index, row)} where y has "
-                f"{row_name(index, row)}. "
+                f"{name} does not line up with y: in row {row} it has {frame.index[row]}, and y has {index[row]}. "
                 "Select y's rows from it with .loc, or pass an array to match by position."
             )
     if not labelled and calendar_of(frame.index) is not None and not mine.is_monotonic_increasing and not strict:

@@ -39,9 +39,29 @@ def test_weekdays_follow_the_local_clock_however_it_is_kept(tmp_path, zone):
     assert right.iloc[-1, 0] < 15
 
 
-def test_local_midnights_kept_in_utc_go_on_across_summer_time():
-    days = pd.date_range("2023-06-01", "2024-04-02", tz="Europe/Berlin").tz_convert("UTC")
-    assert list(continued(pd.DatetimeIndex(list(days[:-4])), 4)) == list(days[-4:])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Santiago", "Africa/Cairo"])
+def test_local_midnights_kept_in_utc_go_on_across_summer_time(zone):
+    days = pd.date_range("2023-01-01", "2024-12-31").tz_localize(zone, nonexistent="shift_forward").tz_convert("UTC")
+    assert list(continued(pd.DatetimeIndex(list(days[:-200])), 200)) == list(days[-200:])
+
+
+def test_so_do_opening_hours():
+    hours = pd.date_range("2024-02-01", "2024-04-16", freq="bh").tz_localize("America/New_York").tz_convert("UTC")
+    assert list(continued(pd.DatetimeIndex(list(hours[:-12])), 12)) == list(hours[-12:])
+
+
+def test_the_third_business_day_of_each_month():
+    days = pd.DatetimeIndex([day + pd.offsets.BDay(2) for day in pd.date_range("2018", periods=54, freq="BMS")])
+    assert list(continued(days[:-6], 6)) == list(days[-6:])
+
+
+def test_covariates_at_another_time_of_day_do_not_move_a_forecast(pair):
+    days = pd.date_range("2024-01-01", periods=len(pair) + 5, tz="Europe/Paris")
+    x = pd.DataFrame({"x": np.arange(len(days)) % 3 / 2}, days)
+    with quietly():
+        fit = mw.fit(mw.INGARCH(), pd.DataFrame(pair, days[:-5]), exog=x)
+    with pytest.raises(mw.InputError, match="exog has no row for 2024-07-19 00:00:00"):
+        fit.forecast(3, exog=x.shift(freq="12h"))
 
 
 def test_sites_in_different_zones_share_their_local_days():
@@ -115,6 +135,7 @@ def test_numbered_periods_across_or_melted(tmp_path, word):
     table = table.join(pd.DataFrame(sales, columns=[f"{word}{k}" for k in range(1, 21)]))
     for form in (
         table,
+        table.sort_index(axis=1),
         table.melt(["id", "store_id"], var_name="d", value_name="sales").sample(frac=1, random_state=0),
     ):
         form.to_csv(tmp_path / "sales.csv", index=False)
@@ -139,12 +160,27 @@ def test_totals_that_restart_each_year(remedy):
     assert_array_equal(seasonal, cases)
 
 
+def test_yearly_restarts_of_a_sparse_series_and_in_a_gap():
+    weeks = pd.date_range("2018-01-01", periods=208, freq="7D")
+    sparse = pd.Series(np.isin(range(208), [10, 30, 70, 90, 120, 140, 170]).astype(int), weeks)
+    assert_array_equal(mw.to_series(sparse.groupby(weeks.year).cumsum(), cumulative=True).iloc[:, 0], sparse)
+    holed = pd.Series(CASES, weeks).groupby(weeks.year).cumsum().mask(np.isin(range(208), range(53, 57)))
+    found = mw.to_series(holed, cumulative=True).iloc[:, 0]
+    assert_array_equal(found, np.where(np.isin(range(208), range(53, 58)), np.nan, CASES))
+
+
+def test_the_way_back_from_a_wrong_total_is_no_increment():
+    with pytest.warns(mw.MWLSEWarning, match="are gaps"):
+        found = mw.to_series({"t": range(208), "n": CASES.cumsum() * (np.arange(208) != 150)}, cumulative="gaps")
+    assert_array_equal(found["n"], np.where(np.isin(range(208), [150, 151]), np.nan, CASES))
+
+
 def test_a_correction_is_no_restart_and_a_large_one_is_said():
     totals = pd.DataFrame({"n": CASES.cumsum()}, pd.date_range("2015-01-03", periods=208, freq="7D"))
     for wrong in (totals.mask(totals == totals.iloc[100], 0), totals.mask(totals > totals.iloc[100], totals - 1000)):
         with pytest.raises(mw.InputError, match="falls"):
             mw.to_series(wrong, cumulative=True)
-        with pytest.warns(mw.MWLSEWarning, match=r"In 'n', \d\d.\d% of the increase is taken back"):
+        with pytest.warns(mw.MWLSEWarning, match=r"in 'n' by \d\d.\d% of all its rises"):
             mw.to_series(wrong, cumulative="backdate")
 
 

@@ -180,8 +180,9 @@ def test_running_totals():
     totals.iloc[9, 1] += 100
     with pytest.raises(mw.InputError, match="negative: 'over20' at 1985-11-01.*'gaps'.*'backdate'"):
         mw.to_series(totals, cumulative=True)
-    assert np.argwhere(mw.to_series(totals, cumulative="gaps").isna()).tolist() == [[10, 1]]
-    revised = mw.to_series(totals, cumulative="backdate")
+    with pytest.warns(mw.MWLSEWarning, match="of all its rises"):
+        gaps, revised = (mw.to_series(totals, cumulative=remedy) for remedy in ("gaps", "backdate"))
+    assert np.argwhere(gaps.isna()).tolist() == [[10, 1]]
     assert (revised >= 0).all(axis=None)
     assert list(revised.sum()) == list(WIDE.sum())
     assert_table(mw.to_series(WIDE.cumsum()[100:], cumulative=True), WIDE[101:])

@@ -39,12 +39,14 @@ def _counted_in_words(name: str, cells: pd.Series, request: Request, timed: bool
 
 def counters_in(source: Source, request: Request, *, sure: bool = False) -> dict[str, np.ndarray]:
     """The columns, other than dates, that count time or rows. With `sure`, their names alone are not enough."""
+    if source.across:
+        return {name: source.numbers(name) for name in source.frame.columns[:1] if source.kinds[name] == "number"}
     counters = {}
-    for name in source.of_kind("number")[: 1 if source.across else None]:
+    for name in source.of_kind("number"):
         if name in source.faults or name in (*(request.columns or ()), *(request.by or ())):
             continue
         values = source.frame[name].to_numpy(float, na_value=np.nan)
-        likely = not sure and not source.across and counting.counts_time(name, values, unnamed=name in source.unnamed)
+        likely = not sure and counting.counts_time(name, values, unnamed=name in source.unnamed)
         if name == request.time or likely or counting.surely_counts_time(name, values):
             counters[name] = values
     timed = source.of_kind("date") or any(unit_of(name) not in (None, "row") for name in counters)
@@ -104,6 +106,6 @@ def clocks_of(source: Source, counters: Mapping[str, np.ndarray], request: Reque
         return
     whole = {name: values for name, values in counters.items() if time in (None, name) and np.isfinite(values).all()}
     for name in sorted(whole, key=lambda name: unit_of(name) in ("row", None) and not counting.is_year(whole[name])):
-        alone = counting.is_a_time_by_itself(whole[name])
+        alone = source.across or counting.is_a_time_by_itself(whole[name])
         if alone or (unit_of(name) != "other" and not names_an_identifier(name)):
             yield Clock(_from_numbers(source, name, whole[name], weeks), [name]), alone

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.times.calendar import SHORTEST_CLOSURE, Calendar, are_dates
+from mwlse_jax.data.times.calendar import Calendar, are_dates
+from mwlse_jax.data.times.zones import SHORTEST_CLOSURE
 
 _PERIODS = {"MS": "M", "ME": "M", "QS": "Q", "QE": "Q", "YS": "Y", "YE": "Y", "A": "Y", "H": "h", "d": "D", "w": "W"}
 _CLOSURE_RATIO = 100  # a pause is a closure if every night has one this many times the usual duration

@@ -36,6 +36,8 @@ def in_time_order(
     frame: pd.DataFrame, place: Callable[[int], str], periods: str, empty: float | None, notes: list[str]
 ) -> pd.DataFrame:
     name, index = frame.index.name, frame.index
+    naive = isinstance(index, pd.DatetimeIndex) and not (index.tz or index.is_normalized)
+    summer = " If the clocks changed there, give the times their zone with pandas' tz_localize." * naive
     if index.has_duplicates and periods != "ignore":
         row = int(index.duplicated().argmax())
         raise InputError(
@@ -43,7 +45,7 @@ def in_time_order(
             f"it is on {place(int((index == index[row]).argmax())).replace(' ', 's ')} and "
             f"{place(row).split()[1]}. Keep one row a period. If a column names several series, pass it as by "
             "(--by). If each row is an event, pass count='D' or durations=True (--count, --durations), or "
-            "periods='ignore' (--periods)."
+            f"periods='ignore' (--periods).{summer}"
         )
     if not index.is_monotonic_increasing:
         reverse = index.is_monotonic_decreasing
@@ -57,7 +59,7 @@ def in_time_order(
         raise InputError(
             f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "
             f"{row_label(frame.index[skip])}. "
-            "Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods)."
+            f"Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods).{summer}"
         )
     whole = calendar.filled()
     notes.append(f"{len(whole) - len(frame)} skipped periods are added as {'gaps' if empty is None else empty}.")

@@ -6,6 +6,7 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.tables import as_numbers
 from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
+from mwlse_jax.data.times.grids import DAY
 
 # Totals rise in at least this many rows, and fall, by a correction or a new year, in at most this share of their
 # changes.
@@ -13,7 +14,7 @@ _FEWEST_RISES, _MOST_FALLS = 10, 0.05
 _EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
 _FEW = 3  # a total of so few that falls may be a correction as well as a new start
 _NEARBY_ROWS = 4  # after a restart, which show a period's worth at that time of year
-_TRIFLE = 0.01  # of a series' sum or rows
+_TRIFLE = 0.01  # of a series' sum
 
 
 def look_cumulative(y: np.ndarray) -> np.ndarray:
@@ -23,21 +24,27 @@ def look_cumulative(y: np.ndarray) -> np.ndarray:
     return (rises >= _FEWEST_RISES) & (falls <= _MOST_FALLS * (rises + falls))
 
 
+def _large_rise(totals: pd.DataFrame) -> pd.Series:
+    return totals.diff().quantile(0.9).clip(lower=1)
+
+
 def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
     """The cells from which a total counts anew: it drops to one period's worth, and does not come straight back."""
     before, now = totals.ffill().shift(), totals.bfill()
-    next_rise = now.diff()[::-1].rolling(_NEARBY_ROWS, min_periods=1).max()[::-1]
-    fresh = now <= _EARLIER_HISTORY * next_rise.clip(lower=now.diff().quantile(0.9).clip(lower=1), axis=1)
-    telling = (before > _FEW) & totals.shift().notna()
+    next_rise = totals.diff()[::-1].rolling(_NEARBY_ROWS, min_periods=1).max()[::-1].fillna(0)
+    fresh = totals.isna() | (now <= _EARLIER_HISTORY * next_rise.clip(lower=_large_rise(totals), axis=1))
+    telling, falls = (before > _FEW) & totals.notna(), (fresh & (now < before)).to_numpy()
     drops = (fresh & telling & (2 * now < before) & (next_rise < before - now)).to_numpy()
     # A series with few cases does not show its restarts. It has those of most other series, or of the calendar.
     shared, yearly = 2 * drops.sum(1) > telling.sum(axis=1).to_numpy(), False
-    for shift in (0, 3, -3) if are_dates(totals.index) else ():  # a week's year is that of its fourth day
-        years = (Calendar(totals.index).clock() + np.timedelta64(shift, "D")).astype("datetime64[Y]")
-        turns, seen = np.r_[False, years[1:] != years[:-1]], drops & totals.notna().to_numpy()
-        if not yearly and seen[turns].any() and not seen[~turns].any():
-            shared, drops, yearly = turns, seen, True
-    starts = drops | (shared[:, None] & (fresh | now.isna())[shared].all().to_numpy())
+    if are_dates(totals.index):
+        # A week's year is that of its fourth day, and it may be dated by its first or its last.
+        years = [(Calendar(totals.index).clock() + days * DAY).astype("datetime64[Y]") for days in (0, 3, -3)]
+        turns = max((np.r_[False, year[1:] != year[:-1]] for year in years), key=lambda turns: falls[turns].sum())
+        late = totals.shift().isna().to_numpy() | turns[:, None]
+        if yearly := (falls[turns] & fresh[turns].all().to_numpy()).any() and not (drops & ~late).any():
+            shared, drops = turns, drops & turns[:, None]
+    starts = drops | (shared[:, None] & fresh[shared].all().to_numpy())
     if starts.any():
         places = listing(list(map(row_label, totals.index[starts.any(1)])))
         (notes.append if yearly else warn)(f"The running totals are taken to start anew at {places}.")
@@ -50,8 +57,12 @@ def increments(totals: pd.DataFrame, remedy: bool | str, notes: list[str]) -> pd
     starts = _restarts(totals, notes)
     # With what was reached before each restart added on, all totals are of one kind.
     totals += totals.ffill().shift().where(starts, 0).fillna(0).cumsum()
-    falls, stated = totals < totals.ffill().shift(), totals.diff().clip(lower=0).sum()
-    steps = (totals[::-1].cummin()[::-1] if remedy == "backdate" else totals).diff().mask(lambda steps: steps < 0)
+    changes = totals - totals.ffill().shift()
+    steps = (totals[::-1].cummin()[::-1] if remedy == "backdate" else totals).diff()
+    # After a total that was too low, the way back to the earlier level is no increment either.
+    record = totals.cummax().ffill().shift()
+    rebounds = (totals >= record) & (record - totals.shift() > _EARLIER_HISTORY * _large_rise(totals))
+    falls, steps = changes < 0, steps.mask((steps < 0) | (rebounds & (remedy == "gaps")))
     if falls.any(axis=None):
         places = listing([f"'{totals.columns[j]}' at {row_label(totals.index[t])}" for t, j in np.argwhere(falls)])
         if remedy is True:
@@ -60,9 +71,9 @@ def increments(totals: pd.DataFrame, remedy: bool | str, notes: list[str]) -> pd
                 "cumulative='gaps' to leave such increments out, or cumulative='backdate' to lower the earlier "
                 "totals to the corrected one (--cumulative gaps, --cumulative backdate)."
             )
-        lost = falls.mean() if remedy == "gaps" else (1 - steps.sum() / stated).fillna(0)
-        what = "rows become gaps" if remedy == "gaps" else "increase is taken back"
-        said = f"The running total falls: {places}. In '{lost.idxmax()}', {lost.max():.1%} of the {what}."
+        lost = (changes.clip(upper=0).abs().sum() / changes.clip(lower=0).sum()).fillna(0)
+        done = "Those increments are gaps" if remedy == "gaps" else "The earlier totals are lowered"
+        said = f"The running total falls: {places}; in '{lost.idxmax()}' by {lost.max():.1%} of all its rises. {done}."
         (warn if lost.max() > _TRIFLE else notes.append)(said)
     first = totals.min().where(totals.iloc[0].notna()) if remedy == "backdate" else totals.iloc[0]
     if (first > _EARLIER_HISTORY * steps.max().clip(lower=1)).any():

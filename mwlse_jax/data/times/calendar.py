@@ -12,11 +12,10 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
-from mwlse_jax.data.times.zones import Zone, local_zone, on_clock, times_of_day, wall_clock
+from mwlse_jax.data.times.zones import SHORTEST_CLOSURE, Zone, local_zone, on_clock, times_of_day, wall_clock
 from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 
-# A closure lasts from a short night to the week for which markets have closed, with its weekends.
-SHORTEST_CLOSURE, _LONGEST_CLOSURE = np.timedelta64(4, "h"), 11 * DAY
+_LONGEST_CLOSURE = 11 * DAY  # markets have closed for a week and its weekends
 _DAYS_A_YEAR = 365.25
 _RECENT_ROWS = 5  # show the time of day at which a day's row is due
 Place = Callable[[int], str]  # a row, as a message names it
@@ -147,7 +146,8 @@ class Calendar:
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
         both = Calendar(self.distinct.append(later))
-        old, new = np.split(np.diff(both.clock()), [len(self.distinct) - 1])
+        clock = both.clock() if self.grid and self.grid.unit == "time" else both.clock().astype("datetime64[D]")
+        old, new = np.split(np.diff(clock), [len(self.distinct) - 1])
         alike = both.grid and self.grid and both.grid.unit == self.grid.unit and 2 * new.min() >= old.min()
         return bool(alike and (self.skipped.any() or not both.skipped.any()))
 

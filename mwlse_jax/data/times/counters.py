@@ -149,7 +149,8 @@ def index_from_parts(
         if (starts := dated_weeks(parts["year"], parts["week"], weeks, names, or_numbered=True)) is not None:
             return starts
         faulty = np.array([week_starts(row[:1], row[1:], weeks or "iso") is None for row in table.to_numpy(int)])
-    raise InputError(f"The {' and '.join(parts)} on {place(int(faulty.argmax()))} make no date. Correct them.")
+    other = ", or if it is a week 53, the week system (weeks, --weeks)" * ("week" in parts)
+    raise InputError(f"The {' and '.join(parts)} on {place(int(faulty.argmax()))} make no date. Correct them{other}.")
 
 
 def index_from_several(

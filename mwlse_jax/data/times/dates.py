@@ -22,8 +22,9 @@ _MONTHS = (
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
 )  # fmt: skip
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-_TIME = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
-_OFFSET = re.compile(r"(.*:\d\d(?:\.\d+)?(?:\s*[ap]m)?)\s*(?:z|([+-])(\d\d):?(\d\d)?)", re.IGNORECASE)
+_ZONE = r"(?:z|utc|[a-z]{2,3}t)?(?:[+-]\d\d(?::?\d\d)?)?"  # a name such as EST is passed over
+_TIME = re.compile(rf"[t\s,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*{_ZONE}$")
+_OFFSET = re.compile(r"(.*:\d\d(?:\.\d+)?(?:\s*[ap]m)?)\s*(?:z|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?)", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _PART = r"(q|m|w|kw|wk|week|ew)\.?"
 _ORDERS = ("ymd", "dmy", "mdy", "ym", "my")

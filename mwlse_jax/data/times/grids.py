@@ -83,15 +83,16 @@ class Monthly(Grid):
         months = numbers.astype("datetime64[M]")
         if len(self.days) > 1:
             return _on_day(months, self.days[parts])
-        # The rule that most recent rows keep: a day, or the business day after or before it, or a month's nth weekday.
+        # The rule that most recent rows keep: a date, the business day next to it, the nth weekday or business day.
         usual = pd.DatetimeIndex(self.recent).day.to_numpy()
         days, mask = (_MONTH_END, commonest(usual), 1), np.arange(7) == commonest((self.recent - _MONDAY) % WEEK // DAY)
-        rules = [(day, "following", "1111111") for day in days]
-        rules += [(day, roll, "1111100") for day in days for roll in ("following", "preceding")]
-        rules += [(_MONTH_END, "preceding", mask), *((day, "following", mask) for day in (1, 8, 15, 22))]
+        rules: list[tuple[Any, ...]] = [(day, 0, "following", "1111111") for day in days]
+        rules += [(day, 0, roll) for day in days for roll in ("following", "preceding")]
+        rules += [(_MONTH_END, 0, "preceding", mask), *((day, 0, "following", mask) for day in (1, 8, 15, 22))]
+        rules += [rule for n in range(1, 10) for rule in ((1, n, "following"), (_MONTH_END, -n, "preceding"))]
 
         def due(months: np.ndarray, rule: tuple[Any, ...]) -> np.ndarray:
-            return np.busday_offset(_on_day(months, rule[0]), 0, *rule[1:])
+            return np.busday_offset(_on_day(months, rule[0]), *rule[1:])
 
         known = self.recent.astype("datetime64[M]")
         return due(months, max(rules, key=lambda rule: np.sum(due(known, rule) == self.recent)))

@@ -12,7 +12,9 @@ import pandas as pd
 _USUAL = """UTC Europe/London Europe/Berlin Europe/Athens America/New_York America/Chicago America/Denver
     America/Los_Angeles Australia/Sydney Pacific/Auckland"""
 _PROBES = 4  # changes of offset that a zone must share before all times are checked
-_LONGEST_SUMMER_SHIFT = pd.Timedelta(hours=1)
+_AGREEING_SHARE = 0.97  # the other days may open late
+_AN_HOUR_APART = (3600, 23 * 3600)  # seconds
+_SUMMER_SHIFT, SHORTEST_CLOSURE = pd.Timedelta(hours=1), pd.Timedelta(hours=4)
 Zone = datetime.tzinfo | None  # None stands for UTC
 
 
@@ -38,30 +40,39 @@ def _all_zones() -> list[zoneinfo.ZoneInfo]:
     return [zoneinfo.ZoneInfo(name) for name in (*_USUAL.split(), *places) if name in known]
 
 
-def _zones_with(utc: pd.DatetimeIndex, shifts: pd.TimedeltaIndex) -> Iterator[zoneinfo.ZoneInfo]:
-    """The zones whose offsets at these times are the `shifts`, but for a constant."""
-    rows = [0, *np.flatnonzero(shifts[1:] != shifts[:-1])[:_PROBES] + 1]
+def _zones_with(utc: pd.DatetimeIndex, shifts: pd.TimedeltaIndex, share: float) -> Iterator[zoneinfo.ZoneInfo]:
+    """The zones whose offsets at this share of the times are the `shifts`, but for a constant."""
+    # Not the first row after a change: where the clocks change at midnight, that day begins at one.
+    rows = np.minimum([0, *np.flatnonzero(shifts[1:] != shifts[:-1])[:_PROBES] + 2], len(utc) - 1)
     probes = list(zip(utc[rows].floor("s").tz_localize("UTC").to_pydatetime(), shifts[rows], strict=True))
     for zone in _all_zones():
         likely = len({time.astimezone(zone).utcoffset() - shift for time, shift in probes}) == 1
-        if likely and (wall_clock(utc, zone) - utc - shifts).nunique() == 1:
+        if likely and (wall_clock(utc, zone) - utc - shifts).value_counts(normalize=True).max() >= share:
             yield zone
 
 
 def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.DatetimeIndex:
     """Times in a zone that has their UTC offsets. If none has, days stay local days, and other times become UTC."""
     utc = wall - offsets
-    zone = next((zone for zone in _zones_with(utc, offsets) if wall_clock(utc[:1], zone)[0] == wall[0]), None)
+    zone = next((zone for zone in _zones_with(utc, offsets, 1) if wall_clock(utc[:1], zone)[0] == wall[0]), None)
     return wall if zone is None and wall.is_normalized else utc.tz_localize("UTC").tz_convert(zone or "UTC")
 
 
 def local_zone(dates: pd.DatetimeIndex) -> Zone:
-    """Their own, unless they are one local time of day kept in UTC, which moves by an hour with summer time."""
-    wall = dates.tz_localize(None)
-    hours = times_of_day(wall).unique()
-    if len(hours) != 2 or (dates.tz and dates.tz.utcoffset(None) is None) or wall.to_series().diff().median().days < 1:
+    """Their own, unless they are kept in UTC, and the day's first row moves by an hour with some zone's summer time."""
+    if dates.tz and dates.tz.utcoffset(None) is None:
         return dates.tz
-    shifts = (hours[0] - times_of_day(wall) + _LONGEST_SUMMER_SHIFT) % pd.Timedelta(days=1)
-    clocks = {zone: wall_clock(dates[:1], zone)[0] for zone in _zones_with(wall_clock(dates, None), shifts)}
-    midnights = [zone for zone, first in clocks.items() if first == first.normalize()]
-    return next(iter(midnights or [zone for zone, first in clocks.items() if first.day == wall[0].day]), dates.tz)
+    openings = dates[1:][dates[1:] - dates[:-1] >= SHORTEST_CLOSURE]
+    hours = times_of_day(wall := openings.tz_localize(None))
+    usual = hours.value_counts(normalize=True)[:2]
+    if (
+        len(usual) < 2
+        or usual.sum() < _AGREEING_SHARE
+        or abs(usual.index[0] - usual.index[1]).seconds not in _AN_HOUR_APART
+    ):
+        return dates.tz
+    kept = hours.isin(usual.index)
+    shifts = (usual.index[0] - hours[kept] + _SUMMER_SHIFT) % pd.Timedelta(days=1)
+    zones = _zones_with(utc := wall_clock(openings[kept], None), shifts, _AGREEING_SHARE)
+    clocks = sorted(((wall_clock(utc, zone), zone) for zone in zones), key=lambda pair: np.mean(pair[0].hour > 0))
+    return next((zone for local, zone in clocks if local[0].hour == 0 or local[0].day == wall[kept][0].day), dates.tz)
