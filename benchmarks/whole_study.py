@@ -23,6 +23,9 @@ if __name__ == "__main__":
         with release_tree() as release:
             ours, released = (seconds(partial(printed_by, tree, *study)) for tree in (ROOT, release))
         theirs = process_seconds([sys.executable, __file__, "baseline"])
+        ours = (
+            ours + seconds(partial(printed_by, ROOT, *study))
+        ) / 2  # before and after, as the machine's speed drifts
         print(f"{machine()}\nmwlse study {ours:.1f} s")
         print(
             f"the release {released:.1f} s: {released / ours:.2f}x; SciPy + Numba {theirs:.1f} s: {theirs / ours:.1f}x"

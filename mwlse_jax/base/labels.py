@@ -7,6 +7,9 @@ from typing import Any
 
 from mwlse_jax.storage import stored
 
+# The seasons that follow the calendar, as a user names them
+WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
+
 
 @stored
 @dataclass(frozen=True)

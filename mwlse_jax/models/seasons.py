@@ -9,10 +9,10 @@ from jax import Array
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 from mwlse_jax.base.limits import MOST_HARMONICS
 from mwlse_jax.base.types import Numeric
 
-WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DAYS_A_YEAR = 365.2425
 FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told from a trend

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE, Zone, local_zone, on_clock, times_of_day, wall_clock
-from mwlse_jax.models.seasons import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 
 _LONGEST_CLOSURE = 11 * DAY  # markets have closed for a week and its weekends
 _DAYS_A_YEAR = 365.25
