@@ -145,11 +145,9 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
 def _about_the_means(fit: FittedModel) -> Iterator[str]:
     recursion, lags = fit.recursion, fit.recursion.lags
     means, y = fit.fitted.iloc[lags:], fit.data.table(fit.data.y).iloc[lags:]
-    outside = ((means < recursion.family.lowest) | (means > recursion.family.highest)).sum()
+    outside = ((means.to_numpy() < recursion.family.lowest) | (means.to_numpy() > recursion.family.highest)).sum(0)
     if outside.any():
-        yield (
-            f"{outside.sum()} fitted means of {listing(outside.index[outside > 0])} lie outside the range of the data."
-        )
+        yield f"{outside.sum()} fitted means of {listing(y.columns[outside > 0])} lie outside the range of the data."
     if fit.estimate.floored:
         yield (
             "A season or a covariate marks rows that are all 0, and may predict those rows perfectly. A floor kept "
@@ -165,10 +163,11 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
                 "may predict those rows perfectly; "
                 "its estimate is then infinite in truth and its standard error meaningless."
             )
-    exact = (((y - means) ** 2).mean() <= 1e-12 * y.var()) & (y.var() > 0)
+    variance = y.var().to_numpy()
+    exact = (((y - means) ** 2).mean().to_numpy() <= 1e-12 * variance) & (variance > 0)
     if exact.any():
         yield (
-            f"The model fits {listing(exact.index[exact])} exactly, so the standard errors mean nothing. "
+            f"The model fits {listing(y.columns[exact])} exactly, so the standard errors mean nothing. "
             "Is the series deterministic?"
         )
 

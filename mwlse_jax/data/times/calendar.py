@@ -49,7 +49,8 @@ class Calendar:
 
     @cached_property
     def distinct(self) -> pd.Index:
-        return self.times.dropna().unique().sort_values()
+        in_order = self.times.is_monotonic_increasing and self.times.is_unique
+        return self.times if in_order else self.times.dropna().unique().sort_values()
 
     @cached_property
     def zone(self) -> Zone:
@@ -59,7 +60,7 @@ class Calendar:
         """The rows' dates, or others, as the local clock shows them."""
         times = self.times if times is None else times
         dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-        return (wall_clock(dates, self.zone) if self.zone else dates.tz_localize(None)).to_numpy("datetime64[us]")
+        return (wall_clock(dates, self.zone or dates.tz)).to_numpy("datetime64[us]")
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -78,7 +79,7 @@ class Calendar:
     def _grid_zone(self) -> Zone:
         """The clock that the grid is on. Some sources keep a UTC time of day, and only show it in local time."""
         assert self.grid is not None
-        if self.grid.unit == "time":
+        if self.grid.unit == "time" or self.zone is None:
             return self.zone if isinstance(self.grid, Weekly) else None
         utc, local = (times_of_day(wall_clock(self.distinct, zone)).nunique() for zone in (None, self.zone))
         return None if utc == 1 < local else self.zone
@@ -101,7 +102,7 @@ class Calendar:
     @cached_property
     def skipped(self) -> np.ndarray:
         """How many periods are missing after each of the `distinct` times but the last."""
-        if self.grid is None or (isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None):
+        if (isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None) or self.grid is None:
             return np.zeros(0, int)
         missing = np.maximum(self.grid.steps(self._values(self.distinct)) - 1, 0)
         if self.grid.closes:

@@ -58,8 +58,8 @@ class Weekly(Grid):
 
 
 def _month_days(days: np.ndarray) -> np.ndarray:
-    dates = pd.DatetimeIndex(days)
-    return np.where(dates.is_month_end, _MONTH_END, dates.day)
+    months = days.astype("datetime64[M]")
+    return np.where(days + DAY == months + 1, _MONTH_END, (days - months) // DAY + 1)
 
 
 def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
@@ -117,8 +117,10 @@ def grid_of_days(days: np.ndarray) -> Grid:
     """For distinct days in order."""
     steps, months, month_days = np.diff(days), np.diff(days.astype("datetime64[M]")).astype(int), _month_days(days)
     usual, used = usual_step(steps), np.unique(month_days)
-    in_step = len(days) > 2 and not (steps % usual).any() and len(used) > 1 and len(set(pd.DatetimeIndex(days).day)) > 1
-    if months.all() and np.median(steps) >= 28 * DAY and not in_step:
+    monthly = months.all() and np.median(steps) >= 28 * DAY
+    # Steps of exactly four weeks, say, also reach a new month each time, but not on one date.
+    even = monthly and len(days) > 2 and not (steps % usual).any()
+    if monthly and not (even and len(used) > 1 and pd.DatetimeIndex(days).day.nunique() > 1):
         return Monthly("month", usual_step(months), days=month_days[-1:], recent=days[-_RECENT_MONTHS:])
     if len(used) in (2, 3) and len(days) > 2 * len(used) and np.diff(used).min() > 7:
         return Monthly("part of a month", days=used, recent=days)

@@ -20,6 +20,8 @@ Zone = datetime.tzinfo | None  # None stands for UTC
 
 def wall_clock(dates: pd.DatetimeIndex, zone: Zone) -> pd.DatetimeIndex:
     """What a clock in `zone` shows."""
+    if dates.tz is None and zone is None:
+        return dates
     return (dates if dates.tz else dates.tz_localize("UTC")).tz_convert(zone).tz_localize(None)
 
 
@@ -30,7 +32,7 @@ def on_clock(wall: pd.DatetimeIndex, zone: Zone, *, shown_in: Zone) -> pd.Dateti
 
 
 def times_of_day(wall: pd.DatetimeIndex) -> pd.TimedeltaIndex:
-    return wall - wall.normalize()
+    return pd.TimedeltaIndex(wall.to_numpy() - wall.to_numpy().astype("datetime64[D]"))
 
 
 @cache
@@ -60,7 +62,7 @@ def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datet
 
 def local_zone(dates: pd.DatetimeIndex) -> Zone:
     """Their own, unless they are kept in UTC, and the day's first row moves by an hour with some zone's summer time."""
-    if dates.tz and dates.tz.utcoffset(None) is None:
+    if (dates.tz and dates.tz.utcoffset(None) is None) or dates.is_normalized:
         return dates.tz
     openings = dates[1:][dates[1:] - dates[:-1] >= SHORTEST_CLOSURE]
     hours = times_of_day(wall := openings.tz_localize(None))
