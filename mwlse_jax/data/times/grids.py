@@ -17,7 +17,7 @@ _RARE_SHARE = 0.05  # a slot that is used in fewer weeks, such as a special Satu
 _FINEST_SHARE = 0.2  # of the steps make the shortest one the period, if all others are its multiples
 _FEWEST_SESSIONS, _FEWEST_OPEN_DAYS = 3, 5  # days that show opening hours, and that show closed weekdays
 _RECENT_WEEKS, _RECENT_MONTHS = 5, 36  # show on which day a row is due
-_MONTH_END = 31
+_MONTH, _MONTH_END = np.timedelta64(1, "M"), 31
 
 
 def commonest(values: np.ndarray) -> Any:
@@ -59,11 +59,11 @@ class Weekly(Grid):
 
 def _month_days(days: np.ndarray) -> np.ndarray:
     months = days.astype("datetime64[M]")
-    return np.where(days + DAY == months + 1, _MONTH_END, (days - months) // DAY + 1)
+    return np.where(days + DAY == months + _MONTH, _MONTH_END, (days - months) // DAY + 1)
 
 
 def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
-    return np.minimum(months + (day - 1) * DAY, months + 1 - DAY)
+    return np.minimum(months + (day - 1) * DAY, months + _MONTH - DAY)
 
 
 @dataclass(frozen=True, kw_only=True)
