@@ -56,10 +56,10 @@ def _clock_after(data: Dataset, later: Dataset) -> np.ndarray:
     """Later rows on the clock of the earlier ones. Events without times go on at the recent pace, in the same hours."""
     assert data.times is not None
     times, ahead = data.times, np.arange(1, len(later.index) + 1)
-    if later.clock is not None:
-        if data.clock is None:
-            return later.clock
-        return times[-1] + (data.calendar.clock(later.calendar.times) - data.clock[-1])
+    if are_dates(later.calendar.times):
+        if (earlier := data.clock) is None:
+            return later.calendar.clock()
+        return times[-1] + (data.calendar.clock(later.calendar.times) - earlier[-1])
     days = times.astype("datetime64[D]")
     waits, clock = np.diff(times)[days[1:] == days[:-1]], times - days
     pace = (waits if len(waits) else np.diff(times))[-_RECENT_ROWS:].mean()

@@ -119,9 +119,9 @@ def _surely_identifies(name: str, column: pd.Series | None) -> bool:
 
 def as_regressors(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Each column of a table of covariates, on the table's dates. From a long table it gets a column a series."""
-    plain = _is_plainly_wide(frame) or (isinstance(frame.index, pd.RangeIndex) and not source_of(frame).of_kind("date"))
-    if not plain:
-        source, request = source_of(frame), Request(periods="ignore", labels=True)
+    source = None if _is_plainly_wide(frame) else source_of(frame)
+    if source is not None and (source.of_kind("date") or not isinstance(frame.index, pd.RangeIndex)):
+        request = Request(periods="ignore", labels=True)
         clock = next((clock for clock, _ in clocks_of(source, counters_in(source, request, sure=True), request)), None)
         if clock and long.is_long(clock.index) and (keys := long.find_keys(source, clock.index, clock.columns)):
             codes, names = long.series_names(source, keys)
