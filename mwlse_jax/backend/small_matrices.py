@@ -27,7 +27,6 @@ VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
 _LARGEST_PRODUCT = 2500  # entries of the result
 _QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
 _LARGEST_SYSTEM = 48
-_FEWEST_WIDE_SERIES = 16
 # A narrow result stays in registers over more rows.
 _ROWS_A_STEP, _NARROW_ROWS_A_STEP, _NARROW = 4, 8, 16
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
@@ -133,37 +132,7 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
     return (as_one_kernel(_summed_outer_products) if len(left) > block else _summed_outer_products)(*blocks)
 
 
-def _is_wide(cells: Array) -> bool:
-    """There XLA's own products and sums transpose arrays that no longer fit into the processor's cache."""
-    return fusing() and cells.shape[1] >= _FEWEST_WIDE_SERIES and len(cells) > _ROWS_A_STEP
-
-
-def _summed_in_one_pass(term: Callable[..., Array], *arrays: Array) -> Array:
-    block = next(size for size in range(_ROWS_A_STEP, 0, -1) if len(arrays[0]) % size == 0)
-    shape = jax.eval_shape(term, *(array[0] for array in arrays))
-
-    def step(total: Array, parts: tuple[Array, ...]) -> tuple[Array, None]:
-        return sum((term(*(part[row] for part in parts)) for row in range(block)), total), None
-
-    blocks = (array.reshape(-1, block, *array.shape[1:]) for array in arrays)
-    return as_one_kernel(lambda *parts: lax.scan(step, jnp.zeros(shape.shape, shape.dtype), parts)[0])(*blocks)
-
-
-def sums_by_series(values: Array, weights: Array) -> Array:
-    """(n, a): the weighted sum over the rows, from (T, n, a) and (T, n)."""
-    if _is_wide(weights):
-        return _summed_in_one_pass(lambda row, weight: row * weight[:, None], values, weights)
-    return (values * weights[..., None]).sum(0)
-
-
-def products_by_series(values: Array, weights: Array) -> Array:
-    """(n, a, a): likewise, of each cell's outer product."""
-    if _is_wide(weights):
-        return _summed_in_one_pass(lambda row, w: (row * w[:, None])[:, :, None] * row[:, None], values, weights)
-    return jnp.einsum("tia,tib->iab", values, values * weights[..., None])
-
-
-def _eliminate(augmented: Array, free: Array | None) -> Array:
+def _eliminate(augmented: Array, free: Array) -> Array:
     """Gauss-Jordan elimination, with the `free` rows as pivots."""
     order = jnp.arange(len(augmented), dtype=jnp.int32)
 
@@ -173,8 +142,7 @@ def _eliminate(augmented: Array, free: Array | None) -> Array:
         row = row * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
         return jnp.where((order == k)[:, None], row, table - column[:, None] * row)
 
-    if free is None:
-        return lax.scan(lambda table, k: (step(k, table), None), augmented, order)[0]
+    # The free rows' places, by counting: a sort could not be part of one native loop.
     free_so_far = (free & (order <= order[:, None])).sum(1, dtype=jnp.int32)
     pivots = (free_so_far <= order[:, None]).sum(1, dtype=jnp.int32)
     return lax.fori_loop(jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented)
@@ -210,6 +178,7 @@ def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Ar
     # Rows that fill whole vector registers run about three times as fast.
     end = len(matrix) + right.shape[1]
     augmented = jnp.concatenate([matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1)
+    free = jnp.ones(len(matrix), bool) if free is None else free
     return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
 
 

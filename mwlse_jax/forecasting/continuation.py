@@ -8,6 +8,7 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, require_count, warn
+from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment, checks
@@ -20,7 +21,7 @@ from mwlse_jax.data.times.recognition import calendar_of, continued, require_tim
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.waves import in_phase
 from mwlse_jax.models.model import Model
-from mwlse_jax.models.seasons import WEEKDAY, weekdays_of
+from mwlse_jax.models.seasons import weekdays_of
 
 _RECENT_ROWS = 50  # enough to show the rhythm
 

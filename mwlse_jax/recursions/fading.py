@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mwlse_jax.backend.small_matrices import products_by_series, sums_by_series
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
@@ -144,8 +143,10 @@ class FadingRecursion(Recursion):
         design = jnp.where(sample.active[:, None, None], jnp.concatenate([ones, sample.exog[..., k + 1 :]], 2), 0)
 
         def curvature(cells: Cells) -> Array:
-            inner = sums_by_series(shares, cells)[..., None] * jnp.eye(k, dtype=cells.dtype)
-            return jnp.pad(inner - products_by_series(shares, cells), ((0, 0), (1, later), (1, later)))
+            weighted = shares * cells[..., None]
+            diagonal = weighted.sum(0)[..., None] * jnp.eye(k, dtype=cells.dtype)
+            sources = diagonal - jnp.einsum("tia,tib->iab", shares, weighted)
+            return jnp.pad(sources, ((0, 0), (1, later), (1, later)))
 
         jacobian = Jacobian(design + jnp.pad(shares, ((0, 0), (0, 0), (1, later))), self.slots)
         return Linearization(jacobian, curvature)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.backend.small_matrices import inner, products_by_series, sums_by_series
+from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Theta
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -114,11 +114,11 @@ class Jacobian:
         """(m,): Σ J_t' v_t."""
         if self.slots is None:
             return inner(cells[..., None], self.values)[0]
-        return self.slots.collect(sums_by_series(self.values, cells))
+        return self.slots.collect((self.values * cells[..., None]).sum(0))
 
     def blocks(self, cells: Array) -> Array:
         """(n, w, w): each series' part of `gram`, in its slots."""
-        return products_by_series(self.values, cells)
+        return jnp.einsum("tia,tib->iab", self.values, self.values * cells[..., None])
 
     def gram(self, cells: Array) -> Array:
         """(m, m): Σ J_t' diag(v_t) J_t."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.backend.small_matrices import inner, sums_by_series
+from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions import block_matrices, feasible, stationarity
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
@@ -151,7 +151,7 @@ class LinearRecursion(BlockRecursion):
             if past.shape[1] == 1:
                 parts.append(inner(ahead, past.reshape(len(past), -1)).reshape(self.n, -1, width))
             else:
-                parts.append(sums_by_series(past.reshape(*ahead.shape, -1), ahead).reshape(past.shape[1:]))
+                parts.append((past * ahead[..., None, None]).sum(0))
         if jacobian.slots is None:
             half = jnp.concatenate([b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)])
         else:

@@ -4,17 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
-from mwlse_jax.models.seasons import (
-    FEWEST_CYCLES,
-    WEEKDAY,
-    Moments,
-    cycles_in,
-    season_columns,
-    shown_seasons,
-    weekdays_of,
-)
+from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, cycles_in, season_columns, shown_seasons, weekdays_of
 from mwlse_jax.selection.patterns import season_tail, strongest_lag, strongest_period
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint

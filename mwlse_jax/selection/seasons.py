@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.models.seasons import FEWEST_CYCLES, WEEKDAY, Moments, Seasons, cycles_in, waves
+from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, Seasons, cycles_in, waves
 from mwlse_jax.selection.patterns import season_tail, strongest_period
 
 _FEWEST_HARMONICS, _MOST_HARMONICS = 2, 6
