@@ -18,7 +18,7 @@ import pandas as pd
 from measuring import machine, seconds
 
 import mwlse_jax as mw
-from mwlse_jax.cli.designs import default_coefs
+from mwlse_jax.cli.study_design import default_coefs
 
 FULL, DIAGONAL, COPULA = mw.INGARCH(A="full"), mw.INGARCH(B="diagonal"), mw.GaussianCopula(0.6)
 

@@ -54,7 +54,7 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     import jax  # noqa: PLC0415
 
     import mwlse_jax as mw  # noqa: PLC0415
-    from mwlse_jax.cli.designs import default_coefs  # noqa: PLC0415
+    from mwlse_jax.cli.study_design import default_coefs  # noqa: PLC0415
 
     model = mw.INGARCH(A="full")
     draw = partial(

@@ -8,8 +8,7 @@ import importlib
 import re
 from pathlib import Path
 
-from mwlse_jax.base import source  # noqa: F401
-from mwlse_jax.base.forks import watch_for_forks
+from mwlse_jax.base.startup import watch_for_forks
 from mwlse_jax.storage import version1
 
 __version__ = "0.2.0"

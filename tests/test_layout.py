@@ -8,7 +8,7 @@ from tests.support import ROOT
 # A part imports only those before it.
 LAYERS = [
     "storage", "base", "backend", "recursions", "models", "weights", "solvers", "estimation", "simulation", "execution",
-    "study", "data", "datasets", "fitting", "forecasting", "selection", "inference", "reporting", "results", "api",
+    "data", "datasets", "fitted", "forecasting", "pool", "inference", "reporting", "results", "api",
     "cli",
 ]  # fmt: skip
 # Everything may raise our errors.
@@ -84,4 +84,4 @@ def test_few_arguments_are_typed_any():
 
 def test_the_architecture_page_names_every_part():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    assert [part for part in LAYERS if f"`{part}/`" not in page] == []
+    assert [part for part in LAYERS if f"`{part}/`" not in page and f"`{part}.py`" not in page] == []

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mwlse_jax.backend.executables import EXECUTABLES, watch_compilation
+from mwlse_jax.backend.disk_cache import EXECUTABLES, watch_compilation
 from mwlse_jax.backend.fingerprint import fingerprint
+from mwlse_jax.backend.fusing import without_fusing
 from mwlse_jax.backend.settings import devices_in_use, own_settings
-from mwlse_jax.backend.small_matrices import without_fusing
-from mwlse_jax.backend.tracing import UNSEEN_CALLS
+from mwlse_jax.backend.user_functions import UNSEEN_CALLS
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import waiting_for
+from mwlse_jax.base.startup import source_digest
 
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, object] = {
@@ -93,14 +94,13 @@ def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     return lowered.compile()
 
 
-def _name(key: _Key) -> str | None:
-    return fingerprint(key._replace(device=None), key.device) if EXECUTABLES.on else None
-
-
 def compile_program(key: _Key) -> jax.stages.Compiled:
-    """From the disk if it is there, where a finished program serves for its draft."""
-    for name in map(_name, dict.fromkeys([key._replace(draft=False), key])):
-        if name is not None and (stored := EXECUTABLES.load(name, key.device)) is not None:
+    """Load the program from the disk, or else compile it and keep it there."""
+    name = fingerprint(key._replace(device=None, draft=False), key.device) if EXECUTABLES.on else None
+    # A finished program on disk is better than a draft, so it is looked for first.
+    names = [] if name is None else [name, f"{name}-draft"] if key.draft else [name]
+    for one in names:
+        if (stored := EXECUTABLES.load(one, key.device)) is not None:
             return stored
     options = _cpu_options(key) if key.device.platform == "cpu" else {}
     unseen, afresh = UNSEEN_CALLS.count, watch_compilation()
@@ -109,8 +109,9 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
     except jax.errors.JaxRuntimeError:  # the hint for native loops is not a supported interface
         with without_fusing():
             program = _compiled(key, options)
-    if UNSEEN_CALLS.count == unseen and afresh() and (name := _name(key)) is not None:
-        EXECUTABLES.keep(name, program)
+    # Tracing imports modules, so the source must still be the one that the name stands for.
+    if names and UNSEEN_CALLS.count == unseen and afresh() and source_digest() is not None:
+        EXECUTABLES.keep(names[-1], program)
     return program
 
 

@@ -1,16 +1,144 @@
-"""`enable_cache`: a folder for our programs, and JAX's own cache for those that cannot be kept there."""
+"""Compiled programs on disk. Any failure to keep or to load one only means that it is compiled again.
 
+The package keeps a CPU's programs by itself. `enable_cache` adds JAX's own cache, for all others.
+"""
+
+import hashlib
 import importlib
 import json
 import os
+import pickle
+import stat
+import threading
 import zlib
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import jax
+import numpy as np
+from jax.experimental import serialize_executable
 
-from mwlse_jax.backend.executables import EXECUTABLES, default_folder
 from mwlse_jax.base.atomic import written_atomically
+
+_SUFFIX = ".program"
+_MOST_BYTES = 500e6  # in the folder; the programs that were used longest ago make room
+_DIGEST_BYTES = 32
+
+
+def _is_remote(location: str) -> bool:
+    """JAX's own cache may be in a bucket. Ours is always on a disk."""
+    return "://" in location
+
+
+def _location(folder: str | os.PathLike[str] | None = None) -> str:
+    return str(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or "")
+
+
+def _local_folder(location: str) -> Path:
+    if location and not _is_remote(location):
+        return Path(location).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mwlse-jax"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Loading runs code, so nobody else may have been able to write it."""
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _digest(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Before that, a loaded program that has one would crash."""
+    jax.jit(jax.lax.linalg.cholesky, static_argnames="symmetrize_input").lower(np.eye(2), symmetrize_input=False)
+
+
+@cache
+def _misses() -> Counter[int]:
+    """Of JAX's own cache, by thread."""
+    misses = Counter[int]()
+
+    def heard(event: str, **_: object) -> None:
+        misses[threading.get_ident()] += event == "/jax/compilation_cache/cache_misses"
+
+    jax.monitoring.register_event_listener(heard)
+    return misses
+
+
+def watch_compilation() -> Callable[[], bool]:
+    """A test that this thread has since compiled afresh. What JAX's own cache gives is serialised without its code."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return lambda: True
+    misses, thread = _misses(), threading.get_ident()
+    before = misses[thread]
+    return lambda: misses[thread] > before
+
+
+class Executables:
+    """A file for each program, named by its fingerprint: a digest, and then JAX's pickle of it."""
+
+    def __init__(self) -> None:
+        self.folder: Path | None = None  # None for the default
+        self._off = False
+
+    @contextmanager
+    def turned_off(self) -> Iterator[None]:
+        before, self._off = self._off, True
+        try:
+            yield
+        finally:
+            self._off = before
+
+    @property
+    def on(self) -> bool:
+        return not self._off and os.environ.get("MWLSE_CACHE") != "0" and hasattr(os, "getuid")
+
+    def _path(self, name: str) -> Path:
+        folder = self.folder or _local_folder(_location())
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if not _is_private(folder.stat()):
+            raise PermissionError(folder)
+        return folder / f"{name}{_SUFFIX}"
+
+    def load(self, name: str, device: jax.Device) -> jax.stages.Compiled | None:
+        with suppress(Exception), (path := self._path(name)).open("rb") as file:
+            digest, content = file.read(_DIGEST_BYTES), file.read()
+            if _is_private(os.fstat(file.fileno())) and digest == _digest(name, content):
+                if b"lapack_" in content:
+                    _link_lapack()
+                with suppress(OSError):
+                    os.utime(path)
+                code, arguments, results = pickle.loads(content)
+                return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
+        return None
+
+    def keep(self, name: str, program: jax.stages.Compiled) -> None:
+        with suppress(Exception):
+            path, content = self._path(name), pickle.dumps(serialize_executable.serialize(program))
+            _make_room(path.parent, len(content))
+            with written_atomically(path) as partial:
+                partial.touch(0o600)
+                partial.write_bytes(_digest(name, content) + content)
+
+
+def _make_room(folder: Path, needed: int) -> None:
+    files = []
+    for path in folder.glob(f"*{_SUFFIX}"):
+        with suppress(OSError):  # another process may be tidying too
+            files.append((path.stat().st_mtime, path.stat().st_size, path))
+    for _, size, path in sorted(files, reverse=True):
+        needed += size
+        if needed > _MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+EXECUTABLES = Executables()
+
 
 _WHOLE = "whole.json"  # the sizes of the entries that were found whole, so that each is read only once
 
@@ -58,13 +186,14 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     Returns:
         The folder.
     """
-    stated = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    path = Path(stated).expanduser() if stated else default_folder()
-    if "://" not in str(stated):
+    location = _location(folder)
+    remote = _is_remote(location)
+    path = Path(location) if remote else _local_folder(location)
+    if not remote:
         path.mkdir(parents=True, exist_ok=True, mode=0o700)
         _remove_damaged_entries(path)
         EXECUTABLES.folder = path.resolve()
-    jax.config.update("jax_compilation_cache_dir", str(stated) if "://" in str(stated) else str(path))
+    jax.config.update("jax_compilation_cache_dir", location if remote else str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # JAX decides once whether it has a cache, at its first compilation.
     importlib.import_module("jax.experimental.compilation_cache.compilation_cache").reset_cache()

@@ -17,10 +17,10 @@ import jax
 import jaxlib
 import numpy as np
 
-from mwlse_jax.backend.small_matrices import fusing
-from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.backend.fusing import fusing
+from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.limits import cores
-from mwlse_jax.base.source import source_digest
+from mwlse_jax.base.startup import source_digest
 
 _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part")
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
-from mwlse_jax.backend.small_matrices import as_one_kernel_if_small
+from mwlse_jax.backend.fusing import as_one_kernel_if_small
 
 Lane = TypeVar("Lane")
 Tree = TypeVar("Tree")

@@ -1,12 +1,15 @@
-"""The JAX settings and devices that the package runs under, whatever the user's are."""
+"""The JAX settings, devices and threads that the package runs under, whatever the user's are."""
 
+import importlib
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar, cast
 
 import jax
+from threadpoolctl import threadpool_limits
 
-from mwlse_jax.base.forks import require_unforked
+from mwlse_jax.base.startup import require_unforked
 
 Result = TypeVar("Result")
 
@@ -57,3 +60,27 @@ def on_default_device(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*arguments)
 
     return inheriting
+
+
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """For work that fills the cores itself: the library's threads spin between calls, and would take a third of them.
+
+    The limit holds for the whole process, so it is lifted when the last of its users is done.
+    """
+    global _users
+    importlib.import_module("scipy.linalg")  # only a library that is loaded can be limited
+    with _lock:
+        if not _users:
+            _limit.enter_context(threadpool_limits(1, "blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()

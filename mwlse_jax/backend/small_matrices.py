@@ -5,108 +5,28 @@ of a typical fit the hand-over costs more than the arithmetic. Large problems an
 usual route.
 """
 
-import math
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.scipy.linalg import cho_solve
 
+from mwlse_jax.backend.fusing import as_one_kernel, fusing
 from mwlse_jax.backend.settings import on_a_cpu
 
-# XLA aborts the process on some programs with the loop mark, so only a version that CI has run may see it.
-VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
+# Up to this many series a product is written out, which beats a matrix-multiply call in each step.
+WRITTEN_OUT = 8
+
+
 _LARGEST_PRODUCT = 2500  # entries of the result
 _QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
 _LARGEST_SYSTEM = 48
 # A narrow result stays in registers over more rows.
 _ROWS_A_STEP, _NARROW_ROWS_A_STEP, _NARROW = 4, 8, 16
-_MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
-# Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not among them.
-_PLAIN_NAMES = """
-    abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div dot_general
-    dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan select_n slice
-    split sqrt square squeeze stack sub tile transpose while xla_metadata_value
-    dynamic_update_slice erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
-"""
-_PLAIN = frozenset(_PLAIN_NAMES.split())
-Argument = TypeVar("Argument")
 Tree = TypeVar("Tree")
-
-
-_fusing_allowed = ContextVar("fusing allowed", default=True)
-
-
-@contextmanager
-def without_fusing() -> Iterator[None]:
-    token = _fusing_allowed.set(False)
-    try:
-        yield
-    finally:
-        _fusing_allowed.reset(token)
-
-
-def fusing() -> bool:
-    tested = jax.__version__ in VERSIONS_FOR_THE_MARK and jaxlib.__version__ in VERSIONS_FOR_THE_MARK
-    return tested and on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
-
-
-def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each step.
-
-    XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work alone.
-    It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
-    """
-    if not fusing():
-        return function
-    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (another JAX may not have it)
-
-    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
-
-
-def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
-    for equation in program.eqns:
-        name, sizes = (
-            equation.primitive.name,
-            [getattr(one.aval, "size", 1) for one in (*equation.invars, *equation.outvars)],
-        )
-        in_a_library = name == "dot_general" and math.prod(sizes) ** 0.5 > _MOST_MULTIPLICATIONS
-        if name not in _PLAIN or in_a_library or max(sizes, default=0) > _MOST_ENTRIES:
-            return False
-    return all(_is_small_and_plain(inner) for one in program.eqns for inner in jaxprs_in_params(one.params))
-
-
-def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """XLA aborts the process if it finds that a kernel does not need an argument, so this one hands them all back.
-
-    The barriers keep JAX from seeing that nobody wants them.
-    """
-    echoing = as_one_kernel(lambda *args: lax.optimization_barrier((function(*args), args)))
-    return lambda *args: lax.optimization_barrier(echoing(*args))[0]
-
-
-def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argument) -> Tree:
-    """function(argument). Where handing each operation over would take longer than doing it, they become one."""
-    if not fusing():
-        return function(argument)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-
-    def run(consts: list[Array], *leaves: Array) -> list[Array]:
-        return jaxpr_as_fun(traced.replace(consts=consts))(*leaves)
-
-    outputs = (_as_kernel_that_uses_all(run) if _is_small_and_plain(traced) else run)(
-        traced.consts, *jax.tree.leaves(argument)
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _summed_outer_products(left: Array, right: Array, weights: Array | None) -> Array:

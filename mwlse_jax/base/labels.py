@@ -11,6 +11,9 @@ from mwlse_jax.storage import stored
 WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
 
 
+DAYS_A_YEAR = 365.2425
+
+
 @stored
 @dataclass(frozen=True)
 class Labels:

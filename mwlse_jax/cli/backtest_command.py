@@ -4,9 +4,9 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
-from mwlse_jax.api.backtesting import SEASONAL_NAIVE, backtest
+from mwlse_jax.api.backtest import SEASONAL_NAIVE, backtest
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.cli import flags, loading, modelling, output
+from mwlse_jax.cli import data_flags, flags, model_flags, output
 
 HELP = "score a model's forecasts on past data, beside the seasonal naive baseline"
 DESCRIPTION = """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
@@ -18,8 +18,8 @@ _INITIAL_SHARE = 0.7
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    loading.add_arguments(parser)
-    modelling.add_arguments(parser)
+    data_flags.add_arguments(parser)
+    model_flags.add_arguments(parser)
     group = parser.add_argument_group("origins")
     group.add_argument("--initial", type=int, metavar="ROWS", help="of the first fit (default: 70%% of all)")
     group.add_argument("--steps", type=int, default=1, help="to forecast from each origin (default: 1)")
@@ -33,13 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.network])
-    y, tables = loading.load(arguments)
+    y, tables = data_flags.load(arguments)
     origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
         arguments, ("initial", "steps", "every", "rolling", "level", "seed")
     )
-    options = modelling.pool_options(arguments, y) if arguments.auto else modelling.fit_options(arguments)
-    model = "auto" if arguments.auto else modelling.model_of(arguments, y)
-    result = backtest(model, y, **origins, **loading.regressors(arguments, tables, 0, len(y)), **options)
+    options = model_flags.pool_options(arguments, y) if arguments.auto else model_flags.fit_options(arguments)
+    model = "auto" if arguments.auto else model_flags.model_of(arguments, y)
+    result = backtest(model, y, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options)
     summary = result.summary()
     record = {
         "scores": result.scores(),

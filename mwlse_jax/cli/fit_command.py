@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.automatic import auto_fit
-from mwlse_jax.api.fitting import fit
+from mwlse_jax.api.fit import auto_fit, fit
 from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.limits import MOST_STEPS
-from mwlse_jax.cli import analyses, flags, loading, modelling, output
-from mwlse_jax.forecasting.scores import HUB_LEVELS
-from mwlse_jax.recursions.coefs import Coefs
-from mwlse_jax.reporting.report import as_csv
-from mwlse_jax.reporting.summary import full_estimates
+from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
+from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS
+from mwlse_jax.recursions.recursion import Coefs
+from mwlse_jax.reporting.fit_summary import full_estimates
+from mwlse_jax.reporting.summary import as_csv
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
 
@@ -36,9 +35,9 @@ _HUB_FLAGS = ("target", "reference_date")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    loading.add_arguments(parser)
-    modelling.add_arguments(parser)
-    analyses.add_arguments(parser)
+    data_flags.add_arguments(parser)
+    model_flags.add_arguments(parser)
+    analysis_flags.add_arguments(parser)
     results = flags.add_output(
         parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
     )
@@ -120,19 +119,19 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
     steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
-    form, (y, tables) = _forecast_format(arguments), loading.load(arguments)
-    future = loading.load_future(arguments) if steps else None
+    form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
+    future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
-        known = loading.regressors(arguments, tables, 0, len(y))
+        known = data_flags.regressors(arguments, tables, 0, len(y))
         if arguments.auto:
-            result = auto_fit(y, **known, **modelling.pool_options(arguments, y))
+            result = auto_fit(y, **known, **model_flags.pool_options(arguments, y))
         else:
-            result = fit(modelling.model_of(arguments, y), y, **known, **modelling.fit_options(arguments))
+            result = fit(model_flags.model_of(arguments, y), y, **known, **model_flags.fit_options(arguments))
     for warning in caught:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
             print(f"warning: {warning.message}", file=sys.stderr)
-    further, summary, forecast = analyses.analyse(arguments, result, tables), result.summary(), None
+    further, summary, forecast = analysis_flags.analyse(arguments, result, tables), result.summary(), None
     summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
     extra = dict(further.tables)
     if (kinds := result.shrinkage) is not None:
@@ -140,7 +139,7 @@ def run(arguments: argparse.Namespace) -> int:
     if (candidates := result.candidates) is not None:
         extra["candidates"] = candidates
     if future is not None:
-        ahead = loading.regressors(arguments, future, len(y), steps)
+        ahead = data_flags.regressors(arguments, future, len(y), steps)
         forecast = result.forecast(
             steps, level=arguments.level, seed=arguments.seed, uncertainty=arguments.uncertainty, **ahead
         )

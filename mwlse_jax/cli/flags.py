@@ -6,11 +6,8 @@ from typing import Any
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.estimation.covariance import COV_TYPES
-from mwlse_jax.models.acd import ACD
-from mwlse_jax.models.binary import BinaryAR
-from mwlse_jax.models.categorical import CategoricalAR
 from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
-from mwlse_jax.models.ingarch import INGARCH
+from mwlse_jax.models.linear import ACD, INGARCH, BinaryAR, CategoricalAR
 from mwlse_jax.recursions.links import LINKS
 from mwlse_jax.weights.correlations import CORRELATIONS
 from mwlse_jax.weights.variances import VARIANCES

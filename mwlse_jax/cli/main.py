@@ -15,7 +15,7 @@ _STACK_BYTES = 64 << 20  # tracing nests deeply, and some systems give threads l
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from mwlse_jax.cli.running import run  # noqa: PLC0415
+    from mwlse_jax.cli.parser import run  # noqa: PLC0415
 
     return run(argv)
 

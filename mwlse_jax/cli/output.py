@@ -17,7 +17,7 @@ from mwlse_jax.base.atomic import written_atomically
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.reporting.plots import Figure
-from mwlse_jax.reporting.report import Summary, as_csv
+from mwlse_jax.reporting.summary import Summary, as_csv
 
 JSON_FORMAT = 1
 _TEXTS = (".txt", ".json", ".csv", ".tsv", ".html", ".tex", "")

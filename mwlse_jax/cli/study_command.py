@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mwlse_jax.api.grids import run_grid
+from mwlse_jax.api.monte_carlo import run_grid
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.cli import designs, flags, output
+from mwlse_jax.cli import flags, output, study_design
 
 HELP = "run a Monte Carlo study; by default the paper's Figure 1"
 DESCRIPTION = """Compare estimators on simulated samples. Without options this is the paper's Figure 1:
@@ -50,10 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     design.add_argument("--coef-c", type=numbers, metavar="C", help="true intercepts: 0.5,1")
     design.add_argument("--coef-A", type=matrix, metavar="A", help="true A, row by row: '0.2,0;0,0.2'")
     design.add_argument("--coef-B", type=matrix, metavar="B", help="true B, likewise")
-    design.add_argument("--copula", choices=designs.COPULAS, help="default: gaussian")
+    design.add_argument("--copula", choices=study_design.COPULAS, help="default: gaussian")
     design.add_argument("--rho", type=float, nargs="+", help="the copula's parameter values (default: 0.3 to 0.9)")
     design.add_argument("--df", type=float, help="the Student copula's degrees of freedom")
-    design.add_argument("--margin", choices=designs.MARGINS, help="default: the model's family")
+    design.add_argument("--margin", choices=study_design.MARGINS, help="default: the model's family")
     design.add_argument(
         "--margin-value", type=float, nargs="+", metavar="X", help="the margin's size or shape; several make a grid"
     )
@@ -111,7 +111,7 @@ def _executor(address: str | None) -> Iterator[Any]:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.design])
-    points, axes, names, replications = designs.grid_of(arguments)
+    points, axes, names, replications = study_design.grid_of(arguments)
     first = next(iter(points.values()))
     if arguments.plot is not None and len(first.settings) < 2 and not first.statistics:
         raise InputError("--plot compares estimators, so it needs at least two.")

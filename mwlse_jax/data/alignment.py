@@ -1,6 +1,7 @@
 """Covariates, exposures and first-stage weights, lined up with the rows and series of y."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,122 @@ from mwlse_jax.base.arrays import as_floats, frame_labels, positions
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.data.factors import Levels, expanded, levels_of
-from mwlse_jax.data.matching import rows_for
-from mwlse_jax.data.reshaping.frames import as_regressors
+from mwlse_jax.data.reshaping.in_memory import as_regressors
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
-from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.data.times.recognition import calendar_of
+from mwlse_jax.data.times.calendar import Calendar, are_dates, row_name
+from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
+from mwlse_jax.data.times.zones import on_clock, wall_clock
+
+HARMONIC = re.compile(r"(sin|cos)\d+_[\d.e+]+")  # the names that `harmonics` gives
+
+
+def _is_plain(index: pd.Index) -> bool:
+    return not are_dates(index) and index.equals(pd.RangeIndex(len(index)))
+
+
+def as_comparable_times(mine: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Both as times of one type and in the zone of `theirs`, where both are times."""
+    first, second = calendar_of(mine), calendar_of(theirs)
+    if first is None or second is None:
+        return mine, theirs
+    mine, theirs = first.times, second.times
+    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.PeriodIndex):
+        return pd.DatetimeIndex(first.clock()).to_period(theirs.freq), theirs
+    if isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
+        return mine, pd.DatetimeIndex(second.clock()).to_period(mine.freq)
+    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex) and (mine.tz or theirs.tz):
+        zone = None if mine.tz and theirs.tz else mine.tz or theirs.tz  # times without one are local to the others
+        mine = on_clock(wall_clock(mine, zone if mine.tz else None), zone if theirs.tz else None, shown_in=theirs.tz)
+    return mine, theirs
+
+
+def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> pd.DataFrame:
+    """The rows of `frame` that belong to `index`. Unless `strict`, only dates count as labels."""
+    mine, theirs = as_comparable_times(frame.index, index)
+    # Row numbers do not show where a longer table starts, but harmonics start at row 0.
+    by_label = not _is_plain(index) or all(HARMONIC.fullmatch(str(column)) for column in frame.columns)
+    if len(frame) > len(index) and by_label and mine.is_unique and (places := mine.get_indexer(theirs)).min() >= 0:
+        return frame.iloc[places]
+    if are_dates(mine) and are_dates(theirs) and len(frame) > len(index) and not theirs.isin(mine).all():
+        raise InputError(
+            f"{name} has no row for {theirs[~theirs.isin(mine)][0]}; its times run from {frame.index[0]} to "
+            f"{frame.index[-1]}. Give it the times of y, with their zone and time of day."
+        )
+    if len(frame) != len(index):
+        raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
+    labelled = not (_is_plain(frame.index) or _is_plain(index)) if strict else are_dates(mine) and are_dates(theirs)
+    if labelled and not (frame.index.equals(index) or mine.equals(theirs)):
+        for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
+            raise InputError(
+                f"{name} does not line up with y: in row {row} it has {frame.index[row]}, and y has {index[row]}. "
+                "Select y's rows from it with .loc, or pass an array to match by position."
+            )
+    if not labelled and calendar_of(frame.index) is not None and not mine.is_monotonic_increasing and not strict:
+        require_time_order(name, frame.index)
+    return frame
+
+
+def dates_ahead(past: pd.Index, known: Calendar, steps: int, offered: pd.Index | None) -> pd.Index:
+    """The labels of a forecast's rows. The user's dates know of holidays, so they win where they fit the rhythm."""
+    guessed = continued(past, steps, known)
+    if offered is None:
+        return guessed
+    (dates, before), expected = as_comparable_times(offered, known.times), known.following(steps)
+    if not all(isinstance(one, pd.DatetimeIndex) for one in (dates, before)):
+        return guessed
+    whole = len(dates) == steps and dates[0] >= before[-1] and expected is None  # events may share a time
+    later = dates if whole else dates[dates > before[-1]][:steps]
+    if len(later) < steps or not later.is_monotonic_increasing:
+        return guessed
+    wins = expected is None or (not expected.isin(dates).all() and known.goes_on_with(later))
+    return known.labelled(later).set_names(past.names) if wins else guessed
+
+
+Levels = dict[str, list[Hashable]]
+
+
+def _is_factor(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    # A column of numbers with a few typing errors is no factor, and must be reported.
+    return (
+        column.dtype.kind == "O"
+        and pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().mean() <= 0.5
+    )
+
+
+def levels_of(name: str, table: pd.DataFrame) -> Levels:
+    """The levels that occur, in the order of a categorical type or else sorted; nothing for numbers."""
+    columns = [column for _, column in table.items()]
+    if not all(map(_is_factor, columns)):
+        return {}
+    seen = set(pd.concat([column.astype(object) for column in columns]).dropna())
+    stated = [level for column in columns for level in getattr(column.dtype, "categories", ())]
+    levels = list(dict.fromkeys([*(level for level in stated if level in seen), *sorted(seen, key=str)]))
+    if not 2 <= len(levels) <= len(table) / 2:
+        raise InputError(
+            f"Covariate '{name}' has {len(levels)} distinct labels ({listing(levels)}) in {len(table)} rows, so "
+            "their effects cannot be estimated. Leave it out, or merge rare labels."
+        )
+    return {name: levels}
+
+
+def as_indicators(name: str, table: pd.DataFrame, levels: Levels) -> dict[str, pd.DataFrame]:
+    """The covariate as it is, or a table for each of its indicators. A missing label stays missing."""
+    if name not in levels:
+        return {name: table}
+    known = {key: place for place, level in enumerate(levels[name]) for key in (str(level), level)}
+    codes = table.astype(object).map(lambda label: known.get(label, known.get(str(label), np.nan))).astype(float)
+    for row, column in np.argwhere((codes.isna() & table.notna()).to_numpy())[:1]:
+        raise InputError(
+            f"Covariate '{name}' is {table.iat[row, column]!r} at {row_name(table.index, row)}, which the fit has "
+            f"not seen; it knows {listing(levels[name], 12)}. Use one of those."
+        )
+    return {
+        f"{name}={level}": (codes == place).astype(float).where(codes.notna())
+        for place, level in enumerate(levels[name])
+        if place
+    }
 
 
 def _by_series(
@@ -58,7 +169,7 @@ def covariates(
     for name, value in given.items():
         frame = rows_for("exog", _named_frame(name, value), index, strict)
         found |= levels_of(name, frame) if strict else {}
-        for own, table in expanded(name, frame, found).items():
+        for own, table in as_indicators(name, frame, found).items():
             if own in parts:
                 raise InputError(f"Two covariates are named '{own}'. Rename one.")
             parts[own] = _by_series("exog", table, index, labels, by_name=is_labelled(value))

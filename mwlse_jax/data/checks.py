@@ -1,19 +1,64 @@
 """Whether a data set can be fitted by a model. Each failure names the series, the row and a remedy."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.data.alignment import first_stage_weights
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.reshaping.totals import look_cumulative
 from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.estimation.inputs import EVERY_ROW, inestimable
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.plan import EVERY_ROW, Controls, Plan, borrowing, inestimable, require_memory
 from mwlse_jax.models.model import Model
-from mwlse_jax.recursions.block_matrices import sparse_entries
 from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.linear_matrices import sparse_entries
 from mwlse_jax.recursions.recursion import Recursion
+
+
+class Setup(NamedTuple):
+    plan: Plan
+    controls: Controls
+    first_weights: np.ndarray | None
+
+
+@contextmanager
+def _suspecting_transposition(data: Dataset) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        rows, d = len(data.index), len(data.columns)
+        if d <= rows:
+            raise
+        raise InputError(
+            f"{error} y has {rows} rows and {d} series; if it is transposed, put time down the rows."
+        ) from None
+
+
+def prepare(model: Model, data: Dataset, options: Options) -> Setup:
+    """In a batch, a constant series is no error: that replication fails and is counted."""
+    rows = len(data.index)
+    check_lags(model, data)
+    with _suspecting_transposition(data):
+        recursion = model.bind(data.labels, options.nonnegative)
+    check_values(recursion, data, options.missing)
+    check_regressors(recursion, data)
+    plan = options.plan(recursion, data.labels, gaps=data.gaps)
+    weights = first_stage_weights(options.first_stage_weights, rows, recursion.n)
+    with _suspecting_transposition(data):
+        require_memory(plan, rows, options.dtype, matrix_weights=weights is not None and weights.ndim == 3)
+    controls = options.controls(recursion, data.labels)
+    check_fixed(recursion, data, controls.fixed)
+    with _suspecting_transposition(data):
+        check_rows(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
+    if data.y.ndim == 2:
+        check_variation(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
+    check_init(recursion, data, *controls.init)
+    return Setup(plan, controls, weights)
 
 
 def _refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> None:

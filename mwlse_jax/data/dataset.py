@@ -12,12 +12,12 @@ from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
-from mwlse_jax.data.factors import Levels
-from mwlse_jax.data.reshaping.frames import as_series
+from mwlse_jax.data.alignment import Levels
+from mwlse_jax.data.reshaping.in_memory import as_series
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
 from mwlse_jax.data.times.calendar import Calendar, are_dates, row_name
 from mwlse_jax.data.times.recognition import calendar_of, require_time_order
-from mwlse_jax.estimation.inputs import EVERY_ROW, Init, Inputs, plain_sample
+from mwlse_jax.estimation.plan import EVERY_ROW, Init, Inputs, plain_sample
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.seasons import Moments, weekdays_of
 from mwlse_jax.recursions.recursion import Recursion
@@ -63,7 +63,7 @@ class Dataset:
             warn(note)
         require_time_order("y", frame.index)
         named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
-        values, categories = encoded(model, frame)
+        values, categories = series_as_components(model, frame)
         labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
         data = cls(values, frame.index, frame.columns, labels, notes=tuple(notes))
         return data.with_regressors(model, exog, exposure) if designed else data
@@ -74,10 +74,10 @@ class Dataset:
         return (
             replace(self, labels=replace(self.labels, exog=names), exog=values, levels=levels)
             .with_exposure(sizes)
-            .designed(model)
+            .with_design(model)
         )
 
-    def designed(self, model: Model) -> "Dataset":
+    def with_design(self, model: Model) -> "Dataset":
         """With the columns that `model` makes for these rows."""
         times, labels = None, self.labels
         if model.calendar:
@@ -162,7 +162,7 @@ class Dataset:
             joined["exposed"] = np.concatenate([part.where_exposed(np.ones_like(part.y)) for part in (self, later)])
         return replace(self, index=self.index.append(later.index), **joined)
 
-    def completed(self, cells: np.ndarray, total: float = 1.0) -> np.ndarray:
+    def with_last_category(self, cells: np.ndarray, total: float = 1.0) -> np.ndarray:
         """For categorical data, (..., n) cells with the last category added and grouped by series."""
         if not self.labels.categories:
             return cells
@@ -172,7 +172,7 @@ class Dataset:
 
     @property
     def table_columns(self) -> pd.Index:
-        """The columns of `completed` cells."""
+        """The columns that `with_last_category` gives."""
         if not self.labels.categories:
             return self.columns
         return pd.MultiIndex.from_product([self.columns, self.labels.categories], names=["series", "category"])
@@ -183,7 +183,9 @@ class Dataset:
         return pd.Index(self.labels.components) if self.labels.categories else self.columns
 
     def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
-        return pd.DataFrame(self.completed(cells, total), index=self.index, columns=self.table_columns, copy=True)
+        return pd.DataFrame(
+            self.with_last_category(cells, total), index=self.index, columns=self.table_columns, copy=True
+        )
 
 
 def _when_rows_start(times: np.ndarray) -> np.ndarray:
@@ -193,7 +195,7 @@ def _when_rows_start(times: np.ndarray) -> np.ndarray:
     return times if Calendar(pd.DatetimeIndex(times)).has_rhythm else np.where(same_day, before, times)
 
 
-def encoded(
+def series_as_components(
     model: Model, frame: pd.DataFrame, categories: tuple[Hashable, ...] | None = None
 ) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The (T, n) components of the series, and the categories if there are any."""

@@ -146,6 +146,11 @@ def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Inde
     return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)
 
 
+def are_whole(numbers: np.ndarray) -> np.ndarray:
+    """For each column of floats, whether integers can hold it exactly."""
+    return np.asarray(((np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))).all(0))
+
+
 def family_of(values: np.ndarray) -> str:
     """What the values look like: 0 and 1, whole numbers, or any others."""
     present = values[~np.isnan(values)]

@@ -44,7 +44,7 @@ class Inference(NamedTuple):
     floored: Scalar  # how many means the floor holds up
 
 
-class Scores(NamedTuple):
+class LossScores(NamedTuple):
     """A loss's first-order terms at one θ."""
 
     mean: Cells
@@ -61,7 +61,7 @@ def weights_at(loss: Loss, mean: Cells) -> Weights:
     return jax.tree.map(partial(jnp.where, loss.quasi), implied.with_rank(loss.weights.coupling.ndim), loss.weights)
 
 
-def scores_at(loss: Loss, theta: Theta) -> Scores:
+def scores_at(loss: Loss, theta: Theta) -> LossScores:
     recursion, sample = loss.recursion, loss.sample
     predictors = recursion.predictors(theta, sample)
     jacobian = recursion.linearize(theta, predictors, sample).jacobian
@@ -77,7 +77,7 @@ def scores_at(loss: Loss, theta: Theta) -> Scores:
     weights = weights_at(loss, mean)
     held_up = 0.0 if loss.floor is None else loss.floor.in_predictors(predictors)[1]
     by_row = jacobian.by_row(slope * weights.apply(sample.y - mean))
-    return Scores(mean, loss.gram(weights, jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
+    return LossScores(mean, loss.gram(weights, jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
 
 
 def _scaling(matrix: Matrix, metric: Theta, free: Array, least_ridge: float) -> tuple[Theta, Scalar]:
@@ -144,7 +144,7 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias
         cov = basis.stated(basis.stated(inverse if bias is None else inverse @ information @ inverse).T)
     else:
         cov = inner(influence, influence)
-    cov = without(with_bias(cov, bias, loss.recursion), unidentified | ~free)
+    cov = with_nan_for(with_bias(cov, bias, loss.recursion), unidentified | ~free)
     if basis.parts:
         back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))
         information = back @ information @ back.T
@@ -165,7 +165,7 @@ def covariance_of(estimate: Estimate, recursion: Recursion) -> Any:
     return with_bias(estimate.influence.T @ estimate.influence, bias, recursion) + known + known[:, None]
 
 
-def without(cov: Array, parameters: Array) -> Array:
+def with_nan_for(cov: Array, parameters: Array) -> Array:
     return jnp.where(parameters[:, None] | parameters, jnp.nan, cov)
 
 

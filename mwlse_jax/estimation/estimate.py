@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mwlse_jax.base.status import Status
-from mwlse_jax.estimation.inputs import Plan
+from mwlse_jax.estimation.plan import Plan
 from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.working import Working

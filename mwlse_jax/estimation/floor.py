@@ -59,7 +59,7 @@ class Floor(NamedTuple):
         return jnp.maximum(self.height - predictors, 0)
 
     def _excess(self, theta: Theta) -> Array:
-        filled = theta if self.sums.slots is None else self.sums.slots.spread(theta)
+        filled = theta if self.sums.slots is None else self.sums.slots.fill(theta)
         return jnp.maximum((self.sums.values * filled).sum(2) - _MOST_FEEDBACK, 0)
 
     def value(self, theta: Theta, predictors: Cells) -> Scalar:

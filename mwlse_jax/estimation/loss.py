@@ -11,7 +11,7 @@ from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.estimation.floor import Floor
-from mwlse_jax.estimation.penalty import Penalty
+from mwlse_jax.estimation.shrinkage import Penalty
 from mwlse_jax.recursions.bordered import Bordered, Matrix, plus
 from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
 from mwlse_jax.recursions.jacobian import Jacobian
@@ -50,7 +50,7 @@ class Loss:
 
     def __post_init__(self) -> None:
         floor = None
-        if self.recursion.link.bottomless:
+        if self.recursion.link.needs_floor:
             slots = self.recursion.row_slots(self.sample.observed is not None) if self.bordered else None
             floor = Floor.under(
                 self.recursion, self.sample, self.variation(), self.quasi, jnp.asarray(self.restrained), slots

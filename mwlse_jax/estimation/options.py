@@ -6,20 +6,21 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.arrays import Frozen, as_floats, by_name, positions, require_correlation
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_ROWS, MOST_STARTS
+from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.covariance import COV_TYPES
-from mwlse_jax.estimation.fixing import fixed_values
-from mwlse_jax.estimation.inputs import EVERY_ROW, Controls, Init, Plan
-from mwlse_jax.estimation.kinds import kinds_of, stated_spreads
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.estimation.plan import EVERY_ROW, Controls, Init, Plan
+from mwlse_jax.estimation.shrinkage import kinds_of, stated_spreads
+from mwlse_jax.recursions.recursion import Coefficients, Recursion
 from mwlse_jax.solvers import default_maxiter
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
@@ -37,6 +38,14 @@ _ADAPTIVE = {"first_stage": "qmle", "variance": "auto", "correlation": "auto", "
 
 WorkingCorrelation = str | Correlation | ArrayLike
 Covariance = Callable[..., Array]
+
+
+class DefaultWord(str):
+    """A default of `fit`. "adaptive" overrides it, but not the same word from the user."""
+
+
+class DefaultNumber(int):
+    """As `DefaultWord`."""
 
 
 def is_word(value: object, *words: str) -> bool:
@@ -71,6 +80,7 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
+        given = {name: value for name, value in given.items() if not isinstance(value, DefaultWord | DefaultNumber)}
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}.")
@@ -287,3 +297,31 @@ class Options:
         if ((values < family.lowest) | (values > family.highest)).any():
             raise InputError(f"init must hold means between {family.lowest:g} and {family.highest:g}; got {values}.")
         return Init(EVERY_ROW, values.astype(self.dtype))
+
+
+def fixed_values(given: Coefficients | None, recursion: Recursion, labels: Labels) -> Numeric:
+    """(m,): NaN for the parameters to estimate. `given` names some, or is all of θ; equal bounds fix one too."""
+    lower, upper = recursion.stated_bounds()
+    values = np.where(lower == upper, lower, np.nan)
+    if given is None:
+        return values
+    if isinstance(given, jax.core.Tracer):
+        return given
+    names, named = recursion.names(labels), by_name(given)
+    if named is None:
+        values = recursion.flatten(given, "fixed", labels)
+    else:
+        places = positions("For fixed, the model", names, list(named))
+        if any(isinstance(value, jax.core.Tracer) for value in named.values()):
+            return jnp.asarray(values).at[np.array(places)].set(jnp.asarray(list(named.values())))
+        numbers = as_floats("fixed", list(named.values()))
+        if numbers.ndim != 1:
+            raise InputError("fixed must give one number for each name.")
+        values[places] = numbers
+    for place in np.flatnonzero((values < lower) | (values > upper))[:1]:
+        remedy = ", or pass nonnegative=False" if recursion.nonnegative else ""
+        raise InputError(
+            f"{names[place]} is fixed at {values[place]:g}, outside its range from {lower[place]:g} to "
+            f"{upper[place]:g}. Change the value{remedy}."
+        )
+    return values

@@ -14,14 +14,13 @@ from jax import Array, lax
 from mwlse_jax.backend.small_matrices import by_cholesky, one_at_a_time, solve_definite
 from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.estimation.basis import Basis
-from mwlse_jax.estimation.covariance import Scores, scores_at, weights_at
+from mwlse_jax.estimation.covariance import LossScores, scores_at, weights_at
 from mwlse_jax.estimation.estimate import Estimate, Shrunk
-from mwlse_jax.estimation.kinds import Kinds
 from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.penalty import Comparison, Penalty
+from mwlse_jax.estimation.shrinkage import Comparison, Kinds, Penalty
 from mwlse_jax.recursions.bordered import row_blocks
 from mwlse_jax.recursions.sample import Sample, masked_mean
-from mwlse_jax.weights.edges import inside_range, telling_cells
+from mwlse_jax.weights.boundaries import informative_cells, inside_range
 
 # An estimated spread starts at the first and stops at the second, times a covariate's standard deviation if it has one.
 # At 2, a log rate's series differ e²-fold; a part that the data do not need would otherwise get an infinite spread.
@@ -42,7 +41,7 @@ class Prior(NamedTuple):
 
     strength: Array
     moderate: Array
-    echoes: Array
+    carryover: Array
     information: Array  # about each z, with the others held
     anchors: Array  # (K,): κ
     variances: Array  # (K,): τ²
@@ -76,12 +75,12 @@ def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
 def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
     """(n,) each: a series' squared residuals over the variance that its weights assume, and whether it has enough.
 
-    One with few telling rows takes the multiple of the family's variance that is usual in the panel.
+    One with few informative rows takes the multiple of the family's variance that is usual in the panel.
     """
     family, sample, weights = loss.recursion.family, loss.sample, weights_at(loss, mean).scale ** 2
-    telling = jnp.tile(telling_cells(family, mean, sample).cells, loss.recursion.groups)
-    count = telling.sum(0).astype(mean.dtype)
-    cells = jnp.where(count > 0, telling, sample.used)
+    informative = jnp.tile(informative_cells(family, mean, sample).cells, loss.recursion.groups)
+    count = informative.sum(0).astype(mean.dtype)
+    cells = jnp.where(count > 0, informative, sample.used)
     own = masked_mean(weights * (sample.y - mean) ** 2, cells)
     implied = masked_mean(weights * family.variance(inside_range(family, mean, sample)[0]), cells)
     usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(count > 0, own / implied, jnp.nan)), nan=1)
@@ -89,26 +88,26 @@ def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
     return jnp.where(blended > 0, blended, jnp.median(blended)), count > _BORROWED_ROWS
 
 
-def _noise_factors(kinds: Kinds, scores: Scores, back: Array, weights: Array, dispersions: Array) -> Array:
+def _noise_factors(kinds: Kinds, scores: LossScores, back: Array, weights: Array, dispersions: Array) -> Array:
     """(K,): the variance of the contrasts between the series' scores, over what the information says.
 
     `weights` is (n, w, K): for a kind's members, the inverse root of their information.
     """
     directions, count = kinds.slots.collect(back @ weights), (weights > 0).sum((0, 1)).astype(weights.dtype)
-    standard = back.swapaxes(1, 2) @ kinds.slots.spread(scores.by_row.T) / jnp.sqrt(dispersions)[:, None, None]
+    standard = back.swapaxes(1, 2) @ kinds.slots.fill(scores.by_row.T) / jnp.sqrt(dispersions)[:, None, None]
     squares = ((standard**2).sum(2)[..., None] * weights**2).sum((0, 1))
     seen = squares - (jnp.einsum("iwk,iwt->kt", weights, standard) ** 2).sum(1) / count
     expected = count - jax.vmap(lambda one: one @ (scores.information @ one), 1)(directions) / count
     return jnp.where(count > 1, jnp.maximum(seen / expected, _LEAST_FACTOR), 1)
 
 
-class _Shrunk(NamedTuple):
+class _RidgeSolution(NamedTuple):
     deviations: Array  # (n, w)
     used: Array  # (n, w): each deviation's effective share of a parameter
     kept: Array  # (n, w, w): how a series' estimates follow its unshrunk ones
 
 
-def _shrunk(information: Array, target: Array, strength: Array, members: Array, anchors: Array) -> _Shrunk:
+def _shrunk(information: Array, target: Array, strength: Array, members: Array, anchors: Array) -> _RidgeSolution:
     """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the series' blocks."""
     identity, diagonal = jnp.eye(strength.shape[1], dtype=strength.dtype), jnp.diagonal(information, axis1=1, axis2=2)
     ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
@@ -121,10 +120,10 @@ def _shrunk(information: Array, target: Array, strength: Array, members: Array, 
     inverse = solve_definite((schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype))
     common = inverse @ jnp.einsum("iwk,iw->k", pulls, alone)
     used = jnp.diagonal(kept, axis1=1, axis2=2) - strength * (moves @ inverse * moves).sum(2)
-    return _Shrunk(alone - moves @ common, used, kept)
+    return _RidgeSolution(alone - moves @ common, used, kept)
 
 
-def reassessed(
+def updated_prior(
     loss: Loss,
     phi: Theta,
     comparison: Comparison,
@@ -140,19 +139,19 @@ def reassessed(
     The result's `bias` and `theta` are in the basis of `phi`.
     """
     kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
-    members = (kinds.members & slots.spread(free)[..., None]).astype(dtype)
+    members = (kinds.members & slots.fill(free)[..., None]).astype(dtype)
     counted, count = members.sum(2) > 0, members.sum((0, 1))
     both, identity = counted[:, :, None] & counted[:, None], jnp.eye(slots.index.shape[1], dtype=dtype)
     maps = jnp.where(both, comparison.maps, identity)
     back = jnp.where(both, one_at_a_time(jnp.linalg.inv, maps), 0)  # from z to φ
 
     scores = scores_at(loss, phi)
-    dispersions, telling = _dispersions(loss, scores.mean)
+    dispersions, informative = _dispersions(loss, scores.mean)
     blocks = back.swapaxes(1, 2) @ row_blocks(scores.information, slots) @ back
     information = jnp.diagonal(blocks, axis1=1, axis2=2)
-    weights = jnp.where(telling[:, None] & (information > 0), information**-0.5, 0)[..., None] * members
+    weights = jnp.where(informative[:, None] & (information > 0), information**-0.5, 0)[..., None] * members
     factors = _noise_factors(kinds, scores, back, weights, dispersions)
-    slope = (back * slots.spread(scores.by_row.sum(0))[..., None]).sum(1)
+    slope = (back * slots.fill(scores.by_row.sum(0))[..., None]).sum(1)
     target = ((blocks * comparison.values(phi)[:, None]).sum(2) + slope) / dispersions[:, None]
     blocks /= dispersions[:, None, None]
 
@@ -164,7 +163,7 @@ def reassessed(
     typical = jnp.fmin(factors * count / by_kind(information / dispersions[:, None]), widest)  # sampling variance
     narrowest, estimated = typical * float(jnp.finfo(dtype).eps) ** _NARROWEST_POWER, jnp.isnan(spreads)
 
-    def shrunk(variances: Array) -> _Shrunk:
+    def shrunk(variances: Array) -> _RidgeSolution:
         return _shrunk(blocks, target, members @ (factors / variances), members, anchors)
 
     def scoring_step(_: int, variances: Array) -> Array:
@@ -198,20 +197,22 @@ def reassessed(
     strength = jnp.where(strength * before.strength > 0, before.strength ** (1 - pace) * strength**pace, strength)
     moderate = jnp.minimum(strength, noise * (members @ (1 / typical)))
     anchors, bias = anchors * dispersions.mean(), slots.collect(back @ errors).T
-    return Prior(strength, moderate, comparison.echoes, information, anchors, variances, effective, bias, phi)
+    return Prior(strength, moderate, comparison.carryover, information, anchors, variances, effective, bias, phi)
 
 
-def change(before: Prior, after: Prior) -> Array:
-    """The largest change in the share of a coefficient that the others decide, or of its effect that echoes."""
+def prior_change(before: Prior, after: Prior) -> Array:
+    """The largest change in the share of a coefficient that the others decide, or of its effect that carryover."""
     shares = [jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)]
-    return jnp.maximum(jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.echoes - before.echoes).max())
+    return jnp.maximum(jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.carryover - before.carryover).max())
 
 
-def described(penalty: Penalty, prior: Prior, phi: Theta, estimate: Estimate, basis: Basis, spreads: Array) -> Shrunk:
+def shrinkage_result(
+    penalty: Penalty, prior: Prior, phi: Theta, estimate: Estimate, basis: Basis, spreads: Array
+) -> Shrunk:
     """`penalty` and `phi` are in `basis`, and the prior's `bias` is for θ."""
     kinds, maps, *_ = penalty.comparison
     values, slots = penalty.comparison.values(phi), kinds.slots
-    shares = maps @ slots.spread(basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T)
+    shares = maps @ slots.fill(basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T)
     errors = slots.first_of(jnp.sqrt((shares**2).sum(2))) + 0 * estimate.bse
     common = jnp.where(
         (penalty.strength[..., None] * kinds.members).any((0, 1)), penalty.common(phi), kinds.averages(values)

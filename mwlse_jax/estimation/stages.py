@@ -12,12 +12,12 @@ from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.estimation.basis import Basis, orthogonal_basis
-from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, without
+from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, with_nan_for
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
-from mwlse_jax.estimation.inputs import Controls, Inputs, Plan, assemble, borrowing, inestimable
 from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.penalty import Comparison
-from mwlse_jax.estimation.spreads import Prior, change, described, first_prior, reassessed
+from mwlse_jax.estimation.plan import Controls, Inputs, Plan, borrowing, build_sample, inestimable
+from mwlse_jax.estimation.shrinkage import Comparison
+from mwlse_jax.estimation.spreads import Prior, first_prior, prior_change, shrinkage_result, updated_prior
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
@@ -126,7 +126,7 @@ class _Stages:
     def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
         recursion = plan.recursion
         self.plan, self.controls = plan, controls
-        self.sample = sample = assemble(recursion, inputs, controls.init, gaps=plan.gaps)
+        self.sample = sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
         self.first_weights = first_stage_operator(sample, inputs.first_weights)
         self.basis = orthogonal_basis(recursion, sample, controls.free)
         # Bounds on the covariates' coefficients tie the solver to the covariates as they were stated.
@@ -173,7 +173,7 @@ class _Stages:
         onward = _Progress(
             stage + 1, stand_in, state.restrained, weights, working, prior, first, last, more & (working.status == 0)
         )
-        if not self.plan.recursion.link.bottomless:
+        if not self.plan.recursion.link.needs_floor:
             return onward
         # The first fit to reach the floor starts all stages anew, restrained. Known coefficients are left as they are.
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
@@ -204,7 +204,7 @@ class _Stages:
         phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
         inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis, bias), None
         if self.predicts_gaps:
-            completed = gaps.complete(recursion, phi, loss.sample)
+            completed = gaps.predict_gaps(recursion, phi, loss.sample)
             stand_in = gaps.stand_in(recursion, completed, self.sample)
             inference = inference._replace(fitted=recursion.mean(completed.predictors, self.sample))
         result = Estimate(
@@ -220,7 +220,9 @@ class _Stages:
             **inference._asdict(),
         )
         if prior is not None and loss.penalty is not None and bias is not None:
-            shrunk = described(loss.penalty, prior._replace(bias=bias), phi, result, self.basis, self.controls.spreads)
+            shrunk = shrinkage_result(
+                loss.penalty, prior._replace(bias=bias), phi, result, self.basis, self.controls.spreads
+            )
             result = result._replace(shrunk=shrunk)
         return result, stand_in, prior
 
@@ -233,8 +235,8 @@ class _Stages:
             comparison = self._comparison(phi, self.solver_basis)
             # A start says nothing about the spreads. Later rounds slow down, or they could swing between two fits.
             pace = jnp.where(opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)).astype(phi.dtype)
-            prior = reassessed(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
-            settled = (last.number > 1) & ~(change(last.prior, prior) > _SETTLED_SHARE)
+            prior = updated_prior(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
+            settled = (last.number > 1) & ~(prior_change(last.prior, prior) > _SETTLED_SHARE)
             problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
             how = controls._replace(
                 tol=jnp.where(settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE),
@@ -316,7 +318,7 @@ class _Stages:
 
         def marked(stage: Estimate) -> Estimate:
             bse = jnp.where(hidden, jnp.nan, stage.bse)
-            cov = None if stage.cov is None else without(stage.cov, hidden)
+            cov = None if stage.cov is None else with_nan_for(stage.cov, hidden)
             return stage._replace(bse=bse, cov=cov, unidentified=stage.unidentified | hidden)
 
         return marked(first), marked(last)

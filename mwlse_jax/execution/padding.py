@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.recursions.recursion import Recursion
 
 # Lengths are padded to powers of 4, then of 2, while rows × Jacobian entries a row stay under these:
@@ -50,10 +50,7 @@ def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs
     return Inputs(length=lengths, **{name: stack(name) for name in Inputs._fields if name != "length"})
 
 
-def padded(inputs: Inputs, rows: int, dtype: str) -> Inputs:
-    return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))
-
-
 def bucketed(recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1) -> Inputs:
     """One data set, padded to a length that many share. It is to be fitted about `passes` times over."""
-    return padded(inputs, bucket(len(inputs.y), passes * recursion.n * recursion.width(gaps)), dtype)
+    rows = bucket(len(inputs.y), passes * recursion.n * recursion.width(gaps))
+    return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))

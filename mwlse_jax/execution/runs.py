@@ -1,21 +1,77 @@
-"""Single fits, batches of fits and batches of samples, on NumPy arrays."""
+"""Running single fits, batches of fits and batches of samples, from NumPy arrays to NumPy arrays."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from mwlse_jax.backend import compilation
+from mwlse_jax.backend.lanes import fused_if_small, over_lanes
+from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.inputs import Controls, Inputs, Plan
-from mwlse_jax.estimation.size import fit_bytes
+from mwlse_jax.estimation.plan import Controls, Inputs, Plan, fit_bytes
 from mwlse_jax.estimation.stages import run_stages
-from mwlse_jax.execution.chunks import Outcomes, fit_chunk, simulate_chunk
+from mwlse_jax.execution.chunking import Chunking, split
 from mwlse_jax.execution.padding import ROW_BLOCK, bucketed, round_up, stacked
 from mwlse_jax.execution.scheduling import device_for, gather
-from mwlse_jax.execution.spread import Spread, split
-from mwlse_jax.simulation.process import Process, Shape
+from mwlse_jax.simulation.process import Process, ProcessShape, simulate_path
+
+
+class StageOutcome(NamedTuple):
+    """What a batch keeps of each fit: nothing that grows with T or m²."""
+
+    params: Any
+    bse: Any
+    objective: Any
+    status: Any
+    iterations: Any
+    dispersion: Any
+    on_bound: Any
+    starts_disagree: Any
+    floored: Any
+
+
+class FitOutcomes(NamedTuple):
+    final: StageOutcome
+    first: StageOutcome
+    choice: Any
+    adjusted: Any  # whether means or the correlation had to be moved to build the weights
+
+
+def distinct_gap(tol: Numeric) -> Numeric:
+    """Relative losses further apart than this are different minima."""
+    return tol**0.5 / 30
+
+
+def _outcome(estimate: Estimate, tol: Array) -> StageOutcome:
+    kept = {name: getattr(estimate, name) for name in StageOutcome._fields if name in Estimate._fields}
+    return StageOutcome(**kept, starts_disagree=(estimate.start_gaps > distinct_gap(tol)).any())
+
+
+def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> FitOutcomes:
+    def one(lane: Inputs) -> FitOutcomes:
+        estimate = run_stages(plan, lane, controls)
+        working = estimate.working
+        assert working is not None and estimate.first_stage is not None
+        stages = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
+        return FitOutcomes(*stages, working.choice, working.clipped | (working.moved_means > 0))  # type: ignore[call-arg]
+
+    return over_lanes(partial(fused_if_small, one), inputs, width)
+
+
+def simulate_chunk(shape: ProcessShape, width: int, process: Process, replications: Array) -> Array:
+    """A negative replication number is an empty lane."""
+
+    def one(replication: Array) -> Array:
+        empty = jnp.zeros((shape.nobs, shape.recursion.n), process.theta.dtype)
+        return lax.cond(replication < 0, lambda: empty, lambda: simulate_path(shape, process, replication))
+
+    return over_lanes(one, replications, width)
+
 
 SIMULATION_COPIES = 40  # of a sample, while it is drawn: the first waiting times and what they are made from
 _ROUNDS = 8  # about how many minimisations it takes until the spreads of shrinkage settle
@@ -59,17 +115,17 @@ def fit_many(
     lane: Callable[[int], Inputs],
     count: int,
     rows: int,
-    spread: Spread,
+    chunking: Chunking,
     progress: bool | None,
     kernel: Kernel = fit_chunk,
 ) -> Any:
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     need = fit_bytes(plan, rows, controls.tol.dtype)
     first = lane(0)
-    size, width = spread.lanes(sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count)
-    threads = spread.threads(need * width)
+    size, width = chunking.lanes(sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count)
+    threads = chunking.threads(need * width)
 
-    def work(numbers: np.ndarray, position: int) -> Outcomes:
+    def work(numbers: np.ndarray, position: int) -> FitOutcomes:
         return fit_lanes(
             plan, controls, [lane(number) for number in numbers], rows, size, width, device_for(position), kernel
         )
@@ -78,20 +134,20 @@ def fit_many(
 
 
 def simulate_lanes(
-    shape: Shape, process: Process, numbers: np.ndarray, size: int, width: int, device: jax.Device
+    shape: ProcessShape, process: Process, numbers: np.ndarray, size: int, width: int, device: jax.Device
 ) -> np.ndarray:
     lanes = np.pad(numbers.astype(np.int32), (0, size - len(numbers)), constant_values=-1)
     return compilation.run(simulate_chunk, (shape, width), process, lanes, device=device)[: len(numbers)]
 
 
-def sample_bytes(shape: Shape) -> int:
+def sample_bytes(shape: ProcessShape) -> int:
     return 8 * (shape.nobs + shape.burn) * shape.recursion.n
 
 
-def simulate_many(shape: Shape, process: Process, count: int, spread: Spread) -> np.ndarray:
+def simulate_many(shape: ProcessShape, process: Process, count: int, chunking: Chunking) -> np.ndarray:
     need = SIMULATION_COPIES * sample_bytes(shape)
-    size, width = spread.lanes(sample_bytes(shape), need, count)
-    threads = spread.threads(need * width)
+    size, width = chunking.lanes(sample_bytes(shape), need, count)
+    threads = chunking.threads(need * width)
 
     def work(numbers: np.ndarray, position: int) -> np.ndarray:
         return simulate_lanes(shape, process, numbers, size, width, device_for(position))

@@ -10,13 +10,13 @@ from jax import Array
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import Init, Inputs, plain_sample
+from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.recursions.memory import Memory
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import StandIn
-from mwlse_jax.weights.gaps import Completed, complete, predicts_gaps, stand_in
+from mwlse_jax.weights.gaps import GapsFilled, predict_gaps, predicts_gaps, stand_in
 
 
 class State(NamedTuple):
@@ -28,7 +28,7 @@ class State(NamedTuple):
     memory: Memory | None  # from before the last row
 
 
-class Filtering(NamedTuple):
+class FilterRun(NamedTuple):
     """Coefficients run over a data set."""
 
     recursion: Recursion
@@ -53,13 +53,12 @@ class Filtering(NamedTuple):
 def _filter_kernel(
     recursion: Recursion, has_gaps: bool, theta: Theta, inputs: Inputs, init: Init, known: Scalar
 ) -> tuple[tuple[Cells, Cells, Cells, StandIn | None, Memory | None], Array | None]:
-    plain = plain_sample(recursion, inputs, init, gaps=has_gaps)
-    sample, memories = recursion.recalling(plain), None if recursion.fading is None else recursion.fading.over(plain)
+    sample, memories = recursion.with_memory(plain_sample(recursion, inputs, init, gaps=has_gaps))
     if has_gaps and predicts_gaps(recursion):
-        completed = complete(recursion, theta, sample, known)
+        completed = predict_gaps(recursion, theta, sample, known)
     else:
         predictors = recursion.predictors(theta, sample)
-        completed = Completed(predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n))
+        completed = GapsFilled(predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n))
     rows = completed.predictors, completed.y, recursion.mean(completed.predictors, sample)
     lines = stand_in(recursion, completed, sample) if has_gaps else None
     return (*rows, lines, memories), completed.correlation if has_gaps else None
@@ -67,17 +66,17 @@ def _filter_kernel(
 
 def run_filter(
     recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
-) -> Filtering:
+) -> FilterRun:
     """Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps."""
     rows, known_rows, theta = len(data.index), np.int32(known or len(data.index)), theta.astype(float)
     inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
     init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
     padded, correlation = compilation.run(_filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows)
     predictors, y, means, lines, memories = jax.tree.map(lambda part: part[:rows], padded)
-    return Filtering(recursion, theta, data, predictors, y, means, lines, correlation, memories)
+    return FilterRun(recursion, theta, data, predictors, y, means, lines, correlation, memories)
 
 
-def filter_with(fit: FittedModel, data: Dataset, theta: np.ndarray | None = None) -> Filtering:
+def filter_with(fit: FittedModel, data: Dataset, theta: np.ndarray | None = None) -> FilterRun:
     """The fit's coefficients, or `theta`, run over `data`, which starts with the fit's own rows."""
     theta = fit.estimate.params if theta is None else theta
     return run_filter(fit.recursion, theta, data, fit.controls.init, known=len(fit.data.index))

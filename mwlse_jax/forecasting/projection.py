@@ -12,19 +12,16 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError, listing, require_count, warn
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.fitting.record import FittedModel, ForecastStyle
-from mwlse_jax.fitting.uncertainty import parameter_draws
-from mwlse_jax.forecasting.filtering import Filtering, filter_with
-from mwlse_jax.forecasting.margins import Predictive
-from mwlse_jax.forecasting.paths import Paths, repeated, run_over
+from mwlse_jax.fitted import FittedModel, ForecastStyle
+from mwlse_jax.forecasting.filtering import FilterRun, filter_with
+from mwlse_jax.forecasting.paths import Paths, run_paths, starting_states, state_for_each_path
 from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.forecasting.unreported import starting_states
+from mwlse_jax.forecasting.predictive.base import Predictive
+from mwlse_jax.forecasting.uncertainty import parameter_draws, shortened_move
 from mwlse_jax.recursions.recursion import Recursion
 
 _COEFFICIENT_DRAWS = 50  # the paths take them in turn
-_SMALL_SHARE, _MOST_HALVINGS = 1e-6, 12
 _FAR_PAST_THE_RECORD = 3  # times
-_MOST_BEND = 4  # a draw's squared effect on the means, over its first-order one
 
 
 def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,37 +46,15 @@ class Projection(NamedTuple):
 
 
 def project(
-    filtered: Filtering, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
+    filtered: FilterRun, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
 ) -> Projection:
     recursion, theta, draw = filtered.recursion, filtered.theta, partial(predictive.draw, rng)
-    paths = run_over(recursion, theta, starting_states(filtered, count, draw), future, draw)
-    exact = (
-        run_over(recursion, theta, repeated(filtered.state(), 1), future, lambda mean: mean)
-        if recursion.linear
-        else paths
-    )
-    return Projection(exact.means.mean(0), paths)
-
-
-def _shortened(fit: FittedModel, move: np.ndarray) -> np.ndarray:
-    """A move from the estimate, halved until it changes the fitted means about as its first-order effect says.
-
-    A rate near 0 has a vast standard error on the log scale, and a normal draw of it would make the means explode.
-    """
-    theta = fit.estimate.params.astype(float)
-
-    def means(share: float) -> np.ndarray:
-        return filter_with(fit, fit.data, theta + share * move).means
-
-    with np.errstate(all="ignore"):
-        fitted = means(0)
-        size = np.abs(fitted) + np.abs(fitted).mean(0)
-        expected = np.nansum((means(_SMALL_SHARE) - fitted) ** 2 / size) / _SMALL_SHARE**2
-        for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            moved = means(share)
-            if np.isfinite(moved).all() and np.nansum((moved - fitted) ** 2 / size) <= _MOST_BEND * expected:
-                return share * move
-    return 0 * move
+    paths = run_paths(recursion, theta, starting_states(filtered, count, draw), future, draw)
+    if not recursion.linear:
+        return Projection(paths.means.mean(0), paths)
+    # A linear mean's expectation is the one path on which every value equals its mean.
+    expected = run_paths(recursion, theta, state_for_each_path(filtered.state(), 1), future, lambda mean: mean)
+    return Projection(expected.means[0], paths)
 
 
 def _project_with_uncertainty(
@@ -88,7 +63,7 @@ def _project_with_uncertainty(
     """Each draw of the coefficients filters the past anew. Draws that make the fit explosive are passed over."""
     recursion, most, estimate = fit.recursion, max(1, fit.persistence), fit.estimate.params.astype(float)
     moves = parameter_draws(fit, 2 * _COEFFICIENT_DRAWS, rng) - estimate
-    pairs = ((move, _shortened(fit, move)) for move in moves)
+    pairs = ((move, shortened_move(fit, move)) for move in moves)
     stable = (pair for pair in pairs if not recursion.persistence(estimate + pair[1], fit.data.regressors) > most)
     taken = list(itertools.islice(stable, _COEFFICIENT_DRAWS))
     if (whole := sum(np.array_equal(*pair) for pair in taken)) < _COEFFICIENT_DRAWS / 2:
@@ -100,18 +75,8 @@ def _project_with_uncertainty(
     draw, (turn, which) = partial(predictive.draw, rng), np.divmod(np.arange(count), len(thetas))
     states = [starting_states(filter_with(fit, past, theta), turn[-1] + 1, draw) for theta in thetas]
     state = jax.tree.map(lambda *parts: np.array(parts)[which, turn], *(one._replace(exposure=None) for one in states))
-    paths = run_over(recursion, thetas[which], state._replace(exposure=states[0].exposure), future, draw)
+    paths = run_paths(recursion, thetas[which], state._replace(exposure=states[0].exposure), future, draw)
     return Projection(paths.means.mean(0), paths)
-
-
-def projection_of(
-    fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, count: int, rng: np.random.Generator
-) -> Projection:
-    """From the end of `past`, which starts with the fit's own rows."""
-    predictive = distribution_of(fit, style.margins)
-    if style.uncertainty:
-        return _project_with_uncertainty(fit, past, future, predictive, count, rng)
-    return project(filter_with(fit, past), future, predictive, count, rng)
 
 
 def pool_projections(
@@ -122,14 +87,18 @@ def pool_projections(
     for member in fit.members:
         rows = (past, future)
         if member.model != fit.model:
-            whole = past.followed_by(future).designed(member.model)
+            whole = past.followed_by(future).with_design(member.model)
             rows = whole.rows(slice(len(past.index))), whole.rows(slice(len(past.index), None))
-        projection = projection_of(member, *rows, style, each, rng)
+        predictive = distribution_of(member, style.margins)
+        if style.uncertainty:
+            projection = _project_with_uncertainty(member, *rows, predictive, each, rng)
+        else:
+            projection = project(filter_with(member, rows[0]), rows[1], predictive, each, rng)
         projections.append(jax.tree.map(lambda cells: fit.added_up(future.where_exposed(cells)), projection))
     return projections
 
 
-def pooled(projections: Sequence[Projection], count: int) -> Projection:
+def pooled_projection(projections: Sequence[Projection], count: int) -> Projection:
     """The members take turns, so that any run of paths is a fair sample."""
     if len(projections) == 1:
         return projections[0]
@@ -145,11 +114,11 @@ def forecast_paths(
     rng = np.random.default_rng(require_count("seed", seed, 0))
     if not fit.converged:
         warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
-    means, drawn = pooled(pool_projections(fit, past, future, style, require_count("paths", paths), rng), paths)
+    means, drawn = pooled_projection(pool_projections(fit, past, future, style, paths, rng), paths)
     table = future.table(np.where(np.isnan(drawn.values).any(0), np.nan, means))
     _check_range(fit.recursion, table)
     _check_growth(fit.recursion, past, future, means)
-    return table, future.completed(drawn.values)
+    return table, future.with_last_category(drawn.values)
 
 
 def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:

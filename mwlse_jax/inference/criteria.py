@@ -14,16 +14,16 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Scalar, Theta
 from mwlse_jax.estimation.basis import orthogonal_basis
 from mwlse_jax.estimation.covariance import independence_loss, scores_at
-from mwlse_jax.estimation.inputs import Init, Inputs, assemble
+from mwlse_jax.estimation.plan import Init, Inputs, build_sample
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.recursions.recursion import Recursion
 
 
 def _information_trace(
     recursion: Recursion, gaps: bool, bordered: bool, theta: Theta, inputs: Inputs, init: Init, influence: Array
 ) -> Scalar:
-    sample = assemble(recursion, inputs, init, gaps=gaps)
+    sample = build_sample(recursion, inputs, init, gaps=gaps)
     basis = orthogonal_basis(recursion, sample, jnp.ones(recursion.size, bool))
     loss = independence_loss(recursion, basis.applied_to(sample), quasi=True, bordered=bordered)
     information = scores_at(loss, basis.orthogonal(theta)).information
@@ -85,7 +85,7 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
     )
 
 
-def required(fit: FittedModel, name: str) -> float:
+def criterion_or_error(fit: FittedModel, name: str) -> float:
     value = criterion(fit, name, fit.recursion.lags)
     if np.isnan(value):
         raise InputError(

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.margins import column_means
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import (
     distribution_of,
+    informative_values,
     safe_means,
-    telling_values,
 )
-from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.forecasting.predictive.base import column_means
+from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.recursions.recursion import Recursion
 
 
@@ -25,7 +25,7 @@ def _variance(recursion: Recursion, means: np.ndarray) -> np.ndarray:
 
 
 def pearson_residuals(fit: FittedModel) -> pd.DataFrame:
-    means = fit.data.completed(safe_means(fit.recursion, fit.data, fit.estimate.fitted))
+    means = fit.data.with_last_category(safe_means(fit.recursion, fit.data, fit.estimate.fitted))
     return fit.residuals / np.sqrt(_variance(fit.recursion, means))
 
 
@@ -46,7 +46,7 @@ def standardized_residuals(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.
     if require_count("lags", lags) >= fit.nobs - 1:
         raise InputError(f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most.")
     fitted = np.asarray(fit.estimate.fitted)
-    residuals = ((telling_values(fit.recursion, fit.data, fitted) - fitted) / np.sqrt(family_variance(fit)))[
+    residuals = ((informative_values(fit.recursion, fit.data, fitted) - fitted) / np.sqrt(family_variance(fit)))[
         fit.recursion.lags :
     ]
     residuals = residuals - column_means(residuals, 0)
@@ -76,7 +76,7 @@ def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, len(columns)), index=index, columns=columns)
 
 
-def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
+def portmanteau(fit: FittedModel, lags: int) -> TestResult:
     recursion, (residuals, present) = fit.recursion, standardized_residuals(fit, lags)
     residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
     n = residuals.shape[1]
@@ -94,7 +94,7 @@ def portmanteau(fit: FittedModel, lags: int) -> ChiSquared:
     terms = [
         np.trace(lagged.T @ inverse @ lagged @ inverse) / (rows - k) for k, lagged in enumerate(covariances[1:], 1)
     ]
-    return ChiSquared(
+    return TestResult(
         f"no residual auto- or cross-correlation up to lag {lags}", float(rows**2 * sum(terms)), n * n * lags - dynamic
     )
 

@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 
 from mwlse_jax.base.arrays import as_floats, positions
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, listing, printable, warn
 from mwlse_jax.base.types import SeriesChoice
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.fitting.preparation import fit_model
-from mwlse_jax.fitting.record import FittedModel, refit
-from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.fitted import FittedModel, fit_model
 from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # A direction counts in the Hausman test when the estimators' difference has this share of their own variance.
@@ -23,6 +24,36 @@ _DISTINCT = 0.01
 
 # Linear equations in the parameters' names, or the matrix R.
 Restrictions = str | Sequence[str] | ArrayLike
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class TestResult(OpensVersion1):
+    """The outcome of a hypothesis test. It prints in two lines.
+
+    Attributes:
+        null: the hypothesis, in words.
+        statistic: chi-squared, unless the test's own description says otherwise.
+        df: its degrees of freedom.
+    """
+
+    null: str
+    statistic: float
+    df: int
+    own_pvalue: float | None = None  # where the statistic is not chi-squared
+    name: str = "chi2"
+
+    __test__ = False
+
+    @property
+    def pvalue(self) -> float:
+        """The chance of a statistic this extreme if the null holds."""
+        if self.own_pvalue is not None:
+            return self.own_pvalue
+        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
+
+    def __repr__(self) -> str:
+        return f"H0: {printable(self.null)}\n{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
 
 
 def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
@@ -65,7 +96,7 @@ def unshrunk(fit: FittedModel) -> FittedModel:
     return replace(fit_model(fit.model, fit.data, options), style=fit.style)
 
 
-def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> ChiSquared:
+def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> TestResult:
     names = list(fit.names)
     equations = [restrictions] if isinstance(restrictions, str) else restrictions
     if isinstance(equations, list | tuple | pd.Index) and len(equations) and all(isinstance(e, str) for e in equations):
@@ -101,7 +132,7 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
             "large. Fit with nonnegative=False, or use bootstrap(null=...)."
         )
     statistic = gap / scale @ np.linalg.solve(covariance / scale / scale[:, None], gap / scale)
-    return ChiSquared(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
+    return TestResult(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
 
 
 def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
@@ -114,7 +145,7 @@ def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray
     return np.isin(np.arange(len(series)), positions(f"For {name}, the data", series, wanted))
 
 
-def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiSquared:
+def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> TestResult:
     recursion = fit.recursion
     if not isinstance(recursion, LinearRecursion):
         raise InputError(
@@ -138,14 +169,14 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> ChiS
     return wald(fit, np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking], None, null)
 
 
-def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
+def hausman(fit: FittedModel, other: FittedModel | None) -> TestResult:
     fit, other = unshrunk(fit), other and unshrunk(other)
     if other is None:
         if fit.options.estimator == "qmle":
             raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")
         if fit.recursion.free_signs:
             raise InputError("No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage).")
-        other = refit(fit, fit.options.one_stage(qmle=True))
+        other = fit.with_options(fit.options.one_stage(qmle=True)).refitted()
     if list(other.names) != list(fit.names) or not np.array_equal(other.data.y, fit.data.y, equal_nan=True):
         raise InputError("The Hausman test compares two fits of the same model to the same data.")
     first, second, free = fit.estimate, other.estimate, fit.free
@@ -171,4 +202,4 @@ def hausman(fit: FittedModel, other: FittedModel | None) -> ChiSquared:
         )
     gap = (first.params - second.params)[free] @ root @ directions[:, kept]
     null = f"the {fit.options.title} and the {other.options.title} estimate the same parameters"
-    return ChiSquared(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))
+    return TestResult(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))

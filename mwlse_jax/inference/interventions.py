@@ -7,23 +7,28 @@ would be quicker, but they miss how an outlier feeds back into the regressors, a
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mwlse_jax.base.errors import ConvergenceWarning, warn
-from mwlse_jax.estimation.inputs import Inputs
-from mwlse_jax.estimation.scoring import Pulses
-from mwlse_jax.execution.chunks import pulse_chunk
+from mwlse_jax.backend.lanes import over_lanes
+from mwlse_jax.base.errors import ConvergenceWarning, require_choice, require_count, require_level, warn
+from mwlse_jax.base.types import Cells
+from mwlse_jax.estimation.covariance import weights_at
+from mwlse_jax.estimation.loss import with_slope
+from mwlse_jax.estimation.plan import Controls, Inputs, Plan
+from mwlse_jax.estimation.stages import run_stages
+from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import fit_many
-from mwlse_jax.execution.spread import Spread
-from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of, safe_means
-from mwlse_jax.inference.adding import with_added
-from mwlse_jax.inference.hypotheses import require_converged
-from mwlse_jax.inference.resampling import simulated_samples
+from mwlse_jax.inference.added_terms import LastStage, last_stage_loss, with_added
+from mwlse_jax.inference.bootstrap import simulated_samples
+from mwlse_jax.inference.hypotheses import require_converged, unshrunk
 from mwlse_jax.models.seasons import side_by_side
 
 KINDS = ("pulse", "decay", "step")
@@ -32,6 +37,56 @@ _SMOOTHED_ROWS = 21  # over which a brief intervention's mean square is averaged
 _LEAST_GAIN = 1.0  # smaller ones are all alike, and their logarithms would set the scale
 _LEAST_UNFOLLOWED = 0.05
 _EXPRESSED = 1e-4  # a score whose mean square is this share of the typical one belongs to a term that is in the model
+
+
+_SMALL_EFFECT = 1e-3  # at which an added term acts linearly
+
+
+class Pulses(NamedTuple):
+    """A fit, and what a pulse in each cell would do to it."""
+
+    status: Any
+    params: Any
+    fitted: Any  # (T, n)
+    scores: Any  # (T, n)
+    gains: Any  # (T, n): about how much a cell's own residual counts in its score
+    memory: Any  # (n,): about what share of a pulse the past means carry into the next row
+
+
+def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
+    """The design's last column is 0 and has the coefficient 1, so one pass backwards scores all its cells."""
+    fit = run_stages(plan, inputs, controls)
+    working = fit.working
+    assert working is not None
+    weighted = (controls.reweightings > 0) & ~controls.quasi_later
+    variance = jnp.where(weighted, working.variance, 1)
+    finished = LastStage(
+        fit.params, weighted, variance, working.variance_parameters, working.correlation, fit.floored > 0
+    )
+    loss, phi = last_stage_loss(plan, inputs, controls, finished)
+    recursion, sample = loss.recursion, loss.sample
+    assert sample.exog is not None
+    design = sample.exog
+
+    def means(probe: Cells) -> Cells:
+        probed = sample._replace(exog=design.at[..., -1].set(probe))
+        return recursion.mean(recursion.scan(recursion.prepare(phi), probed), sample)
+
+    nothing = jnp.zeros_like(sample.y)
+    mean, backwards = jax.vjp(means, nothing)
+    weights, predictors = weights_at(loss, mean), recursion.link.predictor(mean / sample.size)
+    slopes = with_slope(lambda at: recursion.mean(at, sample), predictors)[1]
+    reach = jax.vmap(partial(recursion.added_effect, recursion.prepare(phi)))(
+        design, predictors, nothing + _SMALL_EFFECT
+    )
+    direct, lasting = slopes * reach / _SMALL_EFFECT, jax.jvp(means, (nothing,), (nothing + 1,))[1]
+    memory = jnp.where(recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting))
+    gains = jnp.where(recursion.groups > 1, sample.used, weights.scale**2 * direct)
+    return Pulses(fit.status, fit.params, fit.fitted, backwards(weights.apply(sample.y - mean))[0], gains, memory)
+
+
+def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:
+    return over_lanes(lambda lane: fit_with_pulses(plan, lane, controls), inputs, width)
 
 
 class Found(NamedTuple):
@@ -65,7 +120,7 @@ def _refits(fit: FittedModel, samples: np.ndarray, design: Callable[[int], np.nd
     def lane(number: int) -> Inputs:
         return inputs._replace(y=samples[number], exog=inputs.exog if design is None else design(number))
 
-    pulses = fit_many(fit.plan, fit.controls, lane, len(samples), rows, Spread(), None, pulse_chunk)
+    pulses = fit_many(fit.plan, fit.controls, lane, len(samples), rows, Chunking(), None, pulse_chunk)
     return pulses._replace(**{name: getattr(pulses, name)[:, :rows] for name in ("fitted", "scores", "gains")})
 
 
@@ -225,8 +280,17 @@ class Detection(NamedTuple):
 
 
 def detect(
-    fit: FittedModel, kinds: Sequence[str], decay: float, level: float, most: int, draws: int, seed: int
+    fit: FittedModel, kinds: str | Sequence[str], decay: float, level: float, most: int, draws: int, seed: int
 ) -> Detection:
+    kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
+    for kind in kinds or [""]:
+        require_choice("kinds", kind, KINDS)
+    require_level("decay", decay)
+    require_level("alpha", level)
+    most = require_count("most", most, most=len(fit.data.index))
+    draws = require_count("draws", draws, int(np.ceil(1 / level)) - 1)
+    seed = require_count("seed", seed, 0)
+    fit = unshrunk(fit)
     require_converged(fit)
     rng, columns, found = np.random.default_rng(seed), np.zeros((*fit.data.y.shape, most + 1)), list[Found]()
     current, base = with_added(fit, columns, common=True), fit.recursion.size

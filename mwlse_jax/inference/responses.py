@@ -8,12 +8,13 @@ import pandas as pd
 from jax import Array, lax
 
 from mwlse_jax.backend import compilation
-from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.base.types import Theta
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.fitting.uncertainty import parameter_draws
+from mwlse_jax.base.errors import InputError, listing, require_count, require_level
+from mwlse_jax.base.limits import MOST_DRAWS, MOST_STEPS
+from mwlse_jax.base.types import SeriesChoice, Theta
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.forecasting.paths import require_path_room
-from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.forecasting.uncertainty import parameter_draws
+from mwlse_jax.inference.hypotheses import require_converged, series_mask
 from mwlse_jax.recursions.recursion import History, Recursion
 
 _MOST_CELLS_AT_ONCE = 2e6
@@ -48,9 +49,13 @@ def _responses(
 
 
 def impulse_responses(
-    fit: FittedModel, steps: int, impulses: np.ndarray, level: float, draws: int, seed: int
+    fit: FittedModel, steps: int, impulse: SeriesChoice, level: float, draws: int, seed: int
 ) -> pd.DataFrame:
-    """A row for each step, impulse and response. `impulses` marks the series that get the extra case."""
+    """A row for each step, impulse and response. `impulse` names the series that get the extra case."""
+    require_level("level", level)
+    draws, seed = require_count("draws", draws, 2, most=MOST_DRAWS), require_count("seed", seed, 0)
+    impulses = series_mask(fit, "impulse", fit.data.columns if impulse is None else impulse)
+    steps = require_count("steps", steps, most=MOST_STEPS)
     require_converged(fit)
     recursion, data = fit.recursion, fit.data
     if recursion.lags == 0:

@@ -1,5 +1,6 @@
 """Score tests of omitted covariates and of linearity."""
 
+from dataclasses import replace
 from typing import cast
 
 import jax.numpy as jnp
@@ -14,10 +15,9 @@ from mwlse_jax.base.errors import InputError, listing, require_choice, require_c
 from mwlse_jax.base.limits import MOST_DRAWS, require_room
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.adding import efficient_scores, shares_coefficients
-from mwlse_jax.inference.hypotheses import require_converged
-from mwlse_jax.inference.statistic import ChiSquared
+from mwlse_jax.fitted import FittedModel
+from mwlse_jax.inference.added_terms import efficient_scores, shares_coefficients
+from mwlse_jax.inference.hypotheses import TestResult, require_converged, unshrunk
 from mwlse_jax.recursions.sample import lagged
 
 _FEWEST_ROWS = 10  # that must carry a covariate, or the outer product of its scores is no variance
@@ -29,7 +29,8 @@ def _nothing_to_test(what: str) -> InputError:
     return InputError(f"The model can already express {what}, so there is nothing to test.")
 
 
-def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -> ChiSquared:
+def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -> TestResult:
+    fit = unshrunk(fit)
     require_converged(fit)
     columns, names, _ = alignment.covariates(alignment.named_covariates(exog), fit.data.index, fit.data.labels)
     if columns is None:
@@ -50,7 +51,7 @@ def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -
             ", or use detect_interventions()" if brief.any() else ", or pass common=True"
         )
         warn(f"{cause} for a robust variance, so this test has little power. {remedy}.")
-    return ChiSquared(f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1])
+    return TestResult(f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1])
 
 
 def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
@@ -76,10 +77,9 @@ def _origin(fit: FittedModel, logs: np.ndarray) -> np.ndarray | float:
     return 0.0 if fit.data.sizes is None else -np.log(fit.data.sizes).mean()
 
 
-def linearity(
-    fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int
-) -> tuple[ChiSquared, float | None]:
-    """The test at the best of the transition's values, and if there are several its p-value from multipliers."""
+def linearity(fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int) -> TestResult:
+    """The test at the best of the transition's values. If there are several, random signs give its p-value."""
+    fit = unshrunk(fit)
     require_choice("alternative", alternative, ("threshold", "smooth"))
     require_converged(fit)
     if fit.recursion.lags == 0:
@@ -124,7 +124,9 @@ def linearity(
     statistics = np.array([((signs @ scores) ** 2).sum(1) for scores in candidates])
     tails = chdtrc(np.array([[scores.shape[1]] for scores in candidates]), statistics)
     best = int(np.lexsort((-statistics[:, 0], tails[:, 0]))[0])
-    test = ChiSquared(
+    test = TestResult(
         f"a linear mean, against a {alternative} transition", float(statistics[best, 0]), candidates[best].shape[1]
     )
-    return test, float((tails.min(0) <= tails[best, 0]).mean()) if len(candidates) > 1 else None
+    if len(candidates) == 1:
+        return test
+    return replace(test, own_pvalue=float((tails.min(0) <= tails[best, 0]).mean()), name="largest chi2")

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_LAGS
 from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.custom import CustomRecursion, StepFunction
 from mwlse_jax.recursions.families import FAMILIES
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.recursions.user_step import CustomRecursion, Step
 from mwlse_jax.storage import stored
 
 Bound = tuple[float | None, float | None]
@@ -48,7 +48,7 @@ class CustomModel(Model):
         ['c', 'b']
     """
 
-    step: Step
+    step: StepFunction
     names: tuple[str, ...]
     start: tuple[float, ...]
     lower: tuple[float, ...]
@@ -58,7 +58,7 @@ class CustomModel(Model):
 
     def __init__(
         self,
-        step: Step,
+        step: StepFunction,
         *,
         names: Sequence[str],
         start: Sequence[float],

@@ -11,7 +11,7 @@ from mwlse_jax.base.arrays import Frozen, positions
 from mwlse_jax.base.errors import InputError, require_choice
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Numeric
-from mwlse_jax.models.linear_model import lag_set
+from mwlse_jax.models.linear import lag_set
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import (

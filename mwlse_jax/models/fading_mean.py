@@ -8,7 +8,7 @@ import numpy as np
 
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Numeric
-from mwlse_jax.models.linear_model import square_term
+from mwlse_jax.models.linear import square_term
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import (

@@ -9,12 +9,11 @@ from jax import Array
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, require_choice, require_count
-from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 from mwlse_jax.base.limits import MOST_HARMONICS
 from mwlse_jax.base.types import Numeric
 
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_DAYS_A_YEAR = 365.2425
 FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told from a trend
 
 # A period in rows or a calendar word, several of them, or a mapping from each to its number of harmonics.
@@ -30,23 +29,16 @@ class Moments(NamedTuple):
 
 
 def as_seasons(given: SeasonsLike | None) -> Seasons:
-    listed = (
-        given.items()
-        if isinstance(given, Mapping)
-        else given
-        if isinstance(given, Iterable) and not isinstance(given, str)
-        else []
-        if given is None
-        else [given]
-    )
+    if given is None:
+        return ()
+    listed: Iterable[Any] = [given]
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        listed = given.items() if isinstance(given, Mapping) else given
     seasons: dict[float | str, int] = {}
     for entry in listed:
         period, order = entry if isinstance(entry, tuple) else (entry, 1)
-        order = (
-            1
-            if order is True
-            else require_count(f"The number of harmonics of the season {period!r}", order, most=MOST_HARMONICS)
-        )
+        what = f"The number of harmonics of the season {period!r}"
+        order = 1 if order is True else require_count(what, order, most=MOST_HARMONICS)
         if isinstance(period, str):
             require_choice("A season that is no number of rows", period, (WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR))
         elif not as_floats("A season's period", period) >= 2 * order:
@@ -96,7 +88,7 @@ def season_columns(seasons: Seasons, trend: bool, moments: Moments, weekdays: Se
         if period == WEEKDAY:
             columns |= {_DAY_NAMES[day]: (weekdays_of(moments.times) == day).astype(float) for day in weekdays[1:]}
         else:
-            columns |= waves(days, order, "day") if period == TIME_OF_DAY else waves(days / _DAYS_A_YEAR, order, "year")
+            columns |= waves(days, order, "day") if period == TIME_OF_DAY else waves(days / DAYS_A_YEAR, order, "year")
     return columns
 
 
@@ -124,4 +116,4 @@ def cycles_in(period: float | str, moments: Moments) -> float:
         return len(moments.rows) / period
     assert moments.times is not None
     days = (moments.times[-1] - moments.times[0]) / np.timedelta64(1, "D")
-    return float(days / {TIME_OF_DAY: 1, WEEKDAY: 7, TIME_OF_YEAR: _DAYS_A_YEAR}[period])
+    return float(days / {TIME_OF_DAY: 1, WEEKDAY: 7, TIME_OF_YEAR: DAYS_A_YEAR}[period])

@@ -58,11 +58,11 @@ class Augmented(Recursion):
     def linear(self) -> bool:
         return self.base.linear
 
-    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
-        return self.base.added(prepared[:-1], self._own(exog), predictor, amount)
+    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+        return self.base.added_effect(prepared[:-1], self._own(exog), predictor, amount)
 
-    def with_memory(self, memory: Memory | None, exog: Array | None) -> Array | None:
-        return self.base.with_memory(memory, exog)
+    def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
+        return self.base.design_row(memory, exog)
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         return self.base.carried_lags(gaps)
@@ -72,7 +72,7 @@ class Augmented(Recursion):
         return None if slots is None else Slots(np.hstack([slots.index, self._added.index + self.base.size]))
 
     def prepare(self, theta: Theta) -> Prepared:
-        return [*self.base.prepare(theta[: self.base.size]), self._added.spread(theta[self.base.size :])]
+        return [*self.base.prepare(theta[: self.base.size]), self._added.fill(theta[self.base.size :])]
 
     def unstack(self, filled: Array) -> Prepared:
         width = self.index.shape[1]
@@ -82,7 +82,7 @@ class Augmented(Recursion):
         assert exog is not None
         own, amount = self._own(exog), (exog[:, -self.index.shape[1] :] * prepared[-1]).sum(1)
         predictor = self.base.advance(prepared[:-1], history, own)
-        return predictor + self.base.added(prepared[:-1], own, predictor, amount)
+        return predictor + self.base.added_effect(prepared[:-1], own, predictor, amount)
 
     def regressions(self) -> tuple[Regression, ...]:
         return self.base.regressions()

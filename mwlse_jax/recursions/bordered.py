@@ -37,7 +37,7 @@ class Bordered:
 
     def __matmul__(self, vector: Array) -> Array:
         scaled = self.scale * vector
-        product = self.slots.collect((self.blocks * self.slots.spread(scaled)[:, None]).sum(2))
+        product = self.slots.collect((self.blocks * self.slots.fill(scaled)[:, None]).sum(2))
         product -= sum(sign * (factor @ scaled) @ factor for factor, sign in self.less)
         return self.scale * product + self.added * vector
 
@@ -71,11 +71,11 @@ class Bordered:
     def _solve_blocks(self, right: Array) -> Array:
         """Each series' own parameters are eliminated, which leaves a small system in the shared ones."""
         slots, ones = self.slots, jnp.ones(self.slots.size, right.dtype)
-        scale, added = slots.spread(self.scale * ones), self.added * ones
+        scale, added = slots.fill(self.scale * ones), self.added * ones
         blocks, own, identity = self.blocks * scale[:, :, None] * scale[:, None], slots.own, np.eye(slots.own.shape[1])
         inside = jnp.where(own[:, :, None] & own[:, None], blocks, 0)
-        inside += identity.astype(right.dtype) * jnp.where(own, slots.spread(added), 1)[:, None]
-        right_sides = jnp.where(own[..., None], slots.spread(right), 0)
+        inside += identity.astype(right.dtype) * jnp.where(own, slots.fill(added), 1)[:, None]
+        right_sides = jnp.where(own[..., None], slots.fill(right), 0)
         shared = np.flatnonzero(slots.owners < 0).astype(np.int32)
         if not len(shared):
             return slots.collect(by_cholesky(inside, right_sides)[0])
@@ -144,7 +144,7 @@ def restricted(matrix: Matrix, free: Array, otherwise: float) -> Matrix:
 def row_blocks(matrix: Matrix, slots: Slots) -> Array:
     """(n, w, w): the entries among each series' own parameters, of a matrix that is not yet scaled."""
     if isinstance(matrix, Bordered):
-        factors = [(slots.spread(factor.T), sign) for factor, sign in matrix.less]
+        factors = [(slots.fill(factor.T), sign) for factor, sign in matrix.less]
         blocks = matrix.blocks - sum(sign * (rows @ rows.swapaxes(1, 2)) for rows, sign in factors)
     else:
         places = np.minimum(slots.targets, slots.size - 1)

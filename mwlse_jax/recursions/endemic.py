@@ -112,7 +112,7 @@ class EndemicRecursion(Recursion):
         return self.row_slots(gaps) is not None and not self.slots.shared
 
     def prepare(self, theta: Theta) -> Prepared:
-        return self.unstack(self.slots.spread(theta))
+        return self.unstack(self.slots.fill(theta))
 
     def unstack(self, filled: Array) -> Prepared:
         """The parts' coefficients, u, A, and w in place of the decay."""
@@ -154,7 +154,7 @@ class EndemicRecursion(Recursion):
         first, *others = self.split(prepared, history, exog).values()
         return sum(others, first)
 
-    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         return self.rates(prepared, exog)[ENDEMIC] * jnp.expm1(amount)
 
     def slot_kinds(self, labels: Labels) -> SlotKinds:

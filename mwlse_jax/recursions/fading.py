@@ -44,7 +44,7 @@ class _LogOfRates(Log):
 class FadingRecursion(Recursion):
     """Each series has a row of θ: c, b for each source, and D for the covariates and the seasons.
 
-    `advance` reads the columns of `with_memory`: the averages, the form, the contrasts, and x.
+    `advance` reads the columns of `design_row`: the averages, the form, the contrasts, and x.
     """
 
     columns: tuple[str, ...]  # of x, as the kinds are named
@@ -102,12 +102,12 @@ class FadingRecursion(Recursion):
         return True
 
     def prepare(self, theta: Theta) -> Prepared:
-        return [self.slots.spread(theta)]
+        return [self.slots.fill(theta)]
 
     def unstack(self, filled: Array) -> Prepared:
         return [filled]
 
-    def with_memory(self, memory: Memory | None, exog: Array | None) -> Array:
+    def design_row(self, memory: Memory | None, exog: Array | None) -> Array:
         assert memory is not None and exog is not None
         (averages, contrasts), exog = self.fading.regressors(memory), jnp.broadcast_to(exog, (self.n, exog.shape[1]))
         form = exog[:, :1]
@@ -132,13 +132,13 @@ class FadingRecursion(Recursion):
         return jnp.minimum(predictor, jnp.log(history.memory.ceiling))
 
     def predictors(self, theta: Theta, sample: Sample) -> Cells:
-        values = self._terms(self.slots.spread(theta), sample.exog)[0]
+        values = self._terms(self.slots.fill(theta), sample.exog)[0]
         return jnp.where(sample.active[:, None], values, self.link.predictor(sample.init))
 
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
         assert sample.exog is not None
         k, later = self._sources, len(self.columns)
-        shares = jnp.where(sample.active[:, None, None], self._terms(self.slots.spread(theta), sample.exog)[1], 0)
+        shares = jnp.where(sample.active[:, None, None], self._terms(self.slots.fill(theta), sample.exog)[1], 0)
         ones = jnp.ones_like(sample.y)[..., None]
         design = jnp.where(sample.active[:, None, None], jnp.concatenate([ones, sample.exog[..., k + 1 :]], 2), 0)
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.backend.small_matrices import inner
-from mwlse_jax.base.types import Theta
+from mwlse_jax.backend.small_matrices import WRITTEN_OUT, inner
 
 Values = TypeVar("Values", Array, np.ndarray)
 
@@ -55,7 +54,7 @@ class Slots:
         """(n, w): the slots whose parameter no other row has."""
         return (self.index >= 0) & (self.owners[self.index] >= 0)
 
-    def spread(self, theta: Array) -> Array:
+    def fill(self, theta: Array) -> Array:
         """(size, ...) to (n, w, ...)."""
         if self.in_order:
             return theta.reshape(*self.index.shape, *theta.shape[1:])
@@ -138,22 +137,10 @@ class Jacobian:
 def _sum_series(terms: Array) -> Array:
     # A written-out sum fuses into one pass; XLA's reduction over a short middle axis is much slower.
     n = terms.shape[1]
-    return sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= 8 else terms.sum(1)
+    return sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= WRITTEN_OUT else terms.sum(1)
 
 
 class Linearization(NamedTuple):
     jacobian: Jacobian
     # v to Σ v[t, i] ∇²ν[t, i]: (m, m), or if the Jacobian has slots, each series' (w, w) block
     curvature: Callable[[Array], Array]
-
-
-def linearize(predict: Callable[[Array], Array], theta: Theta) -> Linearization:
-    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a row."""
-
-    def along(function: Callable[[Array], Array]) -> Array:
-        units = jnp.eye(len(theta), dtype=theta.dtype)
-        return jax.vmap(lambda unit: jax.jvp(function, (theta,), (unit,))[1], out_axes=-1)(units)
-
-    return Linearization(
-        Jacobian(along(predict)), lambda cells: along(jax.grad(lambda at: jnp.vdot(cells, predict(at))))
-    )

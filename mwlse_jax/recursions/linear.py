@@ -7,12 +7,11 @@ from jax import Array
 
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.recursions import block_matrices, feasible, stationarity
+from mwlse_jax.recursions import linear_matrices, linear_starts
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
-from mwlse_jax.recursions.coefs import Coefficients, Coefs
-from mwlse_jax.recursions.filters import Filter, product
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
-from mwlse_jax.recursions.recursion import History, Limits, SlotKinds
+from mwlse_jax.recursions.linear_filter import LinearFilter, product
+from mwlse_jax.recursions.recursion import Coefficients, Coefs, History, Limits, SlotKinds
 from mwlse_jax.recursions.sample import Sample, lagged, led, masked_mean
 from mwlse_jax.recursions.terms import combine
 
@@ -50,7 +49,7 @@ class LinearRecursion(BlockRecursion):
         return self.link.name == "identity"
 
     def prepare(self, theta: Array) -> list[Array]:
-        return [block.term.slots.spread(theta[block.place]) for block in self.blocks]
+        return [block.term.slots.fill(theta[block.place]) for block in self.blocks]
 
     def unstack(self, filled: Array) -> list[Array]:
         """(n, w) slot values, cut into the blocks."""
@@ -84,10 +83,10 @@ class LinearRecursion(BlockRecursion):
         """Whether ν is a linear filter of known inputs, which is much faster than the general scan."""
         return not self._carriers(gaps) or (self.link.affine and not gaps)
 
-    def _filter(self, prepared: list[Array]) -> Filter:
+    def _filter(self, prepared: list[Array]) -> LinearFilter:
         feedback = [(b, filled) for b, filled in zip(self.blocks, prepared, strict=True) if b.symbol == "A"]
         matrices = tuple(filled[:, 0] if b.term.diagonal else b.term.matrix(filled) for b, filled in feedback)
-        return Filter(tuple(block.lag for block, _ in feedback), matrices)
+        return LinearFilter(tuple(block.lag for block, _ in feedback), matrices)
 
     def predictors(self, theta: Array, sample: Sample) -> Array:
         if not self._is_filter(sample.observed is not None):
@@ -113,7 +112,7 @@ class LinearRecursion(BlockRecursion):
             jacobian = Jacobian(feedback.run(_side_by_side(regressors, sample.active, self.n), sample.active), slots)
         return Linearization(jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
 
-    def _dense_jacobian(self, feedback: Filter, regressors: list[Array], active: Array) -> Jacobian:
+    def _dense_jacobian(self, feedback: LinearFilter, regressors: list[Array], active: Array) -> Jacobian:
         """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has each series' regressors in the columns of its parameters."""
         pairs = [block.term.by_parameter(part) for block, part in zip(self.blocks, regressors, strict=True)]
         pattern = jnp.asarray(np.concatenate([mask for _, mask in pairs], axis=1), regressors[0].dtype)
@@ -136,7 +135,7 @@ class LinearRecursion(BlockRecursion):
         backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
         return Jacobian(values, backward_gram=backward_gram if self.size > backward else None)
 
-    def _curvature(self, feedback: Filter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
+    def _curvature(self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
         """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""
         width, parts = jacobian.values.shape[2], []
         if not feedback.lags:
@@ -159,7 +158,7 @@ class LinearRecursion(BlockRecursion):
         return half + half.swapaxes(-1, -2)
 
     def slot_kinds(self, labels: Labels) -> SlotKinds:
-        return block_matrices.slot_kinds(self, labels)
+        return linear_matrices.slot_kinds(self, labels)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
         """The intercept becomes the gap between the level and the predictor that follows a typical past."""
@@ -183,7 +182,7 @@ class LinearRecursion(BlockRecursion):
                 relative.append(values if block.symbol == "S" and link.name == "identity" else values / unit)
         return jnp.where(shared & (np.arange(filled.shape[1]) > 0), filled, jnp.concatenate(relative, axis=1))
 
-    def echoes(self, filled: Array, sample: Sample) -> Array:
+    def carryover(self, filled: Array, sample: Sample) -> Array:
         """A series' own feedback at each lag, times the autocorrelation there of the intercept or a covariate.
 
         Past observations are left out: net of the intercept and the seasons, they have little.
@@ -205,24 +204,24 @@ class LinearRecursion(BlockRecursion):
         return total
 
     def limits(self, sample: Sample) -> Limits:
-        return feasible.limits(self, sample)
+        return linear_starts.limits(self, sample)
 
     def starts(self, sample: Sample, count: int) -> Array:
-        return feasible.starts(self, sample, count)
+        return linear_starts.starts(self, sample, count)
 
     def names(self, labels: Labels) -> list[str]:
-        return block_matrices.names(self, labels)
+        return linear_matrices.names(self, labels)
 
     def coefficients(self, theta: np.ndarray) -> Coefs:
-        return block_matrices.unflatten(self, theta)
+        return linear_matrices.unflatten(self, theta)
 
     def flatten(self, given: Coefficients, name: str, labels: Labels) -> np.ndarray:
         if isinstance(given, Coefs):
-            return block_matrices.flatten(self, given, name, labels)
+            return linear_matrices.flatten(self, given, name, labels)
         return super().flatten(given, name, labels)
 
     def persistence(self, theta: np.ndarray, exog: np.ndarray | None = None) -> float:
-        return stationarity.persistence(self, theta)
+        return linear_matrices.persistence(self, theta)
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
-        return stationarity.resting_mean(self, theta, exog)
+        return linear_matrices.resting_mean(self, theta, exog)

@@ -19,7 +19,7 @@ class Link:
     # Whether the linear form is in the units of the data.
     in_data_units = True
     # Whether a mean of 0 lies at ν = −∞, so that a run of zeros can pull the coefficients there.
-    bottomless = False
+    needs_floor = False
     # Whether `transform` is curved, so that the transform of a mean is not the mean of the transform.
     curved = False
 
@@ -44,7 +44,7 @@ class Link:
 class Softplus(Link):
     name = "softplus"
     affine = False
-    bottomless = True
+    needs_floor = True
 
     def mean(self, predictor: Array) -> Array:
         return jax.nn.softplus(predictor)
@@ -59,7 +59,7 @@ class Softplus(Link):
 class Log(Link):
     name = "log"
     in_data_units = False
-    bottomless = True
+    needs_floor = True
     curved = True
 
     def mean(self, predictor: Array) -> Array:
@@ -79,7 +79,7 @@ class LogACD(Log):
     """Feeds back log y, so that a change of units moves only the intercept."""
 
     name = "logacd"
-    bottomless = False  # its data have no zeros
+    needs_floor = False  # its data have no zeros
 
     def transform(self, y: Array, exposure: Array | float) -> Array:
         return jnp.log(y / exposure)

@@ -1,27 +1,53 @@
-"""What every model gives the engine."""
+"""`Recursion`: what every model gives the engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
+from mwlse_jax.backend.small_matrices import WRITTEN_OUT
 from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.recursions.coefs import Coefficients
+from mwlse_jax.recursions.autodiff import linearize_rows, linearize_scan, linearize_steps, own_feedback
 from mwlse_jax.recursions.families import Family, Multinomial
-from mwlse_jax.recursions.filters import WRITTEN_OUT, push
-from mwlse_jax.recursions.jacobian import Linearization, Slots, linearize
+from mwlse_jax.recursions.jacobian import Linearization, Slots
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.memory import Fading, Memory
 from mwlse_jax.recursions.sample import Sample, lagged
-from mwlse_jax.recursions.stepwise import linearize_rows, linearize_steps, own_feedback
+from mwlse_jax.storage import stored
+
+
+@stored
+class Coefs(NamedTuple):
+    """The coefficients of a linear model, as matrices.
+
+    A and B have one matrix for each lag in the model, in rising order. As input, (d, d) stands for a single lag, and
+    None for a term that the model lacks.
+
+    Args:
+        c: (d,) intercepts.
+        A: (lags, d, d) effects of past means.
+        B: (lags, d, d) effects of past observations. Entry (i, j) is that of series j on series i.
+        D: (d, k) effects of the covariates, followed by those of the seasons and the trend.
+    """
+
+    c: Any
+    A: Any = None
+    B: Any = None
+    D: Any = None
+
+
+# Matrices, a flat θ, or values by parameter name.
+Coefficients = Coefs | ArrayLike | Mapping[str, float]
+
 
 # θ cut into the arrays that a step reads.
 Prepared = list[Array]
@@ -58,6 +84,11 @@ class History(NamedTuple):
     means: Array
     observations: Array
     memory: Memory | None = None  # of all earlier rows too, if the recursion keeps one
+
+
+def _pushed(past: Array, newest: Array) -> Array:
+    """A buffer of past rows, newest first, moved on by one step."""
+    return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past])[:-1]
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
@@ -138,7 +169,7 @@ class Recursion(ABC):
         """
         raise NotImplementedError
 
-    def echoes(self, filled: Array, sample: Sample) -> Array:
+    def carryover(self, filled: Array, sample: Sample) -> Array:
         """(n, w): about what share of each slot's effect on the predictor comes back through the past means."""
         return jnp.zeros_like(filled)
 
@@ -170,7 +201,7 @@ class Recursion(ABC):
         """Whether the mean is linear in past means and observations, so that its forecasts are exact."""
         return False
 
-    def added(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
         """What a further covariate's effect of this `amount` adds to the predictor."""
         return amount
 
@@ -194,6 +225,10 @@ class Recursion(ABC):
     def prepare(self, theta: Array) -> Prepared:
         """Whatever `advance` needs of θ, worked out once before the scan."""
         return [theta]
+
+    def coefficients(self, theta: np.ndarray) -> Coefs | None:
+        """θ as matrices; None if the model has none."""
+        return None
 
     def flatten(self, given: Coefficients, name: str, labels: Labels) -> np.ndarray:
         """θ from a flat vector, or from a mapping or Series of parameter names."""
@@ -229,27 +264,27 @@ class Recursion(ABC):
 
     def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
         fed = self.link.feedback(predictor), self.link.transform(y, exposure)
-        memory = self.remembered(history.memory, y, exposure)
-        return History(push(history.means, fed[0]), push(history.observations, fed[1]), memory)
+        memory = self.updated_memory(history.memory, y, exposure)
+        return History(_pushed(history.means, fed[0]), _pushed(history.observations, fed[1]), memory)
 
-    def remembered(self, memory: Memory | None, y: Array, exposure: Array | float) -> Memory | None:
+    def updated_memory(self, memory: Memory | None, y: Array, exposure: Array | float) -> Memory | None:
         return None if self.fading is None or memory is None else self.fading.updated(memory, y, exposure)
 
-    def with_memory(self, memory: Memory | None, exog: Array | None) -> Array | None:
+    def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
         """A row of the design as `advance` reads it: with the regressors that the memory gives, if there is one."""
         return exog
 
     def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
         """As `advance`, from a row of the design that lacks the memory's regressors."""
-        return self.advance(prepared, history, self.with_memory(history.memory, exog))
+        return self.advance(prepared, history, self.design_row(history.memory, exog))
 
-    def recalling(self, sample: Sample) -> Sample:
-        """The sample with its memory's regressors in the design, and its cells' weights."""
+    def with_memory(self, sample: Sample) -> tuple[Sample, Memory | None]:
+        """The sample with the memory's regressors and the cells' weights; and the memory before each row."""
         if self.fading is None:
-            return sample
+            return sample, None
         before = self.fading.over(sample)
-        exog = jax.vmap(self.with_memory)(before, sample.exog)
-        return sample._replace(exog=exog, weights=self.fading.weights(sample, before))
+        exog = jax.vmap(self.design_row)(before, sample.exog)
+        return sample._replace(exog=exog, weights=self.fading.weights(sample, before)), before
 
     def scan(self, prepared: Prepared, sample: Sample) -> Cells:
         """The predictors, step by step."""
@@ -299,7 +334,7 @@ class Recursion(ABC):
         gaps = sample.observed is not None
         slots, lags = self.row_slots(gaps), self.carried_lags(gaps)
         if slots is None and self.n > WRITTEN_OUT and lags:
-            return linearize(lambda at: self.scan(self.prepare(at), sample), theta)
+            return linearize_scan(lambda at: self.scan(self.prepare(at), sample), theta)
         ready = self.prepare if slots is None else self.unstack
 
         def steps(at: Array, past: list[Array]) -> Cells:

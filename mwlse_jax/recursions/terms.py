@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mwlse_jax.backend.small_matrices import WRITTEN_OUT
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.recursions.jacobian import Slots
 
@@ -118,6 +119,6 @@ class Term:
 def combine(regressors: Array, filled: Array) -> Array:
     """(T, n): each row's regressors times its slot values."""
     width = filled.shape[1]
-    if width <= 8:
+    if width <= WRITTEN_OUT:
         return sum((regressors[..., a] * filled[:, a] for a in range(1, width)), regressors[..., 0] * filled[:, 0])
     return regressors[:, 0] @ filled.T if regressors.shape[1] == 1 else (regressors * filled).sum(-1)

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy.special import chdtrc
 
 from mwlse_jax.base.labels import WEEKDAY
-from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
 from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, cycles_in, season_columns, shown_seasons, weekdays_of
-from mwlse_jax.selection.patterns import season_tail, strongest_lag, strongest_period
+from mwlse_jax.pool.seasons import season_tail, strongest_period
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000
@@ -49,6 +50,15 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
     return (found, 1) if tail < _LEVEL / 10 and not tails else None
 
 
+def strongest_lag(residuals: np.ndarray, lags: int) -> tuple[int, int, float]:
+    """The lag and the series with the clearest autocorrelation, and a p-value that allows for the search."""
+    products = [residuals[lag:] * residuals[:-lag] for lag in range(1, lags + 1)]
+    squares = np.array([part.sum(0) ** 2 / np.maximum((part**2).sum(0), len(part)) for part in products])
+    tails = 2 * np.minimum(chdtrc(lags, squares.sum(0)), lags * chdtrc(1, squares.max(0)))
+    series = int(tails.argmin())
+    return int(squares[:, series].argmax()) + 1, series, min(float(tails[series]) * len(tails), 1)
+
+
 def hints(fit: FittedModel) -> Iterator[str]:
     if fit.nobs < _FEWEST_ROWS or not fit.converged:
         return
@@ -64,7 +74,7 @@ def hints(fit: FittedModel) -> Iterator[str]:
         yield f"The residuals show a season {what} that the model lacks. Try {remedy}."
         return
     lag, series, tail = strongest_lag(residuals, min(_MOST_LAGS, len(residuals) // 5))
-    if tail < _LEVEL and fit.recursion.fading is None:  # a pool has no lags to change
+    if tail < _LEVEL and not fit.in_a_pool:  # a pool has no lags to change
         yield (
             "The residuals show autocorrelation that the model lacks, most clearly in "
             f"'{fit.data.labels.components[series]}' at lag {lag}. "

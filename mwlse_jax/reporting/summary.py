@@ -1,100 +1,188 @@
-"""A fit's summary."""
+"""A report of facts, tables and notes, as text, HTML, LaTeX or CSV. Users' labels stay text in each."""
 
-import numpy as np
+import csv
+import html
+import io
+import itertools
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
 import pandas as pd
 
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
-from mwlse_jax.inference.estimates import confidence_intervals, table_of_estimates
-from mwlse_jax.inference.shrinkage import members_by_kind, table_of_kinds
-from mwlse_jax.inference.working_tables import chosen_names, ranking, variance_parameters, working_correlation
-from mwlse_jax.reporting import notes
-from mwlse_jax.reporting.report import Summary, number
+from mwlse_jax.base.errors import printable
+from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.storage import stored
 
-_MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+)
+_FIXED = {"z": "{:.2f}", "p": "{:.3f}", "coverage": "{:.3f}", "coverage se": "{:.3f}"}
 
 
-def _weights_facts(fit: FittedModel) -> dict[str, str]:
-    family = fit.recursion.family.name
-    if not fit.options.weighted:
-        return (
-            {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
-            if fit.options.estimator == "qmle"
-            else {}
+def number(value: object, column: str = "") -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:  # noqa: PLR0124 (NaN)
+        return "n/a"
+    if column in _FIXED and abs(value) < 1e5:
+        return _FIXED[column].format(value)
+    if value == 0 or 1e-3 <= abs(value) < 1e3:
+        return f"{value:.4f}"
+    return f"{value:.2f}" if 1e3 <= abs(value) < 1e8 else f"{value:.3e}"
+
+
+def spreadsheet_safe(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+
+
+def raw_rows(table: pd.DataFrame) -> list[list[Any]]:
+    """The heading and the rows, with the index as the first columns."""
+    labels = [[row_label(part) for part in (key if table.index.nlevels > 1 else [key])] for key in table.index]
+    heading = [str(name or "") for name in table.index.names] + [
+        " ".join(map(str, column)) if isinstance(column, tuple) else str(column) for column in table.columns
+    ]
+    rows = (
+        [row_label(cell) if isinstance(cell, pd.Timestamp) else cell for cell in row]
+        for row in table.itertuples(index=False)
+    )
+    return [heading] + [label + row for label, row in zip(labels, rows, strict=True)]
+
+
+def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
+    text = io.StringIO()
+    rows = ([spreadsheet_safe(cell) for cell in row] for row in raw_rows(table))
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    heading, *rows = raw_rows(table)
+    return [heading] + [[number(cell, name) for cell, name in zip(row, heading, strict=True)] for row in rows]
+
+
+def as_text(table: pd.DataFrame) -> str:
+    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in _cells(table)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    justify = [str.ljust] * table.index.nlevels + [str.rjust] * table.shape[1]
+    lines = ["  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)) for row in rows]
+    return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def grouped_latex(table: pd.DataFrame) -> str:
+    """A booktabs tabular of text cells whose columns have two levels."""
+
+    def line(cells: Iterable[object]) -> str:
+        return " & ".join(str(cell).translate(_LATEX) for cell in cells) + r" \\"
+
+    left, groups = (
+        table.index.nlevels,
+        [(name, len(list(same))) for name, same in itertools.groupby(table.columns.get_level_values(0))],
+    )
+    ends = list(itertools.accumulate((size for _, size in groups), initial=left))
+    top = (
+        " & " * left
+        + " & ".join(rf"\multicolumn{{{size}}}{{c}}{{{name.translate(_LATEX)}}}" for name, size in groups)
+        + r" \\"
+    )
+    rules = " ".join(rf"\cmidrule(lr){{{start + 1}-{end}}}" for start, end in itertools.pairwise(ends))
+    head = [
+        rf"\begin{{tabular}}{{{'l' * left}{'r' * table.shape[1]}}}",
+        r"\toprule",
+        top,
+        rules,
+        line([*table.index.names, *table.columns.get_level_values(1)]),
+        r"\midrule",
+    ]
+    return "\n".join(
+        [*head, *(line([*key, *cells]) for key, *cells in table.itertuples()), r"\bottomrule", r"\end{tabular}"]
+    )
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A report, as every `summary()` returns it. It prints as text, and a notebook shows it as HTML.
+
+    Attributes:
+        tables: its tables by title, as DataFrames at full precision.
+        notes: the remarks below them.
+    """
+
+    title: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0) + 2
+        parts = [
+            printable(self.title),
+            "\n".join(f"{name + ':':{width}}{printable(value)}" for name, value in self.facts.items()),
+        ]
+        parts += [f"{name}\n{as_text(table)}" for name, table in self.tables.items()]
+        notes = (
+            textwrap.fill(printable(note), 100, initial_indent="Note: ", subsequent_indent="      ")
+            for note in self.notes
         )
-    working = fit.working
-    variance, correlation = chosen_names(fit)
-    if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
-        value = np.asarray(working.correlation)
-        correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
-    facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}
-    facts |= {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
-    return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
+        return "\n\n".join(part for part in [*parts, "\n".join(notes)] if part)
+
+    def as_text(self) -> str:
+        """The report as it prints."""
+        return repr(self)
+
+    def as_html(self) -> str:
+        """The report as HTML tables, without a surrounding page."""
+
+        def table(caption: str, rows: list[list[str]], *, heading: bool) -> str:
+            tags = ["th" if heading else "td"] + ["td"] * (len(rows) - 1)
+            lines = (
+                "".join(f"<{t}>{html.escape(cell)}</{t}>" for cell in row) for t, row in zip(tags, rows, strict=True)
+            )
+            body = "".join(f"<tr>{line}</tr>" for line in lines)
+            return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
+
+        parts = [table(self.title, [list(fact) for fact in self.facts.items()], heading=False)]
+        parts += [table(name, _cells(frame), heading=True) for name, frame in self.tables.items()]
+        return "\n".join(parts + [f"<p>Note: {html.escape(note)}</p>" for note in self.notes])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_latex(self) -> str:
+        """Tabulars for the booktabs package."""
+
+        def tabular(caption: str, alignment: str, rows: list[list[str]], *, heading: bool) -> str:
+            lines = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in rows]
+            lines[1:1] = [r"\midrule"] if heading else []
+            top = rf"\multicolumn{{{len(alignment)}}}{{l}}{{{caption.translate(_LATEX)}}} \\"
+            return "\n".join(
+                [rf"\begin{{tabular}}{{{alignment}}}", top, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+            )
+
+        parts = [tabular(self.title, "ll", [list(fact) for fact in self.facts.items()], heading=False)]
+        for name, frame in self.tables.items():
+            parts.append(tabular(name, "l" * frame.index.nlevels + "r" * frame.shape[1], _cells(frame), heading=True))
+        return "\n\n".join(parts + [f"Note: {note.translate(_LATEX)}" for note in self.notes])
+
+    def as_csv(self) -> str:
+        """The first table, at full precision."""
+        return as_csv(next(iter(self.tables.values())))
 
 
-def full_estimates(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
-    interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
-    table = pd.concat([table_of_estimates(fit), interval], axis=1)
-    flags = np.select(
-        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound], ["fixed", "not identified", "bound"], ""
-    )
-    if (flags != "").any():
-        table["flag"] = flags
-    return table
+class Summarized(ABC):
+    """A result that a notebook shows as its summary."""
 
+    @abstractmethod
+    def summary(self) -> Summary: ...
 
-def _is_condensed(fit: FittedModel) -> bool:
-    return fit.plan.kinds is not None and (
-        fit.recursion.d > _MOST_SERIES_SHOWN or len(fit.names) > _MOST_ESTIMATES_SHOWN
-    )
+    def __repr__(self) -> str:
+        return repr(self.summary())
 
-
-def _coefficient_tables(fit: FittedModel, alpha: float) -> dict[str, pd.DataFrame]:
-    """A wide fit under shrinkage shows the kinds in place of their members."""
-    estimates, kinds = full_estimates(fit, alpha), table_of_kinds(fit)
-    if kinds is None or fit.plan.kinds is None:
-        return {"Estimates": estimates}
-    if not _is_condensed(fit):
-        return {"Estimates": estimates, "Shrinkage": kinds}
-    ranges = pd.DataFrame({name: one["value"].agg(["min", "max"]) for name, one in members_by_kind(fit).items()}).T
-    others = estimates[fit.plan.kinds.of_parameters < 0]
-    return {"Shrinkage": kinds.join(ranges)} | ({"Other estimates": others} if len(others) else {})
-
-
-def _by_series(fit: FittedModel) -> pd.DataFrame:
-    errors = mean_absolute_errors(fit).iloc[:-1].to_numpy()
-    table = pd.DataFrame({"Pearson dispersion": dispersions(fit), "MAE": errors}).rename_axis("series")
-    if (parameters := variance_parameters(fit)) is not None:
-        table["1/gamma" if chosen_names(fit)[0] == "nbinom" else "variance scale"] = parameters
-    return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
-
-
-def summarize(fit: FittedModel, alpha: float) -> Summary:
-    data, d = fit.data, len(fit.data.columns)
-    missing = int(np.isnan(data.y[:, :d]).sum())
-    facts = {
-        "Data": f"{len(data.index)} rows, {d} series; {fit.nobs} rows in the loss"
-        + (f"; {missing} cells missing" if missing else "")
-        + ("" if data.exposed is None else " or without exposure"),
-        **_weights_facts(fit),
-        "Covariance": fit.options.cov_type,
-        "Objective": number(float(fit.estimate.objective)),
-        "Persistence": number(fit.persistence),
-        "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
-    }
-    facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
-    tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
-    if fit.selection is not None and fit.selection.others is not None:
-        tables["Pool"] = fit.selection.candidates.set_index("member")[["weight", "parameters", "score", "outcome"]]
-        del facts["Persistence"]
-    if fit.options.weighted:
-        if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
-            tables["Working correlation"] = working_correlation(fit)
-        if np.size(fit.working.qlik) > 1:
-            tables["Best working covariances"] = ranking(fit).head(2 if _is_condensed(fit) else 5)
-    return Summary(
-        f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}",
-        facts,
-        tables,
-        notes.concerns(fit) + notes.remarks(fit),
-    )
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice
-from mwlse_jax.inference.accuracy import diebold_mariano
+from mwlse_jax.forecasting.backtests import diebold_mariano
+from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.reporting.batch_notes import exploded_paths
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
-from mwlse_jax.results.tests import TestResult
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 

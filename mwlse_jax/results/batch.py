@@ -10,16 +10,15 @@ import pandas as pd
 
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.fixing import fixed_values
-from mwlse_jax.estimation.inputs import Plan
-from mwlse_jax.estimation.options import Options
-from mwlse_jax.execution.chunks import Outcome, Outcomes
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.working_tables import candidate_names
+from mwlse_jax.estimation.options import Options, fixed_values
+from mwlse_jax.estimation.plan import Plan
+from mwlse_jax.execution.runs import FitOutcomes, StageOutcome
+from mwlse_jax.fitted import FittedModel
+from mwlse_jax.inference.tables import candidate_names
 from mwlse_jax.models.custom import CustomModel
 from mwlse_jax.models.model import Model
 from mwlse_jax.reporting.batch_notes import adjustments, batch_concerns, batch_failures, warn_of
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -72,7 +71,7 @@ class BatchFit(Summarized, OpensVersion1):
 
     @classmethod
     def of(
-        cls, outcomes: Outcomes, model: Model, plan: Plan, options: Options, data: Dataset, what: str = "fits"
+        cls, outcomes: FitOutcomes, model: Model, plan: Plan, options: Options, data: Dataset, what: str = "fits"
     ) -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
         labels, usual = data.labels, None if data.regressors is None else data.regressors.mean(0, keepdims=True)
@@ -80,7 +79,7 @@ class BatchFit(Summarized, OpensVersion1):
         dynamics = None if isinstance(model, CustomModel) else Dynamics(model, labels, options.nonnegative, usual)
         names, fixed = plan.recursion.names(labels), ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
-        def stage(outcome: Outcome, **more: Any) -> "BatchFit":
+        def stage(outcome: StageOutcome, **more: Any) -> "BatchFit":
             return cls(names, **outcome._asdict(), fixed=fixed, _dynamics=dynamics, **more)
 
         candidates = np.array(candidate_names(plan.recipe))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_level
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.resampling import bootstrap_fits
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.fitted import FittedModel
+from mwlse_jax.inference.bootstrap import bootstrap_fits
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1

@@ -1,41 +1,28 @@
-"""The labelled result of one fit."""
+"""`Fit`, the result of one fit. It only labels and documents; `inference/` and its neighbours do the work."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.errors import require_choice, require_count, require_level
-from mwlse_jax.base.limits import MOST_DRAWS, MOST_STEPS
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference import (
-    criteria,
-    diagnostics,
-    estimates,
-    hypotheses,
-    interventions,
-    parts,
-    score_tests,
-    shrinkage,
-    working_tables,
-)
+from mwlse_jax.fitted import FittedModel
+from mwlse_jax.forecasting.later_rows import Regressors
+from mwlse_jax.inference import criteria, diagnostics, epidemic_parts, hypotheses, interventions, score_tests, tables
+from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
-from mwlse_jax.recursions.coefs import Coefs
-from mwlse_jax.recursions.linear import LinearRecursion
-from mwlse_jax.reporting import notes, plots, summary
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.recursions.recursion import Coefs
+from mwlse_jax.reporting import fit_notes, fit_summary, plots
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.bootstrap import Bootstrap
 from mwlse_jax.results.forecast import Filtered, Forecast
 from mwlse_jax.results.interventions import Interventions
 from mwlse_jax.results.responses import ImpulseResponse
-from mwlse_jax.results.tests import TestResult
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -54,6 +41,8 @@ class Fit(Summarized, OpensVersion1):
     @classmethod
     def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return {"record": FittedModel(*(fields[name] for name in ("model", "_data", "_options", "_estimate")))}
+
+    # The estimates
 
     @property
     def model(self) -> Model:
@@ -78,12 +67,12 @@ class Fit(Summarized, OpensVersion1):
     @property
     def tvalues(self) -> pd.Series:
         """The estimates divided by their standard errors."""
-        return estimates.table_of_estimates(self.record)["z"]
+        return tables.table_of_estimates(self.record)["z"]
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for a parameter being 0, from the normal distribution."""
-        return estimates.table_of_estimates(self.record)["p"]
+        return tables.table_of_estimates(self.record)["p"]
 
     @property
     def on_bound(self) -> pd.Series:
@@ -93,15 +82,44 @@ class Fit(Summarized, OpensVersion1):
     @property
     def coefs(self) -> Coefs | dict[str, float]:
         """The estimates as matrices, in a `Coefs`. For a model that has no such matrices, a dict by name."""
-        recursion = self.record.recursion
-        if isinstance(recursion, LinearRecursion):
-            return recursion.coefficients(self.record.estimate.params)
-        return dict(zip(self.record.names, self.record.estimate.params.tolist(), strict=True))
+        return self.record.recursion.coefficients(self.record.estimate.params) or self.params.to_dict()
 
     @property
-    def objective(self) -> float:
-        """The last stage's loss at the estimates, summed over the rows. It does not compare across estimators."""
-        return float(self.record.estimate.objective)
+    def persistence(self) -> float:
+        """The recursion's spectral radius: below 1, a shock dies out. NaN for a `CustomModel` or a pool."""
+        return self.record.persistence
+
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, of the kind that `cov_type` names, as a labelled table."""
+        return pd.DataFrame(self.record.cov, index=self.record.names, columns=self.record.names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals from the normal distribution. Near a bound, those of `bootstrap` are better.
+
+        Args:
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A row for each parameter, with its lower and upper limit.
+        """
+        return tables.confidence_intervals(self.record, alpha)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The estimates with their standard errors, the weights, and notes on whatever needs a second look.
+
+        Args:
+            alpha: one minus the level of the intervals.
+
+        Returns:
+            A `Summary`, which prints as text and converts to LaTeX, HTML and CSV.
+        """
+        return fit_summary.summarize(self.record, alpha)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
+
+    # How the fit went
 
     @property
     def converged(self) -> bool:
@@ -113,6 +131,16 @@ class Fit(Summarized, OpensVersion1):
         """How the fit ended; its `message` has the remedy."""
         return self.record.status
 
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Everything that `fit` warned of about this result."""
+        return fit_notes.concerns(self.record)
+
+    @property
+    def objective(self) -> float:
+        """The last stage's loss at the estimates, summed over the rows. It does not compare across estimators."""
+        return float(self.record.estimate.objective)
+
     @property
     def iterations(self) -> int:
         """The solver's steps in the last stage. The option `iterations=` of `fit` counts reweightings instead."""
@@ -123,46 +151,34 @@ class Fit(Summarized, OpensVersion1):
         """The number of rows in the loss: all but the first L, where L is the largest lag."""
         return self.record.nobs
 
-    @property
-    def persistence(self) -> float:
-        """The recursion's spectral radius: below 1, a shock dies out. NaN for a `CustomModel` or a pool."""
-        return self.record.persistence
-
     @cached_property
     def first_stage(self) -> "Fit | None":
         """The fit that the weights came from; None for a one-stage estimator."""
         first = self.record.first_stage
         return None if first is None else Fit(first)
 
-    @property
-    def dispersion(self) -> pd.Series:
-        """Each series' mean squared Pearson residual; 1 when the family's variance is right."""
-        return diagnostics.dispersions(self.record)
+    # Weights, shrinkage and the pool
 
     @property
     def working_correlation(self) -> pd.DataFrame:
         """The (d, d) correlation that the weights assumed. One that varies is averaged over the rows."""
-        return working_tables.working_correlation(self.record)
+        return tables.working_correlation(self.record)
 
     @property
     def working_variance(self) -> pd.DataFrame:
         """The variance that each cell's weight assumed."""
-        return pd.DataFrame(
-            working_tables.working_variance(self.record),
-            self.record.data.index,
-            self.record.data.component_columns,
-            copy=True,
-        )
+        data, values = self.record.data, tables.working_variance(self.record)
+        return pd.DataFrame(values, data.index, data.component_columns, copy=True)
 
     @property
     def variance_params(self) -> pd.Series | None:
         """Each series' scale for the quasi variances, or 1/γ for "nbinom"."""
-        return working_tables.variance_parameters(self.record)
+        return tables.variance_parameters(self.record)
 
     @property
     def selection(self) -> pd.DataFrame | None:
         """The candidate working covariances by penalised QLIK, the chosen one first; None for the QMLE and the LSE."""
-        return working_tables.ranking(self.record) if self.record.options.weighted else None
+        return tables.ranking(self.record) if self.record.options.weighted else None
 
     @property
     def shrinkage(self) -> pd.DataFrame | None:
@@ -172,7 +188,7 @@ class Fit(Summarized, OpensVersion1):
         values around it. `effective parameters` runs from 1, if they share it, to their number; the criteria count
         that. Intercepts, and other effects in the data's units, are relative to each series' level.
         """
-        return shrinkage.table_of_kinds(self.record)
+        return tables.table_of_kinds(self.record)
 
     @property
     def candidates(self) -> pd.DataFrame | None:
@@ -188,239 +204,7 @@ class Fit(Summarized, OpensVersion1):
         """The call that gives this result of `auto_fit` again; None for any other fit."""
         return None if self.record.selection is None else self.record.selection.call
 
-    @cached_property
-    def warnings(self) -> list[str]:
-        """Everything that `fit` warned of about this result."""
-        return notes.concerns(self.record)
-
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """Conditional means for all T rows; for categorical data, the probability of every category."""
-        return self.record.fitted
-
-    @property
-    def resid(self) -> pd.DataFrame:
-        """The data minus `fittedvalues`."""
-        return self.record.residuals
-
-    @property
-    def resid_pearson(self) -> pd.DataFrame:
-        """Residuals over the square root of the family's variance."""
-        return diagnostics.pearson_residuals(self.record)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The estimates' covariance matrix, of the kind that `cov_type` names, as a labelled table."""
-        return pd.DataFrame(self.record.cov, index=self.record.names, columns=self.record.names, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals from the normal distribution. Near a bound, those of `bootstrap` are better.
-
-        Args:
-            alpha: one minus the intervals' level.
-
-        Returns:
-            A row for each parameter, with its lower and upper limit.
-        """
-        return estimates.confidence_intervals(self.record, alpha)
-
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The estimates with their standard errors, the weights, and notes on whatever needs a second look.
-
-        Args:
-            alpha: one minus the level of the intervals.
-
-        Returns:
-            A `Summary`, which prints as text and converts to LaTeX, HTML and CSV.
-        """
-        return summary.summarize(self.record, alpha)
-
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
-
-    def wald_test(self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None) -> TestResult:
-        """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
-
-        $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
-
-        Args:
-            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]", where a bare name
-                means "= 0"; or the matrix R.
-            values: r, if R is a matrix. By default zeros.
-
-        Returns:
-            A chi-squared test with one degree of freedom for each restriction.
-        """
-        return TestResult(*hypotheses.wald(self.record, restrictions, values))
-
-    def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> TestResult:
-        """Test that the past of some series is absent from the equations of others.
-
-        A true zero lies on the default bounds, which makes the test approximate; `nonnegative=False` avoids that.
-
-        Args:
-            cause: the name of a series, or a list of names.
-            effect: likewise; by default all other series.
-
-        Returns:
-            The Wald test of the entries of A and B that lead directly from cause to effect.
-        """
-        return TestResult(*hypotheses.granger(self.record, cause, effect))
-
-    def hausman_test(self, other: "Fit | None" = None) -> TestResult:
-        """Test that two estimators agree, as they do if the model of the mean is right.
-
-        Args:
-            other: a fit of the same model and data by another estimator; by default the QMLE.
-
-        Returns:
-            A chi-squared test of the difference between the estimates.
-        """
-        return TestResult(*hypotheses.hausman(self.record, None if other is None else other.record))
-
-    def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
-        """Test whether these covariates would matter, without fitting the larger model.
-
-        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the estimated ones'.
-        V follows the fit's `cov_type`: robust, or for "model" from the working covariance. A pulse has a single row,
-        so only "model" can test it.
-
-        Args:
-            exog: covariates or known interventions, in any form that `fit` takes. They enter as the fit's own do.
-            common: whether the series share each coefficient. By default, as the model's covariates do.
-
-        Returns:
-            A chi-squared test with one degree of freedom for each added coefficient.
-        """
-        return TestResult(*score_tests.omitted_covariates(hypotheses.unshrunk(self.record), exog, common))
-
-    def linearity_test(
-        self, alternative: str = "threshold", *, at: ArrayLike | None = None, draws: int = 999, seed: int = 0
-    ) -> TestResult:
-        """Test that the past acts in the same way at low and at high levels.
-
-        The level X is a series' last value as it is fed back, or under a `Network` its neighbours' mean of those.
-        For "smooth", a logarithm is taken relative to the usual size: the series' under logacd, else the exposure's.
-
-        Args:
-            alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under a network, other
-                neighbours' effects too). "smooth" adds X·exp(−γX²).
-            at: γ, or several values to search. By default ten, spread over the quantiles of X.
-            draws: the random multipliers that give the p-value of a search.
-            seed: of those multipliers.
-
-        Returns:
-            The score test at the most significant γ. Its p-value allows for the search.
-        """
-        test, pvalue = score_tests.linearity(hypotheses.unshrunk(self.record), alternative, at, draws, seed)
-        return TestResult(*test) if pvalue is None else TestResult(*test, pvalue, "largest chi2")
-
-    def detect_interventions(
-        self,
-        *,
-        kinds: str | Sequence[str] = interventions.KINDS,
-        decay: float = 0.8,
-        alpha: float = 0.05,
-        most: int = 5,
-        draws: int = 500,
-        seed: int = 0,
-    ) -> Interventions:
-        """Search all rows for an intervention in one series or in all; add the strongest, refit, and search again.
-
-        Args:
-            kinds: any of "pulse" (one row), "decay" (fading) and "step" (lasting).
-            decay: the share of a fading effect that is left a row later.
-            alpha: the search ends at the first p-value above this.
-            most: the most interventions to find.
-            draws: samples from the predictive distribution, for p-values that allow for the search.
-            seed: of those samples.
-
-        Returns:
-            What was found, with `table()` and `plot()`.
-        """
-        kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
-        for kind in kinds or [""]:
-            require_choice("kinds", kind, interventions.KINDS)
-        require_level("decay", decay)
-        require_level("alpha", alpha)
-        counts = (
-            require_count("most", most, most=len(self.record.data.index)),
-            require_count("draws", draws, int(np.ceil(1 / alpha)) - 1),
-            require_count("seed", seed, 0),
-        )
-        return Interventions.of(
-            self.record.data,
-            interventions.detect(hypotheses.unshrunk(self.record), kinds, decay, alpha, *counts),
-            decay,
-        )
-
-    def impulse_response(
-        self, steps: int = 12, *, impulse: SeriesChoice = None, level: float = 0.9, draws: int = 1000, seed: int = 0
-    ) -> ImpulseResponse:
-        """How one more case in a series changes the means of all series in the following steps.
-
-        Under the identity link this is exact. Otherwise it holds for a past at the series' averages, with later
-        rows at their means. Covariates and seasons are at their averages. For binary series it compares a 1 with a 0.
-        For positive and real series it is the effect of a small rise, per unit of that rise.
-
-        Args:
-            steps: how far to follow the effect.
-            impulse: the series that get the extra case; by default each in turn.
-            level: of the intervals.
-            draws: of the coefficients from their normal distribution, which give the intervals.
-            seed: of those draws.
-
-        Returns:
-            The responses, with `table()` and `plot()`.
-        """
-        require_level("level", level)
-        record, draws, seed = (
-            self.record,
-            require_count("draws", draws, 2, most=MOST_DRAWS),
-            require_count("seed", seed, 0),
-        )
-        chosen = hypotheses.series_mask(record, "impulse", record.data.columns if impulse is None else impulse)
-        return ImpulseResponse(
-            impulse_responses(record, require_count("steps", steps, most=MOST_STEPS), chosen, level, draws, seed), level
-        )
-
-    def components(self) -> pd.DataFrame:
-        """An `EndemicEpidemic` fit's means in their parts, which add up to `fittedvalues`.
-
-        The columns are (part, series), with the parts "endemic", "own", "neighbours" and "feedback" that the model has.
-        """
-        return parts.components(self.record)
-
-    @property
-    def dominant_eigenvalue(self) -> pd.Series:
-        """An `EndemicEpidemic` fit's growth factor at each row's rates. Above 1 cases multiply; see `persistence`."""
-        return parts.dominant_eigenvalues(self.record)
-
-    def plot_components(self, *, series: SeriesChoice = None) -> plots.Figure:
-        """Draw the `components` stacked, with the data.
-
-        Args:
-            series: a name or a list of names, which chooses the panels.
-
-        Returns:
-            A matplotlib figure.
-        """
-        return plots.stacked_parts(self.record.data.table(self.record.data.y), self.components(), series)
-
-    def bootstrap(
-        self, replications: int = 500, *, seed: int = 0, null: str | Sequence[str] | None = None
-    ) -> Bootstrap:
-        """Simulate samples from this fit's predictive distribution, and refit them as one batch.
-
-        Args:
-            replications: how many samples.
-            seed: of those samples.
-            null: names of parameters to test against 0. The samples then come from the fit that holds them at 0.
-
-        Returns:
-            The refits, with percentile intervals, or under a `null` with its p-value.
-        """
-        return Bootstrap.of(self.record, replications, seed, null)
+    # Forecasts
 
     def forecast(
         self,
@@ -459,15 +243,8 @@ class Fit(Summarized, OpensVersion1):
             >>> str(forecast.index[0].date()), forecast.paths.shape
             ('1998-01-01', (2000, 3, 4))
         """
-        return Filtered(self.record, self.record.data, 0).forecast(
-            steps,
-            exog=exog,
-            exposure=exposure,
-            level=level,
-            paths=paths,
-            seed=seed,
-            uncertainty=uncertainty,
-            margins=margins,
+        return Forecast.of(
+            self.record, self.record.data, steps, Regressors(exog, exposure), level, paths, seed, uncertainty, margins
         )
 
     def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> Filtered:
@@ -482,6 +259,191 @@ class Fit(Summarized, OpensVersion1):
             The new rows' one-step-ahead means, from which one can forecast or filter on.
         """
         return Filtered(self.record, self.record.data, 0).filter(y, exog=exog, exposure=exposure)
+
+    # Tests and further analyses
+
+    def wald_test(self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
+
+        $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
+
+        Args:
+            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]", where a bare name
+                means "= 0"; or the matrix R.
+            values: r, if R is a matrix. By default zeros.
+
+        Returns:
+            A chi-squared test with one degree of freedom for each restriction.
+        """
+        return hypotheses.wald(self.record, restrictions, values)
+
+    def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> TestResult:
+        """Test that the past of some series is absent from the equations of others.
+
+        A true zero lies on the default bounds, which makes the test approximate; `nonnegative=False` avoids that.
+
+        Args:
+            cause: the name of a series, or a list of names.
+            effect: likewise; by default all other series.
+
+        Returns:
+            The Wald test of the entries of A and B that lead directly from cause to effect.
+        """
+        return hypotheses.granger(self.record, cause, effect)
+
+    def hausman_test(self, other: "Fit | None" = None) -> TestResult:
+        """Test that two estimators agree, as they do if the model of the mean is right.
+
+        Args:
+            other: a fit of the same model and data by another estimator; by default the QMLE.
+
+        Returns:
+            A chi-squared test of the difference between the estimates.
+        """
+        return hypotheses.hausman(self.record, None if other is None else other.record)
+
+    def portmanteau_test(self, lags: int = 12) -> TestResult:
+        """Hosking's test that the Pearson residuals have no auto- or cross-correlation.
+
+        Args:
+            lags: the largest lag.
+
+        Returns:
+            A chi-squared test, with one degree of freedom less for each parameter of A and B.
+        """
+        return diagnostics.portmanteau(self.record, lags)
+
+    def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
+        """Test whether these covariates would matter, without fitting the larger model.
+
+        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the estimated ones'.
+        V follows the fit's `cov_type`: robust, or for "model" from the working covariance. A pulse has a single row,
+        so only "model" can test it.
+
+        Args:
+            exog: covariates or known interventions, in any form that `fit` takes. They enter as the fit's own do.
+            common: whether the series share each coefficient. By default, as the model's covariates do.
+
+        Returns:
+            A chi-squared test with one degree of freedom for each added coefficient.
+        """
+        return score_tests.omitted_covariates(self.record, exog, common)
+
+    def linearity_test(
+        self, alternative: str = "threshold", *, at: ArrayLike | None = None, draws: int = 999, seed: int = 0
+    ) -> TestResult:
+        """Test that the past acts in the same way at low and at high levels.
+
+        The level X is a series' last value as it is fed back, or under a `Network` its neighbours' mean of those.
+        For "smooth", a logarithm is taken relative to the usual size: the series' under logacd, else the exposure's.
+
+        Args:
+            alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under a network, other
+                neighbours' effects too). "smooth" adds X·exp(−γX²).
+            at: γ, or several values to search. By default ten, spread over the quantiles of X.
+            draws: the random multipliers that give the p-value of a search.
+            seed: of those multipliers.
+
+        Returns:
+            The score test at the most significant γ. Its p-value allows for the search.
+        """
+        return score_tests.linearity(self.record, alternative, at, draws, seed)
+
+    def detect_interventions(
+        self,
+        *,
+        kinds: str | Sequence[str] = interventions.KINDS,
+        decay: float = 0.8,
+        alpha: float = 0.05,
+        most: int = 5,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> Interventions:
+        """Search all rows for an intervention in one series or in all; add the strongest, refit, and search again.
+
+        Args:
+            kinds: any of "pulse" (one row), "decay" (fading) and "step" (lasting).
+            decay: the share of a fading effect that is left a row later.
+            alpha: the search ends at the first p-value above this.
+            most: the most interventions to find.
+            draws: samples from the predictive distribution, for p-values that allow for the search.
+            seed: of those samples.
+
+        Returns:
+            What was found, with `table()` and `plot()`.
+        """
+        found = interventions.detect(self.record, kinds, decay, alpha, most, draws, seed)
+        return Interventions.of(self.record.data, found, decay)
+
+    def bootstrap(
+        self, replications: int = 500, *, seed: int = 0, null: str | Sequence[str] | None = None
+    ) -> Bootstrap:
+        """Simulate samples from this fit's predictive distribution, and refit them as one batch.
+
+        Args:
+            replications: how many samples.
+            seed: of those samples.
+            null: names of parameters to test against 0. The samples then come from the fit that holds them at 0.
+
+        Returns:
+            The refits, with percentile intervals, or under a `null` with its p-value.
+        """
+        return Bootstrap.of(self.record, replications, seed, null)
+
+    def impulse_response(
+        self, steps: int = 12, *, impulse: SeriesChoice = None, level: float = 0.9, draws: int = 1000, seed: int = 0
+    ) -> ImpulseResponse:
+        """How one more case in a series changes the means of all series in the following steps.
+
+        Under the identity link this is exact. Otherwise it holds for a past at the series' averages, with later
+        rows at their means. Covariates and seasons are at their averages. For binary series it compares a 1 with a 0.
+        For positive and real series it is the effect of a small rise, per unit of that rise.
+
+        Args:
+            steps: how far to follow the effect.
+            impulse: the series that get the extra case; by default each in turn.
+            level: of the intervals.
+            draws: of the coefficients from their normal distribution, which give the intervals.
+            seed: of those draws.
+
+        Returns:
+            The responses, with `table()` and `plot()`.
+        """
+        return ImpulseResponse(impulse_responses(self.record, steps, impulse, level, draws, seed), level)
+
+    def components(self) -> pd.DataFrame:
+        """An `EndemicEpidemic` fit's means in their parts, which add up to `fittedvalues`.
+
+        The columns are (part, series), with the parts "endemic", "own", "neighbours" and "feedback" that the model has.
+        """
+        return epidemic_parts.components(self.record)
+
+    @property
+    def dominant_eigenvalue(self) -> pd.Series:
+        """An `EndemicEpidemic` fit's growth factor at each row's rates. Above 1 cases multiply; see `persistence`."""
+        return epidemic_parts.dominant_eigenvalues(self.record)
+
+    # Diagnostics
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Conditional means for all T rows; for categorical data, the probability of every category."""
+        return self.record.fitted
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The data minus `fittedvalues`."""
+        return self.record.residuals
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """Residuals over the square root of the family's variance."""
+        return diagnostics.pearson_residuals(self.record)
+
+    @property
+    def dispersion(self) -> pd.Series:
+        """Each series' mean squared Pearson residual; 1 when the family's variance is right."""
+        return diagnostics.dispersions(self.record)
 
     def mae(self) -> pd.Series:
         """The mean absolute error over all T rows: a value for each series, and one named "overall"."""
@@ -509,17 +471,6 @@ class Fit(Summarized, OpensVersion1):
         """
         return diagnostics.cross_correlations(self.record, lags)
 
-    def portmanteau_test(self, lags: int = 12) -> TestResult:
-        """Hosking's test that the Pearson residuals have no auto- or cross-correlation.
-
-        Args:
-            lags: the largest lag.
-
-        Returns:
-            A chi-squared test, with one degree of freedom less for each parameter of A and B.
-        """
-        return TestResult(*diagnostics.portmanteau(self.record, lags))
-
     def pit(self, *, bins: int = 10, distribution: str = "fitted") -> pd.DataFrame:
         """The histogram of the probability integral transform (PIT), in its non-randomised form for counts.
 
@@ -538,17 +489,19 @@ class Fit(Summarized, OpensVersion1):
     @property
     def aic(self) -> float:
         """Akaike's criterion, from the likelihood that a QMLE maximises. For other estimators an error; use `qic`."""
-        return criteria.required(self.record, "AIC")
+        return criteria.criterion_or_error(self.record, "AIC")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion. Like `aic`, it exists for a QMLE only."""
-        return criteria.required(self.record, "BIC")
+        return criteria.criterion_or_error(self.record, "BIC")
 
     @property
     def qic(self) -> float:
         """Pan's quasi-likelihood information criterion. Lower is better, and it suits every estimator."""
-        return criteria.required(self.record, "QIC")
+        return criteria.criterion_or_error(self.record, "QIC")
+
+    # Plots
 
     def plot(self, *, series: SeriesChoice = None) -> plots.Figure:
         """Draw the data with their fitted means.
@@ -579,5 +532,16 @@ class Fit(Summarized, OpensVersion1):
         Under `shrinkage` it has a panel for each kind instead: the series' values in order, with 95% intervals.
         """
         if (kinds := self.shrinkage) is not None:
-            return plots.shrunk_values(shrinkage.members_by_kind(self.record), kinds)
+            return plots.shrunk_values(tables.members_by_kind(self.record), kinds)
         return plots.coefficients(self.record.recursion, self.record.data.labels, self.record.estimate.params)
+
+    def plot_components(self, *, series: SeriesChoice = None) -> plots.Figure:
+        """Draw the `components` stacked, with the data.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return plots.stacked_parts(self.record.data.table(self.record.data.y), self.components(), series)

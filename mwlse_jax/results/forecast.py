@@ -15,15 +15,15 @@ from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import long_table
-from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.forecasting.continuation import Regressors, future_rows, observed_rows
+from mwlse_jax.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import filter_with
+from mwlse_jax.forecasting.later_rows import Regressors, future_rows, observed_rows
 from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.projection import forecast_paths, intervals
-from mwlse_jax.forecasting.scores import HUB_LEVELS, quantiles_of
+from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS, quantiles_of
 from mwlse_jax.reporting import plots
-from mwlse_jax.reporting.exchange import hubverse_table, nixtla_table
+from mwlse_jax.reporting.forecast_tables import hubverse_table, nixtla_table
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -73,7 +73,31 @@ class Forecast(pd.DataFrame):
         return forecast
 
     @classmethod
-    def around(
+    def of(
+        cls,
+        fit: FittedModel,
+        past: Dataset,
+        steps: int,
+        given: Regressors,
+        level: float,
+        paths: int,
+        seed: int,
+        uncertainty: bool | None,
+        margins: str | None,
+    ) -> "Forecast":
+        """From the end of `past`, which starts with the fit's own rows."""
+        require_level("level", level)
+        style = fit.style.overridden(fit.recursion, margins, uncertainty)
+        steps, paths = require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
+        require_path_room(fit.recursion, steps, paths)
+        means, drawn = forecast_paths(fit, past, future_rows(fit, past, steps, given), style, paths, seed)
+        observed = past.table(past.y).iloc[-_OBSERVED_ROWS:]
+        discrete = distribution_of(fit, style.margins).discrete
+        total = None if fit.selection is None else fit.selection.total
+        return cls._around(means, drawn, level, observed, discrete=discrete, total=total)
+
+    @classmethod
+    def _around(
         cls,
         means: pd.DataFrame,
         paths: np.ndarray,
@@ -138,7 +162,7 @@ class Forecast(pd.DataFrame):
                 paths.sum(1, keepdims=True),
                 observed.rolling(len(means)).sum(),
             )
-        return Forecast.around(
+        return self._around(
             means,
             paths,
             self.level,
@@ -212,7 +236,7 @@ class Filtered(OpensVersion1):
     @cached_property
     def _means(self) -> np.ndarray:
         members = self._record.members
-        others = [filter_with(member, self._data.designed(member.model)) for member in members[1:]]
+        others = [filter_with(member, self._data.with_design(member.model)) for member in members[1:]]
         means = np.mean([one.means for one in (filter_with(self._record, self._data), *others)], 0)
         return self._record.added_up(self._data.where_exposed(means))
 
@@ -273,18 +297,6 @@ class Filtered(OpensVersion1):
         Returns:
             A table of means, which also holds the intervals and the paths.
         """
-        require_level("level", level)
-        style = self._record.style.overridden(self._record.recursion, margins, uncertainty)
-        require_path_room(
-            self._record.recursion, require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
-        )
-        future = future_rows(self._record, self._data, steps, Regressors(exog, exposure))
-        means, drawn = forecast_paths(self._record, self._data, future, style, paths, seed)
-        return Forecast.around(
-            means,
-            drawn,
-            level,
-            self._data.table(self._data.y).iloc[-_OBSERVED_ROWS:],
-            discrete=distribution_of(self._record, style.margins).discrete,
-            total=None if self._record.selection is None else self._record.selection.total,
+        return Forecast.of(
+            self._record, self._data, steps, Regressors(exog, exposure), level, paths, seed, uncertainty, margins
         )

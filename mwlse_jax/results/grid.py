@@ -9,7 +9,7 @@ import pandas as pd
 from mwlse_jax.base.errors import require_choice
 from mwlse_jax.reporting import plots
 from mwlse_jax.reporting.batch_notes import study_failures, study_legend
-from mwlse_jax.reporting.report import Summarized, Summary, grouped_latex
+from mwlse_jax.reporting.summary import Summarized, Summary, grouped_latex
 from mwlse_jax.results.study import Study
 from mwlse_jax.storage import stored
 

@@ -9,7 +9,7 @@ from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.inference.interventions import Detection, Found
 from mwlse_jax.reporting import plots
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 
 

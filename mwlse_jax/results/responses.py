@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mwlse_jax.reporting import plots
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_level
-from mwlse_jax.inference.performance import covered, mean_with_error, performance, share_with_error
+from mwlse_jax.inference.study_measures import covered, mean_with_error, performance, share_with_error
 from mwlse_jax.reporting.batch_notes import adjustments, study_failures, study_legend, unidentified_in_study
-from mwlse_jax.reporting.report import Summarized, Summary
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 

@@ -14,14 +14,13 @@ from jax.scipy.special import erfc
 from numpy.typing import ArrayLike
 
 from mwlse_jax.backend.settings import on_a_cpu
+from mwlse_jax.backend.small_matrices import WRITTEN_OUT
 from mwlse_jax.base.arrays import as_floats, require_correlation
 from mwlse_jax.base.errors import InputError, require_choice
 from mwlse_jax.simulation import stream
 from mwlse_jax.simulation.stream import Key
-from mwlse_jax.simulation.student import student_tail, tail_polynomial
+from mwlse_jax.simulation.student_tail import student_tail, tail_polynomial
 from mwlse_jax.storage import stored
-
-_WRITTEN_OUT = 8  # series; up to here a product is faster as a sum
 
 
 def _cells(places: Array, d: int) -> Array:
@@ -42,7 +41,7 @@ def _along_one_axis(function: Callable[..., Array], *arrays: Array) -> Array:
 def _correlated_normals(key: Key, places: Array, factor: Array) -> Array:
     cells = _cells(places, len(factor))
     normals = _along_one_axis(partial(stream.normal, key), cells)
-    if len(factor) > _WRITTEN_OUT:
+    if len(factor) > WRITTEN_OUT:
         return normals @ factor.T
     return sum((normals[..., j, None] * factor[:, j] for j in range(1, len(factor))), normals[..., :1] * factor[:, 0])
 

@@ -12,7 +12,7 @@ from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import History, Recursion
 from mwlse_jax.simulation import stream
 from mwlse_jax.simulation.copulas import Draws
-from mwlse_jax.simulation.samplers import Counts, Sampler
+from mwlse_jax.simulation.margins import Counts, Sampler
 
 # Counts arrive one by one, so an exploding path would run for hours. Past these means it is reported as exploded:
 # the first is for a recursion whose stability cannot be checked beforehand.
@@ -21,7 +21,7 @@ _LARGEST_MEAN = 1e10
 
 
 @dataclass(frozen=True)
-class Shape:
+class ProcessShape:
     """The part of a process that shapes the compiled code."""
 
     recursion: Recursion
@@ -39,7 +39,7 @@ class Process(NamedTuple):
     exposure: Any = None  # (nobs, n)
 
 
-def simulate_path(shape: Shape, process: Process, replication: Array) -> Array:
+def simulate_path(shape: ProcessShape, process: Process, replication: Array) -> Array:
     """(nobs, n), from the seed and the replication's number alone. NaN from where a mean leaves its range."""
     recursion, sampler = shape.recursion, process.sampler
     key = stream.child(stream.key_of(process.seed), replication)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.storage import codec
-from mwlse_jax.storage.registry import CLASSES
+from mwlse_jax.storage.codec import CLASSES
 
 FORMAT = 3
 Class = TypeVar("Class", bound=type)

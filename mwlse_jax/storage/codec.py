@@ -11,9 +11,21 @@ from types import ModuleType
 from typing import Any, TypeAlias, cast
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.storage.registry import CLASSES, stored_class
 
 Plain: TypeAlias = object
+
+
+CLASSES: dict[str, Any] = {}
+
+
+def stored_class(name: str) -> Any:
+    """None if there is none of that name. A class registers on import, which using the public names brings about."""
+    package = sys.modules[__name__.partition(".")[0]]
+    for public in package.__all__:
+        if name in CLASSES:
+            break
+        getattr(package, public)
+    return CLASSES.get(name)
 
 
 def _pandas_parts() -> ModuleType:

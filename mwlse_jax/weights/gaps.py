@@ -16,13 +16,13 @@ from mwlse_jax.backend.small_matrices import solve_definite
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn, masked_mean
+from mwlse_jax.weights.boundaries import edge_distances, informative_cells, least_distances, moved_inside
 from mwlse_jax.weights.correlations import Unstructured
-from mwlse_jax.weights.edges import edge_distances, least_distances, moved_inside, telling_cells
 
 _RIDGE = 1e-6  # keeps the correlation of series that sum to another invertible
 
 
-class Completed(NamedTuple):
+class GapsFilled(NamedTuple):
     predictors: Cells
     y: Cells  # with the predictions in its gaps
     correlation: Array  # (n, n): of the residuals, as the predictions assumed it
@@ -51,7 +51,7 @@ def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array
 def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
     link, least = recursion.link, least_distances(recursion.family, mean, sample)
     spread = _spread(recursion, mean, sample.size, least)
-    used = jnp.tile(telling_cells(recursion.family, mean, sample).cells, recursion.groups)
+    used = jnp.tile(informative_cells(recursion.family, mean, sample).cells, recursion.groups)
     errors = jnp.where(used, link.transform(sample.y, sample.size) - link.transform(mean, sample.size), 0)
     bend = jnp.nan_to_num(errors.sum(0) / jnp.where(used, spread**2, 0).sum(0)) * link.curved
     errors = jnp.where(used, errors / spread - bend * spread, 0)
@@ -72,18 +72,18 @@ def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row:
     return jnp.where(row.observed, row.y, moved_inside(recursion.family, predicted, row.size, 0.0))
 
 
-def complete(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar | None = None) -> Completed:
+def predict_gaps(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar | None = None) -> GapsFilled:
     """Run the recursion with predictions in its gaps. The covariance comes from the first `known` rows, or all."""
     prepared, n, dtype = recursion.prepare(theta), recursion.n, sample.y.dtype
     past = sample if known is None else sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
 
-    def run(_: int, state: tuple[_Residuals, Completed]) -> tuple[_Residuals, Completed]:
+    def run(_: int, state: tuple[_Residuals, GapsFilled]) -> tuple[_Residuals, GapsFilled]:
         def fill(predictor: Array, row: Sample) -> Array:
             return lax.cond(
                 jnp.asarray(row.observed).all(), lambda: row.y, lambda: _predicted(recursion, state[0], predictor, row)
             )
 
-        completed = Completed(
+        completed = GapsFilled(
             *recursion.scan_filling(prepared, sample._replace(stand_in=None), fill), state[0].correlation
         )
         return _moments(recursion, past, recursion.mean(completed.predictors, sample)), completed
@@ -91,10 +91,10 @@ def complete(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar |
     # The first pass feeds the means, and gives the residuals for the second. The loop compiles the scan once.
     nothing = jnp.zeros(n, dtype)
     first = _Residuals(nothing, nothing, jnp.eye(n, dtype=dtype), least_distances(recursion.family, sample.y, sample))
-    return lax.fori_loop(0, 2, run, (first, Completed(sample.y, sample.y, first.correlation)))[1]
+    return lax.fori_loop(0, 2, run, (first, GapsFilled(sample.y, sample.y, first.correlation)))[1]
 
 
-def stand_in(recursion: Recursion, completed: Completed, sample: Sample) -> StandIn:
+def stand_in(recursion: Recursion, completed: GapsFilled, sample: Sample) -> StandIn:
     """Lines through the predictions, along which they follow λ smoothly and stay in range while θ moves."""
     family, mean = recursion.family, recursion.mean(completed.predictors, sample)
     slope = jnp.ones_like(mean)

@@ -1,4 +1,4 @@
-"""Working variances."""
+"""Working variances, and the covariance diag(p) − pp' within a categorical series."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mwlse_jax.backend.tracing import call_traced
+from mwlse_jax.backend.user_functions import call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Cells, Scalar
-from mwlse_jax.recursions.families import Family
-from mwlse_jax.weights.edges import Telling
+from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.weights.boundaries import InformativeCells
+from mwlse_jax.weights.operator import Weights
 
 Variance = str | Callable[[Array], Array]
 
@@ -21,7 +22,7 @@ VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared"
 _BEYOND_NOISE = 2
 
 
-class Variances(NamedTuple):
+class VarianceFit(NamedTuple):
     values: Array  # (T, d)
     parameters: Array  # (d,): the scale, or 1/γ for "nbinom"; NaN when the form has none
     estimated: Scalar  # how many parameters that amounts to
@@ -52,14 +53,14 @@ def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scal
     return common + trust * (totals > 0) * (own - common), 1 + trust * (d - 1)
 
 
-def working_variance(
-    variance: Variance, usual: Cells, mean: Cells, squares: Cells, telling: Telling, *, pooled: bool
-) -> Variances:
+def estimate_variance(
+    variance: Variance, usual: Cells, mean: Cells, squares: Cells, informative: InformativeCells, *, pooled: bool
+) -> VarianceFit:
     """`usual` is the family's variance and `squares` the squared residuals."""
     none, zero, used = (
         jnp.full(mean.shape[1], jnp.nan, mean.dtype),
         jnp.zeros((), mean.dtype),
-        telling.cells.astype(mean.dtype),
+        informative.cells.astype(mean.dtype),
     )
     if callable(variance):
         values = jax.vmap(lambda row: call_traced("variance(mean)", variance, row))(mean)
@@ -67,19 +68,45 @@ def working_variance(
             raise InputError(
                 f"The variance function returned shape {values.shape[1:]} for means of shape {mean.shape[1:]}."
             )
-        return Variances(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none, zero)
+        return VarianceFit(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none, zero)
     if variance == "nbinom":
         # A cell's moment has a variance of about (1 + 1/λ)², so small means would make the pooled value all noise.
         weights = used * (mean / (1 + mean)) ** 2 if pooled else used
         inverse_size, count = _moments((squares - mean) / mean**2, weights, pooled=pooled)
         inverse_size = jnp.maximum(inverse_size, 0)
-        return Variances(mean + inverse_size * mean**2, inverse_size, count)
+        return VarianceFit(mean + inverse_size * mean**2, inverse_size, count)
     form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(variance.removeprefix("quasi-"), usual)
     if not variance.startswith("quasi"):
-        return Variances(form, none, zero)
+        return VarianceFit(form, none, zero)
     if variance == "quasi-squared":
         # Its scale was not estimated below these means, where one event would get an overwhelming weight.
-        form = jnp.maximum(mean, telling.least) ** 2
+        form = jnp.maximum(mean, informative.least) ** 2
     scale, count = _moments(squares / form, used, pooled=pooled)
     scale = jnp.where(scale > 0, scale, 1)
-    return Variances(form * scale, scale, count)
+    return VarianceFit(form * scale, scale, count)
+
+
+def whitening(family: Multinomial, mean: Array) -> Array:
+    """(T, q, q, d): the inverse Cholesky factor of each series' covariance.
+
+    In closed form: category j, given that no earlier one occurred, is a Bernoulli trial.
+    """
+    shares = family.complete(mean)
+    remaining = jnp.einsum("kj,tki->tji", jnp.tri(family.groups + 1, dtype=mean.dtype), shares)
+    chance, before, after = shares[:, :-1], remaining[:, :-1], remaining[:, 1:]
+    identity = jnp.eye(family.groups, dtype=mean.dtype)[:, :, None]
+    earlier = jnp.tri(family.groups, k=-1, dtype=mean.dtype)[:, :, None]
+    return (identity + earlier * (chance / before)[:, :, None]) / jnp.sqrt(chance * after / before)[:, :, None]
+
+
+def whiten(family: Multinomial, root: Array, residuals: Array) -> Array:
+    """(T, q, d) residuals that are uncorrelated within a series."""
+    return jnp.einsum("tjki,tki->tji", root, family.split(residuals))
+
+
+def indicator_weights(root: Array, between: Weights, used: Array) -> Weights:
+    """Weights on the indicators, from the weights `between` the series' whitened residuals."""
+    between = between.with_rank(3)
+    matrix = between.scale[:, :, None] * between.coupling * between.scale[:, None, :]
+    coupling = jnp.einsum("tjki,tih,tjlh->tkilh", root, matrix, root)
+    return Weights(used.astype(root.dtype), coupling.reshape(len(used), used.shape[1], -1))

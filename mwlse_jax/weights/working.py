@@ -10,17 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from mwlse_jax.backend.small_matrices import first_lowest
-from mwlse_jax.backend.tracing import Snapshot, call_traced
+from mwlse_jax.backend.user_functions import Snapshot, call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
 from mwlse_jax.storage import stored
-from mwlse_jax.weights import multinomial
+from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
 from mwlse_jax.weights.correlations import Correlation, CorrelationFit, Equicorrelation, as_matrix, invert
-from mwlse_jax.weights.edges import Telling, inside_range, telling_cells
 from mwlse_jax.weights.operator import Weights
-from mwlse_jax.weights.variances import Variance, working_variance
+from mwlse_jax.weights.variances import Variance, estimate_variance, indicator_weights, whiten, whitening
 
 
 @stored
@@ -55,44 +54,45 @@ class Recipe:
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
-        telling, gaps = telling_cells(family, fitted, sample), sample.observed is not None
+        informative, gaps = informative_cells(family, fitted, sample), sample.observed is not None
         if self.covariance is not None:
             weights, working = _from_function(self.covariance, sample, mean, residuals)
         elif isinstance(family, Multinomial):
-            root, used = multinomial.whitening(family, mean), family.split(sample.used)[:, 0]
+            root, used = whitening(family, mean), family.split(sample.used)[:, 0]
             ones = jnp.ones(used.shape, mean.dtype)
-            between, working = self._choose(
-                multinomial.whiten(family, root, residuals), ones, ones, used, telling, gaps
-            )
-            weights = multinomial.indicator_weights(root, between, sample.used)
+            between, working = self._choose(whiten(family, root, residuals), ones, ones, used, informative, gaps)
+            weights = indicator_weights(root, between, sample.used)
             working = working._replace(variance=family.variance(mean) * jnp.tile(working.variance, family.groups))
         else:
-            weights, working = self._choose(residuals[:, None], family.variance(mean), mean, sample.used, telling, gaps)
+            weights, working = self._choose(
+                residuals[:, None], family.variance(mean), mean, sample.used, informative, gaps
+            )
         valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
         status = jnp.where(valid | (working.status != 0), working.status, jnp.int32(Status.INVALID_WEIGHTS))
         return weights, working._replace(moved_means=moved, status=status)
 
     def _choose(
-        self, residuals: Array, usual: Array, mean: Array, used: Array, telling: Telling, gaps: bool
+        self, residuals: Array, usual: Array, mean: Array, used: Array, informative: InformativeCells, gaps: bool
     ) -> tuple[Weights, Working]:
         """QLIK is Σ e'V⁻¹e + log det V; each estimated parameter of V adds log T."""
         _, q, d = residuals.shape
-        residuals = jnp.where(telling.cells[:, None], residuals, 0)
+        residuals = jnp.where(informative.cells[:, None], residuals, 0)
         squares = (residuals**2).mean(1)
         forms = [
-            working_variance(variance, usual, mean, squares, telling, pooled=self.pooled) for variance in self.variances
+            estimate_variance(variance, usual, mean, squares, informative, pooled=self.pooled)
+            for variance in self.variances
         ]
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
         scales = jnp.where(used, forms.values**-0.5, 0)
 
         def assess(structure: Correlation, scale: Array) -> tuple[CorrelationFit, Array]:
-            estimated = structure.estimate(residuals * scale[:, None], telling.cells)
+            estimated = structure.estimate(residuals * scale[:, None], informative.cells)
             # Without gaps a matrix is inverted once, for all rows; the cells left out then count as zero residuals.
-            weights, log_det = invert(estimated.value, scale, telling.cells if gaps else used, gaps)
+            weights, log_det = invert(estimated.value, scale, informative.cells if gaps else used, gaps)
             misfit = sum(jnp.vdot(residuals[:, j], weights.apply(residuals[:, j])) for j in range(q))
             if any(other.rank > 1 for other in self.correlations):
                 estimated = estimated._replace(value=as_matrix(estimated.value, d))
-            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(telling.cells, scale, 1)).sum())
+            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(informative.cells, scale, 1)).sum())
 
         assessed = [jax.vmap(lambda scale, s=structure: assess(s, scale))(scales) for structure in self.correlations]
         estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
@@ -140,7 +140,7 @@ def family_weights(family: Family, sample: Sample, mean: Array, inverse_size: Ar
     """The weights that a QMLE's score implies: the inverse of the family's variance at its own mean."""
     if isinstance(family, Multinomial):
         between = Weights.diagonal(family.split(sample.used)[:, 0].astype(mean.dtype))
-        return multinomial.indicator_weights(multinomial.whitening(family, mean), between, sample.used)
+        return indicator_weights(whitening(family, mean), between, sample.used)
     variance = family.variance(mean) if inverse_size is None else mean + inverse_size * mean**2
     return Weights.diagonal(jnp.where(sample.used, variance**-0.5, 0))
 
@@ -149,8 +149,8 @@ def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
     """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant series."""
     mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
     if isinstance(family, Multinomial):
-        squares = (multinomial.whiten(family, multinomial.whitening(family, mean), residuals) ** 2).mean(1)
+        squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)
     else:
         squares = residuals**2 / family.variance(mean)
-    telling = telling_cells(family, fitted, sample).cells
-    return jnp.where(telling.any(0), masked_mean(squares, telling), jnp.nan)
+    informative = informative_cells(family, fitted, sample).cells
+    return jnp.where(informative.any(0), masked_mean(squares, informative), jnp.nan)

@@ -17,11 +17,11 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mwlse_jax as mw
-from mwlse_jax.backend import compilation, executables, fingerprint
-from mwlse_jax.backend.tracing import Snapshot
-from mwlse_jax.base import source
+from mwlse_jax.backend import compilation, disk_cache, fingerprint
+from mwlse_jax.backend.user_functions import Snapshot
+from mwlse_jax.base import startup
 from mwlse_jax.cli.main import main
-from mwlse_jax.simulation.samplers import gamma_quantile
+from mwlse_jax.simulation.margins import gamma_quantile
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "getuid"), reason="programs are kept on POSIX systems only")
 SMALL = mw.INGARCH(mean_lags=0, B="scalar")
@@ -148,7 +148,7 @@ def test_two_writers_leave_one_whole_file(compiles, folder):
 
 def test_the_least_recently_used_make_room(compiles, folder, monkeypatch):
     compiles(), compiles(lambda: quantiles(3)), compiles()
-    monkeypatch.setattr(executables, "_MOST_BYTES", 1.3 * sum(path.stat().st_size for path in folder.iterdir()))
+    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 1.3 * sum(path.stat().st_size for path in folder.iterdir()))
     assert [compiles(lambda: quantiles(4)), compiles(), compiles(lambda: quantiles(3))] == [1, 0, 1]
 
 
@@ -164,7 +164,7 @@ def test_it_can_be_turned_off(compiles, folder, monkeypatch):
     [
         lambda patch: patch.setattr(fingerprint, "_processor", lambda: ("flags: sse2",)),
         lambda patch: patch.setattr(fingerprint, "_libraries", lambda: ("0.13",)),
-        lambda patch: patch.setattr(source, "_digest", lambda _: "edited"),
+        lambda patch: patch.setattr(startup, "_digest", lambda _: "edited"),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     ],
     ids=["processor", "libraries", "source", "flags"],
@@ -176,7 +176,7 @@ def test_the_name_covers_the_surroundings(monkeypatch, change):
 
 
 def test_source_that_changed_after_the_import_has_no_name(monkeypatch):
-    monkeypatch.setattr(source, "_IMPORTED", 0)
+    monkeypatch.setattr(startup, "_IMPORTED", 0)
     assert name_of(SMALL) is None
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.settings import own_settings
-from mwlse_jax.execution import spread
-from mwlse_jax.recursions.filters import Filter, by_doubling
+from mwlse_jax.execution import chunking
+from mwlse_jax.recursions.linear_filter import LinearFilter, by_doubling
 
 
 def test_finished_lanes_retire_and_no_result_changes():
@@ -47,12 +47,14 @@ def test_the_accelerators_filter_is_the_scan(shape, reverse):
     matrix, inputs, active = rng.random(shape) / 3, rng.random((37, 3, 5)), rng.random(37) < 0.9
     with own_settings():
         doubled = jax.jit(by_doubling, static_argnames="reverse")(matrix, inputs, active, reverse=reverse)
-        assert_allclose(doubled, Filter((1,), (jnp.asarray(matrix),)).run(inputs, active, reverse=reverse), rtol=1e-12)
+        assert_allclose(
+            doubled, LinearFilter((1,), (jnp.asarray(matrix),)).run(inputs, active, reverse=reverse), rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize(("gigabytes", "count", "width"), [(4, 10_000, 128), (40, 10_000, 1024), (40, 100, 128)])
 def test_the_width_follows_the_devices_memory(monkeypatch, gigabytes, count, width):
     device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
-    monkeypatch.setattr(spread, "devices_in_use", lambda: [device])
-    monkeypatch.setattr(spread, "on_a_cpu", lambda: False)
-    assert spread.Spread().lanes(1e4, 1e7, count) == (width, width)
+    monkeypatch.setattr(chunking, "devices_in_use", lambda: [device])
+    monkeypatch.setattr(chunking, "on_a_cpu", lambda: False)
+    assert chunking.Chunking().lanes(1e4, 1e7, count) == (width, width)

@@ -7,7 +7,8 @@ from jax.extend.core import jaxprs_in_params
 
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
-from mwlse_jax.backend.small_matrices import as_one_kernel, inner
+from mwlse_jax.backend.fusing import as_one_kernel
+from mwlse_jax.backend.small_matrices import inner
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.backend.tracing import Snapshot
+from mwlse_jax.backend.user_functions import Snapshot
 from tests.support import ROOT
 
 OUTSIDE = {}

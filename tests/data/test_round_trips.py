@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mwlse_jax as mw
-from mwlse_jax.data.files import plain
+from mwlse_jax.data.files import large
 from tests.data.panels import AHEAD, contained, laid_out, one_of, random_panel
 from tests.support import quietly
 
@@ -103,7 +103,7 @@ def check_damaged_copy(seed, folder):
 def test_random_panels(check, seeds, tmp_path, monkeypatch):
     failures = {}
     for seed in seeds:
-        monkeypatch.setattr(plain, "_SMALLEST_BYTES", 1000 if seed % 3 == 0 else 10**6)  # both readers
+        monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000 if seed % 3 == 0 else 10**6)  # both readers
         try:
             check(seed, tmp_path)
         except Exception as error:

@@ -7,13 +7,13 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.api.design import build_design
+from mwlse_jax.api.simulate import build_design
 from mwlse_jax.backend import compilation
-from mwlse_jax.estimation.inputs import Inputs
+from mwlse_jax.data.checks import prepare
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.execution.chunks import fit_chunk, simulate_chunk
+from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.execution.padding import bucket
-from mwlse_jax.fitting.preparation import prepare
+from mwlse_jax.execution.runs import fit_chunk, simulate_chunk
 from tests.support import COUNTS, quietly
 
 MODEL, COPULA = mw.INGARCH(), mw.GaussianCopula(0.7)
@@ -121,8 +121,7 @@ def test_float32(samples):
 def test_the_study_kernel_exports_for_cuda_without_host_callbacks(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = mw.INGARCH(A="full")
-    unused = dict.fromkeys(("margin", "exog", "exposure", "series"))
-    shape, process, template = build_design(model, COUNTS, 104, copula=COPULA, burn=200, seed=0, **unused)
+    shape, process, template = build_design(model, COUNTS, 104, copula=COPULA)
     plan, controls, _ = prepare(model, template, Options())
 
     def kernel(process, replications, controls):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.forecasting.calibrated import Calibrated
+from mwlse_jax.forecasting.predictive.calibrated import CalibratedCounts
 
 PATHS = 100_000
 
@@ -22,7 +22,7 @@ def constant_fit(y, **options):
 def with_outbreaks():
     rng = np.random.default_rng(0)
     means = rng.lognormal(1.5, 1, (300, 2))
-    return Calibrated(rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float), means, plain=False)
+    return CalibratedCounts(rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float), means, plain=False)
 
 
 def test_they_follow_rare_deep_drops():

@@ -6,8 +6,8 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.data.times.recognition import continued
-from mwlse_jax.forecasting.margins import Counts
-from mwlse_jax.forecasting.scores import crps
+from mwlse_jax.forecasting.predictive.counts import CountDistribution
+from mwlse_jax.forecasting.scoring_rules import crps
 from tests.support import loop_means, quietly
 
 
@@ -41,7 +41,7 @@ def test_paths_of_positive_data():
     [(1, stats.poisson), (3, lambda m: stats.nbinom(m / 2, 1 / 3)), (0.5, lambda m: stats.binom(2 * m, 0.5))],
 )
 def test_count_quantiles(ratio, make):
-    margins = Counts(np.ones((3, 1)), np.ones((3, 1)), plain=True)
+    margins = CountDistribution(np.ones((3, 1)), np.ones((3, 1)), plain=True)
     margins.scale = np.array([ratio])
     mean, u = np.repeat([1.0, 7, 55, 900, 20_000], 200)[:, None], np.random.default_rng(0).random((1000, 1))
     assert np.array_equal(margins.quantile(u, mean), make(mean).ppf(u))

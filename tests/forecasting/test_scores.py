@@ -9,24 +9,31 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from mwlse_jax.fitting.record import ForecastStyle
-from mwlse_jax.forecasting import scores
-from mwlse_jax.forecasting.continuation import Regressors, future_rows
-from mwlse_jax.forecasting.counts import count_log_chance
-from mwlse_jax.forecasting.projection import projection_of
+from mwlse_jax.fitted import ForecastStyle
+from mwlse_jax.forecasting.later_rows import Regressors, future_rows
+from mwlse_jax.forecasting.predictive.counts import count_log_chance
+from mwlse_jax.forecasting.projection import pool_projections
+from mwlse_jax.forecasting.scoring_rules import (
+    HUB_LEVELS,
+    crps,
+    dawid_sebastiani,
+    energy,
+    quantiles_of,
+    weighted_interval,
+)
 from tests.support import quietly, table
 
 
 def test_scores_agree_with_scoringrules():
     rng = np.random.default_rng(0)
     paths, actual = rng.gamma(3, 2, (300, 4)), rng.gamma(3, 2, 4)
-    assert_allclose(scores.crps(paths, actual), scoringrules.crps_ensemble(actual, paths.T, estimator="fair"))
-    assert_allclose(scores.dawid_sebastiani(paths, actual), scoringrules.dssuv_ensemble(actual, paths.T))
-    assert scores.energy(paths, actual) == pytest.approx(scoringrules.es_ensemble(actual, paths, estimator="fair"))
-    quantiles, alphas = scores.quantiles_of(paths, scores.HUB_LEVELS), 2 * np.array(scores.HUB_LEVELS[:11])
+    assert_allclose(crps(paths, actual), scoringrules.crps_ensemble(actual, paths.T, estimator="fair"))
+    assert_allclose(dawid_sebastiani(paths, actual), scoringrules.dssuv_ensemble(actual, paths.T))
+    assert energy(paths, actual) == pytest.approx(scoringrules.es_ensemble(actual, paths, estimator="fair"))
+    quantiles, alphas = quantiles_of(paths, HUB_LEVELS), 2 * np.array(HUB_LEVELS[:11])
     intervals = scoringrules.interval_score(actual, quantiles[:11].T, quantiles[:11:-1].T, alphas)
     assert_allclose(
-        scores.weighted_interval(quantiles, actual),
+        weighted_interval(quantiles, actual),
         (np.abs(actual - quantiles[11]) / 2 + intervals @ alphas / 2) / 11.5,
     )
     counts, mean = np.array([0.0, 3, 9]), np.array([2.0, 2, 4])
@@ -85,7 +92,8 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
 
     def variance_of_the_mean(seed):
         style, rng = ForecastStyle(uncertainty=True), np.random.default_rng(seed)
-        return projection_of(fit.record, fit.record.data, future, style, 2 * pairs, rng).paths.means[:, 0, 0].var()
+        (projection,) = pool_projections(fit.record, fit.record.data, future, style, 2 * pairs, rng)
+        return projection.paths.means[:, 0, 0].var()
 
     # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of freedom, rescaled.
     expected, error = regressors @ fit.cov_params().loc[own, own] @ regressors, np.sqrt(2 / (seeds * pairs))
@@ -103,7 +111,7 @@ def test_the_baseline_and_the_comparison(pair):
             mw.backtest("seasonal naive", pair, initial=150, period=3),
         )
     assert_allclose(naive.forecasts["mean"], pair[147:197].ravel())
-    assert list(ours.quantiles) == list(scores.HUB_LEVELS)
+    assert list(ours.quantiles) == list(HUB_LEVELS)
     differences = (ours.forecasts["CRPS"] - naive.forecasts["CRPS"]).groupby("origin").mean()
     test, expected = ours.compare(naive), stats.ttest_1samp(differences, 0)
     assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected.statistic, 49, expected.pvalue))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import mwlse_jax as mw
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.recursions import stationarity
+from mwlse_jax.recursions import linear_matrices
 
 ESTIMATORS = ["qmle", "lse", "mwlse"]
 ABCD = Labels(("a", "b", "c", "d"))
@@ -55,7 +55,7 @@ def test_persistence_is_the_largest_root(monkeypatch):
             np.abs(np.roots([1, -0.5, 0, -0.25])).max(),
         )
         assert recursion.persistence(theta) == pytest.approx(expected)
-    monkeypatch.setattr(stationarity, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(linear_matrices, "_LARGEST_DENSE", 0)
     assert recursion.persistence(theta) == pytest.approx(expected, abs=1e-3)
 
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import assemble
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.plan import build_sample
 from mwlse_jax.weights.operator import Weights
 from tests.support import loop_means
 
@@ -62,7 +62,7 @@ CASES = {
 
 
 def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
-    sample = assemble(recursion, inputs, init, gaps=gaps)
+    sample = build_sample(recursion, inputs, init, gaps=gaps)
     scale = sample.used * jnp.linspace(1, 2, len(sample.y))[:, None]
     loss = Loss(recursion, sample, Weights(scale, coupling), quasi, restrained=True)
     plain = loss.problem(recursion.limits(sample), jnp.ones(len(theta), bool)).plain_value
@@ -96,6 +96,6 @@ def test_means_and_derivatives(name):
         expected = loop_means(recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags)
         assert_allclose(means, expected, rtol=1e-12)
     by_name = dict(zip(recursion.names(data.labels), theta, strict=True))
-    stated = recursion.coefficients(theta) if hasattr(recursion, "coefficients") else by_name
+    stated = recursion.coefficients(theta) or by_name
     assert_allclose(recursion.flatten(stated, "coefs", data.labels), theta)
     assert len(set(recursion.names(data.labels))) == recursion.size

@@ -6,7 +6,7 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
-from mwlse_jax.simulation.samplers import gamma_quantile
+from mwlse_jax.simulation.margins import gamma_quantile
 from tests.support import COUNTS, SIGNS, loop_means, quietly
 
 ROWS = 5000

@@ -10,8 +10,8 @@ from scipy import stats
 import mwlse_jax as mw
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.simulation import stream
-from mwlse_jax.simulation.samplers import poisson_quantile
-from mwlse_jax.simulation.student import student_tail, tail_polynomial
+from mwlse_jax.simulation.margins import poisson_quantile
+from mwlse_jax.simulation.student_tail import student_tail, tail_polynomial
 
 SEED, PLACES = 2**40 + 7, np.arange(4000)
 

@@ -10,8 +10,8 @@ from scipy import linalg
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.inputs import assemble
 from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.plan import build_sample
 from tests.support import SEATBELT_COUNTS, diagonal_full, loop_means, numerical_jacobian
 
 ROWS, D = 40, 3
@@ -27,7 +27,7 @@ FIXED = np.array([[1, 0.5, 0.1], [0.5, 1, -0.2], [0.1, -0.2, 1]])
 
 
 def _build(plan, inputs, init, fitted):
-    sample = assemble(plan.recursion, inputs, init, gaps=plan.gaps)
+    sample = build_sample(plan.recursion, inputs, init, gaps=plan.gaps)
     weights, working = plan.recipe.build(plan.recursion.family, sample, fitted)
     units = jnp.eye(fitted.shape[1])
     return jnp.stack([weights.apply(jnp.broadcast_to(unit, fitted.shape)) for unit in units], axis=-1)[1:], working

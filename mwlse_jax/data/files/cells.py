@@ -32,7 +32,7 @@ _SMALLER = "Keep only the columns and rows that you need."
 
 
 @dataclass
-class Grid:
+class CellGrid:
     rows: list[tuple[int, list[Cell]]]  # line number and cells; a blank line has no cells
     delimiter: str | None = None
     has_header: bool = False  # known for sure
@@ -59,7 +59,7 @@ def _unzipped(content: bytes) -> bytes:
 
 def read_grid(
     path: Path, content: bytes, *, sheet: Sheet = None, encoding: str | None = None, delimiter: str | None = None
-) -> Grid:
+) -> CellGrid:
     require_room(
         f"Reading {path.name} cell by cell",
         _CAREFUL_BYTES * len(content),
@@ -103,16 +103,16 @@ def _row(values: Iterable[object]) -> list[Cell]:
     return cells
 
 
-def _from_parquet(content: bytes) -> Grid:
+def _from_parquet(content: bytes) -> CellGrid:
     frame = pd.read_parquet(io.BytesIO(content))
     if not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index()
     rows = [list(map(str, frame.columns)), *frame.itertuples(index=False)]
     zones = {str(name): dtype.tz for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.DatetimeTZDtype)}
-    return Grid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones)
+    return CellGrid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones)
 
 
-def _from_workbook(content: bytes, sheet: Sheet) -> Grid:
+def _from_workbook(content: bytes, sheet: Sheet) -> CellGrid:
     sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False)
     names = list(sheets)
     filled = [name for name in names if not sheets[name].empty] or names
@@ -124,7 +124,7 @@ def _from_workbook(content: bytes, sheet: Sheet) -> Grid:
     cells = sheets[name].mask(errors := sheets[name].isna(), "#N/A")  # pandas reads an empty cell as ""
     if lines := list(np.flatnonzero(errors.any(axis=1)) + 1):
         warn(f"The workbook has error cells, such as #DIV/0!, in rows {listing(lines)}. They are read as missing.")
-    return Grid([(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)])
+    return CellGrid([(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)])
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
@@ -163,7 +163,7 @@ def _sniffed(lines: list[str]) -> str:
     return "\t"
 
 
-def from_text(text: str, delimiter: str | None) -> Grid:
+def from_text(text: str, delimiter: str | None) -> CellGrid:
     text = text.rstrip("\x00")
     if "\x00" in text:
         raise InputError("The file is not a table in CSV, TSV, Excel or Parquet form.")
@@ -175,6 +175,6 @@ def from_text(text: str, delimiter: str | None) -> Grid:
     try:
         delimiter = delimiter or _sniffed(lines)
         reader = _split(lines, delimiter)
-        return Grid([(reader.line_num, _row(row)) for row in reader], delimiter)
+        return CellGrid([(reader.line_num, _row(row)) for row in reader], delimiter)
     except csv.Error as error:
         raise InputError(f"The file is not valid CSV ({error}). Look for a quote that is not closed.") from error

@@ -10,7 +10,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.files import numbers
 from mwlse_jax.data.files.cells import Cell
 from mwlse_jax.data.files.structure import Table
-from mwlse_jax.data.reshaping.source import Request, Source, as_text, sample_of
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, as_text, sample_of
 from mwlse_jax.data.times.counters import unit_of
 from mwlse_jax.data.times.dates import readings
 
@@ -51,8 +51,12 @@ def _marked_missing(cells: list[Cell], marks: Sequence[object]) -> list[Cell]:
     return ["NA" if cell in texts or (values and numbers.parse(cell, ".") in values) else cell for cell in cells]
 
 
-def typed(
-    table: Table, request: Request, decimal: str | None, delimiter: str | None, kinds: dict[str, str] | None = None
+def typed_columns(
+    table: Table,
+    request: ReshapeOptions,
+    decimal: str | None,
+    delimiter: str | None,
+    kinds: dict[str, str] | None = None,
 ) -> Source:
     _without_flags(table)
     columns = {name: _marked_missing(cells, request.na_values) for name, cells in table.columns.items()}
@@ -62,7 +66,9 @@ def typed(
     asked = {name for name in (*(request.columns or ()), *request.also) if kinds.get(name) == "empty"}
     numeric = {name: cells for name, cells in columns.items() if kinds[name] == "number" or name in asked}
     marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
-    source = Source(pd.DataFrame(), kinds, table.lines, table.unnamed, table.blank_lines, table.notes)
+    source = Source(
+        pd.DataFrame(), kinds, table.lines, table.unnamed, table.blank_lines, table.notes, across=table.across
+    )
     values = {}
     for name, cells in numeric.items():
         if request.empty is not None and name not in request.also and (table.across or not unit_of(name)):

@@ -9,6 +9,7 @@ import numpy as np
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.data.files.cells import Cell
 from mwlse_jax.data.reshaping.source import not_a_number
+from mwlse_jax.data.tables import are_whole
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", ":"))
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf}
@@ -100,5 +101,4 @@ def parse_column(name: str, cells: Sequence[Cell], place: Callable[[int], str], 
 
 
 def whole_as_integers(numbers: np.ndarray) -> np.ndarray:
-    whole = numbers.dtype.kind == "f" and (np.abs(numbers) < 2**53).all() and (numbers == np.floor(numbers)).all()
-    return numbers.astype(np.int64) if whole else numbers
+    return numbers.astype(np.int64) if numbers.dtype.kind == "f" and are_whole(numbers) else numbers

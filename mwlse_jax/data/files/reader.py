@@ -9,12 +9,12 @@ import pandas as pd
 
 from mwlse_jax.base.errors import require_choice, require_count
 from mwlse_jax.data.files.cells import read_content, read_grid
-from mwlse_jax.data.files.columns import typed
-from mwlse_jax.data.files.plain import plain_source
+from mwlse_jax.data.files.columns import typed_columns
+from mwlse_jax.data.files.large import plain_source
 from mwlse_jax.data.files.structure import find_table
-from mwlse_jax.data.reshaping.across import turned
+from mwlse_jax.data.reshaping.across import transposed_source
 from mwlse_jax.data.reshaping.arranging import arrange
-from mwlse_jax.data.reshaping.source import Request, Source, options_for
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, options_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +34,16 @@ class Dialect:
             require_count("header_rows", self.header_rows)
 
 
-def read_source(path: str | os.PathLike[str], request: Request, dialect: Dialect) -> Source:
+def read_source(path: str | os.PathLike[str], request: ReshapeOptions, dialect: Dialect) -> Source:
     path = Path(path).expanduser()
     content = read_content(path)
     usual = dialect.header_rows in (None, 1) and (dialect.encoding or "utf-8").lower() in ("utf-8", "utf8", "utf-8-sig")
-    if usual and (source := plain_source(content, request, dialect.delimiter, dialect.decimal)):
-        return source
-    grid = read_grid(path, content, sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter)
-    table = find_table(grid, dialect.header_rows)
-    source = replace(typed(table, request, dialect.decimal, grid.delimiter), zones=grid.zones)
-    return turned(source) if table.across else source
+    source = plain_source(content, request, dialect.delimiter, dialect.decimal) if usual else None
+    if source is None:
+        grid = read_grid(path, content, sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter)
+        table = find_table(grid, dialect.header_rows)
+        source = replace(typed_columns(table, request, dialect.decimal, grid.delimiter), zones=grid.zones)
+    return transposed_source(source) if source.across else source
 
 
 def read_series(
@@ -95,5 +95,5 @@ def read_series(
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
     """
-    request, dialect = options_for(Request, arguments := locals()), options_for(Dialect, arguments)
+    request, dialect = options_for(ReshapeOptions, arguments := locals()), options_for(Dialect, arguments)
     return arrange(read_source(path, request, dialect), request).series

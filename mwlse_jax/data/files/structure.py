@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, warn
-from mwlse_jax.data.files.cells import Cell, Grid
+from mwlse_jax.data.files.cells import Cell, CellGrid
 from mwlse_jax.data.files.numbers import is_missing, is_number
-from mwlse_jax.data.reshaping.across import timed_headings
+from mwlse_jax.data.reshaping.across import time_headings
 from mwlse_jax.data.reshaping.source import as_text
 from mwlse_jax.data.times.dates import readings
 
@@ -82,7 +82,7 @@ def _header_position(rows: list[Row], width: int) -> int:
 def _across_position(rows: list[Row]) -> int | None:
     """The place of a header of times, which only a title and no data may precede."""
     for place, (_, cells) in enumerate(rows[: min(_LONGEST_TITLE, len(rows) - 1)]):
-        if timed := timed_headings(headings := [as_text(cell) for cell in cells]):
+        if timed := time_headings(headings := [as_text(cell) for cell in cells]):
             below, first = [as_text(cell) for cell in rows[place + 1][1]], headings.index(timed[0])
             named_by_dates = any(readings(text) and not is_number(text) for text in below[: first + 1])
             # Years beside years, with no name before them, are a row of data.
@@ -156,7 +156,7 @@ def _is_footer(cells: list[Cell], width: int) -> bool:
     return _is_text(first) and (is_note or bool(_TOTAL.fullmatch(as_text(first))))
 
 
-def find_table(grid: Grid, header_rows: int | None = None) -> Table:
+def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     rows = [row for row in grid.rows if row[1]]
     if len(rows) < 2:
         raise InputError("The file has no rows of data.")

@@ -17,7 +17,7 @@ _FEWEST_TIMES = 3
 _TIMED_SHARE = 0.6  # of the headings; the others name or describe the series
 
 
-def timed_headings(headings: Sequence[str]) -> list[str]:
+def time_headings(headings: Sequence[str]) -> list[str]:
     """The headings that are times, if the table runs across; else none."""
     # Decimals such as 1990.5 and 3.1985 would pass for months.
     timed = [text for text in headings if not re.fullmatch(r"[\d\s]*[.,]?\d*", text) and readings(text)]
@@ -35,9 +35,9 @@ def timed_headings(headings: Sequence[str]) -> list[str]:
     return timed if len(timed) >= max(_FEWEST_TIMES, _TIMED_SHARE * len(headings)) else []
 
 
-def turned(source: Source) -> Source:
+def transposed_source(source: Source) -> Source:
     """The same cells with time down the rows. Text names the series, or else the first column that is no time."""
-    frame, times = source.frame, timed_headings(list(source.kinds))
+    frame, times = source.frame, time_headings(list(source.kinds))
     others, numbers = frame.columns.difference(times, sort=False), period_numbers(times)
     keys = [name for name in others if source.kinds[name] == "text" and not year_and_part(name)]
     keys = keys or [name for name in others if not year_and_part(name)][:1]

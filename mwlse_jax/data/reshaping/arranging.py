@@ -9,10 +9,17 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
 from mwlse_jax.data.reshaping import events, long
-from mwlse_jax.data.reshaping.clock import Clock, clocks_of, counters_in
-from mwlse_jax.data.reshaping.order import check_span, in_given_order, in_time_order
-from mwlse_jax.data.reshaping.source import Request, Source
+from mwlse_jax.data.reshaping.row_times import (
+    TimeColumn,
+    check_span,
+    counters_in,
+    in_given_order,
+    in_time_order,
+    time_columns_of,
+)
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
 from mwlse_jax.data.reshaping.totals import increments
+from mwlse_jax.data.tables import are_whole
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
@@ -26,27 +33,27 @@ class Arranged(NamedTuple):
 
 class Layout(NamedTuple):
     counters: dict[str, np.ndarray]
-    clock: Clock | None
+    time_column: TimeColumn | None
     keys: list[str]  # none for a wide table
 
     @property
     def taken(self) -> set[str]:
-        return {*self.counters, *(self.clock.columns if self.clock else ()), *self.keys}
+        return {*self.counters, *(self.time_column.columns if self.time_column else ()), *self.keys}
 
 
-def layout_of(source: Source, request: Request, *, sure: bool = False) -> Layout:
+def layout_of(source: Source, request: ReshapeOptions, *, sure: bool = False) -> Layout:
     source.require(request.named)
     counters, keys = counters_in(source, request, sure=sure), list(request.by or ())
     asked = {*(request.columns or ()), *request.also}
-    for clock, alone in clocks_of(source, counters, request):
-        repeats = long.is_long(clock.index)
+    for column, alone in time_columns_of(source, counters, request):
+        repeats = long.is_long(column.index)
         if repeats and request.by is None and not (request.count or request.durations):
             timing = {name for name in counters if not names_an_identifier(name) and unit_of(name)}
-            keys = long.find_keys(source, clock.index, {*clock.columns, *asked, *timing}) or []
+            keys = long.find_keys(source, column.index, {*column.columns, *asked, *timing}) or []
         # In a long table, a column that numbers the rows is no time.
-        numbers_rows = not are_dates(clock.index) and bool(keys) and not repeats
+        numbers_rows = not are_dates(column.index) and bool(keys) and not repeats
         if (alone and not numbers_rows) or (keys and repeats):
-            return Layout(counters, clock, keys)
+            return Layout(counters, column, keys)
     if request.by is None and (stacked := long.stacked_keys(source, {*asked, *counters})):
         advice = (
             f"Column '{stacked}' seems to name series that are stacked one below the other. If so, pass "
@@ -59,7 +66,7 @@ def layout_of(source: Source, request: Request, *, sure: bool = False) -> Layout
     return Layout(counters, None, keys)
 
 
-def _usable(source: Source, layout: Layout, request: Request) -> list[str]:
+def _usable(source: Source, layout: Layout, request: ReshapeOptions) -> list[str]:
     """The columns that could be series."""
     text = [name for name in source.of_kind("text") if not unit_of(name)] if request.labels else []
     taken = {*layout.taken, *request.also}
@@ -82,18 +89,21 @@ def _why_left_out(source: Source, layout: Layout, name: str) -> str:
     return f"numbers and {words[0]!r}, which na_values can mark as missing" if mixed else source.kinds[name]
 
 
-def _from_wide(source: Source, layout: Layout, request: Request) -> dict[str | None, pd.DataFrame]:
+def _from_wide(source: Source, layout: Layout, request: ReshapeOptions) -> dict[str | None, pd.DataFrame]:
     names = list(request.columns or _usable(source, layout, request))
-    used = {*names, *request.also, *(layout.clock.columns if layout.clock else ())}
+    used = {*names, *request.also, *(layout.time_column.columns if layout.time_column else ())}
     if request.columns is None and (left := [name for name in source.kinds if name not in used]):
         reasons = [f"{name} ({_why_left_out(source, layout, name)})" for name in left]
         warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
     series = pd.DataFrame({name: source.values(name, labels=request.labels) for name in names})
     parts = {None: series} | {name: source.values(name, labels=request.labels).to_frame() for name in request.also}
-    return {name: part if layout.clock is None else part.set_axis(layout.clock.times) for name, part in parts.items()}
+    return {
+        name: part if layout.time_column is None else part.set_axis(layout.time_column.times)
+        for name, part in parts.items()
+    }
 
 
-def _value_columns(source: Source, layout: Layout, request: Request, codes: np.ndarray) -> list[str]:
+def _value_columns(source: Source, layout: Layout, request: ReshapeOptions, codes: np.ndarray) -> list[str]:
     if request.columns is not None:
         return list(request.columns)
     names = _usable(source, layout, request)
@@ -124,10 +134,12 @@ def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return first.to_frame(name) if (table.eq(first, axis=0) | table.isna()).all(axis=None) else table
 
 
-def _from_long(source: Source, layout: Layout, request: Request, notes: list[str]) -> dict[str | None, pd.DataFrame]:
+def _from_long(
+    source: Source, layout: Layout, request: ReshapeOptions, notes: list[str]
+) -> dict[str | None, pd.DataFrame]:
     codes, names = long.series_names(source, layout.keys)
-    times = long.order_within(codes) if layout.clock is None else layout.clock.times
-    if layout.clock is None and len(set(np.bincount(codes))) > 1:
+    times = long.order_within(codes) if layout.time_column is None else layout.time_column.times
+    if layout.time_column is None and len(set(np.bincount(codes))) > 1:
         raise InputError(
             f"The series named by {listing(layout.keys)} differ in length, and no column says when they start. Name "
             "one with time (--time)."
@@ -150,12 +162,12 @@ def _from_long(source: Source, layout: Layout, request: Request, notes: list[str
     return {None: series} | {name: shared_or_own(wide(name, None), name) for name in request.also}
 
 
-def _from_events(source: Source, layout: Layout, request: Request, notes: list[str]) -> pd.DataFrame:
-    if layout.clock is None:
+def _from_events(source: Source, layout: Layout, request: ReshapeOptions, notes: list[str]) -> pd.DataFrame:
+    if layout.time_column is None:
         raise InputError("An event log needs the events' dates or times. Name their column with time (--time).")
     if request.also or (request.durations and (layout.keys or request.columns)):
         raise InputError("An event log gives no covariates, and one series of durations. Leave out the other columns.")
-    times = layout.clock.times
+    times = layout.time_column.times
     if request.count is None:
         return events.durations(times, notes)
     if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:
@@ -163,7 +175,7 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
     codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
     sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
     tables = {
-        name: events.counted(times, size, codes, names or [name], request.count, request.weeks)
+        name: events.counts_by_period(times, size, codes, names or [name], request.count, request.weeks)
         for name, size in sizes.items()
     }
     notes.append(
@@ -176,11 +188,11 @@ def _from_events(source: Source, layout: Layout, request: Request, notes: list[s
 def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """Counts that reshaping made floats become integers again."""
     floats = frame.select_dtypes("float")
-    whole = ((floats % 1 == 0) & (floats.abs() < 2**53)).all()
-    return frame.astype(np.int64 if whole.sum() == frame.shape[1] else dict.fromkeys(whole.index[whole], np.int64))
+    whole = floats.columns[are_whole(floats.to_numpy(float, na_value=np.nan))]
+    return frame.astype(np.int64 if len(whole) == frame.shape[1] else dict.fromkeys(whole, np.int64))
 
 
-def arrange(source: Source, request: Request, layout: Layout | None = None) -> Arranged:
+def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = None) -> Arranged:
     layout, notes = layout or layout_of(source, request), list(source.notes)
     if request.count or request.durations:
         parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
@@ -188,13 +200,13 @@ def arrange(source: Source, request: Request, layout: Layout | None = None) -> A
         parts = _from_long(source, layout, request, notes) if layout.keys else _from_wide(source, layout, request)
     notes += [
         f"Series: {listing(parts[None].columns, 12)}.",
-        f"Time: {' and '.join(layout.clock.columns) if layout.clock else 'no column found'}.",
+        f"Time: {' and '.join(layout.time_column.columns) if layout.time_column else 'no column found'}.",
     ]
     for name, part in parts.items():
         said, empty = (notes, request.empty) if name is None else ([], None)
-        if layout.clock is not None and not (request.count or request.durations):
+        if layout.time_column is not None and not (request.count or request.durations):
             parts[name] = in_time_order(part, source.place, request.periods, empty, said)
-        elif layout.clock is None and not layout.keys:
+        elif layout.time_column is None and not layout.keys:
             parts[name] = in_given_order(part, source, layout.counters, said)
     series = parts.pop(None)
     if request.cumulative:

@@ -19,7 +19,7 @@ def _dates(times: pd.Index, option: str) -> pd.DatetimeIndex:
     return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
 
 
-def counted(
+def counts_by_period(
     times: pd.Index, sizes: pd.Series, codes: np.ndarray, names: Sequence[str], period: str, weeks: str | None
 ) -> pd.DataFrame:
     """The sum of the events' `sizes` in each period and series; 0 where there is no event."""

@@ -19,7 +19,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class ReshapeOptions:
     """See `to_series`. The columns in `also` come along with the series, as covariates or an exposure."""
 
     columns: Sequence[str] | None = None
@@ -70,7 +70,7 @@ class Source:
     spelled: dict[str, Sequence[str]] = field(default_factory=dict)  # numbers with leading zeros, as text
     faults: dict[str, InputError] = field(default_factory=dict)  # only a column in use may stop the reading
     zones: dict[str, datetime.tzinfo] = field(default_factory=dict)  # of the columns whose file names one
-    across: bool = False  # whether it was turned, so that the first column is the time and all others are series
+    across: bool = False  # whether the times were in the header; once transposed, they are the first column
 
     def place(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"

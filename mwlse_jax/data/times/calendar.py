@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE, Zone, local_zone, on_clock, times_of_day, wall_clock
 
 _LONGEST_CLOSURE = 11 * DAY  # markets have closed for a week and its weekends
-_DAYS_A_YEAR = 365.25
 _RECENT_ROWS = 5  # show the time of day at which a day's row is due
 Place = Callable[[int], str]  # a row, as a message names it
 
@@ -85,7 +84,8 @@ class Calendar:
         return None if utc == 1 < local else self.zone
 
     def _values(self, times: pd.Index) -> np.ndarray:
-        if self.grid is None or self.grid.unit == "number":
+        assert self.grid is not None
+        if self.grid.unit == "number":
             return times.astype(np.int64).to_numpy()
         wall = wall_clock(times, self._grid_zone).to_numpy()
         return wall if self.grid.unit == "time" else wall.astype("datetime64[D]")
@@ -160,7 +160,7 @@ class Calendar:
             return [TIME_OF_DAY, WEEKDAY] if np.ptp(self.clock()) > 2 * WEEK else [TIME_OF_DAY]
         if grid.unit == "part of a month" or (grid.unit == "day" and grid.step == DAY):
             return [WEEKDAY, TIME_OF_YEAR] if grid.unit == "day" else [TIME_OF_YEAR]
-        rows = 12 / grid.step if grid.unit == "month" else _DAYS_A_YEAR / (grid.step / DAY)
+        rows = 12 / grid.step if grid.unit == "month" else DAYS_A_YEAR / (grid.step / DAY)
         return [round(float(rows), 2)] if rows >= 2 else []
 
     def rows_in(self, season: float | str) -> float | None:

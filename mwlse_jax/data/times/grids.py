@@ -5,7 +5,7 @@ to the next, and `moved` the values that lie so many periods `ahead`.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,35 +67,59 @@ def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Monthly(Grid):
-    days: np.ndarray  # the two or three days of each month that have a row; or the one that the last row has
-    recent: np.ndarray
+class PartsOfMonths(Grid):
+    """Two or three fixed dates in each month."""
+
+    days: np.ndarray
 
     def _numbers(self, values: np.ndarray) -> np.ndarray:
         months = values.astype("datetime64[M]").astype(np.int64)
         return months * len(self.days) + np.searchsorted(self.days[:-1], _month_days(values))
 
     def steps(self, values: np.ndarray) -> np.ndarray:
-        return super().steps(self._numbers(values))
+        return np.diff(self._numbers(values))
 
     def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        numbers, parts = np.divmod(self._numbers(values) + ahead * self.step, len(self.days))
-        months = numbers.astype("datetime64[M]")
-        if len(self.days) > 1:
-            return _on_day(months, self.days[parts])
-        # The rule that most recent rows keep: a date, the business day next to it, the nth weekday or business day.
-        usual = pd.DatetimeIndex(self.recent).day.to_numpy()
-        days, mask = (_MONTH_END, commonest(usual), 1), np.arange(7) == commonest((self.recent - _MONDAY) % WEEK // DAY)
-        rules: list[tuple[Any, ...]] = [(day, 0, "following", "1111111") for day in days]
-        rules += [(day, 0, roll) for day in days for roll in ("following", "preceding")]
-        rules += [(_MONTH_END, 0, "preceding", mask), *((day, 0, "following", mask) for day in (1, 8, 15, 22))]
-        rules += [rule for n in range(1, 10) for rule in ((1, n, "following"), (_MONTH_END, -n, "preceding"))]
+        months, parts = np.divmod(self._numbers(values) + ahead, len(self.days))
+        return _on_day(months.astype("datetime64[M]"), self.days[parts])
 
-        def due(months: np.ndarray, rule: tuple[Any, ...]) -> np.ndarray:
-            return np.busday_offset(_on_day(months, rule[0]), *rule[1:])
 
-        known = self.recent.astype("datetime64[M]")
-        return due(months, max(rules, key=lambda rule: np.sum(due(known, rule) == self.recent)))
+class _DayOfMonth(NamedTuple):
+    """A rule: take this date, roll it to a day that is open, and go on by `offset` open days."""
+
+    date: int
+    offset: int = 0
+    roll: Any = "following"
+    open_days: Any = "1111100"  # from Monday
+
+    def days_in(self, months: np.ndarray) -> np.ndarray:
+        return np.busday_offset(_on_day(months, self.date), self.offset, self.roll, self.open_days)
+
+
+def _rule_of(days: np.ndarray) -> _DayOfMonth:
+    """The one that most of the days keep: a date, the business day next to it, the nth weekday or business day."""
+    dates = (_MONTH_END, commonest(pd.DatetimeIndex(days).day.to_numpy()), 1)
+    weekday = np.arange(7) == commonest((days - _MONDAY) % WEEK // DAY)
+    rules = [_DayOfMonth(date, open_days="1111111") for date in dates]
+    rules += [_DayOfMonth(date, 0, roll) for date in dates for roll in ("following", "preceding")]
+    rules.append(_DayOfMonth(_MONTH_END, 0, "preceding", weekday))
+    rules += [_DayOfMonth(date, open_days=weekday) for date in (1, 8, 15, 22)]
+    for count in range(1, 10):
+        rules += [_DayOfMonth(1, count), _DayOfMonth(_MONTH_END, -count, "preceding")]
+    return max(rules, key=lambda rule: np.sum(rule.days_in(days.astype("datetime64[M]")) == days))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Monthly(Grid):
+    """A row every `step` months, on the day that the `recent` rows suggest."""
+
+    recent: np.ndarray
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        return super().steps(values.astype("datetime64[M]").astype(np.int64))
+
+    def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        return _rule_of(self.recent).days_in(values.astype("datetime64[M]") + ahead * self.step * _MONTH)
 
 
 def usual_step(steps: np.ndarray) -> Any:
@@ -121,9 +145,9 @@ def grid_of_days(days: np.ndarray) -> Grid:
     # Steps of exactly four weeks, say, also reach a new month each time, but not on one date.
     even = monthly and len(days) > 2 and not (steps % usual).any()
     if monthly and not (even and len(used) > 1 and pd.DatetimeIndex(days).day.nunique() > 1):
-        return Monthly("month", usual_step(months), days=month_days[-1:], recent=days[-_RECENT_MONTHS:])
+        return Monthly("month", usual_step(months), recent=days[-_RECENT_MONTHS:])
     if len(used) in (2, 3) and len(days) > 2 * len(used) and np.diff(used).min() > 7:
-        return Monthly("part of a month", days=used, recent=days)
+        return PartsOfMonths("part of a month", days=used)
     weekdays = (days - _MONDAY) % WEEK
     if usual == WEEK:
         return Weekly("week", WEEK, slots=np.array([commonest(weekdays[-_RECENT_WEEKS:])]))

@@ -124,9 +124,9 @@ def _written_like(cells: Sequence[str], dates: pd.DatetimeIndex, later: pd.Datet
     return later if style is None else later.strftime(style)
 
 
-def continued(index: pd.Index, steps: int) -> pd.Index:
-    """The next `steps` labels, or row numbers where the labels have no rhythm."""
-    calendar = calendar_of(index) or Calendar(index)
+def continued(index: pd.Index, steps: int, calendar: Calendar | None = None) -> pd.Index:
+    """The next `steps` labels, or row numbers where the labels have no rhythm. `calendar` is the index's, if known."""
+    calendar = calendar or calendar_of(index) or Calendar(index)
     if (later := calendar.following(steps)) is None:
         return pd.RangeIndex(len(index), len(index) + steps)
     return calendar.labelled(later).set_names(index.names)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mwlse_jax as mw
-from mwlse_jax.data.files import plain, reader
+from mwlse_jax.data.files import large, reader
 from tests.support import quietly
 
 ROWS, ODD = 3000, 1503  # a row that is not in the sample
@@ -67,7 +67,7 @@ def test_both_readers_agree(tmp_path, monkeypatch, name):
     text, options = (FAST | CAREFUL)[name]
     (path := tmp_path / "table.csv").write_bytes(text.encode())
     careful = outcome(path, options)
-    monkeypatch.setattr(plain, "_SMALLEST_BYTES", 1000)
+    monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000)
     if name in FAST:
         monkeypatch.delattr(reader, "read_grid")
     fast = outcome(path, options)

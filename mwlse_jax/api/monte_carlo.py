@@ -1,0 +1,217 @@
+"""`monte_carlo` and `study_grid`."""
+
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import is_dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.api.study_points import Estimators, Statistics, StudyPoint, run_points
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.execution.scheduling import Workers
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.recursion import Coefficients, Coefs
+from mwlse_jax.reporting.batch_notes import study_failures, warn_of
+from mwlse_jax.results.grid import StudyGrid
+from mwlse_jax.results.study import Study
+from mwlse_jax.simulation.copulas import Copula
+from mwlse_jax.simulation.margins import Margin
+
+
+def monte_carlo(
+    model: Model,
+    coefs: Coefficients,
+    nobs: int | pd.Index,
+    *,
+    copula: Copula | None = None,
+    margin: Margin | None = None,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
+    series: int | Sequence[str] | None = None,
+    replications: int = 500,
+    burn: int = 200,
+    seed: int = 0,
+    estimators: Estimators = ("qmle", "lse", "mwlse"),
+    fitted_model: Model | None = None,
+    statistics: Statistics | None = None,
+    executor: Workers | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    width: int | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Fit every estimator to the samples that `simulate` gives for the same arguments.
+
+    Args:
+        model: what is simulated, and by default what is fitted.
+        coefs: its true coefficients. This and the arguments up to `seed` are those of `simulate`.
+        nobs: rows a sample, or their dates.
+        copula: joins the series.
+        margin: their distribution.
+        exog: covariates, the same in every sample.
+        exposure: likewise.
+        series: their number or names, where `coefs` does not show it.
+        replications: how many samples.
+        burn: rows dropped before each sample.
+        seed: with a replication's number, it fixes that sample.
+        estimators: names, or a mapping from your own names to options of `fit`. The first is the baseline.
+        fitted_model: another model to fit, to study misspecification. Each of its parameters is compared with the
+            same entry of the simulated matrices, which is 0 if absent, and has no truth if there is no such entry.
+        statistics: functions of a fit, by name. For one that returns a test the study gives its rejection rate, and
+            for one that returns a number its mean.
+        executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local threads.
+        checkpoint: a folder for finished chunks. A stopped study resumes, and one with more replications extends it.
+        chunk_size: replications in a unit of work.
+        width: replications that are vmapped together.
+        workers: local threads.
+        progress: whether to show a bar; by default, on a terminal.
+        **options: those of `fit`, for all estimators that can use them.
+
+    Returns:
+        Every replication's estimates, with tables of their performance.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> study = mw.monte_carlo(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> study.params["mwlse"].shape
+        (20, 3)
+    """
+    point = StudyPoint(
+        model,
+        coefs,
+        nobs,
+        copula=copula,
+        margin=margin,
+        exog=exog,
+        exposure=exposure,
+        series=series,
+        burn=burn,
+        seed=seed,
+        estimators=estimators,
+        fitted_model=fitted_model,
+        statistics=statistics,
+        chunk_size=chunk_size,
+        width=width,
+        workers=workers,
+        **options,
+    )
+    (study,) = run_points({point: checkpoint}, replications, executor, progress)
+    warn_of(study_failures(study.status), study.concerns)
+    return study
+
+
+_AXES = ("coefs", "T", "copula", "margin")
+_DIGEST_LETTERS = 12
+
+
+def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
+    """An axis' values by label. A list of copulas or margins that differ in one number is labelled by it."""
+    if not listed:
+        return {None: given}
+    if isinstance(given, Mapping):
+        return dict(given)
+    values = list(cast(Iterable[object], given))
+    if all(isinstance(value, Integral) for value in values):
+        return {value: value for value in values}
+    if all(is_dataclass(value) for value in values) and len({type(value) for value in values}) == 1:
+        varying = [field for field in vars(values[0]) if len({repr(vars(value)[field]) for value in values}) > 1]
+        if len(varying) == 1 and all(isinstance(vars(value)[varying[0]], Real) for value in values):
+            return {vars(value)[varying[0]]: value for value in values}
+    return {
+        place if isinstance(value, Coefs | np.ndarray | list) else " ".join(repr(value).split()): value
+        for place, value in enumerate(values, 1)
+    }
+
+
+def _are_several(coefs: object) -> bool:
+    """As opposed to one θ, whose entries are numbers."""
+    values = list(coefs.values()) if isinstance(coefs, Mapping) else coefs if isinstance(coefs, list) else []
+    return bool(values) and not any(isinstance(value, Real) for value in values)
+
+
+def run_grid(
+    points: Mapping[tuple[Hashable, ...], StudyPoint],
+    axes: Sequence[str],
+    folders: Mapping[tuple[Hashable, ...], Path],
+    replications: int,
+    executor: Workers | None,
+    progress: bool | None,
+) -> StudyGrid:
+    studies = run_points({point: folders.get(key) for key, point in points.items()}, replications, executor, progress)
+    grid = StudyGrid(dict(zip(points, studies, strict=True)), tuple(axes))
+    warn_of(*grid.notes())
+    return grid
+
+
+def folder_name(point: StudyPoint) -> str:
+    return hashlib.sha256(json.dumps(point.described(), sort_keys=True).encode()).hexdigest()[:_DIGEST_LETTERS]
+
+
+def study_grid(
+    model: Model,
+    coefs: Coefficients | Sequence[Coefficients] | Mapping[Hashable, Coefficients],
+    nobs: int | Sequence[int] | Mapping[Hashable, int | Sequence[int]],
+    *,
+    copula: Copula | Sequence[Copula] | Mapping[Hashable, Copula] | None = None,
+    margin: Margin | Sequence[Margin | None] | Mapping[Hashable, Margin | None] | None = None,
+    replications: int = 500,
+    executor: Workers | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **others: Any,
+) -> StudyGrid:
+    """Run `monte_carlo` for every combination of coefficients, sample sizes, copulas and margins.
+
+    Each of those four is one value, a list, or a mapping from your own labels to values. All points share one seed,
+    one progress bar and one pool of workers.
+
+    Args:
+        model: as in `monte_carlo`.
+        coefs: the true coefficients.
+        nobs: the sample sizes. A mapping gives each label of `coefs` its own.
+        copula: the copulas.
+        margin: the margins; None is the family's own.
+        replications: at each point.
+        executor: as in `monte_carlo`.
+        checkpoint: one folder for all points. A grid with more points or replications extends it.
+        progress: whether to show a bar; by default, on a terminal.
+        **others: any other argument of `monte_carlo`.
+
+    Returns:
+        The studies, with a tidy table, a LaTeX table and a figure.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> truth = mw.Coefs([1, 1], [[0.3, 0], [0, 0.3]], [[0.3, 0.1], [0.1, 0.3]])
+        >>> copulas = [mw.GaussianCopula(rho) for rho in (0.3, 0.9)]
+        >>> grid = mw.study_grid(mw.INGARCH(), truth, 200, copula=copulas, replications=20)
+        >>> list(grid.studies)
+        [(200, 0.3), (200, 0.9)]
+    """
+    truths = _levels(coefs, listed=_are_several(coefs))
+    copulas, margins = (_levels(given, listed=isinstance(given, Mapping | list | tuple)) for given in (copula, margin))
+    if isinstance(nobs, Mapping) and set(nobs) != set(truths):
+        raise InputError(f"A mapping of sample sizes needs the labels of coefs: {listing(truths)}.")
+    shown = [list(truths) != [None], True, list(copulas) != [None], list(margins) != [None]]
+    points = {}
+    for label, truth in truths.items():
+        sizes = np.atleast_1d(nobs[label] if isinstance(nobs, Mapping) else nobs).tolist()
+        for size, (joint, link), (kind, tails) in itertools.product(sizes, copulas.items(), margins.items()):
+            key = tuple(itertools.compress((label, size, joint, kind), shown))
+            points[key] = StudyPoint(model, truth, size, copula=link, margin=tails, **others)
+    if not points:
+        raise InputError("The grid is empty. Give each of coefs, nobs, copula and margin at least one value.")
+    folders = (
+        {} if checkpoint is None else {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
+    )
+    return run_grid(points, list(itertools.compress(_AXES, shown)), folders, replications, executor, progress)

@@ -1,0 +1,181 @@
+"""Users' functions inside compiled code, and telling whether two of them compute the same.
+
+A function is known by the operations and constants of its trace. A printed form would leave out large tables.
+"""
+
+import copy
+import hashlib
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from enum import Enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from mwlse_jax.backend.settings import own_settings
+from mwlse_jax.base.errors import InputError
+
+# Their rules for derivatives are new objects in every trace. Trace the derivative to see what those compute.
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_HIDDEN_RULES = object()  # of their higher derivatives
+# JAX's notes on shapes and placement, which follow from the operations.
+_ONLY_DESCRIBING = ("ShapedArray", "UnspecifiedValue", "Mesh", "AbstractMesh")
+
+
+class Identity(NamedTuple):
+    """Programs with equal identities compute the same."""
+
+    digest: str  # of all that can be read; the same in every process with this version of JAX
+    unread: tuple[object, ...]  # the rest, such as callbacks, which compares as it does in JAX's own caches
+
+    @property
+    def complete(self) -> bool:
+        """Whether the digest alone tells what is computed, and all its derivatives too."""
+        return all(type(part).__name__ in _ONLY_DESCRIBING for part in self.unread)
+
+
+def identity_of(programs: Iterable[ClosedJaxpr | Identity]) -> Identity:
+    digest, unread = hashlib.sha256(), []
+    for part in _contents(tuple(programs)):
+        if part is _HIDDEN_RULES:
+            unread.append(part)
+            continue
+        if not isinstance(part, bytes):
+            unread.append(part)
+            part = type(part).__name__.encode()
+        digest.update(len(part).to_bytes(8) + part)
+    return Identity(digest.hexdigest(), tuple(unread))
+
+
+def _contents(value: Any) -> Iterator[object]:
+    """Bytes for whatever can be read, and other objects as they are."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        yield from _operations(value)
+    elif isinstance(value, tuple | list):
+        yield f"sequence of {len(value)}".encode()
+        for part in value:
+            yield from _contents(part)
+    elif value is None or isinstance(value, str | int | np.dtype | Enum):
+        yield repr(value).encode()
+    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _contents((str(value.dtype), jax.random.key_data(value)))
+    elif isinstance(value, float | complex) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        array = np.asarray(value)
+        yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
+    else:
+        yield value
+
+
+def _operations(program: Any) -> Iterator[object]:
+    """JAX keeps a constant beside the program, in an operation, or in a program within it. All three count."""
+    numbers: dict[object, int] = {}
+
+    def numbered(atoms: Iterable[Any]) -> list[object]:
+        return [
+            (atom.val if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)), atom.aval)
+            for atom in atoms
+        ]
+
+    yield from _contents((getattr(program, "consts", ()), numbered(program.constvars), numbered(program.invars)))
+    for equation in program.eqns:
+        name = equation.primitive.name
+        settings = [
+            (key, value)
+            for key, value in sorted(equation.params.items())
+            if name not in _WITH_RULES or isinstance(value, ClosedJaxpr | Jaxpr)
+        ]
+        yield from [_HIDDEN_RULES] * (name in _WITH_RULES)
+        yield from _contents((name, settings, numbered(equation.invars), numbered(equation.outvars)))
+    yield from _contents(numbered(program.outvars))
+
+
+def call_traced(usage: str, function: Callable[..., Array], like: Array, *arguments: Array | None) -> Array:
+    """function(like, *arguments) in the type of `like`. A failure becomes an error that shows `usage`."""
+    try:
+        return jnp.asarray(function(like, *arguments), like.dtype)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError, IndexError) as error:
+        cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
+        raise InputError(
+            f"The function {usage} failed: {cause}. Write it with jax.numpy, and with jnp.where in place of if."
+        ) from error
+
+
+Shapes = tuple[tuple[int, ...] | None, ...]  # of a function's arguments; None stands for None
+
+
+def _traced(function: Callable[..., Array], shapes: Shapes, dtype: str) -> ClosedJaxpr:
+    """With copies of the arrays that it reads, which the user may go on to change in place."""
+    arguments = [None if shape is None else jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    program = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*arguments)
+    return program.replace(consts=copy.deepcopy(program.consts))
+
+
+def _derivative(program: ClosedJaxpr) -> ClosedJaxpr:
+    arguments = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in program.in_avals]
+    return jax.make_jaxpr(lambda *at: jax.jvp(jaxpr_as_fun(program), at, at))(*arguments)
+
+
+class _UnseenCalls(threading.local):
+    count = 0  # of users' functions that ran in a way that their snapshots had not traced
+
+
+UNSEEN_CALLS = _UnseenCalls()
+
+
+class Snapshot:
+    """A user's function as it computes now, with the outside values that it reads.
+
+    Two snapshots are equal if they compute the same, so compiled code is reused exactly when that is right, and a fit
+    goes on using the values that it was fitted with.
+    """
+
+    def __init__(
+        self, function: Callable[..., Array], signatures: Sequence[Shapes], expected: str | None = None
+    ) -> None:
+        self.function, self.signatures, self._expected = function, tuple(signatures), expected
+        self._programs: dict[tuple[Shapes, str], ClosedJaxpr] = {}
+        identities = []
+        for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
+            # The function may suit another of the signatures. If none, the call itself will report its error.
+            with own_settings(), suppress(Exception):
+                program, derivatives = _traced(function, shapes, dtype), []
+                with suppress(Exception):  # a variance function need not have one
+                    derivatives.append(_derivative(program))
+                identities.append(identity_of([program, *derivatives]))
+                self._programs[shapes, dtype] = program
+        # What could not be traced equals nothing else.
+        self.identity = identity_of(identities) if identities else Identity("untraced", (object(),))
+
+    @property
+    def digest(self) -> str:
+        """For other processes. One that differs proves a change; one that is equal leaves callbacks unchecked."""
+        return self.identity.digest
+
+    def __call__(self, *arguments: Array | None) -> Array:
+        if self._expected not in (None, self.digest) and self._programs:
+            raise InputError(
+                "A function of yours computes something else on the workers than here. It probably reads a global "
+                "value that they do not have; pass that with functools.partial."
+            )
+        given = [argument for argument in arguments if argument is not None]
+        shapes = tuple(None if argument is None else argument.shape for argument in arguments)
+        program = self._programs.get((shapes, given[0].dtype.name))
+        if program is None or len({argument.dtype for argument in given}) > 1:
+            UNSEEN_CALLS.count += 1
+            return self.function(*arguments)
+        return jaxpr_as_fun(program)(*given)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Snapshot, (self.function, self.signatures, self.digest)

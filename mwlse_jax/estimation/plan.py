@@ -1,0 +1,150 @@
+"""What a fit takes: a static plan, traced controls and one data set; and the memory that it needs."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mwlse_jax.base.limits import require_room
+from mwlse_jax.base.types import Scalar
+from mwlse_jax.estimation.shrinkage import Kinds
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.sample import Sample, masked_mean
+from mwlse_jax.solvers import Solver
+from mwlse_jax.weights.boundaries import edge_distances
+from mwlse_jax.weights.working import Recipe
+
+EVERY_ROW = np.int32(2**31 - 1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The choices that shape the compiled code. Two fits with equal plans and shapes share a program."""
+
+    recursion: Recursion  # the model, fixed to the data's dimensions
+    recipe: Recipe  # how the weights are built from a fit
+    nbinom_qmle: bool  # whether later stages maximise a negative binomial quasi-likelihood
+    cov_type: str  # which covariance of the estimates is reported
+    solver: Solver  # "newton", "lbfgsb" or an optax transformation
+    n_starts: int  # how many starts each stage tries
+    gaps: bool  # whether cells may be missing, which needs the slower recursion
+    kinds: Kinds | None = None  # the coefficients that are shrunk
+    bordered: bool = False  # whether the Hessian is kept as a block for each series, and a border
+
+
+class Init(NamedTuple):
+    """The mean of the conditioning rows: `values`, or where they are NaN the mean of the first `rows` rows."""
+
+    rows: Any
+    values: Any
+
+
+class Controls(NamedTuple):
+    """The choices that can change without compiling again."""
+
+    quasi_first: Any  # whether the first stage is a QMLE, as opposed to least squares
+    quasi_later: Any  # the same for the later stages
+    reweightings: Any  # the most stages after the first
+    must_settle: Any  # whether running out of them is a failure
+    tol: Any  # the relative decrease of the loss at which the solver stops; its type is the fit's
+    maxiter: Any  # the most solver iterations in a stage
+    start: Any  # (m,); NaN for the data-driven start
+    fixed: Any  # (m,): the values that parameters are held at; NaN for those to estimate
+    init: Init  # the mean of the first rows, which have no past to run the recursion on
+    spreads: Any = None  # (K,): of each kind that is shrunk; NaN for those to estimate
+
+    @property
+    def free(self) -> Array:
+        """(m,): the parameters to estimate."""
+        return jnp.isnan(self.fixed)
+
+
+class Inputs(NamedTuple):
+    """One data set. Rows from `length` on are padding, so that many lengths share compiled code."""
+
+    y: Any  # (T, n); NaN in a gap
+    length: Any
+    exog: Any = None  # (T, 1, k) or (T, n, k)
+    exposure: Any = None  # (T, n)
+    first_weights: Any = None  # (T, n) diagonals or (T, n, n) matrices
+
+
+def build_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
+    return recursion.with_memory(plain_sample(recursion, inputs, init, gaps=gaps))[0]
+
+
+def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
+    """In JAX or in NumPy, without what the recursion's memory adds."""
+    xp = inputs.y.__array_namespace__()
+    row = xp.arange(len(inputs.y))
+    inside = (row < inputs.length)[:, None]
+    present = xp.broadcast_to(inside, inputs.y.shape)
+    if gaps:
+        present = present & ~xp.isnan(inputs.y)
+    rates = inputs.y if inputs.exposure is None else inputs.y / inputs.exposure
+    average, early = masked_mean(rates, present), present & (row < init.rows)[:, None]
+    level = _off_the_edge(recursion, average, inside.sum().astype(average.dtype))
+    start = xp.where(early.any(0) & (level == average), masked_mean(rates, early), level)
+    return Sample(
+        y=xp.where(present, inputs.y, 0 if recursion.family.highest == 1 else level),
+        active=inside[:, 0] & (row >= recursion.lags),
+        init=xp.where(xp.isnan(init.values), start, init.values),
+        level=level,
+        observed=present if gaps else None,
+        exog=inputs.exog,
+        exposure=inputs.exposure,
+    )
+
+
+def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
+    """A series that is always 0 has no scale and no logarithm. It counts as if one row had been the panel's average."""
+    if recursion.family.name == "gaussian":
+        return average
+    xp, by_series = average.__array_namespace__(), average.reshape(recursion.groups, -1)
+    on_edge = (edge_distances(recursion.family, average) <= xp.finfo(average.dtype).eps * (recursion.groups - 1)).any(0)
+    nudged = by_series + (by_series.mean(1, keepdims=True) - by_series) / xp.maximum(rows, 1)
+    return xp.where(on_edge, nudged, by_series).ravel()
+
+
+def borrowing(plan: Plan, controls: Controls) -> Any:
+    """(m,): the parameters that need no data of their own series, because they are shrunk."""
+    return np.zeros(plan.recursion.size, bool) if plan.kinds is None else plan.kinds.borrowing(controls.spreads)
+
+
+def inestimable(recursion: Recursion, sample: Sample, free: Array, borrows: Array | np.bool_ = np.False_) -> Array:
+    """(m,): the free parameters that belong to a constant series alone, or all of them if no series varies.
+
+    An intercept can still be estimated, unless the constant is at the edge of the range.
+    """
+    (lowest, highest), owners, family = sample.extremes, recursion.owners(), recursion.family
+    constant, on_edge = lowest >= highest, (highest <= family.lowest) | (lowest >= family.highest)
+    own = (owners >= 0) & constant[owners] & (on_edge[owners] | ~recursion.intercepts())
+    return free & ((own & ~borrows) | constant.all())
+
+
+def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False) -> float:
+    """An estimate from the large arrays: copies of the Jacobian, the scores, the Hessian and the weights."""
+    recursion, recipe = plan.recursion, plan.recipe
+    n, m, width = recursion.n, recursion.size, recursion.width(plan.gaps)
+    rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
+    cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n)
+    cells += 12 * n * width**2 + 4 * min(rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
+    if recursion.regressions():
+        cells += 3 * rows * n * sum(part.parameters.shape[1] for part in recursion.regressions())
+    if rank == 3:
+        cells += 6 * rows * n**2 * len(recipe.variances)
+    elif rank == 2:
+        cells += 8 * n**2 * len(recipe.variances) + (2 * (n * width) ** 2 if width < m else 0)
+    return float(cells) * np.dtype(dtype).itemsize
+
+
+def require_memory(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False) -> None:
+    recursion = plan.recursion
+    require_room(
+        f"This fit ({recursion.size:,} parameters, {recursion.d:,} series, {rows:,} rows)",
+        fit_bytes(plan, rows, dtype, matrix_weights=matrix_weights),
+        'Try a sparser structure: A="diagonal" or "scalar", B="diagonal" or a Network, and '
+        'correlation="equicorrelation".',
+    )

@@ -1,0 +1,207 @@
+"""A study's finished chunks on disk, and the description of its design that they belong to.
+
+A folder has design.json and one .npz file a chunk; docs/formats.md describes them. Options at their defaults are left
+out of the design, so that a release can add options and still open old checkpoints.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import MISSING, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mwlse_jax.base.arrays import Frozen
+from mwlse_jax.base.atomic import written_atomically
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.models.model import Model
+from mwlse_jax.simulation.process import Process, ProcessShape
+
+FORMAT = 1
+_FIELDS = ("params", "bse", "status")
+_COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
+_MEASURED = ("statistics", "tests", "warned")  # if the study has statistics
+_RECHECKED = 8  # replications
+Chunk = dict[str, np.ndarray]
+
+
+class Checkpoint:
+    """`design` holds, as JSON values, everything that the results depend on.
+
+    `functions` says what the user's functions compute, and must be what a chunk recorded. A digest cannot see all,
+    so in a design with functions, traced or (`recheck`) not, some stored replications are computed again and must come
+    out the same. So are those of a chunk from another JAX, which may have another random stream.
+    """
+
+    def __init__(
+        self, directory: str | os.PathLike[str], design: dict[str, Any], *, functions: str, recheck: bool
+    ) -> None:
+        self.directory, self.functions, self.recheck = Path(directory), functions, recheck
+        self.design = json.loads(json.dumps(design))
+        self.digest = hashlib.sha256(json.dumps(self.design, sort_keys=True).encode()).hexdigest()
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            self._claim(self.directory / "design.json")
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a checkpoint in {directory}: {error.strerror}. Name a writable folder."
+            ) from error
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"The checkpoint in {self.directory} {reason}. It was left as it is; name another folder.")
+
+    def _claim(self, manifest: Path) -> None:
+        try:
+            stored = json.loads(manifest.read_text(encoding="utf-8"))
+            version, design = int(stored["format"]), dict(stored["design"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            # Without a readable manifest, the chunks themselves say whose folder this is.
+            owners = {str(chunk["design"]) for chunk in map(_read, self._files()) if chunk and "design" in chunk}
+            if owners - {self.digest} or (manifest.exists() and not owners):
+                raise self._refusal("has no readable design.json and no results of this design") from None
+            with written_atomically(manifest) as partial:
+                partial.write_text(json.dumps({"format": FORMAT, "design": self.design}, indent=1), encoding="utf-8")
+            return
+        if version > FORMAT:
+            raise self._refusal(f"has format {version}, which needs a newer mwlse-jax")
+        if different := sorted(key for key in design | self.design if design.get(key) != self.design.get(key)):
+            raise self._refusal(f"belongs to another design: it differs in {listing(different)}")
+
+    def _files(self) -> list[Path]:
+        return sorted(self.directory.glob("chunk-*.npz"))
+
+    def load(self, recompute: Callable[[np.ndarray], Chunk]) -> Iterator[tuple[np.ndarray, Chunk]]:
+        verified, damaged = set(), []
+        for path in self._files():
+            chunk = _read(path)
+            if chunk is None:
+                damaged.append(path)
+                continue
+            if chunk["format"] > FORMAT:
+                raise self._refusal(f"holds {path.name} in format {chunk['format']}, which needs a newer mwlse-jax")
+            if str(chunk["design"]) != self.digest:
+                raise self._refusal(f"holds {path.name}, which belongs to another design")
+            if (recorded := str(chunk.get("functions", ""))) not in verified:
+                self._verify(chunk, recorded, recompute)
+                verified.add(recorded)
+            yield (
+                chunk["replications"],
+                {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_MEASURED) if name in chunk},
+            )
+        if damaged:
+            warn(f"The checkpoint's {listing([path.name for path in damaged])} could not be read and will be redone.")
+        for path in damaged:
+            path.replace(path.with_suffix(".damaged"))
+
+    def _verify(self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]) -> None:
+        comparable = recorded.split()[:1] == self.functions.split()[:1]
+        has_functions = self.recheck or len(self.functions.split()) > 1
+        if comparable and recorded != self.functions:
+            raise self._refusal("belongs to another design: one of its functions now gives other results")
+        if comparable and not has_functions:
+            return
+        fresh = recompute(stored["replications"][:_RECHECKED])
+        agreeing = _agreeing(stored, fresh)
+        # Another stream changes every sample. A few differences are those of a corrected release, and lose nothing.
+        telling = agreeing[fresh["status"] == 0]
+        if not (agreeing.all() if has_functions else telling.any() or not telling.size):
+            raise self._refusal(
+                "belongs to another design: its functions, or JAX's random stream, now give other results"
+            )
+
+    def save(self, numbers: np.ndarray, chunk: Chunk) -> None:
+        path = self.directory / f"chunk-{numbers[0]:09d}-{numbers[-1]:09d}.npz"
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "design": self.digest,
+            "functions": self.functions,
+            "replications": numbers,
+            **chunk,
+        }
+        with written_atomically(path) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+
+
+def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
+    """(replications, estimators): whether a failure is the same failure, and the rest the same up to tolerance."""
+    before = {name: stored[name][: len(fresh["params"])] for name in fresh}
+    slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
+    close = (np.abs(before["params"] - fresh["params"]) <= slack).all(2) | (fresh["status"] != 0)
+    if "statistics" in fresh:
+        close &= np.isclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True).all(2)
+    return (before["status"] == fresh["status"]) & close
+
+
+def _read(path: Path) -> Chunk | None:
+    """None if the file is damaged; the zip format's checksums show that."""
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:
+                return None
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                if arrays["format"] > FORMAT:
+                    return {"format": arrays["format"]}  # its other arrays may be unlike ours
+                counts = {name: arrays.get(name, np.zeros(arrays["status"].shape, bool)) for name in _COUNTS}
+                return counts | dict(arrays) | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+_FUNCTION = "<function>"
+_LONGEST_LISTED = 200
+
+
+def _numbers(array: np.ndarray) -> Any:
+    # Twelve digits, because the last ones of a Cholesky factor differ between machines.
+    listed = [float(f"{value:.12g}") + 0.0 for value in array.ravel().tolist()]
+    if len(listed) <= _LONGEST_LISTED:
+        return np.reshape(listed, array.shape).tolist()
+    return {"shape": list(array.shape), "sha256": hashlib.sha256(json.dumps(listed).encode()).hexdigest()}
+
+
+def _plain(value: object) -> Any:
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Frozen):
+        return {"values": _numbers(value.array), "labels": value.labels}
+    if callable(value):
+        return _FUNCTION
+    if is_dataclass(value):
+        parts = {field.name: (_plain(getattr(value, field.name)), field.default) for field in fields(value)}
+        changed = {
+            name: part for name, (part, default) in parts.items() if default is MISSING or part != _plain(default)
+        }
+        return {"type": type(value).__name__} | changed
+    if hasattr(value, "_asdict"):
+        return {"type": type(value).__name__} | {
+            name: _plain(part) for name, part in value._asdict().items() if part is not None and name != "derived"
+        }
+    if isinstance(value, Mapping):
+        return {str(name): _plain(part) for name, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(part) for part in value]
+    return str(value) if isinstance(value, float) and np.isinf(value) else _numbers(np.asarray(value, float))
+
+
+def describe(
+    model: Model, shape: ProcessShape, process: Process, settings: Mapping[str, Options], **optional: object
+) -> dict[str, Any]:
+    parts: dict[str, object] = {
+        "model": model,
+        "coefs": process.theta,
+        "copula": process.copula,
+        "margin": process.sampler,
+        "exog": process.exog,
+        "exposure": process.exposure,
+        "estimators": [[name, options] for name, options in settings.items()],
+    }
+    parts |= {name: part for name, part in optional.items() if part}
+    sizes = {"series": shape.recursion.d, "nobs": shape.nobs, "burn": shape.burn, "seed": int(process.seed)}
+    return sizes | {name: _plain(part) for name, part in parts.items()}

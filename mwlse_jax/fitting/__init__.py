@@ -1,1 +1,0 @@
-"""From a model and a data set to the record of a fit."""

@@ -1,0 +1,100 @@
+"""The predictive distribution of positive and real series: past residuals, or a smooth curve through them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mwlse_jax.forecasting.predictive.base import (
+    TINY,
+    ByQuantiles,
+    Predictive,
+    column_means,
+    gamma_log_density,
+    residual_correlation,
+)
+
+_QUANTILES = 200_000  # enough to reach far past the largest of a few thousand rows
+_FEWEST_VALUES = 10
+
+
+def parametric_quantiles(values: np.ndarray, *, positive: bool) -> np.ndarray:
+    """Evenly spaced quantiles of the likeliest family. Positive data keep their share of zeros."""
+    from scipy import stats  # noqa: PLC0415 (slow to import, and seldom needed)
+
+    sample = values[values > 0] if positive else values
+    if len(np.unique(sample)) < _FEWEST_VALUES:
+        return values
+    families = (stats.gamma, stats.weibull_min, stats.lognorm) if positive else (stats.norm, stats.t)
+    with np.errstate(all="ignore"):
+        fits = [family(*family.fit(sample, floc=0)) for family in families]
+    best, zeros = max(fits, key=lambda fitted: fitted.logpdf(sample).sum()), 1 - len(sample) / len(values)
+    levels = ((np.arange(_QUANTILES) + 0.5) / _QUANTILES - zeros) / (1 - zeros)
+    # The quantile functions are slow, and smooth on the normal scale.
+    knots = np.linspace(-5, 5, 400)
+    smooth = np.interp(special.ndtri(np.maximum(levels, 0)), knots, best.ppf(special.ndtr(knots)))
+    return np.where(levels > 0, smooth, 0)
+
+
+@dataclass(eq=False)
+class ResidualDistribution(ByQuantiles):
+    """The mean plus a past residual, or with `relative` the mean times a past ratio y/λ."""
+
+    y: np.ndarray
+    mean: np.ndarray
+    relative: bool
+    plain: bool
+
+    @cached_property
+    def _innovations(self) -> np.ndarray:
+        raw = self.y / self.mean if self.relative else self.y - self.mean
+        return raw / column_means(raw, 1) if self.relative else raw - column_means(raw, 0)
+
+    @cached_property
+    def _sorted(self) -> list[np.ndarray]:
+        present = (np.sort(column[~np.isnan(column)]) for column in self._innovations.T)
+        return [past if len(past) else np.array([float(self.relative)]) for past in present]
+
+    def quantile(self, u: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        drawn = np.stack([past[(u[..., i] * len(past)).astype(int)] for i, past in enumerate(self._sorted)], axis=-1)
+        return np.maximum(mean, 0) * drawn if self.relative else mean + drawn
+
+    def cdf(self) -> tuple[np.ndarray, np.ndarray]:
+        # The residuals' own distribution would be flat by construction, so the PIT uses a gamma or a normal.
+        variance = 1.0 if self.plain else np.maximum(column_means((self._innovations - self.relative) ** 2, 1), TINY)
+        if self.relative:
+            return (special.gammainc(1 / variance, self.y / self.mean / variance),) * 2
+        return (special.ndtr((self.y - self.mean) / np.sqrt(variance)),) * 2
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return column_means((self._innovations - self.relative) ** 2, 1) * (
+            mean**2 if self.relative else np.ones_like(mean)
+        )
+
+    def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Past residuals have no density, so this is that of the gamma or the normal with their variance."""
+        variance = np.maximum(self.variance(mean), TINY)
+        if self.relative:
+            return gamma_log_density(y, np.maximum(mean, TINY), variance)
+        return -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
+
+    def log_likelihood(self) -> float:
+        """Without the zeros of positive data, where a gamma has no density."""
+        return float(np.nansum(self.log_density(np.where(self.relative & (self.y == 0), np.nan, self.y), self.mean)))
+
+    def with_tails(self) -> Predictive:
+        return TailedDistribution(self.y, self.mean, self.relative, self.plain)
+
+    def latent_correlation(self) -> np.ndarray:
+        ranks = pd.DataFrame(self._innovations).rank()
+        return residual_correlation(special.ndtri((ranks / (ranks.count() + 1)).to_numpy()))
+
+
+class TailedDistribution(ResidualDistribution):
+    """The innovations come from the best fitting of a few parametric families."""
+
+    @cached_property
+    def _sorted(self) -> list[np.ndarray]:
+        return [parametric_quantiles(past, positive=self.relative) for past in super()._sorted]

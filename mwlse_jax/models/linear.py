@@ -1,0 +1,329 @@
+"""The linear models: `INGARCH`, `ACD`, `BinaryAR` and `CategoricalAR`, and the options that they share."""
+
+import inspect
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwlse_jax.base.arrays import Frozen, as_floats
+from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_LAGS
+from mwlse_jax.base.types import Numeric
+from mwlse_jax.models.model import Model
+from mwlse_jax.models.network import Network
+from mwlse_jax.models.seasons import (
+    Moments,
+    as_seasons,
+    as_shared,
+    needs_dates,
+    season_columns,
+    season_names,
+    shown_seasons,
+    side_by_side,
+)
+from mwlse_jax.recursions.families import FAMILIES, Family, Multinomial
+from mwlse_jax.recursions.linear import LinearRecursion
+from mwlse_jax.recursions.linear_seasonal import AdjustedRecursion
+from mwlse_jax.recursions.links import LINKS, Link, MultinomialLogit
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.terms import Term
+from mwlse_jax.storage import stored
+
+# Past this many series, even listing the entries of a full matrix is slow, and no machine could fit them.
+_MOST_FULL = 1500
+
+# Which entries of a matrix are free: a word, a mask or a network.
+Structure = str | Frozen | Network
+
+
+_SHARED_ARGUMENTS = """
+    obs_lags: the lags of the observations: p for 1 to p, 0 for none, or a list such as [1, 12].
+    mean_lags: likewise, the lags of the mean.
+    A: which effects of past means are estimated. "diagonal" gives each series its own and no cross effects,
+        "scalar" one that all share, and "full" every entry. It may also be a (d, d) mask of True and False, or a
+        `Network`.
+    B: the same for past observations. Entry (i, j) is the effect of series j on series i.
+    D: the covariates' effects: "full" for each series' own, "common" for shared ones, or a (d, k) mask.
+    intercept: "separate" for each series, or "common".
+    nonnegative: under the identity link, whether A, B and D are kept from falling below 0. False suits the
+        least-squares estimators only, since the mean can then be negative.
+    seasons: a period in rows, such as 12; a mapping from periods to their numbers of harmonics, such as
+        {52.18: 3}; or, for dated rows, "weekday", {"time of day": 3} or {"time of year": 2}. They continue in
+        forecasts.
+    trend: whether the row number is a further covariate.
+    S: the effects of the seasons and the trend: "full" for each series' own, or "common".
+"""
+
+
+def lag_set(name: str, lags: int | Iterable[int]) -> tuple[int, ...]:
+    if not isinstance(lags, Iterable) or isinstance(lags, str):
+        return tuple(range(1, require_count(name, lags, 0, most=MOST_LAGS) + 1))
+    chosen = sorted(require_count(f"Each of {name}", lag, most=MOST_LAGS) for lag in lags)
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{name}={chosen} repeats a lag. List each once.")
+    return tuple(chosen)
+
+
+def _structure(name: str, value: Structure | ArrayLike, choices: Sequence[str]) -> Structure:
+    if isinstance(value, str):
+        require_choice(name, value, choices)
+        return value
+    if isinstance(value, Frozen) or (isinstance(value, Network) and name != "D"):
+        return value
+    mask = as_floats(f"The mask {name}", value)
+    if mask.ndim != 2 or not np.isin(mask, (0, 1)).all():
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}, or a matrix of True and False for the free entries."
+        )
+    return Frozen.of(value, bool)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LinearModel(Model):
+    """ν_t = c + Σ_j A_j ν_{t-j} + Σ_k B_k h(Y_{t-k}) + D x_t, with a link from ν_t to the mean."""
+
+    obs_lags: Any = 1
+    mean_lags: Any = 1
+    A: Any = "diagonal"
+    B: Any = "full"
+    D: Any = "full"
+    link: str = "identity"
+    intercept: str = "separate"
+    nonnegative: bool = True
+    seasons: Any = ()
+    trend: bool = False
+    S: str = "full"
+
+    family: ClassVar[Family]
+    links: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        """The arguments that all these models take are described once, and `help` shows them for each."""
+        if cls.__doc__:
+            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace("Args:\n", f"Args:{_SHARED_ARGUMENTS}", 1)
+
+    def __post_init__(self) -> None:
+        require_choice("link", self.link, self.links)
+        require_choice("intercept", self.intercept, ("separate", "common"))
+        require_choice("S", self.S, ("full", "common"))
+        object.__setattr__(self, "seasons", as_seasons(self.seasons))
+        for name in ("obs_lags", "mean_lags"):
+            object.__setattr__(self, name, lag_set(name, getattr(self, name)))
+        for name in "ABD":
+            choices = ("full", "common") if name == "D" else ("full", "diagonal", "scalar")
+            object.__setattr__(self, name, _structure(name, getattr(self, name), choices))
+
+    def __repr__(self) -> str:
+        shown: dict[str, object] = {"obs_lags": list(self.obs_lags), "mean_lags": list(self.mean_lags)}
+        shown |= {"A": self.A} if self.mean_lags else {}
+        shown |= {"B": self.B} if self.obs_lags else {}
+        usual = {
+            "D": "full",
+            "link": "identity",
+            "intercept": "separate",
+            "nonnegative": True,
+            "trend": False,
+            "S": "full",
+        }
+        shown |= {"seasons": shown_seasons(self.seasons)} if self.seasons else {}
+        shown |= {name: getattr(self, name) for name, default in usual.items() if getattr(self, name) != default}
+        short = {Frozen: "<mask>", Network: "<network>"}
+        return f"{type(self).__name__}({', '.join(f'{k}={short.get(type(v), repr(v))}' for k, v in shown.items())})"
+
+    @property
+    def calendar(self) -> list[str]:
+        return needs_dates(self.seasons)
+
+    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
+        """The covariates and the seasons; under the identity link, the seasons again at each lag."""
+        seasonal = as_shared(season_columns(self.seasons, self.trend, moments, labels.weekdays))
+        if seasonal is None:
+            return None
+        lags = sorted({*self.obs_lags, *self.mean_lags}) if self.link == "identity" else []
+        return side_by_side([exog, *(seasonal[np.maximum(np.arange(len(seasonal)) - lag, 0)] for lag in (0, *lags))])
+
+    def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
+        signed = self.link != "identity" or not (self.nonnegative if nonnegative is None else nonnegative)
+        return _bind(self, labels, signed)
+
+    def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
+        return self.family, LINKS[self.link]
+
+
+@lru_cache(maxsize=64)
+def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
+    n = len(labels.components)
+    group = np.arange(n) // len(labels.series)
+    intercept = group if model.intercept == "common" else np.arange(n)
+    terms = [("c", 0, Term(Frozen.of(intercept[:, None], int)))]
+    for symbol, lags in (("A", model.mean_lags), ("B", model.obs_lags)):
+        if lags:
+            term = square_term(symbol, getattr(model, symbol), labels, group)
+            terms += [(symbol, lag, term) for lag in lags]
+    if labels.exog:
+        terms.append(("D", 0, _covariate_term(model.D, labels, group)))
+    if seasonal := season_names(model.seasons, model.trend, labels.weekdays):
+        terms.append(("S", 0, _covariate_term(model.S, replace(labels, exog=seasonal), group)))
+    terms = [entry for entry in terms if entry[2].slots.size]
+    if [symbol for symbol, _, _ in terms if symbol not in ("cS" if model.link == "identity" else "c")][-1:] == ["A"]:
+        raise InputError(
+            "With mean lags but neither observation lags nor covariates, A is not identified. "
+            "Set obs_lags=1 or mean_lags=0."
+        )
+    kind = AdjustedRecursion if seasonal and model.link == "identity" else LinearRecursion
+    return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
+
+
+def square_term(symbol: str, structure: Structure, labels: Labels, group: np.ndarray) -> Term:
+    n, d = len(group), len(labels.series)
+    if isinstance(structure, Network):
+        rows, columns, weights = structure.normalized(labels.series, named=labels.named)
+        shift = np.repeat(np.arange(0, n, d), len(rows))
+        ends = [Frozen.of(np.tile(end, n // d) + shift, int) for end in (rows, columns)]
+        edges = (ends[0], ends[1], Frozen.of(np.tile(weights, n // d)))
+        return Term(Frozen.of(2 * group[:, None] + np.arange(2), int), edges=edges)
+    if isinstance(structure, Frozen):
+        names = labels.series if structure.shape == (d, d) else labels.components
+        if structure.shape != (len(names),) * 2:
+            raise InputError(f"The mask {symbol} has shape {structure.shape}, but {d} series need ({d}, {d}).")
+        mask = structure.aligned(f"The mask {symbol}", names, names) if labels.named else structure.array
+        return Term.from_mask(np.kron(np.eye(n // len(names), dtype=bool), mask))
+    if structure == "full":
+        if n > _MOST_FULL:
+            raise InputError(
+                f'{symbol}="full" for {d:,} series has {n * d:,} parameters, whose covariance alone needs '
+                f'{8e-9 * (n * d) ** 2:,.0f} GB of memory. Use {symbol}="diagonal", "scalar" or a Network.'
+            )
+        return Term.from_mask(group[:, None] == group)
+    return Term.on_diagonal(group if structure == "scalar" else np.arange(n))
+
+
+def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> Term:
+    d, k = len(labels.series), len(labels.exog)
+    if structure == "common":
+        return Term(Frozen.of(k * group[:, None] + np.arange(k), int))
+    mask = np.ones((d, k), bool)
+    if isinstance(structure, Frozen):
+        if structure.shape != (d, k):
+            raise InputError(
+                f"The mask D has shape {structure.shape}, but {d} series and {k} covariates need ({d}, {k})."
+            )
+        mask = structure.aligned("The mask D", labels.series, labels.exog) if labels.named else structure.array
+    return Term.from_mask(np.tile(mask, (len(group) // d, 1)), compact=False)
+
+
+@stored
+class INGARCH(LinearModel):
+    r"""Counts whose mean follows its own past and the past counts.
+
+    $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k h(Y_{t-k}) + D x_t$$
+
+    The link turns ν into the mean λ. The family is Poisson, which sets the QMLE and the default working variance λ; the
+    counts need not be Poisson.
+
+    Args:
+        link: "identity" has λ = ν and h(y) = y. "log" has λ = exp ν and h(y) = log(1 + y), and allows negative effects.
+            "softplus" has λ = log(1 + exp ν) and h(y) = y, and A multiplies the past λ.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal(), estimator="adaptive")
+        >>> fit.coefs.B.shape  # lags, series, series
+        (1, 4, 4)
+    """
+
+    family = FAMILIES["poisson"]
+    links = ("identity", "log", "softplus")
+
+
+@stored
+class ACD(LinearModel):
+    r"""Durations, volumes and other positive data: the autoregressive conditional duration model.
+
+    $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k h(Y_{t-k}) + D x_t$$
+
+    The link turns ν into the mean λ. The family is exponential, which sets the QMLE and the default working
+    variance λ².
+
+    Args:
+        link: "identity" has λ = ν and h(y) = y. "logacd" has λ = exp ν and h(y) = log y. "log" takes log(1 + y)
+            instead, which allows zeros but depends on the units.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> fit = mw.fit(mw.ACD(), mw.datasets.index_ranges(), estimator="adaptive")
+        >>> round(fit.persistence, 1)
+        1.0
+    """
+
+    family = FAMILIES["exponential"]
+    links = ("identity", "log", "logacd")
+
+
+@stored
+class BinaryAR(LinearModel):
+    r"""Series of 0 and 1, whose mean λ is the probability of a 1.
+
+    $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k Y_{t-k} + D x_t$$
+
+    The family is Bernoulli, which sets the QMLE and the default working variance λ(1 − λ).
+
+    Args:
+        link: "identity" has λ = ν, and keeps each series' coefficients to a sum below 1. Under "logit", ν is the log
+            odds.
+
+    Example:
+        >>> import mwlse_jax as mw
+        >>> rises = mw.return_directions(mw.datasets.tech_stock_prices())
+        >>> mw.fit(mw.BinaryAR(mean_lags=0, link="logit"), rises, estimator="qmle").converged
+        True
+    """
+
+    family = FAMILIES["bernoulli"]
+    links = ("identity", "logit")
+
+
+@stored
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CategoricalAR(LinearModel):
+    r"""Series of labels. Y holds the indicators of all categories but the last, and each has its own c, A and B.
+
+    $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k Y_{t-k} + D x_t$$
+
+    The family is multinomial. Fitted values and forecasts hold the probabilities of all categories.
+
+    Args:
+        link: under "identity" ν holds the probabilities, and under "logit" their log odds against the last category.
+        categories: the labels in order, or their number if they are 0, 1, ... By default they come from the data.
+    """
+
+    categories: Any = field(default=None)
+
+    categorical = True
+    links = ("identity", "logit")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.categories
+        if given is not None:
+            listed = tuple(given if isinstance(given, Iterable) else range(require_count("categories", given, 2)))
+            if len(set(listed)) < max(len(listed), 2):
+                raise InputError(f"categories must list at least two labels, each once; got {list(listed)}.")
+            object.__setattr__(self, "categories", listed)
+
+    def __repr__(self) -> str:
+        """Codes from 0 up are the order that the data give too."""
+        text = super().__repr__()
+        if self.categories is None or self.categories == tuple(range(len(self.categories))):
+            return text
+        labels = [one.item() if isinstance(one, np.generic) else one for one in self.categories]
+        return f"{text[:-1]}, categories={labels})"
+
+    def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
+        family = Multinomial(len(labels.categories) - 1)
+        return family, MultinomialLogit(family) if self.link == "logit" else LINKS["identity"]

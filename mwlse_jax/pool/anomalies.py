@@ -1,0 +1,102 @@
+"""Series that are not what they seem: padded with zeros, shifted for good, or the total of the others."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mwlse_jax.base.errors import listing, warn
+from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.times.calendar import row_name
+from mwlse_jax.forecasting.predictive.base import column_means
+from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
+
+_FEWEST_ROWS = 8  # before a launch, and on each side of a shift
+_CHANCE = 1e-6  # of such a run, if zeros came as often as they do later
+_MOST_ZEROS = 0.25  # of the later rows; a series with more has outbreaks, and its first zeros are real
+# A shift in the logs must pass so many standard deviations of the rows on either side.
+_CLEAR_SHIFT = 4
+_LEAST_SPREAD, _RANK_TOLERANCE = 0.02, 1e-9
+_UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
+_AGREEING_ROWS = 0.95  # the share of rows in which a total must agree; a revision may reach it before its parts
+
+
+def without_padding(data: Dataset) -> Dataset:
+    """With gaps in place of those zeros, and a note that says so."""
+    present, begun = ~np.isnan(data.y), np.logical_or.accumulate(data.y > 0)
+    run, later, zeros = ((present & cells).sum(0) for cells in (~begun, begun, begun & (data.y == 0)))
+    share = (zeros + 1) / (later + 2)
+    padded = (run >= _FEWEST_ROWS) & (share <= _MOST_ZEROS) & (run * np.log(share) < np.log(_CHANCE))
+    if not padded.any():
+        return data
+    launches = [
+        f"'{data.columns[i]}' at {row_name(data.index, int(begun[:, i].argmax()))}" for i in np.flatnonzero(padded)
+    ]
+    note = (
+        f"A long run of zeros ends in a launch: {listing(launches)}. Those zeros are taken as not yet observed. "
+        "If they are real, fit a model of your own."
+    )
+    warn(note)
+    return replace(data, y=np.where(padded & ~begun, np.nan, data.y), notes=(*data.notes, note))
+
+
+def _likeliest_steps(logs: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The step that adds most to each series' regression of its (d, T) `logs` on its (d, T, k) `design`.
+
+    Returns its size, which rows follow it, and the residuals.
+    """
+    present = ~np.isnan(logs)
+    design = design * present[..., None]
+    basis, values, _ = np.linalg.svd(design / np.maximum(np.abs(design).max(1, keepdims=True), _RANK_TOLERANCE), False)
+    basis *= (values > _RANK_TOLERANCE * values[:, :1])[:, None]
+
+    def unexplained(cells: np.ndarray) -> np.ndarray:
+        return cells - (basis @ (basis.swapaxes(1, 2) @ cells[..., None]))[..., 0]
+
+    def from_each_row(cells: np.ndarray) -> np.ndarray:
+        return np.cumsum(cells[:, ::-1], axis=1)[:, ::-1]
+
+    errors, later = unexplained(np.nan_to_num(logs)), from_each_row(present)
+    squares = later - (from_each_row(basis) ** 2).sum(2)
+    possible = present & (np.minimum(later, later[:, :1] - later) >= _FEWEST_ROWS) & (squares > 1)
+    sizes = np.where(possible, from_each_row(errors) / np.maximum(squares, 1), 0)
+    start = (sizes**2 * squares).argmax(1)[:, None]
+    size, after = np.take_along_axis(sizes, start, 1), np.arange(logs.shape[1]) >= start
+    return size, after, errors - size * unexplained(present & after)
+
+
+def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
+    """With the rows before a clear and lasting shift scaled as by an exposure, so that no season has to explain it."""
+    assert data.design is not None
+    (rows, d), sizes = data.y.shape, 1 if data.sizes is None else data.sizes
+    event = np.ones(d) if counts else SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
+    logs = np.log((data.y + event) / sizes).T
+    columns = np.broadcast_to(data.design - data.design.mean(0), (rows, d, data.design.shape[2])).swapaxes(0, 1)
+    size, after, errors = _likeliest_steps(logs, np.concatenate([np.ones((d, rows, 1)), columns], axis=2))
+    sides = np.array([~after, after]) & ~np.isnan(logs)
+    spread = np.sqrt((sides * errors**2).sum(2) / np.maximum(sides.sum(2), 1)).max(0)
+    # Errors that persist make outbreaks, so the spread is the long-run one of an autoregression.
+    persistence = (errors[:, 1:] * errors[:, :-1]).sum(1) / ((errors**2).sum(1) + _LEAST_SPREAD**2)
+    spread *= np.sqrt(np.maximum((1 + persistence) / (1 - persistence), 1))
+    shifted = np.abs(size[:, 0]) > _CLEAR_SHIFT * np.maximum(spread, _LEAST_SPREAD)
+    if not shifted.any():
+        return data
+    # The ratio comes from sums, not from the logs, so that a series that has ended can come near to 0.
+    expected = np.exp(logs - errors - size * after) * np.transpose(sizes)
+    seen, unshifted = (np.where(sides, cells, 0).sum(2) + event / 2 for cells in (data.y.T, expected))
+    before, since = seen / unshifted
+    found = [
+        f"'{data.columns[i]}' at {row_name(data.index, int(after[i].argmax()))} (×{since[i] / before[i]:.2g})"
+        for i in np.flatnonzero(shifted)
+    ]
+    note = f"The level shifts: {listing(found)}. The forecast takes that as lasting. If it is not, give a covariate."
+    warn(note)
+    return replace(data, shifts=np.where(shifted & ~after.T, before / since, 1), notes=(*data.notes, note))
+
+
+def total_among(data: Dataset) -> int | None:
+    """The column that is the sum of the others, if there is just one."""
+    y = np.nan_to_num(data.y)
+    agrees, positive = np.abs(y.sum(1, keepdims=True) - 2 * y) <= _UNLISTED_SHARE * y, y > 0
+    rows = (~np.isnan(data.y) & positive.any(1, keepdims=True)).sum(0)
+    found = np.flatnonzero(((agrees & positive).sum(0) >= _AGREEING_ROWS * rows) & (rows >= _FEWEST_ROWS))
+    return int(found[0]) if len(found) == 1 and y.shape[1] > 2 else None

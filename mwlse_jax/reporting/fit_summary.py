@@ -1,0 +1,107 @@
+"""A fit's summary."""
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.fitted import FittedModel
+from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
+from mwlse_jax.inference.tables import (
+    chosen_names,
+    confidence_intervals,
+    members_by_kind,
+    ranking,
+    table_of_estimates,
+    table_of_kinds,
+    variance_parameters,
+    working_correlation,
+)
+from mwlse_jax.reporting import fit_notes
+from mwlse_jax.reporting.summary import Summary, number
+
+_MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40
+
+
+def _weights_facts(fit: FittedModel) -> dict[str, str]:
+    family = fit.recursion.family.name
+    if not fit.options.weighted:
+        return (
+            {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
+            if fit.options.estimator == "qmle"
+            else {}
+        )
+    working = fit.working
+    variance, correlation = chosen_names(fit)
+    if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
+        value = np.asarray(working.correlation)
+        correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
+    facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}
+    facts |= {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
+    return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
+
+
+def full_estimates(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
+    interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
+    table = pd.concat([table_of_estimates(fit), interval], axis=1)
+    flags = np.select(
+        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound], ["fixed", "not identified", "bound"], ""
+    )
+    if (flags != "").any():
+        table["flag"] = flags
+    return table
+
+
+def _is_condensed(fit: FittedModel) -> bool:
+    return fit.plan.kinds is not None and (
+        fit.recursion.d > _MOST_SERIES_SHOWN or len(fit.names) > _MOST_ESTIMATES_SHOWN
+    )
+
+
+def _coefficient_tables(fit: FittedModel, alpha: float) -> dict[str, pd.DataFrame]:
+    """A wide fit under shrinkage shows the kinds in place of their members."""
+    estimates, kinds = full_estimates(fit, alpha), table_of_kinds(fit)
+    if kinds is None or fit.plan.kinds is None:
+        return {"Estimates": estimates}
+    if not _is_condensed(fit):
+        return {"Estimates": estimates, "Shrinkage": kinds}
+    ranges = pd.DataFrame({name: one["value"].agg(["min", "max"]) for name, one in members_by_kind(fit).items()}).T
+    others = estimates[fit.plan.kinds.of_parameters < 0]
+    return {"Shrinkage": kinds.join(ranges)} | ({"Other estimates": others} if len(others) else {})
+
+
+def _by_series(fit: FittedModel) -> pd.DataFrame:
+    errors = mean_absolute_errors(fit).iloc[:-1].to_numpy()
+    table = pd.DataFrame({"Pearson dispersion": dispersions(fit), "MAE": errors}).rename_axis("series")
+    if (parameters := variance_parameters(fit)) is not None:
+        table["1/gamma" if chosen_names(fit)[0] == "nbinom" else "variance scale"] = parameters
+    return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
+
+
+def summarize(fit: FittedModel, alpha: float) -> Summary:
+    data, d = fit.data, len(fit.data.columns)
+    missing = int(np.isnan(data.y[:, :d]).sum())
+    facts = {
+        "Data": f"{len(data.index)} rows, {d} series; {fit.nobs} rows in the loss"
+        + (f"; {missing} cells missing" if missing else "")
+        + ("" if data.exposed is None else " or without exposure"),
+        **_weights_facts(fit),
+        "Covariance": fit.options.cov_type,
+        "Objective": number(float(fit.estimate.objective)),
+        "Persistence": number(fit.persistence),
+        "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
+    }
+    facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
+    tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
+    if fit.selection is not None and fit.selection.others is not None:
+        tables["Pool"] = fit.selection.candidates.set_index("member")[["weight", "parameters", "score", "outcome"]]
+        del facts["Persistence"]
+    if fit.options.weighted:
+        if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
+            tables["Working correlation"] = working_correlation(fit)
+        if np.size(fit.working.qlik) > 1:
+            tables["Best working covariances"] = ranking(fit).head(2 if _is_condensed(fit) else 5)
+    return Summary(
+        f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}",
+        facts,
+        tables,
+        fit_notes.concerns(fit) + fit_notes.remarks(fit),
+    )

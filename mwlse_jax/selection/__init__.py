@@ -1,1 +1,0 @@
-"""Choosing a model for the mean from the data."""

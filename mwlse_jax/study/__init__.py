@@ -1,1 +1,0 @@
-"""Monte Carlo experiments and their checkpoints."""

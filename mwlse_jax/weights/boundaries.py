@@ -1,0 +1,85 @@
+"""Means at or near the edge of the data's range. Compiled code and results, in NumPy, share these rules."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from mwlse_jax.base.types import Cells, Scalar
+from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.recursions.sample import Sample
+
+# As shares of a series' average: a mean this near to the edge of its range would get an overwhelming weight,
+_EDGE = 1e-6
+# and a series that has one is kept this far inside, which bounds its weights at ten times the usual.
+_RETREAT = 0.1
+# In expected events: a zero under a mean this small is all but certain, so it says nothing about the dispersion,
+_VANISHING = 0.05
+# and in a series that has one, moments are taken over the means from here up, where they are steady.
+_TELLING = 0.5
+# Positive data have no unit event; this share of the series' average stands for it.
+_CONTINUOUS_EVENT = 0.01
+
+
+def edge_distances(family: Family, cells: Array) -> Array:
+    """(..., edges, d): how far rates are from each edge. For probabilities these are all the categories' shares."""
+    if family.highest != 1:
+        return cells[..., None, :]
+    return (family if isinstance(family, Multinomial) else Multinomial(1)).complete(cells)
+
+
+def _by_series(family: Family, used: Array) -> Array:
+    return family.split(used)[:, 0] if isinstance(family, Multinomial) else used
+
+
+def least_distances(family: Family, mean: Cells, sample: Sample) -> Array:
+    """(edges, d): how near to each edge a rate may come.
+
+    Free signs can give a mean at or below 0, or a probability at or above 1. In a series where that
+    happens, no mean is taken nearer to the edge than a tenth of the series' own average.
+    """
+    xp, levels = mean.__array_namespace__(), edge_distances(family, sample.level)
+    near = _by_series(family, sample.used)[:, None] & (edge_distances(family, mean / sample.size) <= _EDGE * levels)
+    return xp.where(near.any(0), _RETREAT * levels, _EDGE * levels)
+
+
+def moved_inside(family: Family, mean: Array, size: Array | float, least: Array | float) -> Array:
+    if family.name == "gaussian":
+        return mean
+    raised = mean.__array_namespace__().maximum(edge_distances(family, mean / size), least)
+    if family.highest == 1:
+        raised = (raised / raised.sum(-2, keepdims=True))[..., :-1, :]
+    return raised.reshape(mean.shape) * size
+
+
+def inside_range(family: Family, mean: Cells, sample: Sample) -> tuple[Cells, Scalar]:
+    """Means at which the variance is safely positive, and how many were moved."""
+    least = least_distances(family, mean, sample)
+    moved = _by_series(family, sample.used)[:, None] & (edge_distances(family, mean / sample.size) < least)
+    return moved_inside(family, mean, sample.size, least), (moved & (family.name != "gaussian")).sum(dtype=np.int32)
+
+
+class InformativeCells(NamedTuple):
+    """The cells whose residuals say something about the dispersion and the correlation."""
+
+    cells: Array  # (T, d)
+    least: Array | float  # (T, d): the mean below which a cell is left out; 0 in a series that keeps all
+
+
+def informative_cells(family: Family, mean: Cells, sample: Sample) -> InformativeCells:
+    """All cells in use, except those of a constant series, and those out of season in a series that has a dead one."""
+    xp, (lowest, highest) = mean.__array_namespace__(), sample.extremes
+    varies = highest > lowest
+    used = _by_series(family, sample.used) & (
+        family.split(varies).any(0) if isinstance(family, Multinomial) else varies
+    )
+    if family.name == "gaussian":
+        return InformativeCells(used, 0.0)
+    typical, distances = edge_distances(family, sample.level * sample.size), edge_distances(family, mean)
+    event = _CONTINUOUS_EVENT * typical if family.name == "exponential" else xp.minimum(typical, 1)
+    dead = used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
+    least = xp.where(dead.any(0), _TELLING * event, -xp.inf)
+    # Of several categories, one that is ruled out leaves the others to be drawn.
+    return InformativeCells(
+        used & ((distances >= least).sum(1) >= min(distances.shape[1], 2)), xp.maximum(least[:, 0], 0)
+    )
