@@ -48,7 +48,7 @@ CASES = {
         2,
         {"exog", "exposure"},
     ),
-    "endemic, several lags": (
+    "endemic, written out": (
         mw.EndemicEpidemic(
             seasons=6, own={"seasons": 6}, neighbours={"intercept": "separate"}, obs_lags=3, mean_lags=2
         ),
