@@ -180,6 +180,7 @@ class FittedModel:
 
 
 def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
+    """Check, fit, and keep the record."""
     plan, controls, weights = prepare(model, data, options)
     check_observed(data)
     return FittedModel(model, data, options, fit_one(plan, data.inputs(weights), controls), plan)

@@ -111,7 +111,7 @@ def monte_carlo(
 
 
 _AXES = ("coefs", "T", "copula", "margin")
-_DIGEST_LETTERS = 12
+_DIGEST_LETTERS = 12  # part of the checkpoint format
 
 
 def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
@@ -134,7 +134,7 @@ def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
 
 
 def _are_several(coefs: object) -> bool:
-    """As opposed to one θ, whose entries are numbers."""
+    """Whether `coefs` holds several sets of coefficients. The entries of a single θ are numbers."""
     values = list(coefs.values()) if isinstance(coefs, Mapping) else coefs if isinstance(coefs, list) else []
     return bool(values) and not any(isinstance(value, Real) for value in values)
 

@@ -95,9 +95,13 @@ def simulate(
     return samples[0] if replications is None else samples
 
 
-_ARRIVALS_A_SECOND = 3e7  # roughly, under the Gaussian copula
-_MANY_ARRIVALS = 300 * _ARRIVALS_A_SECOND
+# About what one core draws under the Gaussian copula; see benchmarks/simulation.py.
+_ARRIVALS_A_SECOND = 3e7
+_MANY_ARRIVALS = 300 * _ARRIVALS_A_SECOND  # five minutes' worth
 Part = TypeVar("Part")
+
+
+_MOST_GUESSED_SERIES = 40  # each is tried in turn; with more, the error asks for their number
 
 
 class Design(NamedTuple):
@@ -136,6 +140,7 @@ def _series_count(model: Model, coefs: Coefficients, copula: Copula) -> int | No
 def _candidate_labels(
     model: Model, coefs: Coefficients, copula: Copula, series: int | Sequence[str] | None
 ) -> list[Labels]:
+    """The series' labels. If the arguments do not show their number, one set for each plausible number."""
     if isinstance(series, int | np.integer):
         return [Labels.numbered(require_count("series", series, most=MOST_SERIES))]
     if series is not None:
@@ -151,7 +156,7 @@ def _candidate_labels(
             d = network.size or d
     if d is not None or not hasattr(model, "obs_lags"):
         return [Labels.numbered(d or 1)]
-    return [Labels.numbered(d) for d in range(1, 41)]
+    return [Labels.numbered(d) for d in range(1, _MOST_GUESSED_SERIES + 1)]
 
 
 def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> Labels:

@@ -41,6 +41,7 @@ _OF_THE_SIMULATION = ("copula", "margin", "exog", "exposure", "series", "burn", 
 
 
 def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Options]:
+    """Each estimator's options: its own, and those of the `common` ones that it can use."""
     if isinstance(estimators, Mapping):
         named = {
             str(name): {"estimator": own} if isinstance(own, str) else dict(own) for name, own in estimators.items()
@@ -61,6 +62,7 @@ def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Optio
 
 
 def _same(first: Options, second: Options) -> bool:
+    """Arrays and functions count as the same only if they are the same object."""
     pairs = zip(vars(first).values(), vars(second).values(), strict=True)
     return all(a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b) for a, b in pairs)
 

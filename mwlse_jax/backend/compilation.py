@@ -35,13 +35,17 @@ _CPU_OPTIONS: dict[str, object] = {
 # XLA splits each sum into a tree of kernels, which takes a third of the compilation. Only float32 and very long
 # columns need the accuracy that this buys.
 _SUMS_AS_TREES, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 10_000
-# A draft compiles in a third of the time, and runs four times as long. It serves small jobs, until they are many.
+# A draft is a program compiled with little optimisation: in a third of the time, but four times as
+# slow.
 _DRAFT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 _LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")  # they copy each loop many times
+# A draft serves a job of up to so many numbers, and so many times. By then its slower runs have
+# cost about as much as compiling in full; benchmarks/latency.py shows the effect.
 _MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
 # Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
+# This many stay under Linux's default of 65,530; see benchmarks/programs.py.
 _MOST_KEPT = 100
-_SHARE_OF_MAPS = 0.6
+_SHARE_OF_MAPS = 0.6  # of that limit; the rest is room for programs that are being compiled
 
 
 def _accepted(options: dict[str, object]) -> bool:

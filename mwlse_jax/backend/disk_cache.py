@@ -24,8 +24,9 @@ from jax.experimental import serialize_executable
 from mwlse_jax.base.atomic import written_atomically
 
 _SUFFIX = ".program"
-_MOST_BYTES = 500e6  # in the folder; the programs that were used longest ago make room
-_DIGEST_BYTES = 32
+# A limit that suits a home folder's quota. The programs that were used longest ago make room.
+_MOST_BYTES = 500e6
+_DIGEST_BYTES = 32  # of SHA-256
 
 
 def _is_remote(location: str) -> bool:
@@ -60,7 +61,7 @@ def _link_lapack() -> None:
 
 @cache
 def _misses() -> Counter[int]:
-    """Of JAX's own cache, by thread."""
+    """How often JAX's own cache has missed, for each thread."""
     misses = Counter[int]()
 
     def heard(event: str, **_: object) -> None:
@@ -71,7 +72,10 @@ def _misses() -> Counter[int]:
 
 
 def watch_compilation() -> Callable[[], bool]:
-    """A test that this thread has since compiled afresh. What JAX's own cache gives is serialised without its code."""
+    """Returns a function that tells whether this thread has really compiled something since.
+
+    A program that came from JAX's own cache is serialised without its code, so it must not be kept.
+    """
     if not jax.config.values["jax_compilation_cache_dir"]:
         return lambda: True
     misses, thread = _misses(), threading.get_ident()
@@ -138,8 +142,6 @@ def _make_room(folder: Path, needed: int) -> None:
 
 
 EXECUTABLES = Executables()
-
-
 _WHOLE = "whole.json"  # the sizes of the entries that were found whole, so that each is read only once
 
 

@@ -26,7 +26,8 @@ _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CP
 
 
 class _Unsure(Exception):
-    pass
+    """A part of a program whose meaning its name could not cover."""
+
 
 
 def _own_name(value: type | FunctionType) -> str:
@@ -63,7 +64,10 @@ def _words(value: object) -> Iterator[str]:
 
 @cache
 def _processor() -> tuple[str, ...]:
-    """Code that was made for another would crash. Where the system does not list the features, the host stands in."""
+    """The processor's model and features, since code that was compiled for another would crash.
+
+    Where the system does not list them, the host's name is used.
+    """
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         if facts := {line for line in lines if line.partition(":")[0].strip() in _PROCESSOR_FACTS}:
@@ -73,7 +77,7 @@ def _processor() -> tuple[str, ...]:
 
 @cache
 def _libraries() -> tuple[object, ...]:
-    """Those that need not be imported yet are known by their files."""
+    """The libraries' versions. Those that are slow to import are known by their files' times instead."""
     specs = [importlib.util.find_spec(name) for name in ("jaxopt", "scipy")]
     stamps = [os.stat(spec.origin).st_mtime_ns if spec and spec.origin else None for spec in specs]
     return sys.version, jax.__version__, jaxlib.__version__, np.__version__, stamps

@@ -16,11 +16,9 @@ from mwlse_jax.backend.settings import on_a_cpu
 
 # XLA aborts the process on some programs with the loop mark, so only a version that CI has run may see it.
 VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
-
-
+# A function counts as small if no array and no product is larger. Beyond these rough sizes the work
+# itself outweighs the hand-overs, and XLA's threads and libraries do it better.
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
-
-
 # Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not among them.
 _PLAIN_NAMES = """
     abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div dot_general
@@ -29,15 +27,9 @@ _PLAIN_NAMES = """
     split sqrt square squeeze stack sub tile transpose while xla_metadata_value
     dynamic_update_slice erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
 """
-
-
 _PLAIN = frozenset(_PLAIN_NAMES.split())
-
-
 Argument = TypeVar("Argument")
 Tree = TypeVar("Tree")
-
-
 _fusing_allowed = ContextVar("fusing allowed", default=True)
 
 

@@ -31,7 +31,10 @@ def over_lanes(function: Callable[[Lane], Tree], lanes: Lane, width: int) -> Tre
 
 
 def fused_if_small(function: Callable[[Lane], Tree], argument: Lane) -> Tree:
-    """function(argument), as one native loop if it is small and the lanes go one by one. Nothing can vmap those."""
+    """function(argument), compiled as one native loop if it is small.
+
+    Only in a batch whose lanes run one by one, because such a loop cannot be vmapped.
+    """
     return as_one_kernel_if_small(function, argument) if _width.get() == 1 else function(argument)
 
 
@@ -63,12 +66,16 @@ def cond(condition: Array, then: Callable[..., Tree], otherwise: Callable[..., T
 
 
 def next_turn(running: Array, turns: Array, size: int) -> Array:
-    """The `size` lanes that have had the fewest turns; finished ones only fill up."""
+    """The `size` running lanes that have had the fewest turns. If too few run, finished ones make up the number."""
     return lax.top_k(jnp.where(running, -turns, -jnp.inf), size)[1]
 
 
 def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, *, parts: int) -> Tree:
-    """A pass takes one `parts`-th of the lanes, from those that still run, so only the last ones are part empty."""
+    """`lax.while_loop` for lanes that need different numbers of passes.
+
+    Each pass works on one `parts`-th of the lanes, chosen among those that still run. Finished lanes then cost nothing until
+    the very end.
+    """
     if _width.get() <= 1:
         return lax.while_loop(running, body, first)
 

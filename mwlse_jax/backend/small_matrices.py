@@ -17,14 +17,16 @@ from jax.scipy.linalg import cho_solve
 from mwlse_jax.backend.fusing import as_one_kernel, fusing
 from mwlse_jax.backend.settings import on_a_cpu
 
-# Up to this many series a product is written out, which beats a matrix-multiply call in each step.
+# Up to this many terms, a sum or a product is written out term by term. XLA fuses that into one
+# pass, where a reduction or a library call is slow. More terms make the program long to compile.
 WRITTEN_OUT = 8
-
-
+# These sizes are about where a library call starts to win on a CPU. They change only the speed;
+# time any change with benchmarks/throughput.py.
 _LARGEST_PRODUCT = 2500  # entries of the result
 _QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
-_LARGEST_SYSTEM = 48
-# A narrow result stays in registers over more rows.
+_LARGEST_SYSTEM = 48  # equations
+# Rows that one step of a product's loop takes. A result with few columns stays in registers over
+# more.
 _ROWS_A_STEP, _NARROW_ROWS_A_STEP, _NARROW = 4, 8, 16
 Tree = TypeVar("Tree")
 

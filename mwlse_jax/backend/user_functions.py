@@ -154,7 +154,7 @@ class Snapshot:
 
     @property
     def digest(self) -> str:
-        """For other processes. One that differs proves a change; one that is equal leaves callbacks unchecked."""
+        """For comparing across processes. A different digest proves a change; an equal one says nothing about callbacks."""
         return self.identity.digest
 
     def __call__(self, *arguments: Array | None) -> Array:

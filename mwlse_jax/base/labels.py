@@ -9,9 +9,7 @@ from mwlse_jax.storage import stored
 
 # The seasons that follow the calendar, as a user names them
 WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "time of day", "time of year"
-
-
-DAYS_A_YEAR = 365.2425
+DAYS_A_YEAR = 365.2425  # in the Gregorian calendar
 
 
 @stored

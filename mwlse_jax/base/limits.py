@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mwlse_jax.base.errors import InputError
 
+# Each is far above any real use, and is there to turn a typing error into a message.
 MOST_LAGS = 10_000
 MOST_STEPS = 1_000_000
 MOST_REPLICATIONS = 10_000_000

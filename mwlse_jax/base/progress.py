@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_PATIENCE, _TICK = 1.0, 0.25  # seconds before the line appears, and between its updates
+# Seconds before the line appears, and between its updates. A shorter wait is hardly noticed.
+_PATIENCE, _TICK = 1.0, 0.25
 _WITHOUT_TOTAL = "{desc} [{elapsed}]"
 
 

@@ -14,7 +14,7 @@ DESCRIPTION = """Fit the first rows, forecast the next ones, move on, and score 
 examples:
   mwlse backtest --dataset meningococcal --seasons 12 --estimator adaptive --steps 3
   mwlse backtest cases.csv --auto --initial 200 --every 13 --output scores.csv"""
-_INITIAL_SHARE = 0.7
+_INITIAL_SHARE = 0.7  # of the rows; the customary split
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from mwlse_jax.base.atomic import remove_partial_files
 
-INTERRUPTED = 130
-_POLL_SECONDS = 0.1
+INTERRUPTED = 130  # the shell's status for Ctrl-C
+_POLL_SECONDS = 0.1  # so that Ctrl-C feels immediate
 _ALLOCATIONS_A_COLLECTION = 100_000  # imports and tracing make many objects that all stay
 _STACK_BYTES = 64 << 20  # tracing nests deeply, and some systems give threads little
 

@@ -20,7 +20,7 @@ examples:
   mwlse study --plot figure1.png
   mwlse study --model acd --series 3 --nobs 500 --rho 0.2 0.8 --replications 200
   mwlse study design.toml --checkpoint run1 --output table.csv"""
-_CLOSING_SECONDS = 5
+_CLOSING_SECONDS = 5  # a scheduler that is alive answers sooner
 
 
 def numbers(text: str) -> list[float]:

@@ -34,6 +34,7 @@ MARGINS = {
     "quantile": lambda *size: QuantileCounts(size=size[0] if size else None),
     "family": lambda: None,
 }
+# The paper's design: rows for each number of series, and the copula's correlations.
 _FIGURE_1_SIZES = {2: 100, 4: 200}
 _FIGURE_1_RHO = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 _TABLES = ("model", "coefs", "copula", "margin", "options", "fitted_model", "tests")

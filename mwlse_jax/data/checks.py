@@ -28,6 +28,7 @@ class Setup(NamedTuple):
 
 @contextmanager
 def _suspecting_transposition(data: Dataset) -> Iterator[None]:
+    """Adds a hint to any error if the table has more series than rows."""
     try:
         yield
     except InputError as error:
@@ -40,7 +41,10 @@ def _suspecting_transposition(data: Dataset) -> Iterator[None]:
 
 
 def prepare(model: Model, data: Dataset, options: Options) -> Setup:
-    """In a batch, a constant series is no error: that replication fails and is counted."""
+    """Run every check in turn, and give what the fit needs. All entry points come through here.
+
+    In a batch, a constant series is no error: that replication fails and is counted.
+    """
     rows = len(data.index)
     check_lags(model, data)
     with _suspecting_transposition(data):
@@ -146,7 +150,7 @@ def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: n
 
 
 def check_observed(data: Dataset) -> None:
-    """Shrinkage lends a series all but its level."""
+    """Refuse a series without any value. Shrinkage could lend it every coefficient, but not its level."""
     if (empty := np.isnan(data.y[:, : len(data.columns)]).all(0)).any():
         raise InputError(f"Series {listing(data.columns[empty])} has no value at all. Leave it out.")
 
@@ -233,7 +237,7 @@ def running_totals(recursion: Recursion, data: Dataset) -> Iterator[str]:
 
 
 def identical_series(data: Dataset, lags: int) -> list[tuple[str, str]]:
-    """Constant series are alike, but no copies of each other."""
+    """Pairs of series that are copies of each other. Constant ones do not count."""
     first: dict[bytes, str] = {}
     d = len(data.columns)
     cells = {name: data.y[:, i::d] for i, name in enumerate(data.labels.series)}

@@ -24,13 +24,15 @@ from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.storage import stored
 
-_MOST_CATEGORIES = 50
+_MOST_CATEGORIES = 50  # more labels than this usually mean that the wrong column was taken
 _BY_ROW = ("y", "exog", "exposure", "design", "times", "shifts")
 
 
 @stored
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """A checked table of series, with all that goes along its rows."""
+
     y: np.ndarray  # (T, n), NaN in a gap; (S, T, n) for a batch
     index: pd.Index
     columns: pd.Index  # the series, as the user labelled them
@@ -108,7 +110,7 @@ class Dataset:
 
     @property
     def sizes(self) -> np.ndarray | None:
-        """What multiplies the whole mean."""
+        """The factor on the whole mean: the exposure, unless it is an offset, times any level shift."""
         exposure = None if self.offset else self.exposure
         return exposure if self.shifts is None else self.shifts * (1 if exposure is None else exposure)
 
@@ -150,7 +152,7 @@ class Dataset:
         return replace(self, **{name: part[chosen] for name, part in parts.items() if part is not None})
 
     def after(self, past: "Dataset") -> "Dataset":
-        """These rows as later ones than `past`, whose shifts have all happened."""
+        """These rows, marked as following `past`. All level shifts lie in the past, so they get none."""
         return replace(self, shifts=None if past.shifts is None else np.ones_like(self.y))
 
     def followed_by(self, later: "Dataset") -> "Dataset":

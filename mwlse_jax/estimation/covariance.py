@@ -25,10 +25,12 @@ from mwlse_jax.weights.working import family_weights
 COV_TYPES = ("sandwich", "hessian", "model")
 # The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable fit.
 _RIDGE = 1e-13
+# In float32, or under a strong penalty, the ridge is this many times the rounding.
 _RIDGE_EPSILONS = 10
 _BORDERED_RIDGE = 1e-11  # its Schur complements lose about two more digits
 _PROBES = 4  # random vectors; that all miss a null vector's entry is too unlikely to matter
-# A parameter is unidentified when this share of its variance comes from the ridge, not from the data.
+# A parameter is unidentified when this share of its variance comes from the ridge, not from the
+# data. The share is near 0 or near 1 in all but borderline fits, so its exact value matters little.
 _NULL_SHARE = 0.02
 # Fewer complete rows than this many for each series can be collinear by chance.
 _ROWS_A_SERIES = 3
@@ -152,7 +154,7 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias
 
 
 def with_bias(cov: Values, bias: Values | None, recursion: Recursion) -> Values:
-    """Shrinking errs in each series by itself."""
+    """`cov` plus the covariance of the error that shrinkage causes. That error is taken as independent between series."""
     owners = recursion.owners()
     return cov if bias is None else cov + (bias.T @ bias) * (owners[:, None] == owners)
 
@@ -166,10 +168,12 @@ def covariance_of(estimate: Estimate, recursion: Recursion) -> Any:
 
 
 def with_nan_for(cov: Array, parameters: Array) -> Array:
+    """`cov` with NaN in the rows and columns of these parameters."""
     return jnp.where(parameters[:, None] | parameters, jnp.nan, cov)
 
 
 def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bordered: bool) -> Loss:
+    """The QMLE's or the LSE's loss, without any weights."""
     weights = Weights.diagonal(sample.used.astype(sample.y.dtype))
     return Loss(
         recursion,

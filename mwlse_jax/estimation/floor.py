@@ -1,9 +1,11 @@
-"""A soft floor under the means of links that put a mean of 0 at ν = −∞.
+"""A soft floor under the means, for links that put a mean of 0 at ν = −∞.
 
-Where a season, or a covariate, marks rows that are always 0, the loss falls for ever as their means go to 0, and the
-coefficients run off. A deep floor only detects that, and is exactly 0 in every other fit. A fit that reaches it is
-run again, restrained: on a higher floor, where its loss is well curved, and with its feedback held below 1, because
-the steep rise out of a dead season otherwise passes for explosive dynamics.
+If a season or a covariate marks rows that are always 0, the loss keeps falling as their means go to 0, and the
+coefficients run off to infinity. There are two floors against that:
+
+1. Every fit has a very low one, which only detects the problem. It adds exactly 0 to any other fit's loss.
+2. A fit that reaches it is run again, "restrained". The floor is then higher, so that the loss is well curved. The
+   feedback is also held below 1, or the steep rise out of a dead season would look like explosive dynamics.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,9 @@ from mwlse_jax.recursions.jacobian import Jacobian, Slots
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 
-# The floor's height, as a share of the series' average or, for counts, of one event if that is less.
+# The two floors' heights, as shares of the series' average or, for counts, of one event if that is
+# less. No ordinary mean is as low as the first, and the second still forecasts a zero 99 times in
+# 100.
 _DETECTING, _RESTRAINING = 1e-7, 1e-2
 # The penalty's curvature in ν, in units of a typical row's loss: the rows with events hardly feel it.
 _STIFFNESS = 2e-4

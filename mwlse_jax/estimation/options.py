@@ -32,7 +32,9 @@ SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", 
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
 FEWEST_BORDERED = 100  # series' own parameters; with fewer a dense Hessian is as quick
-_WIDE_PANEL = 20  # series; an unstructured correlation of so many has 190 parameters, and is seldom chosen
+# From this many series on, shrinkage tries no correlation matrices: they have 190 parameters or
+# more, and would need a dense Hessian.
+_WIDE_PANEL = 20
 # What "adaptive" stands for, wherever the user does not say otherwise.
 _ADAPTIVE = {"first_stage": "qmle", "variance": "auto", "correlation": "auto", "iterations": 2}
 

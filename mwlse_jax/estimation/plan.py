@@ -16,7 +16,7 @@ from mwlse_jax.solvers import Solver
 from mwlse_jax.weights.boundaries import edge_distances
 from mwlse_jax.weights.working import Recipe
 
-EVERY_ROW = np.int32(2**31 - 1)
+EVERY_ROW = np.int32(2**31 - 1)  # the largest int32
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,10 @@ def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool
 
 
 def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
-    """A series that is always 0 has no scale and no logarithm. It counts as if one row had been the panel's average."""
+    """The series' averages, moved just inside the range of the data.
+
+    A series that is always 0 has no scale and no logarithm, so it counts as if one of its rows had the panel's average.
+    """
     if recursion.family.name == "gaussian":
         return average
     xp, by_series = average.__array_namespace__(), average.reshape(recursion.groups, -1)

@@ -1,8 +1,9 @@
-"""The ridge penalty that pulls each series' coefficients towards the others'.
+"""Shrinkage: the kinds of coefficient, and the ridge penalty that pulls each series' towards the others'.
 
-It is ½ Σ λ(z − μ)², where z is a coefficient in a form that compares across series, and μ the λ-weighted mean of its
-kind. With μ worked out in this way the parameters stay the series' own, and so their bounds stay as they are.
-Where the kinds are anchored, ½κμ² is added, as if one more series had the value 0.
+The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ the strength of the pull, and μ
+the λ-weighted mean of its kind. μ is no parameter of its own, so θ and its bounds are those of a fit without shrinkage.
+
+In a pool the kinds are "anchored": ½κμ² is added, as if one more series had the value 0.
 """
 
 from collections.abc import Mapping
@@ -118,7 +119,7 @@ def stated_spreads(given: Shrinkage, names: tuple[str, ...]) -> np.ndarray:
 
 
 def levels(recursion: Recursion, sample: Sample) -> Array:
-    """(n,): each series' average, kept off the edge of the range. One that was never observed has the median."""
+    """(n,): each series' average, kept off the edge of the range. A series that was never observed gets the median."""
     family, (lowest, highest) = recursion.family, sample.extremes
     level, seen = sample.level, sample.used.any(0)
     total = jnp.where(sample.used, sample.size, 0).sum(0).astype(level.dtype)
@@ -133,7 +134,7 @@ def levels(recursion: Recursion, sample: Sample) -> Array:
 
 
 class Comparison(NamedTuple):
-    """z = maps·(a series' row of φ) + offset."""
+    """The linear map from the parameters to the values z that are compared: z = maps·(a series' row of φ) + offset."""
 
     kinds: Kinds
     maps: Array  # (n, w, w)
@@ -144,10 +145,10 @@ class Comparison(NamedTuple):
     def around(
         cls, theta: Theta, recursion: Recursion, kinds: Kinds, sample: Sample, basis: Basis, spreads: Array
     ) -> "Comparison":
-        """The tangent at `theta`. `sample` has the covariates as they were stated.
+        """The map's tangent at `theta`. `sample` has the covariates as they were stated.
 
-        More feedback lets smaller deviations do the same work, so a plain ridge would push A towards 1. Near `theta`,
-        a deviation therefore counts by its lasting effect, which stands in for a marginal likelihood's determinant.
+        With more feedback, a smaller deviation has the same lasting effect. A plain ridge would exploit that, and push A towards
+        1. So near `theta` a deviation counts by its lasting effect. A marginal likelihood has a determinant for the same purpose.
         """
         slots, level = kinds.slots, levels(recursion, sample)
         shared = (kinds.members & (spreads == 0)).any(2)
@@ -172,6 +173,8 @@ class Comparison(NamedTuple):
 
 
 class Penalty(NamedTuple):
+    """The penalty at given strengths, with its derivatives in φ."""
+
     comparison: Comparison
     strength: Array  # (n, w): λ
     # λ, but no more than a typical series' information. Scaled by the whole of a large λ, the common value would seem

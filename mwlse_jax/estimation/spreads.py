@@ -22,22 +22,28 @@ from mwlse_jax.recursions.bordered import row_blocks
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.weights.boundaries import informative_cells, inside_range
 
-# An estimated spread starts at the first and stops at the second, times a covariate's standard deviation if it has one.
-# At 2, a log rate's series differ e²-fold; a part that the data do not need would otherwise get an infinite spread.
+# An estimated spread starts at the first value and cannot pass the second. Both are divided by the
+# standard deviation of the kind's covariate, if it has one. A spread of 2 lets log rates differ
+# about sevenfold. Without that limit, a part that the data do not need would get an infinite
+# spread.
 _FIRST_SPREAD, _WIDEST_SPREAD = 0.1, 2.0
-# A spread of 0 is a variance of this power of the machine epsilon times a typical series' sampling variance. The
-# series then agree to as many digits as the common value keeps.
+# A spread of 0 is computed as a tiny variance: a typical series' sampling variance, times the
+# machine epsilon to this power. About half of the digits then go to making the series agree, and
+# half are left for the common value.
 _NARROWEST_POWER = 0.45
-# Of an anchored common value around 0. Two standard deviations cover a slope of 1, or a season that doubles the mean.
+# The prior variance of an anchored common value around 0. Two standard deviations cover a slope of
+# 1, or a season that doubles the mean.
 _ANCHORED_VARIANCE = 0.2
 _SCORING_STEPS = 4  # on one quadratic approximation; the next fit gives a better one
-_MOST_FALL = 0.2  # of a variance in one step
-_BORROWED_ROWS = 5  # the panel's dispersion counts as this many of a series' own rows
-_LEAST_FACTOR = 0.01  # series that are copies of each other have no noise between them
+_MOST_FALL = 0.2  # one step leaves at least this share of a variance, so that it stays positive
+# A weak prior: the panel's dispersion counts as much as this many of a series' own rows.
+_BORROWED_ROWS = 5
+# A lower limit for the noise factor, which is 0 for series that are copies of each other.
+_LEAST_FACTOR = 0.01
 
 
 class Prior(NamedTuple):
-    """The first four are (n, w), and as in `Penalty` and `Comparison`."""
+    """The strengths of the pull, and what they were worked out from. The first four are (n, w)."""
 
     strength: Array
     moderate: Array
@@ -134,9 +140,11 @@ def updated_prior(
     *,
     pace: Array,
 ) -> Prior:
-    """`loss` has no penalty. Spreads that are NaN move towards their estimates, by the share `pace` of the way.
+    """The prior that suits the fit at `phi`, where `loss` has no penalty.
 
-    The result's `bias` and `theta` are in the basis of `phi`.
+    It works out each series' information and noise, moves the spreads that are to be estimated (those that are NaN) by the
+    share `pace` of the way to their estimates, and derives the strengths. The result's `bias` and `theta` are in the basis
+    of `phi`.
     """
     kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
     members = (kinds.members & slots.fill(free)[..., None]).astype(dtype)
@@ -145,6 +153,7 @@ def updated_prior(
     maps = jnp.where(both, comparison.maps, identity)
     back = jnp.where(both, one_at_a_time(jnp.linalg.inv, maps), 0)  # from z to φ
 
+    # The loss's quadratic approximation in z, series by series, and its noise.
     scores = scores_at(loss, phi)
     dispersions, informative = _dispersions(loss, scores.mean)
     blocks = back.swapaxes(1, 2) @ row_blocks(scores.information, slots) @ back
@@ -167,7 +176,7 @@ def updated_prior(
         return _shrunk(blocks, target, members @ (factors / variances), members, anchors)
 
     def scoring_step(_: int, variances: Array) -> Array:
-        """Fisher's, in log τ². A weak prior keeps τ off 0, where intervals would claim that the series are alike."""
+        """One step of Fisher scoring in log τ². A weak prior keeps τ off 0, where intervals would claim that the series are alike."""
         deviations, used, kept = shrunk(variances)
         score = by_kind(deviations**2) / variances + 1 - by_kind(used) * count / jnp.maximum(count - 1, 1)
         fisher = jnp.einsum("iwk,iwl->kl", members, (kept * kept.swapaxes(1, 2)) @ members)
@@ -177,6 +186,7 @@ def updated_prior(
             estimated, jnp.clip(variances * jnp.maximum(1 + step, _MOST_FALL), narrowest, widest), variances
         )
 
+    # The new spreads, and then all that follows from them.
     variances = jnp.maximum(jnp.where(estimated, before.variances, spreads**2), narrowest)
     best = lax.fori_loop(0, jnp.where((pace > 0) & estimated.any(), _SCORING_STEPS, 0), scoring_step, variances)
     variances = jnp.where(estimated, variances * (best / variances) ** pace, variances)
@@ -201,7 +211,7 @@ def updated_prior(
 
 
 def prior_change(before: Prior, after: Prior) -> Array:
-    """The largest change in the share of a coefficient that the others decide, or of its effect that carryover."""
+    """The largest change in the share of a coefficient that the other series decide, or in its carryover."""
     shares = [jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)]
     return jnp.maximum(jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.carryover - before.carryover).max())
 
@@ -209,7 +219,7 @@ def prior_change(before: Prior, after: Prior) -> Array:
 def shrinkage_result(
     penalty: Penalty, prior: Prior, phi: Theta, estimate: Estimate, basis: Basis, spreads: Array
 ) -> Shrunk:
-    """`penalty` and `phi` are in `basis`, and the prior's `bias` is for θ."""
+    """What a result reports of the shrinkage. `penalty` and `phi` are in `basis`; the prior's `bias` is for θ."""
     kinds, maps, *_ = penalty.comparison
     values, slots = penalty.comparison.values(phi), kinds.slots
     shares = maps @ slots.fill(basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T)

@@ -30,13 +30,17 @@ from mwlse_jax.weights.working import Working, dispersion
 _SETTLED_CHANGE = 0.1
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
 _TIGHT_ROW = 0.1
-# Fits that only find the stand-ins for gaps. Each leaves about the missing share of the bias of the one before.
+# Pilot fits only find the stand-ins for gaps. Each shrinks the bias by about the share of cells
+# that are missing, so with a tenth missing two leave a hundredth.
 _PILOTS = 2
 # A penalty has settled when the other series' share in no coefficient changes by more than this. That moves an estimate
 # by about as many standard errors, and usually takes under ten rounds.
 _SETTLED_SHARE, _MOST_ROUNDS = 0.005, 40
-_BRISK_ROUNDS, _SLOWING = 4, 0.8  # each later round goes this share as far as the one before
-# Until then the penalty will change anyway, so a round stops early, and the first does not wait for the slowest series.
+# The first rounds move the spreads all the way. Each later one goes this share as far as the one
+# before, which stops them from swinging between two fits.
+_BRISK_ROUNDS, _SLOWING = 4, 0.8
+# While the penalty still changes, solving exactly would be wasted. A round then stops at this
+# tolerance, and the very first after this many steps.
 _ROUGH_TOLERANCE, _OPENING_STEPS = 1e-4, 8
 
 
@@ -74,6 +78,8 @@ def first_stage_operator(sample: Sample, given: Array | None) -> Weights:
 def _best_of(
     plan: Plan, problem: Problem, starts: Array, controls: Controls, near: Array | bool = False
 ) -> tuple[Solution, Array]:
+    """The lowest minimum from the `starts`, and how far above it each start ended."""
+
     def solve(start: Array) -> Solution:
         return minimize(
             plan.solver, problem, start, controls.tol, controls.maxiter, near if len(starts) == 1 else False
@@ -95,7 +101,7 @@ def _on_bound(space: Limits, theta: Array) -> Array:
 
 
 def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
-    """A row sum that has no free parameter left constrains nothing."""
+    """The bounds, with fixed parameters pinned. A row sum without any free parameter is given a ceiling that it cannot reach."""
     space, free = recursion.limits(sample), controls.free
     lower, upper = (jnp.where(free, bound, controls.fixed) for bound in (space.lower, space.upper))
     ceilings = jnp.where(
@@ -121,7 +127,11 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
 
 
 class _Stages:
-    """The loop over stages, as `beginning`, `advance` and `finish`."""
+    """One fit's loop over its stages. `beginning` is the first state, `advance` runs a stage, and `finish` gives the result.
+
+    The stages are any pilots, the first stage, and the reweighted ones. They differ only in traced values, so the solver is
+    compiled once.
+    """
 
     def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
         recursion = plan.recursion
@@ -186,7 +196,7 @@ class _Stages:
         refused = state.working.status != 0
         last = lanes.pick(refused, blank_estimate(self.plan, self.sample), last)
         status = jnp.where(refused, state.working.status, status)
-        # Restraint is reported even if no mean ends below the floor, and only restraint is.
+        # `floored` is positive exactly if the fit was restrained, even if no mean ends below the floor.
         first, last = (one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained) for one in (first, last))
         return last._replace(status=status, converged=status == 0, first_stage=first, working=state.working)
 
@@ -233,7 +243,7 @@ class _Stages:
         def one_round(last: _Round) -> _Round:
             phi, opening = last.solution.params, (last.number == 0) & (state.stage == self.opening)
             comparison = self._comparison(phi, self.solver_basis)
-            # A start says nothing about the spreads. Later rounds slow down, or they could swing between two fits.
+            # The spreads do not move in the opening round, since starting values say nothing about them.
             pace = jnp.where(opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)).astype(phi.dtype)
             prior = updated_prior(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
             settled = (last.number > 1) & ~(prior_change(last.prior, prior) > _SETTLED_SHARE)
@@ -279,14 +289,18 @@ class _Stages:
         )
 
     def _starts_of(self, state: _Progress) -> Array:
-        """A stage goes on from the one before, except that a user's start serves the first two."""
+        """A stage starts where the one before ended. Only a start that the user gave is used again for the second stage."""
         afresh = (state.stage == self.opening) | ((state.stage == 1) & ~jnp.isnan(self.controls.start[0]))
         return _with_first(
             self.starts, jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params))
         )
 
     def _as_solved(self, loss: Loss, stage: Scalar) -> Loss:
-        """Where the first loss is a sum of separate ones, a large series must not stop the solver for a small one."""
+        """The loss that the solver gets.
+
+        If the first stage's loss splits into one for each series, they are scaled to the same size. That moves no estimate, and
+        keeps the solver from stopping when only the largest series has converged.
+        """
         recursion = self.plan.recursion
         if not (recursion.separable(self.plan.gaps) and recursion.n > 1 and self.first_weights.coupling.ndim == 1):
             return loss

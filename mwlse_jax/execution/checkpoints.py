@@ -27,16 +27,18 @@ FORMAT = 1
 _FIELDS = ("params", "bse", "status")
 _COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
 _MEASURED = ("statistics", "tests", "warned")  # if the study has statistics
-_RECHECKED = 8  # replications
+_RECHECKED = 8  # replications that are computed again; a changed function shows in nearly every one
 Chunk = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    """`design` holds, as JSON values, everything that the results depend on.
+    """A folder of finished chunks, which refuses any that belong to another study.
 
-    `functions` says what the user's functions compute, and must be what a chunk recorded. A digest cannot see all,
-    so in a design with functions, traced or (`recheck`) not, some stored replications are computed again and must come
-    out the same. So are those of a chunk from another JAX, which may have another random stream.
+    `design` holds all that the results depend on, as JSON values, and `functions` the digests of the user's functions. Both
+    must equal what a chunk recorded.
+
+    A digest cannot see everything. So a few stored replications are computed again, and must come out the same, if the design
+    has functions, if `recheck` says that it has some without a digest, or if the chunk is from another version of JAX.
     """
 
     def __init__(
@@ -155,7 +157,7 @@ def _read(path: Path) -> Chunk | None:
 
 
 _FUNCTION = "<function>"
-_LONGEST_LISTED = 200
+_LONGEST_LISTED = 200  # numbers; longer arrays are digests. Part of the format
 
 
 def _numbers(array: np.ndarray) -> Any:

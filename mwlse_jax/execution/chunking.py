@@ -9,13 +9,15 @@ from mwlse_jax.base.errors import require_count
 from mwlse_jax.base.limits import cores, machine_bytes
 from mwlse_jax.execution.padding import round_up
 
-_CHUNK_BYTES = 32e6  # of its samples
-# Handing a chunk over takes a millisecond or two, so it holds fits that together need about this much memory, which
-# stands in for their time. More than the largest count would leave threads idle at the end.
+_CHUNK_BYTES = 32e6  # of a chunk's samples, which are copied to a worker
+# Handing a chunk over takes a millisecond or two, so it must hold enough work. A fit's memory
+# stands in for its time: a chunk has fits that need this many bytes together, within these counts.
+# More would leave threads idle at the end.
 _CHUNK_WORK, _CHUNK_COUNTS = 4e7, (32, 128)
+# The next three are cautious guesses, since no GPU run was measured.
 _DEVICE_SHARE = 0.5  # of an accelerator's memory, for a vmapped group
 _UNKNOWN_DEVICE_BYTES = 4e9
-_WIDEST = 4096
+_WIDEST = 4096  # lanes
 
 
 def _fitting_width(fit_bytes: float) -> int:

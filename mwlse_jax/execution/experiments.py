@@ -20,7 +20,7 @@ from mwlse_jax.simulation.process import Process, ProcessShape
 
 # Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its first copy.
 _KNOWN: dict[str, "Experiment"] = {}
-_MOST_KNOWN = 16
+_MOST_KNOWN = 16  # experiments; about the points of a grid that run at one time
 _DIGEST_METHOD = 2  # stored chunks without a number have digests of the lowered text
 
 

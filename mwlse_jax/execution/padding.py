@@ -13,7 +13,7 @@ from mwlse_jax.recursions.recursion import Recursion
 # up to there the wasted arithmetic costs less than one more compilation.
 _COARSE_CELLS = 2e5
 _FINE_CELLS = 2e6
-_SHORTEST_BUCKET = 256
+_SHORTEST_BUCKET = 256  # rows; all shorter samples share one program
 # Whole blocks of rows let the small matrix products run at full speed.
 ROW_BLOCK = 8
 

@@ -43,7 +43,7 @@ class FitOutcomes(NamedTuple):
 
 
 def distinct_gap(tol: Numeric) -> Numeric:
-    """Relative losses further apart than this are different minima."""
+    """The relative gap between two losses from which they count as different minima: well above the solver's accuracy."""
     return tol**0.5 / 30
 
 
@@ -104,6 +104,7 @@ def fit_lanes(
     device: jax.Device,
     kernel: Kernel = fit_chunk,
 ) -> Any:
+    """Pad the samples to one chunk of `size` lanes, and fit them on the device."""
     chunk = stacked(lanes, size, round_up(rows, ROW_BLOCK), controls.tol.dtype)
     outcomes = compilation.run(kernel, (plan, width), chunk, controls, device=device)
     return jax.tree.map(lambda part: part[: len(lanes)], outcomes)

@@ -24,8 +24,8 @@ from mwlse_jax.base.progress import progress_bar
 
 # (the chunk's replication numbers, its position among the chunks) to its result
 Work = Callable[[np.ndarray, int], Any]
-_MOST_PENDING = 2048
-_POLL_SECONDS = 2
+_MOST_PENDING = 2048  # chunks; enough for a large cluster, without flooding its scheduler
+_POLL_SECONDS = 2  # between checks that the cluster is alive
 _MOST_POLLS_WITHOUT_WORKERS = 450  # a quarter of an hour, in which a batch queue may start new ones
 
 

@@ -107,7 +107,7 @@ def scored_forecasts(
     return table.iloc[:, : 1 + len(_COLUMNS)], quantiles, exploded
 
 
-_FEWEST_ORIGINS = 5
+_FEWEST_ORIGINS = 5  # that do not overlap; with fewer, the variance is mostly noise
 
 
 def diebold_mariano(differences: pd.Series, overlap: int) -> tuple[float, int, float]:

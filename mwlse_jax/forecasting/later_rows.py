@@ -119,7 +119,7 @@ def future_rows(fit: FittedModel, data: Dataset, steps: int, given: Regressors) 
 
 
 _EXACT = 1e-7  # of a wave's size: what rounding leaves
-_FEWEST_ROWS = 8
+_FEWEST_ROWS = 8  # twice the parameters of a sinusoid, so that an exact fit is no accident
 
 
 def _wave(past: np.ndarray, rows: int) -> np.ndarray | None:
@@ -136,9 +136,11 @@ def _wave(past: np.ndarray, rows: int) -> np.ndarray | None:
 
 
 def in_phase(names: Sequence[str], past: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """The (rows, 1 or n, k) `later` covariates, with waves that started anew replaced by their continuation.
+    """The (rows, 1 or n, k) `later` covariates, with each fitted season kept in phase.
 
-    Columns that `harmonics` named always continue, unless all are 0, which asks for a forecast without the season.
+    `harmonics` counts rows from 0, so when it is called on later dates alone its waves start anew. Those are replaced by the
+    continuation of the fitted waves. Columns with its names always continue, unless all are 0, which asks for a forecast
+    without the season.
     """
     found = {
         k: _wave(past[:, 0, k], len(past) + len(later))

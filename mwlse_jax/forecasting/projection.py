@@ -20,8 +20,9 @@ from mwlse_jax.forecasting.predictive.base import Predictive
 from mwlse_jax.forecasting.uncertainty import parameter_draws, shortened_move
 from mwlse_jax.recursions.recursion import Recursion
 
-_COEFFICIENT_DRAWS = 50  # the paths take them in turn
-_FAR_PAST_THE_RECORD = 3  # times
+# Each draw filters the whole past again, so there are few, and the paths take them in turn.
+_COEFFICIENT_DRAWS = 50
+_FAR_PAST_THE_RECORD = 3  # times; a rule of thumb, above the ceiling that a pool's means have
 
 
 def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,10 +45,11 @@ def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> n
     return np.clip(draws, *fit.recursion.stated_bounds())
 
 
+# A move this small shows its first-order effect. After so many halvings it is dropped.
 _SMALL_SHARE, _MOST_HALVINGS = 1e-6, 12
-
-
-_MOST_BEND = 4  # a draw's squared effect on the means, over its first-order one
+# A move may change the means twice as much as its first-order effect says. This is the square of
+# that.
+_MOST_BEND = 4
 
 
 def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:

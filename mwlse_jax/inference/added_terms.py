@@ -91,7 +91,7 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
 
 
 def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In float64, whatever the fit's type. The scores keep the padding."""
+    """`_scores_kernel` for a fit, in float64 whatever its own type. The scores include the rows of padding."""
     inputs, working = bucketed(fit.recursion, fit.inputs, fit.data.gaps, "float64"), fit.working
 
     def padded(values: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _orthogonalized(fit: FittedModel, columns: np.ndarray, *, common: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal columns that span a constant, the fit's covariates and these; and these in terms of their parameters.
+    """An orthonormal basis of a constant, the fit's covariates and the new `columns`; and those columns in that basis.
 
     A year and its square are collinear with the constant to more digits than an information matrix holds.
     """

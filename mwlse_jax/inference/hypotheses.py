@@ -19,7 +19,8 @@ from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-# A direction counts in the Hausman test when the estimators' difference has this share of their own variance.
+# A direction counts in the Hausman test if the estimators' difference has this share of their own
+# variance. tests/statistical/test_size_and_power.py checks the size that results.
 _DISTINCT = 0.01
 
 # Linear equations in the parameters' names, or the matrix R.

@@ -33,12 +33,15 @@ from mwlse_jax.models.seasons import side_by_side
 
 KINDS = ("pulse", "decay", "step")
 _SHORTEST_STEP = 5  # rows; a shorter one at either end cannot be told from a pulse or from the intercept
-_SMOOTHED_ROWS = 21  # over which a brief intervention's mean square is averaged, because its draws are heavy-tailed
-_LEAST_GAIN = 1.0  # smaller ones are all alike, and their logarithms would set the scale
-_LEAST_UNFOLLOWED = 0.05
-_EXPRESSED = 1e-4  # a score whose mean square is this share of the typical one belongs to a term that is in the model
-
-
+# The mean square of a pulse's score is averaged over this many rows, because its draws are heavy-
+# tailed. tests/statistical/test_score_tests.py checks the size that results.
+_SMOOTHED_ROWS = 21
+# A fall in the weighted squares below this is noise. Such falls count as equal, or their logarithms
+# would set the scale.
+_LEAST_GAIN = 1.0
+_LEAST_UNFOLLOWED = 0.05  # bounds the factor by which `_unfollowed` can raise a step's score
+# If a score's mean square is below this share of the typical one, the model has that term already.
+_EXPRESSED = 1e-4
 _SMALL_EFFECT = 1e-3  # at which an added term acts linearly
 
 
@@ -54,7 +57,11 @@ class Pulses(NamedTuple):
 
 
 def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
-    """The design's last column is 0 and has the coefficient 1, so one pass backwards scores all its cells."""
+    """Fit, and give the score of a pulse in every cell.
+
+    The design's last column is a probe: its values are 0, and its coefficient is held at 1. The derivative of the loss in those
+    values, which one pass backwards gives, is then each cell's score.
+    """
     fit = run_stages(plan, inputs, controls)
     working = fit.working
     assert working is not None
@@ -98,7 +105,7 @@ class Found(NamedTuple):
 
 
 class _CellScores(NamedTuple):
-    """The data are the first of the samples."""
+    """What the search needs of each bootstrap sample. The data themselves are sample 0."""
 
     scores: np.ndarray  # (samples, T, d): of a pulse in each cell
     variances: np.ndarray  # the same shape: of the part that the cell's own residual gives, at the sample's dispersion
@@ -133,9 +140,10 @@ def _discounted(cells: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray:
-    """Σ_k g(k)²·cells[t + k], where g is the effect that fades by `rate`, as past means with this `memory` carry it on.
+    """The variance of the score of an intervention that starts in each row: Σ_k g(k)²·cells[t + k].
 
-    Without the memory, a sample's own estimate of it would scale its statistics, and the bootstrap would be too wide.
+    g is the intervention's effect on the mean. It fades by `rate`, and the past means carry the share `memory` of it on. Leaving
+    that out would scale each sample's statistics by its own estimate of the memory, and make the bootstrap too wide.
     """
     squares, mixed, total = cells[:, -1], cells[:, -1], cells.copy()
     for row in range(cells.shape[1] - 2, -1, -1):
@@ -155,7 +163,7 @@ def _unfollowed(means: np.ndarray) -> np.ndarray:
 
 
 def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
-    """(samples, T, columns) over their root mean square across the samples, the data's own among them."""
+    """(samples, T, columns) scores, divided by their root mean square over all samples, the data included."""
     squares = (scores**2).mean(0)
     possible = squares > _EXPRESSED * np.median(squares, axis=0)
     if kind != "step":
@@ -206,7 +214,7 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
 
 
 def _strongest(statistics: Sequence[np.ndarray], kind: str, sample: int) -> Found:
-    """Among those of one series, and then those of all."""
+    """One sample's strongest candidate. `statistics` has those for single series, and then those for all together."""
     in_all, own = max(enumerate(part[sample] for part in statistics), key=lambda pair: pair[1].max())
     row, series = np.unravel_index(own.argmax(), own.shape)
     return Found(int(row), kind, None if in_all else int(series), float(own.max()), np.nan)
@@ -282,6 +290,7 @@ class Detection(NamedTuple):
 def detect(
     fit: FittedModel, kinds: str | Sequence[str], decay: float, level: float, most: int, draws: int, seed: int
 ) -> Detection:
+    """Search, add the strongest intervention to the model, refit, and search again."""
     kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
     for kind in kinds or [""]:
         require_choice("kinds", kind, KINDS)

@@ -17,6 +17,7 @@ from mwlse_jax.forecasting.uncertainty import parameter_draws
 from mwlse_jax.inference.hypotheses import require_converged, series_mask
 from mwlse_jax.recursions.recursion import History, Recursion
 
+# 16 MB an array.
 _MOST_CELLS_AT_ONCE = 2e6
 
 

@@ -20,8 +20,10 @@ from mwlse_jax.inference.added_terms import efficient_scores, shares_coefficient
 from mwlse_jax.inference.hypotheses import TestResult, require_converged, unshrunk
 from mwlse_jax.recursions.sample import lagged
 
-_FEWEST_ROWS = 10  # that must carry a covariate, or the outer product of its scores is no variance
-# Quantiles of the transition variable. Outside them a threshold's regime is too rare; a smooth one has no regimes.
+# A rule of thumb: a robust variance needs this many rows for each covariate that is tested.
+_FEWEST_ROWS = 10
+# The quantiles of the transition variable to try. Trimming 15% is customary (Andrews 1993), since
+# beyond it a threshold's regime is too rare. A smooth transition has no regimes.
 _GRIDS = {"threshold": np.linspace(0.15, 0.85, 10), "smooth": np.linspace(0.15, 0.99, 10)}
 
 

@@ -10,18 +10,21 @@ from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.forecasting.predictive.base import column_means
 from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
 
+# The thresholds here are rules of thumb, tested on the shocks of tests/pool/shocks.py.
 _FEWEST_ROWS = 8  # before a launch, and on each side of a shift
-_CHANCE = 1e-6  # of such a run, if zeros came as often as they do later
+# A first run of zeros is padding if, at the later rate of zeros, its chance is below this.
+_CHANCE = 1e-6
 _MOST_ZEROS = 0.25  # of the later rows; a series with more has outbreaks, and its first zeros are real
 # A shift in the logs must pass so many standard deviations of the rows on either side.
 _CLEAR_SHIFT = 4
-_LEAST_SPREAD, _RANK_TOLERANCE = 0.02, 1e-9
+_LEAST_SPREAD = 0.02  # of the logs, so that a shift is never below 8%
+_RANK_TOLERANCE = 1e-9  # of a singular value, relative to the largest
 _UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
 _AGREEING_ROWS = 0.95  # the share of rows in which a total must agree; a revision may reach it before its parts
 
 
 def without_padding(data: Dataset) -> Dataset:
-    """With gaps in place of those zeros, and a note that says so."""
+    """The data with gaps in place of the zeros before a series begins, and a note that says so."""
     present, begun = ~np.isnan(data.y), np.logical_or.accumulate(data.y > 0)
     run, later, zeros = ((present & cells).sum(0) for cells in (~begun, begun, begun & (data.y == 0)))
     share = (zeros + 1) / (later + 2)

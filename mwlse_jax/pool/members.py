@@ -24,7 +24,7 @@ from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, show
 from mwlse_jax.pool.anomalies import total_among, with_shifts, without_padding
 from mwlse_jax.pool.seasons import possible_seasons
 
-_FEWEST_ROWS = 8
+_FEWEST_ROWS = 8  # fewer cannot show a level and a spread
 _MOSTLY = 0.9  # of the cells; counts stay counts if a few were filled in with averages
 # A member is left out if its log score a cell is this much worse than the best. Its errors are then a fifth larger.
 _CLEARLY_WORSE = 0.2
@@ -36,6 +36,7 @@ class Member(NamedTuple):
     harmonics: int | None  # the most of each season; None for all
 
 
+# Chosen by the scores of benchmarks/forecasts.py, on the panels that docs/forecasting.md marks.
 MEMBERS = {
     "multiplicative": Member(False, None),
     "additive": Member(True, None),
@@ -62,7 +63,7 @@ class PoolOptions:
 
 
 def _mostly_whole(y: np.ndarray) -> bool:
-    """Zeros do not count, because amounts have them too."""
+    """Whether the values look like counts. Zeros are left out, because amounts of money have them too."""
     values = y[np.isfinite(y) & (y != 0)]
     return bool((values % 1 == 0).sum() >= _MOSTLY * len(values))
 

@@ -10,8 +10,9 @@ from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, Seasons, cycles_in, waves
 
+# Two harmonics give a season an uneven shape, and six give each month a value of its own.
 _FEWEST_HARMONICS, _MOST_HARMONICS = 2, 6
-_LEVEL = 1e-3
+_LEVEL = 1e-3  # of the test for a season; strict, because its period was searched for
 
 
 def _found_in(y: np.ndarray) -> list[float | str]:
@@ -57,11 +58,15 @@ def possible_seasons(data: Dataset) -> Seasons:
 
 
 _FEWEST_CYCLES = 3  # a slower wave in the periodogram cannot be told from a trend
-_OVERSAMPLING = 8
+_OVERSAMPLING = 8  # of the periodogram, which places a peak to an eighth of a cycle over the sample
 
 
 def season_tail(residuals: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(n,): each series' p-value for having no share in these columns. `residuals` are standardised, and 0 in gaps."""
+    """(n,): each series' p-value for having no share in these columns. `residuals` are standardised, and 0 in gaps.
+
+    It takes the larger of two variances. The robust one suits residuals whose size changes, but in sparse counts it collapses
+    if no two events happen to meet; there the classical one holds.
+    """
     design = np.stack(list(columns.values()), axis=1)
     design = design - design.mean(0)
     sums, products = residuals.T @ design, np.einsum("ti,ta,tb->iab", residuals**2, design, design, optimize=True)

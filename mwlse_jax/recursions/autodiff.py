@@ -1,7 +1,8 @@
-"""Derivatives of any small recursion from those of its step.
+"""The general route to a recursion's derivatives: autodiff, of the step alone if possible.
 
-Autodiff through a scan pays for each operation in each row. Here the step is differentiated for all rows at
-once, and only a linear filter runs through time: J_t = ∂ν_t/∂θ + Σ_l (∂ν_t/∂ν_{t-l}) J_{t-l}.
+Autodiff through a scan pays for each operation in each row. So the step is differentiated for all rows at once, and only a
+linear filter runs through time: J_t = ∂ν_t/∂θ + Σ_l (∂ν_t/∂ν_{t-l}) J_{t-l}. That needs an (n, n) matrix for each row unless
+the series are separate, so many series that depend on each other go through the scan after all.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,7 @@ Steps = Callable[[Array, list[Array]], Array]
 def linearize_steps(
     steps: Steps, theta: Array, predictors: Array, lags: tuple[int, ...], active: Array
 ) -> Linearization:
+    """The derivatives in all of θ, from those of the step."""
     past, n, m = [lagged(predictors, lag) for lag in lags], predictors.shape[1], len(theta)
 
     def masked(at: Array, shifts: Array) -> Array:
@@ -85,7 +87,10 @@ def _second_order(
     cells: Cells,
     active: Array,
 ) -> tuple[Array, list[Array], list[Array]]:
-    """Along each direction: the change in the gradient in θ, and in each past predictor; and how those move."""
+    """The pieces of the curvature, along each of the `directions`.
+
+    Returns how the gradient of adjoint·ν changes in θ, how it changes in each past predictor, and how those predictors move.
+    """
     adjoint = jnp.where(active[:, None], feedback.transposed().run(cells, active, reverse=True), 0)
     gradient = jax.grad(lambda point, before: jnp.vdot(adjoint, steps(point, before)), (0, 1))
     moves = [lagged(directions[1], lag) for lag in feedback.lags]

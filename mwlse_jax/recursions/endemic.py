@@ -29,8 +29,10 @@ ENDEMIC, OWN, NEIGHBOURS, FEEDBACK = "endemic", "own", "neighbours", "feedback"
 _LEAST_SHARE = 1e-6  # of the series' average, for the part's typical size
 _WIDEST_SWING = 20.0  # of the log rate, over the range of one covariate
 _STEEPEST_DECAY = 20.0  # by when only direct neighbours count
-# Past this ratio of a part's share to the endemic one, the line that trades them off holds only very near its point.
+# In `comparable`, more of an epidemic part is set off against less of the endemic one, at the ratio
+# of their shares. That is a linear approximation, which fails for large ratios, so it is capped.
 _STEEPEST_EXCHANGE = 3.0
+# Starting values: an inverse-square law, and later lags that matter less than the first.
 _FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
 
 

@@ -22,14 +22,15 @@ from mwlse_jax.recursions.memory import SPANS, Fading, Memory
 from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression, SlotKinds
 from mwlse_jax.recursions.sample import Sample
 
-_STEPS_TO_REST = 100
+_STEPS_TO_REST = 100  # five times the slowest average's span
 _LEAST_SOURCE = 0.01  # of the series' level, for neighbours that never have a case
 _HIGHEST_POWER = 0.95  # below 1, so that a trend is damped
-_FIRST_SLOPES = (0.3, 0.5, 0.5)  # of the own contrasts: half of the level comes from the past
+# Starting values for the own contrasts. With them, half of the level comes from the past.
+_FIRST_SLOPES = (0.3, 0.5, 0.5)
 
 
 class _LogOfRates(Log):
-    """The averages are of the values themselves."""
+    """The log link, but the values are fed back as they are, because the averages are taken before the logarithm."""
 
     curved = False
 
@@ -185,8 +186,11 @@ class FadingRecursion(Recursion):
         return SlotKinds(self.slots, np.tile(self._kinds, (self.n, 1)), columns, anchored=True)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """c becomes the gap between the usual ν and the level's. An additive term becomes the log of its share of the
-        level, over an equal share."""
+        """The coefficients in a form that does not depend on a series' level.
+
+        c becomes the gap between the usual ν and the ν of the level. An additive term becomes the log of its share of the level,
+        relative to equal shares.
+        """
         (additive, sources, usual), k = self._usual(sample, level), self._sources
         gap = (
             filled[:, 0] + (usual * filled[:, 1:]).sum(1) - self.link.predictor(level) + additive * float(np.log(k + 1))

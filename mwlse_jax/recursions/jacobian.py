@@ -17,7 +17,11 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """Which parameter fills each of a row's w slots. -1 is an empty slot; rows may share parameters."""
+    """Where each series' parameters are in θ.
+
+    A series' equation has w slots, one for each of its coefficients. `index` gives the parameter in each, or −1 if it is empty.
+    Series that share a coefficient have the same parameter in that slot.
+    """
 
     index: np.ndarray  # (n, w)
 
@@ -55,7 +59,7 @@ class Slots:
         return (self.index >= 0) & (self.owners[self.index] >= 0)
 
     def fill(self, theta: Array) -> Array:
-        """(size, ...) to (n, w, ...)."""
+        """The slots' values from θ: (size, ...) to (n, w, ...)."""
         if self.in_order:
             return theta.reshape(*self.index.shape, *theta.shape[1:])
         return jnp.concatenate([theta, jnp.zeros((1, *theta.shape[1:]), theta.dtype)])[self.targets]

@@ -170,8 +170,8 @@ class LinearRecursion(BlockRecursion):
         gap = self.advance(prepared, history, sample.usual_covariates()) - target
         if not link.in_data_units or self.family.highest == 1:
             return jnp.concatenate([gap[:, None], filled[:, 1:]], axis=1)
-        # Effects in the data's units count as shares of the level. A case is a case in every series, but other
-        # positive data may each have a unit of their own.
+        # Effects in the data's units count as shares of the level. Counts have the same unit in all series, so
+        # a cross effect is scaled by the panel's level. Other positive data are scaled by the source's own.
         unit = (level / jax.vmap(jax.grad(link.mean))(target))[:, None]
         sources = level if self.family.name == "exponential" else jnp.full_like(level, level.mean())
         relative = [gap[:, None] / unit]

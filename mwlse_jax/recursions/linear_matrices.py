@@ -137,6 +137,7 @@ def counterparts(recursion: BlockRecursion, other: BlockRecursion, theta: np.nda
     return values
 
 
+# Rows of a companion matrix; the eigenvalues of a larger one take many seconds.
 _LARGEST_DENSE = 1500
 
 

@@ -66,10 +66,10 @@ def _largest_covariates(exog: Array | None, active: Array) -> Array:
 
 
 def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
-    """(n, 4): the shares of each mean that come from A and from B, and the part of each from other series.
+    """(n, 4): the shares of each mean that come from A and from B, and the part of each that comes from other series.
 
-    B follows the lag-one autocorrelation and errs high: past means that move a lot let the first steps tell
-    the entries of A apart, and the solver then ends in the lowest minimum more often.
+    B's share follows the lag-one autocorrelation, and is set high on purpose. The past means then vary a lot, which lets the first
+    steps tell the entries of A apart, and the solver ends in the lowest minimum more often.
     """
     centred = sample.y / sample.size - sample.level
     variance = jnp.maximum(sample.average(centred**2), jnp.finfo(centred.dtype).tiny)
@@ -79,6 +79,7 @@ def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
 
 
 def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
+    """(count, m): the default start, and then random ones that lean towards high persistence, where rival minima lie."""
     default = _default_shares(recursion, sample)
     if count == 1:
         return _matching_the_mean(recursion, sample, default)[None]

@@ -14,22 +14,26 @@ from mwlse_jax.recursions.families import Family
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.recursions.terms import Term
 
-# The share of each average that is left a row later: the last row alone, about three rows, and about twenty.
+# The values in this file are tuning, judged by benchmarks/forecasts.py and tests/pool/shocks.py.
+# First, the share of each average that is left a row later. They span the last row alone, about
+# three rows, and about twenty.
 SPANS = {"last": 0.0, "recent": 0.6, "slow": 0.95}
 _KEPT = np.array(list(SPANS.values()))[:, None]
 _FARTHEST = 3.0  # standard deviations of the log change; a lone cell beyond them counts as if it were there
 _ROWS_TO_JUDGE = 8  # before a series has had so many, no cell is unusual
 _SHORTEST_HALF_LIFE = 100  # rows, of a cell's weight in the fit; a short sample has none to spare
-# A simulated row feeds back at most a series' record and this many more. The excess fades with each row, so that an
-# outbreak can break the record, and growth cannot go on for ever.
+# A simulated row feeds back at most the series' record times 1 + headroom. The headroom starts at
+# the first value and shrinks by the second each row, so an outbreak can break the record, but
+# growth cannot go on for ever.
 _HEADROOM, _HEADROOM_KEPT = 1.5, 0.9
-# What is added before a logarithm is taken. For counts that is one event; positive data have none, and take a share of
-# their average. For a probability it keeps the odds between 1/5 and 5.
+# The "event" is what is added to a value before its logarithm is taken. For counts it is 1. For
+# positive data it is this share of their average. For a probability it is the second value, which
+# keeps the odds between 1/5 and 5.
 SHARE_OF_AVERAGE, _PROBABILITY_EVENT = 0.01, 0.25
 
 
 class Memory(NamedTuple):
-    """What the rows so far leave behind. Values are per unit of exposure, and all but the first are (n,)."""
+    """The state after the rows so far. Values are per unit of exposure, and all but the first are (n,)."""
 
     averages: Array  # (spans, n)
     last: Array  # the last value as it was, before any bounding
@@ -73,7 +77,7 @@ class Fading:
         return jnp.clip(rate, (low + event) / reach - event, (high + event) * reach - event)
 
     def updated(self, memory: Memory, y: Array, size: Array | float, observed: Array | bool = True) -> Memory:
-        """A spike or a drop enters bounded. If the next row confirms it, that one enters whole."""
+        """The memory after one more row. A spike or a drop is bounded at first, and counts in full if the next row confirms it."""
         averages, size = memory.averages, size * jnp.ones_like(y)
         event = 1 / size if self.family.name == "poisson" else memory.event
         rate = jnp.minimum(y / size, memory.ceiling)
@@ -120,10 +124,11 @@ class Fading:
         return averages, 1 / (size * count.astype(size.dtype))
 
     def regressors(self, memory: Memory) -> tuple[Array, Array]:
-        """(n, sources) each: the averages; and on the link's scale, each less the next slower one.
+        """The regressors of the additive and of the multiplicative form, (n, sources) each.
 
-        A series' own slowest stands alone, and is taken from the neighbours' slowest. Its coefficient is then the power
-        to which a lasting change of them all moves the mean.
+        The first are the averages themselves. The second are contrasts on the link's scale: each average less the next slower one.
+        A series' own slowest average has none slower and enters alone, and the neighbours' slowest is taken relative to it. Its
+        coefficient is therefore the power to which a lasting change of all the averages moves the mean.
         """
 
         def linked(values: Array, event: Array) -> Array:

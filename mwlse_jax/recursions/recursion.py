@@ -92,7 +92,7 @@ def _pushed(past: Array, newest: Array) -> Array:
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether labels that are not quite the model's still show that they cannot be read by position."""
+    """Whether labels that differ from the model's names show another order, so that they cannot be read by position."""
     symbols = [[label.partition("[")[0] for label in labels] for labels in (given, names)]
     moved = any(label != name and label in names for label, name in zip(given, names, strict=False))
     return moved or (symbols[0] != symbols[1] and sorted(symbols[0]) == sorted(symbols[1]))
@@ -163,14 +163,14 @@ class Recursion(ABC):
         return None
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """The (n, w) values of those slots in a form that is alike in similar series of any `level`.
+        """For shrinkage: the (n, w) slot values in a form that is alike in similar series of any `level`.
 
-        A slot that is to be `shared` outright stays as it is, unless it is the first, which sets the level.
+        A slot that all series are to have in common (`shared`) stays as it is, except for the first, which sets the level.
         """
         raise NotImplementedError
 
     def carryover(self, filled: Array, sample: Sample) -> Array:
-        """(n, w): about what share of each slot's effect on the predictor comes back through the past means."""
+        """(n, w): about what share of each slot's effect on the predictor returns in later rows, through the past means."""
         return jnp.zeros_like(filled)
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -263,6 +263,7 @@ class Recursion(ABC):
         return History(means, observations, None if self.fading is None else self.fading.at_rest(level, size))
 
     def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
+        """The history one row later."""
         fed = self.link.feedback(predictor), self.link.transform(y, exposure)
         memory = self.updated_memory(history.memory, y, exposure)
         return History(_pushed(history.means, fed[0]), _pushed(history.observations, fed[1]), memory)
@@ -304,6 +305,7 @@ class Recursion(ABC):
         return lax.scan(step, self.history(sample.init)._replace(memory=None), sample.by_row())[1]
 
     def predictors(self, theta: Theta, sample: Sample) -> Cells:
+        """(T, n): ν in every row. A linear mean in which no series reads another's past mean runs as a filter, which is quicker."""
         prepared, lags = self.prepare(theta), self.carried_lags(gaps=False)
         if not self.linear or sample.observed is not None or self.row_slots(gaps=False) is None:
             return self.scan(prepared, sample)

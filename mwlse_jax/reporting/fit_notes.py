@@ -15,7 +15,7 @@ from mwlse_jax.forecasting.predictive.base import column_means
 from mwlse_jax.inference.tables import chosen_names, working_variance
 from mwlse_jax.reporting.hints import hints
 
-_FEWEST_EVENTS = 10
+_FEWEST_EVENTS = 10  # the usual rule of thumb of ten events
 # The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of its estimates.
 # The share is about 0.25 for Poisson counts, and 0.7 where the MWLSE loses to the QMLE.
 _DOMINANT_SHARE = 0.55

@@ -18,7 +18,7 @@ from mwlse_jax.inference.tables import (
 from mwlse_jax.reporting import fit_notes
 from mwlse_jax.reporting.summary import Summary, number
 
-_MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40
+_MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40  # about a screenful
 
 
 def _weights_facts(fit: FittedModel) -> dict[str, str]:

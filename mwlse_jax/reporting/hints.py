@@ -12,8 +12,9 @@ from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, cycles_in, season_c
 from mwlse_jax.pool.seasons import season_tail, strongest_period
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint
+# With fewer rows the tests are unreliable, and more would only slow down a summary.
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000
-_MOST_LAGS = 14
+_MOST_LAGS = 14  # two weeks of days, or a little over a year of months
 
 
 def _has_wave(fit: FittedModel, columns: Mapping[str, np.ndarray]) -> bool:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 Figure: TypeAlias = "matplotlib.figure.Figure"
 Axes: TypeAlias = "matplotlib.axes.Axes"
 
-_MOST_PANELS = 12
-_MOST_RESPONSES = 5
+_MOST_PANELS = 12  # more do not fit a page
+_MOST_RESPONSES = 5  # along each side of the grid
 _DATA, _MODEL, _MARK = "0.55", "#0b5cad", "#c2410c"
 _PARTS = {"endemic": "0.75", "own": _MODEL, "neighbours": "#f59e0b", "feedback": "#8ec1ee"}
 

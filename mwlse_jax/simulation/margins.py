@@ -23,7 +23,7 @@ from mwlse_jax.storage import stored
 # A row's first batch of waiting times is drawn beforehand, and each later block of batches has a key of its own.
 # The sizes are part of the random stream: changing them changes the samples.
 _BATCH, _BATCHES_A_BLOCK = 8, 4
-_LARGE_MEAN = 1e5
+_LARGE_MEAN = 1e5  # from here on, the expansion in `poisson_quantile` needs no correction
 _LARGEST_WHOLE = 1e15  # floats stop holding whole numbers
 
 # The first batch of arrivals, the key of the later ones, and the gamma factor of a negative binomial.

@@ -15,12 +15,15 @@ from jax import Array, lax
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.settings import on_a_cpu
 
+# Threefry's constants, from Salmon and others.
 _ROTATIONS = np.resize(np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32), (5, 4))
 _PARITY = np.uint32(0x1BD11BDA)
 _MOST_IN_A_LOOP = 4  # keys; a loop compiles sooner, and rounds that are written out run faster
 _ABOVE_MINUS_ONE = np.nextafter(-1.0, 0.0)
-_SQUEEZE = 0.0331
-_GAMMAS_TOGETHER = 8  # on a CPU; all of them are drawn again while one is rejected
+_SQUEEZE = 0.0331  # from Marsaglia and Tsang
+# On a CPU, gamma variables are drawn in groups that fill a vector register. A group is drawn again
+# as long as one of its members is rejected, so larger ones waste work.
+_GAMMAS_TOGETHER = 8
 
 
 class Key(NamedTuple):

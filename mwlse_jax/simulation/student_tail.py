@@ -10,9 +10,9 @@ from scipy import special
 
 Degrees = TypeVar("Degrees", float, Array)
 
-_TERMS = 32
+_TERMS = 32  # of the polynomial; `tail_polynomial` checks that they are enough
 _ACCURACY = 1e-12  # relative
-_SMALLEST_POWER = 1e-250
+_SMALLEST_POWER = 1e-250  # below it a quotient would underflow
 
 
 def _stretch(df: Degrees) -> Degrees:

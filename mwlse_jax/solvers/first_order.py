@@ -27,7 +27,7 @@ _HISTORY, _LINE_SEARCH_STEPS = 20, 40  # above jaxopt's defaults, which flat los
 _MOST_RESTARTS = 2  # line searches that fail in a row; the second had a fresh history
 # In units of √tol, the size of a scaled step that changes the value by tol.
 _GRADIENT_TOLERANCE = 0.003  # well inside it, because a small gradient can hide a long flat valley
-_ON_BOUND = 0.01
+_ON_BOUND = 0.01  # a variable this near to its bound is put on it
 # The final Newton step is barely damped (a power of the machine epsilon) and may promise this many times tol.
 _CHECK_DAMPING_POWER, _ALLOWED_PROMISE = 0.4, 100
 _PATIENCE = 1000  # optax steps without a new lowest value

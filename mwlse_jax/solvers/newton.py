@@ -16,10 +16,10 @@ from mwlse_jax.solvers.quadratic import constrained_step
 
 _RUNNING = -1  # the status until a `Status` is reached
 
-# Damping is added to the Hessian in scaled variables, where its diagonal is about 1.
-_FIRST_DAMPING = (
-    0.1  # shortens the first steps, which are far from the minimum, without turning them into gradient steps
-)
+# The damping follows the usual rules of a Levenberg-Marquardt or trust-region method. Its rates are
+# tuning: they change how many steps a fit takes, which benchmarks/throughput.py shows, and hardly
+# where it ends. The damping is added to the Hessian in scaled variables, whose diagonal is about 1.
+_FIRST_DAMPING = 0.1  # shortens the first steps, without turning them into gradient steps
 _MOST_DAMPING = 1e8  # a step that is this short and still fails is lost in rounding
 _LEAST_DAMPING_POWER = 0.75  # of the machine epsilon: keeps a singular Hessian solvable, and moves no other step
 _UNDAMPED_POWER = 0.3  # of the machine epsilon: a step with less damping is Newton's own, so its promise can be trusted
@@ -30,7 +30,7 @@ _SUFFICIENT_DECREASE = 0.05
 _GROWTH, _FAST_GROWTH, _INEFFECTIVE_DAMPING = 4, 30, 1e-5
 # After a step the damping follows achieved / promised, as a trust region's radius does.
 _GOOD_AGREEMENT, _POOR_AGREEMENT = 0.6, 0.25
-_AFTER_GOOD, _AFTER_POOR = 0.2, 2
+_AFTER_GOOD, _AFTER_POOR = 0.2, 2  # the factors on the damping
 # A promise this small means that the quadratic model holds, so the damping is dropped quickly.
 _NEAR_MINIMUM, _AFTER_NEAR = 1e-5, 0.01
 # A small promise ends the search only if the step is short too, in units of √tol: a flat valley promises little.

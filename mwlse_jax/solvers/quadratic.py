@@ -12,9 +12,9 @@ from mwlse_jax.recursions import bordered
 _MOST_ROUNDS = 10
 _ROUNDING_EPSILONS = 100  # what elimination on a scaled system can lose
 _TIGHT_ROUNDINGS = 10  # a row within this many of those of its ceiling starts as tight
-_PENALTY_POWER = (
-    -0.25
-)  # of the machine epsilon: large beside a unit diagonal, yet it costs only a quarter of the digits
+# The penalty on tight rows is the machine epsilon to this power: large beside a unit diagonal, yet
+# it costs only a quarter of the digits.
+_PENALTY_POWER = -0.25
 
 
 class Step(NamedTuple):

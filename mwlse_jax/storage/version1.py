@@ -22,6 +22,8 @@ _FORMER_MODULES = (
 
 
 class _FormerModule(ModuleType):
+    """Stands in for a module that is gone, and finds its classes by name."""
+
     def __getattr__(self, name: str) -> type:
         found = getattr(errors, name, None) or (name[0].isupper() and stored_class(name))
         if not isinstance(found, type):

@@ -9,14 +9,17 @@ from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample
 
-# As shares of a series' average: a mean this near to the edge of its range would get an overwhelming weight,
+# These are rules of thumb; docs/estimators.md explains them. A mean nearer to the edge of its range
+# than this share of the series' average would get an overwhelming weight.
 _EDGE = 1e-6
-# and a series that has one is kept this far inside, which bounds its weights at ten times the usual.
+# All means of such a series are kept this share inside, which bounds its weights at ten times the
+# usual.
 _RETREAT = 0.1
-# In expected events: a zero under a mean this small is all but certain, so it says nothing about the dispersion,
+# A zero whose mean is below this many events was all but certain, and says nothing about the
+# dispersion.
 _VANISHING = 0.05
-# and in a series that has one, moments are taken over the means from here up, where they are steady.
-_TELLING = 0.5
+# In a series with such a zero, moments are taken only over the means from this many events up.
+_INFORMATIVE = 0.5
 # Positive data have no unit event; this share of the series' average stands for it.
 _CONTINUOUS_EVENT = 0.01
 
@@ -78,7 +81,7 @@ def informative_cells(family: Family, mean: Cells, sample: Sample) -> Informativ
     typical, distances = edge_distances(family, sample.level * sample.size), edge_distances(family, mean)
     event = _CONTINUOUS_EVENT * typical if family.name == "exponential" else xp.minimum(typical, 1)
     dead = used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
-    least = xp.where(dead.any(0), _TELLING * event, -xp.inf)
+    least = xp.where(dead.any(0), _INFORMATIVE * event, -xp.inf)
     # Of several categories, one that is ruled out leaves the others to be drawn.
     return InformativeCells(
         used & ((distances >= least).sum(1) >= min(distances.shape[1], 2)), xp.maximum(least[:, 0], 0)

@@ -29,7 +29,7 @@ class GapsFilled(NamedTuple):
 
 
 class _Residuals(NamedTuple):
-    """The moments of h(y) − h(λ), in units of its rough standard deviation s."""
+    """The mean, the scale and the correlation of the errors h(y) − h(λ), in units of s, a first-order guess at their standard deviation."""
 
     bend: Array  # (n,): its mean is bend·s², which is not 0 when h is curved
     scale: Array  # (n,)
@@ -38,7 +38,7 @@ class _Residuals(NamedTuple):
 
 
 def predicts_gaps(recursion: Recursion) -> bool:
-    """Whether anything beats the mean as a stand-in. A memory needs none."""
+    """Whether a gap can be predicted better than by its mean. A fading memory skips gaps, and needs no prediction."""
     return recursion.fading is None and (recursion.d > 1 or recursion.link.curved)
 
 
@@ -95,7 +95,10 @@ def predict_gaps(recursion: Recursion, theta: Theta, sample: Sample, known: Scal
 
 
 def stand_in(recursion: Recursion, completed: GapsFilled, sample: Sample) -> StandIn:
-    """Lines through the predictions, along which they follow λ smoothly and stay in range while θ moves."""
+    """The predictions as straight lines in λ, which a solver can differentiate.
+
+    Each line passes through the present prediction. Its slope is 1, or less where that keeps it inside the range while θ moves.
+    """
     family, mean = recursion.family, recursion.mean(completed.predictors, sample)
     slope = jnp.ones_like(mean)
     if family.name != "gaussian":

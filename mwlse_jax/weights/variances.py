@@ -18,7 +18,8 @@ Variance = str | Callable[[Array], Array]
 
 VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared", "quasi-constant")
 
-# Series keep their own values only where these spread this many times more than noise would make them.
+# Series keep their own values only if these vary this many times as much as noise alone would make
+# them. Twice is the break-even point of Akaike's criterion.
 _BEYOND_NOISE = 2
 
 

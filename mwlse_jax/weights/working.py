@@ -52,6 +52,7 @@ class Recipe:
         return 3 if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1) else rank
 
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
+        """The next stage's weights from the fitted means, and a record of the working covariance behind them."""
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
         informative, gaps = informative_cells(family, fitted, sample), sample.observed is not None

@@ -25,9 +25,11 @@ Sheet = str | int | None
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}  # later, as UTF-32's begins with one
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-_SNIFFED_LINES = 200
-_PLAIN_BYTES, _CAREFUL_BYTES = 5, 30  # of memory for a byte of the file
-_PIECE_BYTES = 1 << 26
+_SNIFFED_LINES = 200  # enough to outnumber any title
+# Bytes of memory for a byte of the file, by pandas' parser and cell by cell; see
+# benchmarks/reading.py.
+_PLAIN_BYTES, _CAREFUL_BYTES = 5, 30
+_PIECE_BYTES = 1 << 26  # unzipped between two checks of the memory
 _SMALLER = "Keep only the columns and rows that you need."
 
 

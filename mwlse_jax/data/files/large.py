@@ -21,10 +21,11 @@ from mwlse_jax.data.files.columns import typed_columns
 from mwlse_jax.data.files.structure import Table, find_table
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
 
-_SMALLEST_BYTES = 1 << 20
+_SMALLEST_BYTES = 1 << 20  # a smaller file is read cell by cell in about a second
+# The sample: the first lines, which show the header, and some from all over the file.
 _FIRST_LINES, _SPREAD_LINES = 200, 400
 _EXACT_DIGITS = 15  # beyond, an older pandas' fast parser may miss the nearest float
-_FIRST_LINE = 2
+_FIRST_LINE = 2  # of data, after the header
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _ROUNDS_EXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 
@@ -69,7 +70,7 @@ def _carefully(
     decimal: str | None,
     delimiter: str,
 ) -> ExtensionArray:
-    """The column's values. Its kind, faults and spellings go into `whole`."""
+    """A column that pandas did not read as plain numbers, read cell by cell. What is found about it goes into `whole`."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     table = Table(

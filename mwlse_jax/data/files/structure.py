@@ -14,7 +14,7 @@ from mwlse_jax.data.reshaping.source import as_text
 from mwlse_jax.data.times.dates import readings
 
 Row = tuple[int, list[Cell]]
-_LONGEST_TITLE, _MOST_HEADER_ROWS = 20, 4
+_LONGEST_TITLE, _MOST_HEADER_ROWS = 20, 4  # lines; generous for the exports of statistical offices
 _TOTAL = re.compile(r"(grand\s+)?(totals?|sum|summe|gesamt|mean|average|all)\b.*", re.IGNORECASE)
 
 

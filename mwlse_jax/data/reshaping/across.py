@@ -13,7 +13,7 @@ from mwlse_jax.data.times.counters import names_an_identifier, period_numbers, u
 from mwlse_jax.data.times.dates import readings, year_and_part
 from mwlse_jax.data.times.recognition import calendar_of
 
-_FEWEST_TIMES = 3
+_FEWEST_TIMES = 3  # two headings may look like times by chance
 _TIMED_SHARE = 0.6  # of the headings; the others name or describe the series
 
 

@@ -17,8 +17,9 @@ from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
 # A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or coinciding events.
 _REPEATED_SHARE = 1 / 3
+# All combinations of key columns are tried. These limits keep them to 162.
 _MOST_CANDIDATES, _MOST_KEYS = 8, 4
-_SHORTEST_STACKED = 5
+_SHORTEST_STACKED = 5  # rows; shorter blocks of equal length occur by chance
 _RARE_SHARE = 0.1  # of the usual number of rows a series
 # Terminal colours, HTML, and whatever follows a tab or a line break
 _STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^>]*>|&#?\w+;|(?<=\w)[\t\r\n].*|[\W_]")

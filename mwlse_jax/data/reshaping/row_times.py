@@ -96,7 +96,10 @@ def _with_hours(found: TimeColumn, counters: Mapping[str, np.ndarray]) -> TimeCo
 def time_columns_of(
     source: Source, counters: Mapping[str, np.ndarray], request: ReshapeOptions
 ) -> Iterator[tuple[TimeColumn, bool]]:
-    """The possible times, best first. Those marked False repeat, and are times only if keys tell the repeats apart."""
+    """The columns that could be the table's time, best first, each with whether it can be that alone.
+
+    One that cannot has repeated values, and is the time only if key columns tell the repeats apart.
+    """
     time, weeks = request.time, request.weeks
     dates = source.of_kind("date") if time is None else [] if time in counters else [time]
     if dates:
@@ -113,7 +116,9 @@ def time_columns_of(
             yield TimeColumn(_from_numbers(source, name, whole[name], weeks), [name]), alone
 
 
-_FAR, _STRAYS, _FEWEST_STEPS = 3, 3, 4  # a gap this many times the span of all other times, with so few beyond it
+# Rules of thumb for a mistyped time: it lies beyond a gap of `_FAR` times the span of all the
+# others, with at most `_STRAYS` such times, in a table with at least `_FEWEST_STEPS` steps.
+_FAR, _STRAYS, _FEWEST_STEPS = 3, 3, 4
 REVERSED = "The newest row comes first, so the rows are reversed."
 
 

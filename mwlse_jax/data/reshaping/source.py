@@ -14,7 +14,7 @@ from mwlse_jax.data.times.dates import readings
 from mwlse_jax.data.times.recognition import calendar_of
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
-_SAMPLED_CELLS = 200
+_SAMPLED_CELLS = 200  # of a column, whose majority decides its kind
 Value = TypeVar("Value")
 
 

@@ -8,8 +8,8 @@ from mwlse_jax.data.tables import as_numbers
 from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
 from mwlse_jax.data.times.grids import DAY
 
-# Totals rise in at least this many rows, and fall, by a correction or a new year, in at most this share of their
-# changes.
+# All of these are rules of thumb. A series looks like a total if it rises in at least this many
+# rows, and falls, by a correction or a new year, in at most this share of its changes.
 _FEWEST_RISES, _MOST_FALLS = 10, 0.05
 _EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
 _FEW = 3  # a total of so few that falls may be a correction as well as a new start

@@ -16,7 +16,7 @@ from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, c
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE, Zone, local_zone, on_clock, times_of_day, wall_clock
 
 _LONGEST_CLOSURE = 11 * DAY  # markets have closed for a week and its weekends
-_RECENT_ROWS = 5  # show the time of day at which a day's row is due
+_RECENT_ROWS = 5  # so many last rows decide at which time of day the next is due
 Place = Callable[[int], str]  # a row, as a message names it
 
 

@@ -21,8 +21,8 @@ _UNITS = {
     "date": "date ds datum fecha datetime timestamp",
     "row": "t time period index idx id row obs no nr n step unnamed",
 }
-FIRST_YEAR, LAST_YEAR = 1500, 2200
-_TELLING_ROWS = 20_000
+FIRST_YEAR, LAST_YEAR = 1500, 2200  # numbers outside these are not taken for years
+_TELLING_ROWS = 20_000  # at each end of a column; only a column that passes there is checked whole
 _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 _FILLER = re.compile("iso|epi|mmwr|cdc|calendar|number|num|no|nr|of|0|id|index|report|ending|start|end")
 _JOINED = re.compile("(iso|epi|mmwr|year|quarter|month|week|day|of)(?=(of)?(year|quarter|month|week))")

@@ -11,12 +11,16 @@ import numpy as np
 import pandas as pd
 
 DAY, WEEK = np.timedelta64(1, "D"), np.timedelta64(7, "D")
-REGULAR_SHARE = 0.8  # of the rows must keep a rhythm, or the times are those of events
+# The shares and counts here are rules of thumb, tested on the panels of tests/data/panels.py. This
+# share of the rows must keep a rhythm, or the times are those of events.
+REGULAR_SHARE = 0.8
 _MONDAY, _SATURDAY = np.datetime64("2001-01-01"), 5 * DAY
 _RARE_SHARE = 0.05  # a slot that is used in fewer weeks, such as a special Saturday session, is closed
-_FINEST_SHARE = 0.2  # of the steps make the shortest one the period, if all others are its multiples
+# The shortest step is the period if this share of the steps equal it, and all others are its
+# multiples.
+_FINEST_SHARE = 0.2
 _FEWEST_SESSIONS, _FEWEST_OPEN_DAYS = 3, 5  # days that show opening hours, and that show closed weekdays
-_RECENT_WEEKS, _RECENT_MONTHS = 5, 36  # show on which day a row is due
+_RECENT_WEEKS, _RECENT_MONTHS = 5, 36  # so many last rows decide on which day the next is due
 _MONTH, _MONTH_END = np.timedelta64(1, "M"), 31
 
 

@@ -14,7 +14,8 @@ _USUAL = """UTC Europe/London Europe/Berlin Europe/Athens America/New_York Ameri
 _PROBES = 4  # changes of offset that a zone must share before all times are checked
 _AGREEING_SHARE = 0.97  # the other days may open late
 _AN_HOUR_APART = (3600, 23 * 3600)  # seconds
-_SUMMER_SHIFT, SHORTEST_CLOSURE = pd.Timedelta(hours=1), pd.Timedelta(hours=4)
+_SUMMER_SHIFT = pd.Timedelta(hours=1)
+SHORTEST_CLOSURE = pd.Timedelta(hours=4)  # longer than a lunch break, and shorter than a night
 Zone = datetime.tzinfo | None  # None stands for UTC
 
 
@@ -61,7 +62,11 @@ def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datet
 
 
 def local_zone(dates: pd.DatetimeIndex) -> Zone:
-    """Their own, unless they are kept in UTC, and the day's first row moves by an hour with some zone's summer time."""
+    """The zone whose clock the dates follow.
+
+    That is their own, with one exception. If they are kept in UTC, and each day's first row moves by an hour exactly when
+    some zone changes to summer time, it is that zone.
+    """
     if (dates.tz and dates.tz.utcoffset(None) is None) or dates.is_normalized:
         return dates.tz
     openings = dates[1:][dates[1:] - dates[:-1] >= SHORTEST_CLOSURE]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-TINY = 1e-12
+TINY = 1e-12  # keeps a mean or a variance off 0
 
 
 class Predictive(ABC):

@@ -17,10 +17,12 @@ from mwlse_jax.forecasting.predictive.counts import (
     likeliest_dispersion,
 )
 
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
 _FARTHEST = 1e-9  # probability: six standard deviations
-_SPREAD_HALFLIFE = 20  # rows
-_PRIOR_ROWS, _COARSE_COUNT = 30, 5  # at which the past errors' shape gets half the weight
+# The next three are tuning, judged by the scores of benchmarks/forecasts.py.
+_SPREAD_HALFLIFE = 20  # rows, over which the recent size of the errors is taken
+# The past errors' shape gets half of its weight at this many rows, and again at this mean count.
+_PRIOR_ROWS, _COARSE_COUNT = 30, 5
 # The mean of a bent distribution is summed over these normal scores, at these means. Small ones are closer together,
 # because there single outliers make the bend's effect uneven.
 _SCORE_GRID = np.linspace(-7, 7, 57)
@@ -31,7 +33,7 @@ _NODE_EDGES = np.r_[-np.inf, (_NODES[1:] + _NODES[:-1]) / 2, np.inf]
 _NODE_MASSES = np.diff(special.ndtr(_NODE_EDGES))
 _INVERSE_SIZES = np.geomspace(1e-4, 10, 16)  # the α to try in the variance λ + αλ²
 _BORROWED_ROWS = 5  # the panel's likelihood of α counts as this many of a series' own rows
-_LEAST_FACTOR, _MOST_CORRELATION = 1e-6, 0.98
+_LEAST_FACTOR, _MOST_CORRELATION = 1e-6, 0.98  # keep a logarithm finite, and a matrix invertible
 _NARROWEST_CELL = 1e-5  # in normal scores; the ratio of two masses is then that of the densities
 
 
@@ -52,15 +54,19 @@ def _shifted(values: np.ndarray, sources: Sequence[np.ndarray], targets: Sequenc
 
 
 def _past_scores(y: np.ndarray, below: np.ndarray, through: np.ndarray) -> np.ndarray:
-    """A count spreads over its share of the unit interval; an even sequence does that without noise."""
+    """Each past count's normal score under its own predictive distribution.
+
+    A count covers an interval of probabilities. Multiples of the golden ratio pick a point in it, evenly and without noise.
+    """
     within = (np.arange(len(below))[:, None] * _GOLDEN) % 1
     return np.where(np.isnan(y), np.nan, _normal_scores(below + within * (through - below)))
 
 
 def _shape_of_errors(scores: np.ndarray, share: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-    """Each series' normal scores, where its past `scores` take them, and (rows, d) their width beside the latest.
+    """A map for each series that turns normal scores into ones that are distributed as its past `scores` were.
 
-    A long series is bent by its `share` of the way.
+    Returns the map's sources and targets, and the (rows, d) size of the errors at each row relative to the latest. The map goes
+    at most the `share` of the way, and less in a short series.
     """
     squares = pd.DataFrame(np.vstack([np.ones_like(scores[:1]), scores**2]))
     recent = squares.ewm(halflife=_SPREAD_HALFLIFE, ignore_na=True, adjust=False).mean().to_numpy()
@@ -78,9 +84,9 @@ def _shape_of_errors(scores: np.ndarray, share: np.ndarray) -> tuple[list[np.nda
 class CalibratedCounts(CountDistribution):
     """Counts whose distribution is bent to the shape of their past errors, such as rare deep drops on holidays.
 
-    The dispersion comes from the likelihood. Each past count has a normal score under that distribution; draws take
-    the scores' own distribution, at a spread half way to the recent one. Bending moves the mean, so the distribution
-    that is bent has another one, which undoes that.
+    A draw is a normal score, passed through `_shape_of_errors` and then through the quantiles of a negative binomial whose
+    dispersion comes from the likelihood. Bending moves the mean. So the negative binomial is given another mean, the one that
+    the bend moves to the model's.
     """
 
     stratified = True

@@ -17,7 +17,7 @@ from mwlse_jax.forecasting.predictive.base import (
 )
 
 _QUANTILES = 200_000  # enough to reach far past the largest of a few thousand rows
-_FEWEST_VALUES = 10
+_FEWEST_VALUES = 10  # distinct ones; fewer cannot choose among the families
 
 
 def parametric_quantiles(values: np.ndarray, *, positive: bool) -> np.ndarray:

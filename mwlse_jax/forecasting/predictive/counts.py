@@ -10,6 +10,8 @@ from mwlse_jax.forecasting.predictive.base import TINY, Discrete, column_means, 
 _LARGEST_STEPPED_MEAN = 60  # up to here walking up from 0 is quicker than a search
 LARGEST_MEAN = 1e15  # floats stop holding whole numbers
 _MOST_ROWS = 2000  # the latest; more add nothing to two parameters
+# The search for the dispersion: a grid of shares, and for each a bisection of the log excess
+# variance between these limits. So many halvings find it to about 3%.
 _QUADRATIC_SHARES = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_EXCESS, _MOST_EXCESS, _HALVINGS = 1e-3, 100, 9
 
