@@ -67,7 +67,9 @@ def useful_shares(iterations: np.ndarray) -> tuple[float, float]:
     from mwlse_jax.backend.lanes import next_turn  # noqa: PLC0415 (the release has neither)
     from mwlse_jax.solvers.newton import ITERATION_PARTS  # noqa: PLC0415
 
-    size, turns, passes = -(-len(iterations) // ITERATION_PARTS), np.zeros(len(iterations), np.float32), 0
+    size = -(-len(iterations) // ITERATION_PARTS)
+    turns = np.zeros(len(iterations), np.float32)
+    passes = 0
     while (running := turns < iterations).any():
         turns[np.asarray(next_turn(running, turns, size))] += 1
         passes += 1

@@ -17,8 +17,6 @@ if __name__ == "__main__":
     for lag in range(1, parser.parse_args().fits + 1):
         assert mw.fit(mw.INGARCH(obs_lags=[lag], mean_lags=0), y, estimator="qmle").converged
         if lag % 50 == 0:
-            maps, memory = (
-                Path("/proc/self/maps").read_text().count("\n"),
-                re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text()),
-            )
+            maps = Path("/proc/self/maps").read_text().count("\n")
+            memory = re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())
             print(f"{lag} programs: {maps:,} maps, {int(memory[0]) / 1e6:.2f} GB", flush=True)

@@ -75,10 +75,8 @@ def forecasts(folder: Path) -> None:
     """One step ahead, with a refit at each origin."""
     warnings.simplefilter("ignore", mw.MWLSEWarning)
     parts = {name: {"intercept": "separate"} for name in ("own", "neighbours")}
-    y, edges = (
-        pd.read_csv(folder / "weser_measles.csv", index_col=0),
-        pd.read_csv(folder / "weser_edges.csv", dtype=str),
-    )
+    y = pd.read_csv(folder / "weser_measles.csv", index_col=0)
+    edges = pd.read_csv(folder / "weser_edges.csv", dtype=str)
     # The separate model cannot be fitted to a district that has had no case by the first origin.
     seen = y.columns[y[1:52].any()]
     network = mw.Network(edges[edges.isin(seen).all(axis=1)])
@@ -88,7 +86,8 @@ def forecasts(folder: Path) -> None:
     scores(
         f"Weser-Ems measles, {len(seen)} districts, the second year", model, y[seen], ["qmle", "adaptive"], initial=52
     )
-    y, network = pd.read_csv(folder / "chicago_burglaries.csv"), mw.Network(pd.read_csv(folder / "chicago_edges.csv"))
+    y = pd.read_csv(folder / "chicago_burglaries.csv")
+    network = mw.Network(pd.read_csv(folder / "chicago_edges.csv"))
     model = mw.EndemicEpidemic(
         endemic={"seasons": 12, "effects": "separate"}, network=network, weights="by receiver", **parts
     )

@@ -18,7 +18,8 @@ DESIGNS = [(2, 100), (4, 200)]
 
 
 def fit_both(samples: np.ndarray, model: str = "linear", **options: Any) -> list[Any]:
-    import mwlse_jax as mw  # noqa: PLC0415 (the baseline's workers import this file, and need no JAX)
+    # The baseline's workers import this file, and need no JAX.
+    import mwlse_jax as mw  # noqa: PLC0415
 
     chosen = {
         "linear": mw.INGARCH(A="full"),
@@ -89,7 +90,8 @@ def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     call = f"import throughput; throughput.serve_timings{design}"
     with release_tree() as release, python_with(release, "-c", call) as old, python_with(ROOT, "-c", call) as new:
         times = np.array([[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)])[1:]
-    (theirs, ours), (low, ratio, high) = np.median(times, 0), np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
+    (theirs, ours) = np.median(times, 0)
+    (low, ratio, high) = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
     print(
         f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x (quartiles {low:.2f}-{high:.2f})"
     )

@@ -48,7 +48,8 @@ class Selection:
     candidates: pd.DataFrame
     call: str
     dropped: int  # how many candidates failed
-    others: "tuple[FittedModel, ...] | None" = None  # the rest of the pool; None in a pickle of a single chosen model
+    # The rest of the pool; None in a pickle of a single chosen model.
+    others: "tuple[FittedModel, ...] | None" = None
     total: int | None = None  # the series that is forecast as the sum of the others
 
 

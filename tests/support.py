@@ -86,7 +86,8 @@ def own_lag_panel(rng, d, rows, *, spread, correlation=0.0, size=np.inf):
     """
     own, level = np.clip(rng.normal(0.45, spread, d), 0, 0.9), rng.lognormal(2, 0.7, d)
     scores = np.sqrt(1 - correlation) * rng.standard_normal((rows + 30, d))
-    chances, y = stats.norm.cdf(scores + np.sqrt(correlation) * rng.standard_normal((rows + 30, 1))), [level]
+    chances = stats.norm.cdf(scores + np.sqrt(correlation) * rng.standard_normal((rows + 30, 1)))
+    y = [level]
     for row in chances:
         mean = level * (1 - own) + own * y[-1]
         y.append(stats.poisson.ppf(row, mean) if np.isinf(size) else stats.nbinom.ppf(row, size, size / (size + mean)))

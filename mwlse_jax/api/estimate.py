@@ -111,7 +111,8 @@ def _estimate(model: Model, options: Options, y: Array, exog: Array | None, expo
     plan = options.plan(recursion, labels, gaps=options.missing == "skip")
     require_memory(plan, rows, options.dtype)
     weights = shaped("first_stage_weights", options.first_stage_weights, (rows, n), (rows, n, n))
-    inputs, exposed = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights), jnp.ones((), y.dtype)
+    inputs = Inputs(y, rows, exog, shaped("exposure", exposure, (rows, n)), weights)
+    exposed = jnp.ones((), y.dtype)
     if plan.gaps and exposure is not None:
         inputs, exposed = _without_unexposed(inputs), jnp.sign(inputs.exposure)
     if (design := model.design(labels, Moments(np.arange(rows)), exog, inputs.exposure)) is not None:

@@ -27,8 +27,10 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,  # compiles in about half the time, and runs as fast
     "xla_backend_optimization_level": 1,  # likewise, by another sixth
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than they save on small arrays
-    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),  # each part has a fixed cost; XLA's default is 32
+    # Library calls cost more than they save on small arrays.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Each part has a fixed cost; XLA's default is 32.
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
     "xla_llvm_disable_expensive_passes": False,
     "xla_disable_hlo_passes": "",
 }
@@ -38,7 +40,8 @@ _SUMS_AS_TREES, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 10_000
 # A draft is a program compiled with little optimisation: in a third of the time, but four times as
 # slow.
 _DRAFT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-_LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")  # they copy each loop many times
+# These passes copy each loop many times, so a draft leaves them out.
+_LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
 # A draft serves a job of up to so many numbers, and so many times. By then its slower runs have
 # cost about as much as compiling in full; benchmarks/latency.py shows the effect.
 _MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
@@ -121,7 +124,8 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
 
 def _maps_run_short() -> bool:
     try:
-        limit, maps = int(Path("/proc/sys/vm/max_map_count").read_text()), Path("/proc/self/maps").read_bytes()
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        maps = Path("/proc/self/maps").read_bytes()
     except (OSError, ValueError):
         return False
     return maps.count(b"\n") > _SHARE_OF_MAPS * limit

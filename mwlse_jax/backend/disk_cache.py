@@ -142,7 +142,8 @@ def _make_room(folder: Path, needed: int) -> None:
 
 
 EXECUTABLES = Executables()
-_WHOLE = "whole.json"  # the sizes of the entries that were found whole, so that each is read only once
+# The sizes of the entries that were found whole, so that each is read only once.
+_WHOLE = "whole.json"
 
 
 def _is_whole(content: bytes) -> bool:

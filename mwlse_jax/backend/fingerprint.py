@@ -29,7 +29,6 @@ class _Unsure(Exception):
     """A part of a program whose meaning its name could not cover."""
 
 
-
 def _own_name(value: type | FunctionType) -> str:
     """Only for the package's own code, which the digest of the source covers."""
     if not value.__module__.startswith("mwlse_jax.") or "<" in value.__qualname__:

@@ -55,17 +55,16 @@ def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
     if not fusing():
         return function
-    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (another JAX may not have it)
+    # Another JAX may not have it.
+    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415
 
     return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
 
 def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
     for equation in program.eqns:
-        name, sizes = (
-            equation.primitive.name,
-            [getattr(one.aval, "size", 1) for one in (*equation.invars, *equation.outvars)],
-        )
+        name = equation.primitive.name
+        sizes = [getattr(one.aval, "size", 1) for one in (*equation.invars, *equation.outvars)]
         in_a_library = name == "dot_general" and math.prod(sizes) ** 0.5 > _MOST_MULTIPLICATIONS
         if name not in _PLAIN or in_a_library or max(sizes, default=0) > _MOST_ENTRIES:
             return False

@@ -23,7 +23,8 @@ WRITTEN_OUT = 8
 # These sizes are about where a library call starts to win on a CPU. They change only the speed;
 # time any change with benchmarks/throughput.py.
 _LARGEST_PRODUCT = 2500  # entries of the result
-_QUICK_PRODUCT = 500_000  # multiplications; so few are quicker done than handed over, whatever the result's size
+# So few multiplications are quicker done than handed over, whatever the result's size.
+_QUICK_PRODUCT = 500_000
 _LARGEST_SYSTEM = 48  # equations
 # Rows that one step of a product's loop takes. A result with few columns stays in registers over
 # more.

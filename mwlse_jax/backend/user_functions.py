@@ -32,7 +32,8 @@ class Identity(NamedTuple):
     """Programs with equal identities compute the same."""
 
     digest: str  # of all that can be read; the same in every process with this version of JAX
-    unread: tuple[object, ...]  # the rest, such as callbacks, which compares as it does in JAX's own caches
+    # The rest, such as callbacks, which is compared as in JAX's own caches.
+    unread: tuple[object, ...]
 
     @property
     def complete(self) -> bool:

@@ -37,7 +37,8 @@ class _Line:
             return
         from tqdm import tqdm  # noqa: PLC0415 (a quick call should not wait for the import)
 
-        columns, rows = shutil.get_terminal_size()  # on a terminal that reports no size, tqdm would draw nothing
+        # On a terminal that reports no size, tqdm would draw nothing.
+        columns, rows = shutil.get_terminal_size()
         layout: Any = {"bar_format": None if self.total else _WITHOUT_TOTAL, "ncols": columns - 1, "nrows": rows}
         with tqdm(desc=self._task(), total=self.total, unit=self.unit, leave=False, **layout) as bar:
             bar.start_t = began

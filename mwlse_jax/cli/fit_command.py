@@ -131,7 +131,9 @@ def run(arguments: argparse.Namespace) -> int:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
             print(f"warning: {warning.message}", file=sys.stderr)
-    further, summary, forecast = analysis_flags.analyse(arguments, result, tables), result.summary(), None
+    further = analysis_flags.analyse(arguments, result, tables)
+    summary = result.summary()
+    forecast = None
     summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
     extra = dict(further.tables)
     if (kinds := result.shrinkage) is not None:

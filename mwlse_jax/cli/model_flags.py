@@ -83,10 +83,8 @@ def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, An
         | _parts(arguments)
         | flags.given(arguments, ("estimator",))
     )
-    seasons, families = (
-        stated.pop("seasons", None),
-        {None: None, "ingarch": "counts", "acd": "positive", "binary": "binary"},
-    )
+    seasons = stated.pop("seasons", None)
+    families = {None: None, "ingarch": "counts", "acd": "positive", "binary": "binary"}
     if stated or arguments.model not in families:
         raise InputError(
             f"--auto chooses {listing(stated) or 'the form of the model'} itself. Leave that out, or leave out --auto."
@@ -100,7 +98,9 @@ def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, An
 
 
 def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
-    options, parts, network = flags.model_options(arguments), _parts(arguments), network_of(arguments, y.columns)
+    options = flags.model_options(arguments)
+    parts = _parts(arguments)
+    network = network_of(arguments, y.columns)
     kind = (
         arguments.model
         or {"bernoulli": "binary", "poisson": "ingarch", "exponential": "acd"}[

@@ -36,7 +36,8 @@ def as_comparable_times(mine: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.
     if isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
         return mine, pd.DatetimeIndex(second.clock()).to_period(mine.freq)
     if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex) and (mine.tz or theirs.tz):
-        zone = None if mine.tz and theirs.tz else mine.tz or theirs.tz  # times without one are local to the others
+        # Times without one are local to the others.
+        zone = None if mine.tz and theirs.tz else mine.tz or theirs.tz
         mine = on_clock(wall_clock(mine, zone if mine.tz else None), zone if theirs.tz else None, shown_in=theirs.tz)
     return mine, theirs
 
@@ -75,7 +76,8 @@ def dates_ahead(past: pd.Index, known: Calendar, steps: int, offered: pd.Index |
     (dates, before), expected = as_comparable_times(offered, known.times), known.following(steps)
     if not all(isinstance(one, pd.DatetimeIndex) for one in (dates, before)):
         return guessed
-    whole = len(dates) == steps and dates[0] >= before[-1] and expected is None  # events may share a time
+    # Events may share a time.
+    whole = len(dates) == steps and dates[0] >= before[-1] and expected is None
     later = dates if whole else dates[dates > before[-1]][:steps]
     if len(later) < steps or not later.is_monotonic_increasing:
         return guessed
@@ -189,7 +191,8 @@ def future_covariates(
     exog: TableLike | None, index: pd.Index, labels: Labels, levels: Levels, shared: bool
 ) -> np.ndarray | None:
     """The covariates of later rows, in the order that the fit had them."""
-    given, indicators = named_covariates(exog), {f"{name}={level}": name for name in levels for level in levels[name]}
+    given = named_covariates(exog)
+    indicators = {f"{name}={level}": name for name in levels for level in levels[name]}
     wanted = list(dict.fromkeys(indicators.get(name, name) for name in labels.exog))
     if not given and wanted:
         raise InputError(
@@ -231,7 +234,8 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
     frame = as_frame("exposure", exposure)
     if is_labelled(exposure):
         parts = list(as_regressors(frame).values())
-        frame = pd.concat(parts, axis=1) if len(parts[0]) == len(frame) else parts[0]  # a long table's first column
+        # Of a long table, only the first column of values is the exposure.
+        frame = pd.concat(parts, axis=1) if len(parts[0]) == len(frame) else parts[0]
     frame = rows_for("exposure", frame, index, strict)
     values = _by_series("exposure", frame, index, labels, by_name=is_labelled(exposure), gaps=True)
     values = np.broadcast_to(values, shape)

@@ -38,14 +38,18 @@ class Dataset:
     columns: pd.Index  # the series, as the user labelled them
     labels: Labels
     exog: np.ndarray | None = None
-    exposure: np.ndarray | None = None  # (T, d), positive: a cell that has none holds the nearest earlier one
-    exposed: np.ndarray | None = None  # (T, d): 1, but 0 or NaN where the user's exposure is; None if it never is
+    # (T, d), positive: a cell that has none holds the nearest earlier one.
+    exposure: np.ndarray | None = None
+    # (T, d): 1, but 0 or NaN where the user's exposure is; None if it never is.
+    exposed: np.ndarray | None = None
     levels: Levels | None = None  # of the categorical covariates
     notes: tuple[str, ...] = ()  # how the user's table was reshaped
-    design: np.ndarray | None = None  # (T, 1 or n, k): what the recursion reads, if the model makes columns of its own
+    # (T, 1 or n, k): what the recursion reads, if the model makes columns of its own.
+    design: np.ndarray | None = None
     times: np.ndarray | None = None  # (T,): on the clock, if a season needs them
     offset: bool = False  # whether the exposure is in the design
-    shifts: np.ndarray | None = None  # (T, d): a series' level before a lasting shift, over the one after it
+    # (T, d): a series' level before a lasting shift, over the one after it.
+    shifts: np.ndarray | None = None
 
     @classmethod
     def of(

@@ -38,7 +38,8 @@ _ROWS_A_SERIES = 3
 
 class Inference(NamedTuple):
     fitted: Cells
-    bse: Theta  # NaN for the parameters that are fixed or unidentified, as are their rows and columns of `cov`
+    # NaN for the parameters that are fixed or unidentified, as are their rows and columns of `cov`.
+    bse: Theta
     cov: Array | None  # (m, m); None for a bordered loss, as is the next
     information: Array | None  # H = Σ J'WJ
     influence: Array  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
@@ -141,7 +142,8 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias
         return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
     hessian = bordered.as_dense(loss.derivatives(loss.at(phi)).hessian) if cov_type == "hessian" else None
     inverse, unidentified = invert_information(matrix, metric, hessian, free, basis)
-    influence, information = basis.stated(inner(scores.by_row.T, inverse)), bordered.as_dense(scores.information)
+    influence = basis.stated(inner(scores.by_row.T, inverse))
+    information = bordered.as_dense(scores.information)
     if cov_type == "model":
         cov = basis.stated(basis.stated(inverse if bias is None else inverse @ information @ inverse).T)
     else:

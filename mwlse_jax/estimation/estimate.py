@@ -21,7 +21,8 @@ class Shrunk(NamedTuple):
     effective: Any
     values: Any  # in the form in which the series are compared
     errors: Any  # their standard errors
-    bias: Any  # (w, m): within a series, its outer product is the covariance of the error that shrinking causes
+    # (w, m): within a series, its outer product is the covariance of the error that shrinking causes.
+    bias: Any
 
 
 @stored
@@ -54,13 +55,17 @@ class Estimate(NamedTuple):
     dispersion: Any
     on_bound: Any
     unidentified: Any
-    information: Any  # (m, m): H = Σ J'WJ; None in a wide fit, whose `cov` is also left to `covariance_of`
-    influence: Any  # (T, m): H⁻¹ times each row's score, which is that row's share of the error in θ
-    start_gaps: Any  # (starts,): how far above the best each start ended, relative to the loss; NaN if it failed
+    # (m, m): H = Σ J'WJ; None in a wide fit, whose `cov` is also left to `covariance_of`.
+    information: Any
+    # (T, m): H⁻¹ times each row's score, which is that row's share of the error in θ.
+    influence: Any
+    # (starts,): how far above the best each start ended, relative to the loss; NaN if it failed.
+    start_gaps: Any
     stages: Any  # how many stages had run when this one ended
     first_stage: "Estimate | None" = None
     working: Working | None = None  # the working covariance of the last stage
-    floored: Any = 0  # how many means the floor holds up; at least 1 if the fit had to be restrained
+    # How many means the floor holds up; at least 1 if the fit had to be restrained.
+    floored: Any = 0
     shrunk: Shrunk | None = None
 
 

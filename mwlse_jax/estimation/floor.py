@@ -26,7 +26,8 @@ from mwlse_jax.recursions.sample import Sample
 _DETECTING, _RESTRAINING = 1e-7, 1e-2
 # The penalty's curvature in ν, in units of a typical row's loss: the rows with events hardly feel it.
 _STIFFNESS = 2e-4
-_MOST_FEEDBACK = 0.98  # each series' sum of A and B; past it the penalty is as curved as the whole loss
+# The limit for each series' sum of A and B. Past it, the penalty is as curved as the whole loss.
+_MOST_FEEDBACK = 0.98
 
 
 class Floor(NamedTuple):

@@ -128,11 +128,13 @@ class Loss:
         gram: Matrix
         if self.recursion.family.name == "multinomial":
             gradient = jax.grad(self._misfit)
-            score, gram = gradient(predictors), inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
+            score = gradient(predictors)
+            gram = inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
             score, gram = self._cellwise_terms(predictors, jacobian)
         bend = curvature(score) if jacobian.slots is None else Bordered(jacobian.slots, curvature(score))
-        total, (hessian, metric) = jacobian.total(score), self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
+        total = jacobian.total(score)
+        (hessian, metric) = self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
         if self.floor is not None:
             push, resistance = self.floor.in_parameters(theta)
             total, hessian = total + push, plus(hessian, resistance)

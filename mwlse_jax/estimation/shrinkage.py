@@ -155,7 +155,8 @@ class Comparison(NamedTuple):
 
         def comparable(phi: Theta) -> Array:
             filled = slots.fill(basis.stated(phi))
-            values, carryover = recursion.comparable(filled, sample, level, shared), recursion.carryover(filled, sample)
+            values = recursion.comparable(filled, sample, level, shared)
+            carryover = recursion.carryover(filled, sample)
             deviations = jnp.where(shared, 0, values - (kinds.members * kinds.averages(values)).sum(2))
             growth = lax.stop_gradient(deviations / jnp.maximum(1 - carryover, _LEAST_FADING))
             return values + growth * (carryover - lax.stop_gradient(carryover))

@@ -52,7 +52,8 @@ class Prior(NamedTuple):
     anchors: Array  # (K,): κ
     variances: Array  # (K,): τ²
     effective: Array  # (K,): numbers of parameters
-    bias: Array  # (w, m): within a series, its outer product is the covariance of the error that shrinking causes
+    # (w, m): within a series, its outer product is the covariance of the error that shrinking causes.
+    bias: Array
     theta: Theta  # where all this was worked out
 
     def penalty(self, comparison: Comparison) -> Penalty:
@@ -70,10 +71,8 @@ def _covariate_scales(kinds: Kinds, sample: Sample) -> Array:
 
 
 def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
-    nothing, variances = (
-        jnp.zeros(kinds.index.shape, theta.dtype),
-        (_FIRST_SPREAD / _covariate_scales(kinds, sample)) ** 2,
-    )
+    nothing = jnp.zeros(kinds.index.shape, theta.dtype)
+    variances = (_FIRST_SPREAD / _covariate_scales(kinds, sample)) ** 2
     bias = jnp.zeros((kinds.index.shape[1], len(theta)), theta.dtype)
     return Prior(nothing, nothing, nothing, nothing, 0 * variances, variances, 0 * variances, bias, theta)
 
@@ -99,7 +98,8 @@ def _noise_factors(kinds: Kinds, scores: LossScores, back: Array, weights: Array
 
     `weights` is (n, w, K): for a kind's members, the inverse root of their information.
     """
-    directions, count = kinds.slots.collect(back @ weights), (weights > 0).sum((0, 1)).astype(weights.dtype)
+    directions = kinds.slots.collect(back @ weights)
+    count = (weights > 0).sum((0, 1)).astype(weights.dtype)
     standard = back.swapaxes(1, 2) @ kinds.slots.fill(scores.by_row.T) / jnp.sqrt(dispersions)[:, None, None]
     squares = ((standard**2).sum(2)[..., None] * weights**2).sum((0, 1))
     seen = squares - (jnp.einsum("iwk,iwt->kt", weights, standard) ** 2).sum(1) / count
@@ -115,7 +115,8 @@ class _RidgeSolution(NamedTuple):
 
 def _shrunk(information: Array, target: Array, strength: Array, members: Array, anchors: Array) -> _RidgeSolution:
     """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the series' blocks."""
-    identity, diagonal = jnp.eye(strength.shape[1], dtype=strength.dtype), jnp.diagonal(information, axis1=1, axis2=2)
+    identity = jnp.eye(strength.shape[1], dtype=strength.dtype)
+    diagonal = jnp.diagonal(information, axis1=1, axis2=2)
     ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
     sides = jnp.concatenate([information, target[..., None]], axis=2)
     solved = by_cholesky(information + identity * (strength + ridge)[:, None], sides)[0]
@@ -149,7 +150,8 @@ def updated_prior(
     kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
     members = (kinds.members & slots.fill(free)[..., None]).astype(dtype)
     counted, count = members.sum(2) > 0, members.sum((0, 1))
-    both, identity = counted[:, :, None] & counted[:, None], jnp.eye(slots.index.shape[1], dtype=dtype)
+    both = counted[:, :, None] & counted[:, None]
+    identity = jnp.eye(slots.index.shape[1], dtype=dtype)
     maps = jnp.where(both, comparison.maps, identity)
     back = jnp.where(both, one_at_a_time(jnp.linalg.inv, maps), 0)  # from z to φ
 
@@ -168,9 +170,12 @@ def updated_prior(
         return (values[..., None] * members).sum((0, 1))
 
     scales = _covariate_scales(kinds, sample)
-    widest, anchors = (_WIDEST_SPREAD / scales) ** 2, kinds.anchored * scales**2 / _ANCHORED_VARIANCE
-    typical = jnp.fmin(factors * count / by_kind(information / dispersions[:, None]), widest)  # sampling variance
-    narrowest, estimated = typical * float(jnp.finfo(dtype).eps) ** _NARROWEST_POWER, jnp.isnan(spreads)
+    widest = (_WIDEST_SPREAD / scales) ** 2
+    anchors = kinds.anchored * scales**2 / _ANCHORED_VARIANCE
+    # A typical series' sampling variance.
+    typical = jnp.fmin(factors * count / by_kind(information / dispersions[:, None]), widest)
+    narrowest = typical * float(jnp.finfo(dtype).eps) ** _NARROWEST_POWER
+    estimated = jnp.isnan(spreads)
 
     def shrunk(variances: Array) -> _RidgeSolution:
         return _shrunk(blocks, target, members @ (factors / variances), members, anchors)

@@ -152,7 +152,8 @@ class _Stages:
 
     def _begin(self) -> _Progress:
         recursion, sample = self.plan.recursion, self.sample
-        blank, shapes = blank_estimate(self.plan, sample), jax.eval_shape(self._reweight, sample.y)[1]
+        blank = blank_estimate(self.plan, sample)
+        shapes = jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y)) if self.predicts_gaps else None
         lost = inestimable(recursion, sample, self.controls.free, borrowing(self.plan, self.controls))
@@ -203,13 +204,17 @@ class _Stages:
     def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None, Prior | None]:
         """One stage: minimise the loss under the state's weights, infer, and predict the gaps anew."""
         plan, recursion, free = self.plan, self.plan.recursion, self.controls.free
-        loss, solved, prior, bias = self._loss(state, self.basis), self._loss(state, self.solver_basis), None, None
+        loss = self._loss(state, self.basis)
+        solved = self._loss(state, self.solver_basis)
+        prior = None
+        bias = None
         if state.prior is None:
             problem = self._as_solved(solved, state.stage).problem(self.space, free)
             solution, start_gaps = _best_of(plan, problem, self._starts_of(state), self.controls)
         else:
             solution, start_gaps, prior = self._shrink(solved, state.prior, state)
-            loss, bias = self._penalized(loss, prior, self.basis), self.solver_basis.stated(prior.bias)
+            loss = self._penalized(loss, prior, self.basis)
+            bias = self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
         phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
         inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis, bias), None

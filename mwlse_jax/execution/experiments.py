@@ -37,7 +37,8 @@ class Experiment:
     process: Process
     jobs: tuple[Job, ...]
     chunking: Chunking
-    measure: Callable[[np.ndarray], Chunk] | None = None  # more arrays, from the (replications, T, n) samples
+    # More arrays, from the (replications, T, n) samples.
+    measure: Callable[[np.ndarray], Chunk] | None = None
     replications: int = 1  # of the whole run; an accelerator is given no more lanes than that needs
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 

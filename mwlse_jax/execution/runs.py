@@ -73,7 +73,8 @@ def simulate_chunk(shape: ProcessShape, width: int, process: Process, replicatio
     return over_lanes(one, replications, width)
 
 
-SIMULATION_COPIES = 40  # of a sample, while it is drawn: the first waiting times and what they are made from
+# The memory to draw a sample, in copies of it: the first waiting times and their ingredients.
+SIMULATION_COPIES = 40
 _ROUNDS = 8  # about how many minimisations it takes until the spreads of shrinkage settle
 # (plan, width, a chunk of inputs, controls) to what is kept of each fit
 Kernel = Callable[[Plan, int, Inputs, Controls], Any]

@@ -117,7 +117,8 @@ def _result(future: Future[Any], executor: Workers | None) -> Any:
     try:
         return future.result()
     except (CancelledError, OSError) as error:
-        capacity(executor)  # raises if the scheduler is lost; otherwise the error is the chunk's own
+        # This raises if the scheduler is lost; otherwise the error is the chunk's own.
+        capacity(executor)
         if isinstance(error, CancelledError) and _is_dask(executor):
             raise InputError(
                 "Dask cancelled a chunk, as it does when the cluster restarts. Rerun the study; with a checkpoint, it "

@@ -68,7 +68,9 @@ def run_filter(
     recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
 ) -> FilterRun:
     """Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps."""
-    rows, known_rows, theta = len(data.index), np.int32(known or len(data.index)), theta.astype(float)
+    rows = len(data.index)
+    known_rows = np.int32(known or len(data.index))
+    theta = theta.astype(float)
     inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
     init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
     padded, correlation = compilation.run(_filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows)

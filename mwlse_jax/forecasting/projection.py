@@ -42,7 +42,8 @@ def intervals(paths: np.ndarray, level: float, discrete: bool) -> tuple[np.ndarr
 
 
 class Projection(NamedTuple):
-    means: np.ndarray  # (steps, n): exact for a linear mean, else the paths' average conditional mean
+    # (steps, n): exact for a linear mean, else the paths' average conditional mean.
+    means: np.ndarray
     paths: Paths
 
 
@@ -62,7 +63,9 @@ def _project_with_uncertainty(
     fit: FittedModel, past: Dataset, future: Dataset, predictive: Predictive, count: int, rng: np.random.Generator
 ) -> Projection:
     """Each draw of the coefficients filters the past anew. Draws that make the fit explosive are passed over."""
-    recursion, most, estimate = fit.recursion, max(1, fit.persistence), fit.estimate.params.astype(float)
+    recursion = fit.recursion
+    most = max(1, fit.persistence)
+    estimate = fit.estimate.params.astype(float)
     moves = parameter_draws(fit, 2 * _COEFFICIENT_DRAWS, rng) - estimate
     pairs = ((move, shortened_move(fit, move)) for move in moves)
     stable = (pair for pair in pairs if not recursion.persistence(estimate + pair[1], fit.data.regressors) > most)

@@ -35,7 +35,8 @@ def weighted_interval(quantiles: np.ndarray, actual: np.ndarray) -> np.ndarray:
 
 def energy(paths: np.ndarray, actual: np.ndarray) -> float:
     """The CRPS of a whole row, (paths, d), with Euclidean distances. Missing cells are left out."""
-    from scipy.spatial.distance import pdist  # noqa: PLC0415 (slow to import, and only backtests need it)
+    # Slow to import, and only backtests need it.
+    from scipy.spatial.distance import pdist  # noqa: PLC0415
 
     present = ~np.isnan(actual)
     if not present.any():

@@ -38,7 +38,8 @@ def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> n
     correlation = fit.cov[np.ix_(varies, varies)] / scale / scale[:, None]
     values, vectors = np.linalg.eigh(correlation)
     moves = rng.standard_normal((count, len(scale))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    moves[1::2] = -moves[: count - 1 : 2]  # in opposite pairs, so that few draws do not shift the mean
+    # The draws come in opposite pairs, so that few of them do not shift the mean.
+    moves[1::2] = -moves[: count - 1 : 2]
     lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.stated_bounds())
     draws = np.tile(theta, (count, 1))
     draws[:, varies] += scale * np.array([_inside(move, correlation, lower, upper) for move in moves])

@@ -67,8 +67,10 @@ def _scores_kernel(plan: Plan, inputs: Inputs, controls: Controls, fit: LastStag
     return scores.by_row, as_dense(scores.information), as_dense(curvature)
 
 
-_COLLINEAR = 1e-10  # the share of an added term's information that is left when the fit can already express it
-_ROUNDING = 1e-13  # of a column's length: what a QR factorisation leaves of one that repeats the others
+# The share of an added term's information that is left when the fit can already express it.
+_COLLINEAR = 1e-10
+# The share of its length that a QR factorisation leaves of a column that repeats the others.
+_ROUNDING = 1e-13
 
 
 def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> FittedModel:

@@ -92,7 +92,8 @@ def unshrunk(fit: FittedModel) -> FittedModel:
         return fit
     warn("This test is of the same model fitted without shrinkage.")
     options = replace(fit.options, shrinkage=None)
-    if fit.selection is not None:  # a pool's members are QMLEs, which the Hausman test has nothing to compare with
+    # A pool's members are QMLEs, which the Hausman test has nothing to compare with.
+    if fit.selection is not None:
         options = Options.of({"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed})
     return replace(fit_model(fit.model, fit.data, options), style=fit.style)
 

@@ -32,7 +32,8 @@ from mwlse_jax.inference.hypotheses import require_converged, unshrunk
 from mwlse_jax.models.seasons import side_by_side
 
 KINDS = ("pulse", "decay", "step")
-_SHORTEST_STEP = 5  # rows; a shorter one at either end cannot be told from a pulse or from the intercept
+# A step within this many rows of either end cannot be told from a pulse or from the intercept.
+_SHORTEST_STEP = 5
 # The mean square of a pulse's score is averaged over this many rows, because its draws are heavy-
 # tailed. tests/statistical/test_score_tests.py checks the size that results.
 _SMOOTHED_ROWS = 21
@@ -108,7 +109,8 @@ class _CellScores(NamedTuple):
     """What the search needs of each bootstrap sample. The data themselves are sample 0."""
 
     scores: np.ndarray  # (samples, T, d): of a pulse in each cell
-    variances: np.ndarray  # the same shape: of the part that the cell's own residual gives, at the sample's dispersion
+    # Likewise, the variance of the part that the cell's own residual gives.
+    variances: np.ndarray
     memory: np.ndarray  # (samples, d)
     samples: np.ndarray  # (samples, T, n), as are the rest
     means: np.ndarray
@@ -301,7 +303,9 @@ def detect(
     seed = require_count("seed", seed, 0)
     fit = unshrunk(fit)
     require_converged(fit)
-    rng, columns, found = np.random.default_rng(seed), np.zeros((*fit.data.y.shape, most + 1)), list[Found]()
+    rng = np.random.default_rng(seed)
+    columns = np.zeros((*fit.data.y.shape, most + 1))
+    found = list[Found]()
     current, base = with_added(fit, columns, common=True), fit.recursion.size
     # One larger model has room for all, so that nothing compiles twice. Its last column is the search's probe.
     column_of = np.arange(current.recursion.size - base) % (most + 1)

@@ -74,7 +74,8 @@ def impulse_responses(
         size,
         None if data.regressors is None else data.regressors.mean(0),
     )
-    at_once, parts = int(np.clip(_MOST_CELLS_AT_ONCE // (len(thetas) * steps * recursion.n), 1, len(chosen))), []
+    at_once = int(np.clip(_MOST_CELLS_AT_ONCE // (len(thetas) * steps * recursion.n), 1, len(chosen)))
+    parts = []
     for first in range(0, len(chosen), at_once):
         shocks = np.eye(recursion.n)[np.resize(chosen[first:], at_once)]
         paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)[:, : len(chosen) - first]

@@ -12,7 +12,8 @@ from mwlse_jax.weights.working import Recipe
 
 
 def table_of_estimates(fit: FittedModel) -> pd.DataFrame:
-    params, bse = fit.by_parameter(fit.estimate.params, "estimate"), fit.by_parameter(fit.estimate.bse, "std err")
+    params = fit.by_parameter(fit.estimate.params, "estimate")
+    bse = fit.by_parameter(fit.estimate.bse, "std err")
     z = (params / bse).rename("z")
     return pd.concat([params, bse, z, fit.by_parameter(2 * ndtr(-np.abs(z.to_numpy())), "p")], axis=1)
 

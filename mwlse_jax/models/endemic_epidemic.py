@@ -252,7 +252,8 @@ class EndemicEpidemic(Model):
             matrix = np.zeros_like(matrix)
             matrix[rows, columns] = weights
         if self.weights == "power law":
-            from scipy.sparse.csgraph import shortest_path  # noqa: PLC0415 (only its users should wait for the import)
+            # Only its users should wait for the import.
+            from scipy.sparse.csgraph import shortest_path  # noqa: PLC0415
 
             return np.nan_to_num(shortest_path(matrix, unweighted=True), posinf=0)
         totals = matrix.sum(int(self.weights == "by receiver"), keepdims=True)

@@ -14,13 +14,15 @@ from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
 _FEWEST_ROWS = 8  # before a launch, and on each side of a shift
 # A first run of zeros is padding if, at the later rate of zeros, its chance is below this.
 _CHANCE = 1e-6
-_MOST_ZEROS = 0.25  # of the later rows; a series with more has outbreaks, and its first zeros are real
+# A series with a larger share of zeros later on has outbreaks, and its first zeros are real.
+_MOST_ZEROS = 0.25
 # A shift in the logs must pass so many standard deviations of the rows on either side.
 _CLEAR_SHIFT = 4
 _LEAST_SPREAD = 0.02  # of the logs, so that a shift is never below 8%
 _RANK_TOLERANCE = 1e-9  # of a singular value, relative to the largest
 _UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
-_AGREEING_ROWS = 0.95  # the share of rows in which a total must agree; a revision may reach it before its parts
+# The share of rows in which a total must agree; a revision may reach it before its parts.
+_AGREEING_ROWS = 0.95
 
 
 def without_padding(data: Dataset) -> Dataset:

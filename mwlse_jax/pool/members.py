@@ -142,7 +142,8 @@ def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> Fit
     # Without seasons some members are the same. Odds are not a sum of sources, so binary data have one form.
     distinct: dict[tuple[FadingMean, frozenset[str]], tuple[str, Options]] = {}
     for name, member in MEMBERS.items():
-        model, held = replace(full, additive=member.additive and kind != "binary"), _held(member, full, data)
+        model = replace(full, additive=member.additive and kind != "binary")
+        held = _held(member, full, data)
         options = Options(estimator="qmle", shrinkage="auto", missing=missing, fixed=held, tol=_TOLERANCE)
         distinct.setdefault((model, frozenset(held)), (name, options))
 
@@ -165,5 +166,6 @@ def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> Fit
     if isinstance(best, InputError):
         raise best
     pool = tuple(fit for fit in others if isinstance(fit, FittedModel))
-    failed, total = int(table["score"].isna().sum()), None if kind == "binary" else total_among(data)
+    failed = int(table["score"].isna().sum())
+    total = None if kind == "binary" else total_among(data)
     return replace(best, selection=Selection(table, _call(data, asked), failed, pool, total))

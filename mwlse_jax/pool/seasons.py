@@ -51,7 +51,8 @@ def _harmonics(period: float | str, cycles: float) -> int:
 def possible_seasons(data: Dataset) -> Seasons:
     """Each with its harmonics. One series must have shown a season twice, and several together nearly so."""
     times = data.clock
-    moments, needed = Moments(np.arange(len(data.index)), times), 2 if len(data.columns) == 1 else FEWEST_CYCLES
+    moments = Moments(np.arange(len(data.index)), times)
+    needed = 2 if len(data.columns) == 1 else FEWEST_CYCLES
     periods = _found_in(data.y) if times is None else data.calendar.seasons()
     seen = {period: cycles_in(period, moments) for period in periods}
     return tuple((period, _harmonics(period, cycles)) for period, cycles in seen.items() if cycles >= needed)
@@ -69,7 +70,8 @@ def season_tail(residuals: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.
     """
     design = np.stack(list(columns.values()), axis=1)
     design = design - design.mean(0)
-    sums, products = residuals.T @ design, np.einsum("ti,ta,tb->iab", residuals**2, design, design, optimize=True)
+    sums = residuals.T @ design
+    products = np.einsum("ti,ta,tb->iab", residuals**2, design, design, optimize=True)
     statistics = np.einsum("ia,iab,ib->i", sums, np.linalg.pinv(products, hermitian=True), sums)
     classical = np.einsum("ia,ab,ib->i", sums, np.linalg.pinv(design.T @ design, hermitian=True), sums)
     return chdtrc(design.shape[1], np.minimum(statistics, classical))

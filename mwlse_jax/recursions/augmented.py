@@ -22,7 +22,8 @@ class Augmented(Recursion):
 
     base: Recursion
     index: Frozen  # (n, k): which entry of γ multiplies each column in each component
-    base_rows: int  # how many rows of a period's design the base reads: n, 1 if it must see them as shared, or 0
+    # How many rows of a period's design the base reads: n, 1 if it must see them as shared, or 0.
+    base_rows: int
 
     def __post_init__(self) -> None:
         vars(self).update(family=self.base.family, link=self.base.link, n=self.base.n, fading=self.base.fading)
@@ -101,11 +102,10 @@ class Augmented(Recursion):
         return self._extended(lower.astype(float), -np.inf), self._extended(upper, np.inf)
 
     def limits(self, sample: Sample) -> Limits:
-        space, more = self.base.limits(sample._replace(exog=self._own(sample.exog))), (0, self._added.size)
-        lower, upper = (
-            jnp.pad(space.lower, more, constant_values=-jnp.inf),
-            jnp.pad(space.upper, more, constant_values=jnp.inf),
-        )
+        space = self.base.limits(sample._replace(exog=self._own(sample.exog)))
+        more = (0, self._added.size)
+        lower = jnp.pad(space.lower, more, constant_values=-jnp.inf)
+        upper = jnp.pad(space.upper, more, constant_values=jnp.inf)
         return Limits(lower, upper, jnp.pad(space.rows, ((0, 0), more)), space.ceilings)
 
     def starts(self, sample: Sample, count: int) -> Array:

@@ -72,14 +72,17 @@ class Bordered:
         """Each series' own parameters are eliminated, which leaves a small system in the shared ones."""
         slots, ones = self.slots, jnp.ones(self.slots.size, right.dtype)
         scale, added = slots.fill(self.scale * ones), self.added * ones
-        blocks, own, identity = self.blocks * scale[:, :, None] * scale[:, None], slots.own, np.eye(slots.own.shape[1])
+        blocks = self.blocks * scale[:, :, None] * scale[:, None]
+        own = slots.own
+        identity = np.eye(slots.own.shape[1])
         inside = jnp.where(own[:, :, None] & own[:, None], blocks, 0)
         inside += identity.astype(right.dtype) * jnp.where(own, slots.fill(added), 1)[:, None]
         right_sides = jnp.where(own[..., None], slots.fill(right), 0)
         shared = np.flatnonzero(slots.owners < 0).astype(np.int32)
         if not len(shared):
             return slots.collect(by_cholesky(inside, right_sides)[0])
-        places = (jnp.asarray(slots.targets)[..., None] == shared).astype(right.dtype)  # (n, w, shared)
+        # (n, w, shared): which shared parameter each slot holds.
+        places = (jnp.asarray(slots.targets)[..., None] == shared).astype(right.dtype)
         border = jnp.where(own[..., None], blocks @ places, 0)
         moves, solved = jnp.split(by_cholesky(inside, jnp.concatenate([border, right_sides], 2))[0], [len(shared)], 2)
         schur = jnp.einsum("iap,iaq->pq", places, blocks @ places) - jnp.einsum("iap,iaq->pq", border, moves)

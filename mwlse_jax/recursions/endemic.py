@@ -51,7 +51,8 @@ class EndemicRecursion(Recursion):
     mean_lags: tuple[int, ...]
     index: Frozen  # (n, w): the parameter in each slot
     parameters: tuple[str, ...]
-    weights: Frozen | None  # (n, n): w, or under a power law the path lengths, with 0 where there is no path
+    # (n, n): w, or under a power law the path lengths, with 0 where there is no path.
+    weights: Frozen | None
     power_law: bool
 
     takes_exposure = True
@@ -165,7 +166,8 @@ class EndemicRecursion(Recursion):
             return super().linearize(theta, predictors, sample)
         assert sample.exog is not None
         means, prepared = predictors, self.prepare(theta)
-        (later, feedback, weights), rates = prepared[-3:], jax.vmap(partial(self.rates, prepared))(sample.exog)
+        (later, feedback, weights) = prepared[-3:]
+        rates = jax.vmap(partial(self.rates, prepared))(sample.exog)
         own = [lagged(sample.y, lag) for lag in self.obs_lags]
         cases = {
             ENDEMIC: [jnp.ones_like(means)],
@@ -251,7 +253,8 @@ class EndemicRecursion(Recursion):
         names = [name for name, _ in self.parts] + [FEEDBACK] * bool(self.mean_lags)
         first = np.array([usual[name] for name in names])
         shares = np.vstack([first / first.sum(), np.random.default_rng(0).dirichlet(np.ones(len(names)), count - 1)])
-        starts, (later, feedback, decay) = jnp.zeros((count, self.size), sample.y.dtype), self._places[-3:]
+        starts = jnp.zeros((count, self.size), sample.y.dtype)
+        (later, feedback, decay) = self._places[-3:]
         for p, full in enumerate(self._full_rates(sample)):
             share = shares[:, p, None] / (1 + _FIRST_LAG_WEIGHT * later.shape[1] * (p > 0))
             starts = starts.at[:, self._places[p][:, 0]].set(full + np.log(share).astype(starts.dtype))

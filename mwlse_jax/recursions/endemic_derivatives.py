@@ -16,7 +16,8 @@ class RatePart(NamedTuple):
     """exp(design·β)·Σ_k u_k·cases_k, with u_1 = 1."""
 
     design: Array  # (T, n, 1 + slopes)
-    terms: list[Cells]  # the rate times the cases at each lag; a single term for a part without lags
+    # The rate times the cases at each lag; a single term for a part without lags.
+    terms: list[Cells]
 
 
 def _by_series(left: Array, right: Array) -> Array:

@@ -110,7 +110,8 @@ class FadingRecursion(Recursion):
 
     def design_row(self, memory: Memory | None, exog: Array | None) -> Array:
         assert memory is not None and exog is not None
-        (averages, contrasts), exog = self.fading.regressors(memory), jnp.broadcast_to(exog, (self.n, exog.shape[1]))
+        (averages, contrasts) = self.fading.regressors(memory)
+        exog = jnp.broadcast_to(exog, (self.n, exog.shape[1]))
         form = exog[:, :1]
         return jnp.concatenate([form * averages, form, (1 - form) * contrasts, exog[:, 1:]], axis=1)
 

@@ -98,7 +98,8 @@ class Jacobian:
 
     values: Array
     slots: Slots | None = None
-    backward_gram: Callable[[Array], Array] | None = None  # a quicker way from (T, n, n) M_t to Σ J_t' M_t J_t
+    # A quicker way from (T, n, n) M_t to Σ J_t' M_t J_t.
+    backward_gram: Callable[[Array], Array] | None = None
 
     def scaled(self, cells: Array) -> "Jacobian":
         return Jacobian(self.values * cells[..., None], self.slots)

@@ -17,7 +17,8 @@ Rows = Any  # an array or a tuple of them, with time along the first axis
 
 class LinearFilter(NamedTuple):
     lags: tuple[int, ...]
-    matrices: tuple[Array, ...]  # one a lag: (n, n), or (n,) when diagonal; (T, n, n) or (T, n, 1) when it varies
+    # One a lag: (n, n), or (n,) when diagonal; (T, n, n) or (T, n, 1) when it varies.
+    matrices: tuple[Array, ...]
 
     def transposed(self) -> "LinearFilter":
         """The filter whose reverse run gives the adjoint."""

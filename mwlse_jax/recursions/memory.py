@@ -19,7 +19,8 @@ from mwlse_jax.recursions.terms import Term
 # three rows, and about twenty.
 SPANS = {"last": 0.0, "recent": 0.6, "slow": 0.95}
 _KEPT = np.array(list(SPANS.values()))[:, None]
-_FARTHEST = 3.0  # standard deviations of the log change; a lone cell beyond them counts as if it were there
+# A lone cell beyond this many standard deviations of the log change counts as if it were there.
+_FARTHEST = 3.0
 _ROWS_TO_JUDGE = 8  # before a series has had so many, no cell is unusual
 _SHORTEST_HALF_LIFE = 100  # rows, of a cell's weight in the fit; a short sample has none to spare
 # A simulated row feeds back at most the series' record times 1 + headroom. The headroom starts at
@@ -81,7 +82,8 @@ class Fading:
         averages, size = memory.averages, size * jnp.ones_like(y)
         event = 1 / size if self.family.name == "poisson" else memory.event
         rate = jnp.minimum(y / size, memory.ceiling)
-        low, high = jnp.minimum(averages.min(0), memory.last), jnp.maximum(averages.max(0), memory.last)
+        low = jnp.minimum(averages.min(0), memory.last)
+        high = jnp.maximum(averages.max(0), memory.last)
         fed = jnp.where(memory.seen < _ROWS_TO_JUDGE, rate, self._bounded(rate, low, high, event, memory.noise))
         change = jnp.log((fed + event) / (averages[1] + event))
         # Until a span is full, its average is the plain one of the rows so far.

@@ -65,7 +65,8 @@ class Limits(NamedTuple):
 class Regression(NamedTuple):
     """A part of the mean that depends on θ through intercept + slopes·x alone."""
 
-    parameters: np.ndarray  # (n, 1 + k): each series' intercept and slopes as places in θ; -1 where it has none
+    # (n, 1 + k): each series' intercept and slopes as places in θ; -1 where it has none.
+    parameters: np.ndarray
     columns: slice  # of the covariates
 
 

@@ -27,7 +27,8 @@ class Sample(NamedTuple):
     exog: Array | None = None  # (T, 1, k) when shared by the series, else (T, n, k)
     exposure: Array | None = None  # (T, n)
     stand_in: StandIn | None = None  # None feeds λ itself
-    weights: Array | None = None  # (T, n): how much each cell counts in an unweighted fit, if the model says
+    # (T, n): how much each cell counts in an unweighted fit, if the model says.
+    weights: Array | None = None
 
     @property
     def used(self) -> Array:

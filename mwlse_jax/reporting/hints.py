@@ -39,7 +39,8 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
             1, 2 if period == WEEKDAY else 4 if isinstance(period, str) else min(int(period // 2), 3) + 1
         ):
             columns = season_columns(((period, order),), False, moments, weekdays)
-            new, before = {name: wave for name, wave in columns.items() if name not in before}, columns
+            new = {name: wave for name, wave in columns.items() if name not in before}
+            before = columns
             if new and cycles_in(period, moments) >= FEWEST_CYCLES and not _has_wave(fit, new):
                 recent = {name: wave[-len(residuals) :] for name, wave in new.items()}
                 tails[period, order] = season_tail(residuals, recent).min() * residuals.shape[1]

@@ -138,7 +138,8 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     for panel, block, matrix in zip(axes, recursion.blocks[1:], matrices, strict=False):
         free = np.zeros(matrix.shape, bool)
         free[block.term.entries()[:2]] = True
-        columns, limit = {"D": labels.exog, "S": recursion.seasonal}.get(block.symbol, rows), np.abs(matrix).max() or 1
+        columns = {"D": labels.exog, "S": recursion.seasonal}.get(block.symbol, rows)
+        limit = np.abs(matrix).max() or 1
         image = panel.imshow(np.ma.masked_where(~free, matrix), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         panel.set_facecolor("0.85")
         title = {

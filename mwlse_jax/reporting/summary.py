@@ -80,10 +80,8 @@ def grouped_latex(table: pd.DataFrame) -> str:
     def line(cells: Iterable[object]) -> str:
         return " & ".join(str(cell).translate(_LATEX) for cell in cells) + r" \\"
 
-    left, groups = (
-        table.index.nlevels,
-        [(name, len(list(same))) for name, same in itertools.groupby(table.columns.get_level_values(0))],
-    )
+    left = table.index.nlevels
+    groups = [(name, len(list(same))) for name, same in itertools.groupby(table.columns.get_level_values(0))]
     ends = list(itertools.accumulate((size for _, size in groups), initial=left))
     top = (
         " & " * left

@@ -48,7 +48,8 @@ class Backtest(Summarized, OpensVersion1):
     def losses(self) -> pd.DataFrame:
         """Each scored forecast's absolute error ("MAE"), squared error ("RMSE"), scores, and whether it was covered."""
         table = self.forecasts.dropna(subset=["actual", "mean"])
-        errors, covered = table["actual"] - table["mean"], table["actual"].between(table["lower"], table["upper"])
+        errors = table["actual"] - table["mean"]
+        covered = table["actual"].between(table["lower"], table["upper"])
         cells = pd.DataFrame({"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered})
         return cells.assign(**{name: table[name] for name in _SCORES if name in table})
 

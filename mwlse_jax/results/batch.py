@@ -64,8 +64,10 @@ class BatchFit(Summarized, OpensVersion1):
     first_stage: "BatchFit | None" = None
     selected: pd.DataFrame | None = None
     floored: np.ndarray | None = None  # how many means the floor held up
-    adjusted: np.ndarray | None = None  # whether means or the correlation were moved to build the weights
-    fixed: np.ndarray | None = None  # (m,), or a row a sample: the parameters that were not estimated
+    # Whether means or the correlation were moved to build the weights.
+    adjusted: np.ndarray | None = None
+    # (m,), or a row a sample: the parameters that were not estimated.
+    fixed: np.ndarray | None = None
     fallbacks: tuple[str, ...] = ()
     _dynamics: Dynamics | None = None
 
@@ -74,10 +76,12 @@ class BatchFit(Summarized, OpensVersion1):
         cls, outcomes: FitOutcomes, model: Model, plan: Plan, options: Options, data: Dataset, what: str = "fits"
     ) -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
-        labels, usual = data.labels, None if data.regressors is None else data.regressors.mean(0, keepdims=True)
+        labels = data.labels
+        usual = None if data.regressors is None else data.regressors.mean(0, keepdims=True)
         # A user's step function may not pickle, and has no persistence.
         dynamics = None if isinstance(model, CustomModel) else Dynamics(model, labels, options.nonnegative, usual)
-        names, fixed = plan.recursion.names(labels), ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
+        names = plan.recursion.names(labels)
+        fixed = ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
         def stage(outcome: StageOutcome, **more: Any) -> "BatchFit":
             return cls(names, **outcome._asdict(), fixed=fixed, _dynamics=dynamics, **more)

@@ -148,11 +148,9 @@ class Forecast(pd.DataFrame):
         every = [name for place, name in enumerate(names) if over == "steps" or place != self._total]
         listed = every if series is None else series if isinstance(series, list | pd.Index) else [series]
         chosen = positions("The forecast", names, [str(name) for name in listed])
-        means, paths, observed = (
-            pd.DataFrame(self).iloc[:, chosen],
-            self.paths[..., chosen],
-            self._observed.iloc[:, chosen],
-        )
+        means = pd.DataFrame(self).iloc[:, chosen]
+        paths = self.paths[..., chosen]
+        observed = self._observed.iloc[:, chosen]
         if over != "steps":
             means, observed = (table.sum(axis=1, skipna=False).to_frame("total") for table in (means, observed))
             paths = paths.sum(2, keepdims=True)

@@ -118,18 +118,14 @@ class StudyGrid(Summarized):
         first = next(iter(self.studies.values()))
         require_choice("figure", figure, [*_WITH_ERRORS, *next(iter((first.statistics or {"": ()}).values()))])
         if figure in _WITH_ERRORS:
-            table, label, usual = (
-                self.overview()[[figure, _WITH_ERRORS[figure]]],
-                figure,
-                {"efficiency": 1, "coverage": 0.95}.get(figure),
-            )
+            table = self.overview()[[figure, _WITH_ERRORS[figure]]]
+            label = figure
+            usual = {"efficiency": 1, "coverage": 0.95}.get(figure)
         else:
             kind = "rejection" if figure in first.tests else "mean"
-            table, label, usual = (
-                self.statistics_table().xs(figure, level="statistic")[[kind, f"{kind} se"]],
-                f"{figure}: {kind}",
-                None,
-            )
+            table = self.statistics_table().xs(figure, level="statistic")[[kind, f"{kind} se"]]
+            label = f"{figure}: {kind}"
+            usual = None
         if figure == "efficiency" and len(first.estimators) > 1:
             table = table.drop(first.estimators[0], level="estimator")
             label = (
@@ -140,10 +136,8 @@ class StudyGrid(Summarized):
         numeric = [name for name in varying if table.index.unique(name).dtype.kind in "iuf"]
         x = x or (numeric or [name for name in varying if name != "estimator"] or self.axes)[-1]
         require_choice("x", x, self.axes)
-        rows, others = (
-            table.set_axis(["value", "se"], axis=1).reset_index(),
-            [name for name in varying if name != x] or ["estimator"],
-        )
+        rows = table.set_axis(["value", "se"], axis=1).reset_index()
+        others = [name for name in varying if name != x] or ["estimator"]
         curves = {
             ", ".join(
                 str(part) if isinstance(part, str) else f"{name} = {part}"

@@ -55,8 +55,10 @@ class Study(Summarized, OpensVersion1):
     bse: dict[str, np.ndarray]
     status: dict[str, np.ndarray]
     description: dict[str, str]
-    flags: dict[str, tuple[np.ndarray, np.ndarray]] | None = None  # where weights were adjusted; where the floor acted
-    fixed: dict[str, np.ndarray] | None = None  # (m,): the parameters that an estimator did not estimate
+    # Where weights were adjusted; where the floor acted.
+    flags: dict[str, tuple[np.ndarray, np.ndarray]] | None = None
+    # (m,): the parameters that an estimator did not estimate.
+    fixed: dict[str, np.ndarray] | None = None
     fallbacks: tuple[str, ...] = ()
     statistics: dict[str, pd.DataFrame] | None = None
     tests: tuple[str, ...] = ()  # the statistics that are p-values

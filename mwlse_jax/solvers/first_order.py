@@ -33,7 +33,8 @@ _CHECK_DAMPING_POWER, _ALLOWED_PROMISE = 0.4, 100
 _PATIENCE = 1000  # optax steps without a new lowest value
 
 
-_Search = tuple[Array, Any, Array]  # the point, jaxopt's state, and the line searches that failed in a row
+# The point, jaxopt's state, and the line searches that failed in a row.
+_Search = tuple[Array, Any, Array]
 
 
 class _Walk(NamedTuple):
@@ -93,7 +94,8 @@ def from_optax(transformation: Transformation) -> BoxSolver:
             )
             better = value < walk.lowest
             idle = jnp.where(jnp.abs(gradient).max() <= tol, _PATIENCE, jnp.where(better, 0, walk.idle + 1))
-            best, lowest = jnp.where(better, params, walk.best), jnp.where(better, value, walk.lowest)
+            best = jnp.where(better, params, walk.best)
+            lowest = jnp.where(better, value, walk.lowest)
             return _Walk(projected(params + move), state, best, lowest, idle, walk.steps + 1)
 
         first = _Walk(

@@ -21,8 +21,10 @@ _RUNNING = -1  # the status until a `Status` is reached
 # where it ends. The damping is added to the Hessian in scaled variables, whose diagonal is about 1.
 _FIRST_DAMPING = 0.1  # shortens the first steps, without turning them into gradient steps
 _MOST_DAMPING = 1e8  # a step that is this short and still fails is lost in rounding
-_LEAST_DAMPING_POWER = 0.75  # of the machine epsilon: keeps a singular Hessian solvable, and moves no other step
-_UNDAMPED_POWER = 0.3  # of the machine epsilon: a step with less damping is Newton's own, so its promise can be trusted
+# The least damping is the machine epsilon to this power. It keeps a singular Hessian solvable.
+_LEAST_DAMPING_POWER = 0.75
+# With less damping than epsilon to this power, a step is Newton's own and its promise is trusted.
+_UNDAMPED_POWER = 0.3
 
 # A step is taken if it achieves this share of the decrease that it promised (Armijo's rule).
 _SUFFICIENT_DECREASE = 0.05
@@ -61,7 +63,8 @@ class Trial(NamedTuple):
 def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array) -> tuple[Array, Array, Array]:
     """The next point, the relative decrease that it promises (NaN if there is no step), and its scaled length."""
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
-    gradient, hessian = at.gradient * scales / magnitude, bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
+    gradient = at.gradient * scales / magnitude
+    hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
     step = constrained_step(
         bordered.plus_diagonal(hessian, damping),
         gradient,

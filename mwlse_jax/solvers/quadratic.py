@@ -22,7 +22,8 @@ class Step(NamedTuple):
     at_lower: Array
     at_upper: Array
     tight: Array  # the row constraints that hold with equality
-    solved: Array  # False when the matrix is not positive definite on the free variables, or the sets cycled
+    # False when the matrix is not positive definite on the free variables, or the sets cycled.
+    solved: Array
     rounds: Array
 
 
@@ -47,7 +48,8 @@ def constrained_step(
             assert isinstance(matrix, Array)
             # A penalty that is zero on the tight rows. With it, the matrix need be definite only along them.
             penalty = float(jnp.finfo(gradient.dtype).eps) ** _PENALTY_POWER
-            curved, slope = matrix + penalty * tight_rows.T @ tight_rows, gradient - penalty * slack @ tight_rows
+            curved = matrix + penalty * tight_rows.T @ tight_rows
+            slope = gradient - penalty * slack @ tight_rows
         active = jnp.where(free, tight_rows, 0)
         right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
         solved = bordered.solve(bordered.restricted(curved, free, 1), right, free)

@@ -29,7 +29,8 @@ def stored_class(name: str) -> Any:
 
 
 def _pandas_parts() -> ModuleType:
-    from mwlse_jax.storage import pandas_parts  # noqa: PLC0415 (importing the package must not import pandas)
+    # Importing the package must not import pandas.
+    from mwlse_jax.storage import pandas_parts  # noqa: PLC0415
 
     return pandas_parts
 

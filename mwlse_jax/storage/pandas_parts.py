@@ -59,7 +59,9 @@ def put_together(kind: str, parts: Parts) -> object:
     match kind:
         case "frame":
             frame = pd.DataFrame(dict(enumerate(parts["values"])), index=pd.RangeIndex(len(parts["index"])))
-            frame.index, frame.columns, frame.attrs = parts["index"], parts["columns"], parts["attrs"]
+            frame.index = parts["index"]
+            frame.columns = parts["columns"]
+            frame.attrs = parts["attrs"]
             return frame
         case "series":
             return pd.Series(**parts)

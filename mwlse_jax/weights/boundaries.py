@@ -66,7 +66,8 @@ class InformativeCells(NamedTuple):
     """The cells whose residuals say something about the dispersion and the correlation."""
 
     cells: Array  # (T, d)
-    least: Array | float  # (T, d): the mean below which a cell is left out; 0 in a series that keeps all
+    # (T, d): the mean below which a cell is left out; 0 in a series that keeps all.
+    least: Array | float
 
 
 def informative_cells(family: Family, mean: Cells, sample: Sample) -> InformativeCells:
@@ -78,7 +79,8 @@ def informative_cells(family: Family, mean: Cells, sample: Sample) -> Informativ
     )
     if family.name == "gaussian":
         return InformativeCells(used, 0.0)
-    typical, distances = edge_distances(family, sample.level * sample.size), edge_distances(family, mean)
+    typical = edge_distances(family, sample.level * sample.size)
+    distances = edge_distances(family, mean)
     event = _CONTINUOUS_EVENT * typical if family.name == "exponential" else xp.minimum(typical, 1)
     dead = used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
     least = xp.where(dead.any(0), _INFORMATIVE * event, -xp.inf)

@@ -128,10 +128,8 @@ class Unstructured(Correlation):
         spread = ((sample - target) ** 2).sum()
         # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T grows.
         safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
-        smallest, wanted = (
-            one_at_a_time(jnp.linalg.eigvalsh, sample)[0],
-            _KEPT_EIGENVALUE * safe * d / (d + pairs.max()),
-        )
+        smallest = one_at_a_time(jnp.linalg.eigvalsh, sample)[0]
+        wanted = _KEPT_EIGENVALUE * safe * d / (d + pairs.max())
         needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
         intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
         return CorrelationFit(sample + intensity * (target - sample), common.out_of_range)
@@ -174,7 +172,8 @@ class DynamicCorrelation(Correlation):
         def step(past: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             products, weight = past
             spread = jnp.sqrt(jnp.where(jnp.diag(products) > 0, jnp.diag(products), 1))
-            trust = 2 * weight / (2 * weight + d)  # twice the summed weights is the effective number of rows
+            # Twice the summed weights is the effective number of rows.
+            trust = 2 * weight / (2 * weight + d)
             correlation = jnp.where(jnp.eye(d, dtype=bool), 1, trust * products / spread[:, None] / spread)
             return (self.decay * products + row[0].T @ row[0], self.decay * weight + row[1].any()), correlation
 

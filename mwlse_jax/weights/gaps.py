@@ -61,7 +61,9 @@ def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
 
 def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row: Sample) -> Array:
     assert row.observed is not None
-    link, mean, observed = recursion.link, recursion.mean(predictor, row), row.observed & (moments.scale > 0)
+    link = recursion.link
+    mean = recursion.mean(predictor, row)
+    observed = row.observed & (moments.scale > 0)
     own = _spread(recursion, mean, row.size, 0.0)
     expected = link.transform(mean, row.size) + moments.bend * own**2
     errors = (link.transform(row.y, row.size) - expected) / _spread(recursion, mean, row.size, moments.least)

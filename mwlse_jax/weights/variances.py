@@ -44,7 +44,8 @@ def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scal
     in short, sparse panels that is a serious bias. `pooled` therefore shrinks the means towards their common value.
     """
     cells, totals, tiny = jnp.where(weights > 0, cells, 0), weights.sum(0), jnp.finfo(cells.dtype).tiny
-    own, d = (weights * cells).sum(0) / jnp.maximum(totals, tiny), jnp.asarray(cells.shape[1], cells.dtype)
+    own = (weights * cells).sum(0) / jnp.maximum(totals, tiny)
+    d = jnp.asarray(cells.shape[1], cells.dtype)
     if not pooled:
         return own, d
     common = (totals * own).sum() / jnp.maximum(totals.sum(), tiny)
@@ -58,11 +59,9 @@ def estimate_variance(
     variance: Variance, usual: Cells, mean: Cells, squares: Cells, informative: InformativeCells, *, pooled: bool
 ) -> VarianceFit:
     """`usual` is the family's variance and `squares` the squared residuals."""
-    none, zero, used = (
-        jnp.full(mean.shape[1], jnp.nan, mean.dtype),
-        jnp.zeros((), mean.dtype),
-        informative.cells.astype(mean.dtype),
-    )
+    none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
+    zero = jnp.zeros((), mean.dtype)
+    used = informative.cells.astype(mean.dtype)
     if callable(variance):
         values = jax.vmap(lambda row: call_traced("variance(mean)", variance, row))(mean)
         if values.shape[1:] not in (mean.shape[1:], ()):

@@ -27,7 +27,8 @@ class Working(NamedTuple):
     """The working covariance that was used."""
 
     variance: Array  # (T, n): what each cell's weight assumed
-    variance_parameters: Array  # (d,): each series' scale, or 1/γ for "nbinom"; NaN if the form has none
+    # (d,): each series' scale, or 1/γ for "nbinom"; NaN if the form has none.
+    variance_parameters: Array
     correlation: Array  # a scalar for equicorrelation, else (d, d) or (T, d, d)
     qlik: Array  # (variances, correlations): each candidate's Σ e'V⁻¹e + log det V
     penalty: Array  # the same shape: log T for each estimated parameter; the lowest sum is chosen
@@ -44,7 +45,8 @@ class Recipe:
     variances: tuple[Variance, ...] = ("family",)
     correlations: tuple[Correlation, ...] = (Equicorrelation(),)
     covariance: Snapshot | None = None
-    pooled: bool = False  # whether the series' variance parameters are shrunk towards a common value
+    # Whether the series' variance parameters are shrunk towards a common value.
+    pooled: bool = False
 
     def rank(self, family: Family, gaps: bool) -> int:
         """The rank of `Weights.coupling` that these weights need."""

@@ -23,7 +23,8 @@ def test_finished_lanes_retire_and_no_result_changes():
         return lanes.while_loop(lambda count: count < end, step, 0 * end, parts=8)
 
     assert np.array_equal(lanes.over_lanes(count_to, jnp.asarray(ends), 16), ends)
-    assert len(passes) == 2 * 16  # two lanes a pass, where vmap's own loop would take all 16 nine times
+    # Two lanes a pass, where vmap's own loop would take all 16 nine times.
+    assert len(passes) == 2 * 16
 
 
 def test_a_branch_that_no_lane_takes_is_not_run():

@@ -37,18 +37,22 @@ def one_of(rng, choices):
 
 def random_panel(rng):
     kind = one_of(rng, list(KINDS))
-    (step, fewest), start = KINDS[kind], pd.Timestamp("2011-01-01") + pd.Timedelta(days=int(rng.integers(4000)))
+    (step, fewest) = KINDS[kind]
+    start = pd.Timestamp("2011-01-01") + pd.Timedelta(days=int(rng.integers(4000)))
     step = pd.offsets.CustomBusinessDay(weekmask=step) if " " in step else step
-    rows, zone = int(fewest * rng.uniform(1, 6)) + AHEAD, one_of(rng, ZONES) if rng.random() < 0.4 else None
+    rows = int(fewest * rng.uniform(1, 6)) + AHEAD
+    zone = one_of(rng, ZONES) if rng.random() < 0.4 else None
     if kind in ("hours", "quarter hours"):  # near a change of the clocks
         start = pd.Timestamp(start.year, *one_of(rng, [(3, 8), (3, 24), (10, 23), (11, 1), (4, 1)]), tz=zone)
         times = pd.date_range(start, periods=rows, freq=step)
     else:
         times = pd.date_range(start, periods=rows, freq=step)
         times = times.tz_localize(zone, ambiguous=np.ones(rows, bool), nonexistent="shift_forward")
-    times, names = pd.DatetimeIndex(list(times)), ["east", "north", "south", "west"][: rng.integers(2, 5)]
+    times = pd.DatetimeIndex(list(times))
+    names = ["east", "north", "south", "west"][: rng.integers(2, 5)]
     values = pd.DataFrame(rng.poisson(40, (rows - AHEAD, len(names))), times[:-AHEAD], names, dtype=float)
-    if rng.random() < 0.3 and kind not in ("business days", "sunday to thursday", "trading hours"):  # else a holiday
+    # Else a holiday.
+    if rng.random() < 0.3 and kind not in ("business days", "sunday to thursday", "trading hours"):
         values.iloc[rng.integers(2, len(values) - 2)] = np.nan
     return Panel(kind, values, times[-AHEAD:])
 

@@ -225,7 +225,8 @@ def test_a_long_table_with_covariates_through_the_command_and_python(tmp_path, c
         "--no-cache",
     ]
     assert main(["fit", str(tmp_path / "past.csv"), "--future", str(tmp_path / "future.csv"), *words]) == 0
-    record, keyed = json.loads(capsys.readouterr().out), table.astype({"half": "category"}).set_index(["date", "site"])
+    record = json.loads(capsys.readouterr().out)
+    keyed = table.astype({"half": "category"}).set_index(["date", "site"])
     with quietly():
         fit = mw.fit(mw.INGARCH(), keyed["cases"][:-4], exog=keyed[["heat", "half"]], exposure=keyed["size"])
     assert record["params"] == pytest.approx(fit.params.to_dict())

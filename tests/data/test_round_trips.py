@@ -103,7 +103,8 @@ def check_damaged_copy(seed, folder):
 def test_random_panels(check, seeds, tmp_path, monkeypatch):
     failures = {}
     for seed in seeds:
-        monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000 if seed % 3 == 0 else 10**6)  # both readers
+        # Both readers.
+        monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000 if seed % 3 == 0 else 10**6)
         try:
             check(seed, tmp_path)
         except Exception as error:

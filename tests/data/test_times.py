@@ -9,10 +9,8 @@ from numpy.testing import assert_allclose
 import mwlse_jax as mw
 from tests.support import quietly
 
-MONTHS, WEEKS = (
-    pd.date_range(end="2021-11-01", periods=200, freq="MS"),
-    pd.date_range(end="2020-12-21", periods=200, freq="7D"),
-)
+MONTHS = pd.date_range(end="2021-11-01", periods=200, freq="MS")
+WEEKS = pd.date_range(end="2020-12-21", periods=200, freq="7D")
 
 
 def bare(index):

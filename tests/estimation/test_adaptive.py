@@ -13,7 +13,8 @@ HEAVY = mw.Coefs([0.03, 0.03], 0.65 * np.eye(2), [[0.25, 0.07], [0.07, 0.25]])
 
 
 def test_the_weights_come_from_the_qmle(pair):
-    fit, qmle = mw.fit(mw.INGARCH(), pair, first_stage="qmle"), mw.fit(mw.INGARCH(), pair, estimator="qmle")
+    fit = mw.fit(mw.INGARCH(), pair, first_stage="qmle")
+    qmle = mw.fit(mw.INGARCH(), pair, estimator="qmle")
     assert fit.first_stage.estimator == "qmle"
     assert_allclose(fit.first_stage.params, qmle.params)
     assert_allclose(fit.working_variance, qmle.fittedvalues)
@@ -37,7 +38,8 @@ def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
 
 def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(samples):
     how = {"estimator": "adaptive"}
-    fit, batch = mw.fit(mw.INGARCH(), samples[0], **how), mw.fit_batch(mw.INGARCH(), samples[:2], **how)
+    fit = mw.fit(mw.INGARCH(), samples[0], **how)
+    batch = mw.fit_batch(mw.INGARCH(), samples[:2], **how)
     assert_allclose(batch.params[0], fit.params, atol=1e-7)
     study = mw.monte_carlo(
         mw.INGARCH(),

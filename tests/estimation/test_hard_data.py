@@ -67,7 +67,8 @@ def test_a_year_and_its_square_give_the_glm():
 
 @pytest.mark.parametrize("options", [{"D": "common"}, {"D": [[1, 1], [1, 0]], "link": "softplus"}])
 def test_shared_masked_and_fixed_covariates_may_be_moved_and_rescaled(pair, options):
-    model, x = mw.INGARCH(**{"link": "log", "mean_lags": 0} | options), np.random.default_rng(0).random((200, 2, 2))
+    model = mw.INGARCH(**{"link": "log", "mean_lags": 0} | options)
+    x = np.random.default_rng(0).random((200, 2, 2))
     near, far = (mw.fit(model, pair, exog=exog) for exog in (x, 1e7 + 10 * x))
     assert_allclose(far.fittedvalues, near.fittedvalues, rtol=1e-6)
     assert_allclose(10 * far.bse.filter(like="D["), near.bse.filter(like="D["), rtol=1e-5)
@@ -76,7 +77,8 @@ def test_shared_masked_and_fixed_covariates_may_be_moved_and_rescaled(pair, opti
 
 
 def test_gaps_do_not_hide_that_a_series_is_the_total_of_others():
-    y, model = mw.read_series(STORED / "tables" / "total_with_gaps.csv", periods="fill"), mw.INGARCH(mean_lags=0)
+    y = mw.read_series(STORED / "tables" / "total_with_gaps.csv", periods="fill")
+    model = mw.INGARCH(mean_lags=0)
     with quietly():
         fit = mw.fit(model, y, missing="skip", estimator="qmle")
         broken = mw.fit(model, y + np.random.default_rng(0).poisson(5, y.shape), missing="skip", estimator="qmle")
@@ -100,7 +102,8 @@ def test_a_series_of_zeros_may_share_its_coefficients(pair):
 
 
 def test_the_measles_network_with_two_districts_without_a_case():
-    y, edges = table("weser_measles.csv").set_index("date"), table("weser_edges.csv").map("{:05d}".format)
+    y = table("weser_measles.csv").set_index("date")
+    edges = table("weser_edges.csv").map("{:05d}".format)
     model = mw.INGARCH(mean_lags=0, B=mw.Network(edges, directed=False), intercept="common")
     with quietly():
         fit = mw.fit(model, y, estimator="adaptive")

@@ -112,7 +112,8 @@ def test_a_series_that_is_all_zero_short_or_late_borrows(panel):
         assert_allclose(fit.bse[["B[y1]", "B[y2]", "B[y4]"]], spread, rtol=0.15)
     forecast = fit.forecast(3)
     assert forecast["y1"].max() < 0.02
-    assert forecast["y2"].mean() == pytest.approx(y[-2:, 1].mean(), rel=0.5)  # between its two values and their mean
+    # Between its two values and their mean.
+    assert forecast["y2"].mean() == pytest.approx(y[-2:, 1].mean(), rel=0.5)
     y[:, 1] = np.nan
     with pytest.raises(mw.InputError, match="y2 has no value"):
         mw.fit(MODEL, y, missing="skip", shrinkage="auto")
@@ -126,7 +127,8 @@ def test_fixed_coefficients_stay_out_of_their_kind(panel):
 
 @pytest.mark.slow
 def test_feedback_is_not_pushed_towards_1():
-    rng, model = np.random.default_rng(0), mw.INGARCH(link="log", B="diagonal", obs_lags=2, seasons=26)
+    rng = np.random.default_rng(0)
+    model = mw.INGARCH(link="log", B="diagonal", obs_lags=2, seasons=26)
     d = 30
     truth = mw.Coefs(
         np.full(d, 1.0),

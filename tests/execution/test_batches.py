@@ -39,11 +39,10 @@ def test_vmapped_chunks_give_the_same_fits(samples):
 
 
 def test_auto_and_own_covariates_in_a_batch(samples):
-    exog, options = np.random.default_rng(0).random((12, 200, 1, 1)), {"variance": "auto", "correlation": "auto"}
-    batch, single = (
-        mw.fit_batch(MODEL, samples, exog=exog, **options),
-        mw.fit(MODEL, samples[7], exog=exog[7, :, 0], **options),
-    )
+    exog = np.random.default_rng(0).random((12, 200, 1, 1))
+    options = {"variance": "auto", "correlation": "auto"}
+    batch = mw.fit_batch(MODEL, samples, exog=exog, **options)
+    single = mw.fit(MODEL, samples[7], exog=exog[7, :, 0], **options)
     assert_allclose(batch.params[7], single.params, atol=1e-7)
     assert batch.selected.value_counts().index[0] == ("family", "equicorrelation")
 

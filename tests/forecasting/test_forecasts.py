@@ -43,7 +43,8 @@ def test_paths_of_positive_data():
 def test_count_quantiles(ratio, make):
     margins = CountDistribution(np.ones((3, 1)), np.ones((3, 1)), plain=True)
     margins.scale = np.array([ratio])
-    mean, u = np.repeat([1.0, 7, 55, 900, 20_000], 200)[:, None], np.random.default_rng(0).random((1000, 1))
+    mean = np.repeat([1.0, 7, 55, 900, 20_000], 200)[:, None]
+    u = np.random.default_rng(0).random((1000, 1))
     assert np.array_equal(margins.quantile(u, mean), make(mean).ppf(u))
 
 
@@ -68,7 +69,8 @@ def test_forecasts_with_covariates():
     data, model = mw.datasets.seatbelts(), mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
     past, future, names = data[:-3], data[-3:], ["PetrolPrice", "law"]
     fit = mw.fit(model, past["VanKilled"], exog=past[names])
-    forecast, filtered = fit.forecast(3, exog=future), fit.filter(future["VanKilled"], exog=future[names[::-1]])
+    forecast = fit.forecast(3, exog=future)
+    filtered = fit.filter(future["VanKilled"], exog=future[names[::-1]])
     expected = loop_means(
         fit.coefs, data[["VanKilled"]], obs_lags=(1, 12), mean_lags=(), link="log", exog=data[names].to_numpy()
     )

@@ -88,7 +88,9 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
     with quietly():
         fit = mw.fit(mw.INGARCH(), pair[:40], fixed={"A[y1]": 0, "A[y2]": 0}, nonnegative=False)
     regressors, own = np.r_[1, pair[39]], ["c[y1]", "B[y1,y1]", "B[y1,y2]"]
-    future, seeds, pairs = future_rows(fit.record, fit.record.data, 1, Regressors(None, None)), 50, 25
+    future = future_rows(fit.record, fit.record.data, 1, Regressors(None, None))
+    seeds = 50
+    pairs = 25
 
     def variance_of_the_mean(seed):
         style, rng = ForecastStyle(uncertainty=True), np.random.default_rng(seed)
@@ -96,7 +98,8 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
         return projection.paths.means[:, 0, 0].var()
 
     # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of freedom, rescaled.
-    expected, error = regressors @ fit.cov_params().loc[own, own] @ regressors, np.sqrt(2 / (seeds * pairs))
+    expected = regressors @ fit.cov_params().loc[own, own] @ regressors
+    error = np.sqrt(2 / (seeds * pairs))
     assert np.mean([variance_of_the_mean(seed) for seed in range(seeds)]) == pytest.approx(expected, rel=3 * error)
     assert (
         fit.forecast(1, paths=100_000, uncertainty=True).paths.var(0)[0, 0]
@@ -106,10 +109,8 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
 
 def test_the_baseline_and_the_comparison(pair):
     with quietly():
-        ours, naive = (
-            mw.backtest(mw.INGARCH(), pair, initial=150),
-            mw.backtest("seasonal naive", pair, initial=150, period=3),
-        )
+        ours = mw.backtest(mw.INGARCH(), pair, initial=150)
+        naive = mw.backtest("seasonal naive", pair, initial=150, period=3)
     assert_allclose(naive.forecasts["mean"], pair[147:197].ravel())
     assert list(ours.quantiles) == list(HUB_LEVELS)
     differences = (ours.forecasts["CRPS"] - naive.forecasts["CRPS"]).groupby("origin").mean()

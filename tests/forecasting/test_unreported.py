@@ -27,7 +27,8 @@ def test_empty_rows_are_forecast_like_any_others(model):
     y = persistent(0.5)
     y[5, 0] = np.nan  # so that one program serves both
     fit = mw.fit(model, y, missing="skip", estimator="qmle")
-    after, before = fit.filter(np.full((6, 2), np.nan)).forecast(1, paths=PATHS), fit.forecast(7, paths=PATHS, seed=1)
+    after = fit.filter(np.full((6, 2), np.nan)).forecast(1, paths=PATHS)
+    before = fit.forecast(7, paths=PATHS, seed=1)
     assert_allclose(after.paths[:, 0].var(0), before.paths[:, 6].var(0), rtol=NOISE)
     assert_allclose(after.paths[:, 0].mean(0), before.paths[:, 6].mean(0), atol=NOISE * before.paths[:, 6].std())
 

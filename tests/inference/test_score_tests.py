@@ -31,14 +31,16 @@ def test_pnars_linearity_statistics():
 
 @pytest.mark.parametrize("estimator", ["qmle", "lse", "mwlse"])
 def test_the_robust_statistic_follows_its_formula_through_mean_feedback(pair, estimator):
-    fit, x = mw.fit(mw.INGARCH(), pair, estimator=estimator), np.random.default_rng(0).normal(size=(200, 1))
+    fit = mw.fit(mw.INGARCH(), pair, estimator=estimator)
+    x = np.random.default_rng(0).normal(size=(200, 1))
     theta = np.r_[fit.params, 0, 0]
     jacobian = numerical_jacobian(
         lambda at: loop_means(diagonal_full(at[:8], 2)._replace(D=at[8:, None]), pair, exog=x), theta
     )[1:]
     sd = np.sqrt(fit.working_variance.to_numpy()[1:])
     weighted = np.linalg.solve(sd[:, :, None] * sd[:, None] * fit.working_correlation.to_numpy(), jacobian)
-    scores, H = np.einsum("tia,ti->ta", weighted, fit.resid[1:]), np.einsum("tia,tib->ab", weighted, jacobian)
+    scores = np.einsum("tia,ti->ta", weighted, fit.resid[1:])
+    H = np.einsum("tia,tib->ab", weighted, jacobian)
     u = scores[:, 8:] - scores[:, :8] @ np.linalg.solve(H[:8, :8], H[:8, 8:])
     test = fit.score_test(x)
     assert (test.statistic, test.df) == (pytest.approx(u.sum(0) @ np.linalg.solve(u.T @ u, u.sum(0)), rel=1e-5), 2)

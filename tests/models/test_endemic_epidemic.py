@@ -63,7 +63,10 @@ def rich(meningo):
 
 
 def test_the_parts_follow_the_equation(rich, meningo):
-    p, y, mean, parts = rich.params, meningo.to_numpy(), rich.fittedvalues.to_numpy(), rich.components()
+    p = rich.params
+    y = meningo.to_numpy()
+    mean = rich.fittedvalues.to_numpy()
+    parts = rich.components()
     waves, chain = mw.harmonics(157, 12).to_numpy(), np.eye(4, k=1) + np.eye(4, k=-1)
     weights, past = chain / chain.sum(0), np.vstack([y, y[:1]])[1:-1] + p["lag2"] * y[:-1]
     own = np.exp(p["own"] + waves @ p.filter(like="own:"))

@@ -50,10 +50,8 @@ def test_persistence_is_the_largest_root(monkeypatch):
     for structure in ("diagonal", "full"):
         recursion = mw.INGARCH(obs_lags=[1, 3], A=structure, B=structure).bind(Labels(("a", "b")))
         coefs = mw.Coefs([1, 1], 0.2 * np.eye(2), [0.3 * np.eye(2), np.diag([0.25, 0.1])])
-        theta, expected = (
-            recursion.flatten(coefs, "coefs", Labels.numbered(recursion.d)),
-            np.abs(np.roots([1, -0.5, 0, -0.25])).max(),
-        )
+        theta = recursion.flatten(coefs, "coefs", Labels.numbered(recursion.d))
+        expected = np.abs(np.roots([1, -0.5, 0, -0.25])).max()
         assert recursion.persistence(theta) == pytest.approx(expected)
     monkeypatch.setattr(linear_matrices, "_LARGEST_DENSE", 0)
     assert recursion.persistence(theta) == pytest.approx(expected, abs=1e-3)

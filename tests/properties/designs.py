@@ -99,10 +99,14 @@ def _drawn(values, means, chances):
 
 def problem_of(design, options, seed):
     """Correlated series with feedback, from NumPy alone. No property needs the model to be the true one."""
-    rng, index = np.random.default_rng(seed), pd.date_range("2000-01", periods=ROWS + LATER, freq="MS")
-    x, sizes = rng.random((len(index), 4)), rng.uniform(1, 2, (len(index), 3)) if "exposure" in design.parts else None
+    rng = np.random.default_rng(seed)
+    index = pd.date_range("2000-01", periods=ROWS + LATER, freq="MS")
+    x = rng.random((len(index), 4))
+    sizes = rng.uniform(1, 2, (len(index), 3)) if "exposure" in design.parts else None
     chances = special.ndtr(0.8 * rng.standard_normal((len(index), 3)) + 0.6 * rng.standard_normal((len(index), 1)))
-    y, mean, unit = np.zeros((len(index), 3)), np.full(3, 5.0), {"binary": 10, "categories": 5}.get(design.values, 1)
+    y = np.zeros((len(index), 3))
+    mean = np.full(3, 5.0)
+    unit = {"binary": 10, "categories": 5}.get(design.values, 1)
     for t in range(len(index)):
         size = 1 if sizes is None else sizes[t]
         y[t] = _drawn(design.values, mean * size, chances[t])
@@ -110,7 +114,8 @@ def problem_of(design, options, seed):
         mean = 0.7 + 0.4 * x[min(t + 1, ROWS), 0] + 0.25 * mean + 0.42 * past + 0.15 * np.roll(past, -1)
     if "gaps" in design.parts:
         holes = rng.random(y.shape) < 0.05
-        holes[ROWS - 4 : ROWS], holes[50, 0] = False, True  # a forecast from a gap is exact only for a linear mean
+        # A forecast from a gap is exact only for a linear mean.
+        holes[ROWS - 4 : ROWS], holes[50, 0] = False, True
         holes[ROWS] = [False, True, False]
         y[holes], options = np.nan, options | {"missing": "skip"}
     covariates = pd.DataFrame(x, index, ["rain", "price", "wind", "noise"])

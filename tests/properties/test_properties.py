@@ -75,7 +75,8 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
 @given(data=st.data(), unit=powers_of_ten(6))
 def test_the_unit_of_the_exposure_moves_only_the_intercept(design, data, unit):
     for problem in data.draw(problems(design)):
-        found, expected = answers(problem.changed(exposure=problem.exposure * unit)), answers(problem)
+        found = answers(problem.changed(exposure=problem.exposure * unit))
+        expected = answers(problem)
         assert_agree(found, expected, but=("params", "bse"))
 
 

@@ -22,13 +22,13 @@ LAYOUTS = {
 def test_products_and_solutions_are_those_of_the_dense_matrix(layout, rank, sign):
     rng, slots = np.random.default_rng(0), Slots(LAYOUTS[layout])
     m = slots.size
-    roots, small, large = rng.normal(size=(4, 3, 9)), 0.1 * rng.normal(size=(1, m)), 0.1 * rng.normal(size=(rank, m))
-    blocks, scale, free, right = (
-        roots @ roots.swapaxes(1, 2),
-        rng.uniform(1, 2, m),
-        np.arange(m) != 2,
-        rng.normal(size=(m, 3)),
-    )
+    roots = rng.normal(size=(4, 3, 9))
+    small = 0.1 * rng.normal(size=(1, m))
+    large = 0.1 * rng.normal(size=(rank, m))
+    blocks = roots @ roots.swapaxes(1, 2)
+    scale = rng.uniform(1, 2, m)
+    free = np.arange(m) != 2
+    right = rng.normal(size=(m, 3))
     places = (slots.index[..., None] == np.arange(m)).astype(float)
     dense = np.einsum("iap,iab,ibq->pq", places, blocks, places) - small.T @ small - sign * large.T @ large
     dense = np.where(np.outer(free, free), dense * np.outer(scale, scale) + 0.3 * np.eye(m), np.eye(m))
@@ -57,7 +57,8 @@ def test_a_fit_is_the_same_either_way_and_so_is_what_it_cannot_identify(meningo,
             fits.append(mw.fit(model, meningo, exog=x, shrinkage=shrinkage, fixed={"B[over20]": 0.3}))
     wide, dense = fits
     assert (wide.record.plan.bordered, dense.record.plan.bordered) == (True, False)
-    assert wide.bse.isna().sum() == (1 if shrinkage else 3)  # the fixed one, and the two that are collinear
+    # The fixed one, and the two that are collinear.
+    assert wide.bse.isna().sum() == (1 if shrinkage else 3)
     assert_allclose(wide.fittedvalues, dense.fittedvalues, rtol=1e-7)
     assert_allclose(wide.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-8)
     assert wide.qic == pytest.approx(dense.qic)

@@ -68,7 +68,8 @@ def test_copulas_and_innovations(copula, margin, distribution, taus):
 
 
 def test_gamma_quantiles():
-    shape, u = np.array([0.02, 0.3, 1, 7, 400]), np.array([1e-6, 0.01, 0.5, 0.99, 1 - 1e-7])[:, None]
+    shape = np.array([0.02, 0.3, 1, 7, 400])
+    u = np.array([1e-6, 0.01, 0.5, 0.99, 1 - 1e-7])[:, None]
     found = compilation.run(gamma_quantile, (), *np.broadcast_arrays(shape, np.log(u)))
     assert_allclose(found, stats.gamma(shape).ppf(u), rtol=1e-6)
 

@@ -23,7 +23,8 @@ def settings():
 
 
 def test_keys_and_normals_are_jaxs():
-    ours, theirs = stream.child(stream.key_of(jnp.int64(SEED)), 3), jax.random.fold_in(jax.random.key(SEED), 3)
+    ours = stream.child(stream.key_of(jnp.int64(SEED)), 3)
+    theirs = jax.random.fold_in(jax.random.key(SEED), 3)
     assert np.array_equal(ours, jax.random.key_data(theirs))
     assert np.array_equal(stream.uniform(ours, PLACES), jax.random.uniform(theirs, PLACES.shape))
     assert_allclose(stream.normal(ours, PLACES), jax.random.normal(theirs, PLACES.shape), rtol=1e-13)

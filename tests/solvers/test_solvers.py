@@ -74,7 +74,9 @@ def sticky_signs():
 
 
 def test_adam_reaches_the_same_optimum_on_a_row_sum():
-    y, model, solver = sticky_signs(), mw.BinaryAR(mean_lags=0), optax.adam(optax.exponential_decay(0.02, 3000, 0.5))
+    y = sticky_signs()
+    model = mw.BinaryAR(mean_lags=0)
+    solver = optax.adam(optax.exponential_decay(0.02, 3000, 0.5))
     newton, other = (mw.fit(model, y, estimator="lse", solver=choice) for choice in ("newton", solver))
     assert other.converged
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()

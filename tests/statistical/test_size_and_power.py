@@ -43,6 +43,7 @@ def test_power_against_omitted_cross_effects():
 
 def test_bootstrap_on_a_bound_in_a_short_sample():
     test = {"bootstrap": lambda fit: fit.bootstrap(39, null="B[y1,y2]", seed=own_seed(fit))}
-    model, (null, other) = mw.INGARCH(mean_lags=0), (with_spillover(value)._replace(A=None) for value in (0, 0.35))
+    model = mw.INGARCH(mean_lags=0)
+    (null, other) = (with_spillover(value)._replace(A=None) for value in (0, 0.35))
     assert_nominal(rejections("size", test, model, null, 80, replications=1500, **JOINED))
     assert rejections("power", test, model, other, 80, replications=150, **JOINED).min() > 0.7

@@ -40,7 +40,9 @@ def test_one_checkpoint_serves_a_grid_that_grows(tmp_path):
 
 def test_the_measures_follow_morris_white_and_crowther(grid):
     study = grid.studies["low", 200, 0.8]
-    estimates, errors, truth = study.params["qmle"][:, -1], study.bse["qmle"][:, -1], study.truth.iloc[-1]
+    estimates = study.params["qmle"][:, -1]
+    errors = study.bse["qmle"][:, -1]
+    truth = study.truth.iloc[-1]
     count, spread, z = len(estimates), estimates.std(ddof=1), stats.norm.ppf(0.975)
     coverage, model = np.mean(np.abs(estimates - truth) <= z * errors), np.sqrt(np.mean(errors**2))
     expected = {
@@ -59,11 +61,10 @@ def test_the_measures_follow_morris_white_and_crowther(grid):
 def test_statistics_and_persistence_are_those_of_single_fits(samples):
     statistics = {"granger": lambda fit: fit.granger_test("y2", "y1"), "persistence": lambda fit: fit.persistence}
     design = {"copula": mw.GaussianCopula(0.7), "seed": 1, "replications": 12, "estimators": "mwlse"}
-    study, fits = (
-        mw.monte_carlo(MODEL, COUNTS, 200, statistics=statistics, **design),
-        [mw.fit(MODEL, y) for y in samples],
-    )
-    table, persistence = study.statistics_table(alpha=0.2).loc["mwlse"], [fit.persistence for fit in fits]
+    study = mw.monte_carlo(MODEL, COUNTS, 200, statistics=statistics, **design)
+    fits = [mw.fit(MODEL, y) for y in samples]
+    table = study.statistics_table(alpha=0.2).loc["mwlse"]
+    persistence = [fit.persistence for fit in fits]
     assert table.loc["granger", "rejection"] == np.mean([fit.granger_test("y2", "y1").pvalue <= 0.2 for fit in fits])
     assert table.loc["persistence", "mean"] == pytest.approx(np.mean(persistence))
     assert_allclose(mw.fit_batch(MODEL, samples).persistence, persistence, rtol=1e-5)

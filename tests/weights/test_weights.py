@@ -142,7 +142,8 @@ def test_categorical_weights_invert_the_multinomial_covariance():
 
 def test_auto_ranks_candidates_and_the_default_points_to_it():
     y = mw.datasets.seatbelts()[SEATBELT_COUNTS]
-    usual, auto = mw.fit(mw.INGARCH(), y), mw.fit(mw.INGARCH(), y, variance="auto", correlation="auto")
+    usual = mw.fit(mw.INGARCH(), y)
+    auto = mw.fit(mw.INGARCH(), y, variance="auto", correlation="auto")
     assert_allclose(usual.first_stage.dispersion, [2.8, 14.1, 10.8, 1.0], atol=0.06)
     assert 'variance="auto"' in str(usual.summary())
     assert 'variance="auto"' not in str(auto.summary())

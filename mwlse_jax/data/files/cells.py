@@ -23,7 +23,8 @@ from mwlse_jax.base.limits import require_room
 Cell = str | float  # a float is a number that the file stored as one
 Sheet = str | int | None
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-_BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}  # later, as UTF-32's begins with one
+# These come later, because UTF-32's mark begins with UTF-16's.
+_BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SNIFFED_LINES = 200  # enough to outnumber any title
 # Bytes of memory for a byte of the file, by pandas' parser and cell by cell; see
@@ -123,7 +124,8 @@ def _from_workbook(content: bytes, sheet: Sheet) -> CellGrid:
     name = filled[0] if sheet is None else names[sheet] if isinstance(sheet, int) and sheet < len(names) else sheet
     if name not in sheets:
         raise InputError(f"The workbook has no sheet {sheet!r}; its sheets are {listing(names)}.")
-    cells = sheets[name].mask(errors := sheets[name].isna(), "#N/A")  # pandas reads an empty cell as ""
+    # pandas reads an empty cell as "".
+    cells = sheets[name].mask(errors := sheets[name].isna(), "#N/A")
     if lines := list(np.flatnonzero(errors.any(axis=1)) + 1):
         warn(f"The workbook has error cells, such as #DIV/0!, in rows {listing(lines)}. They are read as missing.")
     return CellGrid([(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)])

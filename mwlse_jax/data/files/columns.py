@@ -47,7 +47,8 @@ def _without_flags(table: Table) -> None:
 def _marked_missing(cells: list[Cell], marks: Sequence[object]) -> list[Cell]:
     if not marks:
         return cells
-    texts, values = {str(mark).strip() for mark in marks}, {numbers.parse(str(mark), ".") for mark in marks} - {None}
+    texts = {str(mark).strip() for mark in marks}
+    values = {numbers.parse(str(mark), ".") for mark in marks} - {None}
     return ["NA" if cell in texts or (values and numbers.parse(cell, ".") in values) else cell for cell in cells]
 
 
@@ -80,7 +81,8 @@ def typed_columns(
         except InputError as error:
             source.faults[name] = error
     for name in columns.keys() - values.keys():
-        is_key = name in (request.by or ()) or (table.across and kinds[name] == "text")  # where NA is Namibia
+        # In a column that names the series, NA is a name: Namibia's code.
+        is_key = name in (request.by or ()) or (table.across and kinds[name] == "text")
         texts = [
             None if cell == "" or (numbers.is_missing(cell) and not is_key) else as_text(cell) for cell in columns[name]
         ]

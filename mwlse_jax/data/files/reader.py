@@ -95,5 +95,6 @@ def read_series(
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
     """
-    request, dialect = options_for(ReshapeOptions, arguments := locals()), options_for(Dialect, arguments)
+    request = options_for(ReshapeOptions, arguments := locals())
+    dialect = options_for(Dialect, arguments)
     return arrange(read_source(path, request, dialect), request).series

@@ -166,7 +166,8 @@ def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     top, bottom = (
         (place, place) if grid.has_header or place < 0 or across is not None else _header_span(rows, place, header_rows)
     )
-    header, body = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else [], rows[bottom + 1 :]
+    header = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else []
+    body = rows[bottom + 1 :]
     notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] if top > 0 else []
     notes += [f"Lines {rows[top][0]} to {rows[bottom][0]} together are the header."] if bottom > top else []
     if place < 0:

@@ -23,12 +23,14 @@ from mwlse_jax.data.tables import are_whole
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
-_LONGEST_LULL = pd.Timedelta(days=300)  # events come in bursts; only a longer pause may be a mistyped year
+# Events come in bursts; only a longer pause may be a mistyped year.
+_LONGEST_LULL = pd.Timedelta(days=300)
 
 
 class Arranged(NamedTuple):
     series: pd.DataFrame  # `attrs["notes"]` says what was decided
-    others: dict[str, pd.DataFrame]  # the columns in `also`: one column if the series share it, else one a series
+    # The columns in `also`: one column if the series share it, else one a series.
+    others: dict[str, pd.DataFrame]
 
 
 class Layout(NamedTuple):

@@ -10,7 +10,8 @@ from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE
 
 _PERIODS = {"MS": "M", "ME": "M", "QS": "Q", "QE": "Q", "YS": "Y", "YE": "Y", "A": "Y", "H": "h", "d": "D", "w": "W"}
-_CLOSURE_RATIO = 100  # a pause is a closure if every night has one this many times the usual duration
+# A pause is a closure if every night has one this many times the usual duration.
+_CLOSURE_RATIO = 100
 
 
 def _dates(times: pd.Index, option: str) -> pd.DatetimeIndex:

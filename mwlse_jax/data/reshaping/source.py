@@ -67,10 +67,14 @@ class Source:
     unnamed: set[str] = field(default_factory=set)
     blank_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
-    spelled: dict[str, Sequence[str]] = field(default_factory=dict)  # numbers with leading zeros, as text
-    faults: dict[str, InputError] = field(default_factory=dict)  # only a column in use may stop the reading
-    zones: dict[str, datetime.tzinfo] = field(default_factory=dict)  # of the columns whose file names one
-    across: bool = False  # whether the times were in the header; once transposed, they are the first column
+    # Numbers with leading zeros, as text.
+    spelled: dict[str, Sequence[str]] = field(default_factory=dict)
+    # Only a column in use may stop the reading.
+    faults: dict[str, InputError] = field(default_factory=dict)
+    # The time zones of the columns whose file names one.
+    zones: dict[str, datetime.tzinfo] = field(default_factory=dict)
+    # Whether the times were in the header; once transposed, they are the first column.
+    across: bool = False
 
     def place(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"

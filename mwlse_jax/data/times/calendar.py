@@ -43,7 +43,8 @@ class Calendar:
     """
 
     times: pd.Index  # dates, periods or numbers, one for each row
-    labelled: Callable[[pd.Index], pd.Index] = pd.Index  # other such values, as labels of the user's own kind
+    # Turns other such times into labels of the user's own kind.
+    labelled: Callable[[pd.Index], pd.Index] = pd.Index
     doubts: Sequence[str] = ()  # about the way in which the labels were read
 
     @cached_property
@@ -176,7 +177,8 @@ class Calendar:
         if period.lstrip("0123456789").startswith(tuple("WMQY")):
             starts = pd.period_range(wall.min(), wall.max(), freq=period).start_time
             return starts, starts.searchsorted(wall, side="right") - 1
-        step, first = pd.Timedelta(pd.tseries.frequencies.to_offset(period).nanos), wall.min().floor(period)
+        step = pd.Timedelta(pd.tseries.frequencies.to_offset(period).nanos)
+        first = wall.min().floor(period)
         if not 0 <= (count := (wall.max() - first) / step) <= MOST_COUNTED_PERIODS:
             raise InputError(
                 f"The events span {count:,.0f} periods of {period}, and at most {MOST_COUNTED_PERIODS:,} are taken. "

@@ -15,11 +15,13 @@ DAY, WEEK = np.timedelta64(1, "D"), np.timedelta64(7, "D")
 # share of the rows must keep a rhythm, or the times are those of events.
 REGULAR_SHARE = 0.8
 _MONDAY, _SATURDAY = np.datetime64("2001-01-01"), 5 * DAY
-_RARE_SHARE = 0.05  # a slot that is used in fewer weeks, such as a special Saturday session, is closed
+# A slot that is used in a smaller share of the weeks, such as a special Saturday, is closed.
+_RARE_SHARE = 0.05
 # The shortest step is the period if this share of the steps equal it, and all others are its
 # multiples.
 _FINEST_SHARE = 0.2
-_FEWEST_SESSIONS, _FEWEST_OPEN_DAYS = 3, 5  # days that show opening hours, and that show closed weekdays
+# The days that it takes to recognise opening hours, and closed weekdays.
+_FEWEST_SESSIONS, _FEWEST_OPEN_DAYS = 3, 5
 _RECENT_WEEKS, _RECENT_MONTHS = 5, 36  # so many last rows decide on which day the next is due
 _MONTH, _MONTH_END = np.timedelta64(1, "M"), 31
 
@@ -143,7 +145,9 @@ def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:
 
 def grid_of_days(days: np.ndarray) -> Grid:
     """For distinct days in order."""
-    steps, months, month_days = np.diff(days), np.diff(days.astype("datetime64[M]")).astype(int), _month_days(days)
+    steps = np.diff(days)
+    months = np.diff(days.astype("datetime64[M]")).astype(int)
+    month_days = _month_days(days)
     usual, used = usual_step(steps), np.unique(month_days)
     monthly = months.all() and np.median(steps) >= 28 * DAY
     # Steps of exactly four weeks, say, also reach a new month each time, but not on one date.
@@ -166,7 +170,9 @@ def grid_of_days(days: np.ndarray) -> Grid:
 def grid_of_times(wall: np.ndarray, instants: np.ndarray) -> Grid | None:
     """For several rows a day; None if they are events. A `Weekly` grid is on the wall clock, an even one is not."""
     steps, days = np.diff(instants), wall.astype("datetime64[D]")
-    step, (hours, counts), sessions = commonest(steps), np.unique(wall - days, return_counts=True), len(np.unique(days))
+    step = commonest(steps)
+    (hours, counts) = np.unique(wall - days, return_counts=True)
+    sessions = len(np.unique(days))
     regular, usual = np.mean(steps == step), 2 * counts > sessions
     all_day = len(hours) * step >= DAY and regular >= REGULAR_SHARE
     if sessions >= _FEWEST_SESSIONS and usual.sum() > 1 and counts[usual].sum() >= REGULAR_SHARE * len(wall):

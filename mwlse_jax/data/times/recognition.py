@@ -73,7 +73,8 @@ def of_numbers(index: pd.Index, place: Place = _ROW, weeks: str | None = None) -
 
 
 def _of_levels(index: pd.MultiIndex) -> Calendar | None:
-    levels, names = [index.get_level_values(level).to_numpy() for level in range(index.nlevels)], index.names
+    levels = [index.get_level_values(level).to_numpy() for level in range(index.nlevels)]
+    names = index.names
     if any(level.dtype.kind not in "iu" for level in levels) or len(levels) not in (2, 3):
         return None
     if names[1] not in (None, names[0]) and unit_of(str(names[1])) in (None, "row"):

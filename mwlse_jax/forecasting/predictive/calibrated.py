@@ -120,7 +120,8 @@ class CalibratedCounts(CountDistribution):
             return values[:, 0] + sums.sum(1) / 2 + TINY
 
         # The rule's error is nearly the same in both sums, and cancels in their ratio.
-        bent, plain = mean_from(special.ndtr(-self._unbent(scores))), mean_from(special.ndtr(-scores))
+        bent = mean_from(special.ndtr(-self._unbent(scores)))
+        plain = mean_from(special.ndtr(-scores))
         return np.maximum.accumulate(np.log(means * bent / plain)).T, np.log(means).T
 
     def _before_bending(self, mean: np.ndarray) -> np.ndarray:
@@ -154,7 +155,8 @@ class MixedCounts(Predictive):
 
     y: np.ndarray
     mean: np.ndarray
-    parameters: int  # of a series' mean. Errors out of sample are larger than the fitted ones, the more there are.
+    # How many parameters a series' mean has. The more, the larger new errors are than fitted ones.
+    parameters: int
 
     discrete = stratified = True
 
@@ -185,13 +187,15 @@ class MixedCounts(Predictive):
         plain, bent, _ = _shape_of_errors(scores, shares.sum(0) / np.maximum((shares > 0).sum(0), 1))
         chances = special.ndtr(np.clip(_shifted(np.tile(_NODES[:, None], len(plain)), plain, bent), -7, 7))
         factors = np.maximum(special.gammaincinv(1 / self._inverse_size, chances) * self._inverse_size, _LEAST_FACTOR)
-        factors **= np.sqrt((rows + self.parameters) / max(rows - self.parameters, rows / 3))  # Akaike's (1969) ratio
+        # Widened by Akaike's (1969) ratio of the errors out of sample to the fitted ones.
+        factors **= np.sqrt((rows + self.parameters) / max(rows - self.parameters, rows / 3))
         return factors / (_NODE_MASSES @ factors), np.clip(np.gradient(np.log(factors), axis=0) ** 2 / 4, 1e-9, 1)
 
     def latent_correlation(self) -> np.ndarray:
         """That of the past scores, as it would be without the noise of counting. Pairs borrow their average."""
         scores, shares = self._errors
-        weighted, d = np.nan_to_num(scores - column_means(scores, 0)) * np.sqrt(shares), scores.shape[1]
+        weighted = np.nan_to_num(scores - column_means(scores, 0)) * np.sqrt(shares)
+        d = scores.shape[1]
         weighted /= np.sqrt(np.maximum(column_means(scores**2, 1), TINY))
         pairs = ~np.eye(d, dtype=bool)
         products, totals = pairs * (weighted.T @ weighted), pairs * (shares.T @ shares)

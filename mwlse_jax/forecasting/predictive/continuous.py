@@ -30,7 +30,8 @@ def parametric_quantiles(values: np.ndarray, *, positive: bool) -> np.ndarray:
     families = (stats.gamma, stats.weibull_min, stats.lognorm) if positive else (stats.norm, stats.t)
     with np.errstate(all="ignore"):
         fits = [family(*family.fit(sample, floc=0)) for family in families]
-    best, zeros = max(fits, key=lambda fitted: fitted.logpdf(sample).sum()), 1 - len(sample) / len(values)
+    best = max(fits, key=lambda fitted: fitted.logpdf(sample).sum())
+    zeros = 1 - len(sample) / len(values)
     levels = ((np.arange(_QUANTILES) + 0.5) / _QUANTILES - zeros) / (1 - zeros)
     # The quantile functions are slow, and smooth on the normal scale.
     knots = np.linspace(-5, 5, 400)

@@ -18,7 +18,8 @@ _LEAST_EXCESS, _MOST_EXCESS, _HALVINGS = 1e-3, 100, 9
 
 def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     """NaN where the mean has exploded."""
-    counts, small = np.full(u.shape, np.nan), mean * np.maximum(ratio / 10, 1) <= _LARGEST_STEPPED_MEAN
+    counts = np.full(u.shape, np.nan)
+    small = mean * np.maximum(ratio / 10, 1) <= _LARGEST_STEPPED_MEAN
     counts[small] = _stepped_quantile(u[small], mean[small], ratio[small])
     large = ~small & (mean < LARGEST_MEAN)
     counts[large] = _searched_quantile(u[large], mean[large], ratio[large])
@@ -38,7 +39,12 @@ def _stepped_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.
     counts, live, left, b, k = np.zeros(len(u)), np.arange(len(u)), u - chance, mean / ratio - a, 0
     while len(live):
         going = (left > 0) & ((chance > 1e-16) | (k < mean[live]))
-        live, left, chance, a, b, k = live[going], left[going], chance[going], a[going], b[going], k + 1
+        live = live[going]
+        left = left[going]
+        chance = chance[going]
+        a = a[going]
+        b = b[going]
+        k = k + 1
         chance = chance * (a + b / k)
         counts[live] += chance > 0
         left = left - chance
