@@ -1,8 +1,10 @@
-"""What one Newton iteration asks of an accelerator, counted in the program as traced for CUDA. Nothing is timed.
+"""What one Newton iteration asks of an accelerator, counted in the program as traced for CUDA.
+Nothing is timed.
 
-Elementwise operations are taken to fuse into their neighbours. Every other operation is a launch, as is each step
-of a loop; its bytes are those that it reads and writes. A GPU compiler may fuse otherwise. The damping and active-set
-loops count once. It also gives the share of useful lane-iterations, from the iterations that real fits need.
+Elementwise operations are taken to fuse into their neighbours. Every other operation is a launch,
+as is each step of a loop; its bytes are those that it reads and writes. A GPU compiler may fuse
+otherwise. The damping and active-set loops count once. It also gives the share of useful
+lane-iterations, from the iterations that real fits need.
 """
 
 import warnings
@@ -18,7 +20,15 @@ from scipy_numba import simulate
 import mwlse_jax as mw
 
 D, NOBS, WIDTH = 4, 200, 250
-UNFUSED = ("dot_general", "reduce_", "cholesky", "triangular_solve", "scatter", "concatenate", "pad")
+UNFUSED = (
+    "dot_general",
+    "reduce_",
+    "cholesky",
+    "triangular_solve",
+    "scatter",
+    "concatenate",
+    "pad",
+)
 
 
 def size_of(variables: Any) -> int:
@@ -32,7 +42,9 @@ def cost(program: Jaxpr) -> np.ndarray:
         inner = sum(map(cost, jaxprs_in_params(equation.params)), np.zeros(2))
         if equation.primitive.name == "scan":
             body = equation.params["jaxpr"]
-            total += equation.params["length"] * (inner + np.array([1, size_of([*body.invars, *body.outvars])]))
+            total += equation.params["length"] * (
+                inner + np.array([1, size_of([*body.invars, *body.outvars])])
+            )
         elif equation.primitive.name.startswith(UNFUSED):
             total += (1, size_of([*equation.invars, *equation.outvars]))
         else:
@@ -48,12 +60,16 @@ def loop_body(program: Jaxpr, depth: int) -> Jaxpr:
             bodies.append(equation.params["body_jaxpr"])
         else:
             bodies += [loop_body(inner, 1) for inner in jaxprs_in_params(equation.params)]
-    body = max(bodies, key=lambda one: cost(one)[0], default=Jaxpr((), (), (), (), debug_info=program.debug_info))
+    body = max(
+        bodies,
+        key=lambda one: cost(one)[0],
+        default=Jaxpr((), (), (), (), debug_info=program.debug_info),
+    )
     return body if depth == 1 else loop_body(body, depth - 1)
 
 
 def one_iteration() -> str:
-    """For one fit. Under vmap the launches are shared by all lanes, and the bytes are each lane's."""
+    """For one fit. Under vmap all lanes share the launches, and each has its own bytes."""
     with mock.patch.object(jax, "default_backend", lambda: "gpu"), jax.enable_x64(True):
         fit, y = jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y).params), np.ones((NOBS, D))
         fit.trace(y).lower(lowering_platforms=("cuda",))
@@ -84,5 +100,10 @@ if __name__ == "__main__":
             print(f"{name}: {printed_by(tree, '-c', call).strip()}")
     samples = simulate(D, NOBS, WIDTH, 0.6)
     for estimator in ("qmle", "lse", "mwlse"):
-        plain, retiring = useful_shares(mw.fit_batch(mw.INGARCH(A="full"), samples, estimator=estimator).iterations)
-        print(f"useful lane-iterations of the {estimator}: {plain:.0%} if all wait, {retiring:.0%} now")
+        plain, retiring = useful_shares(
+            mw.fit_batch(mw.INGARCH(A="full"), samples, estimator=estimator).iterations
+        )
+        print(
+            f"useful lane-iterations of the {estimator}: {plain:.0%} if all wait, {retiring:.0%} "
+            "now"
+        )

@@ -1,4 +1,5 @@
-"""The time of `auto_fit` and a forecast of four rows, beside that of the NumPy forecaster in FOLDER.
+"""The time of `auto_fit` and a forecast of four rows, beside that of the NumPy forecaster in
+FOLDER.
 
 python benchmarks/automatic.py FOLDER     see docs/forecasting.md for its files
 """
@@ -25,11 +26,22 @@ def table_and_neighbours(case: str, folder: Path) -> tuple[pd.DataFrame, np.ndar
     if case == "meningococcal":
         return mw.datasets.meningococcal(), None
     if case == "FluSight":
-        vintages = pd.read_csv(folder / "flusight" / "vintages.csv", parse_dates=["reference_date", "date"])
-        return importlib.import_module("flusight").known_at(vintages, pd.Timestamp("2023-11-25")), None
-    y, edges = (pd.read_csv(folder.parent / "data" / f"chicago_{name}.csv") for name in ("burglaries", "edges"))
-    neighbours = pd.crosstab(edges["from"], edges["to"]).reindex(index=y.columns, columns=y.columns, fill_value=0)
-    return y.set_axis(pd.date_range("2010-01", periods=len(y), freq="MS")), neighbours.to_numpy(float)
+        vintages = pd.read_csv(
+            folder / "flusight" / "vintages.csv", parse_dates=["reference_date", "date"]
+        )
+        return importlib.import_module("flusight").known_at(
+            vintages, pd.Timestamp("2023-11-25")
+        ), None
+    y, edges = (
+        pd.read_csv(folder.parent / "data" / f"chicago_{name}.csv")
+        for name in ("burglaries", "edges")
+    )
+    neighbours = pd.crosstab(edges["from"], edges["to"]).reindex(
+        index=y.columns, columns=y.columns, fill_value=0
+    )
+    return y.set_axis(pd.date_range("2010-01", periods=len(y), freq="MS")), neighbours.to_numpy(
+        float
+    )
 
 
 def timed(case: str, folder: Path) -> dict[str, float]:
@@ -43,7 +55,10 @@ def timed(case: str, folder: Path) -> dict[str, float]:
 
     row = {"first": seconds(ours), "programs": PROGRAMS.made}
     seconds(ours, 6)  # until a draft has been replaced
-    row |= {"warm": seconds(ours, 5), "NumPy": seconds(lambda: sketch.forecast(y, STEPS, neighbours=neighbours), 5)}
+    row |= {
+        "warm": seconds(ours, 5),
+        "NumPy": seconds(lambda: sketch.forecast(y, STEPS, neighbours=neighbours), 5),
+    }
     return row | {"ratio": row["warm"] / row["NumPy"]}
 
 

@@ -1,9 +1,10 @@
 """The accuracy of `auto_fit`'s forecasts from rolling origins.
 
-python benchmarks/forecasts.py ranges            the bundled daily ranges, beside a HAR regression on the logs
-python benchmarks/forecasts.py panels FOLDER     ten panels of counts, beside hhh4 and ARIMA
-python benchmarks/forecasts.py flusight FOLDER   two seasons of the CDC's competition
-python benchmarks/forecasts.py short FOLDER      short windows and the Weser-Ems measles, beside a NumPy forecaster
+python benchmarks/forecasts.py ranges            the bundled daily ranges, beside a HAR regression
+on the logs python benchmarks/forecasts.py panels FOLDER     ten panels of counts, beside hhh4 and
+ARIMA python benchmarks/forecasts.py flusight FOLDER   two seasons of the CDC's competition python
+benchmarks/forecasts.py short FOLDER      short windows and the Weser-Ems measles, beside a NumPy
+forecaster
 
 FOLDER has the panels, the peers' scores and the scripts that score them; see docs/forecasting.md.
 """
@@ -34,15 +35,23 @@ def ours(y: pd.DataFrame) -> np.ndarray:
 
 
 def har(y: pd.DataFrame) -> np.ndarray:
-    """Corsi's (2009) regression for each series, on the logs. The paths draw whole rows of its residuals."""
+    """Corsi's (2009) regression for each series, on the logs.
+
+    The paths draw whole rows of its residuals.
+    """
     logs, longest, rng = np.log(y.to_numpy()), max(HAR_SPANS), np.random.default_rng(0)
 
     def design(windows: np.ndarray) -> np.ndarray:
-        return np.stack([np.ones(windows.shape[:-1]), *(windows[..., -span:].mean(-1) for span in HAR_SPANS)], -1)
+        return np.stack(
+            [np.ones(windows.shape[:-1]), *(windows[..., -span:].mean(-1) for span in HAR_SPANS)],
+            -1,
+        )
 
     windows = np.lib.stride_tricks.sliding_window_view(logs, longest, axis=0)
     x, later = design(windows[:-1]), logs[longest:]
-    slopes = np.array([np.linalg.lstsq(x[:, i], later[:, i], rcond=None)[0] for i in range(y.shape[1])])
+    slopes = np.array(
+        [np.linalg.lstsq(x[:, i], later[:, i], rcond=None)[0] for i in range(y.shape[1])]
+    )
     residuals, past = later - (x * slopes).sum(-1), np.repeat(windows[-1:], PATHS, 0)
     for _ in range(STEPS):
         row = (design(past) * slopes).sum(-1) + rng.choice(residuals, PATHS)
@@ -59,10 +68,15 @@ def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
 def compared(origins: Origins, rival: Forecaster) -> dict[str, float]:
     """The CRPS ratio is a geometric mean over the series that have any case."""
     actual = np.concatenate([later for _, later in origins])
-    mine, theirs = (np.concatenate([forecast(y) for y, _ in origins], 1) for forecast in (ours, rival))
+    mine, theirs = (
+        np.concatenate([forecast(y) for y, _ in origins], 1) for forecast in (ours, rival)
+    )
     ratios = (crps(mine, actual).mean(0) / crps(theirs, actual).mean(0))[actual.any(0)]
     low, high = np.quantile(mine, [0.05, 0.95], axis=0)
-    return {"relative CRPS": np.exp(np.log(ratios).mean()), "90% coverage": ((low <= actual) & (actual <= high)).mean()}
+    return {
+        "relative CRPS": np.exp(np.log(ratios).mean()),
+        "90% coverage": ((low <= actual) & (actual <= high)).mean(),
+    }
 
 
 def windows_of(y: pd.DataFrame, rows: int, count: int = ORIGINS) -> Origins:
@@ -78,21 +92,33 @@ def short_cases(folder: Path) -> Iterator[tuple[str, Origins]]:
         yield f"{name}, {rows} rows", windows_of(panel(name), rows)
     for name in SUMMED_BY_MONTH:
         yield f"{name}, 36 months", windows_of(panel(name).resample("MS").sum().iloc[1:-1], 36)
-    measles = pd.read_csv(folder.parent / "data" / "weser_measles.csv", index_col=0, parse_dates=True)
-    yield "measles", [(measles.iloc[:end], measles.iloc[end : end + STEPS].to_numpy()) for end in range(60, 100, 2)]
+    measles = pd.read_csv(
+        folder.parent / "data" / "weser_measles.csv", index_col=0, parse_dates=True
+    )
+    yield (
+        "measles",
+        [
+            (measles.iloc[:end], measles.iloc[end : end + STEPS].to_numpy())
+            for end in range(60, 100, 2)
+        ],
+    )
 
 
 def table_of(job: str, folder: Path) -> pd.DataFrame:
     if job == "ranges":
         y = mw.datasets.index_ranges()
-        return pd.DataFrame({f"{rows} rows": compared(windows_of(y, rows, 150), har) for rows in (250, 1000, 4000)}).T
+        return pd.DataFrame(
+            {f"{rows} rows": compared(windows_of(y, rows, 150), har) for rows in (250, 1000, 4000)}
+        ).T
     sys.path.insert(0, str(folder))
     if job == "panels":
         return importlib.import_module("score").score(folder / "panels", mw.auto_fit)
     if job == "flusight":
         return importlib.import_module("flusight").score(folder / "flusight", ours)
     rival = importlib.import_module("pooled").forecast
-    table = pd.DataFrame({name: compared(one, lambda y: rival(y, STEPS)) for name, one in short_cases(folder)}).T
+    table = pd.DataFrame(
+        {name: compared(one, lambda y: rival(y, STEPS)) for name, one in short_cases(folder)}
+    ).T
     table.loc["overall"] = np.exp(np.log(table).mean())
     return table
 

@@ -1,6 +1,9 @@
-"""Time and peak memory at 1x and 10x. Each case runs in its own process; the time leaves compilation out.
+"""Time and peak memory at 1x and 10x.
 
-With a folder that holds chicago_burglaries.csv and chicago_edges.csv as its argument, it adds that network.
+Each case runs in its own process; the time leaves compilation out.
+
+With a folder that holds chicago_burglaries.csv and chicago_edges.csv as its argument, it adds that
+network.
 """
 
 import multiprocessing
@@ -38,7 +41,13 @@ def series(d: int) -> float:
 
 def replications(count: int) -> float:
     study = partial(
-        mw.monte_carlo, FULL, default_coefs(2, FULL), 100, copula=COPULA, estimators=["mwlse"], progress=False
+        mw.monte_carlo,
+        FULL,
+        default_coefs(2, FULL),
+        100,
+        copula=COPULA,
+        estimators=["mwlse"],
+        progress=False,
     )
     study(replications=2)
     return seconds(lambda: print(f"  failed fits: {study(replications=count).failures.to_dict()}"))
@@ -46,7 +55,11 @@ def replications(count: int) -> float:
 
 def count_mean(mean: int) -> float:
     draw = partial(
-        mw.simulate, DIAGONAL, mw.Coefs([mean / 2] * 2, 0.2 * np.eye(2), 0.3 * np.eye(2)), 200, copula=COPULA
+        mw.simulate,
+        DIAGONAL,
+        mw.Coefs([mean / 2] * 2, 0.2 * np.eye(2), 0.3 * np.eye(2)),
+        200,
+        copula=COPULA,
     )
     draw()
     return seconds(draw, 3)
@@ -56,26 +69,40 @@ def endemic_epidemic(d: int) -> float:
     """Eight years of weeks, with intercepts by series in all three parts and a power law."""
     ring = np.roll(np.eye(d), 1, 1)
     parts = {name: {"intercept": "separate", "seasons": 52} for name in ("own", "neighbours")}
-    model = mw.EndemicEpidemic(seasons={52: 2}, network=mw.Network(ring + ring.T), weights="power law", **parts)
-    theta = np.r_[np.zeros(d), 0.8, 0.4, 0, 0, np.full(d, -0.9), 0.2, 0.1, np.full(d, -1.6), 0.2, 0, 2]
+    model = mw.EndemicEpidemic(
+        seasons={52: 2}, network=mw.Network(ring + ring.T), weights="power law", **parts
+    )
+    theta = np.r_[
+        np.zeros(d), 0.8, 0.4, 0, 0, np.full(d, -0.9), 0.2, 0.1, np.full(d, -1.6), 0.2, 0, 2
+    ]
     return one_fit(model, mw.simulate(model, theta, 416))
 
 
 def chicago(folder: Path) -> float:
-    model = mw.INGARCH(mean_lags=0, B=mw.Network(pd.read_csv(folder / "chicago_edges.csv")), intercept="common")
+    model = mw.INGARCH(
+        mean_lags=0, B=mw.Network(pd.read_csv(folder / "chicago_edges.csv")), intercept="common"
+    )
     return one_fit(model, pd.read_csv(folder / "chicago_burglaries.csv"))
 
 
 def measure(case: Callable[[Any], float], size: Any) -> str:
     warnings.simplefilter("ignore", mw.MWLSEWarning)
     time = case(size)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return f"{case.__name__} {size}: {time:.2f} s, {peak / 1e9:.2f} GB"
 
 
 if __name__ == "__main__":
     print(machine())
-    tenfold = {rows: 100_000, series: 14, replications: 10_000, count_mean: 1000, endemic_epidemic: 14}
+    tenfold = {
+        rows: 100_000,
+        series: 14,
+        replications: 10_000,
+        count_mean: 1000,
+        endemic_epidemic: 14,
+    }
     cases = [(case, size * factor) for case, size in tenfold.items() for factor in (1, 10)]
     for case, size in cases + [(chicago, Path(folder)) for folder in sys.argv[1:]]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

@@ -1,4 +1,5 @@
-"""First and repeated calls in new processes, beside release 0.2.0; then many lengths, and a warm ACD fit beside arch.
+"""First and repeated calls in new processes, beside release 0.2.0; then many lengths, and a warm
+ACD fit beside arch.
 
 With the campylobacter series' file as its argument, it also times a search for an intervention.
 """
@@ -17,7 +18,10 @@ from measuring import ROOT, machine, process_seconds, release_tree, seconds
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 
-SCRIPT = "import mwlse_jax as mw; y = mw.datasets.meningococcal(); fit = mw.{}; print(fit.summary(), fit.forecast(12))"
+SCRIPT = (
+    "import mwlse_jax as mw; y = mw.datasets.meningococcal(); fit = mw.{}; print(fit.summary(), "
+    "fit.forecast(12))"
+)
 JOBS = {
     "mwlse fit": ["-m", "mwlse_jax", "fit", "--dataset", "meningococcal"],
     "fit, summary, forecast": ["-c", SCRIPT.format("fit(mw.INGARCH(), y)")],
@@ -28,7 +32,9 @@ ROUNDS = 5
 
 
 def timed(tree: Path, words: list[str], cache: str) -> float:
-    return process_seconds([sys.executable, "-P", *words], PYTHONPATH=str(tree), XDG_CACHE_HOME=cache)
+    return process_seconds(
+        [sys.executable, "-P", *words], PYTHONPATH=str(tree), XDG_CACHE_HOME=cache
+    )
 
 
 def new_processes() -> pd.DataFrame:
@@ -41,7 +47,12 @@ def new_processes() -> pd.DataFrame:
             rounds = []
             for _ in range(ROUNDS):
                 with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
-                    turns = [(release, words, theirs), (ROOT, words, ours), (ROOT, words, ours), (ROOT, IMPORTS, ours)]
+                    turns = [
+                        (release, words, theirs),
+                        (ROOT, words, ours),
+                        (ROOT, words, ours),
+                        (ROOT, IMPORTS, ours),
+                    ]
                     before, first, again, imports = (timed(*turn) for turn in turns)
                 rounds.append([before, first, first / before, again, imports, again / imports])
             rows[name] = np.median(rounds, 0)
@@ -58,7 +69,10 @@ def warm_fits() -> None:
 
     ours = seconds(lambda: mw.fit(mw.ACD(), y, estimator="qmle").bse, 101)
     theirs = seconds(lambda: arch_model(np.sqrt(y), mean="Zero").fit(disp="off").std_err, 101)
-    print(f"warm ACD(1,1) QMLE with standard errors, {len(y)} rows: {1e3 * ours:.0f} ms; arch {1e3 * theirs:.0f} ms")
+    print(
+        f"warm ACD(1,1) QMLE with standard errors, {len(y)} rows: {1e3 * ours:.0f} ms; arch "
+        f"{1e3 * theirs:.0f} ms"
+    )
 
 
 if __name__ == "__main__":
@@ -68,6 +82,11 @@ if __name__ == "__main__":
     os.environ["MWLSE_CACHE"] = "0"
     warm_fits()
     for path in sys.argv[1:]:
-        fit = mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), pd.read_csv(path)["cases"], estimator="qmle")
+        fit = mw.fit(
+            mw.INGARCH(obs_lags=[1, 13], mean_lags=0), pd.read_csv(path)["cases"], estimator="qmle"
+        )
         search = partial(fit.detect_interventions, most=1, draws=500)
-        print(f"search for one intervention: first {seconds(search):.1f} s, then {seconds(search, 5):.2f} s")
+        print(
+            f"search for one intervention: first {seconds(search):.1f} s, then "
+            f"{seconds(search, 5):.2f} s"
+        )

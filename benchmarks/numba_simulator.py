@@ -1,4 +1,5 @@
-"""The yardstick for simulation: the paper's count construction as a plain Numba loop, a thread a core.
+"""The yardstick for simulation: the paper's count construction as a plain Numba loop, a thread a
+core.
 
 INGARCH(1,1), Gaussian copula with equicorrelation. Run it to time the two study designs.
 """

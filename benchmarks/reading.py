@@ -1,4 +1,6 @@
-"""Time and peak memory of `read_series` on large clean files, beside `pandas.read_csv`, each in a new process."""
+"""Time and peak memory of `read_series` on large clean files, beside `pandas.read_csv`, each in a
+new process.
+"""
 
 import argparse
 import subprocess
@@ -16,7 +18,8 @@ import re, sys, time, pandas as pd
 from mwlse_jax import read_series
 path, began = sys.argv[1], time.perf_counter()
 {}
-print(time.perf_counter() - began, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6)
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+print(time.perf_counter() - began, int(peak) / 1e6)
 """
 
 
@@ -27,14 +30,22 @@ def tables(megabytes: int) -> Iterator[tuple[str, pd.DataFrame]]:
         return pd.date_range("2000-01-01", periods=rows, freq="min", name="time")
 
     rows = megabytes * 12_500
-    yield "20 counts a row", pd.DataFrame(rng.poisson(30, (rows, 20)), minutes(rows)).add_prefix("s")
+    yield (
+        "20 counts a row",
+        pd.DataFrame(rng.poisson(30, (rows, 20)), minutes(rows)).add_prefix("s"),
+    )
     rows = megabytes * 22_000
-    yield "3 decimals a row", pd.DataFrame(rng.exponential(50, (rows, 3)).round(5), minutes(rows)).add_prefix("s")
+    yield (
+        "3 decimals a row",
+        pd.DataFrame(rng.exponential(50, (rows, 3)).round(5), minutes(rows)).add_prefix("s"),
+    )
     rows = megabytes * 340
     places = np.tile([f"place {number}" for number in range(90)], rows)
     yield (
         "long, 90 series",
-        pd.DataFrame({"place": places, "cases": rng.poisson(30, 90 * rows)}, minutes(rows).repeat(90)),
+        pd.DataFrame(
+            {"place": places, "cases": rng.poisson(30, 90 * rows)}, minutes(rows).repeat(90)
+        ),
     )
 
 
@@ -48,7 +59,8 @@ def main() -> None:
                 words = [sys.executable, "-c", PROGRAM.format(call), path]
                 seconds, gigabytes = map(float, subprocess.check_output(words).split())
                 print(
-                    f"{name}, {path.stat().st_size / 1e6:.0f} MB, {reader}: {seconds:.1f} s, {gigabytes:.2f} GB",
+                    f"{name}, {path.stat().st_size / 1e6:.0f} MB, {reader}: {seconds:.1f} s, "
+                    f"{gigabytes:.2f} GB",
                     flush=True,
                 )
 

@@ -1,6 +1,8 @@
-"""What each special path gains: a job that it is for, warm, with the path and with the general one in its place.
+"""What each special path gains: a job that it is for, warm, with the path and with the general one
+in its place.
 
-A path that gains less than a quarter is not worth its code. Give some names' beginnings to run only those.
+A path that gains less than a quarter is not worth its code. Give some names' beginnings to run only
+those.
 """
 
 import sys
@@ -51,7 +53,11 @@ def cases() -> dict[str, tuple[Job, Any]]:
         "linear derivatives": (batch, general_derivatives(LinearRecursion)),
         "backward Gram matrix": (
             batch,
-            patch.object(LinearRecursion, "_dense_jacobian", lambda *given: replace(dense(*given), backward_gram=None)),
+            patch.object(
+                LinearRecursion,
+                "_dense_jacobian",
+                lambda *given: replace(dense(*given), backward_gram=None),
+            ),
         ),
         "endemic derivatives": (
             partial(mw.fit_batch, mw.EndemicEpidemic(seasons=12, neighbours=True), samples),
@@ -71,7 +77,11 @@ def cases() -> dict[str, tuple[Job, Any]]:
         ),
         "means by a filter": (
             partial(fit, mw.INGARCH(seasons=12, B="diagonal"), panel(4, 4000)),
-            patch.object(Recursion, "predictors", lambda self, theta, sample: self.scan(self.prepare(theta), sample)),
+            patch.object(
+                Recursion,
+                "predictors",
+                lambda self, theta, sample: self.scan(self.prepare(theta), sample),
+            ),
         ),
         "draws along one axis": (
             draw,
@@ -97,7 +107,11 @@ def with_own_programs(job: Job, change: Any) -> Job:
     programs = compilation.Programs()
 
     def run() -> None:
-        with patch.object(compilation, "PROGRAMS", programs), patch.object(compilation, "_MOST_DRAFT_USES", 0), change:
+        with (
+            patch.object(compilation, "PROGRAMS", programs),
+            patch.object(compilation, "_MOST_DRAFT_USES", 0),
+            change,
+        ):
             job()
 
     return run
@@ -108,5 +122,10 @@ if __name__ == "__main__":
     print(machine())
     for name, (job, off) in cases().items():
         if name.startswith(tuple(sys.argv[1:]) or ""):
-            times = least_seconds({"on": with_own_programs(job, nullcontext()), "off": with_own_programs(job, off)})
-            print(f"{name}: {times['on']:.3f} s, {times['off'] / times['on']:.1f} times as fast", flush=True)
+            times = least_seconds(
+                {"on": with_own_programs(job, nullcontext()), "off": with_own_programs(job, off)}
+            )
+            print(
+                f"{name}: {times['on']:.3f} s, {times['off'] / times['on']:.1f} times as fast",
+                flush=True,
+            )

@@ -1,7 +1,8 @@
-"""Shrinkage: its cost from 50 to 500 series, and its forecasts beside those of the shared and the separate model.
+"""Shrinkage: its cost from 50 to 500 series, and its forecasts beside those of the shared and the
+separate model.
 
-`growth` runs each case in its own process. `forecasts FOLDER` needs the Chicago and Weser-Ems files of
-docs/validation.md in that folder.
+`growth` runs each case in its own process. `forecasts FOLDER` needs the Chicago and Weser-Ems files
+of docs/validation.md in that folder.
 """
 
 import multiprocessing
@@ -25,27 +26,38 @@ ROWS, PANELS = 300, 5
 
 
 def panel(d: int, seed: int) -> np.ndarray:
-    """Overdispersed counts at levels from about 1 to 100, with common shocks, and dynamics and seasons that differ."""
+    """Overdispersed counts at levels from about 1 to 100, with common shocks, and dynamics and
+    seasons that differ.
+    """
     rng = np.random.default_rng(seed)
     level, own = rng.normal(2.3, 1, d), rng.normal(0.35, 0.08, d)
     size, phase = rng.normal(0.3, 0.08, d), rng.normal(0, 0.3, d)
     y, predictor = np.tile(np.exp(level).round(), (ROWS, 1)), level
     for t in range(1, ROWS):
         season = size * np.sin(2 * np.pi * t / 52 + phase)
-        predictor = level + 0.2 * (predictor - level) + own * (np.log1p(y[t - 1]) - np.log1p(np.exp(level))) + season
+        predictor = (
+            level
+            + 0.2 * (predictor - level)
+            + own * (np.log1p(y[t - 1]) - np.log1p(np.exp(level)))
+            + season
+        )
         y[t] = rng.poisson(np.exp(predictor) * rng.gamma(15, 1 / 15, d) * rng.gamma(40, 1 / 40))
     return y
 
 
 def measure(d: int, estimator: str) -> tuple[float, float, float]:
-    """Seconds warm, as a mean over panels, whose iterations differ; further seconds at first; and the peak in GB."""
+    """Seconds warm, as a mean over panels, whose iterations differ; further seconds at first; and
+    the peak in GB.
+    """
     warnings.simplefilter("ignore", mw.MWLSEWarning)
 
     def fit(y: np.ndarray) -> None:
         assert mw.fit(WIDE, y, estimator=estimator, shrinkage="auto").converged
 
     first, *warm = (seconds(partial(fit, panel(d, seed))) for seed in (0, *range(PANELS)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return np.mean(warm), first - warm[0], peak / 1e9
 
 
@@ -55,11 +67,15 @@ def growth() -> None:
         for d in (50, 500):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 rows.append(process.submit(measure, d, estimator).result())
-        table = pd.DataFrame([*rows, np.divide(*rows[::-1])], ["50", "500", "ratio"], ["warm", "compiling", "GB"])
+        table = pd.DataFrame(
+            [*rows, np.divide(*rows[::-1])], ["50", "500", "ratio"], ["warm", "compiling", "GB"]
+        )
         print(f"\n{estimator}\n{table.round(2)}", flush=True)
 
 
-def scores(title: str, model: object, y: pd.DataFrame, estimators: list[str], **how: object) -> None:
+def scores(
+    title: str, model: object, y: pd.DataFrame, estimators: list[str], **how: object
+) -> None:
     rows = {}
     for estimator in estimators:
         for name, shrinkage in {"shared": 0, "auto": "auto", "separate": np.inf}.items():
@@ -67,8 +83,16 @@ def scores(title: str, model: object, y: pd.DataFrame, estimators: list[str], **
             tested = mw.backtest(model, y, estimator=estimator, shrinkage=shrinkage, **how)
             means = tested.forecasts[["CRPS"]].mean()
             squares = (tested.forecasts["actual"] - tested.forecasts["mean"]) ** 2
-            rows[estimator, name] = [*means, squares.mean() ** 0.5, tested.failed, time.perf_counter() - start]
-    print(f"\n{title}\n{pd.DataFrame(rows, ['CRPS', 'RMSE', 'failed', 'seconds']).T.round(4)}", flush=True)
+            rows[estimator, name] = [
+                *means,
+                squares.mean() ** 0.5,
+                tested.failed,
+                time.perf_counter() - start,
+            ]
+    print(
+        f"\n{title}\n{pd.DataFrame(rows, ['CRPS', 'RMSE', 'failed', 'seconds']).T.round(4)}",
+        flush=True,
+    )
 
 
 def forecasts(folder: Path) -> None:
@@ -81,15 +105,25 @@ def forecasts(folder: Path) -> None:
     seen = y.columns[y[1:52].any()]
     network = mw.Network(edges[edges.isin(seen).all(axis=1)])
     model = mw.EndemicEpidemic(
-        endemic={"seasons": 52, "effects": "separate"}, network=network, weights="by sender", **parts
+        endemic={"seasons": 52, "effects": "separate"},
+        network=network,
+        weights="by sender",
+        **parts,
     )
     scores(
-        f"Weser-Ems measles, {len(seen)} districts, the second year", model, y[seen], ["qmle", "adaptive"], initial=52
+        f"Weser-Ems measles, {len(seen)} districts, the second year",
+        model,
+        y[seen],
+        ["qmle", "adaptive"],
+        initial=52,
     )
     y = pd.read_csv(folder / "chicago_burglaries.csv")
     network = mw.Network(pd.read_csv(folder / "chicago_edges.csv"))
     model = mw.EndemicEpidemic(
-        endemic={"seasons": 12, "effects": "separate"}, network=network, weights="by receiver", **parts
+        endemic={"seasons": 12, "effects": "separate"},
+        network=network,
+        weights="by receiver",
+        **parts,
     )
     scores("Chicago burglaries, 552 blocks, the last year", model, y, ["qmle"], initial=60)
 

@@ -1,4 +1,6 @@
-"""Warm `simulate` beside a plain Numba loop, the copulas beside each other, and counts with large means."""
+"""Warm `simulate` beside a plain Numba loop, the copulas beside each other, and counts with large
+means.
+"""
 
 import warnings
 from functools import partial
@@ -11,7 +13,11 @@ from scipy_numba import DESIGNS, truth
 import mwlse_jax as mw
 
 MODEL, REPLICATIONS, RHO = mw.INGARCH(A="full"), 500, 0.6
-COPULAS = {"Gaussian": mw.GaussianCopula(RHO), "Student": mw.StudentCopula(RHO, 5), "Clayton": mw.ClaytonCopula(2)}
+COPULAS = {
+    "Gaussian": mw.GaussianCopula(RHO),
+    "Student": mw.StudentCopula(RHO, 5),
+    "Clayton": mw.ClaytonCopula(2),
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mw.MWLSEWarning)
@@ -19,8 +25,12 @@ if __name__ == "__main__":
     for d, nobs in DESIGNS:
         draw = partial(mw.simulate, MODEL, mw.Coefs(*truth(d)), nobs, replications=REPLICATIONS)
         works = {"Numba": partial(numba_simulator.simulate, *truth(d), RHO, nobs, REPLICATIONS)}
-        times = least_seconds(works | {name: partial(draw, copula=copula) for name, copula in COPULAS.items()})
-        shown = (f"{name} {time:.3f} s ({time / times['Gaussian']:.2f})" for name, time in times.items())
+        times = least_seconds(
+            works | {name: partial(draw, copula=copula) for name, copula in COPULAS.items()}
+        )
+        shown = (
+            f"{name} {time:.3f} s ({time / times['Gaussian']:.2f})" for name, time in times.items()
+        )
         print(f"d={d}, T={nobs}:", ", ".join(shown), flush=True)
     works = {
         mean: partial(

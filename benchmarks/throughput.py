@@ -26,7 +26,10 @@ def fit_both(samples: np.ndarray, model: str = "linear", **options: Any) -> list
         "log": mw.INGARCH(link="log"),
         "endemic": mw.EndemicEpidemic(seasons=12, neighbours=True),
     }[model]
-    return [mw.fit_batch(chosen, samples, estimator=name, progress=False, **options) for name in ("qmle", "mwlse")]
+    return [
+        mw.fit_batch(chosen, samples, estimator=name, progress=False, **options)
+        for name in ("qmle", "mwlse")
+    ]
 
 
 def against_baseline(d: int, nobs: int, arguments: argparse.Namespace) -> None:
@@ -35,19 +38,32 @@ def against_baseline(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     samples = scipy_numba.simulate(d, nobs, arguments.replications, 0.6)
     theirs, their_time = scipy_numba.fit_all(samples)
     print(f"d={d}, T={nobs}, {len(samples)} replications\n  SciPy + Numba  {their_time:7.2f} s")
-    for solver, count, repeats in (("newton", len(samples), 3), ("lbfgsb", min(arguments.lbfgsb, len(samples)), 1)):
+    for solver, count, repeats in (
+        ("newton", len(samples), 3),
+        ("lbfgsb", min(arguments.lbfgsb, len(samples)), 1),
+    ):
         if count == 0:
             continue
         qmle, mwlse = fit_both(samples[:count], solver=solver)
-        ours = seconds(partial(fit_both, samples[:count], solver=solver), repeats) * len(samples) / count
+        ours = (
+            seconds(partial(fit_both, samples[:count], solver=solver), repeats)
+            * len(samples)
+            / count
+        )
         converged = np.mean([qmle.converged, mwlse.converged])
         scaled = "" if count == len(samples) else f" (scaled up from {count})"
-        print(f"  {solver:14} {ours:7.2f} s{scaled}, {their_time / ours:.2f}x, {converged:.1%} converged")
-        for name, losses, column in (("QMLE", qmle.objective, 0), ("LSE", mwlse.first_stage.objective, 1)):
+        print(
+            f"  {solver:14} {ours:7.2f} s{scaled}, {their_time / ours:.2f}x, {converged:.1%} "
+            "converged"
+        )
+        for name, losses, column in (
+            ("QMLE", qmle.objective, 0),
+            ("LSE", mwlse.first_stage.objective, 1),
+        ):
             gap = (losses - theirs[:count, column, 0]) / nobs
             print(
-                f"    {name} loss above the baseline's in {np.mean(gap > 1e-6):.1%}, "
-                f"below in {np.mean(gap < -1e-6):.1%}"
+                f"    {name} loss above the baseline's in {np.mean(gap > 1e-6):.1%}, below in "
+                f"{np.mean(gap < -1e-6):.1%}"
             )
 
 
@@ -67,7 +83,10 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         replications=arguments.replications,
     )
     samples = draw()
-    print(f"d={d}, T={nobs}, {len(samples)} replications on {jax.local_devices()}: simulation {seconds(draw):.2f} s")
+    print(
+        f"d={d}, T={nobs}, {len(samples)} replications on {jax.local_devices()}: simulation "
+        f"{seconds(draw):.2f} s"
+    )
     for dtype in ("float64", "float32"):
         work = partial(fit_both, samples, dtype=dtype, width=arguments.width)
         converged = np.mean([fits.converged for fits in work()])
@@ -88,26 +107,41 @@ def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
     """A machine's speed drifts within seconds, so both sides stay warm and take turns."""
     design = d, nobs, arguments.replications, arguments.model, arguments.width
     call = f"import throughput; throughput.serve_timings{design}"
-    with release_tree() as release, python_with(release, "-c", call) as old, python_with(ROOT, "-c", call) as new:
-        times = np.array([[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)])[1:]
+    with (
+        release_tree() as release,
+        python_with(release, "-c", call) as old,
+        python_with(ROOT, "-c", call) as new,
+    ):
+        times = np.array(
+            [[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)]
+        )[1:]
     (theirs, ours) = np.median(times, 0)
     (low, ratio, high) = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
     print(
-        f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x (quartiles {low:.2f}-{high:.2f})"
+        f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x (quartiles "
+        f"{low:.2f}-{high:.2f})"
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
-    parser.add_argument("--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow")
+    parser.add_argument(
+        "--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow"
+    )
     parser.add_argument("--rounds", type=int, default=15, help="with --release: runs for each side")
     parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
-    parser.add_argument("--model", choices=["linear", "log", "endemic"], default="linear", help="with --release")
-    parser.add_argument("--width", type=int, help="with --no-baseline or --release: replications vmapped together")
+    parser.add_argument(
+        "--model", choices=["linear", "log", "endemic"], default="linear", help="with --release"
+    )
+    parser.add_argument(
+        "--width", type=int, help="with --no-baseline or --release: replications vmapped together"
+    )
     parsed = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # convergence is in the table
     print(machine())
     for design in DESIGNS:
-        (against_release if parsed.release else alone if parsed.no_baseline else against_baseline)(*design, parsed)
+        (against_release if parsed.release else alone if parsed.no_baseline else against_baseline)(
+            *design, parsed
+        )

@@ -6,5 +6,7 @@ import warnings
 import pandas as pd
 
 # The usual format names a temporary file of the machine that built the site.
-warnings.formatwarning = lambda message, category, *_: textwrap.fill(f"{category.__name__}: {message}", 100) + "\n"
+warnings.formatwarning = lambda message, category, *_: (
+    textwrap.fill(f"{category.__name__}: {message}", 100) + "\n"
+)
 pd.set_option("display.precision", 3, "display.width", 100, "display.max_rows", 30)

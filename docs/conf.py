@@ -1,4 +1,7 @@
-"""The manual as a site: `sphinx-build -W docs site`. Every example is run, and shown with its output."""
+"""The manual as a site: `sphinx-build -W docs site`.
+
+Every example is run, and shown with its output.
+"""
 
 import os
 import re
@@ -30,7 +33,7 @@ html_show_search_summary = False  # a browser cannot fetch the excerpts from a f
 
 
 def with_equations(*event: object) -> None:
-    """Docstrings set off an equation by $$, which is easier to read in `help()` than a directive."""
+    """Docstrings set off an equation by $$, which reads better in `help()` than a directive."""
     lines = event[-1]
     assert isinstance(lines, list)
     lines[:] = [re.sub(r"^\$\$(.*)\$\$$", r".. math:: \1", line) for line in lines]
@@ -41,7 +44,9 @@ def copy_notebooks(app: Sphinx, *_: object) -> None:
     shutil.rmtree(copies := app.srcdir / "notebooks", ignore_errors=True)
     copies.mkdir()
     for path in (app.srcdir.parent / "notebooks").glob("*.ipynb"):
-        (copies / path.name).write_text(path.read_text("utf-8").replace("](../docs/", "](../"), "utf-8")
+        (copies / path.name).write_text(
+            path.read_text("utf-8").replace("](../docs/", "](../"), "utf-8"
+        )
 
 
 def setup(app: Sphinx) -> None:

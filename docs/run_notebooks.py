@@ -16,6 +16,8 @@ if __name__ == "__main__":
     for path in sys.argv[1:] or sorted((HERE.parent / "notebooks").glob("*.ipynb")):
         notebook = nbformat.read(path, 4)
         with tempfile.TemporaryDirectory() as folder:
-            nbclient.execute(notebook, folder, timeout=900, record_timing=False, coalesce_streams=True)
+            nbclient.execute(
+                notebook, folder, timeout=900, record_timing=False, coalesce_streams=True
+            )
         notebook.metadata["language_info"] = {"name": "python"}
         nbformat.write(notebook, path)

@@ -1,7 +1,7 @@
 """Two-stage multivariate weighted least squares for non-negative time series, in JAX.
 
-The public names are listed in `__init__.pyi`. Each is imported on its first use, so a call loads only the libraries
-that it needs.
+The public names are listed in `__init__.pyi`. Each is imported on its first use, so a call loads
+only the libraries that it needs.
 """
 
 import importlib

@@ -32,12 +32,19 @@ class ForecastStyle:
     margins: str = "moments"
     uncertainty: bool = False
 
-    def overridden(self, recursion: Recursion, margins: str | None, uncertainty: bool | None) -> "ForecastStyle":
+    def overridden(
+        self, recursion: Recursion, margins: str | None, uncertainty: bool | None
+    ) -> "ForecastStyle":
         if margins and margins != self.margins:
             require_choice("margins", margins, ("moments", "calibrated"))
         if margins == "calibrated" and recursion.family.name != "poisson":
-            warn('margins="calibrated" is for counts, and changes nothing for these data. Leave it out.')
-        return ForecastStyle(margins or self.margins, self.uncertainty if uncertainty is None else uncertainty)
+            warn(
+                'margins="calibrated" is for counts, and changes nothing for these data. Leave it '
+                "out."
+            )
+        return ForecastStyle(
+            margins or self.margins, self.uncertainty if uncertainty is None else uncertainty
+        )
 
 
 @stored
@@ -62,13 +69,18 @@ class FittedModel:
     data: Dataset
     options: Options
     estimate: Estimate
-    # What was compiled, with users' functions as they were then. It is not stored, and is made again when needed.
+    # What was compiled, with users' functions as they were then. It is not stored, and is made
+    # again when needed.
     compiled: Plan | None = None
     style: ForecastStyle = ForecastStyle()
     selection: Selection | None = None
 
     def to_stored(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "compiled"}
+        return {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.name != "compiled"
+        }
 
     @property
     def recursion(self) -> Recursion:
@@ -84,7 +96,9 @@ class FittedModel:
     def with_options(self, options: Options) -> "FittedModel":
         """The same recursion under other options; the estimate is still this one."""
         return replace(
-            self, options=options, compiled=options.plan(self.recursion, self.data.labels, gaps=self.data.gaps)
+            self,
+            options=options,
+            compiled=options.plan(self.recursion, self.data.labels, gaps=self.data.gaps),
         )
 
     def refitted(self) -> "FittedModel":
@@ -101,7 +115,9 @@ class FittedModel:
         return (self, *((self.selection and self.selection.others) or ()))
 
     def added_up(self, cells: np.ndarray) -> np.ndarray:
-        """(..., n) means or samples, in which a series that is the total of the others is their sum."""
+        """(..., n) means or samples, in which a series that is the total of the others is their
+        sum.
+        """
         if self.selection is None or self.selection.total is None:
             return cells
         is_total = np.arange(cells.shape[-1]) == self.selection.total
@@ -113,7 +129,9 @@ class FittedModel:
 
     @property
     def inputs(self) -> Inputs:
-        return self.data.inputs(first_stage_weights(self.options.first_stage_weights, *self.data.y.shape))
+        return self.data.inputs(
+            first_stage_weights(self.options.first_stage_weights, *self.data.y.shape)
+        )
 
     @cached_property
     def names(self) -> pd.Index:
@@ -126,18 +144,27 @@ class FittedModel:
 
     @cached_property
     def cov(self) -> np.ndarray:
-        require_room(f"The covariance of {len(self.names):,} parameters", 32.0 * len(self.names) ** 2, "Use bse.")
+        require_room(
+            f"The covariance of {len(self.names):,} parameters",
+            32.0 * len(self.names) ** 2,
+            "Use bse.",
+        )
         return covariance_of(self.estimate, self.recursion)
 
     @property
     def effective(self) -> np.ndarray:
-        """(m,): how much of a parameter each counts as. Those that are shrunk share their kind's effective number."""
+        """(m,): how much of a parameter each counts as.
+
+        Those that are shrunk share their kind's effective number.
+        """
         if self.plan.kinds is None:
             return self.free.astype(float)
         assert self.estimate.shrunk is not None
         kinds = self.plan.kinds.of_parameters
         counts = np.bincount(kinds[self.free] + 1, minlength=len(self.plan.kinds.columns) + 1)[1:]
-        return self.free * np.where(kinds < 0, 1, (self.estimate.shrunk.effective / np.maximum(counts, 1))[kinds])
+        return self.free * np.where(
+            kinds < 0, 1, (self.estimate.shrunk.effective / np.maximum(counts, 1))[kinds]
+        )
 
     @property
     def status(self) -> Status:
@@ -165,7 +192,9 @@ class FittedModel:
     def first_stage(self) -> "FittedModel | None":
         if not self.options.two_stage or self.estimate.first_stage is None:
             return None
-        first = self.with_options(self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion)))
+        first = self.with_options(
+            self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion))
+        )
         return replace(first, estimate=self.estimate.first_stage)
 
     @property

@@ -9,7 +9,8 @@ from mwlse_jax.backend import compilation
 from tests.support import COUNTS
 
 os.environ["MPLBACKEND"] = "agg"
-# Seeded, and without shrinking: a smaller seed is no simpler. `--hypothesis-profile=thorough` tries many more.
+# Seeded, and without shrinking: a smaller seed is no simpler. `--hypothesis-profile=thorough` tries
+# many more.
 settings.register_profile(
     "quick",
     max_examples=3,
@@ -28,7 +29,10 @@ def own_cache(tmp_path_factory):
     """Never the user's. The workers of one run share it."""
     base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+        patch.setenv(
+            "XDG_CACHE_HOME",
+            str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"),
+        )
         patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
         yield
 
@@ -54,7 +58,9 @@ def meningo_fit(meningo):
 @pytest.fixture(scope="session")
 def samples():
     """Twelve count samples of 200 rows and 2 series."""
-    return mw.simulate(mw.INGARCH(), COUNTS, 200, copula=mw.GaussianCopula(0.7), replications=12, seed=1)
+    return mw.simulate(
+        mw.INGARCH(), COUNTS, 200, copula=mw.GaussianCopula(0.7), replications=12, seed=1
+    )
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Designs and helpers that several test files share. Reusing their shapes keeps compilation down."""
+"""Designs and helpers that test files share. Reusing their shapes saves compilation."""
 
 import warnings
 from contextlib import contextmanager
@@ -44,7 +44,9 @@ def quietly():
         yield
 
 
-def loop_means(coefs, y, *, obs_lags=(1,), mean_lags=(1,), link="identity", exog=None, exposure=None, init=None):
+def loop_means(
+    coefs, y, *, obs_lags=(1,), mean_lags=(1,), link="identity", exog=None, exposure=None, init=None
+):
     """The documented recursion as a plain loop, independent of the package."""
     y = np.array(y, float)
     size = np.ones_like(y) if exposure is None else np.broadcast_to(exposure, y.shape)
@@ -55,22 +57,31 @@ def loop_means(coefs, y, *, obs_lags=(1,), mean_lags=(1,), link="identity", exog
         "softplus": (lambda v: np.logaddexp(0, v), lambda v: np.log(np.expm1(v))),
         "logit": (lambda v: 1 / (1 + np.exp(-v)), lambda v: np.log(v / (1 - v))),
     }[link]
-    predictors = np.tile(forward(np.nanmean(y / size, axis=0) if init is None else init), (len(y), 1))
+    predictors = np.tile(
+        forward(np.nanmean(y / size, axis=0) if init is None else init), (len(y), 1)
+    )
     for t in range(len(y)):
         if t >= max(*obs_lags, *mean_lags, 0):
             total = np.array(coefs.c, float)
             for matrix, lag in zip(coefs.A, mean_lags, strict=True):
-                total += matrix @ (inverse(predictors[t - lag]) if link == "softplus" else predictors[t - lag])
+                total += matrix @ (
+                    inverse(predictors[t - lag]) if link == "softplus" else predictors[t - lag]
+                )
             for matrix, lag in zip(coefs.B, obs_lags, strict=True):
                 past = (y[t - lag] + (link == "log")) / size[t - lag]
-                total += matrix @ (np.log(past) if link.startswith("log") and link != "logit" else past)
+                total += matrix @ (
+                    np.log(past) if link.startswith("log") and link != "logit" else past
+                )
             predictors[t] = total + (0 if exog is None else (coefs.D * exog[t]).sum(1))
         y[t] = np.where(np.isnan(y[t]), inverse(predictors[t]) * size[t], y[t])
     return inverse(predictors) * size
 
 
 def numerical_jacobian(function, point, step=1e-6):
-    columns = [(function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))]
+    columns = [
+        (function(point + move) - function(point - move)) / (2 * step)
+        for move in step * np.eye(len(point))
+    ]
     return np.stack(columns, axis=-1)
 
 
@@ -80,7 +91,8 @@ def diagonal_full(theta, d):
 
 
 def own_lag_panel(rng, d, rows, *, spread, correlation=0.0, size=np.inf):
-    """Counts at uneven levels whose own-lag coefficients spread around 0.45; and the true intercepts and coefficients.
+    """Counts at uneven levels whose own-lag coefficients spread around 0.45; and the true
+    intercepts and coefficients.
 
     A finite `size` makes them negative binomial, and a Gaussian copula joins them.
     """
@@ -90,5 +102,9 @@ def own_lag_panel(rng, d, rows, *, spread, correlation=0.0, size=np.inf):
     y = [level]
     for row in chances:
         mean = level * (1 - own) + own * y[-1]
-        y.append(stats.poisson.ppf(row, mean) if np.isinf(size) else stats.nbinom.ppf(row, size, size / (size + mean)))
+        y.append(
+            stats.poisson.ppf(row, mean)
+            if np.isinf(size)
+            else stats.nbinom.ppf(row, size, size / (size + mean))
+        )
     return np.array(y[-rows:]), np.r_[level * (1 - own), own]

@@ -1,4 +1,6 @@
-"""The package's structure: layers, no circles, no reaching into other objects, and types that say something."""
+"""The package's structure: layers, no circles, no reaching into other objects, and types that say
+something.
+"""
 
 import ast
 from graphlib import TopologicalSorter
@@ -7,19 +9,22 @@ from tests.support import ROOT
 
 # A part imports only those before it.
 LAYERS = [
-    "storage", "base", "backend", "recursions", "models", "weights", "solvers", "estimation", "simulation", "execution",
-    "data", "datasets", "fitted", "forecasting", "pool", "inference", "reporting", "results", "api",
-    "cli",
+    "storage", "base", "backend", "recursions", "models", "weights", "solvers", "estimation",
+    "simulation", "execution", "data", "datasets", "fitted", "forecasting", "pool", "inference",
+    "reporting", "results", "api", "cli",
 ]  # fmt: skip
 # Everything may raise our errors.
 FOUNDATION = "mwlse_jax.base.errors"
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields"}
-# A ProcessPoolExecutor has no public way to say whether it forks, and JAX hangs if it does. os._exit is documented.
+# A ProcessPoolExecutor has no public way to say whether it forks, and JAX hangs if it does.
+# os._exit is documented.
 OF_THE_STANDARD_LIBRARY = {"executor._mp_context", "os._exit"}
 MOST_UNTYPED_ARGUMENTS = 50
 
 TREES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
     for path in (ROOT / "mwlse_jax").rglob("*.py")
 }
 
@@ -33,7 +38,10 @@ def imported(tree):
     names = {alias.name for node in nodes(tree, ast.Import) for alias in node.names}
     for node in nodes(tree, ast.ImportFrom):
         assert node.level == 0
-        names |= {full if (full := f"{node.module}.{alias.name}") in TREES else node.module for alias in node.names}
+        names |= {
+            full if (full := f"{node.module}.{alias.name}") in TREES else node.module
+            for alias in node.names
+        }
     return names
 
 
@@ -55,7 +63,9 @@ def test_imports_point_one_way():
 def test_libraries_stay_in_their_parts():
     for module, names in IMPORTS.items():
         libraries = {name.split(".")[0] for name in names}
-        assert not libraries & {"jaxopt", "optax"} or layer(module) == LAYERS.index("solvers"), module
+        assert not libraries & {"jaxopt", "optax"} or layer(module) == LAYERS.index("solvers"), (
+            module
+        )
         assert "pandas" not in libraries or not 0 < layer(module) < LAYERS.index("data"), module
 
 
@@ -71,17 +81,28 @@ def is_private(name):
 def test_no_code_reads_what_is_private_to_another():
     for module, tree in TREES.items():
         read = {ast.unparse(node) for node in nodes(tree, ast.Attribute) if is_private(node.attr)}
-        foreign = {text for text in read if text.rpartition(".")[0] not in ("self", "cls", "super()")}
+        foreign = {
+            text for text in read if text.rpartition(".")[0] not in ("self", "cls", "super()")
+        }
         assert foreign <= OF_THE_STANDARD_LIBRARY, module
-        assert [alias.name for alias in nodes(tree, ast.alias) if is_private(alias.name)] == [], module
+        assert [alias.name for alias in nodes(tree, ast.alias) if is_private(alias.name)] == [], (
+            module
+        )
 
 
 def test_few_arguments_are_typed_any():
-    annotations = [node.annotation for tree in TREES.values() for node in nodes(tree, ast.arg) if node.annotation]
+    annotations = [
+        node.annotation
+        for tree in TREES.values()
+        for node in nodes(tree, ast.arg)
+        if node.annotation
+    ]
     untyped = [one for one in annotations if any(name.id == "Any" for name in nodes(one, ast.Name))]
     assert len(untyped) <= MOST_UNTYPED_ARGUMENTS
 
 
 def test_the_architecture_page_names_every_part():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    assert [part for part in LAYERS if f"`{part}/`" not in page and f"`{part}.py`" not in page] == []
+    assert [
+        part for part in LAYERS if f"`{part}/`" not in page and f"`{part}.py`" not in page
+    ] == []

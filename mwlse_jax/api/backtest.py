@@ -20,7 +20,12 @@ from mwlse_jax.estimation.plan import Inputs, borrowing
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import fit_many
 from mwlse_jax.fitted import FittedModel, ForecastStyle
-from mwlse_jax.forecasting.backtests import OriginForecast, origin_forecast, scored_forecasts, seasonal_naive
+from mwlse_jax.forecasting.backtests import (
+    OriginForecast,
+    origin_forecast,
+    scored_forecasts,
+    seasonal_naive,
+)
 from mwlse_jax.forecasting.filtering import run_filter
 from mwlse_jax.forecasting.predictive import distribution_of, fitted_distribution
 from mwlse_jax.forecasting.projection import pool_projections, project
@@ -48,7 +53,12 @@ class _Origins(NamedTuple):
 
 
 def _of_one_model(
-    model: Model, data: Dataset, origins: _Origins, settings: Options, margins: str | None, progress: bool | None
+    model: Model,
+    data: Dataset,
+    origins: _Origins,
+    settings: Options,
+    margins: str | None,
+    progress: bool | None,
 ) -> tuple[BatchFit, Iterator[OriginForecast | None]]:
     plan, controls, weights = prepare(model, data, settings)
     recursion, windows, first = plan.recursion, origins.windows, data.rows(origins.windows[0])
@@ -59,7 +69,9 @@ def _of_one_model(
     checks.check_init(recursion, first, *controls.init)
 
     def lane(number: int) -> Inputs:
-        return data.rows(windows[number]).inputs(None if weights is None else weights[windows[number]])
+        return data.rows(windows[number]).inputs(
+            None if weights is None else weights[windows[number]]
+        )
 
     rows = len(first.index) if windows[-1].start else len(data.index)
     outcomes = fit_many(plan, controls, lane, len(windows), rows, Chunking(), progress)
@@ -90,14 +102,22 @@ def _of_chosen_models(
             data.rows(slice(window.start, window.stop + origins.steps)), labels=fit.data.labels
         ).with_design(fit.model)
         future = whole.rows(slice(len(past.index), None)).after(fit.data)
-        projections = pool_projections(fit, fit.data, future, fit.style, origins.paths, origins.generator(window))
-        attempts.append(origin_forecast(projections, list(map(distribution_of, fit.members)), future, origins.paths))
+        projections = pool_projections(
+            fit, fit.data, future, fit.style, origins.paths, origins.generator(window)
+        )
+        attempts.append(
+            origin_forecast(
+                projections, list(map(distribution_of, fit.members)), future, origins.paths
+            )
+        )
         advance(1)
     return fits, attempts
 
 
 def _period(data: Dataset, stated: int | None, initial: int) -> int:
-    """The shortest season that the dates suggest and the first window holds twice; else 1, the last value."""
+    """The shortest season that the dates suggest and the first window holds twice; else 1, the last
+    value.
+    """
     if stated is None:
         rows = map(data.calendar.rows_in, data.calendar.seasons())
         return next((round(count) for count in rows if count and 2 * count <= initial), 1)
@@ -126,11 +146,13 @@ def backtest(
 ) -> Backtest:
     """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
 
-    Nothing in y past an origin touches its fit or its forecast. Covariates are taken as known ahead.
+    Nothing in y past an origin touches its fit or its forecast. Covariates are taken as known
+    ahead.
 
     Args:
-        model: a model, whose origins are fitted as one batch; `auto_fit` or "auto", which fits its pool at each origin
-            from the rows up to it; or "seasonal naive", the baseline that repeats the last season.
+        model: a model, whose origins are fitted as one batch; `auto_fit` or "auto", which fits its
+            pool at each origin from the rows up to it; or "seasonal naive", the baseline that
+            repeats the last season.
         y: the series, as in `fit`.
         initial: the rows of the first fit.
         steps: how far to forecast from each origin.
@@ -155,24 +177,44 @@ def backtest(
         >>> naive.scores()["forecasts"].tolist()
         [96, 92]
     """
-    counts = {"initial": (initial, 1), "steps": (steps, 1), "every": (every, 1), "paths": (paths, 2), "seed": (seed, 0)}
+    counts = {
+        "initial": (initial, 1),
+        "steps": (steps, 1),
+        "every": (every, 1),
+        "paths": (paths, 2),
+        "seed": (seed, 0),
+    }
     for name, (value, least) in counts.items():
         require_count(name, value, least)
     require_level("level", level)
     naive, chosen = is_word(model, SEASONAL_NAIVE), model is auto_fit or is_word(model, "auto")
     if not (naive or chosen or isinstance(model, Model)):
-        raise InputError(f'The first argument must be a model, mw.auto_fit or "{SEASONAL_NAIVE}"; got {model!r}.')
-    if (period is not None and not naive) or (naive and options) or (margins and not isinstance(model, Model)):
         raise InputError(
-            f'period is for "{SEASONAL_NAIVE}" alone, which takes no other option; margins is for a given model.'
+            f'The first argument must be a model, mw.auto_fit or "{SEASONAL_NAIVE}"; got {model!r}.'
+        )
+    if (
+        (period is not None and not naive)
+        or (naive and options)
+        or (margins and not isinstance(model, Model))
+    ):
+        raise InputError(
+            f'period is for "{SEASONAL_NAIVE}" alone, which takes no other option; margins is for '
+            "a given model."
         )
     data = Dataset.of(model if isinstance(model, Model) else INGARCH(), y, exog, exposure)
     if initial >= len(data.index):
-        raise InputError(f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it smaller.")
+        raise InputError(
+            f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it "
+            "smaller."
+        )
     steps = min(steps, len(data.index) - initial)
-    require_room(f"Simulating {paths:,} paths", 80.0 * paths * steps * data.y.shape[1], "Ask for fewer.")
+    require_room(
+        f"Simulating {paths:,} paths", 80.0 * paths * steps * data.y.shape[1], "Ask for fewer."
+    )
     ends = range(initial, len(data.index), every)
-    origins = _Origins([slice(end - initial if rolling else 0, end) for end in ends], steps, paths, seed)
+    origins = _Origins(
+        [slice(end - initial if rolling else 0, end) for end in ends], steps, paths, seed
+    )
     fits, models = None, None
     attempts: Iterable[OriginForecast | None]
     if isinstance(model, Model):
@@ -182,13 +224,19 @@ def backtest(
             records, attempts = _of_chosen_models(data, origins, PoolOptions.of(options), advance)
         fits = BatchFit.of_records(records)
         models = pd.Series(
-            [repr(record.model) for record in records], data.index[[end - 1 for end in ends]], name="model"
+            [repr(record.model) for record in records],
+            data.index[[end - 1 for end in ends]],
+            name="model",
         )
     else:
         lag = _period(data, period, initial)
         attempts = (
             seasonal_naive(
-                data.rows(window), len(origins.ahead(data, window).index), lag, paths, origins.generator(window)
+                data.rows(window),
+                len(origins.ahead(data, window).index),
+                lag,
+                paths,
+                origins.generator(window),
             )
             for window in origins.windows
         )

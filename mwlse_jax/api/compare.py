@@ -17,10 +17,14 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         fits: a list, or a mapping from your own names.
 
     Returns:
-        A row for each fit, with its errors and criteria; lower is better. AIC and BIC are given for QMLE fits only.
-        They and the QIC compare fits of one family.
+        A row for each fit, with its errors and criteria; lower is better. AIC and BIC are given for
+        QMLE fits only. They and the QIC compare fits of one family.
     """
-    named = fits if isinstance(fits, Mapping) else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
+    named = (
+        fits
+        if isinstance(fits, Mapping)
+        else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
+    )
     return comparison({name: fit.record for name, fit in named.items()})
 
 
@@ -31,7 +35,8 @@ def plot_efficiency(
     other: str = "mwlse",
     xlabel: str = "copula parameter",
 ) -> plots.Figure:
-    """Draw curves of MSE(baseline) / MSE(other) with their Monte Carlo bands, as in the paper's Figure 1.
+    """Draw curves of MSE(baseline) / MSE(other) with their Monte Carlo bands, as in the paper's
+    Figure 1.
 
     Args:
         studies: for each curve's label, a mapping from x to the study at that x.
@@ -44,6 +49,10 @@ def plot_efficiency(
     """
     curves = {}
     for label, series in studies.items():
-        points = {x: study.relative_efficiency(baseline, other) for x, study in sorted(series.items())}
-        curves[label] = pd.DataFrame([(point, point.se) for point in points.values()], list(points), ["value", "se"])
+        points = {
+            x: study.relative_efficiency(baseline, other) for x, study in sorted(series.items())
+        }
+        curves[label] = pd.DataFrame(
+            [(point, point.se) for point in points.values()], list(points), ["value", "se"]
+        )
     return plots.curves_with_bands(curves, xlabel, f"MSE({baseline}) / MSE({other})", 1)

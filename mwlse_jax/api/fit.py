@@ -14,7 +14,13 @@ from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.checks import check_regressors, prepare
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.data.tables import as_array, is_labelled
-from mwlse_jax.estimation.options import Covariance, DefaultNumber, DefaultWord, Options, WorkingCorrelation
+from mwlse_jax.estimation.options import (
+    Covariance,
+    DefaultNumber,
+    DefaultWord,
+    Options,
+    WorkingCorrelation,
+)
 from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.estimation.shrinkage import Shrinkage
 from mwlse_jax.execution.chunking import Chunking
@@ -32,7 +38,12 @@ from mwlse_jax.solvers import Solver
 from mwlse_jax.weights.variances import Variance
 
 _EQUICORRELATION, _ONCE, _LSE = DefaultWord("equicorrelation"), DefaultNumber(1), DefaultWord("lse")
-_NO_ESTIMATE = (Status.NOT_FINITE, Status.INVALID_WEIGHTS, Status.CORRELATION_OUT_OF_RANGE, Status.UNUSABLE_DATA)
+_NO_ESTIMATE = (
+    Status.NOT_FINITE,
+    Status.INVALID_WEIGHTS,
+    Status.CORRELATION_OUT_OF_RANGE,
+    Status.UNUSABLE_DATA,
+)
 
 
 def fit(
@@ -64,32 +75,38 @@ def fit(
 ) -> Fit:
     r"""Estimate the conditional mean λ of one or several series.
 
-    The MWLSE first fits the model without weights, builds a working covariance V from the residuals, and then
-    minimises
+    The MWLSE first fits the model without weights, builds a working covariance V from the
+    residuals, and then minimises
 
     $$\sum_t (Y_t - λ_t(θ))' V_t^{-1} (Y_t - λ_t(θ)).$$
 
-    Only the mean has to be right: a wrong V costs precision, and the default standard errors allow for it.
+    Only the mean has to be right: a wrong V costs precision, and the default standard errors allow
+    for it.
 
     Args:
         model: the form of the mean, such as `INGARCH()`.
         y: a (T, d) array or table with time down the rows. A plain long table is reshaped.
-        estimator: "mwlse" (the paper's), "qmle", "lse", or "adaptive", which is recommended for real data: a QMLE
-            first stage, then two reweightings with the variance and correlation chosen by "auto".
+        estimator: "mwlse" (the paper's), "qmle", "lse", or "adaptive", which is recommended for
+            real data: a QMLE first stage, then two reweightings with the variance and correlation
+            chosen by "auto".
         exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
         exposure: sizes that multiply the mean: (T,), (d,) or (T, d). A cell without any is a gap.
-        variance: the working variance: None (the family's), "quasi", "nbinom", "squared", "constant",
-            "quasi-squared", "quasi-constant", "auto", or a function of a row of means.
+        variance: the working variance: None (the family's), "quasi", "nbinom", "squared",
+            "constant", "quasi-squared", "quasi-constant", "auto", or a function of a row of means.
         correlation: "independence", "equicorrelation", "ar1", "unstructured", "dynamic", "auto", a
             matrix, `Equicorrelation(...)` or `DynamicCorrelation(...)`.
-        covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns (d, d).
+        covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns
+            (d, d).
         first_stage_weights: W_t for the first stage or the LSE: (d,), (T, d), (d, d) or (T, d, d).
-        iterations: how often to rebuild the weights and refit, or "converge". `Fit.iterations` counts solver steps.
+        iterations: how often to rebuild the weights and refit, or "converge". `Fit.iterations`
+            counts solver steps.
         first_stage: "lse" or "qmle": the fit that the first weights are built from.
-        fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a vector.
+        fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a
+            vector.
         nonnegative: overrides the model's; False frees the signs for the least-squares estimators.
         missing: "raise", or "skip" to leave NaN cells out.
-        init: λ in the first rows, which have no past: the sample "mean", k for that of the first k rows, or a vector.
+        init: λ in the first rows, which have no past: the sample "mean", k for that of the first k
+            rows, or a vector.
         start: a `Coefs` or a flat θ; given, it starts both stages.
         n_starts: how many starts to try in each stage; the best is kept.
         cov_type: "sandwich", "hessian" or "model".
@@ -97,14 +114,17 @@ def fit(
         tol: the relative decrease of the loss below which the solver stops.
         maxiter: the most solver iterations in a stage.
         dtype: "float64" or "float32".
-        margins: the distribution of counts in this fit's forecasts, bootstraps and PIT; see `Fit.forecast`.
-        shrinkage: pulls the coefficients that each series has separately towards a common value. "auto" estimates how
-            far each kind spreads over the series. A number states that standard deviation: 0 shares the coefficient,
-            and infinity leaves it separate. A dict gives either for some of the kinds that `Fit.shrinkage` lists,
-            and leaves the rest to "auto".
+        margins: the distribution of counts in this fit's forecasts, bootstraps and PIT; see
+            `Fit.forecast`.
+        shrinkage: pulls the coefficients that each series has separately towards a common value.
+            "auto" estimates how far each kind spreads over the series. A number states that
+            standard deviation: 0 shares the coefficient, and infinity leaves it separate. A dict
+            gives either for some of the kinds that `Fit.shrinkage` lists, and leaves the rest to
+            "auto".
 
     Returns:
-        The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its `warnings`.
+        The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its
+        `warnings`.
 
     Raises:
         InputError: if the data or the options cannot be used.
@@ -135,25 +155,27 @@ def auto_fit(
 ) -> Fit:
     """Fit a pool of models that forecasts well without any choice of yours.
 
-    Each of its four members reads fading averages of a series' past and of the others', with more or less of the
-    seasons, and is fitted with shrinkage. Those that fit about as well as the best share the forecast's paths equally.
-    A long run of zeros before a series begins is taken as not yet observed, and a clear shift of its level as lasting,
-    each with a warning. A series that is the sum of the others is forecast as that sum.
+    Each of its four members reads fading averages of a series' past and of the others', with more
+    or less of the seasons, and is fitted with shrinkage. Those that fit about as well as the best
+    share the forecast's paths equally. A long run of zeros before a series begins is taken as not
+    yet observed, and a clear shift of its level as lasting, each with a warning. A series that is
+    the sum of the others is forecast as that sum.
 
     Args:
         y: counts, positive or binary series, in any form that `fit` takes.
         exog: covariates, as in `fit`. Every member has them all.
         exposure: as in `fit`.
-        network: which series affect each other. Without one, cross effects come from the mean of all the others.
-        seasons: each with its most harmonics, as in `INGARCH`; `()` for none. By default they come from the
-            dates, or without dates from the periodogram.
+        network: which series affect each other. Without one, cross effects come from the mean of
+            all the others.
+        seasons: each with its most harmonics, as in `INGARCH`; `()` for none. By default they come
+            from the dates, or without dates from the periodogram.
         family: "counts", "positive" or "binary"; by default, what the values look like.
         missing: "skip" leaves NaN cells out; "raise" refuses them.
         progress: whether to show a bar; by default, on a terminal.
 
     Returns:
-        The fit of the leading member, whose `forecast` and `filter` use the whole pool. Its `candidates` has the
-        members and their weights, and `call` the call that reproduces it.
+        The fit of the leading member, whose `forecast` and `filter` use the whole pool. Its
+        `candidates` has the members and their weights, and `call` the call that reproduces it.
 
     Example:
         >>> import mwlse_jax as mw
@@ -163,7 +185,9 @@ def auto_fit(
     """
     options = PoolOptions(network=network, seasons=seasons, family=family, missing=missing)
     # Any model that makes no columns of its own reads the table alike.
-    return _with_warnings_issued(Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), options, progress=progress)))
+    return _with_warnings_issued(
+        Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), options, progress=progress))
+    )
 
 
 def _with_warnings_issued(result: Fit) -> Fit:
@@ -180,25 +204,42 @@ def _with_warnings_issued(result: Fit) -> Fit:
 
 def _samples(model: Model, samples: Any) -> Dataset:
     """A data set whose y is (S, T, n)."""
-    first = samples[0] if isinstance(samples, list | tuple) and samples and is_labelled(samples[0]) else None
+    first = (
+        samples[0]
+        if isinstance(samples, list | tuple) and samples and is_labelled(samples[0])
+        else None
+    )
     if first is not None:
         if len({tuple(getattr(sample, "columns", ())) for sample in samples}) > 1:
-            raise InputError("The samples have different columns. Give them all the same, in the same order.")
+            raise InputError(
+                "The samples have different columns. Give them all the same, in the same order."
+            )
         sets = [Dataset.of(model, sample, designed=False) for sample in samples]
         if len({(data.y.shape, data.labels) for data in sets}) > 1:
-            raise InputError("The samples differ in their number of rows or their categories. Make them all alike.")
+            raise InputError(
+                "The samples differ in their number of rows or their categories. Make them all "
+                "alike."
+            )
         return replace(sets[0], y=np.stack([data.y for data in sets]))
     array = as_array("Y", samples)
     if array.ndim != 3 or not array.size:
         raise InputError(
-            f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one sample use fit."
+            f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one "
+            "sample use fit."
         )
     flat = Dataset.of(model, array.reshape(-1, array.shape[2]), designed=False)
-    return replace(flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1]))
+    return replace(
+        flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1])
+    )
 
 
 def _own_regressors(
-    model: Model, data: Dataset, exog: np.ndarray, exposure: TableLike | None, options: Options, number: int
+    model: Model,
+    data: Dataset,
+    exog: np.ndarray,
+    exposure: TableLike | None,
+    options: Options,
+    number: int,
 ) -> np.ndarray | None:
     try:
         own = replace(data, y=data.y[number]).with_regressors(model, exog, exposure)
@@ -226,16 +267,19 @@ def fit_batch(
     Args:
         model: as in `fit`.
         Y: an (S, T, d) array, or a list of S tables of one shape.
-        exog: covariates that all samples share, as in `fit`; or each sample's own, (S, T, 1, k) or (S, T, d, k).
+        exog: covariates that all samples share, as in `fit`; or each sample's own, (S, T, 1, k) or
+            (S, T, d, k).
         exposure: as in `fit`, shared by the samples.
         chunk_size: how many samples a worker takes at a time.
-        width: how many of those are computed side by side. By default 1 on a CPU, and on a GPU what its memory holds.
+        width: how many of those are computed side by side. By default 1 on a CPU, and on a GPU what
+            its memory holds.
         workers: threads; by default one a core, or one a device.
         progress: whether to show a bar; by default, on a terminal.
         **options: those of `fit`.
 
     Returns:
-        Arrays with a row a sample. A fit that fails is counted in a warning and marked in `converged`.
+        Arrays with a row a sample. A fit that fails is counted in a warning and marked in
+        `converged`.
 
     Example:
         >>> import mwlse_jax as mw
@@ -248,7 +292,10 @@ def fit_batch(
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
-        own_exog = [_own_regressors(model, data, one, exposure, settings, number) for number, one in enumerate(stack)]
+        own_exog = [
+            _own_regressors(model, data, one, exposure, settings, number)
+            for number, one in enumerate(stack)
+        ]
         exog = stack[0]
     data = data.with_regressors(model, exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
@@ -258,5 +305,7 @@ def fit_batch(
             y=data.y[number], exog=data.regressors if own_exog is None else own_exog[number]
         )
 
-    outcomes = fit_many(plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress)
+    outcomes = fit_many(
+        plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress
+    )
     return BatchFit.of(outcomes, model, plan, settings, data)

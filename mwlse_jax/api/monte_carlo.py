@@ -64,13 +64,17 @@ def monte_carlo(
         replications: how many samples.
         burn: rows dropped before each sample.
         seed: with a replication's number, it fixes that sample.
-        estimators: names, or a mapping from your own names to options of `fit`. The first is the baseline.
-        fitted_model: another model to fit, to study misspecification. Each of its parameters is compared with the
-            same entry of the simulated matrices, which is 0 if absent, and has no truth if there is no such entry.
-        statistics: functions of a fit, by name. For one that returns a test the study gives its rejection rate, and
-            for one that returns a number its mean.
-        executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local threads.
-        checkpoint: a folder for finished chunks. A stopped study resumes, and one with more replications extends it.
+        estimators: names, or a mapping from your own names to options of `fit`. The first is the
+            baseline.
+        fitted_model: another model to fit, to study misspecification. Each of its parameters is
+            compared with the same entry of the simulated matrices, which is 0 if absent, and has no
+            truth if there is no such entry.
+        statistics: functions of a fit, by name. For one that returns a test the study gives its
+            rejection rate, and for one that returns a number its mean.
+        executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local
+            threads.
+        checkpoint: a folder for finished chunks. A stopped study resumes, and one with more
+            replications extends it.
         chunk_size: replications in a unit of work.
         width: replications that are vmapped together.
         workers: local threads.
@@ -82,7 +86,8 @@ def monte_carlo(
 
     Example:
         >>> import mwlse_jax as mw
-        >>> study = mw.monte_carlo(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> truth = mw.Coefs([2], [[0.3]], [[0.4]])
+        >>> study = mw.monte_carlo(mw.INGARCH(), truth, 200, replications=20)
         >>> study.params["mwlse"].shape
         (20, 3)
     """
@@ -115,7 +120,10 @@ _DIGEST_LETTERS = 12  # part of the checkpoint format
 
 
 def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
-    """An axis' values by label. A list of copulas or margins that differ in one number is labelled by it."""
+    """An axis' values by label.
+
+    A list of copulas or margins that differ in one number is labelled by it.
+    """
     if not listed:
         return {None: given}
     if isinstance(given, Mapping):
@@ -124,18 +132,30 @@ def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
     if all(isinstance(value, Integral) for value in values):
         return {value: value for value in values}
     if all(is_dataclass(value) for value in values) and len({type(value) for value in values}) == 1:
-        varying = [field for field in vars(values[0]) if len({repr(vars(value)[field]) for value in values}) > 1]
+        varying = [
+            field
+            for field in vars(values[0])
+            if len({repr(vars(value)[field]) for value in values}) > 1
+        ]
         if len(varying) == 1 and all(isinstance(vars(value)[varying[0]], Real) for value in values):
             return {vars(value)[varying[0]]: value for value in values}
     return {
-        place if isinstance(value, Coefs | np.ndarray | list) else " ".join(repr(value).split()): value
+        place
+        if isinstance(value, Coefs | np.ndarray | list)
+        else " ".join(repr(value).split()): value
         for place, value in enumerate(values, 1)
     }
 
 
 def _are_several(coefs: object) -> bool:
     """Whether `coefs` holds several sets of coefficients. The entries of a single θ are numbers."""
-    values = list(coefs.values()) if isinstance(coefs, Mapping) else coefs if isinstance(coefs, list) else []
+    values = (
+        list(coefs.values())
+        if isinstance(coefs, Mapping)
+        else coefs
+        if isinstance(coefs, list)
+        else []
+    )
     return bool(values) and not any(isinstance(value, Real) for value in values)
 
 
@@ -147,14 +167,18 @@ def run_grid(
     executor: Workers | None,
     progress: bool | None,
 ) -> StudyGrid:
-    studies = run_points({point: folders.get(key) for key, point in points.items()}, replications, executor, progress)
+    studies = run_points(
+        {point: folders.get(key) for key, point in points.items()}, replications, executor, progress
+    )
     grid = StudyGrid(dict(zip(points, studies, strict=True)), tuple(axes))
     warn_of(*grid.notes())
     return grid
 
 
 def folder_name(point: StudyPoint) -> str:
-    return hashlib.sha256(json.dumps(point.described(), sort_keys=True).encode()).hexdigest()[:_DIGEST_LETTERS]
+    return hashlib.sha256(json.dumps(point.described(), sort_keys=True).encode()).hexdigest()[
+        :_DIGEST_LETTERS
+    ]
 
 
 def study_grid(
@@ -172,8 +196,8 @@ def study_grid(
 ) -> StudyGrid:
     """Run `monte_carlo` for every combination of coefficients, sample sizes, copulas and margins.
 
-    Each of those four is one value, a list, or a mapping from your own labels to values. All points share one seed,
-    one progress bar and one pool of workers.
+    Each of those four is one value, a list, or a mapping from your own labels to values. All points
+    share one seed, one progress bar and one pool of workers.
 
     Args:
         model: as in `monte_carlo`.
@@ -199,19 +223,30 @@ def study_grid(
         [(200, 0.3), (200, 0.9)]
     """
     truths = _levels(coefs, listed=_are_several(coefs))
-    copulas, margins = (_levels(given, listed=isinstance(given, Mapping | list | tuple)) for given in (copula, margin))
+    copulas, margins = (
+        _levels(given, listed=isinstance(given, Mapping | list | tuple))
+        for given in (copula, margin)
+    )
     if isinstance(nobs, Mapping) and set(nobs) != set(truths):
         raise InputError(f"A mapping of sample sizes needs the labels of coefs: {listing(truths)}.")
     shown = [list(truths) != [None], True, list(copulas) != [None], list(margins) != [None]]
     points = {}
     for label, truth in truths.items():
         sizes = np.atleast_1d(nobs[label] if isinstance(nobs, Mapping) else nobs).tolist()
-        for size, (joint, link), (kind, tails) in itertools.product(sizes, copulas.items(), margins.items()):
+        for size, (joint, link), (kind, tails) in itertools.product(
+            sizes, copulas.items(), margins.items()
+        ):
             key = tuple(itertools.compress((label, size, joint, kind), shown))
             points[key] = StudyPoint(model, truth, size, copula=link, margin=tails, **others)
     if not points:
-        raise InputError("The grid is empty. Give each of coefs, nobs, copula and margin at least one value.")
+        raise InputError(
+            "The grid is empty. Give each of coefs, nobs, copula and margin at least one value."
+        )
     folders = (
-        {} if checkpoint is None else {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
+        {}
+        if checkpoint is None
+        else {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
     )
-    return run_grid(points, list(itertools.compress(_AXES, shown)), folders, replications, executor, progress)
+    return run_grid(
+        points, list(itertools.compress(_AXES, shown)), folders, replications, executor, progress
+    )

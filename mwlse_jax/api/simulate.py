@@ -46,7 +46,8 @@ def simulate(
 
     Args:
         model: the form of the mean.
-        coefs: a `Coefs`, a flat θ, or values by name such as `fit.params`. Their persistence must be below 1.
+        coefs: a `Coefs`, a flat θ, or values by name such as `fit.params`. Their persistence must
+            be below 1.
         nobs: the number of rows, or their dates if the model has a calendar season.
         copula: joins the series. Without one they are independent given the past.
         margin: their distribution; by default the family's, such as the Poisson.
@@ -54,7 +55,8 @@ def simulate(
         exposure: likewise. It must be positive.
         series: their number or names, where `coefs` does not show it.
         replications: how many samples.
-        burn: rows that are drawn first and dropped, so that the start is forgotten. They use the first row of `exog`.
+        burn: rows that are drawn first and dropped, so that the start is forgotten. They use the
+            first row of `exog`.
         seed: with a replication's number, it fixes that sample.
 
     Returns:
@@ -78,18 +80,28 @@ def simulate(
         burn=burn,
         seed=seed,
     )
-    count = 1 if replications is None else require_count("replications", replications, most=MOST_REPLICATIONS)
+    count = (
+        1
+        if replications is None
+        else require_count("replications", replications, most=MOST_REPLICATIONS)
+    )
     check_cost(shape, process, count, kept=True)
     samples = simulate_many(shape, process, count, Chunking())
     for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
         raise InputError(
-            f"The mean of series '{template.labels.components[column]}' exploded or left the range of the data by "
-            f"row {row} "
-            f"of replication {replication}. Use coefficients and covariates that keep it stable and in range."
+            f"The mean of series '{template.labels.components[column]}' exploded or left the range "
+            f"of the data by row {row} of replication {replication}. Use coefficients and "
+            "covariates that keep it stable and in range."
         )
     if categories := template.labels.categories:
-        codes = template.with_last_category(samples).reshape(*samples.shape[:2], -1, len(categories)).argmax(-1)
-        samples = np.array(categories, dtype=None if len(set(map(type, categories))) == 1 else object)[codes]
+        codes = (
+            template.with_last_category(samples)
+            .reshape(*samples.shape[:2], -1, len(categories))
+            .argmax(-1)
+        )
+        samples = np.array(
+            categories, dtype=None if len(set(map(type, categories))) == 1 else object
+        )[codes]
     elif shape.recursion.family.name in ("poisson", "bernoulli"):
         samples = samples.astype(np.int64)
     return samples[0] if replications is None else samples
@@ -117,14 +129,19 @@ def _categories(model: Model, coefs: Coefficients) -> tuple[Any, ...]:
         return given
     if isinstance(coefs, Coefs) and np.ndim(coefs.c) == 2:
         return tuple(range(len(coefs.c) + 1))
-    raise InputError("A simulation must be told the categories. Use CategoricalAR(categories=3), or list their labels.")
+    raise InputError(
+        "A simulation must be told the categories. Use CategoricalAR(categories=3), or list their "
+        "labels."
+    )
 
 
 def series_in(model: Model, coefs: Coefs) -> int:
     """The number of series that `coefs` is for."""
     groups = max(len(_categories(model, coefs)) - 1, 1)
     c, *matrices = (np.zeros(0) if part is None else as_floats("coefs", part) for part in coefs)
-    return max(c.size, groups, *(matrix.shape[-2] for matrix in matrices if matrix.ndim > 1)) // groups
+    return (
+        max(c.size, groups, *(matrix.shape[-2] for matrix in matrices if matrix.ndim > 1)) // groups
+    )
 
 
 def _series_count(model: Model, coefs: Coefficients, copula: Copula) -> int | None:
@@ -140,7 +157,10 @@ def _series_count(model: Model, coefs: Coefficients, copula: Copula) -> int | No
 def _candidate_labels(
     model: Model, coefs: Coefficients, copula: Copula, series: int | Sequence[str] | None
 ) -> list[Labels]:
-    """The series' labels. If the arguments do not show their number, one set for each plausible number."""
+    """The series' labels.
+
+    If the arguments do not show their number, one set for each plausible number.
+    """
     if isinstance(series, int | np.integer):
         return [Labels.numbered(require_count("series", series, most=MOST_SERIES))]
     if series is not None:
@@ -151,7 +171,8 @@ def _candidate_labels(
             nodes = network.nodes
             if network.size is None and nodes and not all(node.isdigit() for node in nodes):
                 raise InputError(
-                    "An edge list does not give the order of the series. Pass their names as series=[...]."
+                    "An edge list does not give the order of the series. Pass their names as "
+                    "series=[...]."
                 )
             d = network.size or d
     if d is not None or not hasattr(model, "obs_lags"):
@@ -160,7 +181,9 @@ def _candidate_labels(
 
 
 def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> Labels:
-    """Numbered series under the names that the coefficients give them, in the order in which those first appear."""
+    """Numbered series under the names that the coefficients give them, in the order in which those
+    first appear.
+    """
     if isinstance(coefs, Coefs):
         axes = [part.index for part in coefs if hasattr(part, "axes")]
         orders = [tuple(map(str, axis)) for axis in axes if list(axis) != list(range(len(axis)))]
@@ -168,14 +191,20 @@ def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> L
         named = by_name(coefs) or {}
         if set(named) == set(recursion.names(labels)):
             return labels
-        inside = [(found[1], found[2]) for key in named if (found := re.fullmatch(r"([cAB]\d*|endemic)\[(.*)\]", key))]
+        inside = [
+            (found[1], found[2])
+            for key in named
+            if (found := re.fullmatch(r"([cAB]\d*|endemic)\[(.*)\]", key))
+        ]
         orders = [
-            tuple(label for own, label in inside if own == symbol) for symbol in ("c", "endemic", "A", "B", "A1", "B1")
+            tuple(label for own, label in inside if own == symbol)
+            for symbol in ("c", "endemic", "A", "B", "A1", "B1")
         ]
     fitting = [
         order
         for order in orders
-        if len(order) == len(labels.series) and set(order) not in ({"neighbours", "own"}, set(labels.series))
+        if len(order) == len(labels.series)
+        and set(order) not in ({"neighbours", "own"}, set(labels.series))
     ]
     return replace(labels, series=fitting[0]) if fitting else labels
 
@@ -185,7 +214,12 @@ def _reordered(part: Part, series: Sequence[str]) -> Part:
     if not is_dataclass(part) or isinstance(part, type):
         return part
     return replace(
-        part, **{name: in_order(value, series, series) for name, value in vars(part).items() if hasattr(value, "axes")}
+        part,
+        **{
+            name: in_order(value, series, series)
+            for name, value in vars(part).items()
+            if hasattr(value, "axes")
+        },
     )
 
 
@@ -197,14 +231,15 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
         if faulty.any():
             raise InputError(
                 "Under the identity link c must be positive and A, B and D non-negative, but "
-                f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, or use another link."
+                f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, "
+                "or use another link."
             )
     if isinstance(recursion, LinearRecursion):
         check_row_sums(recursion, theta, template, "coefficients")
     if (persistence := recursion.persistence(theta, template.regressors)) >= 1 - 1e-12:
         raise InputError(
-            f"The persistence is {persistence:.4f}, so the process is not stationary and would explode. "
-            "Make A + B smaller."
+            f"The persistence is {persistence:.4f}, so the process is not stationary and would "
+            "explode. Make A + B smaller."
         )
 
 
@@ -224,10 +259,16 @@ def build_design(
     require_model(model)
     copula = GaussianCopula(0.0) if copula is None else copula
     if not isinstance(copula, Copula):
-        raise InputError(f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}.")
+        raise InputError(
+            f"copula must be a GaussianCopula, StudentCopula or ClaytonCopula; got {copula!r}."
+        )
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
-    index = nobs if isinstance(nobs, pd.Index) else pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
+    index = (
+        nobs
+        if isinstance(nobs, pd.Index)
+        else pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
+    )
     nobs, categories = len(index), _categories(model, coefs)
     candidates = _candidate_labels(model, coefs, copula, series)
 
@@ -239,16 +280,23 @@ def build_design(
 
     if len(candidates) > 1:
         count = len(coefs) if isinstance(coefs, Sized) else 1
-        candidates = [labels for labels in candidates if _size(model, template_for, labels) == count]
+        candidates = [
+            labels for labels in candidates if _size(model, template_for, labels) == count
+        ]
         if len(candidates) != 1:
             raise InputError(
-                f"{count} coefficients do not show how many series this model has. Pass series=, or a Coefs."
+                f"{count} coefficients do not show how many series this model has. Pass series=, "
+                "or a Coefs."
             )
     template = template_for(candidates[0])
     recursion = model.bind(template.labels)
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))
-    labels = template.labels if template.labels.named else _as_labelled(template.labels, coefs, recursion)
+    labels = (
+        template.labels
+        if template.labels.named
+        else _as_labelled(template.labels, coefs, recursion)
+    )
     theta = (model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion).flatten(
         coefs, "coefs", labels
     )
@@ -257,14 +305,24 @@ def build_design(
     check_exposed(template, "a simulation", zero_allowed=False)
     _require_valid_means(recursion, theta, template)
     with own_settings():
-        resting = recursion.resting_mean(theta, None if template.regressors is None else template.regressors[0])
+        resting = recursion.resting_mean(
+            theta, None if template.regressors is None else template.regressors[0]
+        )
     draws, sampler = copula.bind(recursion.d), sampler_for(margin, recursion.family, recursion.d)
-    process = Process(theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes)
-    return Design(ProcessShape(recursion, int(nobs), require_count("burn", burn, 0, most=MOST_ROWS)), process, template)
+    process = Process(
+        theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes
+    )
+    return Design(
+        ProcessShape(recursion, int(nobs), require_count("burn", burn, 0, most=MOST_ROWS)),
+        process,
+        template,
+    )
 
 
 def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Labels) -> int | None:
-    """The number of parameters with these series; None if the model or the regressors rule them out."""
+    """The number of parameters with these series; None if the model or the regressors rule them
+    out.
+    """
     try:
         return model.bind(template_for(labels).labels).size
     except InputError:
@@ -272,15 +330,31 @@ def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Label
 
 
 def check_cost(shape: ProcessShape, process: Process, count: int, *, kept: bool) -> None:
-    """Refuse samples too large for memory, and warn of counts that would take long. `kept` keeps all samples."""
-    needed = SIMULATION_COPIES * sample_bytes(shape) + kept * 16.0 * count * shape.nobs * shape.recursion.n
-    require_room(f"Simulating {count:,} samples of {shape.nobs:,} rows", needed, "Ask for fewer, or shorter ones.")
+    """Refuse samples too large for memory, and warn of counts that would take long.
+
+    `kept` keeps all samples.
+    """
+    needed = (
+        SIMULATION_COPIES * sample_bytes(shape)
+        + kept * 16.0 * count * shape.nobs * shape.recursion.n
+    )
+    require_room(
+        f"Simulating {count:,} samples of {shape.nobs:,} rows",
+        needed,
+        "Ask for fewer, or shorter ones.",
+    )
     if isinstance(process.sampler, Counts):
-        mean = float(np.max(process.resting_mean * (1 if process.exposure is None else process.exposure.mean(0))))
-        if (arrivals := count * (shape.nobs + shape.burn) * shape.recursion.n * mean) > _MANY_ARRIVALS:
+        mean = float(
+            np.max(
+                process.resting_mean * (1 if process.exposure is None else process.exposure.mean(0))
+            )
+        )
+        if (
+            arrivals := count * (shape.nobs + shape.burn) * shape.recursion.n * mean
+        ) > _MANY_ARRIVALS:
             warn(
-                f"Counts are simulated arrival by arrival, and with means near {mean:.2g} this takes about "
-                f"{arrivals:.0e} of them, or {arrivals / _ARRIVALS_A_SECOND / 60:,.0f} minutes of one core. "
-                "margin=mw.QuantileCounts() (--margin quantile) costs the same at any mean, but gives another "
-                "dependence between the series."
+                f"Counts are simulated arrival by arrival, and with means near {mean:.2g} this "
+                f"takes about {arrivals:.0e} of them, or {arrivals / _ARRIVALS_A_SECOND / 60:,.0f} "
+                "minutes of one core. margin=mw.QuantileCounts() (--margin quantile) costs the "
+                "same at any mean, but gives another dependence between the series."
             )

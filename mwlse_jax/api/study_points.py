@@ -1,4 +1,7 @@
-"""One design of a study, from its arguments to its result. `monte_carlo` runs one, and `study_grid` many."""
+"""One design of a study, from its arguments to its result.
+
+`monte_carlo` runs one, and `study_grid` many.
+"""
 
 import itertools
 import os
@@ -44,10 +47,14 @@ def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Optio
     """Each estimator's options: its own, and those of the `common` ones that it can use."""
     if isinstance(estimators, Mapping):
         named = {
-            str(name): {"estimator": own} if isinstance(own, str) else dict(own) for name, own in estimators.items()
+            str(name): {"estimator": own} if isinstance(own, str) else dict(own)
+            for name, own in estimators.items()
         }
     else:
-        named = {name: {"estimator": name} for name in ([estimators] if isinstance(estimators, str) else estimators)}
+        named = {
+            name: {"estimator": name}
+            for name in ([estimators] if isinstance(estimators, str) else estimators)
+        }
     if not named or "estimator" in common:
         raise InputError('Name the estimators to compare, as in estimators=["qmle", "mwlse"].')
     settings = {}
@@ -57,14 +64,19 @@ def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Optio
         first = (common | own).get("first_stage", "qmle" if estimator == "adaptive" else "lse")
         if estimator == "qmle" or (estimator != "lse" and first == "qmle"):
             inapplicable.append("first_stage_weights")
-        settings[name] = Options.of({key: value for key, value in common.items() if key not in inapplicable} | own)
+        settings[name] = Options.of(
+            {key: value for key, value in common.items() if key not in inapplicable} | own
+        )
     return settings
 
 
 def _same(first: Options, second: Options) -> bool:
     """Arrays and functions count as the same only if they are the same object."""
     pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-    return all(a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b) for a, b in pairs)
+    return all(
+        a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b)
+        for a, b in pairs
+    )
 
 
 def _jobs(model: Model, template: Dataset, settings: Sequence[Options]) -> tuple[Job, ...]:
@@ -76,7 +88,8 @@ def _jobs(model: Model, template: Dataset, settings: Sequence[Options]) -> tuple
         if options.weighted
     }
     sources = [
-        next((place for place, first in first_stages.items() if _same(options, first)), None) for options in settings
+        next((place for place, first in first_stages.items() if _same(options, first)), None)
+        for options in settings
     ]
     return tuple(
         Job(one.plan, one.controls, template.inputs(one.first_weights), source)
@@ -97,9 +110,19 @@ class _Measuring:
     def __call__(self, samples: np.ndarray) -> Chunk:
         shape = (len(samples), len(self.jobs), len(self.statistics))
         values, tests, warned = np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape, bool)
-        for (number, y), (place, job) in itertools.product(enumerate(samples), enumerate(self.jobs)):
+        for (number, y), (place, job) in itertools.product(
+            enumerate(samples), enumerate(self.jobs)
+        ):
             estimate = fit_one(job.plan, job.inputs._replace(y=y), job.controls)
-            fit = Fit(FittedModel(self.model, replace(self.template, y=y), self.settings[place], estimate, job.plan))
+            fit = Fit(
+                FittedModel(
+                    self.model,
+                    replace(self.template, y=y),
+                    self.settings[place],
+                    estimate,
+                    job.plan,
+                )
+            )
             for which, statistic in enumerate(self.statistics.values() if fit.converged else ()):
                 # A statistic that this sample does not allow stays NaN, and is counted.
                 with collecting_warnings() as warnings, suppress(InputError):
@@ -111,17 +134,30 @@ class _Measuring:
 
 
 def _truth(design: Design, recursion: Recursion, labels: Labels) -> pd.Series:
-    """The fitted model's parameters under the simulated one: by their place in the matrices, or else by name."""
+    """The fitted model's parameters under the simulated one: by their place in the matrices, or
+    else by name.
+    """
     simulated, theta = design.shape.recursion, design.process.theta
     names = pd.Index(recursion.names(labels), name="parameter")
     truth = pd.Series(theta, simulated.names(design.template.labels)).reindex(names).rename("truth")
-    if isinstance(recursion, LinearRecursion) and isinstance(simulated, LinearRecursion) and recursion != simulated:
-        truth[:] = counterparts(recursion, simulated, theta) if recursion.link == simulated.link else np.nan
+    if (
+        isinstance(recursion, LinearRecursion)
+        and isinstance(simulated, LinearRecursion)
+        and recursion != simulated
+    ):
+        truth[:] = (
+            counterparts(recursion, simulated, theta)
+            if recursion.link == simulated.link
+            else np.nan
+        )
     return truth
 
 
 class StudyPoint:
-    """One checked design with its estimators, ready to run. It takes the arguments of `monte_carlo` that describe it."""
+    """One checked design with its estimators, ready to run.
+
+    It takes the arguments of `monte_carlo` that describe it.
+    """
 
     def __init__(
         self,
@@ -143,16 +179,23 @@ class StudyPoint:
         fitted = model if fitted_model is None else fitted_model
         require_model(fitted)
         if fitted.categorical != model.categorical:
-            raise InputError("fitted_model and the simulated model must both be categorical, or neither.")
+            raise InputError(
+                "fitted_model and the simulated model must both be categorical, or neither."
+            )
         self.settings, self.statistics = _settings(estimators, options), dict(statistics or {})
         template = design.template.with_design(fitted)
         jobs = _jobs(fitted, template, list(self.settings.values()))
         measure = (
-            _Measuring(fitted, template, tuple(self.settings.values()), jobs, self.statistics) if statistics else None
+            _Measuring(fitted, template, tuple(self.settings.values()), jobs, self.statistics)
+            if statistics
+            else None
         )
         self.experiment = Experiment(design.shape, design.process, jobs, chunking, measure)
         self.truth = _truth(design, jobs[0].plan.recursion, template.labels)
-        samples = f"{design.shape.nobs} rows, {design.shape.recursion.d} series, seed {design.process.seed}"
+        samples = (
+            f"{design.shape.nobs} rows, {design.shape.recursion.d} series, seed "
+            f"{design.process.seed}"
+        )
         self.facts = {"Model": repr(model), "Samples": samples}
         for name in ("copula", "margin"):
             if simulated.get(name) is not None:
@@ -172,12 +215,17 @@ class StudyPoint:
     def checkpoint(self, folder: str | os.PathLike[str] | None) -> Checkpoint | None:
         if folder is None:
             return None
-        untraced = bool(self.statistics) or any(not isinstance(one.solver, str) for one in self.settings.values())
-        return Checkpoint(folder, self.described(), functions=self.experiment.functions(), recheck=untraced)
+        untraced = bool(self.statistics) or any(
+            not isinstance(one.solver, str) for one in self.settings.values()
+        )
+        return Checkpoint(
+            folder, self.described(), functions=self.experiment.functions(), recheck=untraced
+        )
 
     def study(self, arrays: Chunk) -> Study:
         parts = {
-            part: dict(zip(self.settings, np.moveaxis(array, 1, 0), strict=True)) for part, array in arrays.items()
+            part: dict(zip(self.settings, np.moveaxis(array, 1, 0), strict=True))
+            for part, array in arrays.items()
         }
         jobs = dict(zip(self.settings, self.experiment.jobs, strict=True))
         measured = {
@@ -201,7 +249,9 @@ class StudyPoint:
                 *warned_statistics(list(self.statistics), parts.get("warned", {})),
             ),
             statistics=measured or None,
-            tests=tuple(itertools.compress(self.statistics, np.ravel(arrays["tests"].any((0, 1))))) if measured else (),
+            tests=tuple(itertools.compress(self.statistics, np.ravel(arrays["tests"].any((0, 1)))))
+            if measured
+            else (),
         )
 
 
@@ -213,7 +263,9 @@ def run_points(
 ) -> list[Study]:
     """Each point's study; `folders` has its checkpoint."""
     count = require_count("replications", replications, most=MOST_REPLICATIONS)
-    numbers = sum(len(point.settings) * (2 * len(point.truth) + len(point.statistics)) for point in folders)
+    numbers = sum(
+        len(point.settings) * (2 * len(point.truth) + len(point.statistics)) for point in folders
+    )
     require_room(f"Keeping {count:,} replications", 24.0 * count * numbers, "Ask for fewer.")
     for point in folders:
         point.experiment = replace(point.experiment, replications=count)

@@ -1,4 +1,6 @@
-"""Top-level compilation, with XLA options that suit many small operations, and the programs that are kept."""
+"""Top-level compilation, with XLA options that suit many small operations, and the programs that
+are kept.
+"""
 
 import gc
 import threading
@@ -34,8 +36,8 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_llvm_disable_expensive_passes": False,
     "xla_disable_hlo_passes": "",
 }
-# XLA splits each sum into a tree of kernels, which takes a third of the compilation. Only float32 and very long
-# columns need the accuracy that this buys.
+# XLA splits each sum into a tree of kernels, which takes a third of the compilation. Only float32
+# and very long columns need the accuracy that this buys.
 _SUMS_AS_TREES, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 10_000
 # A draft is a program compiled with little optimisation: in a third of the time, but four times as
 # slow.
@@ -76,15 +78,24 @@ class _Key(NamedTuple):
 
 
 def _cpu_options(key: _Key) -> dict[str, object]:
-    trees = any(dtype == np.float32 or max(shape, default=0) > _LONGEST_PLAIN_SUM for shape, dtype in key.shapes)
+    trees = any(
+        dtype == np.float32 or max(shape, default=0) > _LONGEST_PLAIN_SUM
+        for shape, dtype in key.shapes
+    )
     skipped = [*([] if trees else [_SUMS_AS_TREES]), *(_LOOP_ANALYSES if key.draft else ())]
-    wanted = _CPU_OPTIONS | (_DRAFT_OPTIONS if key.draft else {}) | {"xla_disable_hlo_passes": ",".join(skipped)}
+    wanted = (
+        _CPU_OPTIONS
+        | (_DRAFT_OPTIONS if key.draft else {})
+        | {"xla_disable_hlo_passes": ",".join(skipped)}
+    )
     return {name: wanted[name] for name in _known_options()}
 
 
 @contextmanager
 def _without_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search the whole heap for garbage several times over."""
+    """Tracing makes so many objects that Python would search the whole heap for garbage several
+    times over.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -97,13 +108,17 @@ def _without_collections() -> Iterator[None]:
 def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
     with jax.default_device(key.device), _without_collections():
-        lowered = jax.jit(partial(key.function, *key.static), compiler_options=options).lower(*arguments)
+        lowered = jax.jit(partial(key.function, *key.static), compiler_options=options).lower(
+            *arguments
+        )
     return lowered.compile()
 
 
 def compile_program(key: _Key) -> jax.stages.Compiled:
     """Load the program from the disk, or else compile it and keep it there."""
-    name = fingerprint(key._replace(device=None, draft=False), key.device) if EXECUTABLES.on else None
+    name = (
+        fingerprint(key._replace(device=None, draft=False), key.device) if EXECUTABLES.on else None
+    )
     # A finished program on disk is better than a draft, so it is looked for first.
     names = [] if name is None else [name, f"{name}-draft"] if key.draft else [name]
     for one in names:
@@ -132,7 +147,10 @@ def _maps_run_short() -> bool:
 
 
 class Programs:
-    """The most recently used programs. Different ones are made at the same time; threads that need one wait for it."""
+    """The most recently used programs.
+
+    Different ones are made at the same time; threads that need one wait for it.
+    """
 
     def __init__(self) -> None:
         self.made = 0
@@ -184,9 +202,11 @@ def run(
     device: jax.Device | None = None,
     work: float = np.inf,
 ) -> Any:
-    """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and device.
+    """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and
+    device.
 
-    A caller that can bear a change in the last digits states its `work`: about how many numbers the call goes over.
+    A caller that can bear a change in the last digits states its `work`: about how many numbers the
+    call goes over.
     """
     with own_settings(), waiting_for("computing"):
         arguments = jax.tree.map(np.asarray, arguments)

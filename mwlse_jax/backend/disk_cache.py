@@ -1,4 +1,6 @@
-"""Compiled programs on disk. Any failure to keep or to load one only means that it is compiled again.
+"""Compiled programs on disk.
+
+Any failure to keep or to load one only means that it is compiled again.
 
 The package keeps a CPU's programs by itself. `enable_cache` adds JAX's own cache, for all others.
 """
@@ -55,8 +57,13 @@ def _digest(name: str, content: bytes) -> bytes:
 
 @cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. Before that, a loaded program that has one would crash."""
-    jax.jit(jax.lax.linalg.cholesky, static_argnames="symmetrize_input").lower(np.eye(2), symmetrize_input=False)
+    """JAX finds LAPACK when it first lowers a call to it.
+
+    Before that, a loaded program that has one would crash.
+    """
+    jax.jit(jax.lax.linalg.cholesky, static_argnames="symmetrize_input").lower(
+        np.eye(2), symmetrize_input=False
+    )
 
 
 @cache
@@ -118,7 +125,9 @@ class Executables:
                 with suppress(OSError):
                     os.utime(path)
                 code, arguments, results = pickle.loads(content)
-                return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
+                return serialize_executable.deserialize_and_load(
+                    code, arguments, results, device.client, [device]
+                )
         return None
 
     def keep(self, name: str, program: jax.stages.Compiled) -> None:
@@ -177,14 +186,16 @@ def _remove_damaged_entries(folder: Path) -> None:
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Choose where compiled code is kept, and keep even that which the package does not keep by itself.
+    """Choose where compiled code is kept, and keep even that which the package does not keep by
+    itself.
 
-    This turns on JAX's persistent cache for the whole process, which also serves GPUs and optax solvers. Call it before
-    the first fit. Entries that were damaged are removed, and the folder is always safe to delete. Share it only with
-    people you trust: it holds code.
+    This turns on JAX's persistent cache for the whole process, which also serves GPUs and optax
+    solvers. Call it before the first fit. Entries that were damaged are removed, and the folder is
+    always safe to delete. Share it only with people you trust: it holds code.
 
     Args:
-        folder: by default JAX_COMPILATION_CACHE_DIR if that is set, else mwlse-jax in the user's cache folder.
+        folder: by default JAX_COMPILATION_CACHE_DIR if that is set, else mwlse-jax in the user's
+            cache folder.
 
     Returns:
         The folder.

@@ -1,4 +1,7 @@
-"""A name for a compiled program that covers all it depends on. Whatever cannot be vouched for has no name."""
+"""A name for a compiled program that covers all it depends on.
+
+Whatever cannot be vouched for has no name.
+"""
 
 import dataclasses
 import hashlib
@@ -22,7 +25,15 @@ from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.startup import source_digest
 
-_PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part")
+_PROCESSOR_FACTS = (
+    "vendor_id",
+    "cpu family",
+    "model",
+    "flags",
+    "Features",
+    "CPU implementer",
+    "CPU part",
+)
 
 
 class _Unsure(Exception):
@@ -56,7 +67,9 @@ def _words(value: object) -> Iterator[str]:
         for part in value:
             yield from _words(part)
     elif dataclasses.is_dataclass(value):
-        yield from _words((type(value), [getattr(value, field.name) for field in dataclasses.fields(value)]))
+        yield from _words(
+            (type(value), [getattr(value, field.name) for field in dataclasses.fields(value)])
+        )
     else:
         raise _Unsure(value)
 
@@ -76,19 +89,29 @@ def _processor() -> tuple[str, ...]:
 
 @cache
 def _libraries() -> tuple[object, ...]:
-    """The libraries' versions. Those that are slow to import are known by their files' times instead."""
+    """The libraries' versions.
+
+    Those that are slow to import are known by their files' times instead.
+    """
     specs = [importlib.util.find_spec(name) for name in ("jaxopt", "scipy")]
     stamps = [os.stat(spec.origin).st_mtime_ns if spec and spec.origin else None for spec in specs]
     return sys.version, jax.__version__, jaxlib.__version__, np.__version__, stamps
 
 
 def _settings() -> tuple[object, ...]:
-    values = [(name, str(value)) for name, value in sorted(jax.config.values.items()) if "cache" not in name]
+    values = [
+        (name, str(value))
+        for name, value in sorted(jax.config.values.items())
+        if "cache" not in name
+    ]
     return values, os.environ.get("XLA_FLAGS"), fusing(), cores()
 
 
 def fingerprint(program: object, device: jax.Device) -> str | None:
-    """`program` holds the function, its static arguments and the shapes. Only a CPU's programs are known to reload."""
+    """`program` holds the function, its static arguments and the shapes.
+
+    Only a CPU's programs are known to reload.
+    """
     if device.platform != "cpu" or (source := source_digest()) is None:
         return None
     machine = (platform.machine(), _processor(), device.id, len(device.client.devices()))

@@ -14,18 +14,21 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from mwlse_jax.backend.settings import on_a_cpu
 
-# XLA aborts the process on some programs with the loop mark, so only a version that CI has run may see it.
+# XLA aborts the process on some programs with the loop mark, so only a version that CI has run may
+# see it.
 VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
 # A function counts as small if no array and no product is larger. Beyond these rough sizes the work
 # itself outweighs the hand-overs, and XLA's threads and libraries do it better.
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
-# Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not among them.
+# Operations that XLA can emit inside a loop of its own. Factorisations, sorts and scatters are not
+# among them.
 _PLAIN_NAMES = """
-    abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div dot_general
-    dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan select_n slice
-    split sqrt square squeeze stack sub tile transpose while xla_metadata_value
-    dynamic_update_slice erf_inv erfc optimization_barrier rem shift_left shift_right_logical unstack xor
+    abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div
+    dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum reshape scan select_n slice split sqrt square squeeze stack sub tile
+    transpose while xla_metadata_value dynamic_update_slice erf_inv erfc optimization_barrier rem
+    shift_left shift_right_logical unstack xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 Argument = TypeVar("Argument")
@@ -43,22 +46,32 @@ def without_fusing() -> Iterator[None]:
 
 
 def fusing() -> bool:
-    tested = jax.__version__ in VERSIONS_FOR_THE_MARK and jaxlib.__version__ in VERSIONS_FOR_THE_MARK
-    return tested and on_a_cpu() and _fusing_allowed.get() and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+    tested = (
+        jax.__version__ in VERSIONS_FOR_THE_MARK and jaxlib.__version__ in VERSIONS_FOR_THE_MARK
+    )
+    return (
+        tested
+        and on_a_cpu()
+        and _fusing_allowed.get()
+        and os.environ.get("MWLSE_FUSE_LOOPS") != "0"
+    )
 
 
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each step.
+    """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each
+    step.
 
-    XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work alone.
-    It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
+    XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work
+    alone. It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
     """
     if not fusing():
         return function
     # Another JAX may not have it.
     from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415
 
-    return lambda *args: set_xla_metadata(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+    return lambda *args: set_xla_metadata(
+        jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
+    )
 
 
 def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
@@ -68,11 +81,14 @@ def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
         in_a_library = name == "dot_general" and math.prod(sizes) ** 0.5 > _MOST_MULTIPLICATIONS
         if name not in _PLAIN or in_a_library or max(sizes, default=0) > _MOST_ENTRIES:
             return False
-    return all(_is_small_and_plain(inner) for one in program.eqns for inner in jaxprs_in_params(one.params))
+    return all(
+        _is_small_and_plain(inner) for one in program.eqns for inner in jaxprs_in_params(one.params)
+    )
 
 
 def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """XLA aborts the process if it finds that a kernel does not need an argument, so this one hands them all back.
+    """XLA aborts the process if it finds that a kernel does not need an argument, so this one hands
+    them all back.
 
     The barriers keep JAX from seeing that nobody wants them.
     """
@@ -81,7 +97,10 @@ def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tre
 
 
 def as_one_kernel_if_small(function: Callable[[Argument], Tree], argument: Argument) -> Tree:
-    """function(argument). Where handing each operation over would take longer than doing it, they become one."""
+    """function(argument).
+
+    Where handing each operation over would take longer than doing it, they become one.
+    """
     if not fusing():
         return function(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)

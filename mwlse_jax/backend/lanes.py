@@ -1,7 +1,8 @@
 """Many replications side by side, without paying for the slowest.
 
-Under vmap a loop runs until its last lane is done, and `cond` runs both branches. Inside `over_lanes`, the loop and
-the branch of this file work only for the lanes that need them. Elsewhere they are JAX's own.
+Under vmap a loop runs until its last lane is done, and `cond` runs both branches. Inside
+`over_lanes`, the loop and the branch of this file work only for the lanes that need them. Elsewhere
+they are JAX's own.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,7 +53,9 @@ def _over_the_lanes(_: int, __: Sequence[bool], condition: Array) -> tuple[Array
     return condition.any(), False
 
 
-def cond(condition: Array, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: object) -> Tree:
+def cond(
+    condition: Array, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: object
+) -> Tree:
     """A branch that no lane takes is not run."""
     if _width.get() <= 1:
         return lax.cond(condition, then, otherwise, *operands)
@@ -66,15 +69,20 @@ def cond(condition: Array, then: Callable[..., Tree], otherwise: Callable[..., T
 
 
 def next_turn(running: Array, turns: Array, size: int) -> Array:
-    """The `size` running lanes that have had the fewest turns. If too few run, finished ones make up the number."""
+    """The `size` running lanes that have had the fewest turns.
+
+    If too few run, finished ones make up the number.
+    """
     return lax.top_k(jnp.where(running, -turns, -jnp.inf), size)[1]
 
 
-def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, *, parts: int) -> Tree:
+def while_loop(
+    running: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, *, parts: int
+) -> Tree:
     """`lax.while_loop` for lanes that need different numbers of passes.
 
-    Each pass works on one `parts`-th of the lanes, chosen among those that still run. Finished lanes then cost nothing until
-    the very end.
+    Each pass works on one `parts`-th of the lanes, chosen among those that still run. Finished
+    lanes then cost nothing until the very end.
     """
     if _width.get() <= 1:
         return lax.while_loop(running, body, first)
@@ -95,22 +103,33 @@ def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], f
         return lax.while_loop(lambda both: both[1], lambda both: step(closure, both[0]), start)[0]
 
     @loop.def_vmap
-    def in_turns(width: int, batched: Sequence[Any], closure: list[Array], start: Tree) -> tuple[Tree, Any]:
+    def in_turns(
+        width: int, batched: Sequence[Any], closure: list[Array], start: Tree
+    ) -> tuple[Tree, Any]:
         start = jax.tree.map(
-            lambda x, own: x if own else jnp.broadcast_to(x, (width, *jnp.shape(x))), start, batched[1]
+            lambda x, own: x if own else jnp.broadcast_to(x, (width, *jnp.shape(x))),
+            start,
+            batched[1],
         )
         axes = [0 if own else None for own in batched[0]]
 
         def turn(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             (state, going), turns = carry
             lanes = next_turn(going, turns, -(-width // parts))
-            own = [part if axis is None else part[lanes] for part, axis in zip(closure, axes, strict=True)]
+            own = [
+                part if axis is None else part[lanes]
+                for part, axis in zip(closure, axes, strict=True)
+            ]
             new = jax.vmap(step, (axes, 0))(own, jax.tree.map(lambda part: part[lanes], state))
             return jax.tree.map(
-                lambda old, part: old.at[lanes].set(part, unique_indices=True), carry, (new, turns[lanes] + 1)
+                lambda old, part: old.at[lanes].set(part, unique_indices=True),
+                carry,
+                (new, turns[lanes] + 1),
             )
 
-        end = lax.while_loop(lambda carry: carry[0][1].any(), turn, (start, jnp.zeros(width, jnp.float32)))[0][0]
+        end = lax.while_loop(
+            lambda carry: carry[0][1].any(), turn, (start, jnp.zeros(width, jnp.float32))
+        )[0][0]
         return end, jax.tree.map(lambda _: True, end)
 
     return loop(list(traced.consts), (first, running(first)))

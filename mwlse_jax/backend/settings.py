@@ -4,7 +4,7 @@ import importlib
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -16,9 +16,11 @@ Result = TypeVar("Result")
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """float64, the released random stream, and none of the checks that the engine's use of NaN and broadcasting trips.
+    """float64, the released random stream, and none of the checks that the engine's use of NaN and
+    broadcasting trips.
 
-    All are local to the thread. The highest matmul precision keeps float32 from meaning TF32 on recent GPUs.
+    All are local to the thread. The highest matmul precision keeps float32 from meaning TF32 on
+    recent GPUs.
     """
     require_unforked()
     with (
@@ -40,15 +42,23 @@ def devices_in_use() -> list[jax.Device]:
     """The user's default device if there is one, else all local ones."""
     with own_settings():
         chosen = _default_device()
-        return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+        return (
+            jax.local_devices(backend=chosen)
+            if chosen is None or isinstance(chosen, str)
+            else [chosen]
+        )
 
 
 def _default_device() -> jax.Device | str | None:
-    return cast(jax.Device | str | None, jax.config.jax_default_device)  # type: ignore[attr-defined]
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def on_a_cpu() -> bool:
-    return jax.default_backend() == "cpu" if _default_device() is None else devices_in_use()[0].platform == "cpu"
+    return (
+        jax.default_backend() == "cpu"
+        if _default_device() is None
+        else devices_in_use()[0].platform == "cpu"
+    )
 
 
 def on_default_device(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -67,7 +77,8 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """For work that fills the cores itself: the library's threads spin between calls, and would take a third of them.
+    """For work that fills the cores itself: the library's threads spin between calls, and would
+    take a third of them.
 
     The limit holds for the whole process, so it is lifted when the last of its users is done.
     """

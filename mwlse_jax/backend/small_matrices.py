@@ -1,8 +1,8 @@
 """Linear algebra for small matrices as single native loops.
 
-On a CPU, XLA hands each matrix product to a thread pool and each factorisation to LAPACK. At the sizes
-of a typical fit the hand-over costs more than the arithmetic. Large problems and other platforms take the
-usual route.
+On a CPU, XLA hands each matrix product to a thread pool and each factorisation to LAPACK. At the
+sizes of a typical fit the hand-over costs more than the arithmetic. Large problems and other
+platforms take the usual route.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,9 @@ def _summed_outer_products(left: Array, right: Array, weights: Array | None) -> 
         terms = [columns[row][:, None] * rows[1][row] for row in range(len(columns))]
         return total + sum(terms[1:], terms[0]), None
 
-    return lax.scan(step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right, weights))[0]
+    return lax.scan(
+        step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right, weights)
+    )[0]
 
 
 def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
@@ -50,9 +52,14 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
         return (left if weights is None else left * weights).T @ right
     most = _NARROW_ROWS_A_STEP if right.shape[1] <= _NARROW else _ROWS_A_STEP
     block = next(size for size in range(most, 0, -1) if len(left) % size == 0)
-    blocks = jax.tree.map(lambda side: side.reshape(-1, block, side.shape[1]), (left, right, weights))
-    # XLA would remove a loop of one step and share out its work, which it cannot do inside one kernel.
-    return (as_one_kernel(_summed_outer_products) if len(left) > block else _summed_outer_products)(*blocks)
+    blocks = jax.tree.map(
+        lambda side: side.reshape(-1, block, side.shape[1]), (left, right, weights)
+    )
+    # XLA would remove a loop of one step and share out its work, which it cannot do inside one
+    # kernel.
+    return (as_one_kernel(_summed_outer_products) if len(left) > block else _summed_outer_products)(
+        *blocks
+    )
 
 
 def _eliminate(augmented: Array, free: Array) -> Array:
@@ -68,21 +75,27 @@ def _eliminate(augmented: Array, free: Array) -> Array:
     # The free rows' places, by counting: a sort could not be part of one native loop.
     free_so_far = (free & (order <= order[:, None])).sum(1, dtype=jnp.int32)
     pivots = (free_so_far <= order[:, None]).sum(1, dtype=jnp.int32)
-    return lax.fori_loop(jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented)
+    return lax.fori_loop(
+        jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented
+    )
 
 
 def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
-    """For every call of LAPACK. The matrices may have a first axis to map over, and may be under vmap.
+    """For every call of LAPACK. The matrices may have a first axis to map over, and may be under
+    vmap.
 
-    On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads. When all of them
-    wait so, the process hangs for good. A single matrix is not shared out.
+    On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads.
+    When all of them wait so, the process hangs for good. A single matrix is not shared out.
     """
     single = sequential_vmap(lambda *given: factorization(*given)) if on_a_cpu() else factorization
     return (jax.vmap(single) if matrices[0].ndim > 2 else single)(*matrices)
 
 
 def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """matrix⁻¹ right, and the log determinant; NaN unless the matrix is positive definite. Both may be stacks."""
+    """matrix⁻¹ right, and the log determinant; NaN unless the matrix is positive definite.
+
+    Both may be stacks.
+    """
 
     def solved(one: Array, sides: Array) -> tuple[Array, Array]:
         factor = lax.linalg.cholesky(one, symmetrize_input=False)
@@ -94,17 +107,24 @@ def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
 def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Array:
     """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite.
 
-    With `free`, the caller promises that the other rows and columns are the identity's, which spares their work.
+    With `free`, the caller promises that the other rows and columns are the identity's, which
+    spares their work.
     """
     if not fusing() or len(matrix) > _LARGEST_SYSTEM:
         return by_cholesky(matrix, right)[0]
     # Rows that fill whole vector registers run about three times as fast.
     end = len(matrix) + right.shape[1]
-    augmented = jnp.concatenate([matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1)
+    augmented = jnp.concatenate(
+        [matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1
+    )
     free = jnp.ones(len(matrix), bool) if free is None else free
     return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
 
 
 def first_lowest(values: Array) -> Array:
-    """argmin of a vector without NaN. JAX's own fails to compile on float64 inside a caller's jit without x64."""
-    return jnp.where(values == values.min(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1).min()
+    """argmin of a vector without NaN. JAX's own fails to compile on float64 inside a caller's jit
+    without x64.
+    """
+    return jnp.where(
+        values == values.min(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1
+    ).min()

@@ -1,6 +1,7 @@
 """Users' functions inside compiled code, and telling whether two of them compute the same.
 
-A function is known by the operations and constants of its trace. A printed form would leave out large tables.
+A function is known by the operations and constants of its trace. A printed form would leave out
+large tables.
 """
 
 import copy
@@ -21,7 +22,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.errors import InputError
 
-# Their rules for derivatives are new objects in every trace. Trace the derivative to see what those compute.
+# Their rules for derivatives are new objects in every trace. Trace the derivative to see what those
+# compute.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _HIDDEN_RULES = object()  # of their higher derivatives
 # JAX's notes on shapes and placement, which follow from the operations.
@@ -66,7 +68,9 @@ def _contents(value: Any) -> Iterator[object]:
         yield repr(value).encode()
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _contents((str(value.dtype), jax.random.key_data(value)))
-    elif isinstance(value, float | complex) or (hasattr(value, "__array__") and not isinstance(value, type)):
+    elif isinstance(value, float | complex) or (
+        hasattr(value, "__array__") and not isinstance(value, type)
+    ):
         array = np.asarray(value)
         yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
     else:
@@ -74,16 +78,24 @@ def _contents(value: Any) -> Iterator[object]:
 
 
 def _operations(program: Any) -> Iterator[object]:
-    """JAX keeps a constant beside the program, in an operation, or in a program within it. All three count."""
+    """JAX keeps a constant beside the program, in an operation, or in a program within it.
+
+    All three count.
+    """
     numbers: dict[object, int] = {}
 
     def numbered(atoms: Iterable[Any]) -> list[object]:
         return [
-            (atom.val if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)), atom.aval)
+            (
+                atom.val if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)),
+                atom.aval,
+            )
             for atom in atoms
         ]
 
-    yield from _contents((getattr(program, "consts", ()), numbered(program.constvars), numbered(program.invars)))
+    yield from _contents(
+        (getattr(program, "consts", ()), numbered(program.constvars), numbered(program.invars))
+    )
     for equation in program.eqns:
         name = equation.primitive.name
         settings = [
@@ -92,18 +104,32 @@ def _operations(program: Any) -> Iterator[object]:
             if name not in _WITH_RULES or isinstance(value, ClosedJaxpr | Jaxpr)
         ]
         yield from [_HIDDEN_RULES] * (name in _WITH_RULES)
-        yield from _contents((name, settings, numbered(equation.invars), numbered(equation.outvars)))
+        yield from _contents(
+            (name, settings, numbered(equation.invars), numbered(equation.outvars))
+        )
     yield from _contents(numbered(program.outvars))
 
 
-def call_traced(usage: str, function: Callable[..., Array], like: Array, *arguments: Array | None) -> Array:
-    """function(like, *arguments) in the type of `like`. A failure becomes an error that shows `usage`."""
+def call_traced(
+    usage: str, function: Callable[..., Array], like: Array, *arguments: Array | None
+) -> Array:
+    """function(like, *arguments) in the type of `like`.
+
+    A failure becomes an error that shows `usage`.
+    """
     try:
         return jnp.asarray(function(like, *arguments), like.dtype)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError, IndexError) as error:
+    except (
+        jax.errors.JAXTypeError,
+        jax.errors.JAXIndexError,
+        TypeError,
+        ValueError,
+        IndexError,
+    ) as error:
         cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
         raise InputError(
-            f"The function {usage} failed: {cause}. Write it with jax.numpy, and with jnp.where in place of if."
+            f"The function {usage} failed: {cause}. Write it with jax.numpy, and with jnp.where in "
+            "place of if."
         ) from error
 
 
@@ -132,18 +158,22 @@ UNSEEN_CALLS = _UnseenCalls()
 class Snapshot:
     """A user's function as it computes now, with the outside values that it reads.
 
-    Two snapshots are equal if they compute the same, so compiled code is reused exactly when that is right, and a fit
-    goes on using the values that it was fitted with.
+    Two snapshots are equal if they compute the same, so compiled code is reused exactly when that
+    is right, and a fit goes on using the values that it was fitted with.
     """
 
     def __init__(
-        self, function: Callable[..., Array], signatures: Sequence[Shapes], expected: str | None = None
+        self,
+        function: Callable[..., Array],
+        signatures: Sequence[Shapes],
+        expected: str | None = None,
     ) -> None:
         self.function, self.signatures, self._expected = function, tuple(signatures), expected
         self._programs: dict[tuple[Shapes, str], ClosedJaxpr] = {}
         identities = []
         for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
-            # The function may suit another of the signatures. If none, the call itself will report its error.
+            # The function may suit another of the signatures. If none, the call itself will report
+            # its error.
             with own_settings(), suppress(Exception):
                 program, derivatives = _traced(function, shapes, dtype), []
                 with suppress(Exception):  # a variance function need not have one
@@ -155,14 +185,17 @@ class Snapshot:
 
     @property
     def digest(self) -> str:
-        """For comparing across processes. A different digest proves a change; an equal one says nothing about callbacks."""
+        """For comparing across processes.
+
+        A different digest proves a change; an equal one says nothing about callbacks.
+        """
         return self.identity.digest
 
     def __call__(self, *arguments: Array | None) -> Array:
         if self._expected not in (None, self.digest) and self._programs:
             raise InputError(
-                "A function of yours computes something else on the workers than here. It probably reads a global "
-                "value that they do not have; pass that with functools.partial."
+                "A function of yours computes something else on the workers than here. It probably "
+                "reads a global value that they do not have; pass that with functools.partial."
             )
         given = [argument for argument in arguments if argument is not None]
         shapes = tuple(None if argument is None else argument.shape for argument in arguments)

@@ -26,7 +26,9 @@ def positions(what: str, labels: Sequence[str], names: Sequence[str]) -> list[in
     place = {label: position for position, label in enumerate(labels)}
     absent = [name for name in names if name not in place]
     if absent:
-        raise InputError(f"{what} has no entry for {listing(absent)}; its labels are {listing(labels)}.")
+        raise InputError(
+            f"{what} has no entry for {listing(absent)}; its labels are {listing(labels)}."
+        )
     return [place[name] for name in names]
 
 
@@ -41,13 +43,16 @@ def frame_labels(frame: object) -> tuple[tuple[str, ...] | None, tuple[str, ...]
     if not (hasattr(frame, "index") and hasattr(frame, "columns")):
         return None, None
     rows, columns = (
-        None if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in (frame.index, frame.columns)
+        None if list(axis) == list(range(len(axis))) else tuple(map(str, axis))
+        for axis in (frame.index, frame.columns)
     )
     return rows, columns
 
 
 def in_order(value: Any, rows: Sequence[str], columns: Sequence[str] = ()) -> Any:
-    """A Series, a frame or a list of frames, with each axis that has exactly these labels put in their order."""
+    """A Series, a frame or a list of frames, with each axis that has exactly these labels put in
+    their order.
+    """
     if isinstance(value, list | tuple):
         return [in_order(part, rows, columns) for part in value]
     for axis, names in zip(range(len(getattr(value, "axes", ()))), (rows, columns), strict=False):

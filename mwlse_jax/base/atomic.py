@@ -11,7 +11,9 @@ _PARTIAL: set[Path] = set()
 
 @contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
-    """A temporary path beside `path`, with the same suffix, that replaces it once the block succeeds."""
+    """A temporary path beside `path`, with the same suffix, that replaces it once the block
+    succeeds.
+    """
     partial = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     _PARTIAL.add(partial)
     try:

@@ -16,15 +16,22 @@ _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", defa
 
 
 def printable(text: str) -> str:
-    """With escapes for the characters that a terminal would obey, which may come from users' labels."""
+    """With escapes for the characters that a terminal would obey, which may come from users'
+    labels.
+    """
     return re.sub(
-        "[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda found: found[0].encode("unicode_escape").decode(), text
+        "[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]",
+        lambda found: found[0].encode("unicode_escape").decode(),
+        text,
     )
 
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """Our warnings in this thread go into a list. The standard way to catch warnings is not safe in threads."""
+    """Our warnings in this thread go into a list.
+
+    The standard way to catch warnings is not safe in threads.
+    """
     token = _COLLECTED.set(collected := list[str]())
     try:
         yield collected
@@ -53,7 +60,11 @@ def warn(message: str, category: type[Warning] = MWLSEWarning) -> None:
         collected.append(message)
         return
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while (
+        frame is not None
+        and frame.f_back is not None
+        and frame.f_code.co_filename.startswith(_PACKAGE)
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(printable(message), category, stacklevel=level)
 

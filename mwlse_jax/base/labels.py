@@ -32,14 +32,19 @@ class Labels:
 
         def safe(names: Iterable[object]) -> tuple[str, ...]:
             return tuple(
-                json.dumps(text, ensure_ascii=False) if set(text) & set(',="') else text for text in map(str, names)
+                json.dumps(text, ensure_ascii=False) if set(text) & set(',="') else text
+                for text in map(str, names)
             )
 
-        return replace(self, series=safe(self.series), exog=safe(self.exog), categories=safe(self.categories))
+        return replace(
+            self, series=safe(self.series), exog=safe(self.exog), categories=safe(self.categories)
+        )
 
     @property
     def components(self) -> tuple[str, ...]:
         """The entries of the mean: the series, or the indicators of all categories but the last."""
         if not self.categories:
             return self.series
-        return tuple(f"{name}={category}" for category in self.categories[:-1] for name in self.series)
+        return tuple(
+            f"{name}={category}" for category in self.categories[:-1] for name in self.series
+        )

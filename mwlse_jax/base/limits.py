@@ -1,4 +1,6 @@
-"""The largest input that is taken, and the memory and cores that this process may use. docs/limits.md has the table."""
+"""The largest input that is taken, and the memory and cores that this process may use.
+docs/limits.md has the table.
+"""
 
 import os
 from collections.abc import Iterator
@@ -38,7 +40,10 @@ def _control_group_limits() -> Iterator[float]:
                 with suppress(OSError, ValueError):
                     yield float(
                         (
-                            _CGROUPS / controllers / folder / ("memory.limit_in_bytes" if controllers else "memory.max")
+                            _CGROUPS
+                            / controllers
+                            / folder
+                            / ("memory.limit_in_bytes" if controllers else "memory.max")
                         ).read_text()
                     )
 
@@ -55,7 +60,10 @@ def _address_space_left() -> Iterator[float]:
 
 
 def machine_bytes() -> float:
-    """The least of the physical memory, the control groups' limits and the ulimits. MWLSE_MEMORY_GB overrides them."""
+    """The least of the physical memory, the control groups' limits and the ulimits.
+
+    MWLSE_MEMORY_GB overrides them.
+    """
     if override := os.environ.get("MWLSE_MEMORY_GB"):
         return float(override) * 1e9
     limits = [float("inf"), *_control_group_limits(), *_address_space_left()]
@@ -68,5 +76,6 @@ def require_room(what: str, needed: float, remedy: str) -> None:
     """`needed` is in bytes."""
     if needed > _ALWAYS_AVAILABLE and needed > (available := machine_bytes()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there is {available / 1e9:,.1f} GB. {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{available / 1e9:,.1f} GB. {remedy}"
         )

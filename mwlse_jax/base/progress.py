@@ -21,7 +21,10 @@ def _is_watched() -> bool:
 
 
 class _Line:
-    """A tqdm bar that leaves no trace. A thread of its own draws it, since the work may be inside XLA."""
+    """A tqdm bar that leaves no trace.
+
+    A thread of its own draws it, since the work may be inside XLA.
+    """
 
     def __init__(self, unit: str, total: int | None) -> None:
         self.unit, self.total, self.done = unit, total, 0
@@ -39,8 +42,14 @@ class _Line:
 
         # On a terminal that reports no size, tqdm would draw nothing.
         columns, rows = shutil.get_terminal_size()
-        layout: Any = {"bar_format": None if self.total else _WITHOUT_TOTAL, "ncols": columns - 1, "nrows": rows}
-        with tqdm(desc=self._task(), total=self.total, unit=self.unit, leave=False, **layout) as bar:
+        layout: Any = {
+            "bar_format": None if self.total else _WITHOUT_TOTAL,
+            "ncols": columns - 1,
+            "nrows": rows,
+        }
+        with tqdm(
+            desc=self._task(), total=self.total, unit=self.unit, leave=False, **layout
+        ) as bar:
             bar.start_t = began
             while not self.over.wait(_TICK):
                 bar.n = self.done
@@ -54,8 +63,12 @@ _lines: list[_Line] = []
 
 
 @contextmanager
-def progress_bar(shown: bool | None, unit: str = "", *, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Yields a function that counts what is done. The outermost of all, in any thread, is the one that may show.
+def progress_bar(
+    shown: bool | None, unit: str = "", *, total: int | None = None
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function that counts what is done.
+
+    The outermost of all, in any thread, is the one that may show.
 
     With `shown=None` it does so on a terminal or in a notebook, once a second has passed.
     """

@@ -1,6 +1,7 @@
 """What must be noted when the package is imported: the time, and from then on any fork.
 
-The time tells whether the source on disk is still the code that runs. A fork after JAX has started would hang.
+The time tells whether the source on disk is still the code that runs. A fork after JAX has started
+would hang.
 """
 
 import hashlib
@@ -17,7 +18,9 @@ _PACKAGE, _IMPORTED = Path(__file__).parents[1], time.time()
 
 @cache
 def _digest(files: tuple[Path, ...]) -> str:
-    return hashlib.sha256(b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)).hexdigest()
+    return hashlib.sha256(
+        b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)
+    ).hexdigest()
 
 
 @cache
@@ -26,10 +29,14 @@ def _files() -> tuple[Path, ...]:
 
 
 def source_digest() -> str | None:
-    """None if the files may not be the code that runs, as after an upgrade under a running process."""
+    """None if the files may not be the code that runs, as after an upgrade in the meantime."""
     try:
         digest = _digest(_files())
-        return digest if _files() and all(file.stat().st_ctime < _IMPORTED for file in _files()) else None
+        return (
+            digest
+            if _files() and all(file.stat().st_ctime < _IMPORTED for file in _files())
+            else None
+        )
     except OSError:
         return None
 
@@ -51,6 +58,7 @@ def watch_for_forks() -> None:
 def require_unforked() -> None:
     if _forked_after_start:
         raise InputError(
-            "JAX was already running when this process was forked, and would hang here. Start the workers with "
-            'multiprocessing.get_context("spawn").Pool(), or use fit_batch or monte_carlo, which use all cores.'
+            "JAX was already running when this process was forked, and would hang here. Start the "
+            'workers with multiprocessing.get_context("spawn").Pool(), or use fit_batch or '
+            "monte_carlo, which use all cores."
         )

@@ -17,7 +17,8 @@ class Status(IntEnum):
         FIRST_STAGE_FAILED: 4. The last stage converged, but on weights from a fit that had not.
         INVALID_WEIGHTS: 5. The working covariance was not positive definite.
         CORRELATION_OUT_OF_RANGE: 6. The unscaled equicorrelation was no correlation.
-        REWEIGHTING_UNSETTLED: 7. Under iterations="converge" the estimates kept moving, or under shrinkage the spreads.
+        REWEIGHTING_UNSETTLED: 7. Under iterations="converge" the estimates kept moving, or under
+            shrinkage the spreads.
         UNUSABLE_DATA: 8. A series was constant, not finite or out of range.
     """
 
@@ -39,14 +40,25 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
-    Status.MAX_ITERATIONS: "the solver ran out of iterations; raise maxiter, or try n_starts=5 or a sparser A",
-    Status.STALLED: "the solver stopped short of a minimum; try n_starts=5, another start or a sparser A",
-    Status.NOT_FINITE: "the loss is not finite at the start; give a start whose means are valid for the data",
-    Status.FIRST_STAGE_FAILED: "the first stage did not converge; raise maxiter, or try n_starts=5 or a sparser A",
-    Status.INVALID_WEIGHTS: "the working covariance is not positive definite in some row; check the function given",
+    Status.MAX_ITERATIONS: (
+        "the solver ran out of iterations; raise maxiter, or try n_starts=5 or a sparser A"
+    ),
+    Status.STALLED: (
+        "the solver stopped short of a minimum; try n_starts=5, another start or a sparser A"
+    ),
+    Status.NOT_FINITE: (
+        "the loss is not finite at the start; give a start whose means are valid for the data"
+    ),
+    Status.FIRST_STAGE_FAILED: (
+        "the first stage did not converge; raise maxiter, or try n_starts=5 or a sparser A"
+    ),
+    Status.INVALID_WEIGHTS: (
+        "the working covariance is not positive definite in some row; check the function given"
+    ),
     Status.CORRELATION_OUT_OF_RANGE: (
-        "the unscaled equicorrelation is outside (-1/(d-1), 1), so the weights are not positive definite; this "
-        "happens when the residuals vary more than the working variance says. Use standardize=True"
+        "the unscaled equicorrelation is outside (-1/(d-1), 1), so the weights are not positive "
+        "definite; this happens when the residuals vary more than the working variance says. Use "
+        "standardize=True"
     ),
     Status.REWEIGHTING_UNSETTLED: (
         "the weights did not settle; use a fixed number of iterations, or with shrinkage fewer lags"

@@ -1,6 +1,7 @@
 """Names for the arrays and the user's values that signatures take.
 
-T counts rows, d series, n components of the mean (d, except for categorical data), m parameters and k covariates.
+T counts rows, d series, n components of the mean (d, except for categorical data), m parameters and
+k covariates.
 """
 
 from collections.abc import Hashable, Mapping, Sequence

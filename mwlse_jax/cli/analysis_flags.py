@@ -22,7 +22,10 @@ class Analyses(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("tests and analyses")
     group.add_argument(
-        "--score-test", nargs="+", metavar="NAME", help="test whether these columns would matter as covariates"
+        "--score-test",
+        nargs="+",
+        metavar="NAME",
+        help="test whether these columns would matter as covariates",
     )
     group.add_argument(
         "--linearity-test",
@@ -31,11 +34,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("threshold", "smooth"),
         help="test against a transition (default: threshold)",
     )
-    group.add_argument("--interventions", action="store_true", help="search for pulses, decays and steps")
-    group.add_argument("--impulse-response", type=int, metavar="STEPS", help="follow one more case for this many steps")
+    group.add_argument(
+        "--interventions", action="store_true", help="search for pulses, decays and steps"
+    )
+    group.add_argument(
+        "--impulse-response",
+        type=int,
+        metavar="STEPS",
+        help="follow one more case for this many steps",
+    )
 
 
-def analyse(arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]) -> Analyses:
+def analyse(
+    arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]
+) -> Analyses:
     done, tests = Analyses({}, {}, [], {}), {}
     if names := flags.names(arguments.score_test):
         tests["score"] = fit.score_test({name: columns[name] for name in names})
@@ -52,7 +64,9 @@ def analyse(arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.Da
         done.notes.extend(found.summary().notes)
         done.tables["interventions"], done.figures["interventions"] = found.table(), found.plot
     if arguments.impulse_response is not None:
-        responses = fit.impulse_response(arguments.impulse_response, level=arguments.level, seed=arguments.seed)
+        responses = fit.impulse_response(
+            arguments.impulse_response, level=arguments.level, seed=arguments.seed
+        )
         done.shown.update(responses.summary().tables)
         done.tables["responses"], done.figures["responses"] = responses.table(), responses.plot
     if isinstance(fit.model, EndemicEpidemic):

@@ -21,11 +21,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     data_flags.add_arguments(parser)
     model_flags.add_arguments(parser)
     group = parser.add_argument_group("origins")
-    group.add_argument("--initial", type=int, metavar="ROWS", help="of the first fit (default: 70%% of all)")
-    group.add_argument("--steps", type=int, default=1, help="to forecast from each origin (default: 1)")
-    group.add_argument("--every", type=int, default=1, metavar="ROWS", help="between origins (default: 1)")
+    group.add_argument(
+        "--initial", type=int, metavar="ROWS", help="of the first fit (default: 70%% of all)"
+    )
+    group.add_argument(
+        "--steps", type=int, default=1, help="to forecast from each origin (default: 1)"
+    )
+    group.add_argument(
+        "--every", type=int, default=1, metavar="ROWS", help="between origins (default: 1)"
+    )
     group.add_argument("--rolling", action="store_true", help="keep the window's length")
-    group.add_argument("--period", type=int, metavar="ROWS", help="the baseline's season (default: from the dates)")
+    group.add_argument(
+        "--period", type=int, metavar="ROWS", help="the baseline's season (default: from the dates)"
+    )
     group.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
     group.add_argument("--seed", type=int, default=0, help="of the paths (default: 0)")
     flags.add_output(parser, None)
@@ -37,9 +45,15 @@ def run(arguments: argparse.Namespace) -> int:
     origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
         arguments, ("initial", "steps", "every", "rolling", "level", "seed")
     )
-    options = model_flags.pool_options(arguments, y) if arguments.auto else model_flags.fit_options(arguments)
+    options = (
+        model_flags.pool_options(arguments, y)
+        if arguments.auto
+        else model_flags.fit_options(arguments)
+    )
     model = "auto" if arguments.auto else model_flags.model_of(arguments, y)
-    result = backtest(model, y, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options)
+    result = backtest(
+        model, y, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options
+    )
     summary = result.summary()
     record = {
         "scores": result.scores(),
@@ -53,8 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             test = result.compare(baseline)
             note = (
-                f"Against the baseline's CRPS: t = {test.statistic:.2f}, p = {test.pvalue:.4f}. A negative t favours "
-                "the model."
+                f"Against the baseline's CRPS: t = {test.statistic:.2f}, p = {test.pvalue:.4f}. A "
+                "negative t favours the model."
             )
         except InputError as error:
             note = f"No test against the baseline. {error}"

@@ -26,21 +26,42 @@ Tables = dict[str, pd.DataFrame]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     data = parser.add_argument_group("data")
-    data.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows")
-    data.add_argument("--dataset", choices=datasets.NAMES, help="a bundled data set, in place of FILE")
     data.add_argument(
-        "--columns", nargs="+", metavar="NAME", help="the series (default: the numeric columns that do not count time)"
+        "file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows"
+    )
+    data.add_argument(
+        "--dataset", choices=datasets.NAMES, help="a bundled data set, in place of FILE"
+    )
+    data.add_argument(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="the series (default: the numeric columns that do not count time)",
     )
     data.add_argument("--exog", nargs="+", metavar="NAME", help="columns to use as covariates")
-    data.add_argument("--exposure", nargs="+", metavar="NAME", help="the exposure: one column, or one for each series")
     data.add_argument(
-        "--harmonics", type=float, metavar="PERIOD", help="add a sine and cosine with this period in rows"
+        "--exposure",
+        nargs="+",
+        metavar="NAME",
+        help="the exposure: one column, or one for each series",
     )
     data.add_argument(
-        "--directions", nargs="?", const="", metavar="W|M|Q|Y", help="model the directions of prices, at this frequency"
+        "--harmonics",
+        type=float,
+        metavar="PERIOD",
+        help="add a sine and cosine with this period in rows",
     )
     data.add_argument(
-        "--missing", choices=("raise", "skip"), help="what to do with empty cells (default: raise; with --auto, skip)"
+        "--directions",
+        nargs="?",
+        const="",
+        metavar="W|M|Q|Y",
+        help="model the directions of prices, at this frequency",
+    )
+    data.add_argument(
+        "--missing",
+        choices=("raise", "skip"),
+        help="what to do with empty cells (default: raise; with --auto, skip)",
     )
     reading = parser.add_argument_group("reading the file (found out by default)")
     reading.add_argument("--time", metavar="NAME", help="the time column")
@@ -53,14 +74,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--delimiter", help="the character between cells")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    reading.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February")
     reading.add_argument(
-        "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is 2 January"
+        "--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February"
     )
-    reading.add_argument("--header-rows", type=int, metavar="N", help="how many rows together make the names")
-    reading.add_argument("--weeks", choices=FIRST_WEEKDAYS, help="the week system, of week numbers and of --count W")
+    reading.add_argument(
+        "--monthfirst",
+        dest="dayfirst",
+        action="store_false",
+        default=None,
+        help="01/02/2024 is 2 January",
+    )
+    reading.add_argument(
+        "--header-rows", type=int, metavar="N", help="how many rows together make the names"
+    )
+    reading.add_argument(
+        "--weeks", choices=FIRST_WEEKDAYS, help="the week system, of week numbers and of --count W"
+    )
     layout = parser.add_argument_group("reshaping")
-    layout.add_argument("--by", nargs="+", metavar="NAME", help="the columns that name the series of a long table")
+    layout.add_argument(
+        "--by", nargs="+", metavar="NAME", help="the columns that name the series of a long table"
+    )
     layout.add_argument(
         "--cumulative",
         nargs="?",
@@ -68,38 +101,69 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("gaps", "backdate"),
         help="the values are running totals; optionally, what to do where one falls",
     )
-    layout.add_argument("--na-values", nargs="+", metavar="MARK", help="marks of a missing value, such as X")
-    layout.add_argument("--empty", type=float, metavar="VALUE", help="what empty cells and absent rows mean, usually 0")
     layout.add_argument(
-        "--count", metavar="PERIOD", help="each row is an event: count them by D, W, M, h, 15min and so on"
+        "--na-values", nargs="+", metavar="MARK", help="marks of a missing value, such as X"
     )
-    layout.add_argument("--durations", action="store_true", help="each row is an event: model the seconds between them")
-    layout.add_argument("--factors", nargs="+", metavar="NAME", help="covariates whose numbers are categories")
+    layout.add_argument(
+        "--empty",
+        type=float,
+        metavar="VALUE",
+        help="what empty cells and absent rows mean, usually 0",
+    )
+    layout.add_argument(
+        "--count",
+        metavar="PERIOD",
+        help="each row is an event: count them by D, W, M, h, 15min and so on",
+    )
+    layout.add_argument(
+        "--durations",
+        action="store_true",
+        help="each row is an event: model the seconds between them",
+    )
+    layout.add_argument(
+        "--factors", nargs="+", metavar="NAME", help="covariates whose numbers are categories"
+    )
 
 
 def regressor_names(arguments: argparse.Namespace) -> list[str]:
-    return list(dict.fromkeys((flags.names(arguments.exog) or []) + (flags.names(arguments.exposure) or [])))
+    return list(
+        dict.fromkeys((flags.names(arguments.exog) or []) + (flags.names(arguments.exposure) or []))
+    )
 
 
 def _request(arguments: argparse.Namespace) -> ReshapeOptions:
-    usual = "ignore" if arguments.directions else "fill" if model_flags.missing(arguments) == "skip" else "check"
+    usual = (
+        "ignore"
+        if arguments.directions
+        else "fill"
+        if model_flags.missing(arguments) == "skip"
+        else "check"
+    )
     return ReshapeOptions(
         columns=flags.names(arguments.columns),
         also=list(
-            dict.fromkeys(regressor_names(arguments) + (flags.names(getattr(arguments, "score_test", None)) or []))
+            dict.fromkeys(
+                regressor_names(arguments)
+                + (flags.names(getattr(arguments, "score_test", None)) or [])
+            )
         ),
         by=flags.names(arguments.by),
         labels=arguments.model == "categorical",
         periods=arguments.periods or usual,
         dayfirst=arguments.dayfirst,
         weeks=arguments.weeks,
-        **flags.given(arguments, ("time", "cumulative", "empty", "na_values", "count", "durations")),
+        **flags.given(
+            arguments, ("time", "cumulative", "empty", "na_values", "count", "durations")
+        ),
     )
 
 
 def _with_factors(arguments: argparse.Namespace, tables: Tables) -> Tables:
     factors = flags.names(arguments.factors) or []
-    return {name: table.astype("category") if name in factors else table for name, table in tables.items()}
+    return {
+        name: table.astype("category") if name in factors else table
+        for name, table in tables.items()
+    }
 
 
 def load(arguments: argparse.Namespace) -> Arranged:
@@ -107,7 +171,10 @@ def load(arguments: argparse.Namespace) -> Arranged:
     positions("--exog", list(tables), flags.names(arguments.factors) or [])
     if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
         if arguments.directions and tables:
-            raise InputError("--directions with a frequency changes the rows, so it cannot be combined with --exog.")
+            raise InputError(
+                "--directions with a frequency changes the rows, so it cannot be combined with "
+                "--exog."
+            )
         y = return_directions(y, frequency=arguments.directions or None)
         tables = {name: table.iloc[-len(y) :].set_axis(y.index) for name, table in tables.items()}
     return Arranged(y, _with_factors(arguments, tables))
@@ -118,14 +185,18 @@ def _read(arguments: argparse.Namespace) -> Arranged:
         raise InputError("Name either a FILE or a --dataset.")
     request = _request(arguments)
     if both := set(request.columns or ()) & set(request.also):
-        raise InputError(f"{listing(both)} is named both as a series and as a covariate or exposure. Choose one.")
+        raise InputError(
+            f"{listing(both)} is named both as a series and as a covariate or exposure. Choose one."
+        )
     if arguments.dataset:
         frame = datasets.load(arguments.dataset)
         positions("The data set", list(frame.columns), request.named)
         others = {*request.also, *_DATASET_COVARIATES.get(arguments.dataset, ())}
         columns = request.columns or [name for name in frame.columns if name not in others]
         return arrange(source_of(frame), replace(request, columns=columns))
-    dialect = Dialect(**flags.given(arguments, ("sheet", "encoding", "delimiter", "decimal", "header_rows")))
+    dialect = Dialect(
+        **flags.given(arguments, ("sheet", "encoding", "delimiter", "decimal", "header_rows"))
+    )
     arranged = arrange(read_source(arguments.file, request, dialect), request)
     print(*map(printable, arranged.series.attrs["notes"]), sep="\n", file=sys.stderr)
     return arranged
@@ -138,23 +209,47 @@ def load_future(arguments: argparse.Namespace) -> Tables:
         return {}
     if arguments.future is None:
         raise InputError(
-            f"A forecast needs the future values of {listing(names)}. Put them in a file and name it with --future."
+            f"A forecast needs the future values of {listing(names)}. Put them in a file and name "
+            "it with --future."
         )
     request = ReshapeOptions(
-        columns=names[:1], also=names, periods="ignore", dayfirst=arguments.dayfirst, weeks=arguments.weeks
+        columns=names[:1],
+        also=names,
+        periods="ignore",
+        dayfirst=arguments.dayfirst,
+        weeks=arguments.weeks,
     )
-    source = read_source(arguments.future, request, Dialect(**flags.given(arguments, ("encoding", "decimal"))))
+    source = read_source(
+        arguments.future, request, Dialect(**flags.given(arguments, ("encoding", "decimal")))
+    )
     by = [name for name in flags.names(arguments.by) or () if name in source.kinds]
     return arrange(source, replace(request, by=by or None)).others
 
 
-def regressors(arguments: argparse.Namespace, tables: Tables, first: int, rows: int) -> dict[str, Any]:
-    """exog and exposure for `rows` rows from row `first` on. Tables without dates give their first rows."""
-    tables = {name: table if are_dates(table.index) else table.iloc[:rows] for name, table in tables.items()}
+def regressors(
+    arguments: argparse.Namespace, tables: Tables, first: int, rows: int
+) -> dict[str, Any]:
+    """exog and exposure for `rows` rows from row `first` on.
+
+    Tables without dates give their first rows.
+    """
+    tables = {
+        name: table if are_dates(table.index) else table.iloc[:rows]
+        for name, table in tables.items()
+    }
     exog: dict[str, TableLike] = {name: tables[name] for name in flags.names(arguments.exog) or ()}
     if arguments.harmonics is not None:
-        exog |= {name: wave.to_numpy()[first:] for name, wave in harmonics(first + rows, arguments.harmonics).items()}
+        exog |= {
+            name: wave.to_numpy()[first:]
+            for name, wave in harmonics(first + rows, arguments.harmonics).items()
+        }
     sizes = [tables[name] for name in flags.names(arguments.exposure) or ()]
     # Several columns are one for each series, in their order.
-    exposure = None if not sizes else sizes[0] if len(sizes) == 1 else pd.concat(sizes, axis=1, ignore_index=True)
+    exposure = (
+        None
+        if not sizes
+        else sizes[0]
+        if len(sizes) == 1
+        else pd.concat(sizes, axis=1, ignore_index=True)
+    )
     return {"exog": exog or None, "exposure": exposure}

@@ -27,7 +27,7 @@ DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundl
 examples:
   mwlse fit --dataset meningococcal
   mwlse fit cases.csv --auto --forecast 12 --plot cases.png
-  mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0 --B diagonal
+  mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
@@ -43,20 +43,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
     results.add_argument(
-        "--forecast-format", choices=("table", "nixtla", "hubverse"), help="the forecast's columns (default: table)"
-    )
-    results.add_argument("--forecast-output", type=Path, metavar="PATH", help="write the forecast alone to this CSV")
-    results.add_argument("--target", metavar="NAME", help="a hub's name for what is forecast; implies hubverse")
-    results.add_argument("--reference-date", metavar="DATE", help="of a hub's horizon 0; implies hubverse")
-    results.add_argument(
-        "--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles to the forecast"
+        "--forecast-format",
+        choices=("table", "nixtla", "hubverse"),
+        help="the forecast's columns (default: table)",
     )
     results.add_argument(
-        "--uncertainty", action="store_true", default=None, help="include that of the estimates in the forecast"
+        "--forecast-output", type=Path, metavar="PATH", help="write the forecast alone to this CSV"
     )
-    results.add_argument("--future", type=Path, metavar="PATH", help="the covariates and exposure of the forecast rows")
     results.add_argument(
-        "--level", type=float, default=0.9, help="of forecasts' and responses' intervals (default: 0.9)"
+        "--target", metavar="NAME", help="a hub's name for what is forecast; implies hubverse"
+    )
+    results.add_argument(
+        "--reference-date", metavar="DATE", help="of a hub's horizon 0; implies hubverse"
+    )
+    results.add_argument(
+        "--quantiles",
+        type=float,
+        nargs="+",
+        metavar="LEVEL",
+        help="add these quantiles to the forecast",
+    )
+    results.add_argument(
+        "--uncertainty",
+        action="store_true",
+        default=None,
+        help="include that of the estimates in the forecast",
+    )
+    results.add_argument(
+        "--future",
+        type=Path,
+        metavar="PATH",
+        help="the covariates and exposure of the forecast rows",
+    )
+    results.add_argument(
+        "--level",
+        type=float,
+        default=0.9,
+        help="of forecasts' and responses' intervals (default: 0.9)",
     )
     results.add_argument("--seed", type=int, default=0, help="of all simulation (default: 0)")
 
@@ -76,7 +99,10 @@ def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
     )
     record: dict[str, Any] = {"model": repr(result.model), "series": list(result.dispersion.index)}
     record |= {name: getattr(result, name) for name in attributes}
-    record |= {"conf_int": result.conf_int(), "working_correlation": result.working_correlation.to_numpy()}
+    record |= {
+        "conf_int": result.conf_int(),
+        "working_correlation": result.working_correlation.to_numpy(),
+    }
     return record | {
         "selection": result.selection,
         "notes": notes,
@@ -90,9 +116,14 @@ def _forecast_format(arguments: argparse.Namespace) -> str:
     """Also refuses the flags that could have no effect."""
     for_a_hub = bool(flags.given(arguments, _HUB_FLAGS))
     if arguments.forecast is None and (for_a_hub or arguments.forecast_output):
-        raise InputError("--target, --reference-date and --forecast-output need a forecast. Add --forecast STEPS.")
+        raise InputError(
+            "--target, --reference-date and --forecast-output need a forecast. Add --forecast "
+            "STEPS."
+        )
     if for_a_hub and arguments.forecast_format not in (None, "hubverse"):
-        raise InputError("--target and --reference-date are for --forecast-format hubverse. Leave them out.")
+        raise InputError(
+            "--target and --reference-date are for --forecast-format hubverse. Leave them out."
+        )
     return arguments.forecast_format or ("hubverse" if for_a_hub else "table")
 
 
@@ -101,15 +132,25 @@ def _forecast_table(forecast: Forecast, form: str, arguments: argparse.Namespace
     if form == "nixtla":
         return forecast.to_nixtla().set_index("unique_id")
     if form == "hubverse":
-        table = forecast.to_hubverse(levels=levels or HUB_LEVELS, **flags.given(arguments, _HUB_FLAGS))
+        table = forecast.to_hubverse(
+            levels=levels or HUB_LEVELS, **flags.given(arguments, _HUB_FLAGS)
+        )
         return table.set_index("reference_date")
-    return forecast.table().join(forecast.quantiles(levels).rename(columns=str)) if levels else forecast.table()
+    return (
+        forecast.table().join(forecast.quantiles(levels).rename(columns=str))
+        if levels
+        else forecast.table()
+    )
 
 
 def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
     output.save_figure(result.plot(), path)
-    output.save_figure(result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf"))
-    has_matrices = isinstance(coefs := result.coefs, Coefs) and (len(result.params) > coefs.c.size or np.size(coefs.B))
+    output.save_figure(
+        result.plot_acf(max(min(24, result.nobs // 4), 1)), output.beside(path, "acf")
+    )
+    has_matrices = isinstance(coefs := result.coefs, Coefs) and (
+        len(result.params) > coefs.c.size or np.size(coefs.B)
+    )
     if has_matrices or result.shrinkage is not None:
         output.save_figure(result.plot_coefs(), output.beside(path, "coefs"))
     if forecast is not None:
@@ -118,7 +159,11 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
-    steps = 0 if arguments.forecast is None else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
+    steps = (
+        0
+        if arguments.forecast is None
+        else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
+    )
     form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
     future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
@@ -126,7 +171,9 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.auto:
             result = auto_fit(y, **known, **model_flags.pool_options(arguments, y))
         else:
-            result = fit(model_flags.model_of(arguments, y), y, **known, **model_flags.fit_options(arguments))
+            result = fit(
+                model_flags.model_of(arguments, y), y, **known, **model_flags.fit_options(arguments)
+            )
     for warning in caught:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
@@ -134,7 +181,9 @@ def run(arguments: argparse.Namespace) -> int:
     further = analysis_flags.analyse(arguments, result, tables)
     summary = result.summary()
     forecast = None
-    summary = replace(summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes)
+    summary = replace(
+        summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes
+    )
     extra = dict(further.tables)
     if (kinds := result.shrinkage) is not None:
         extra["shrinkage"] = kinds
@@ -143,17 +192,29 @@ def run(arguments: argparse.Namespace) -> int:
     if future is not None:
         ahead = data_flags.regressors(arguments, future, len(y), steps)
         forecast = result.forecast(
-            steps, level=arguments.level, seed=arguments.seed, uncertainty=arguments.uncertainty, **ahead
+            steps,
+            level=arguments.level,
+            seed=arguments.seed,
+            uncertainty=arguments.uncertainty,
+            **ahead,
         )
         extra["forecast"] = _forecast_table(forecast, form, arguments)
         if arguments.forecast_output is not None:
             output.write_text(arguments.forecast_output, as_csv(extra["forecast"]))
         # A submission has thousands of rows, and its file is where it is wanted.
-        shown, form = (forecast.table(), "table") if arguments.forecast_output else (extra["forecast"], form)
+        shown, form = (
+            (forecast.table(), "table") if arguments.forecast_output else (extra["forecast"], form)
+        )
         plain = form == "table" and not arguments.quantiles
         title = f"Forecast with {100 * arguments.level:g}% intervals" if plain else "Forecast"
         summary = replace(summary, tables=summary.tables | {title: shown})
-    output.deliver(arguments, summary, _record(result, summary.notes) | extra, extra, full_estimates(result.record))
+    output.deliver(
+        arguments,
+        summary,
+        _record(result, summary.notes) | extra,
+        extra,
+        full_estimates(result.record),
+    )
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)
         for name, draw in further.figures.items():

@@ -68,15 +68,28 @@ def names(values: list[str] | None) -> list[str] | None:
     return [part.strip().replace("\0", ",") for part in parts if part.strip()]
 
 
-def add_model(parser: argparse.ArgumentParser, default_model: str, structures: tuple[str, ...], default_a: str) -> Any:
+def add_model(
+    parser: argparse.ArgumentParser, default_model: str, structures: tuple[str, ...], default_a: str
+) -> Any:
     group = parser.add_argument_group("model")
     group.add_argument("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
     group.add_argument(
-        "--obs-lags", type=lags, metavar="LAGS", help="p for 1..p, 0 for none, or a list: 1,12 (default: 1)"
+        "--obs-lags",
+        type=lags,
+        metavar="LAGS",
+        help="p for 1..p, 0 for none, or a list: 1,12 (default: 1)",
     )
-    group.add_argument("--mean-lags", type=lags, metavar="LAGS", help="likewise, for past means (default: 1)")
-    group.add_argument("--A", choices=structures, help=f"structure of the past means' matrix (default: {default_a})")
-    group.add_argument("--B", choices=structures, help="structure of the past observations' matrix (default: full)")
+    group.add_argument(
+        "--mean-lags", type=lags, metavar="LAGS", help="likewise, for past means (default: 1)"
+    )
+    group.add_argument(
+        "--A",
+        choices=structures,
+        help=f"structure of the past means' matrix (default: {default_a})",
+    )
+    group.add_argument(
+        "--B", choices=structures, help="structure of the past observations' matrix (default: full)"
+    )
     group.add_argument("--link", choices=LINKS, help="default: identity")
     group.add_argument("--intercept", choices=("separate", "common"), help="default: separate")
     group.add_argument(
@@ -88,7 +101,9 @@ def add_model(parser: argparse.ArgumentParser, default_model: str, structures: t
     )
     group.add_argument("--trend", action="store_true", default=None, help="add a linear trend")
     group.add_argument(
-        "--S", choices=("full", "common"), help="whether each series has its own seasons (default: full)"
+        "--S",
+        choices=("full", "common"),
+        help="whether each series has its own seasons (default: full)",
     )
     return group
 
@@ -96,7 +111,9 @@ def add_model(parser: argparse.ArgumentParser, default_model: str, structures: t
 def add_estimation(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("estimation")
     group.add_argument(
-        "--first-stage", choices=("lse", "qmle"), help="the fit that the weights come from (default: lse)"
+        "--first-stage",
+        choices=("lse", "qmle"),
+        help="the fit that the weights come from (default: lse)",
     )
     group.add_argument(
         "--fixed",
@@ -111,14 +128,24 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         type=spread,
         nargs="*",
         metavar="[KIND=]SPREAD",
-        help="pull the series' own coefficients together: auto if bare, a number, inf, or by kind, as in B=0.1 S=0",
+        help=(
+            "pull the series' own coefficients together: auto if bare, a number, inf, or by kind, "
+            "as in B=0.1 S=0"
+        ),
     )
-    group.add_argument("--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)")
     group.add_argument(
-        "--correlation", choices=(*CORRELATIONS, "auto"), help="working correlation (default: equicorrelation)"
+        "--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)"
     )
     group.add_argument(
-        "--iterations", type=word_or_number, metavar="N", help="reweightings, or 'converge' (default: 1)"
+        "--correlation",
+        choices=(*CORRELATIONS, "auto"),
+        help="working correlation (default: equicorrelation)",
+    )
+    group.add_argument(
+        "--iterations",
+        type=word_or_number,
+        metavar="N",
+        help="reweightings, or 'converge' (default: 1)",
     )
     group.add_argument(
         "--allow-negative",
@@ -163,14 +190,21 @@ def given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return given(arguments, _MODEL_OPTIONS) | ({"seasons": dict(arguments.seasons)} if arguments.seasons else {})
+    return given(arguments, _MODEL_OPTIONS) | (
+        {"seasons": dict(arguments.seasons)} if arguments.seasons else {}
+    )
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = given(arguments, _FIT_OPTIONS) | ({"fixed": dict(arguments.fixed)} if arguments.fixed else {})
+    options = given(arguments, _FIT_OPTIONS) | (
+        {"fixed": dict(arguments.fixed)} if arguments.fixed else {}
+    )
     if arguments.shrinkage is not None:
         spreads = dict(arguments.shrinkage) or {"": "auto"}
         if "" in spreads and len(arguments.shrinkage) > 1:
-            raise InputError("--shrinkage takes one spread for all kinds, or KIND=SPREAD for each that is not auto.")
+            raise InputError(
+                "--shrinkage takes one spread for all kinds, or KIND=SPREAD for each that is not "
+                "auto."
+            )
         options["shrinkage"] = spreads.get("", spreads)
     return options

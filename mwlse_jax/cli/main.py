@@ -1,4 +1,4 @@
-"""Starting the command. This file imports nothing slow, so that Ctrl-C works from the first moment."""
+"""Starting the command. This file imports nothing slow, so that Ctrl-C works at once."""
 
 import gc
 import os
@@ -21,7 +21,9 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _as_a_process() -> int:
-    """The work runs in a thread, because a signal cannot reach Python inside XLA, and shutting down then crashes."""
+    """The work runs in a thread, because a signal cannot reach Python inside XLA, and shutting down
+    then crashes.
+    """
     statuses = []
     gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
 
@@ -47,7 +49,9 @@ def _as_a_process() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these words and return its exit status; without any, as this process's own command."""
+    """Run the command with these words and return its exit status; without any, as this process's
+    own command.
+    """
     if argv is None:
         return _as_a_process()
     try:

@@ -27,40 +27,70 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "diagonal",
     )
     model.add_argument(
-        "--network", type=Path, metavar="PATH", help="an edge list with a header; makes --B network the default"
+        "--network",
+        type=Path,
+        metavar="PATH",
+        help="an edge list with a header; makes --B network the default",
     )
     model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
-    model.add_argument("--auto", action="store_true", help="forecast with a pool of models that suit most data")
+    model.add_argument(
+        "--auto", action="store_true", help="forecast with a pool of models that suit most data"
+    )
     flags.add_estimation(parser).add_argument(
-        "--estimator", choices=ESTIMATORS, help="default: mwlse, the paper's; adaptive suits real data best"
+        "--estimator",
+        choices=ESTIMATORS,
+        help="default: mwlse, the paper's; adaptive suits real data best",
     )
     parts = parser.add_argument_group(
-        "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic part's)"
+        "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic "
+        "part's)"
     )
-    parts.add_argument("--weights", choices=[word.replace(" ", "-") for word in WEIGHTS], help="default: as-given")
+    parts.add_argument(
+        "--weights", choices=[word.replace(" ", "-") for word in WEIGHTS], help="default: as-given"
+    )
     for part in _EPIDEMIC_PARTS:
         parts.add_argument(
-            f"--{part}", choices=("common", "separate", "none"), help="the part's intercept, or none to leave it out"
+            f"--{part}",
+            choices=("common", "separate", "none"),
+            help="the part's intercept, or none to leave it out",
         )
         parts.add_argument(f"--{part}-seasons", type=flags.season, nargs="+", metavar="PERIOD[:K]")
-        parts.add_argument(f"--{part}-exog", nargs="+", metavar="NAME", help="those of --exog that go into this part")
+        parts.add_argument(
+            f"--{part}-exog",
+            nargs="+",
+            metavar="NAME",
+            help="those of --exog that go into this part",
+        )
 
 
 def network_of(arguments: argparse.Namespace, series: pd.Index) -> Network | None:
     if arguments.network is None:
         if "network" in (arguments.A, arguments.B):
-            raise InputError("A network structure needs its edge list. Name the file with --network.")
+            raise InputError(
+                "A network structure needs its edge list. Name the file with --network."
+            )
         return None
-    rows = [cells for _, cells in read_grid(arguments.network, read_content(arguments.network)).rows if cells]
+    rows = [
+        cells
+        for _, cells in read_grid(arguments.network, read_content(arguments.network)).rows
+        if cells
+    ]
     if rows and as_text(rows[0][0]) not in series:
         rows = rows[1:]
-    return Network([[as_text(cell) for cell in row] for row in rows], directed=False if arguments.undirected else None)
+    return Network(
+        [[as_text(cell) for cell in row] for row in rows],
+        directed=False if arguments.undirected else None,
+    )
 
 
 def _parts(arguments: argparse.Namespace) -> dict[str, Any]:
-    options: dict[str, Any] = {"weights": arguments.weights.replace("-", " ")} if arguments.weights else {}
+    options: dict[str, Any] = (
+        {"weights": arguments.weights.replace("-", " ")} if arguments.weights else {}
+    )
     for part in _EPIDEMIC_PARTS:
-        intercept, seasons, exog = (getattr(arguments, part + ending) for ending in ("", "_seasons", "_exog"))
+        intercept, seasons, exog = (
+            getattr(arguments, part + ending) for ending in ("", "_seasons", "_exog")
+        )
         stated = {"intercept": intercept, "seasons": seasons, "exog": flags.names(exog)}
         if stated := {key: value for key, value in stated.items() if value}:
             options[part] = intercept != "none" and stated
@@ -72,7 +102,10 @@ def missing(arguments: argparse.Namespace) -> str:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return flags.fit_options(arguments) | {"estimator": arguments.estimator or "mwlse", "missing": missing(arguments)}
+    return flags.fit_options(arguments) | {
+        "estimator": arguments.estimator or "mwlse",
+        "missing": missing(arguments),
+    }
 
 
 def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, Any]:
@@ -87,7 +120,8 @@ def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, An
     families = {None: None, "ingarch": "counts", "acd": "positive", "binary": "binary"}
     if stated or arguments.model not in families:
         raise InputError(
-            f"--auto chooses {listing(stated) or 'the form of the model'} itself. Leave that out, or leave out --auto."
+            f"--auto chooses {listing(stated) or 'the form of the model'} itself. Leave that out, "
+            "or leave out --auto."
         )
     return {
         "network": network_of(arguments, y.columns),
@@ -110,7 +144,8 @@ def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
     if kind == "endemic-epidemic":
         if stray := [f"--{name}" for name in ("A", "B", "link") if name in options]:
             raise InputError(
-                f"{listing(stray)} does not apply to the endemic-epidemic model. Use --own and --neighbours."
+                f"{listing(stray)} does not apply to the endemic-epidemic model. Use --own and "
+                "--neighbours."
             )
         endemic = {"effects": "separate"} if options.pop("S", None) == "full" else None
         return EndemicEpidemic(network=network, endemic=endemic, **options, **parts)
@@ -118,6 +153,7 @@ def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
         raise InputError(f"The flags for {listing(parts)} belong to --model endemic-epidemic.")
     if network is not None:
         options = {
-            name: network if value == "network" else value for name, value in ({"B": "network"} | options).items()
+            name: network if value == "network" else value
+            for name, value in ({"B": "network"} | options).items()
         }
     return flags.MODELS[kind](**options)

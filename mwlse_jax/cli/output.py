@@ -36,14 +36,24 @@ def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) 
         if path is None:
             continue
         if path.suffix.lower() not in suffixes:
-            raise InputError(f"Cannot write {path.name}: end the name in one of {' '.join(suffixes).strip()}.")
-        if (path.exists() and not path.is_file()) or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(f"Cannot write {path}: name a file in a folder that exists and is writable.")
+            raise InputError(
+                f"Cannot write {path.name}: end the name in one of {' '.join(suffixes).strip()}."
+            )
+        if (
+            (path.exists() and not path.is_file())
+            or not path.parent.is_dir()
+            or not os.access(path.parent, os.W_OK)
+        ):
+            raise InputError(
+                f"Cannot write {path}: name a file in a folder that exists and is writable."
+            )
         if path.resolve() in sources:
             raise InputError(f"{path} is an input and would be overwritten. Name another file.")
     if arguments.plot is not None:
         if importlib.util.find_spec("matplotlib") is None:
-            raise InputError("--plot needs matplotlib: pip install matplotlib, or install the extra 'plots'.")
+            raise InputError(
+                "--plot needs matplotlib: pip install matplotlib, or install the extra 'plots'."
+            )
         importlib.import_module("matplotlib").use("agg")
 
 
@@ -72,8 +82,15 @@ def deliver(
     extra: dict[str, pd.DataFrame],
     main: pd.DataFrame | None = None,
 ) -> None:
-    """Print, and write --output. A CSV holds the `main` table, or the summary's first; `extra` ones go beside it."""
-    as_json = json.dumps({"format": JSON_FORMAT, "version": __version__} | _jsonable(record), indent=1, allow_nan=False)
+    """Print, and write --output.
+
+    A CSV holds the `main` table, or the summary's first; `extra` ones go beside it.
+    """
+    as_json = json.dumps(
+        {"format": JSON_FORMAT, "version": __version__} | _jsonable(record),
+        indent=1,
+        allow_nan=False,
+    )
     shown = as_json if arguments.json else summary.as_text()
     if (path := arguments.output) is not None:
         suffix = path.suffix.lower()
@@ -81,10 +98,18 @@ def deliver(
             tables = {path: next(iter(summary.tables.values())) if main is None else main} | {
                 beside(path, name): table for name, table in extra.items()
             }
-            texts = {target: as_csv(table, "," if suffix == ".csv" else "\t") for target, table in tables.items()}
+            texts = {
+                target: as_csv(table, "," if suffix == ".csv" else "\t")
+                for target, table in tables.items()
+            }
         else:
             page = f'<!doctype html>\n<meta charset="utf-8">\n{summary.as_html()}'
-            texts = {path: {".json": as_json, ".html": page, ".tex": summary.as_latex()}.get(suffix, shown) + "\n"}
+            texts = {
+                path: {".json": as_json, ".html": page, ".tex": summary.as_latex()}.get(
+                    suffix, shown
+                )
+                + "\n"
+            }
         for target, text in texts.items():
             write_text(target, text)
     print(shown)

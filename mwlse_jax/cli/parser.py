@@ -24,11 +24,16 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="mwlse", description="Two-stage weighted least squares for multivariate non-negative time series."
+        prog="mwlse",
+        description="Two-stage weighted least squares for multivariate non-negative time series.",
     )
     parser.add_argument("--version", action="version", version=f"mwlse-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in (("fit", fit_command), ("backtest", backtest_command), ("study", study_command)):
+    for name, module in (
+        ("fit", fit_command),
+        ("backtest", backtest_command),
+        ("study", study_command),
+    ):
         command = commands.add_parser(
             name,
             help=module.HELP,
@@ -37,7 +42,9 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # an abbreviation that works today could clash with a later flag
         )
         module.add_arguments(command)
-        command.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code on disk"
+        )
         command.set_defaults(run=module.run)
     return parser
 
@@ -53,7 +60,10 @@ def run(argv: Sequence[str] | None) -> int:
             enable_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), EXECUTABLES.turned_off() if arguments.no_cache else nullcontext():
+    with (
+        warnings.catch_warnings(),
+        EXECUTABLES.turned_off() if arguments.no_cache else nullcontext(),
+    ):
         warnings.simplefilter("always", MWLSEWarning)
         warnings.showwarning = _show_warning
         try:
@@ -69,13 +79,15 @@ def run(argv: Sequence[str] | None) -> int:
                 raise
             if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                 print(
-                    "error: Out of memory. Use fewer rows, series, paths or replications, or a sparser model.",
+                    "error: Out of memory. Use fewer rows, series, paths or replications, or a "
+                    "sparser model.",
                     file=sys.stderr,
                 )
                 return BAD_INPUT
             first_line = next(iter(str(error).splitlines()), "")
             print(
-                f"error: {type(error).__name__}: {printable(first_line)}\nSet MWLSE_DEBUG=1 to see where.",
+                f"error: {type(error).__name__}: {printable(first_line)}\n"
+                f"Set MWLSE_DEBUG=1 to see where.",
                 file=sys.stderr,
             )
             return 1

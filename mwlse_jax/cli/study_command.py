@@ -13,7 +13,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import flags, output, study_design
 
 HELP = "run a Monte Carlo study; by default the paper's Figure 1"
-DESCRIPTION = """Compare estimators on simulated samples. Without options this is the paper's Figure 1:
+DESCRIPTION = """Compare estimators on simulated samples. By default this is the paper's Figure 1:
 d=2, T=100 and d=4, T=200, with the Gaussian copula's rho from 0.3 to 0.9.
 
 examples:
@@ -33,29 +33,46 @@ def matrix(text: str) -> list[list[float]]:
 
 def option(text: str) -> tuple[str, object]:
     name, value = text.split("=")
-    return name.replace("-", "_"), flags.lags(value) if value[:1].isdigit() else {"true": True, "false": False}.get(
-        value.lower(), value
-    )
+    return name.replace("-", "_"), flags.lags(value) if value[:1].isdigit() else {
+        "true": True,
+        "false": False,
+    }.get(value.lower(), value)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     design = parser.add_argument_group("design (flags override the file)")
     design.add_argument("design", nargs="?", type=Path, metavar="DESIGN.toml", help="a design file")
-    design.add_argument("--series", type=int, nargs="+", metavar="D", help="numbers of series (default: 2 4)")
     design.add_argument(
-        "--nobs", type=int, nargs="+", metavar="T", help="sample lengths (default: 100 for 2 series, else 200)"
+        "--series", type=int, nargs="+", metavar="D", help="numbers of series (default: 2 4)"
+    )
+    design.add_argument(
+        "--nobs",
+        type=int,
+        nargs="+",
+        metavar="T",
+        help="sample lengths (default: 100 for 2 series, else 200)",
     )
     design.add_argument("--replications", type=int, metavar="S", help="default: 500")
     design.add_argument("--seed", type=int, help="default: 0")
     design.add_argument("--coef-c", type=numbers, metavar="C", help="true intercepts: 0.5,1")
-    design.add_argument("--coef-A", type=matrix, metavar="A", help="true A, row by row: '0.2,0;0,0.2'")
+    design.add_argument(
+        "--coef-A", type=matrix, metavar="A", help="true A, row by row: '0.2,0;0,0.2'"
+    )
     design.add_argument("--coef-B", type=matrix, metavar="B", help="true B, likewise")
     design.add_argument("--copula", choices=study_design.COPULAS, help="default: gaussian")
-    design.add_argument("--rho", type=float, nargs="+", help="the copula's parameter values (default: 0.3 to 0.9)")
-    design.add_argument("--df", type=float, help="the Student copula's degrees of freedom")
-    design.add_argument("--margin", choices=study_design.MARGINS, help="default: the model's family")
     design.add_argument(
-        "--margin-value", type=float, nargs="+", metavar="X", help="the margin's size or shape; several make a grid"
+        "--rho", type=float, nargs="+", help="the copula's parameter values (default: 0.3 to 0.9)"
+    )
+    design.add_argument("--df", type=float, help="the Student copula's degrees of freedom")
+    design.add_argument(
+        "--margin", choices=study_design.MARGINS, help="default: the model's family"
+    )
+    design.add_argument(
+        "--margin-value",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="the margin's size or shape; several make a grid",
     )
     design.add_argument(
         "--fitted",
@@ -69,21 +86,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="TEST",
         help=(
-            "rejection rates of hausman, portmanteau, linearity, 'granger y2 y1', or restrictions such as 'A[y1] = 0.3'"
+            "rejection rates of hausman, portmanteau, linearity, 'granger y2 y1', or restrictions "
+            "such as 'A[y1] = 0.3'"
         ),
     )
     flags.add_model(parser, "ingarch", ("full", "diagonal", "scalar"), "full")
     flags.add_estimation(parser).add_argument(
-        "--estimators", nargs="+", metavar="NAME", help="the first is the baseline (default: qmle mwlse)"
+        "--estimators",
+        nargs="+",
+        metavar="NAME",
+        help="the first is the baseline (default: qmle mwlse)",
     )
     running = parser.add_argument_group("running")
     running.add_argument(
-        "--checkpoint", type=Path, metavar="DIR", help="keep finished chunks here, and resume from them"
+        "--checkpoint",
+        type=Path,
+        metavar="DIR",
+        help="keep finished chunks here, and resume from them",
     )
-    running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-    running.add_argument("--chunk-size", type=int, metavar="N", help="replications in a unit of work")
+    running.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers"
+    )
+    running.add_argument(
+        "--chunk-size", type=int, metavar="N", help="replications in a unit of work"
+    )
     running.add_argument("--width", type=int, metavar="N", help="replications vmapped together")
-    running.add_argument("--workers", type=int, metavar="N", help="local threads (default: one a core or device)")
+    running.add_argument(
+        "--workers", type=int, metavar="N", help="local threads (default: one a core or device)"
+    )
     flags.add_output(parser, "draw the efficiency curves (.png, .pdf, .svg)")
 
 
@@ -95,7 +125,9 @@ def _executor(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client  # noqa: PLC0415
     except ImportError as error:
-        raise InputError("--scheduler needs Dask: pip install distributed, or install the extra 'dask'.") from error
+        raise InputError(
+            "--scheduler needs Dask: pip install distributed, or install the extra 'dask'."
+        ) from error
     # The client would log a traceback for a lost scheduler, which our own error reports.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
@@ -115,11 +147,17 @@ def run(arguments: argparse.Namespace) -> int:
     first = next(iter(points.values()))
     if arguments.plot is not None and len(first.settings) < 2 and not first.statistics:
         raise InputError("--plot compares estimators, so it needs at least two.")
-    folders = {} if arguments.checkpoint is None else {key: arguments.checkpoint / name for key, name in names.items()}
+    folders = (
+        {}
+        if arguments.checkpoint is None
+        else {key: arguments.checkpoint / name for key, name in names.items()}
+    )
     with _executor(arguments.scheduler) as executor:
         grid = run_grid(points, axes, folders, replications, executor, None)
     summary, extra = grid.summary(), {"parameters": grid.table()}
-    facts = {name: text for name, text in summary.facts.items() if name not in ("Samples", "Copula")}
+    facts = {
+        name: text for name, text in summary.facts.items() if name not in ("Samples", "Copula")
+    }
     if "copula" not in axes:
         facts["Copula"] = first.facts["Copula"].partition("(")[0]
     facts["Replications"] = facts.pop("Replications")
@@ -130,6 +168,9 @@ def run(arguments: argparse.Namespace) -> int:
         output.write_text(output.beside(arguments.output, "paper"), grid.as_latex() + "\n")
     if arguments.plot is not None:
         output.save_figure(
-            grid.plot(figure="efficiency" if len(first.settings) > 1 else next(iter(first.statistics))), arguments.plot
+            grid.plot(
+                figure="efficiency" if len(first.settings) > 1 else next(iter(first.statistics))
+            ),
+            arguments.plot,
         )
     return 0

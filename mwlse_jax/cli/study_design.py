@@ -1,4 +1,6 @@
-"""A study's settings, from the paper's Figure 1, a TOML file and flags, in rising order of priority."""
+"""A study's settings, from the paper's Figure 1, a TOML file and flags, in rising order of
+priority.
+"""
 
 import argparse
 import itertools
@@ -54,7 +56,9 @@ def default_coefs(d: int, model: LinearModel) -> Coefs:
     )
     c = np.linspace(0.5, 1, d) if model.intercept == "separate" else np.ones(d)
     return Coefs(
-        c / 5 if model.family.highest == 1 else c, a if model.mean_lags else None, b if model.obs_lags else None
+        c / 5 if model.family.highest == 1 else c,
+        a if model.mean_lags else None,
+        b if model.obs_lags else None,
     )
 
 
@@ -72,11 +76,17 @@ def _read(path: Path) -> Table:
     if design.get("format", FORMAT) != FORMAT:
         raise InputError(f"{path} has format {design['format']}, which needs a newer mwlse-jax.")
     if unknown := [key for key in design if key not in _KEYS]:
-        raise InputError(f"{path} has the unknown key {listing(unknown)}. The keys are: {', '.join(_KEYS)}.")
+        raise InputError(
+            f"{path} has the unknown key {listing(unknown)}. The keys are: {', '.join(_KEYS)}."
+        )
     if plain := [
-        key for key in _TABLES if not all(isinstance(table, dict) for table in _listed(design.get(key, {}), key))
+        key
+        for key in _TABLES
+        if not all(isinstance(table, dict) for table in _listed(design.get(key, {}), key))
     ]:
-        raise InputError(f"In {path}, {plain[0]} must be a table: write [{plain[0]}] and its keys below.")
+        raise InputError(
+            f"In {path}, {plain[0]} must be a table: write [{plain[0]}] and its keys below."
+        )
     return design
 
 
@@ -120,12 +130,19 @@ def _chosen(section: str, table: Table, choices: Mapping[str, object], default: 
 def _sizes(design: Table, d: int | None) -> list[tuple[int, int]]:
     """The (d, T) pairs."""
     series, nobs = (design.get(key) for key in ("series", "nobs"))
-    series, nobs = ([value] if value is not None and not isinstance(value, list) else value for value in (series, nobs))
+    series, nobs = (
+        [value] if value is not None and not isinstance(value, list) else value
+        for value in (series, nobs)
+    )
     if d is not None and series not in (None, [d]):
         raise InputError(
-            f"The coefficients are for {d} series, but series is {listing(series or ())}. Leave series out."
+            f"The coefficients are for {d} series, but series is {listing(series or ())}. Leave "
+            "series out."
         )
-    dimensions = [require_count("series", one, most=MOST_SERIES) for one in ([d] if d else series or _FIGURE_1_SIZES)]
+    dimensions = [
+        require_count("series", one, most=MOST_SERIES)
+        for one in ([d] if d else series or _FIGURE_1_SIZES)
+    ]
     return [(one, rows) for one in dimensions for rows in nobs or [_FIGURE_1_SIZES.get(one, 200)]]
 
 
@@ -133,7 +150,9 @@ def _model(table: Table) -> Model:
     table = dict(table)
     kind = _chosen("model", table, flags.MODELS, "ingarch")
     if isinstance(seasons := table.get("seasons"), dict):
-        table["seasons"] = dict(flags.season(f"{period}:{order}") for period, order in seasons.items())
+        table["seasons"] = dict(
+            flags.season(f"{period}:{order}") for period, order in seasons.items()
+        )
     return _built("model", kind, **({} if kind is EndemicEpidemic else {"A": "full"}) | table)
 
 
@@ -144,7 +163,9 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
         label = table.pop("name", number)
         if table and isinstance(model, LinearModel):
             coefs = _built("coefs", Coefs, **table)
-            yield from ((label, d, nobs, coefs) for d, nobs in _sizes(design, series_in(model, coefs)))
+            yield from (
+                (label, d, nobs, coefs) for d, nobs in _sizes(design, series_in(model, coefs))
+            )
         elif table:
             named = sum(name.startswith("endemic[") for name in table)
             yield from ((label, d, nobs, table) for d, nobs in _sizes(design, named or None))
@@ -154,11 +175,13 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
             and model.link == "identity"
             and max(len(model.obs_lags), len(model.mean_lags)) <= 1
         ):
-            yield from ((label, d, nobs, default_coefs(d, model)) for d, nobs in _sizes(design, None))
+            yield from (
+                (label, d, nobs, default_coefs(d, model)) for d, nobs in _sizes(design, None)
+            )
         else:
             raise InputError(
-                "This model has no default coefficients. Give them under [coefs] in a design file, or with --coef-c "
-                "and so on."
+                "This model has no default coefficients. Give them under [coefs] in a design file, "
+                "or with --coef-c and so on."
             )
 
 
@@ -166,7 +189,9 @@ def _copulas(design: Table) -> Iterator[tuple[str, float, Copula]]:
     for given in design["copula"]:
         table = dict(given)
         kind = _chosen("copula", table, COPULAS, "gaussian")
-        values = as_floats("The copula's values", table.pop("values", _FIGURE_1_RHO)).ravel().tolist()
+        values = (
+            as_floats("The copula's values", table.pop("values", _FIGURE_1_RHO)).ravel().tolist()
+        )
         label = " ".join([given.get("type", "gaussian"), *map(str, table.values())])
         yield from ((label, value, _built("copula", kind, value, **table)) for value in values)
 
@@ -176,7 +201,9 @@ def _margins(design: Table) -> Iterator[tuple[str, Margin | None]]:
     for given in design["margin"]:
         table = dict(given)
         kind = _chosen("margin", table, MARGINS, None if table else "family")
-        grid = table.pop("grid", None) or (table.pop("value")["grid"] if isinstance(table.get("value"), dict) else None)
+        grid = table.pop("grid", None) or (
+            table.pop("value")["grid"] if isinstance(table.get("value"), dict) else None
+        )
         for values in [[value] for value in grid] if grid else [list(table.values())]:
             yield (
                 " ".join([given.get("type", "family"), *map(str, values)]),
@@ -185,7 +212,9 @@ def _margins(design: Table) -> Iterator[tuple[str, Margin | None]]:
 
 
 def _test(text: str) -> Callable[[Fit], object]:
-    """The word for a test without arguments, "granger CAUSE EFFECT", or the restrictions of a Wald test."""
+    """The word for a test without arguments, "granger CAUSE EFFECT", or the restrictions of a Wald
+    test.
+    """
     word, *names = str(text).split() or [""]
     if word == "granger" and len(names) in (1, 2):
         return operator.methodcaller("granger_test", *names)
@@ -209,10 +238,16 @@ def grid_of(arguments: argparse.Namespace) -> GridDesign:
     }
     keywords |= design["options"] | flags.given(arguments, ("chunk_size", "width", "workers"))
     same_type = fitted.get("type") in (None, design["model"].get("type", "ingarch"))
-    more: Table = {"fitted_model": _model((design["model"] if same_type else {}) | fitted) if fitted else None}
+    more: Table = {
+        "fitted_model": _model((design["model"] if same_type else {}) | fitted) if fitted else None
+    }
     more["statistics"] = {name: _test(text) for name, text in design["tests"].items()}
     copulas, margins = list(_copulas(design)), list(_margins(design))
-    further = {"coefs": len(design["coefs"]), "copula": len(design["copula"]), "margin": len(margins)}
+    further = {
+        "coefs": len(design["coefs"]),
+        "copula": len(design["copula"]),
+        "margin": len(margins),
+    }
     grid = GridDesign(
         {},
         [*(name for name, count in further.items() if count > 1), "d", "T", "rho"],
@@ -222,10 +257,16 @@ def grid_of(arguments: argparse.Namespace) -> GridDesign:
     for (label, d, nobs, coefs), (family, rho, copula), (kind, margin) in itertools.product(
         _truths(design, model), copulas, margins
     ):
-        labels = [own for own, count in zip((label, family, kind), further.values(), strict=True) if count > 1]
+        labels = [
+            own
+            for own, count in zip((label, family, kind), further.values(), strict=True)
+            if count > 1
+        ]
         series = None if isinstance(coefs, Coefs) else d
         grid.points[key := (*labels, d, nobs, rho)] = point = StudyPoint(
             model, coefs, nobs, copula=copula, margin=margin, series=series, **keywords | more
         )
-        grid.folders[key] = f"d{d}-T{nobs}-rho{rho!r}" + (f"-{folder_name(point)}" if labels else "")
+        grid.folders[key] = f"d{d}-T{nobs}-rho{rho!r}" + (
+            f"-{folder_name(point)}" if labels else ""
+        )
     return grid

@@ -35,10 +35,18 @@ def as_comparable_times(mine: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.
         return pd.DatetimeIndex(first.clock()).to_period(theirs.freq), theirs
     if isinstance(mine, pd.PeriodIndex) and isinstance(theirs, pd.DatetimeIndex):
         return mine, pd.DatetimeIndex(second.clock()).to_period(mine.freq)
-    if isinstance(mine, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex) and (mine.tz or theirs.tz):
+    if (
+        isinstance(mine, pd.DatetimeIndex)
+        and isinstance(theirs, pd.DatetimeIndex)
+        and (mine.tz or theirs.tz)
+    ):
         # Times without one are local to the others.
         zone = None if mine.tz and theirs.tz else mine.tz or theirs.tz
-        mine = on_clock(wall_clock(mine, zone if mine.tz else None), zone if theirs.tz else None, shown_in=theirs.tz)
+        mine = on_clock(
+            wall_clock(mine, zone if mine.tz else None),
+            zone if theirs.tz else None,
+            shown_in=theirs.tz,
+        )
     return mine, theirs
 
 
@@ -46,30 +54,58 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
     """The rows of `frame` that belong to `index`. Unless `strict`, only dates count as labels."""
     mine, theirs = as_comparable_times(frame.index, index)
     # Row numbers do not show where a longer table starts, but harmonics start at row 0.
-    by_label = not _is_plain(index) or all(HARMONIC.fullmatch(str(column)) for column in frame.columns)
-    if len(frame) > len(index) and by_label and mine.is_unique and (places := mine.get_indexer(theirs)).min() >= 0:
+    by_label = not _is_plain(index) or all(
+        HARMONIC.fullmatch(str(column)) for column in frame.columns
+    )
+    if (
+        len(frame) > len(index)
+        and by_label
+        and mine.is_unique
+        and (places := mine.get_indexer(theirs)).min() >= 0
+    ):
         return frame.iloc[places]
-    if are_dates(mine) and are_dates(theirs) and len(frame) > len(index) and not theirs.isin(mine).all():
+    if (
+        are_dates(mine)
+        and are_dates(theirs)
+        and len(frame) > len(index)
+        and not theirs.isin(mine).all()
+    ):
         raise InputError(
-            f"{name} has no row for {theirs[~theirs.isin(mine)][0]}; its times run from {frame.index[0]} to "
-            f"{frame.index[-1]}. Give it the times of y, with their zone and time of day."
+            f"{name} has no row for {theirs[~theirs.isin(mine)][0]}; its times run from "
+            f"{frame.index[0]} to {frame.index[-1]}. Give it the times of y, with their zone and "
+            "time of day."
         )
     if len(frame) != len(index):
-        raise InputError(f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period.")
-    labelled = not (_is_plain(frame.index) or _is_plain(index)) if strict else are_dates(mine) and are_dates(theirs)
+        raise InputError(
+            f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period."
+        )
+    labelled = (
+        not (_is_plain(frame.index) or _is_plain(index))
+        if strict
+        else are_dates(mine) and are_dates(theirs)
+    )
     if labelled and not (frame.index.equals(index) or mine.equals(theirs)):
         for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
             raise InputError(
-                f"{name} does not line up with y: in row {row} it has {frame.index[row]}, and y has {index[row]}. "
-                "Select y's rows from it with .loc, or pass an array to match by position."
+                f"{name} does not line up with y: in row {row} it has {frame.index[row]}, and y "
+                f"has {index[row]}. Select y's rows from it with .loc, or pass an array to match "
+                "by position."
             )
-    if not labelled and calendar_of(frame.index) is not None and not mine.is_monotonic_increasing and not strict:
+    if (
+        not labelled
+        and calendar_of(frame.index) is not None
+        and not mine.is_monotonic_increasing
+        and not strict
+    ):
         require_time_order(name, frame.index)
     return frame
 
 
 def dates_ahead(past: pd.Index, known: Calendar, steps: int, offered: pd.Index | None) -> pd.Index:
-    """The labels of a forecast's rows. The user's dates know of holidays, so they win where they fit the rhythm."""
+    """The labels of a forecast's rows.
+
+    The user's dates know of holidays, so they win where they fit the rhythm.
+    """
     guessed = continued(past, steps, known)
     if offered is None:
         return guessed
@@ -99,31 +135,40 @@ def _is_factor(column: pd.Series) -> bool:
 
 
 def levels_of(name: str, table: pd.DataFrame) -> Levels:
-    """The levels that occur, in the order of a categorical type or else sorted; nothing for numbers."""
+    """The levels that occur, in the order of a categorical type or else sorted; nothing for
+    numbers.
+    """
     columns = [column for _, column in table.items()]
     if not all(map(_is_factor, columns)):
         return {}
     seen = set(pd.concat([column.astype(object) for column in columns]).dropna())
     stated = [level for column in columns for level in getattr(column.dtype, "categories", ())]
-    levels = list(dict.fromkeys([*(level for level in stated if level in seen), *sorted(seen, key=str)]))
+    levels = list(
+        dict.fromkeys([*(level for level in stated if level in seen), *sorted(seen, key=str)])
+    )
     if not 2 <= len(levels) <= len(table) / 2:
         raise InputError(
-            f"Covariate '{name}' has {len(levels)} distinct labels ({listing(levels)}) in {len(table)} rows, so "
-            "their effects cannot be estimated. Leave it out, or merge rare labels."
+            f"Covariate '{name}' has {len(levels)} distinct labels ({listing(levels)}) in "
+            f"{len(table)} rows, so their effects cannot be estimated. Leave it out, or merge rare "
+            "labels."
         )
     return {name: levels}
 
 
 def as_indicators(name: str, table: pd.DataFrame, levels: Levels) -> dict[str, pd.DataFrame]:
-    """The covariate as it is, or a table for each of its indicators. A missing label stays missing."""
+    """The covariate as it is, or a table for each indicator. A missing label stays missing."""
     if name not in levels:
         return {name: table}
     known = {key: place for place, level in enumerate(levels[name]) for key in (str(level), level)}
-    codes = table.astype(object).map(lambda label: known.get(label, known.get(str(label), np.nan))).astype(float)
+    codes = (
+        table.astype(object)
+        .map(lambda label: known.get(label, known.get(str(label), np.nan)))
+        .astype(float)
+    )
     for row, column in np.argwhere((codes.isna() & table.notna()).to_numpy())[:1]:
         raise InputError(
-            f"Covariate '{name}' is {table.iat[row, column]!r} at {row_name(table.index, row)}, which the fit has "
-            f"not seen; it knows {listing(levels[name], 12)}. Use one of those."
+            f"Covariate '{name}' is {table.iat[row, column]!r} at {row_name(table.index, row)}, "
+            f"which the fit has not seen; it knows {listing(levels[name], 12)}. Use one of those."
         )
     return {
         f"{name}={level}": (codes == place).astype(float).where(codes.notna())
@@ -133,17 +178,26 @@ def as_indicators(name: str, table: pd.DataFrame, levels: Levels) -> dict[str, p
 
 
 def _by_series(
-    name: str, frame: pd.DataFrame, index: pd.Index, labels: Labels, *, by_name: bool, gaps: bool = False
+    name: str,
+    frame: pd.DataFrame,
+    index: pd.Index,
+    labels: Labels,
+    *,
+    by_name: bool,
+    gaps: bool = False,
 ) -> np.ndarray:
     """(T, 1) when shared, else (T, d) in the order of the series."""
     values, d = as_numbers(f"In {name}, column", frame), len(labels.series)
     for row, column in np.argwhere(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
         raise InputError(
-            f"In {name}, column '{frame.columns[column]}' is missing or infinite at {row_name(index, row)}. "
-            "Fill it in: only the series themselves may have gaps."
+            f"In {name}, column '{frame.columns[column]}' is missing or infinite at "
+            f"{row_name(index, row)}. Fill it in: only the series themselves may have gaps."
         )
     if values.shape[1] not in (1, d):
-        raise InputError(f"{name} has {values.shape[1]} columns. Give one for all series, or one for each of the {d}.")
+        raise InputError(
+            f"{name} has {values.shape[1]} columns. Give one for all series, or one for each of "
+            f"the {d}."
+        )
     columns = frame_labels(frame)[1] if by_name and labels.named and values.shape[1] > 1 else None
     return values if columns is None else values[:, positions(name, columns, labels.series)]
 
@@ -157,13 +211,18 @@ def named_covariates(exog: TableLike | None) -> dict[str, TableLike]:
     if not is_labelled(exog) and (array := as_array("exog", exog)).ndim == 3:
         return {f"x{k + 1}": array[:, :, k] for k in range(array.shape[2])}
     frame = as_frame("exog", exog, prefix="x")
-    return {**as_regressors(frame)} if is_labelled(exog) else {str(name): column for name, column in frame.items()}
+    return (
+        {**as_regressors(frame)}
+        if is_labelled(exog)
+        else {str(name): column for name, column in frame.items()}
+    )
 
 
 def covariates(
     given: Mapping[str, TableLike], index: pd.Index, labels: Labels, levels: Levels | None = None
 ) -> tuple[np.ndarray | None, tuple[str, ...], Levels]:
-    """(T, 1, k) when all are shared, else (T, n, k); their names; and the levels of the categorical ones.
+    """(T, 1, k) when all are shared, else (T, n, k); their names; and the levels of the categorical
+    ones.
 
     Known `levels` mark the rows as later ones, which are matched by date or else by position.
     """
@@ -196,8 +255,8 @@ def future_covariates(
     wanted = list(dict.fromkeys(indicators.get(name, name) for name in labels.exog))
     if not given and wanted:
         raise InputError(
-            f"The model has covariates ({listing(wanted)}), so it needs their values for the {len(index)} new rows. "
-            "Pass them as exog."
+            f"The model has covariates ({listing(wanted)}), so it needs their values for the "
+            f"{len(index)} new rows. Pass them as exog."
         )
     if not given:
         return None
@@ -209,27 +268,52 @@ def future_covariates(
     renamed = dict(zip(wanted, given.values(), strict=False))
     values = covariates(renamed, index, labels, levels)[0] if len(given) == len(wanted) else None
     if values is None or (shared and values.shape[1] > 1):
-        raise InputError(f"exog must have the covariates of the fit ({listing(wanted)}) in the same layout.")
-    return values if shared else np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
+        raise InputError(
+            f"exog must have the covariates of the fit ({listing(wanted)}) in the same layout."
+        )
+    return (
+        values
+        if shared
+        else np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
+    )
 
 
 def offered_dates(*regressors: TableLike | None) -> pd.Index | None:
     """The labels of the first covariate or exposure that has times."""
-    tables = [part for given in regressors if is_labelled(given) for part in named_covariates(given).values()]
+    tables = [
+        part
+        for given in regressors
+        if is_labelled(given)
+        for part in named_covariates(given).values()
+    ]
     indexes = (as_frame("exog", table).index for table in tables if is_labelled(table))
     return next((index for index in indexes if calendar_of(index) is not None), None)
 
 
-def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True) -> np.ndarray | None:
+def exposures(
+    exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True
+) -> np.ndarray | None:
     """(T, d), from one value a row, a series or a cell. It may be 0 or NaN."""
     if exposure is None:
         return None
     shape = (len(index), len(labels.series))
-    if isinstance(exposure, pd.Series) and set(map(str, exposure.index)) == set(labels.series) and labels.named:
-        exposure = exposure.rename(index=str).loc[list(labels.series)].to_numpy()[None].repeat(len(index), 0)
+    if (
+        isinstance(exposure, pd.Series)
+        and set(map(str, exposure.index)) == set(labels.series)
+        and labels.named
+    ):
+        exposure = (
+            exposure.rename(index=str)
+            .loc[list(labels.series)]
+            .to_numpy()[None]
+            .repeat(len(index), 0)
+        )
     elif not is_labelled(exposure) and np.shape(exposure) in ((), shape[1:], (1, shape[1])):
         if np.ndim(exposure) == 1 and shape[0] == shape[1] > 1:
-            raise InputError(f"exposure has {shape[0]} values, which could be rows or series. Give it shape {shape}.")
+            raise InputError(
+                f"exposure has {shape[0]} values, which could be rows or series. Give it shape "
+                f"{shape}."
+            )
         exposure = np.broadcast_to(exposure, shape)
     frame = as_frame("exposure", exposure)
     if is_labelled(exposure):
@@ -241,8 +325,9 @@ def exposures(exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = 
     values = np.broadcast_to(values, shape)
     for row, column in np.argwhere(values < 0)[:1]:
         raise InputError(
-            f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at {row_name(index, row)}. "
-            "It cannot be negative; give the exposure itself, not its logarithm."
+            f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at "
+            f"{row_name(index, row)}. It cannot be negative; give the exposure itself, not its "
+            "logarithm."
         )
     return values
 
@@ -255,17 +340,20 @@ def first_stage_weights(given: ArrayLike | None, rows: int, n: int) -> np.ndarra
     if n == 1 and weights.shape == (rows,):
         weights = weights[:, None]
     if weights.shape in ((n, n), (rows, n, n)):
-        valid: Any = np.allclose(weights, np.swapaxes(weights, -1, -2)) & (np.linalg.eigvalsh(weights)[..., 0] > 0)
+        valid: Any = np.allclose(weights, np.swapaxes(weights, -1, -2)) & (
+            np.linalg.eigvalsh(weights)[..., 0] > 0
+        )
         shape: tuple[int, ...] = (rows, n, n)
     elif weights.shape in ((n,), (rows, n)):
         valid, shape = (weights > 0).all(-1), (rows, n)
     else:
         raise InputError(
-            f"first_stage_weights has shape {weights.shape}. Give diagonals, ({n},) or ({rows}, {n}), "
-            f"or matrices, ({n}, {n}) or ({rows}, {n}, {n})."
+            f"first_stage_weights has shape {weights.shape}. Give diagonals, ({n},) or ({rows}, "
+            f"{n}), or matrices, ({n}, {n}) or ({rows}, {n}, {n})."
         )
     if not valid.all():
         raise InputError(
-            f"first_stage_weights must be symmetric and positive definite; row {int(np.argmin(valid))} is not."
+            "first_stage_weights must be symmetric and positive definite; row "
+            f"{int(np.argmin(valid))} is not."
         )
     return np.broadcast_to(weights, shape)

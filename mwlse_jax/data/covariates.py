@@ -20,11 +20,19 @@ def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
         index: pd.Index = pd.RangeIndex(require_count("rows", rows, most=MOST_ROWS))
     else:
         index = rows if isinstance(rows, pd.Index) else as_frame("rows", rows).index
-    return index.append(continued(index, ahead)) if require_count("ahead", ahead, 0, most=MOST_STEPS) else index
+    return (
+        index.append(continued(index, ahead))
+        if require_count("ahead", ahead, 0, most=MOST_STEPS)
+        else index
+    )
 
 
-def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: int = 0) -> pd.DataFrame:
-    """Sine and cosine pairs to use as covariates. A model's `seasons=` does the same, and continues by itself.
+def harmonics(
+    rows: int | TableLike, period: float, *, order: int = 1, ahead: int = 0
+) -> pd.DataFrame:
+    """Sine and cosine pairs to use as covariates.
+
+    A model's `seasons=` does the same, and continues by itself.
 
     Args:
         rows: the data, their index, or a number of rows.
@@ -36,13 +44,23 @@ def harmonics(rows: int | TableLike, period: float, *, order: int = 1, ahead: in
         A table with columns such as sin1_12 and cos1_12. The waves start at the first row.
     """
     if period < 2 * require_count("order", order):
-        raise InputError(f"A period of {period} rows has at most {int(period // 2)} harmonics; got order={order}.")
+        raise InputError(
+            f"A period of {period} rows has at most {int(period // 2)} harmonics; got "
+            f"order={order}."
+        )
     index = _rows(rows, ahead)
-    return pd.DataFrame(waves(np.arange(len(index)) / period, order, f"{period:g}", period=period), index=index)
+    return pd.DataFrame(
+        waves(np.arange(len(index)) / period, order, f"{period:g}", period=period), index=index
+    )
 
 
 def intervention(
-    rows: int | TableLike, at: Hashable, *, kind: str = "step", decay: float | None = None, ahead: int = 0
+    rows: int | TableLike,
+    at: Hashable,
+    *,
+    kind: str = "step",
+    decay: float | None = None,
+    ahead: int = 0,
 ) -> pd.Series:
     """A covariate for an event at a known time. It is 0 before the event.
 
@@ -70,10 +88,14 @@ def intervention(
     try:
         first = int(np.atleast_1d(np.arange(len(index))[index.get_loc(at)])[0])
     except (KeyError, TypeError, IndexError):
-        raise InputError(f"at={at!r} is not a row label; the rows run from {index[0]} to {index[-1]}.") from None
+        raise InputError(
+            f"at={at!r} is not a row label; the rows run from {index[0]} to {index[-1]}."
+        ) from None
     since = np.arange(len(index)) - first
     rate = {"step": 1.0, "pulse": 0.0}.get(kind, decay or 0.0)
-    return pd.Series(np.where(since >= 0, rate ** np.maximum(since, 0), 0), index=index, name=f"{kind}_{at!s}")
+    return pd.Series(
+        np.where(since >= 0, rate ** np.maximum(since, 0), 0), index=index, name=f"{kind}_{at!s}"
+    )
 
 
 def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.DataFrame:
@@ -84,7 +106,8 @@ def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.
         frequency: "W", "M", "Q" or "Y" first keeps each period's last price. It needs dated rows.
 
     Returns:
-        From the second row on, 1 where the price is at least the one before, else 0; NaN where either is missing.
+        From the second row on, 1 where the price is at least the one before, else 0; NaN where
+        either is missing.
     """
     frame = as_frame("prices", prices)
     if frequency is None:
@@ -92,8 +115,8 @@ def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.
     frame = pd.DataFrame(as_numbers("Price", frame), index=frame.index, columns=frame.columns)
     for row, column in np.argwhere(frame.to_numpy() <= 0)[:1]:
         raise InputError(
-            f"Price '{frame.columns[column]}' is {frame.iat[row, column]} at {row_name(frame.index, row)}. "
-            "Pass positive prices, not returns."
+            f"Price '{frame.columns[column]}' is {frame.iat[row, column]} at "
+            f"{row_name(frame.index, row)}. Pass positive prices, not returns."
         )
     if frequency is not None:
         frame = _last_of_each_period(frame, frequency)
@@ -105,9 +128,16 @@ def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.
 def _last_of_each_period(frame: pd.DataFrame, frequency: str) -> pd.DataFrame:
     require_choice("frequency", frequency, ("W", "M", "Q", "Y"))
     frame = frame.sort_index()
-    dates = frame.index.to_timestamp(how="end") if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    dates = (
+        frame.index.to_timestamp(how="end")
+        if isinstance(frame.index, pd.PeriodIndex)
+        else frame.index
+    )
     if not isinstance(dates, pd.DatetimeIndex):
-        raise InputError("frequency needs prices with a date index. Read them with read_series, or set the index.")
+        raise InputError(
+            "frequency needs prices with a date index. Read them with read_series, or set the "
+            "index."
+        )
     periods = dates.tz_localize(None).to_period(frequency)
     every = pd.period_range(periods[0], periods[-1], name=frame.index.name)
     return frame.groupby(periods).last().reindex(every)

@@ -74,8 +74,12 @@ class Dataset:
         data = cls(values, frame.index, frame.columns, labels, notes=tuple(notes))
         return data.with_regressors(model, exog, exposure) if designed else data
 
-    def with_regressors(self, model: Model, exog: TableLike | None, exposure: TableLike | None) -> "Dataset":
-        values, names, levels = alignment.covariates(alignment.named_covariates(exog), self.index, self.labels)
+    def with_regressors(
+        self, model: Model, exog: TableLike | None, exposure: TableLike | None
+    ) -> "Dataset":
+        values, names, levels = alignment.covariates(
+            alignment.named_covariates(exog), self.index, self.labels
+        )
         sizes = alignment.exposures(exposure, self.index, self.labels)
         return (
             replace(self, labels=replace(self.labels, exog=names), exog=values, levels=levels)
@@ -90,12 +94,16 @@ class Dataset:
             times = self.clock if self.times is None else self.times
             if times is None:
                 raise InputError(
-                    f"The season {model.calendar[0]!r} needs dates, and the rows have none. Give them a date index, "
-                    f"or state the period in rows, as in seasons={{7: 3}}."
+                    f"The season {model.calendar[0]!r} needs dates, and the rows have none. Give "
+                    "them a date index, or state the period in rows, as in seasons={7: 3}."
                 )
-            labels = replace(labels, weekdays=labels.weekdays or tuple(np.unique(weekdays_of(times)).tolist()))
+            labels = replace(
+                labels, weekdays=labels.weekdays or tuple(np.unique(weekdays_of(times)).tolist())
+            )
         starts = None if times is None else _when_rows_start(times)
-        design = model.design(labels, Moments(np.arange(len(self.index)), starts), self.exog, self.exposure)
+        design = model.design(
+            labels, Moments(np.arange(len(self.index)), starts), self.exog, self.exposure
+        )
         return replace(self, labels=labels, design=design, times=times, offset=model.has_offset)
 
     @cached_property
@@ -114,26 +122,42 @@ class Dataset:
 
     @property
     def sizes(self) -> np.ndarray | None:
-        """The factor on the whole mean: the exposure, unless it is an offset, times any level shift."""
+        """The factor on the whole mean: the exposure, unless it is an offset, times any level
+        shift.
+        """
         exposure = None if self.offset else self.exposure
-        return exposure if self.shifts is None else self.shifts * (1 if exposure is None else exposure)
+        return (
+            exposure if self.shifts is None else self.shifts * (1 if exposure is None else exposure)
+        )
 
-    def with_exposure(self, sizes: np.ndarray | None, before: np.ndarray | None = None) -> "Dataset":
-        """A cell without exposure can hold no event, and becomes a gap. `before` is the exposure of the row before."""
+    def with_exposure(
+        self, sizes: np.ndarray | None, before: np.ndarray | None = None
+    ) -> "Dataset":
+        """A cell without exposure can hold no event, and becomes a gap.
+
+        `before` is the exposure of the row before.
+        """
         if sizes is None or (sizes > 0).all() or sizes.shape != self.y.shape[-2:]:
             return replace(self, exposure=sizes, exposed=None)
         none = ~(sizes > 0)
         for *replication, row, column in np.argwhere(none & (np.nan_to_num(self.y) != 0))[:1]:
             raise InputError(
-                f"The exposure of series '{self.labels.series[column]}' is {sizes[row, column]:g} at "
-                f"{row_name(self.index, row)}, "
-                f"where its value is {self.y[(*replication, row, column)]:g}. Give the exposure, or make the value 0 "
+                f"The exposure of series '{self.labels.series[column]}' is {sizes[row, column]:g} "
+                f"at {row_name(self.index, row)}, where its value is "
+                f"{self.y[(*replication, row, column)]:g}. Give the exposure, or make the value 0 "
                 "or NaN."
             )
         carried = pd.DataFrame(np.where(none, np.nan, sizes)).ffill()
-        carried = carried.bfill().fillna(1.0) if before is None else carried.fillna(dict(enumerate(before)))
+        carried = (
+            carried.bfill().fillna(1.0)
+            if before is None
+            else carried.fillna(dict(enumerate(before)))
+        )
         return replace(
-            self, y=np.where(none, np.nan, self.y), exposure=carried.to_numpy(), exposed=np.where(none, sizes, 1)
+            self,
+            y=np.where(none, np.nan, self.y),
+            exposure=carried.to_numpy(),
+            exposed=np.where(none, sizes, 1),
         )
 
     def where_exposed(self, cells: np.ndarray) -> np.ndarray:
@@ -149,27 +173,38 @@ class Dataset:
 
     def sample(self, recursion: Recursion) -> Sample:
         """As compiled code sees the data, in NumPy."""
-        return plain_sample(recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps)
+        return plain_sample(
+            recursion, self.inputs(), Init(EVERY_ROW, np.full(recursion.n, np.nan)), gaps=self.gaps
+        )
 
     def rows(self, chosen: slice) -> "Dataset":
         parts = {name: getattr(self, name) for name in (*_BY_ROW, "index", "exposed")}
-        return replace(self, **{name: part[chosen] for name, part in parts.items() if part is not None})
+        return replace(
+            self, **{name: part[chosen] for name, part in parts.items() if part is not None}
+        )
 
     def after(self, past: "Dataset") -> "Dataset":
-        """These rows, marked as following `past`. All level shifts lie in the past, so they get none."""
+        """These rows, marked as following `past`.
+
+        All level shifts lie in the past, so they get none.
+        """
         return replace(self, shifts=None if past.shifts is None else np.ones_like(self.y))
 
     def followed_by(self, later: "Dataset") -> "Dataset":
         parts = {name: (getattr(self, name), getattr(later, name)) for name in _BY_ROW}
         joined: dict[str, Any] = {
-            name: np.concatenate(pair) for name, pair in parts.items() if pair[0] is not None and pair[1] is not None
+            name: np.concatenate(pair)
+            for name, pair in parts.items()
+            if pair[0] is not None and pair[1] is not None
         }
         if self.exposed is not None or later.exposed is not None:
-            joined["exposed"] = np.concatenate([part.where_exposed(np.ones_like(part.y)) for part in (self, later)])
+            joined["exposed"] = np.concatenate(
+                [part.where_exposed(np.ones_like(part.y)) for part in (self, later)]
+            )
         return replace(self, index=self.index.append(later.index), **joined)
 
     def with_last_category(self, cells: np.ndarray, total: float = 1.0) -> np.ndarray:
-        """For categorical data, (..., n) cells with the last category added and grouped by series."""
+        """For categorical data, (..., n) cells with the last category added, by series."""
         if not self.labels.categories:
             return cells
         parts = cells.reshape(*cells.shape[:-1], -1, len(self.columns))
@@ -181,7 +216,9 @@ class Dataset:
         """The columns that `with_last_category` gives."""
         if not self.labels.categories:
             return self.columns
-        return pd.MultiIndex.from_product([self.columns, self.labels.categories], names=["series", "category"])
+        return pd.MultiIndex.from_product(
+            [self.columns, self.labels.categories], names=["series", "category"]
+        )
 
     @property
     def component_columns(self) -> pd.Index:
@@ -190,15 +227,22 @@ class Dataset:
 
     def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
         return pd.DataFrame(
-            self.with_last_category(cells, total), index=self.index, columns=self.table_columns, copy=True
+            self.with_last_category(cells, total),
+            index=self.index,
+            columns=self.table_columns,
+            copy=True,
         )
 
 
 def _when_rows_start(times: np.ndarray) -> np.ndarray:
-    """An event's time is not known until its duration is, so its row takes the time of the event before on that day."""
+    """An event's time is not known until its duration is, so its row takes the time of the event
+    before on that day.
+    """
     before = np.concatenate([times[:1], times[:-1]])
     same_day = before.astype("datetime64[D]") == times.astype("datetime64[D]")
-    return times if Calendar(pd.DatetimeIndex(times)).has_rhythm else np.where(same_day, before, times)
+    return (
+        times if Calendar(pd.DatetimeIndex(times)).has_rhythm else np.where(same_day, before, times)
+    )
 
 
 def series_as_components(
@@ -210,7 +254,8 @@ def series_as_components(
     codes, categories = as_codes(frame, categories or getattr(model, "categories", None))
     if not 2 <= len(categories) <= _MOST_CATEGORIES:
         raise InputError(
-            f"The series {listing(frame.columns)} have {len(categories)} distinct labels ({listing(categories)}); "
-            f"CategoricalAR takes 2 to {_MOST_CATEGORIES}. Check the columns, or merge rare labels."
+            f"The series {listing(frame.columns)} have {len(categories)} distinct labels "
+            f"({listing(categories)}); CategoricalAR takes 2 to {_MOST_CATEGORIES}. Check the "
+            "columns, or merge rare labels."
         )
     return indicators(codes, len(categories) - 1), categories

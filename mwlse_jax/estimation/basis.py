@@ -1,7 +1,8 @@
 """Covariates made orthogonal, so that no result depends on their origin or scale.
 
-A year and its square are collinear to 13 digits, which a Hessian cannot hold. The same model in the residuals of each
-covariate on the intercept and the earlier ones is well conditioned, and its parameters φ are linear in θ.
+A year and its square are collinear to 13 digits, which a Hessian cannot hold. The same model in the
+residuals of each covariate on the intercept and the earlier ones is well conditioned, and its
+parameters φ are linear in θ.
 """
 
 from functools import reduce
@@ -21,7 +22,9 @@ _ROUNDING_EPSILONS = 10
 
 
 class _Recombination(NamedTuple):
-    """One regression's intercepts and slopes, and what each gains from the later ones of its series."""
+    """One regression's intercepts and slopes, and what each gains from the later ones of its
+    series.
+    """
 
     slots: np.ndarray  # (n, w): places in θ; -1 for none
     to_stated: Array  # (n, w, w), zero on and below the diagonal
@@ -50,7 +53,9 @@ class Basis(NamedTuple):
         return reduce(lambda values, part: part.applied(part.to_stated, values), self.parts, phi)
 
     def orthogonal(self, theta: Array) -> Array:
-        return reduce(lambda values, part: part.applied(part.to_orthogonal, values), self.parts, theta)
+        return reduce(
+            lambda values, part: part.applied(part.to_orthogonal, values), self.parts, theta
+        )
 
 
 def orthogonal_basis(recursion: Recursion, sample: Sample, free: Array) -> Basis:
@@ -69,11 +74,14 @@ def orthogonal_basis(recursion: Recursion, sample: Sample, free: Array) -> Basis
     return Basis(exog, tuple(parts))
 
 
-def _gram_schmidt(design: Array, active: Array, free: Array, shared: np.ndarray) -> tuple[Array, Array, Array]:
-    """The (T, n, w) residuals, and for each series the (w, w) maps to and from the stated parameters.
+def _gram_schmidt(
+    design: Array, active: Array, free: Array, shared: np.ndarray
+) -> tuple[Array, Array, Array]:
+    """The (T, n, w) residuals, and for each series the (w, w) maps to and from the stated
+    parameters.
 
-    A series' own parameter can absorb any multiple of its column. A shared one can absorb only the same multiple
-    in all series, and only from another shared one.
+    A series' own parameter can absorb any multiple of its column. A shared one can absorb only the
+    same multiple in all series, and only from another shared one.
     """
     _, n, width = design.shape
     order, rows, pooled = jnp.arange(width), active[:, None, None], jnp.asarray(shared)
@@ -85,17 +93,28 @@ def _gram_schmidt(design: Array, active: Array, free: Array, shared: np.ndarray)
     centred = design - masked_mean(design, rows)
     rounding = _ROUNDING_EPSILONS * jnp.finfo(design.dtype).eps
     negligible = jnp.maximum(
-        _COLLINEAR**2 * products(centred, centred, pooled), rounding**2 * products(design, design, pooled)
+        _COLLINEAR**2 * products(centred, centred, pooled),
+        rounding**2 * products(design, design, pooled),
     )
 
     def remove(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         design, to_stated, to_orthogonal = state
         overlaps = products(design[..., j, None], design, pooled[j])
         repeats = free[:, j] & (overlaps[:, j] <= negligible[:, j])
-        absorbs = jnp.where(pooled[j], pooled & free[:, j].all(), free[:, j, None]) & (order > j) & ~repeats[:, None]
+        absorbs = (
+            jnp.where(pooled[j], pooled & free[:, j].all(), free[:, j, None])
+            & (order > j)
+            & ~repeats[:, None]
+        )
         multiples = jnp.where(absorbs, overlaps / overlaps[:, j, None], 0)
-        design = design - design[..., j, None] * jnp.where(repeats[:, None] & (order == j), 1, multiples)
-        return design, to_stated - to_stated[..., j, None] * multiples[:, None], to_orthogonal.at[:, j].add(multiples)
+        design = design - design[..., j, None] * jnp.where(
+            repeats[:, None] & (order == j), 1, multiples
+        )
+        return (
+            design,
+            to_stated - to_stated[..., j, None] * multiples[:, None],
+            to_orthogonal.at[:, j].add(multiples),
+        )
 
     identity = jnp.tile(jnp.eye(width, dtype=design.dtype), (n, 1, 1))
     return lax.fori_loop(0, width, remove, (design, identity, identity))

@@ -23,7 +23,8 @@ from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.working import family_weights
 
 COV_TYPES = ("sandwich", "hessian", "model")
-# The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable fit.
+# The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable
+# fit.
 _RIDGE = 1e-13
 # In float32, or under a strong penalty, the ridge is this many times the rounding.
 _RIDGE_EPSILONS = 10
@@ -57,11 +58,13 @@ class LossScores(NamedTuple):
 
 
 def weights_at(loss: Loss, mean: Cells) -> Weights:
-    """The W of the score J'We: the loss's own, or for a QMLE the inverse of its variance at `mean`."""
+    """The W of the score J'We: the loss's own, or for a QMLE 1 over its variance at `mean`."""
     implied = family_weights(loss.recursion.family, loss.sample, mean, loss.inverse_size)
     if loss.sample.weights is not None:
         implied = implied._replace(scale=implied.scale * jnp.sqrt(loss.sample.weights))
-    return jax.tree.map(partial(jnp.where, loss.quasi), implied.with_rank(loss.weights.coupling.ndim), loss.weights)
+    return jax.tree.map(
+        partial(jnp.where, loss.quasi), implied.with_rank(loss.weights.coupling.ndim), loss.weights
+    )
 
 
 def scores_at(loss: Loss, theta: Theta) -> LossScores:
@@ -80,58 +83,83 @@ def scores_at(loss: Loss, theta: Theta) -> LossScores:
     weights = weights_at(loss, mean)
     held_up = 0.0 if loss.floor is None else loss.floor.in_predictors(predictors)[1]
     by_row = jacobian.by_row(slope * weights.apply(sample.y - mean))
-    return LossScores(mean, loss.gram(weights, jacobian, slope, held_up), by_row, jnp.sum(held_up > 0, dtype=jnp.int32))
+    return LossScores(
+        mean,
+        loss.gram(weights, jacobian, slope, held_up),
+        by_row,
+        jnp.sum(held_up > 0, dtype=jnp.int32),
+    )
 
 
-def _scaling(matrix: Matrix, metric: Theta, free: Array, least_ridge: float) -> tuple[Theta, Scalar]:
-    """The scale that gives the free parameters a metric of 1, and a ridge above the scaled matrix's rounding."""
+def _scaling(
+    matrix: Matrix, metric: Theta, free: Array, least_ridge: float
+) -> tuple[Theta, Scalar]:
+    """The scale that gives the free parameters a metric of 1, and a ridge above the scaled matrix's
+    rounding.
+    """
     scale = jnp.where(free, jnp.where(metric > 0, metric**-0.5, 1), 0)
     largest = (matrix.diagonal() * scale**2).max(initial=1)  # above 1 under a strong penalty
     return scale, jnp.maximum(least_ridge, _RIDGE_EPSILONS * jnp.finfo(scale.dtype).eps * largest)
 
 
 def _regularized(matrix: Matrix, scale: Theta, free: Array, ridge: Scalar) -> Matrix:
-    return bordered.plus_diagonal(bordered.restricted(bordered.scaled(matrix, scale), free, 1), ridge)
+    return bordered.plus_diagonal(
+        bordered.restricted(bordered.scaled(matrix, scale), free, 1), ridge
+    )
 
 
 def invert_information(
     information: Array, metric: Theta, hessian: Array | None, free: Array, basis: Basis
 ) -> tuple[Array, Array]:
-    """The inverse of H (or of `hessian`) over the free φ, and the entries of θ that have a share in H's null space.
+    """The inverse of H (or of `hessian`) over the free φ, and the entries of θ that have a share in
+    H's null space.
 
     With a tiny ridge ε, the inverse is about vv'/ε along a null vector v. There, and nowhere else,
     ε times the square of the inverse is as large as the inverse itself.
     """
     scale, ridge = _scaling(information, metric, free, _RIDGE)
-    inverse = bordered.solve(_regularized(information, scale, free, ridge), jnp.eye(len(scale), dtype=scale.dtype))
+    inverse = bordered.solve(
+        _regularized(information, scale, free, ridge), jnp.eye(len(scale), dtype=scale.dtype)
+    )
     reach = basis.stated(inverse * scale)  # column i is the inverse times θ_i's direction
     variances = jnp.diag(basis.stated(reach.T * scale))
     unidentified = free & ~(ridge * (reach**2).sum(0) < _NULL_SHARE * variances)
     if hessian is not None:
-        inverse = one_at_a_time(jnp.linalg.inv, bordered.as_dense(_regularized(hessian, scale, free, ridge)))
+        inverse = one_at_a_time(
+            jnp.linalg.inv, bordered.as_dense(_regularized(hessian, scale, free, ridge))
+        )
     return inverse * scale[:, None] * scale, unidentified
 
 
 def solve_information(
     information: Bordered, metric: Theta, rows: Array, free: Array, basis: Basis
 ) -> tuple[Array, Array]:
-    """The (k, m) rows times the inverse of H, and the unidentified entries of θ, without forming that inverse.
+    """The (k, m) rows times the inverse of H, and the unidentified entries of θ, without forming
+    that inverse.
 
-    Of a random vector, ε(H + ε)⁻¹ keeps the part in the null space, however often it is applied, and shrinks the rest.
+    Of a random vector, ε(H + ε)⁻¹ keeps the part in the null space, however often it is applied,
+    and shrinks the rest.
     """
     scale, ridge = _scaling(information, metric, free, _BORDERED_RIDGE)
     matrix = _regularized(information, scale, free, ridge)
-    probes = jnp.asarray(np.random.default_rng(0).standard_normal((len(scale), _PROBES)), scale.dtype)
+    probes = jnp.asarray(
+        np.random.default_rng(0).standard_normal((len(scale), _PROBES)), scale.dtype
+    )
     solved = bordered.solve(matrix, jnp.concatenate([ridge * probes, (rows * scale).T], axis=1))
     once, twice = solved[:, :_PROBES], bordered.solve(matrix, ridge * solved[:, :_PROBES])
     whole, null, rest = (
-        jnp.linalg.norm(basis.stated(part.T * scale), axis=0) for part in (probes, twice, once - twice)
+        jnp.linalg.norm(basis.stated(part.T * scale), axis=0)
+        for part in (probes, twice, once - twice)
     )
     return solved[:, _PROBES:].T * scale, free & ~(null**2 <= _NULL_SHARE * rest * whole)
 
 
-def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias: Array | None) -> Inference:
-    """`loss` and `phi` are in the orthogonal `basis`; the result is for θ, and so is the `bias` of a penalty."""
+def infer(
+    loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias: Array | None
+) -> Inference:
+    """`loss` and `phi` are in the orthogonal `basis`; the result is for θ, and so is the `bias` of
+    a penalty.
+    """
     scores = scores_at(loss, phi)
     matrix, metric = loss.penalized(scores.information, scores.information.diagonal())
     if isinstance(matrix, Bordered):
@@ -140,33 +168,55 @@ def infer(loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias
         variances = (influence**2).sum(0) + (0 if bias is None else (bias**2).sum(0))
         bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
         return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
-    hessian = bordered.as_dense(loss.derivatives(loss.at(phi)).hessian) if cov_type == "hessian" else None
+    hessian = (
+        bordered.as_dense(loss.derivatives(loss.at(phi)).hessian) if cov_type == "hessian" else None
+    )
     inverse, unidentified = invert_information(matrix, metric, hessian, free, basis)
     influence = basis.stated(inner(scores.by_row.T, inverse))
     information = bordered.as_dense(scores.information)
     if cov_type == "model":
-        cov = basis.stated(basis.stated(inverse if bias is None else inverse @ information @ inverse).T)
+        cov = basis.stated(
+            basis.stated(inverse if bias is None else inverse @ information @ inverse).T
+        )
     else:
         cov = inner(influence, influence)
     cov = with_nan_for(with_bias(cov, bias, loss.recursion), unidentified | ~free)
     if basis.parts:
         back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))
         information = back @ information @ back.T
-    return Inference(scores.mean, jnp.sqrt(jnp.diag(cov)), cov, information, influence, unidentified, scores.floored)
+    return Inference(
+        scores.mean,
+        jnp.sqrt(jnp.diag(cov)),
+        cov,
+        information,
+        influence,
+        unidentified,
+        scores.floored,
+    )
 
 
 def with_bias(cov: Values, bias: Values | None, recursion: Recursion) -> Values:
-    """`cov` plus the covariance of the error that shrinkage causes. That error is taken as independent between series."""
+    """`cov` plus the covariance of the error that shrinkage causes.
+
+    That error is taken as independent between series.
+    """
     owners = recursion.owners()
     return cov if bias is None else cov + (bias.T @ bias) * (owners[:, None] == owners)
 
 
 def covariance_of(estimate: Estimate, recursion: Recursion) -> Any:
-    """(m, m), in JAX or in NumPy. A wide fit keeps only its factors, because the matrix would outgrow all else."""
+    """(m, m), in JAX or in NumPy.
+
+    A wide fit keeps only its factors, because the matrix would outgrow all else.
+    """
     if estimate.cov is not None:
         return estimate.cov
     bias, known = None if estimate.shrunk is None else estimate.shrunk.bias, 0 * estimate.bse
-    return with_bias(estimate.influence.T @ estimate.influence, bias, recursion) + known + known[:, None]
+    return (
+        with_bias(estimate.influence.T @ estimate.influence, bias, recursion)
+        + known
+        + known[:, None]
+    )
 
 
 def with_nan_for(cov: Array, parameters: Array) -> Array:
@@ -186,23 +236,35 @@ def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bord
     )
 
 
-def hidden_by_gaps(recursion: Recursion, sample: Sample, phi: Theta, free: Array, basis: Basis, *, wide: bool) -> Array:
-    """(m,): the parameters that only the stand-ins for gaps identify, as when one series is the total of others.
+def hidden_by_gaps(
+    recursion: Recursion, sample: Sample, phi: Theta, free: Array, basis: Basis, *, wide: bool
+) -> Array:
+    """(m,): the parameters that only the stand-ins for gaps identify, as when one series is the
+    total of others.
 
-    Each incomplete row is replaced by the complete one before it. That sample obeys every identity that the data do,
-    and no other if enough rows are complete and all series vary in them.
+    Each incomplete row is replaced by the complete one before it. That sample obeys every identity
+    that the data do, and no other if enough rows are complete and all series vary in them.
     """
     assert sample.observed is not None
     whole, rows = sample.observed.all(1), jnp.arange(len(sample.y), dtype=jnp.int32)
-    source = jnp.maximum(lax.cummax(jnp.where(whole, rows, 0)), jnp.where(whole, rows, len(rows) - 1).min())
+    source = jnp.maximum(
+        lax.cummax(jnp.where(whole, rows, 0)), jnp.where(whole, rows, len(rows) - 1).min()
+    )
     exposure = None if sample.exposure is None else sample.exposure[source]
     patched = sample._replace(y=sample.y[source], exposure=exposure, observed=None, stand_in=None)
     loss = independence_loss(recursion, patched, quasi=False, bordered=wide)
     information = scores_at(replace(loss, weights=loss.balanced()), phi).information
     lowest, highest = patched.extremes
     conclusive = (
-        (whole.sum() > _ROWS_A_SERIES * recursion.n) & (highest > lowest).all() & jnp.isfinite(information.sum())
+        (whole.sum() > _ROWS_A_SERIES * recursion.n)
+        & (highest > lowest).all()
+        & jnp.isfinite(information.sum())
     )
     if isinstance(information, Bordered):
-        return solve_information(information, information.diagonal(), phi[None], free, basis)[1] & conclusive
-    return invert_information(information, information.diagonal(), None, free, basis)[1] & conclusive
+        return (
+            solve_information(information, information.diagonal(), phi[None], free, basis)[1]
+            & conclusive
+        )
+    return (
+        invert_information(information, information.diagonal(), None, free, basis)[1] & conclusive
+    )

@@ -14,14 +14,18 @@ from mwlse_jax.weights.working import Working
 
 @stored
 class Shrunk(NamedTuple):
-    """What shrinkage did. The first three have an entry for each kind, and the next two for each parameter."""
+    """What shrinkage did.
+
+    The first three have an entry for each kind, and the next two for each parameter.
+    """
 
     common: Any
     spread: Any
     effective: Any
     values: Any  # in the form in which the series are compared
     errors: Any  # their standard errors
-    # (w, m): within a series, its outer product is the covariance of the error that shrinking causes.
+    # (w, m): within a series, its outer product is the covariance of the error that shrinking
+    # causes.
     bias: Any
 
 
@@ -37,7 +41,8 @@ class Estimate(NamedTuple):
         converged: whether `status` is 0.
         status: a `Status` value.
         iterations: the solver's steps in this stage.
-        fitted: (T, n): the conditional means; n is d, except that categorical series have one for each indicator.
+        fitted: (T, n): the conditional means; n is d, except that categorical series have one for
+            each indicator.
         dispersion: (d,): the mean squared Pearson residual under the family's variance.
         on_bound: (m,): whether a parameter is on a bound, or in a row sum that is at its ceiling.
         unidentified: (m,): whether other values of a parameter fit equally well.

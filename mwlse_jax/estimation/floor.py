@@ -1,11 +1,13 @@
 """A soft floor under the means, for links that put a mean of 0 at ν = −∞.
 
-If a season or a covariate marks rows that are always 0, the loss keeps falling as their means go to 0, and the
-coefficients run off to infinity. There are two floors against that:
+If a season or a covariate marks rows that are always 0, the loss keeps falling as their means go to
+0, and the coefficients run off to infinity. There are two floors against that:
 
-1. Every fit has a very low one, which only detects the problem. It adds exactly 0 to any other fit's loss.
-2. A fit that reaches it is run again, "restrained". The floor is then higher, so that the loss is well curved. The
-   feedback is also held below 1, or the steep rise out of a dead season would look like explosive dynamics.
+1. Every fit has a very low one, which only detects the problem. It adds exactly 0 to any other
+   fit's loss.
+2. A fit that reaches it is run again, "restrained". The floor is then higher, so that the loss is
+   well curved. The feedback is also held below 1, or the steep rise out of a dead season would look
+   like explosive dynamics.
 """
 
 from typing import NamedTuple
@@ -24,7 +26,8 @@ from mwlse_jax.recursions.sample import Sample
 # less. No ordinary mean is as low as the first, and the second still forecasts a zero 99 times in
 # 100.
 _DETECTING, _RESTRAINING = 1e-7, 1e-2
-# The penalty's curvature in ν, in units of a typical row's loss: the rows with events hardly feel it.
+# The penalty's curvature in ν, in units of a typical row's loss: the rows with events hardly feel
+# it.
 _STIFFNESS = 2e-4
 # The limit for each series' sum of A and B. Past it, the penalty is as curved as the whole loss.
 _MOST_FEEDBACK = 0.98
@@ -48,17 +51,33 @@ class Floor(NamedTuple):
         restrained: Scalar,
         slots: Slots | None,
     ) -> "Floor":
-        """`row_loss` is (n,): each series' typical loss in a row. With `slots`, the sums are kept in those."""
+        """`row_loss` is (n,): each series' typical loss in a row.
+
+        With `slots`, the sums are kept in those.
+        """
         family, dtype = recursion.family, sample.y.dtype
-        rate = jnp.minimum(sample.level, 1 / sample.size) if family.name == "poisson" else sample.level
-        height = recursion.link.predictor(rate * jnp.where(restrained, _RESTRAINING, _DETECTING).astype(dtype))
-        # At a zero the exponential quasi-likelihood is linear in ν, and keeps its whole pull however low ν is.
-        stiffness = row_loss * jnp.where(quasi & (family.name == "exponential"), 1, _STIFFNESS).astype(dtype)
+        rate = (
+            jnp.minimum(sample.level, 1 / sample.size) if family.name == "poisson" else sample.level
+        )
+        height = recursion.link.predictor(
+            rate * jnp.where(restrained, _RESTRAINING, _DETECTING).astype(dtype)
+        )
+        # At a zero the exponential quasi-likelihood is linear in ν, and keeps its whole pull
+        # however low ν is.
+        stiffness = row_loss * jnp.where(
+            quasi & (family.name == "exponential"), 1, _STIFFNESS
+        ).astype(dtype)
         terms = recursion.feedback_sums()
-        terms = terms if slots is None else np.take_along_axis(terms, slots.index, 1) * (slots.index >= 0)
+        terms = (
+            terms
+            if slots is None
+            else np.take_along_axis(terms, slots.index, 1) * (slots.index >= 0)
+        )
         sums = Jacobian(jnp.asarray(terms[None], dtype) * restrained, slots)
         whole_loss = row_loss.mean() * sample.active.sum().astype(dtype)
-        return cls(jnp.where(sample.used & (sample.y == 0), height, -jnp.inf), stiffness, sums, whole_loss)
+        return cls(
+            jnp.where(sample.used & (sample.y == 0), height, -jnp.inf), stiffness, sums, whole_loss
+        )
 
     def _depth(self, predictors: Cells) -> Cells:
         return jnp.maximum(self.height - predictors, 0)
@@ -73,11 +92,17 @@ class Floor(NamedTuple):
 
     def in_predictors(self, predictors: Cells) -> tuple[Cells, Cells]:
         """The first and second derivatives in ν."""
-        return -self.stiffness * self._depth(predictors), self.stiffness * (predictors < self.height)
+        return -self.stiffness * self._depth(predictors), self.stiffness * (
+            predictors < self.height
+        )
 
     def in_parameters(self, theta: Theta) -> tuple[Theta, Matrix]:
         """The gradient and the Hessian of the penalty on the feedback."""
         sums, excess = self.sums, self._excess(theta)
         stiffness = self.sum_stiffness * (excess > 0)
-        hessian = sums.gram(stiffness) if sums.slots is None else Bordered(sums.slots, sums.blocks(stiffness))
+        hessian = (
+            sums.gram(stiffness)
+            if sums.slots is None
+            else Bordered(sums.slots, sums.blocks(stiffness))
+        )
         return sums.total(self.sum_stiffness * excess), hessian

@@ -28,12 +28,15 @@ def with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Ar
 
 def along_columns(function: Callable[[Array], Array], at: Array, jacobian: Jacobian) -> Array:
     """The derivative of `function` applied to each column of the Jacobian."""
-    return jax.vmap(lambda column: jax.jvp(function, (at,), (column,))[1], in_axes=2, out_axes=2)(jacobian.dense())
+    return jax.vmap(lambda column: jax.jvp(function, (at,), (column,))[1], in_axes=2, out_axes=2)(
+        jacobian.dense()
+    )
 
 
 @dataclass(frozen=True)
 class Loss:
-    """Half of Σ e'We, or, when `quasi`, half the family's deviance with each cell weighted by scale².
+    """Half of Σ e'We, or, when `quasi`, half the family's deviance with each cell weighted by
+    scale².
 
     `quasi` is a traced value, so that all estimators and stages share one compiled solver.
     """
@@ -51,9 +54,18 @@ class Loss:
     def __post_init__(self) -> None:
         floor = None
         if self.recursion.link.needs_floor:
-            slots = self.recursion.row_slots(self.sample.observed is not None) if self.bordered else None
+            slots = (
+                self.recursion.row_slots(self.sample.observed is not None)
+                if self.bordered
+                else None
+            )
             floor = Floor.under(
-                self.recursion, self.sample, self.variation(), self.quasi, jnp.asarray(self.restrained), slots
+                self.recursion,
+                self.sample,
+                self.variation(),
+                self.quasi,
+                jnp.asarray(self.restrained),
+                slots,
             )
         object.__setattr__(self, "floor", floor)
 
@@ -71,13 +83,19 @@ class Loss:
         return 0.5 * jnp.vdot(residuals, self.weights.apply(residuals))
 
     def _misfit(self, predictors: Cells) -> Scalar:
-        return lanes.cond(self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample))
+        return lanes.cond(
+            self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample)
+        )
 
     def _value(self, theta: Theta, predictors: Cells) -> Scalar:
-        value = self._misfit(predictors) + (0 if self.floor is None else self.floor.value(theta, predictors))
+        value = self._misfit(predictors) + (
+            0 if self.floor is None else self.floor.value(theta, predictors)
+        )
         return value if self.penalty is None else value + self.penalty.value(theta)
 
-    def gram(self, weights: Weights, jacobian: Jacobian, slope: Array, extra: Array | float) -> Matrix:
+    def gram(
+        self, weights: Weights, jacobian: Jacobian, slope: Array, extra: Array | float
+    ) -> Matrix:
         return (weights.bordered_gram if self.bordered else weights.gram)(jacobian, slope, extra)
 
     def penalized(self, matrix: Matrix, metric: Theta) -> tuple[Matrix, Theta]:
@@ -89,15 +107,25 @@ class Loss:
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
         y, family = self.sample.y, self.recursion.family
-        cells = family.loss(y, mean) if self.inverse_size is None else nbinom_loss(y, mean, self.inverse_size)
-        return jnp.where(self.quasi, jnp.where(self.sample.used, cells, 0).sum(), 2 * self._squares(mean))
+        cells = (
+            family.loss(y, mean)
+            if self.inverse_size is None
+            else nbinom_loss(y, mean, self.inverse_size)
+        )
+        return jnp.where(
+            self.quasi, jnp.where(self.sample.used, cells, 0).sum(), 2 * self._squares(mean)
+        )
 
     def _quasi_score(self, mean: Array) -> Array:
         """(λ − y)/V(λ): the derivative that defines a quasi-likelihood."""
         variance = (
-            self.recursion.family.variance(mean) if self.inverse_size is None else mean + self.inverse_size * mean**2
+            self.recursion.family.variance(mean)
+            if self.inverse_size is None
+            else mean + self.inverse_size * mean**2
         )
-        return jnp.where(self.sample.used, self.weights.scale**2 * (mean - self.sample.y) / variance, 0)
+        return jnp.where(
+            self.sample.used, self.weights.scale**2 * (mean - self.sample.y) / variance, 0
+        )
 
     def _cellwise_terms(self, predictors: Array, jacobian: Jacobian) -> tuple[Array, Matrix]:
         """∂ℓ/∂ν and J'(∂²ℓ/∂ν²)J when the link and the quasi-likelihood act cell by cell."""
@@ -132,7 +160,11 @@ class Loss:
             gram = inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
             score, gram = self._cellwise_terms(predictors, jacobian)
-        bend = curvature(score) if jacobian.slots is None else Bordered(jacobian.slots, curvature(score))
+        bend = (
+            curvature(score)
+            if jacobian.slots is None
+            else Bordered(jacobian.slots, curvature(score))
+        )
         total = jacobian.total(score)
         (hessian, metric) = self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
         if self.floor is not None:
@@ -146,12 +178,19 @@ class Loss:
         sample = self.sample
         mean = sample.level * sample.size
         squares = (self.weights.scale * (sample.y - mean)) ** 2
-        return sample.average(jnp.where(self.quasi, squares / self.recursion.family.variance(mean), squares))
+        return sample.average(
+            jnp.where(self.quasi, squares / self.recursion.family.variance(mean), squares)
+        )
 
     def balanced(self) -> Weights:
-        """Weights that make each series' loss the same size. They move no optimum when the loss splits by series."""
+        """Weights that make each series' loss the same size.
+
+        They move no optimum when the loss splits by series.
+        """
         variation = self.variation()
-        return self.weights._replace(scale=self.weights.scale / jnp.sqrt(jnp.where(variation > 0, variation, 1)))
+        return self.weights._replace(
+            scale=self.weights.scale / jnp.sqrt(jnp.where(variation > 0, variation, 1))
+        )
 
     def problem(self, limits: Limits, free: Array) -> Problem:
         """The solver sees no slope in a parameter that is not `free`."""

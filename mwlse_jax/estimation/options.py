@@ -82,14 +82,23 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
-        given = {name: value for name, value in given.items() if not isinstance(value, DefaultWord | DefaultNumber)}
+        given = {
+            name: value
+            for name, value in given.items()
+            if not isinstance(value, DefaultWord | DefaultNumber)
+        }
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in given if name not in known]:
-            raise InputError(f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}.")
+            raise InputError(
+                f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}."
+            )
         if is_word(given.get("estimator"), "adaptive"):
             replaced = ("variance", "correlation") if given.get("covariance") is not None else ()
             usual = {name: value for name, value in _ADAPTIVE.items() if name not in replaced}
-            given = {**given, **{name: value for name, value in usual.items() if given.get(name) is None}}
+            given = {
+                **given,
+                **{name: value for name, value in usual.items() if given.get(name) is None},
+            }
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -100,7 +109,9 @@ class Options:
         require_count("n_starts", self.n_starts, most=MOST_STARTS)
         default_maxiter(self.solver)
         if not is_word(self.iterations, "converge"):
-            require_count('iterations, unless it is "converge",', self.iterations, most=int(EVERY_ROW))
+            require_count(
+                'iterations, unless it is "converge",', self.iterations, most=int(EVERY_ROW)
+            )
         if self.tol is not None:
             require_level("tol", self.tol)
         dtype = getattr(self.dtype, "__name__", str(self.dtype))
@@ -118,11 +129,13 @@ class Options:
             callable(self.covariance) and self.variance is None and usual_correlation
         ):
             raise InputError(
-                "covariance must be a function, and it replaces variance and correlation. Leave those two out."
+                "covariance must be a function, and it replaces variance and correlation. Leave "
+                "those two out."
             )
         if self.weighted and self.first_stage == "qmle" and self.first_stage_weights is not None:
             raise InputError(
-                'A QMLE first stage has its own weights. Leave out first_stage_weights, or pass first_stage="lse".'
+                "A QMLE first stage has its own weights. Leave out first_stage_weights, or pass "
+                'first_stage="lse".'
             )
         if self.weighted:
             return
@@ -133,11 +146,13 @@ class Options:
             "first_stage": self.first_stage == "qmle" and self.estimator == "lse",
             "covariance": self.covariance is not None,
             "iterations": self.iterations != 1 and not self.nbinom_qmle,
-            "first_stage_weights": self.first_stage_weights is not None and self.estimator == "qmle",
+            "first_stage_weights": self.first_stage_weights is not None
+            and self.estimator == "qmle",
         }
         if names := [name for name, given in stray.items() if given]:
             raise InputError(
-                f'The {self.estimator.upper()} cannot use the given {listing(names)}. Use estimator="mwlse".'
+                f"The {self.estimator.upper()} cannot use the given {listing(names)}. Use "
+                'estimator="mwlse".'
             )
 
     @property
@@ -164,11 +179,14 @@ class Options:
         """What was asked for and cannot be done for this model."""
         notes = []
         if self.first_stage == "qmle" and not self.starts_with_qmle(recursion):
-            notes.append("No QMLE exists when the signs are free, so the first stage falls back to least squares.")
+            notes.append(
+                "No QMLE exists when the signs are free, so the first stage falls back to least "
+                "squares."
+            )
         if self.nonnegative and recursion.link.name != "identity":
             notes.append(
-                f"nonnegative=True is for the identity link. Under {recursion.link.name} the signs stay free; "
-                "hold a coefficient at 0 with fixed."
+                f"nonnegative=True is for the identity link. Under {recursion.link.name} the signs "
+                "stay free; hold a coefficient at 0 with fixed."
             )
         return notes
 
@@ -176,29 +194,47 @@ class Options:
         """The options of the QMLE or the LSE of the same model."""
         usual = {name: getattr(Options, name) for name in SECOND_STAGE_OPTIONS}
         weights = None if qmle else self.first_stage_weights
-        return replace(self, estimator="qmle" if qmle else "lse", first_stage_weights=weights, **usual)
+        return replace(
+            self, estimator="qmle" if qmle else "lse", first_stage_weights=weights, **usual
+        )
 
     def plan(self, recursion: Recursion, labels: Labels, *, gaps: bool) -> Plan:
         if self.estimator == "qmle" and recursion.free_signs:
             raise InputError(
-                'The QMLE needs positive means, which nonnegative=False does not ensure. Use estimator="mwlse" '
-                'or "lse", or a log, softplus or logit link.'
+                "The QMLE needs positive means, which nonnegative=False does not ensure. Use "
+                'estimator="mwlse" or "lse", or a log, softplus or logit link.'
             )
         recipe, spreads = Recipe(), self._spreads(recursion, labels)
         borrows = spreads is not None and not np.isinf(spreads).all()
         if self.two_stage:
             shares = borrows or bool((recursion.owners() < 0).any())
             pooled = self.first_stage == "qmle" and is_word(self.variance, "auto") and shares
-            covariance = None if self.covariance is None else covariance_snapshot(self.covariance, recursion.n)
-            recipe = Recipe(self._variances(recursion), self._correlations(labels, borrows), covariance, pooled)
+            covariance = (
+                None
+                if self.covariance is None
+                else covariance_snapshot(self.covariance, recursion.n)
+            )
+            recipe = Recipe(
+                self._variances(recursion), self._correlations(labels, borrows), covariance, pooled
+            )
         kinds = None if spreads is None else kinds_of(recursion, labels)[0]
         bordered = self._is_bordered(recursion, recipe, gaps)
         return Plan(
-            recursion, recipe, self.nbinom_qmle, self.cov_type, self.solver, int(self.n_starts), gaps, kinds, bordered
+            recursion,
+            recipe,
+            self.nbinom_qmle,
+            self.cov_type,
+            self.solver,
+            int(self.n_starts),
+            gaps,
+            kinds,
+            bordered,
         )
 
     def _is_bordered(self, recursion: Recursion, recipe: Recipe, gaps: bool) -> bool:
-        """Matrices of weights join all series' parameters, and the row sums of probabilities need a dense solver."""
+        """Matrices of weights join all series' parameters, and the row sums of probabilities need a
+        dense solver.
+        """
         slots, weights = recursion.row_slots(gaps), self.first_stage_weights
         matrix_weights = np.ndim(weights) > 1 and np.shape(weights)[-2:] == (recursion.n,) * 2
         return (
@@ -224,7 +260,8 @@ class Options:
             require_choice("variance", variance, (*VARIANCES, "auto"))
         if variance == "nbinom" and family.name != "poisson":
             raise InputError(
-                f'variance="nbinom" is for counts, but the family is {family.name}. Try "quasi" or "auto".'
+                f'variance="nbinom" is for counts, but the family is {family.name}. Try "quasi" or '
+                '"auto".'
             )
         return (Snapshot(variance, [((recursion.n,),)]) if callable(variance) else variance,)
 
@@ -233,16 +270,25 @@ class Options:
         if isinstance(given, str):
             require_choice("correlation", given, (*CORRELATIONS, "auto"))
             if given == "auto":
-                # With one or two series the remaining candidates repeat these. In a wide panel they would cost d³.
-                return CANDIDATES[: min(d, 2)] if d < 3 or (borrows and d >= _WIDE_PANEL) else CANDIDATES
+                # With one or two series the remaining candidates repeat these. In a wide panel they
+                # would cost d³.
+                return (
+                    CANDIDATES[: min(d, 2)]
+                    if d < 3 or (borrows and d >= _WIDE_PANEL)
+                    else CANDIDATES
+                )
             return (CORRELATIONS[given],)
         if isinstance(given, Correlation):
             return (given,)
         matrix = as_floats("correlation", given)
         if matrix.shape != (d, d):
-            raise InputError(f"A fixed correlation for {d} series has shape ({d}, {d}); got {matrix.shape}.")
+            raise InputError(
+                f"A fixed correlation for {d} series has shape ({d}, {d}); got {matrix.shape}."
+            )
         if labels.named:
-            matrix = Frozen.of(given).aligned("The correlation matrix", labels.series, labels.series)
+            matrix = Frozen.of(given).aligned(
+                "The correlation matrix", labels.series, labels.series
+            )
         require_correlation("A fixed correlation", matrix)
         return (Fixed(Frozen.of(matrix)),)
 
@@ -276,7 +322,10 @@ class Options:
         theta = recursion.flatten(self.start, "start", labels)
         if recursion.nonnegative and (below := theta < recursion.stated_bounds()[0]).any():
             negative = np.array(recursion.names(labels))[below]
-            raise InputError(f"start is negative for {listing(negative)}. Use values from 0 up, or nonnegative=False.")
+            raise InputError(
+                f"start is negative for {listing(negative)}. Use values from 0 up, or "
+                "nonnegative=False."
+            )
         return theta
 
     def _init(self, recursion: Recursion, labels: Labels) -> Init:
@@ -291,18 +340,29 @@ class Options:
         values = as_floats("init", given).ravel()
         if len(values) != recursion.n:
             raise InputError(
-                f"init has {len(values)} values, but it needs one for each of {listing(labels.components)}."
+                f"init has {len(values)} values, but it needs one for each of "
+                f"{listing(labels.components)}."
             )
-        if labels.named and hasattr(given, "keys") and all(isinstance(key, str) for key in given.index):
+        if (
+            labels.named
+            and hasattr(given, "keys")
+            and all(isinstance(key, str) for key in given.index)
+        ):
             values = values[positions("init", list(given.index), labels.components)]
         family = recursion.family
         if ((values < family.lowest) | (values > family.highest)).any():
-            raise InputError(f"init must hold means between {family.lowest:g} and {family.highest:g}; got {values}.")
+            raise InputError(
+                f"init must hold means between {family.lowest:g} and {family.highest:g}; got "
+                f"{values}."
+            )
         return Init(EVERY_ROW, values.astype(self.dtype))
 
 
 def fixed_values(given: Coefficients | None, recursion: Recursion, labels: Labels) -> Numeric:
-    """(m,): NaN for the parameters to estimate. `given` names some, or is all of θ; equal bounds fix one too."""
+    """(m,): NaN for the parameters to estimate.
+
+    `given` names some, or is all of θ; equal bounds fix one too.
+    """
     lower, upper = recursion.stated_bounds()
     values = np.where(lower == upper, lower, np.nan)
     if given is None:
@@ -323,7 +383,7 @@ def fixed_values(given: Coefficients | None, recursion: Recursion, labels: Label
     for place in np.flatnonzero((values < lower) | (values > upper))[:1]:
         remedy = ", or pass nonnegative=False" if recursion.nonnegative else ""
         raise InputError(
-            f"{names[place]} is fixed at {values[place]:g}, outside its range from {lower[place]:g} to "
-            f"{upper[place]:g}. Change the value{remedy}."
+            f"{names[place]} is fixed at {values[place]:g}, outside its range from "
+            f"{lower[place]:g} to {upper[place]:g}. Change the value{remedy}."
         )
     return values

@@ -1,4 +1,4 @@
-"""What a fit takes: a static plan, traced controls and one data set; and the memory that it needs."""
+"""What a fit takes: a static plan, traced controls, one data set, and memory."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +21,10 @@ EVERY_ROW = np.int32(2**31 - 1)  # the largest int32
 
 @dataclass(frozen=True)
 class Plan:
-    """The choices that shape the compiled code. Two fits with equal plans and shapes share a program."""
+    """The choices that shape the compiled code.
+
+    Two fits with equal plans and shapes share a program.
+    """
 
     recursion: Recursion  # the model, fixed to the data's dimensions
     recipe: Recipe  # how the weights are built from a fit
@@ -35,7 +38,9 @@ class Plan:
 
 
 class Init(NamedTuple):
-    """The mean of the conditioning rows: `values`, or where they are NaN the mean of the first `rows` rows."""
+    """The mean of the conditioning rows: `values`, or where they are NaN the mean of the first
+    `rows` rows.
+    """
 
     rows: Any
     values: Any
@@ -101,23 +106,34 @@ def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool
 def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
     """The series' averages, moved just inside the range of the data.
 
-    A series that is always 0 has no scale and no logarithm, so it counts as if one of its rows had the panel's average.
+    A series that is always 0 has no scale and no logarithm, so it counts as if one of its rows had
+    the panel's average.
     """
     if recursion.family.name == "gaussian":
         return average
     xp, by_series = average.__array_namespace__(), average.reshape(recursion.groups, -1)
-    on_edge = (edge_distances(recursion.family, average) <= xp.finfo(average.dtype).eps * (recursion.groups - 1)).any(0)
+    on_edge = (
+        edge_distances(recursion.family, average)
+        <= xp.finfo(average.dtype).eps * (recursion.groups - 1)
+    ).any(0)
     nudged = by_series + (by_series.mean(1, keepdims=True) - by_series) / xp.maximum(rows, 1)
     return xp.where(on_edge, nudged, by_series).ravel()
 
 
 def borrowing(plan: Plan, controls: Controls) -> Any:
     """(m,): the parameters that need no data of their own series, because they are shrunk."""
-    return np.zeros(plan.recursion.size, bool) if plan.kinds is None else plan.kinds.borrowing(controls.spreads)
+    return (
+        np.zeros(plan.recursion.size, bool)
+        if plan.kinds is None
+        else plan.kinds.borrowing(controls.spreads)
+    )
 
 
-def inestimable(recursion: Recursion, sample: Sample, free: Array, borrows: Array | np.bool_ = np.False_) -> Array:
-    """(m,): the free parameters that belong to a constant series alone, or all of them if no series varies.
+def inestimable(
+    recursion: Recursion, sample: Sample, free: Array, borrows: Array | np.bool_ = np.False_
+) -> Array:
+    """(m,): the free parameters that belong to a constant series alone, or all of them if no series
+    varies.
 
     An intercept can still be estimated, unless the constant is at the edge of the range.
     """
@@ -128,12 +144,16 @@ def inestimable(recursion: Recursion, sample: Sample, free: Array, borrows: Arra
 
 
 def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False) -> float:
-    """An estimate from the large arrays: copies of the Jacobian, the scores, the Hessian and the weights."""
+    """An estimate from the large arrays: copies of the Jacobian, the scores, the Hessian and the
+    weights.
+    """
     recursion, recipe = plan.recursion, plan.recipe
     n, m, width = recursion.n, recursion.size, recursion.width(plan.gaps)
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
     cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n)
-    cells += 12 * n * width**2 + 4 * min(rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
+    cells += (
+        12 * n * width**2 + 4 * min(rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
+    )
     if recursion.regressions():
         cells += 3 * rows * n * sum(part.parameters.shape[1] for part in recursion.regressions())
     if rank == 3:

@@ -1,7 +1,9 @@
-"""Shrinkage: the kinds of coefficient, and the ridge penalty that pulls each series' towards the others'.
+"""Shrinkage: the kinds of coefficient, and the ridge penalty that pulls each series' towards the
+others'.
 
-The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ the strength of the pull, and μ
-the λ-weighted mean of its kind. μ is no parameter of its own, so θ and its bounds are those of a fit without shrinkage.
+The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ the
+strength of the pull, and μ the λ-weighted mean of its kind. μ is no parameter of its own, so θ and
+its bounds are those of a fit without shrinkage.
 
 In a pool the kinds are "anchored": ½κμ² is added, as if one more series had the value 0.
 """
@@ -65,7 +67,9 @@ class Kinds:
 
     def averages(self, values: Array) -> Array:
         """(n, w) to (K,)."""
-        return (values[..., None] * self.members).sum((0, 1)) / self.members.sum((0, 1)).astype(values.dtype)
+        return (values[..., None] * self.members).sum((0, 1)) / self.members.sum((0, 1)).astype(
+            values.dtype
+        )
 
     def borrowing(self, spreads: Numeric) -> Numeric:
         """(m,): the parameters that the other series say something about."""
@@ -79,13 +83,16 @@ def kinds_of(recursion: Recursion, labels: Labels) -> tuple[Kinds, tuple[str, ..
     names: list[str] = []
     if layout is not None and (recursion.d > 1 or layout.anchored):
         slots, cells, columns, anchored = layout
-        found, first, counts = np.unique(cells.T[slots.own.T], return_index=True, return_counts=True)
+        found, first, counts = np.unique(
+            cells.T[slots.own.T], return_index=True, return_counts=True
+        )
         pulled = (counts > 1) | anchored
         names = found[pulled][np.argsort(first[pulled])].tolist()
     if not names:
         raise InputError(
-            "shrinkage pulls together coefficients that several series have separately, and this model has none for "
-            'these data. Leave it out, or give each series its own, as with B="diagonal".'
+            "shrinkage pulls together coefficients that several series have separately, and this "
+            "model has none for these data. Leave it out, or give each series its own, as with "
+            'B="diagonal".'
         )
     index = np.full(cells.shape, -1)
     for kind, name in enumerate(names):
@@ -99,34 +106,47 @@ def _spread(value: object) -> float:
         return np.nan
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
         raise InputError(
-            f'A spread is "auto", or a number from 0 (all series share the coefficient) to infinity (each has its '
-            f"own); shrinkage has {value!r}."
+            'A spread is "auto", or a number from 0 (all series share the coefficient) to infinity '
+            f"(each has its own); shrinkage has {value!r}."
         )
     return float(value)
 
 
 def stated_spreads(given: Shrinkage, names: tuple[str, ...]) -> np.ndarray:
-    """(K,): NaN for those to estimate. A key that is no kind stands for all whose names begin with it, as "S" does."""
+    """(K,): NaN for those to estimate.
+
+    A key that is no kind stands for all whose names begin with it, as "S" does.
+    """
     if (named := by_name(given)) is None:
         return np.full(len(names), _spread(given))
     spreads = np.full(len(names), np.nan)
     for key in sorted(named, key=lambda key: key in names):
-        chosen = [name == key if key in names else name.startswith((f"{key}[", f"{key}:")) for name in names]
+        chosen = [
+            name == key if key in names else name.startswith((f"{key}[", f"{key}:"))
+            for name in names
+        ]
         if not any(chosen):
-            raise InputError(f"shrinkage names {key!r}, but this model's kinds are {listing(names, len(names))}.")
+            raise InputError(
+                f"shrinkage names {key!r}, but this model's kinds are {listing(names, len(names))}."
+            )
         spreads[chosen] = _spread(named[key])
     return spreads
 
 
 def levels(recursion: Recursion, sample: Sample) -> Array:
-    """(n,): each series' average, kept off the edge of the range. A series that was never observed gets the median."""
+    """(n,): each series' average, kept off the edge of the range.
+
+    A series that was never observed gets the median.
+    """
     family, (lowest, highest) = recursion.family, sample.extremes
     level, seen = sample.level, sample.used.any(0)
     total = jnp.where(sample.used, sample.size, 0).sum(0).astype(level.dtype)
     if family.name == "poisson":
         level = jnp.where(highest <= 0, _HALF_AN_EVENT / total, level)
     elif family.name == "bernoulli":
-        level = jnp.where(lowest == highest, (highest * total + _HALF_AN_EVENT) / (total + 1), level)
+        level = jnp.where(
+            lowest == highest, (highest * total + _HALF_AN_EVENT) / (total + 1), level
+        )
     if sample.observed is None:
         return level
     usual = jnp.nanmedian(jnp.where(seen, level, jnp.nan).reshape(recursion.groups, -1), axis=1)
@@ -134,7 +154,9 @@ def levels(recursion: Recursion, sample: Sample) -> Array:
 
 
 class Comparison(NamedTuple):
-    """The linear map from the parameters to the values z that are compared: z = maps·(a series' row of φ) + offset."""
+    """The linear map from the parameters to the values z that are compared: z = maps·(a series' row
+    of φ) + offset.
+    """
 
     kinds: Kinds
     maps: Array  # (n, w, w)
@@ -143,12 +165,20 @@ class Comparison(NamedTuple):
 
     @classmethod
     def around(
-        cls, theta: Theta, recursion: Recursion, kinds: Kinds, sample: Sample, basis: Basis, spreads: Array
+        cls,
+        theta: Theta,
+        recursion: Recursion,
+        kinds: Kinds,
+        sample: Sample,
+        basis: Basis,
+        spreads: Array,
     ) -> "Comparison":
         """The map's tangent at `theta`. `sample` has the covariates as they were stated.
 
-        With more feedback, a smaller deviation has the same lasting effect. A plain ridge would exploit that, and push A towards
-        1. So near `theta` a deviation counts by its lasting effect. A marginal likelihood has a determinant for the same purpose.
+        With more feedback, a smaller deviation has the same lasting effect. A plain ridge would
+        exploit that, and push A towards
+        1. So near `theta` a deviation counts by its lasting effect. A marginal likelihood has a
+           determinant for the same purpose.
         """
         slots, level = kinds.slots, levels(recursion, sample)
         shared = (kinds.members & (spreads == 0)).any(2)
@@ -157,7 +187,9 @@ class Comparison(NamedTuple):
             filled = slots.fill(basis.stated(phi))
             values = recursion.comparable(filled, sample, level, shared)
             carryover = recursion.carryover(filled, sample)
-            deviations = jnp.where(shared, 0, values - (kinds.members * kinds.averages(values)).sum(2))
+            deviations = jnp.where(
+                shared, 0, values - (kinds.members * kinds.averages(values)).sum(2)
+            )
             growth = lax.stop_gradient(deviations / jnp.maximum(1 - carryover, _LEAST_FADING))
             return values + growth * (carryover - lax.stop_gradient(carryover))
 
@@ -178,8 +210,8 @@ class Penalty(NamedTuple):
 
     comparison: Comparison
     strength: Array  # (n, w): λ
-    # λ, but no more than a typical series' information. Scaled by the whole of a large λ, the common value would seem
-    # to have no curvature at all.
+    # λ, but no more than a typical series' information. Scaled by the whole of a large λ, the
+    # common value would seem to have no curvature at all.
     moderate: Array
     anchors: Array  # (K,): κ
 
@@ -193,22 +225,37 @@ class Penalty(NamedTuple):
 
     def common(self, phi: Theta) -> Array:
         """(K,): μ."""
-        return (self._by_kind() * self.comparison.values(phi)[..., None]).sum((0, 1)) / self._totals()
+        return (self._by_kind() * self.comparison.values(phi)[..., None]).sum(
+            (0, 1)
+        ) / self._totals()
 
     def _deviations(self, phi: Theta) -> Array:
-        return self.comparison.values(phi) - (self.comparison.kinds.members * self.common(phi)).sum(2)
+        return self.comparison.values(phi) - (self.comparison.kinds.members * self.common(phi)).sum(
+            2
+        )
 
     def value(self, phi: Theta) -> Scalar:
-        return 0.5 * ((self.strength * self._deviations(phi) ** 2).sum() + self.anchors @ self.common(phi) ** 2)
+        return 0.5 * (
+            (self.strength * self._deviations(phi) ** 2).sum()
+            + self.anchors @ self.common(phi) ** 2
+        )
 
     def gradient(self, phi: Theta) -> Theta:
         kinds, maps, *_ = self.comparison
-        return kinds.slots.collect((maps * (self.strength * self._deviations(phi))[..., None]).sum(1))
+        return kinds.slots.collect(
+            (maps * (self.strength * self._deviations(phi))[..., None]).sum(1)
+        )
 
     def hessian(self) -> Bordered:
         kinds, maps, *_ = self.comparison
-        means = kinds.slots.collect(maps.swapaxes(1, 2) @ self._by_kind()) / jnp.sqrt(self._totals())
-        return Bordered(kinds.slots, maps.swapaxes(1, 2) @ (self.strength[..., None] * maps), (LowRank(means.T),))
+        means = kinds.slots.collect(maps.swapaxes(1, 2) @ self._by_kind()) / jnp.sqrt(
+            self._totals()
+        )
+        return Bordered(
+            kinds.slots,
+            maps.swapaxes(1, 2) @ (self.strength[..., None] * maps),
+            (LowRank(means.T),),
+        )
 
     def metric(self) -> Theta:
         kinds, maps, *_ = self.comparison

@@ -1,8 +1,10 @@
-"""How strongly each coefficient is shrunk, from a fit: the spreads τ, and the noise that they are weighed against.
+"""How strongly each coefficient is shrunk, from a fit: the spreads τ, and the noise that they are
+weighed against.
 
-A penalty of λ = noise/τ² gives the least squared error, where the noise is a score's variance over its information.
-That is 1 for a likelihood. Here it is a dispersion for each series, times a factor for each kind that allows for
-series that move together. The spreads maximise the restricted likelihood of the loss's quadratic approximation.
+A penalty of λ = noise/τ² gives the least squared error, where the noise is a score's variance over
+its information. That is 1 for a likelihood. Here it is a dispersion for each series, times a factor
+for each kind that allows for series that move together. The spreads maximise the restricted
+likelihood of the loss's quadratic approximation.
 """
 
 from typing import NamedTuple
@@ -52,7 +54,8 @@ class Prior(NamedTuple):
     anchors: Array  # (K,): κ
     variances: Array  # (K,): τ²
     effective: Array  # (K,): numbers of parameters
-    # (w, m): within a series, its outer product is the covariance of the error that shrinking causes.
+    # (w, m): within a series, its outer product is the covariance of the error that shrinking
+    # causes.
     bias: Array
     theta: Theta  # where all this was worked out
 
@@ -66,7 +69,9 @@ def _covariate_scales(kinds: Kinds, sample: Sample) -> Array:
     if sample.exog is None:
         return jnp.ones(len(columns), sample.y.dtype)
     rows = sample.active[:, None, None]
-    variances = masked_mean((sample.exog - masked_mean(sample.exog, rows)) ** 2, rows).mean(0)[columns]
+    variances = masked_mean((sample.exog - masked_mean(sample.exog, rows)) ** 2, rows).mean(0)[
+        columns
+    ]
     return jnp.where((columns >= 0) & (variances > 0), jnp.sqrt(variances), 1)
 
 
@@ -74,13 +79,17 @@ def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
     nothing = jnp.zeros(kinds.index.shape, theta.dtype)
     variances = (_FIRST_SPREAD / _covariate_scales(kinds, sample)) ** 2
     bias = jnp.zeros((kinds.index.shape[1], len(theta)), theta.dtype)
-    return Prior(nothing, nothing, nothing, nothing, 0 * variances, variances, 0 * variances, bias, theta)
+    return Prior(
+        nothing, nothing, nothing, nothing, 0 * variances, variances, 0 * variances, bias, theta
+    )
 
 
 def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
-    """(n,) each: a series' squared residuals over the variance that its weights assume, and whether it has enough.
+    """(n,) each: a series' squared residuals over the variance that its weights assume, and whether
+    it has enough.
 
-    One with few informative rows takes the multiple of the family's variance that is usual in the panel.
+    One with few informative rows takes the multiple of the family's variance that is usual in the
+    panel.
     """
     family, sample, weights = loss.recursion.family, loss.sample, weights_at(loss, mean).scale ** 2
     informative = jnp.tile(informative_cells(family, mean, sample).cells, loss.recursion.groups)
@@ -93,14 +102,21 @@ def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
     return jnp.where(blended > 0, blended, jnp.median(blended)), count > _BORROWED_ROWS
 
 
-def _noise_factors(kinds: Kinds, scores: LossScores, back: Array, weights: Array, dispersions: Array) -> Array:
-    """(K,): the variance of the contrasts between the series' scores, over what the information says.
+def _noise_factors(
+    kinds: Kinds, scores: LossScores, back: Array, weights: Array, dispersions: Array
+) -> Array:
+    """(K,): the variance of the contrasts between the series' scores, over what the information
+    says.
 
     `weights` is (n, w, K): for a kind's members, the inverse root of their information.
     """
     directions = kinds.slots.collect(back @ weights)
     count = (weights > 0).sum((0, 1)).astype(weights.dtype)
-    standard = back.swapaxes(1, 2) @ kinds.slots.fill(scores.by_row.T) / jnp.sqrt(dispersions)[:, None, None]
+    standard = (
+        back.swapaxes(1, 2)
+        @ kinds.slots.fill(scores.by_row.T)
+        / jnp.sqrt(dispersions)[:, None, None]
+    )
     squares = ((standard**2).sum(2)[..., None] * weights**2).sum((0, 1))
     seen = squares - (jnp.einsum("iwk,iwt->kt", weights, standard) ** 2).sum(1) / count
     expected = count - jax.vmap(lambda one: one @ (scores.information @ one), 1)(directions) / count
@@ -113,8 +129,12 @@ class _RidgeSolution(NamedTuple):
     kept: Array  # (n, w, w): how a series' estimates follow its unshrunk ones
 
 
-def _shrunk(information: Array, target: Array, strength: Array, members: Array, anchors: Array) -> _RidgeSolution:
-    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the series' blocks."""
+def _shrunk(
+    information: Array, target: Array, strength: Array, members: Array, anchors: Array
+) -> _RidgeSolution:
+    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the
+    series' blocks.
+    """
     identity = jnp.eye(strength.shape[1], dtype=strength.dtype)
     diagonal = jnp.diagonal(information, axis1=1, axis2=2)
     ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
@@ -123,8 +143,12 @@ def _shrunk(information: Array, target: Array, strength: Array, members: Array, 
     kept, alone, pulls = solved[..., :-1], solved[..., -1], strength[..., None] * members
     moves = kept @ members
     schur = jnp.einsum("iwk,iwl->kl", pulls, moves) + jnp.diag(anchors)
-    spare = jnp.where(jnp.diag(schur) > 0, jnp.finfo(strength.dtype).eps ** 0.5 * jnp.diag(schur), 1)
-    inverse = solve_definite((schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype))
+    spare = jnp.where(
+        jnp.diag(schur) > 0, jnp.finfo(strength.dtype).eps ** 0.5 * jnp.diag(schur), 1
+    )
+    inverse = solve_definite(
+        (schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype)
+    )
     common = inverse @ jnp.einsum("iwk,iw->k", pulls, alone)
     used = jnp.diagonal(kept, axis1=1, axis2=2) - strength * (moves @ inverse * moves).sum(2)
     return _RidgeSolution(alone - moves @ common, used, kept)
@@ -143,9 +167,9 @@ def updated_prior(
 ) -> Prior:
     """The prior that suits the fit at `phi`, where `loss` has no penalty.
 
-    It works out each series' information and noise, moves the spreads that are to be estimated (those that are NaN) by the
-    share `pace` of the way to their estimates, and derives the strengths. The result's `bias` and `theta` are in the basis
-    of `phi`.
+    It works out each series' information and noise, moves the spreads that are to be estimated
+    (those that are NaN) by the share `pace` of the way to their estimates, and derives the
+    strengths. The result's `bias` and `theta` are in the basis of `phi`.
     """
     kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
     members = (kinds.members & slots.fill(free)[..., None]).astype(dtype)
@@ -160,7 +184,10 @@ def updated_prior(
     dispersions, informative = _dispersions(loss, scores.mean)
     blocks = back.swapaxes(1, 2) @ row_blocks(scores.information, slots) @ back
     information = jnp.diagonal(blocks, axis1=1, axis2=2)
-    weights = jnp.where(informative[:, None] & (information > 0), information**-0.5, 0)[..., None] * members
+    weights = (
+        jnp.where(informative[:, None] & (information > 0), information**-0.5, 0)[..., None]
+        * members
+    )
     factors = _noise_factors(kinds, scores, back, weights, dispersions)
     slope = (back * slots.fill(scores.by_row.sum(0))[..., None]).sum(1)
     target = ((blocks * comparison.values(phi)[:, None]).sum(2) + slope) / dispersions[:, None]
@@ -181,56 +208,100 @@ def updated_prior(
         return _shrunk(blocks, target, members @ (factors / variances), members, anchors)
 
     def scoring_step(_: int, variances: Array) -> Array:
-        """One step of Fisher scoring in log τ². A weak prior keeps τ off 0, where intervals would claim that the series are alike."""
+        """One step of Fisher scoring in log τ². A weak prior keeps τ off 0, where intervals would
+        claim that the series are alike.
+        """
         deviations, used, kept = shrunk(variances)
-        score = by_kind(deviations**2) / variances + 1 - by_kind(used) * count / jnp.maximum(count - 1, 1)
+        score = (
+            by_kind(deviations**2) / variances
+            + 1
+            - by_kind(used) * count / jnp.maximum(count - 1, 1)
+        )
         fisher = jnp.einsum("iwk,iwl->kl", members, (kept * kept.swapaxes(1, 2)) @ members)
-        fisher = jnp.where(estimated[:, None] & estimated, fisher, 0) + jnp.eye(len(score), dtype=dtype)
+        fisher = jnp.where(estimated[:, None] & estimated, fisher, 0) + jnp.eye(
+            len(score), dtype=dtype
+        )
         step = jnp.nan_to_num(solve_definite(fisher, jnp.where(estimated, score, 0)[:, None])[:, 0])
         return jnp.where(
-            estimated, jnp.clip(variances * jnp.maximum(1 + step, _MOST_FALL), narrowest, widest), variances
+            estimated,
+            jnp.clip(variances * jnp.maximum(1 + step, _MOST_FALL), narrowest, widest),
+            variances,
         )
 
     # The new spreads, and then all that follows from them.
     variances = jnp.maximum(jnp.where(estimated, before.variances, spreads**2), narrowest)
-    best = lax.fori_loop(0, jnp.where((pace > 0) & estimated.any(), _SCORING_STEPS, 0), scoring_step, variances)
+    best = lax.fori_loop(
+        0, jnp.where((pace > 0) & estimated.any(), _SCORING_STEPS, 0), scoring_step, variances
+    )
     variances = jnp.where(estimated, variances * (best / variances) ** pace, variances)
     _, used, kept = shrunk(variances)
     noise, finite = dispersions[:, None] * (members @ factors), jnp.isfinite(variances)
 
-    # An intercept is compared with its series' average, whose own error it inherits, and which is a parameter too.
+    # An intercept is compared with its series' average, whose own error it inherits, and which is a
+    # parameter too.
     effective = jnp.where(kinds.intercepts, count, jnp.minimum(by_kind(used) + finite, count))
-    # An estimated spread adds its own error, by Prasad and Rao's (1990) term for small-area estimates.
+    # An estimated spread adds its own error, by Prasad and Rao's (1990) term for small-area
+    # estimates.
     own = jnp.diagonal(kept, axis1=1, axis2=2)
     doubt = jnp.where(estimated, 2 / (by_kind(own**2) + 1), 0)  # the variance of log τ²
-    unknown = (members @ jnp.where(finite, variances, 0)) * (1 + 2 * jnp.maximum(own, 0) * (members @ doubt))
+    unknown = (members @ jnp.where(finite, variances, 0)) * (
+        1 + 2 * jnp.maximum(own, 0) * (members @ doubt)
+    )
     of_level = 3 * unknown + jnp.fmin(noise / information, _WIDEST_SPREAD**2)
     unknown = jnp.where((members @ (kinds.intercepts & finite)) > 0, of_level, unknown)
-    errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[:, None]
+    errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[
+        :, None
+    ]
     strength = noise * (members @ (1 / variances))
-    # The noise moves with the fit too, above all in sparse data, and would swing unless it kept the same pace.
-    strength = jnp.where(strength * before.strength > 0, before.strength ** (1 - pace) * strength**pace, strength)
+    # The noise moves with the fit too, above all in sparse data, and would swing unless it kept the
+    # same pace.
+    strength = jnp.where(
+        strength * before.strength > 0, before.strength ** (1 - pace) * strength**pace, strength
+    )
     moderate = jnp.minimum(strength, noise * (members @ (1 / typical)))
     anchors, bias = anchors * dispersions.mean(), slots.collect(back @ errors).T
-    return Prior(strength, moderate, comparison.carryover, information, anchors, variances, effective, bias, phi)
+    return Prior(
+        strength,
+        moderate,
+        comparison.carryover,
+        information,
+        anchors,
+        variances,
+        effective,
+        bias,
+        phi,
+    )
 
 
 def prior_change(before: Prior, after: Prior) -> Array:
-    """The largest change in the share of a coefficient that the other series decide, or in its carryover."""
-    shares = [jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)]
-    return jnp.maximum(jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.carryover - before.carryover).max())
+    """The largest change in the share of a coefficient that the other series decide, or in its
+    carryover.
+    """
+    shares = [
+        jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)
+    ]
+    return jnp.maximum(
+        jnp.abs(shares[0] - shares[1]).max(), jnp.abs(after.carryover - before.carryover).max()
+    )
 
 
 def shrinkage_result(
     penalty: Penalty, prior: Prior, phi: Theta, estimate: Estimate, basis: Basis, spreads: Array
 ) -> Shrunk:
-    """What a result reports of the shrinkage. `penalty` and `phi` are in `basis`; the prior's `bias` is for θ."""
+    """What a result reports of the shrinkage.
+
+    `penalty` and `phi` are in `basis`; the prior's `bias` is for θ.
+    """
     kinds, maps, *_ = penalty.comparison
     values, slots = penalty.comparison.values(phi), kinds.slots
-    shares = maps @ slots.fill(basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T)
+    shares = maps @ slots.fill(
+        basis.orthogonal(jnp.concatenate([estimate.influence, prior.bias])).T
+    )
     errors = slots.first_of(jnp.sqrt((shares**2).sum(2))) + 0 * estimate.bse
     common = jnp.where(
-        (penalty.strength[..., None] * kinds.members).any((0, 1)), penalty.common(phi), kinds.averages(values)
+        (penalty.strength[..., None] * kinds.members).any((0, 1)),
+        penalty.common(phi),
+        kinds.averages(values),
     )
     spread = jnp.where(jnp.isnan(spreads), jnp.sqrt(prior.variances), spreads)
     return Shrunk(common, spread, prior.effective, slots.first_of(values), errors, prior.bias)

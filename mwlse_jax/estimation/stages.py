@@ -17,7 +17,13 @@ from mwlse_jax.estimation.estimate import Estimate, blank_estimate
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.estimation.plan import Controls, Inputs, Plan, borrowing, build_sample, inestimable
 from mwlse_jax.estimation.shrinkage import Comparison
-from mwlse_jax.estimation.spreads import Prior, first_prior, prior_change, shrinkage_result, updated_prior
+from mwlse_jax.estimation.spreads import (
+    Prior,
+    first_prior,
+    prior_change,
+    shrinkage_result,
+    updated_prior,
+)
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
@@ -26,15 +32,16 @@ from mwlse_jax.weights import gaps
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.working import Working, dispersion
 
-# Reweighting has settled when no estimate moves by more than this many standard errors, in units of √tol.
+# Reweighting has settled when no estimate moves by more than this many standard errors, in units of
+# √tol.
 _SETTLED_CHANGE = 0.1
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
 _TIGHT_ROW = 0.1
 # Pilot fits only find the stand-ins for gaps. Each shrinks the bias by about the share of cells
 # that are missing, so with a tenth missing two leave a hundredth.
 _PILOTS = 2
-# A penalty has settled when the other series' share in no coefficient changes by more than this. That moves an estimate
-# by about as many standard errors, and usually takes under ten rounds.
+# A penalty has settled when the other series' share in no coefficient changes by more than this.
+# That moves an estimate by about as many standard errors, and usually takes under ten rounds.
 _SETTLED_SHARE, _MOST_ROUNDS = 0.005, 40
 # The first rounds move the spreads all the way. Each later one goes this share as far as the one
 # before, which stops them from swinging between two fits.
@@ -82,14 +89,21 @@ def _best_of(
 
     def solve(start: Array) -> Solution:
         return minimize(
-            plan.solver, problem, start, controls.tol, controls.maxiter, near if len(starts) == 1 else False
+            plan.solver,
+            problem,
+            start,
+            controls.tol,
+            controls.maxiter,
+            near if len(starts) == 1 else False,
         )
 
     if len(starts) == 1:
         return solve(starts[0]), jnp.zeros(1, starts.dtype)
     ends = lax.map(solve, starts)
     converged = ends.status == 0
-    values = jnp.where((converged | ~converged.any()) & jnp.isfinite(ends.value), ends.value, jnp.inf)
+    values = jnp.where(
+        (converged | ~converged.any()) & jnp.isfinite(ends.value), ends.value, jnp.inf
+    )
     best = first_lowest(values)
     excess = (ends.value - values[best]) / problem.magnitude(values[best])
     return jax.tree.map(lambda part: part[best], ends), jnp.where(converged, excess, jnp.nan)
@@ -97,15 +111,24 @@ def _best_of(
 
 def _on_bound(space: Limits, theta: Array) -> Array:
     tight = space.rows @ theta >= space.ceilings - jnp.finfo(theta.dtype).eps ** 0.5 * _TIGHT_ROW
-    return (theta <= space.lower) | (theta >= space.upper) | (tight[:, None] & (space.rows != 0)).any(0)
+    return (
+        (theta <= space.lower)
+        | (theta >= space.upper)
+        | (tight[:, None] & (space.rows != 0)).any(0)
+    )
 
 
 def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
-    """The bounds, with fixed parameters pinned. A row sum without any free parameter is given a ceiling that it cannot reach."""
+    """The bounds, with fixed parameters pinned.
+
+    A row sum without any free parameter is given a ceiling that it cannot reach.
+    """
     space, free = recursion.limits(sample), controls.free
     lower, upper = (jnp.where(free, bound, controls.fixed) for bound in (space.lower, space.upper))
     ceilings = jnp.where(
-        ((space.rows != 0) & free).any(1), space.ceilings, space.rows @ jnp.where(free, 0, controls.fixed) + 1
+        ((space.rows != 0) & free).any(1),
+        space.ceilings,
+        space.rows @ jnp.where(free, 0, controls.fixed) + 1,
     )
     return Limits(lower, upper, space.rows, ceilings)
 
@@ -119,7 +142,9 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
     """(starts, m) in the solver's basis, all feasible. The first is the user's, if there is one."""
     starts, free = plan.recursion.starts(sample, plan.n_starts), controls.free
     given = basis.orthogonal(jnp.where(free, controls.start, controls.fixed))
-    starts = jnp.where(free, _with_first(starts, jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0)
+    starts = jnp.where(
+        free, _with_first(starts, jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0
+    )
     # A given start may pass a row sum, or what the fixed parameters leave of it.
     room = space.ceilings - space.rows @ jnp.where(free, 0, controls.fixed)
     starts /= (starts @ space.rows.T / room).max(1, initial=1, keepdims=True)
@@ -127,10 +152,12 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
 
 
 class _Stages:
-    """One fit's loop over its stages. `beginning` is the first state, `advance` runs a stage, and `finish` gives the result.
+    """One fit's loop over its stages.
 
-    The stages are any pilots, the first stage, and the reweighted ones. They differ only in traced values, so the solver is
-    compiled once.
+    `beginning` is the first state, `advance` runs a stage, and `finish` gives the result.
+
+    The stages are any pilots, the first stage, and the reweighted ones. They differ only in traced
+    values, so the solver is compiled once.
     """
 
     def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
@@ -139,13 +166,17 @@ class _Stages:
         self.sample = sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
         self.first_weights = first_stage_operator(sample, inputs.first_weights)
         self.basis = orthogonal_basis(recursion, sample, controls.free)
-        # Bounds on the covariates' coefficients tie the solver to the covariates as they were stated.
+        # Bounds on the covariates' coefficients tie the solver to the covariates as they were
+        # stated.
         self.solver_basis = Basis() if recursion.nonnegative else self.basis
         self.space = _space(recursion, self.solver_basis.applied_to(sample), controls)
-        self.starts = _starts(plan, self.solver_basis.applied_to(sample), controls, self.space, self.solver_basis)
+        self.starts = _starts(
+            plan, self.solver_basis.applied_to(sample), controls, self.space, self.solver_basis
+        )
         self.predicts_gaps = plan.gaps and gaps.predicts_gaps(recursion)
         has_gaps = (
-            self.predicts_gaps and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
+            self.predicts_gaps
+            and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
         )
         self.opening = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
         self.beginning = self._begin()
@@ -155,8 +186,14 @@ class _Stages:
         blank = blank_estimate(self.plan, sample)
         shapes = jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-        means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y)) if self.predicts_gaps else None
-        lost = inestimable(recursion, sample, self.controls.free, borrowing(self.plan, self.controls))
+        means_alone = (
+            StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
+            if self.predicts_gaps
+            else None
+        )
+        lost = inestimable(
+            recursion, sample, self.controls.free, borrowing(self.plan, self.controls)
+        )
         usable, kinds = recursion.family.admits(sample.y).all() & ~lost.any(), self.plan.kinds
         return _Progress(
             self.opening,
@@ -176,33 +213,55 @@ class _Stages:
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
         weights, working = lanes.cond(
-            more & (stage >= 0), self._reweight, lambda _: (state.weights, state.working), result.fitted
+            more & (stage >= 0),
+            self._reweight,
+            lambda _: (state.weights, state.working),
+            result.fitted,
         )
         unsettled = controls.must_settle & ~settled & result.converged & (stage > 0)
-        last = result._replace(status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status))
+        last = result._replace(
+            status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status)
+        )
         first = lanes.pick(stage <= 0, result, state.first)
         onward = _Progress(
-            stage + 1, stand_in, state.restrained, weights, working, prior, first, last, more & (working.status == 0)
+            stage + 1,
+            stand_in,
+            state.restrained,
+            weights,
+            working,
+            prior,
+            first,
+            last,
+            more & (working.status == 0),
         )
         if not self.plan.recursion.link.needs_floor:
             return onward
-        # The first fit to reach the floor starts all stages anew, restrained. Known coefficients are left as they are.
+        # The first fit to reach the floor starts all stages anew, restrained. Known coefficients
+        # are left as they are.
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
         return lanes.pick(anew, self.beginning._replace(restrained=jnp.array(True)), onward)
 
     def finish(self, state: _Progress) -> Estimate:
         first, last = self._with_hidden_collinearity(state.first, state.last)
-        status = jnp.where(last.converged & ~first.converged, jnp.int32(Status.FIRST_STAGE_FAILED), last.status)
+        status = jnp.where(
+            last.converged & ~first.converged, jnp.int32(Status.FIRST_STAGE_FAILED), last.status
+        )
         # Without valid weights there is no second stage, and the first must not pass for it.
         refused = state.working.status != 0
         last = lanes.pick(refused, blank_estimate(self.plan, self.sample), last)
         status = jnp.where(refused, state.working.status, status)
-        # `floored` is positive exactly if the fit was restrained, even if no mean ends below the floor.
-        first, last = (one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained) for one in (first, last))
-        return last._replace(status=status, converged=status == 0, first_stage=first, working=state.working)
+        # `floored` is positive exactly if the fit was restrained, even if no mean ends below the
+        # floor.
+        first, last = (
+            one._replace(floored=jnp.maximum(one.floored, 1) * state.restrained)
+            for one in (first, last)
+        )
+        return last._replace(
+            status=status, converged=status == 0, first_stage=first, working=state.working
+        )
 
     def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None, Prior | None]:
-        """One stage: minimise the loss under the state's weights, infer, and predict the gaps anew."""
+        """One stage: minimise the loss, work out the covariance, and predict the gaps anew."""
         plan, recursion, free = self.plan, self.plan.recursion, self.controls.free
         loss = self._loss(state, self.basis)
         solved = self._loss(state, self.solver_basis)
@@ -236,28 +295,46 @@ class _Stages:
         )
         if prior is not None and loss.penalty is not None and bias is not None:
             shrunk = shrinkage_result(
-                loss.penalty, prior._replace(bias=bias), phi, result, self.basis, self.controls.spreads
+                loss.penalty,
+                prior._replace(bias=bias),
+                phi,
+                result,
+                self.basis,
+                self.controls.spreads,
             )
             result = result._replace(shrunk=shrunk)
         return result, stand_in, prior
 
     def _shrink(self, loss: Loss, prior: Prior, state: _Progress) -> tuple[Solution, Array, Prior]:
-        """Weigh the spreads against the noise, minimise under that penalty, and repeat until it stays as it is."""
+        """Weigh the spreads against the noise, minimise under that penalty, and repeat until it
+        stays as it is.
+        """
         controls, starts, free = self.controls, self._starts_of(state), self.controls.free
 
         def one_round(last: _Round) -> _Round:
             phi, opening = last.solution.params, (last.number == 0) & (state.stage == self.opening)
             comparison = self._comparison(phi, self.solver_basis)
-            # The spreads do not move in the opening round, since starting values say nothing about them.
-            pace = jnp.where(opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)).astype(phi.dtype)
-            prior = updated_prior(loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace)
+            # The spreads do not move in the opening round, since starting values say nothing about
+            # them.
+            pace = jnp.where(
+                opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)
+            ).astype(phi.dtype)
+            prior = updated_prior(
+                loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace
+            )
             settled = (last.number > 1) & ~(prior_change(last.prior, prior) > _SETTLED_SHARE)
             problem = replace(loss, penalty=prior.penalty(comparison)).problem(self.space, free)
             how = controls._replace(
-                tol=jnp.where(settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE),
-                maxiter=jnp.where(opening, jnp.minimum(controls.maxiter, _OPENING_STEPS), controls.maxiter),
+                tol=jnp.where(
+                    settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE
+                ),
+                maxiter=jnp.where(
+                    opening, jnp.minimum(controls.maxiter, _OPENING_STEPS), controls.maxiter
+                ),
             )
-            solution, gaps = _best_of(self.plan, problem, _with_first(starts, phi), how, last.number > 0)
+            solution, gaps = _best_of(
+                self.plan, problem, _with_first(starts, phi), how, last.number > 0
+            )
             return _Round(
                 last.number + 1,
                 settled,
@@ -268,9 +345,19 @@ class _Stages:
 
         unsolved = Solution(starts[0], jnp.zeros((), starts.dtype), jnp.int32(0), jnp.int32(0))
         end = lax.while_loop(
-            lambda last: ~last.settled & (last.number < _MOST_ROUNDS) & (last.solution.status != Status.NOT_FINITE),
+            lambda last: (
+                ~last.settled
+                & (last.number < _MOST_ROUNDS)
+                & (last.solution.status != Status.NOT_FINITE)
+            ),
             one_round,
-            _Round(jnp.int32(0), jnp.array(False), unsolved, jnp.zeros(len(starts), starts.dtype), prior),
+            _Round(
+                jnp.int32(0),
+                jnp.array(False),
+                unsolved,
+                jnp.zeros(len(starts), starts.dtype),
+                prior,
+            ),
         )
         unsettled = ~end.settled & (end.solution.status == 0)
         status = jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), end.solution.status)
@@ -280,7 +367,9 @@ class _Stages:
         """`at` is in the solver's basis."""
         assert self.plan.kinds is not None
         theta = self.solver_basis.stated(at)
-        return Comparison.around(theta, self.plan.recursion, self.plan.kinds, self.sample, basis, self.controls.spreads)
+        return Comparison.around(
+            theta, self.plan.recursion, self.plan.kinds, self.sample, basis, self.controls.spreads
+        )
 
     def _penalized(self, loss: Loss, prior: Prior, basis: Basis) -> Loss:
         return replace(loss, penalty=prior.penalty(self._comparison(prior.theta, basis)))
@@ -290,44 +379,73 @@ class _Stages:
         inverse_size = state.working.variance_parameters if self.plan.nbinom_qmle else None
         sample = basis.applied_to(self.sample)._replace(stand_in=state.stand_in)
         return Loss(
-            self.plan.recursion, sample, state.weights, quasi, inverse_size, state.restrained, self.plan.bordered
+            self.plan.recursion,
+            sample,
+            state.weights,
+            quasi,
+            inverse_size,
+            state.restrained,
+            self.plan.bordered,
         )
 
     def _starts_of(self, state: _Progress) -> Array:
-        """A stage starts where the one before ended. Only a start that the user gave is used again for the second stage."""
-        afresh = (state.stage == self.opening) | ((state.stage == 1) & ~jnp.isnan(self.controls.start[0]))
+        """A stage starts where the one before ended.
+
+        Only a start that the user gave is used again for the second stage.
+        """
+        afresh = (state.stage == self.opening) | (
+            (state.stage == 1) & ~jnp.isnan(self.controls.start[0])
+        )
         return _with_first(
-            self.starts, jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params))
+            self.starts,
+            jnp.where(afresh, self.starts[0], self.solver_basis.orthogonal(state.last.params)),
         )
 
     def _as_solved(self, loss: Loss, stage: Scalar) -> Loss:
         """The loss that the solver gets.
 
-        If the first stage's loss splits into one for each series, they are scaled to the same size. That moves no estimate, and
-        keeps the solver from stopping when only the largest series has converged.
+        If the first stage's loss splits into one for each series, they are scaled to the same size.
+        That moves no estimate, and keeps the solver from stopping when only the largest series has
+        converged.
         """
         recursion = self.plan.recursion
-        if not (recursion.separable(self.plan.gaps) and recursion.n > 1 and self.first_weights.coupling.ndim == 1):
+        if not (
+            recursion.separable(self.plan.gaps)
+            and recursion.n > 1
+            and self.first_weights.coupling.ndim == 1
+        ):
             return loss
         return replace(loss, weights=lanes.pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
-        curvature = jnp.nan_to_num(result.bse**-2) if result.information is None else jnp.diag(result.information)
+        curvature = (
+            jnp.nan_to_num(result.bse**-2)
+            if result.information is None
+            else jnp.diag(result.information)
+        )
         change = jnp.abs(result.params - before.params) * jnp.sqrt(curvature)
         spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
-        least = jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE if self.plan.kinds is None else _SETTLED_SHARE
+        least = (
+            jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE
+            if self.plan.kinds is None
+            else _SETTLED_SHARE
+        )
         return change.max() <= least * spread
 
     def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
         weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)
-        return self._in_common_form(self.first_weights if self.plan.nbinom_qmle else weights), working
+        return self._in_common_form(
+            self.first_weights if self.plan.nbinom_qmle else weights
+        ), working
 
     def _in_common_form(self, weights: Weights) -> Weights:
         """All stages' weights have one shape, so that they share one compiled solver."""
         later = self.plan.recipe.rank(self.plan.recursion.family, self.plan.gaps)
         return weights.with_rank(max(self.first_weights.coupling.ndim, later))
 
-    def _with_hidden_collinearity(self, first: Estimate, last: Estimate) -> tuple[Estimate, Estimate]:
+    def _with_hidden_collinearity(
+        self, first: Estimate, last: Estimate
+    ) -> tuple[Estimate, Estimate]:
         recursion, basis = self.plan.recursion, self.basis
         if not self.plan.gaps or recursion.separable(gaps=True):
             return first, last

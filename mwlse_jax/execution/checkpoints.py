@@ -1,7 +1,8 @@
 """A study's finished chunks on disk, and the description of its design that they belong to.
 
-A folder has design.json and one .npz file a chunk; docs/formats.md describes them. Options at their defaults are left
-out of the design, so that a release can add options and still open old checkpoints.
+A folder has design.json and one .npz file a chunk; docs/formats.md describes them. Options at their
+defaults are left out of the design, so that a release can add options and still open old
+checkpoints.
 """
 
 import hashlib
@@ -34,15 +35,21 @@ Chunk = dict[str, np.ndarray]
 class Checkpoint:
     """A folder of finished chunks, which refuses any that belong to another study.
 
-    `design` holds all that the results depend on, as JSON values, and `functions` the digests of the user's functions. Both
-    must equal what a chunk recorded.
+    `design` holds all that the results depend on, as JSON values, and `functions` the digests of
+    the user's functions. Both must equal what a chunk recorded.
 
-    A digest cannot see everything. So a few stored replications are computed again, and must come out the same, if the design
-    has functions, if `recheck` says that it has some without a digest, or if the chunk is from another version of JAX.
+    A digest cannot see everything. So a few stored replications are computed again, and must come
+    out the same, if the design has functions, if `recheck` says that it has some without a digest,
+    or if the chunk is from another version of JAX.
     """
 
     def __init__(
-        self, directory: str | os.PathLike[str], design: dict[str, Any], *, functions: str, recheck: bool
+        self,
+        directory: str | os.PathLike[str],
+        design: dict[str, Any],
+        *,
+        functions: str,
+        recheck: bool,
     ) -> None:
         self.directory, self.functions, self.recheck = Path(directory), functions, recheck
         self.design = json.loads(json.dumps(design))
@@ -52,11 +59,15 @@ class Checkpoint:
             self._claim(self.directory / "design.json")
         except OSError as error:
             raise InputError(
-                f"Cannot keep a checkpoint in {directory}: {error.strerror}. Name a writable folder."
+                f"Cannot keep a checkpoint in {directory}: {error.strerror}. Name a writable "
+                "folder."
             ) from error
 
     def _refusal(self, reason: str) -> InputError:
-        return InputError(f"The checkpoint in {self.directory} {reason}. It was left as it is; name another folder.")
+        return InputError(
+            f"The checkpoint in {self.directory} {reason}. It was left as it is; name another "
+            "folder."
+        )
 
     def _claim(self, manifest: Path) -> None:
         try:
@@ -64,15 +75,26 @@ class Checkpoint:
             version, design = int(stored["format"]), dict(stored["design"])
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             # Without a readable manifest, the chunks themselves say whose folder this is.
-            owners = {str(chunk["design"]) for chunk in map(_read, self._files()) if chunk and "design" in chunk}
+            owners = {
+                str(chunk["design"])
+                for chunk in map(_read, self._files())
+                if chunk and "design" in chunk
+            }
             if owners - {self.digest} or (manifest.exists() and not owners):
-                raise self._refusal("has no readable design.json and no results of this design") from None
+                raise self._refusal(
+                    "has no readable design.json and no results of this design"
+                ) from None
             with written_atomically(manifest) as partial:
-                partial.write_text(json.dumps({"format": FORMAT, "design": self.design}, indent=1), encoding="utf-8")
+                partial.write_text(
+                    json.dumps({"format": FORMAT, "design": self.design}, indent=1),
+                    encoding="utf-8",
+                )
             return
         if version > FORMAT:
             raise self._refusal(f"has format {version}, which needs a newer mwlse-jax")
-        if different := sorted(key for key in design | self.design if design.get(key) != self.design.get(key)):
+        if different := sorted(
+            key for key in design | self.design if design.get(key) != self.design.get(key)
+        ):
             raise self._refusal(f"belongs to another design: it differs in {listing(different)}")
 
     def _files(self) -> list[Path]:
@@ -86,7 +108,9 @@ class Checkpoint:
                 damaged.append(path)
                 continue
             if chunk["format"] > FORMAT:
-                raise self._refusal(f"holds {path.name} in format {chunk['format']}, which needs a newer mwlse-jax")
+                raise self._refusal(
+                    f"holds {path.name} in format {chunk['format']}, which needs a newer mwlse-jax"
+                )
             if str(chunk["design"]) != self.digest:
                 raise self._refusal(f"holds {path.name}, which belongs to another design")
             if (recorded := str(chunk.get("functions", ""))) not in verified:
@@ -97,24 +121,33 @@ class Checkpoint:
                 {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_MEASURED) if name in chunk},
             )
         if damaged:
-            warn(f"The checkpoint's {listing([path.name for path in damaged])} could not be read and will be redone.")
+            warn(
+                f"The checkpoint's {listing([path.name for path in damaged])} could not be read "
+                "and will be redone."
+            )
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
 
-    def _verify(self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]) -> None:
+    def _verify(
+        self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]
+    ) -> None:
         comparable = recorded.split()[:1] == self.functions.split()[:1]
         has_functions = self.recheck or len(self.functions.split()) > 1
         if comparable and recorded != self.functions:
-            raise self._refusal("belongs to another design: one of its functions now gives other results")
+            raise self._refusal(
+                "belongs to another design: one of its functions now gives other results"
+            )
         if comparable and not has_functions:
             return
         fresh = recompute(stored["replications"][:_RECHECKED])
         agreeing = _agreeing(stored, fresh)
-        # Another stream changes every sample. A few differences are those of a corrected release, and lose nothing.
+        # Another stream changes every sample. A few differences are those of a corrected release,
+        # and lose nothing.
         telling = agreeing[fresh["status"] == 0]
         if not (agreeing.all() if has_functions else telling.any() or not telling.size):
             raise self._refusal(
-                "belongs to another design: its functions, or JAX's random stream, now give other results"
+                "belongs to another design: its functions, or JAX's random stream, now give other "
+                "results"
             )
 
     def save(self, numbers: np.ndarray, chunk: Chunk) -> None:
@@ -131,7 +164,9 @@ class Checkpoint:
 
 
 def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
-    """(replications, estimators): whether a failure is the same failure, and the rest the same up to tolerance."""
+    """(replications, estimators): whether a failure is the same failure, and the rest the same up
+    to tolerance.
+    """
     before = {name: stored[name][: len(fresh["params"])] for name in fresh}
     slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
     close = (np.abs(before["params"] - fresh["params"]) <= slack).all(2) | (fresh["status"] != 0)
@@ -150,8 +185,15 @@ def _read(path: Path) -> Chunk | None:
             with np.load(file, allow_pickle=False) as arrays:
                 if arrays["format"] > FORMAT:
                     return {"format": arrays["format"]}  # its other arrays may be unlike ours
-                counts = {name: arrays.get(name, np.zeros(arrays["status"].shape, bool)) for name in _COUNTS}
-                return counts | dict(arrays) | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+                counts = {
+                    name: arrays.get(name, np.zeros(arrays["status"].shape, bool))
+                    for name in _COUNTS
+                }
+                return (
+                    counts
+                    | dict(arrays)
+                    | {name: arrays[name] for name in ("design", "replications", *_FIELDS)}
+                )
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
         return None
 
@@ -165,7 +207,10 @@ def _numbers(array: np.ndarray) -> Any:
     listed = [float(f"{value:.12g}") + 0.0 for value in array.ravel().tolist()]
     if len(listed) <= _LONGEST_LISTED:
         return np.reshape(listed, array.shape).tolist()
-    return {"shape": list(array.shape), "sha256": hashlib.sha256(json.dumps(listed).encode()).hexdigest()}
+    return {
+        "shape": list(array.shape),
+        "sha256": hashlib.sha256(json.dumps(listed).encode()).hexdigest(),
+    }
 
 
 def _plain(value: object) -> Any:
@@ -176,24 +221,39 @@ def _plain(value: object) -> Any:
     if callable(value):
         return _FUNCTION
     if is_dataclass(value):
-        parts = {field.name: (_plain(getattr(value, field.name)), field.default) for field in fields(value)}
+        parts = {
+            field.name: (_plain(getattr(value, field.name)), field.default)
+            for field in fields(value)
+        }
         changed = {
-            name: part for name, (part, default) in parts.items() if default is MISSING or part != _plain(default)
+            name: part
+            for name, (part, default) in parts.items()
+            if default is MISSING or part != _plain(default)
         }
         return {"type": type(value).__name__} | changed
     if hasattr(value, "_asdict"):
         return {"type": type(value).__name__} | {
-            name: _plain(part) for name, part in value._asdict().items() if part is not None and name != "derived"
+            name: _plain(part)
+            for name, part in value._asdict().items()
+            if part is not None and name != "derived"
         }
     if isinstance(value, Mapping):
         return {str(name): _plain(part) for name, part in value.items()}
     if isinstance(value, tuple | list):
         return [_plain(part) for part in value]
-    return str(value) if isinstance(value, float) and np.isinf(value) else _numbers(np.asarray(value, float))
+    return (
+        str(value)
+        if isinstance(value, float) and np.isinf(value)
+        else _numbers(np.asarray(value, float))
+    )
 
 
 def describe(
-    model: Model, shape: ProcessShape, process: Process, settings: Mapping[str, Options], **optional: object
+    model: Model,
+    shape: ProcessShape,
+    process: Process,
+    settings: Mapping[str, Options],
+    **optional: object,
 ) -> dict[str, Any]:
     parts: dict[str, object] = {
         "model": model,
@@ -205,5 +265,10 @@ def describe(
         "estimators": [[name, options] for name, options in settings.items()],
     }
     parts |= {name: part for name, part in optional.items() if part}
-    sizes = {"series": shape.recursion.d, "nobs": shape.nobs, "burn": shape.burn, "seed": int(process.seed)}
+    sizes = {
+        "series": shape.recursion.d,
+        "nobs": shape.nobs,
+        "burn": shape.burn,
+        "seed": int(process.seed),
+    }
     return sizes | {name: _plain(part) for name, part in parts.items()}

@@ -21,8 +21,14 @@ _WIDEST = 4096  # lanes
 
 
 def _fitting_width(fit_bytes: float) -> int:
-    """The widest power of 2 that the smallest device holds. Free memory would vary, and each width is compiled."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES) for device in devices_in_use()]
+    """The widest power of 2 that the smallest device holds.
+
+    Free memory would vary, and each width is compiled.
+    """
+    limits = [
+        (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES)
+        for device in devices_in_use()
+    ]
     return 2 ** int(np.log2(np.clip(_DEVICE_SHARE * min(limits) / fit_bytes, 1, _WIDEST)))
 
 
@@ -40,10 +46,16 @@ class Chunking:
                 require_count(name, value)
 
     def lanes(self, sample_bytes: float, fit_bytes: float, count: int = _WIDEST) -> tuple[int, int]:
-        """The chunk size and the vmap width on this machine: narrow on a CPU, wide on an accelerator."""
-        width = self.width or (1 if on_a_cpu() else min(_fitting_width(fit_bytes), 1 << (count - 1).bit_length()))
+        """The chunk size and the vmap width on this machine: narrow on a CPU, wide on an
+        accelerator.
+        """
+        width = self.width or (
+            1 if on_a_cpu() else min(_fitting_width(fit_bytes), 1 << (count - 1).bit_length())
+        )
         worthwhile = np.clip(2 ** np.floor(np.log2(_CHUNK_WORK / fit_bytes)), *_CHUNK_COUNTS)
-        size = self.chunk_size or max(int(np.clip(_CHUNK_BYTES // sample_bytes, 1, worthwhile)), width)
+        size = self.chunk_size or max(
+            int(np.clip(_CHUNK_BYTES // sample_bytes, 1, worthwhile)), width
+        )
         width = min(width, size)
         return round_up(size, width), width
 
@@ -56,4 +68,6 @@ class Chunking:
 def split(numbers: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
     """Chunks of at most `size`, and enough of them to keep the workers busy."""
     count = max(-(-len(numbers) // size), min(len(numbers), workers))
-    return np.array_split(numbers, min(round_up(count, workers), len(numbers))) if len(numbers) else []
+    return (
+        np.array_split(numbers, min(round_up(count, workers), len(numbers))) if len(numbers) else []
+    )

@@ -18,7 +18,8 @@ from mwlse_jax.execution.runs import fit_lanes, sample_bytes, simulate_lanes
 from mwlse_jax.execution.scheduling import Collector, Task, Workers, capacity, completed, device_for
 from mwlse_jax.simulation.process import Process, ProcessShape
 
-# Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its first copy.
+# Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its
+# first copy.
 _KNOWN: dict[str, "Experiment"] = {}
 _MOST_KNOWN = 16  # experiments; about the points of a grid that run at one time
 _DIGEST_METHOD = 2  # stored chunks without a number have digests of the lowered text
@@ -43,30 +44,44 @@ class Experiment:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def memory(self) -> float:
-        return max(fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype) for job in self.jobs)
+        return max(
+            fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype) for job in self.jobs
+        )
 
     def lanes(self) -> tuple[int, int]:
         return self.chunking.lanes(sample_bytes(self.shape), self.memory(), self.replications)
 
     def functions(self) -> str:
-        """What the user's functions compute, as digests. They compare only with those that have the same first word."""
+        """What the user's functions compute, as digests.
+
+        They compare only with those that have the same first word.
+        """
         plans = [job.plan for job in self.jobs]
         steps = [
             getattr(recursion, "step", None)
             for recursion in (self.shape.recursion, *(plan.recursion for plan in plans))
         ]
-        weights = [part for plan in plans for part in (*plan.recipe.variances, plan.recipe.covariance)]
+        weights = [
+            part for plan in plans for part in (*plan.recipe.variances, plan.recipe.covariance)
+        ]
         digests = [part.digest for part in (*steps, *weights) if isinstance(part, Snapshot)]
-        return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests]) if digests else jax.__version__
+        return (
+            " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests])
+            if digests
+            else jax.__version__
+        )
 
     def __call__(self, numbers: np.ndarray, position: int) -> Chunk:
-        """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted and floored."""
+        """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted
+        and floored.
+        """
         known = _KNOWN.setdefault(self.token, self)
         for token in list(_KNOWN)[:-_MOST_KNOWN]:
             _KNOWN.pop(token, None)
         size, width = self.lanes()
         parts = [
-            known.run(numbers[i : i + size], size, width, device_for(position)) for i in range(0, len(numbers), size)
+            known.run(numbers[i : i + size], size, width, device_for(position))
+            for i in range(0, len(numbers), size)
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -91,37 +106,62 @@ class Experiment:
         ]
         kept = {"params": np.float64, "bse": np.float64, "status": np.int8, "floored": bool}
         arrays = {
-            name: np.stack([getattr(one, name) for one in outcomes], 1).astype(dtype) for name, dtype in kept.items()
+            name: np.stack([getattr(one, name) for one in outcomes], 1).astype(dtype)
+            for name, dtype in kept.items()
         }
         adjusted = [
             fitted[place].adjusted if place in fitted else np.zeros(len(numbers), bool)
             for place in range(len(self.jobs))
         ]
-        return arrays | {"adjusted": np.stack(adjusted, 1)} | ({} if self.measure is None else self.measure(samples))
+        return (
+            arrays
+            | {"adjusted": np.stack(adjusted, 1)}
+            | ({} if self.measure is None else self.measure(samples))
+        )
 
 
-def _tasks(experiments: Sequence[Experiment], collectors: Sequence[Collector], workers: int) -> list[Task]:
-    """Experiments of different shapes take turns, so that their programs compile at the same time."""
+def _tasks(
+    experiments: Sequence[Experiment], collectors: Sequence[Collector], workers: int
+) -> list[Task]:
+    """Experiments of different shapes take turns, so that their programs compile together."""
     by_shape: dict[ProcessShape, list[Task]] = {}
     for experiment, collector in zip(experiments, collectors, strict=True):
-        chunks = split(np.flatnonzero(~collector.done), experiment.lanes()[0], -(-workers // len(experiments)))
-        by_shape.setdefault(experiment.shape, []).extend(Task(experiment, chunk) for chunk in chunks)
-    return [task for turn in itertools.zip_longest(*by_shape.values()) for task in turn if task is not None]
+        chunks = split(
+            np.flatnonzero(~collector.done), experiment.lanes()[0], -(-workers // len(experiments))
+        )
+        by_shape.setdefault(experiment.shape, []).extend(
+            Task(experiment, chunk) for chunk in chunks
+        )
+    return [
+        task
+        for turn in itertools.zip_longest(*by_shape.values())
+        for task in turn
+        if task is not None
+    ]
 
 
 def run_experiments(
-    checkpoints: Mapping[Experiment, Checkpoint | None], count: int, *, executor: Workers | None, progress: bool | None
+    checkpoints: Mapping[Experiment, Checkpoint | None],
+    count: int,
+    *,
+    executor: Workers | None,
+    progress: bool | None,
 ) -> list[Chunk]:
     """`count` replications of each experiment, under one progress bar."""
     collectors = {experiment: Collector(count) for experiment in checkpoints}
     threads = min(
-        experiment.chunking.threads(experiment.memory() * experiment.lanes()[1]) for experiment in checkpoints
+        experiment.chunking.threads(experiment.memory() * experiment.lanes()[1])
+        for experiment in checkpoints
     )
     for experiment, checkpoint in checkpoints.items():
-        for numbers, result in () if checkpoint is None else checkpoint.load(partial(experiment, position=0)):
+        for numbers, result in (
+            () if checkpoint is None else checkpoint.load(partial(experiment, position=0))
+        ):
             collectors[experiment].add(numbers, result)
     tasks = _tasks(list(collectors), list(collectors.values()), max(threads, capacity(executor)))
-    for (work, numbers), result in completed(tasks, threads=threads, executor=executor, progress=progress):
+    for (work, numbers), result in completed(
+        tasks, threads=threads, executor=executor, progress=progress
+    ):
         experiment = cast(Experiment, work)
         if (checkpoint := checkpoints[experiment]) is not None:
             checkpoint.save(numbers, result)

@@ -9,8 +9,8 @@ import numpy as np
 from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.recursions.recursion import Recursion
 
-# Lengths are padded to powers of 4, then of 2, while rows × Jacobian entries a row stay under these:
-# up to there the wasted arithmetic costs less than one more compilation.
+# Lengths are padded to powers of 4, then of 2, while rows × Jacobian entries a row stay under
+# these: up to there the wasted arithmetic costs less than one more compilation.
 _COARSE_CELLS = 2e5
 _FINE_CELLS = 2e6
 _SHORTEST_BUCKET = 256  # rows; all shorter samples share one program
@@ -23,12 +23,18 @@ def round_up(value: int, multiple: int) -> int:
 
 
 def bucket(rows: int, row_cost: int) -> int:
-    """The padded length of a single fit: coarse while padding costs less than compiling, then finer."""
+    """The padded length of a single fit: coarse while padding costs less than compiling, then
+    finer.
+    """
     coarse = max(4 ** math.ceil(math.log(rows, 4) - 1e-9), _SHORTEST_BUCKET)
     if coarse * row_cost <= _COARSE_CELLS:
         return coarse
     fine = 2 ** math.ceil(math.log2(rows))
-    return max(fine, ROW_BLOCK) if fine * row_cost <= _FINE_CELLS else round_up(rows, max(fine // 16, ROW_BLOCK))
+    return (
+        max(fine, ROW_BLOCK)
+        if fine * row_cost <= _FINE_CELLS
+        else round_up(rows, max(fine // 16, ROW_BLOCK))
+    )
 
 
 def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs:
@@ -47,10 +53,17 @@ def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs
         return chunk
 
     lengths = np.array([lane.length for lane in lanes] + [0] * (size - len(lanes)), np.int32)
-    return Inputs(length=lengths, **{name: stack(name) for name in Inputs._fields if name != "length"})
+    return Inputs(
+        length=lengths, **{name: stack(name) for name in Inputs._fields if name != "length"}
+    )
 
 
-def bucketed(recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1) -> Inputs:
-    """One data set, padded to a length that many share. It is to be fitted about `passes` times over."""
+def bucketed(
+    recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1
+) -> Inputs:
+    """One data set, padded to a length that many share.
+
+    It is to be fitted about `passes` times over.
+    """
     rows = bucket(len(inputs.y), passes * recursion.n * recursion.width(gaps))
     return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))

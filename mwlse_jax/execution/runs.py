@@ -1,4 +1,4 @@
-"""Running single fits, batches of fits and batches of samples, from NumPy arrays to NumPy arrays."""
+"""Running single fits, batches of fits and batches of samples, on NumPy arrays."""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,12 +43,16 @@ class FitOutcomes(NamedTuple):
 
 
 def distinct_gap(tol: Numeric) -> Numeric:
-    """The relative gap between two losses from which they count as different minima: well above the solver's accuracy."""
+    """The relative gap between two losses from which they count as different minima: well above the
+    solver's accuracy.
+    """
     return tol**0.5 / 30
 
 
 def _outcome(estimate: Estimate, tol: Array) -> StageOutcome:
-    kept = {name: getattr(estimate, name) for name in StageOutcome._fields if name in Estimate._fields}
+    kept = {
+        name: getattr(estimate, name) for name in StageOutcome._fields if name in Estimate._fields
+    }
     return StageOutcome(**kept, starts_disagree=(estimate.start_gaps > distinct_gap(tol)).any())
 
 
@@ -57,8 +61,9 @@ def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Fit
         estimate = run_stages(plan, lane, controls)
         working = estimate.working
         assert working is not None and estimate.first_stage is not None
-        stages = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
-        return FitOutcomes(*stages, working.choice, working.clipped | (working.moved_means > 0))  # type: ignore[call-arg]
+        final, first = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
+        adjusted = working.clipped | (working.moved_means > 0)
+        return FitOutcomes(final, first, working.choice, adjusted)
 
     return over_lanes(partial(fused_if_small, one), inputs, width)
 
@@ -68,7 +73,9 @@ def simulate_chunk(shape: ProcessShape, width: int, process: Process, replicatio
 
     def one(replication: Array) -> Array:
         empty = jnp.zeros((shape.nobs, shape.recursion.n), process.theta.dtype)
-        return lax.cond(replication < 0, lambda: empty, lambda: simulate_path(shape, process, replication))
+        return lax.cond(
+            replication < 0, lambda: empty, lambda: simulate_path(shape, process, replication)
+        )
 
     return over_lanes(one, replications, width)
 
@@ -83,14 +90,20 @@ Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows, passes = len(inputs.y), 1 if plan.kinds is None else _ROUNDS
     lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes)
-    work = passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps) if plan.solver == "newton" else np.inf
+    work = (
+        passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps)
+        if plan.solver == "newton"
+        else np.inf
+    )
     estimate = compilation.run(run_stages, (plan,), lane, controls, work=work)
 
     def trimmed(stage: Estimate) -> Estimate:
         return stage._replace(fitted=stage.fitted[:rows], influence=stage.influence[:rows])
 
     working = estimate.working
-    correlation = working.correlation[:rows] if working.correlation.ndim == 3 else working.correlation
+    correlation = (
+        working.correlation[:rows] if working.correlation.ndim == 3 else working.correlation
+    )
     working = working._replace(variance=working.variance[:rows], correlation=correlation)
     return trimmed(estimate)._replace(first_stage=trimmed(estimate.first_stage), working=working)
 
@@ -124,29 +137,47 @@ def fit_many(
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     need = fit_bytes(plan, rows, controls.tol.dtype)
     first = lane(0)
-    size, width = chunking.lanes(sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count)
+    size, width = chunking.lanes(
+        sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count
+    )
     threads = chunking.threads(need * width)
 
     def work(numbers: np.ndarray, position: int) -> FitOutcomes:
         return fit_lanes(
-            plan, controls, [lane(number) for number in numbers], rows, size, width, device_for(position), kernel
+            plan,
+            controls,
+            [lane(number) for number in numbers],
+            rows,
+            size,
+            width,
+            device_for(position),
+            kernel,
         )
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)
 
 
 def simulate_lanes(
-    shape: ProcessShape, process: Process, numbers: np.ndarray, size: int, width: int, device: jax.Device
+    shape: ProcessShape,
+    process: Process,
+    numbers: np.ndarray,
+    size: int,
+    width: int,
+    device: jax.Device,
 ) -> np.ndarray:
     lanes = np.pad(numbers.astype(np.int32), (0, size - len(numbers)), constant_values=-1)
-    return compilation.run(simulate_chunk, (shape, width), process, lanes, device=device)[: len(numbers)]
+    return compilation.run(simulate_chunk, (shape, width), process, lanes, device=device)[
+        : len(numbers)
+    ]
 
 
 def sample_bytes(shape: ProcessShape) -> int:
     return 8 * (shape.nobs + shape.burn) * shape.recursion.n
 
 
-def simulate_many(shape: ProcessShape, process: Process, count: int, chunking: Chunking) -> np.ndarray:
+def simulate_many(
+    shape: ProcessShape, process: Process, count: int, chunking: Chunking
+) -> np.ndarray:
     need = SIMULATION_COPIES * sample_bytes(shape)
     size, width = chunking.lanes(sample_bytes(shape), need, count)
     threads = chunking.threads(need * width)

@@ -54,8 +54,8 @@ def _is_dask(executor: Workers | None) -> TypeGuard[DaskClient]:
 
 def _scheduler_lost(error: BaseException) -> InputError:
     return InputError(
-        f"The Dask scheduler was lost ({type(error).__name__}). Start it again and rerun the study; with a "
-        "checkpoint, it resumes where it stopped."
+        f"The Dask scheduler was lost ({type(error).__name__}). Start it again and rerun the "
+        "study; with a checkpoint, it resumes where it stopped."
     )
 
 
@@ -80,11 +80,17 @@ def _pool(executor: Workers | None, threads: int) -> Iterator[Executor]:
         yield executor.get_executor(pure=False)
         return
     elif not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client; got {executor!r}.")
-    elif isinstance(executor, ProcessPoolExecutor) and executor._mp_context.get_start_method() == "fork":  # type: ignore[union-attr]
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client; got {executor!r}."
+        )
+    elif (
+        isinstance(executor, ProcessPoolExecutor)
+        and executor._mp_context.get_start_method() == "fork"  # type: ignore[union-attr]
+    ):
         warn(
-            "JAX hangs in forked processes, so a pool of spawned ones is used in place of this executor. "
-            'Create it with mp_context=multiprocessing.get_context("spawn") to use your own.'
+            "JAX hangs in forked processes, so a pool of spawned ones is used in place of this "
+            'executor. Create it with mp_context=multiprocessing.get_context("spawn") to use your '
+            "own."
         )
         own = ProcessPoolExecutor(capacity(executor), multiprocessing.get_context("spawn"))
     else:
@@ -98,7 +104,8 @@ def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> li
     """Some finished futures, successes first, so that a failure loses no finished work."""
     idle = 0
     while not (
-        done := {future for future in pending if future.done()} or wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done
+        done := {future for future in pending if future.done()}
+        or wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done
     ):
         idle = idle + 1 if _is_dask(executor) and not capacity(executor) else 0
         if idle == 1:
@@ -108,7 +115,8 @@ def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> li
             )
         if idle > _MOST_POLLS_WITHOUT_WORKERS:
             raise InputError(
-                "The Dask cluster still has no workers. Start some and rerun the study; with a checkpoint, it resumes."
+                "The Dask cluster still has no workers. Start some and rerun the study; with a "
+                "checkpoint, it resumes."
             )
     return sorted(done, key=lambda future: future.cancelled() or future.exception() is not None)
 
@@ -121,14 +129,18 @@ def _result(future: Future[Any], executor: Workers | None) -> Any:
         capacity(executor)
         if isinstance(error, CancelledError) and _is_dask(executor):
             raise InputError(
-                "Dask cancelled a chunk, as it does when the cluster restarts. Rerun the study; with a checkpoint, it "
-                "resumes where it stopped."
+                "Dask cancelled a chunk, as it does when the cluster restarts. Rerun the study; "
+                "with a checkpoint, it resumes where it stopped."
             ) from error
         raise
 
 
 def completed(
-    tasks: Sequence[Task], *, threads: int, executor: Workers | None = None, progress: bool | None = None
+    tasks: Sequence[Task],
+    *,
+    threads: int,
+    executor: Workers | None = None,
+    progress: bool | None = None,
 ) -> Iterator[tuple[Task, Any]]:
     """Each task with its result, as they finish. `progress=None` shows a bar only on a terminal."""
     waiting = iter(enumerate(tasks))
@@ -164,7 +176,9 @@ class Collector:
     def add(self, numbers: np.ndarray, chunk: object) -> None:
         count = len(self.done)
         if self.arrays is None:
-            self.arrays = jax.tree.map(lambda part: np.zeros((count, *part.shape[1:]), part.dtype), chunk)
+            self.arrays = jax.tree.map(
+                lambda part: np.zeros((count, *part.shape[1:]), part.dtype), chunk
+            )
         wanted = numbers < count
         for whole, part in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(chunk), strict=True):
             whole[numbers[wanted]] = part[: len(numbers)][wanted]
@@ -173,6 +187,8 @@ class Collector:
 
 def gather(work: Work, chunks: Sequence[np.ndarray], *, threads: int, progress: bool | None) -> Any:
     collector = Collector(sum(map(len, chunks)))
-    for task, result in completed([Task(work, chunk) for chunk in chunks], threads=threads, progress=progress):
+    for task, result in completed(
+        [Task(work, chunk) for chunk in chunks], threads=threads, progress=progress
+    ):
         collector.add(task.numbers, result)
     return collector.arrays

@@ -1,4 +1,6 @@
-"""Forecasts from many origins, scored against what followed, and the test of two such sets of scores."""
+"""Forecasts from many origins, scored against what followed, and the test of two such sets of
+scores.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -35,34 +37,54 @@ class OriginForecast(NamedTuple):
 
 
 def origin_forecast(
-    projections: Sequence[Projection], predictives: Sequence[Predictive], future: Dataset, count: int
+    projections: Sequence[Projection],
+    predictives: Sequence[Predictive],
+    future: Dataset,
+    count: int,
 ) -> OriginForecast:
-    """From each member of a pool. The density is the paths' average of the conditional one, exact one step ahead."""
+    """From each member of a pool.
+
+    The density is the paths' average of the conditional one, exact one step ahead.
+    """
     with np.errstate(all="ignore"):
         pairs = zip(projections, predictives, strict=True)
-        each = np.concatenate([predictive.log_density(future.y, one.paths.means) for one, predictive in pairs])
+        each = np.concatenate(
+            [predictive.log_density(future.y, one.paths.means) for one, predictive in pairs]
+        )
         densities = special.logsumexp(each, axis=0) - np.log(len(each))
     means, paths = pooled_projection(projections, count)
     return OriginForecast(means, paths.values, predictives[0].discrete, -densities)
 
 
-def seasonal_naive(past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator) -> OriginForecast:
-    """The value one period earlier, plus a whole row of past seasonal differences with a random sign, kept in range."""
+def seasonal_naive(
+    past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator
+) -> OriginForecast:
+    """The value one period earlier, plus a whole row of past seasonal differences with a random
+    sign, kept in range.
+    """
     y = pd.DataFrame(past.y).ffill().bfill().fillna(0).to_numpy()
     differences, paths = y[period:] - y[:-period], list(np.repeat(y[-period:, None], count, axis=1))
     lowest, highest = 0 if y.min() >= 0 else -np.inf, 1 if np.isin(y, (0, 1)).all() else np.inf
     for _ in range(steps):
-        moves = differences[rng.integers(len(differences), size=count)] * rng.choice([-1, 1], (count, 1))
+        moves = differences[rng.integers(len(differences), size=count)] * rng.choice(
+            [-1, 1], (count, 1)
+        )
         paths.append(np.clip(paths[-period] + moves, lowest, highest))
     return OriginForecast(
-        y[-period:][np.arange(steps) % period], np.stack(paths[period:], axis=1), bool((y % 1 == 0).all()), None
+        y[-period:][np.arange(steps) % period],
+        np.stack(paths[period:], axis=1),
+        bool((y % 1 == 0).all()),
+        None,
     )
 
 
 def _scored(attempt: OriginForecast, future: Dataset, level: float) -> list[np.ndarray]:
     """The `_COLUMNS` and then the quantiles, each (steps, columns)."""
     actual = future.with_last_category(future.y)
-    means, paths = (future.with_last_category(future.where_exposed(part)) for part in (attempt.means, attempt.values))
+    means, paths = (
+        future.with_last_category(future.where_exposed(part))
+        for part in (attempt.means, attempt.values)
+    )
     quantiles = quantiles_of(paths, HUB_LEVELS)
     logs = (
         np.full_like(actual, np.nan)
@@ -83,9 +105,14 @@ def _scored(attempt: OriginForecast, future: Dataset, level: float) -> list[np.n
 
 
 def scored_forecasts(
-    data: Dataset, ends: Sequence[int], attempts: Iterable[OriginForecast | None], steps: int, level: float
+    data: Dataset,
+    ends: Sequence[int],
+    attempts: Iterable[OriginForecast | None],
+    steps: int,
+    level: float,
 ) -> tuple[pd.DataFrame, pd.DataFrame, int]:
-    """The scores and the quantiles, by origin, step and series; and at how many origins the paths exploded.
+    """The scores and the quantiles, by origin, step and series; and at how many origins the paths
+    exploded.
 
     The attempt for each of the `ends` forecasts from that row on. It is None if its fit failed.
     """
@@ -102,8 +129,12 @@ def scored_forecasts(
         rows += [(data.index[end - 1], step + 1) for step in range(len(actual))]
     names = ["actual", *_COLUMNS, *map(str, HUB_LEVELS)]
     index = pd.MultiIndex.from_tuples(rows, names=["origin", "step"])
-    table = long_table(dict(zip(names, np.concatenate(blocks, axis=1), strict=True)), index, data.table_columns)
-    quantiles = table.iloc[:, 1 + len(_COLUMNS) :].set_axis(pd.Index(HUB_LEVELS, name="level"), axis=1)
+    table = long_table(
+        dict(zip(names, np.concatenate(blocks, axis=1), strict=True)), index, data.table_columns
+    )
+    quantiles = table.iloc[:, 1 + len(_COLUMNS) :].set_axis(
+        pd.Index(HUB_LEVELS, name="level"), axis=1
+    )
     return table.iloc[:, : 1 + len(_COLUMNS)], quantiles, exploded
 
 
@@ -111,22 +142,27 @@ _FEWEST_ORIGINS = 5  # that do not overlap; with fewer, the variance is mostly n
 
 
 def diebold_mariano(differences: pd.Series, overlap: int) -> tuple[float, int, float]:
-    """The t statistic, its degrees of freedom and its p-value, from score differences by origin, step and series.
+    """The t statistic, its degrees of freedom and its p-value, from score differences by origin,
+    step and series.
 
-    The series of a row share their shocks, so the differences are first averaged within each origin. The variance
-    allows for origins up to `overlap` apart, which forecast the same rows, with the small-sample factor of Harvey,
-    Leybourne and Newbold (1997).
+    The series of a row share their shocks, so the differences are first averaged within each
+    origin. The variance allows for origins up to `overlap` apart, which forecast the same rows,
+    with the small-sample factor of Harvey, Leybourne and Newbold (1997).
     """
     means = differences.groupby(level="origin", sort=False).mean().dropna().to_numpy()
     count, centred = len(means), means - means.mean() if len(means) else means
     if count < _FEWEST_ORIGINS * (overlap + 1):
         raise InputError(
-            f"The backtests share {count} scored origins, too few to test. Use more origins, or fewer steps."
+            f"The backtests share {count} scored origins, too few to test. Use more origins, or "
+            "fewer steps."
         )
     plain = centred @ centred / count
     if plain == 0:
         raise InputError("The two backtests have the same scores, so there is nothing to test.")
-    variance = max(plain + 2 * sum(centred[lag:] @ centred[:-lag] for lag in range(1, overlap + 1)) / count, plain)
+    variance = max(
+        plain + 2 * sum(centred[lag:] @ centred[:-lag] for lag in range(1, overlap + 1)) / count,
+        plain,
+    )
     factor = (count - 1 - 2 * overlap + overlap * (overlap + 1) / count) / count
     statistic = means.mean() * np.sqrt(count * factor / variance)
     return float(statistic), count - 1, float(2 * stdtr(count - 1, -abs(statistic)))

@@ -47,7 +47,9 @@ class FilterRun(NamedTuple):
         predictors, y, exposure = (
             part[:rows][::-1][: self.recursion.lags] for part in (self.predictors, self.y, exposure)
         )
-        return State(predictors, y, exposure, jax.tree.map(lambda part: part[:rows][-1], self.memories))
+        return State(
+            predictors, y, exposure, jax.tree.map(lambda part: part[:rows][-1], self.memories)
+        )
 
 
 def _filter_kernel(
@@ -58,7 +60,9 @@ def _filter_kernel(
         completed = predict_gaps(recursion, theta, sample, known)
     else:
         predictors = recursion.predictors(theta, sample)
-        completed = GapsFilled(predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n))
+        completed = GapsFilled(
+            predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n)
+        )
     rows = completed.predictors, completed.y, recursion.mean(completed.predictors, sample)
     lines = stand_in(recursion, completed, sample) if has_gaps else None
     return (*rows, lines, memories), completed.correlation if has_gaps else None
@@ -67,13 +71,17 @@ def _filter_kernel(
 def run_filter(
     recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
 ) -> FilterRun:
-    """Rows past the first `known` have no part in the starting mean, nor in the covariance that predicts gaps."""
+    """Rows past the first `known` have no part in the starting mean, nor in the covariance that
+    predicts gaps.
+    """
     rows = len(data.index)
     known_rows = np.int32(known or len(data.index))
     theta = theta.astype(float)
     inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
     init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
-    padded, correlation = compilation.run(_filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows)
+    padded, correlation = compilation.run(
+        _filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows
+    )
     predictors, y, means, lines, memories = jax.tree.map(lambda part: part[:rows], padded)
     return FilterRun(recursion, theta, data, predictors, y, means, lines, correlation, memories)
 

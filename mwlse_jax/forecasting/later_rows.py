@@ -32,7 +32,9 @@ class Regressors(NamedTuple):
     exposure: TableLike | None
 
 
-def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, given: Regressors) -> Dataset:
+def _later(
+    fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, given: Regressors
+) -> Dataset:
     exog, exposure = given
     if (exposure is None) != (data.exposure is None):
         raise InputError(
@@ -41,7 +43,11 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
             else "The model was fitted without an exposure. Leave it out."
         )
     values = alignment.future_covariates(
-        exog, index, data.labels, data.levels or {}, shared=data.exog is None or data.exog.shape[1] == 1
+        exog,
+        index,
+        data.labels,
+        data.levels or {},
+        shared=data.exog is None or data.exog.shape[1] == 1,
     )
     if values is not None and data.exog is not None:
         values = in_phase(data.labels.exog, data.exog, values)
@@ -53,7 +59,10 @@ def _later(fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, give
 
 
 def _clock_after(data: Dataset, later: Dataset) -> np.ndarray:
-    """Later rows on the clock of the earlier ones. Events without times go on at the recent pace, in the same hours."""
+    """Later rows on the clock of the earlier ones.
+
+    Events without times go on at the recent pace, in the same hours.
+    """
     assert data.times is not None
     times, ahead = data.times, np.arange(1, len(later.index) + 1)
     if are_dates(later.calendar.times):
@@ -65,7 +74,9 @@ def _clock_after(data: Dataset, later: Dataset) -> np.ndarray:
     pace = (waits if len(waits) else np.diff(times))[-_RECENT_ROWS:].mean()
     if not len(waits):
         return times[-1] + pace * ahead
-    passed, within = np.divmod(clock[-1] - clock.min() + pace * ahead, np.ptp(clock) + np.timedelta64(1, "us"))
+    passed, within = np.divmod(
+        clock[-1] - clock.min() + pace * ahead, np.ptp(clock) + np.timedelta64(1, "us")
+    )
     return days[-1] + passed.astype("timedelta64[D]") + clock.min() + within
 
 
@@ -74,8 +85,14 @@ def _with_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
     times = None
     if data.times is not None:
         times = _clock_after(data, later)
-        if WEEKDAY in model.calendar and not np.isin(weekdays_of(times), data.labels.weekdays).all():
-            warn("Some new rows fall on a weekday that the fit has not seen. They are treated like its first weekday.")
+        if (
+            WEEKDAY in model.calendar
+            and not np.isin(weekdays_of(times), data.labels.weekdays).all()
+        ):
+            warn(
+                "Some new rows fall on a weekday that the fit has not seen. They are treated like "
+                "its first weekday."
+            )
     whole = data.followed_by(replace(later, design=None, times=times)).with_design(model)
     return replace(later, design=whole.rows(slice(len(data.index), None)).design, times=times)
 
@@ -88,7 +105,10 @@ def _labels_of_new_rows(past: pd.Index, given: pd.Index) -> pd.Index:
         return continued(past, len(given))
     new, old = as_comparable_times(given, past)
     if new[0] <= old[-1]:
-        raise InputError(f"y starts at {given[0]}, but the rows so far end at {past[-1]}. Pass only the later rows.")
+        raise InputError(
+            f"y starts at {given[0]}, but the rows so far end at {past[-1]}. Pass only the later "
+            "rows."
+        )
     require_time_order("y", old[-_RECENT_ROWS:].append(new))
     if type(given[0]) is not type(past[0]):
         return continued(past, len(given))
@@ -100,13 +120,18 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
     frame = as_frame("y", y)
     frame = as_series(frame, labels=fit.model.categorical)[0] if is_labelled(y) else frame
     if is_labelled(y) and data.labels.named:
-        frame = frame.iloc[:, positions("y", [str(column) for column in frame.columns], data.labels.series)]
+        frame = frame.iloc[
+            :, positions("y", [str(column) for column in frame.columns], data.labels.series)
+        ]
     if frame.shape[1] != len(data.columns):
         raise InputError(
-            f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it shape (rows, series)."
+            f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it "
+            "shape (rows, series)."
         )
     index = _labels_of_new_rows(data.index, frame.index)
-    later = _later(fit, data, series_as_components(fit.model, frame, data.labels.categories)[0], index, given)
+    later = _later(
+        fit, data, series_as_components(fit.model, frame, data.labels.categories)[0], index, given
+    )
     checks.check_values(fit.recursion, later, fit.options.missing)
     return later
 
@@ -138,9 +163,9 @@ def _wave(past: np.ndarray, rows: int) -> np.ndarray | None:
 def in_phase(names: Sequence[str], past: np.ndarray, later: np.ndarray) -> np.ndarray:
     """The (rows, 1 or n, k) `later` covariates, with each fitted season kept in phase.
 
-    `harmonics` counts rows from 0, so when it is called on later dates alone its waves start anew. Those are replaced by the
-    continuation of the fitted waves. Columns with its names always continue, unless all are 0, which asks for a forecast
-    without the season.
+    `harmonics` counts rows from 0, so when it is called on later dates alone its waves start anew.
+    Those are replaced by the continuation of the fitted waves. Columns with its names always
+    continue, unless all are 0, which asks for a forecast without the season.
     """
     found = {
         k: _wave(past[:, 0, k], len(past) + len(later))
@@ -150,19 +175,23 @@ def in_phase(names: Sequence[str], past: np.ndarray, later: np.ndarray) -> np.nd
     waves = {k: wave for k, wave in found.items() if wave is not None}
 
     def equals(k: int, values: np.ndarray) -> bool:
-        return bool(np.abs(later[..., k] - values[:, None]).max() <= 100 * _EXACT * np.ptp(waves[k]))
+        return bool(
+            np.abs(later[..., k] - values[:, None]).max() <= 100 * _EXACT * np.ptp(waves[k])
+        )
 
     off = [k for k, wave in waves.items() if not equals(k, wave[len(past) :])]
     # Two values that alternate may be a user's indicator, which is theirs to set.
     smooth = [k for k in off if len(np.unique(past[:, 0, k].round(6))) > 2]
     anew = bool(smooth) and all(equals(k, waves[k][: len(later)]) for k in smooth)
-    named = [k for k in off if HARMONIC.fullmatch(names[k])] if later[..., list(waves)].any() else []
+    named = (
+        [k for k in off if HARMONIC.fullmatch(names[k])] if later[..., list(waves)].any() else []
+    )
     result = later.copy()
     for k in {*named, *(smooth if anew else ())}:
         result[..., k] = waves[k][len(past) :, None]
     if (named and not anew) or (anew and set(smooth) - set(named)):
         warn(
-            f"{listing([names[k] for k in named or smooth])} did not continue the fitted season, and are replaced by "
-            "waves that do."
+            f"{listing([names[k] for k in named or smooth])} did not continue the fitted season, "
+            "and are replaced by waves that do."
         )
     return result

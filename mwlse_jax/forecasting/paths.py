@@ -38,12 +38,19 @@ def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array |
     link = recursion.link
 
     def one(own: Theta, past: State) -> NextRow:
-        memory = None if past.memory is None else recursion.updated_memory(past.memory, past.y[0], past.exposure[0])
-        history = History(link.feedback(past.predictors), link.transform(past.y, past.exposure), memory)
+        memory = (
+            None
+            if past.memory is None
+            else recursion.updated_memory(past.memory, past.y[0], past.exposure[0])
+        )
+        history = History(
+            link.feedback(past.predictors), link.transform(past.y, past.exposure), memory
+        )
         predictors = recursion.next_on_path(recursion.prepare(own), history, exog)
         return NextRow(predictors, link.mean(predictors), memory)
 
-    return jax.vmap(one, (0 if theta.ndim > 1 else None, State(0, 0, None, 0)))(theta, state)  # type: ignore[arg-type]
+    axes = State(0, 0, None, 0)  # type: ignore[arg-type]
+    return jax.vmap(one, (0 if theta.ndim > 1 else None, axes))(theta, state)
 
 
 def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
@@ -52,22 +59,32 @@ def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
 
 
 def state_for_each_path(state: State, count: int) -> State:
-    return jax.tree.map(lambda part: np.repeat(part[None], count, 0), state)._replace(exposure=state.exposure)
+    return jax.tree.map(lambda part: np.repeat(part[None], count, 0), state)._replace(
+        exposure=state.exposure
+    )
 
 
-def next_row(recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None) -> NextRow:
+def next_row(
+    recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None
+) -> NextRow:
     return compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
 
 
 def next_state(state: State, row: NextRow, y: np.ndarray, exposure: np.ndarray) -> State:
     pairs = zip((row.predictors, y, exposure), state, strict=False)
-    predictors, y, exposure = (np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs)
+    predictors, y, exposure = (
+        np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs
+    )
     return State(predictors, y, exposure, row.memory)
 
 
 @waiting_for("simulating paths")
 def run_paths(
-    recursion: Recursion, theta: np.ndarray, state: State, rows: Dataset, draw: Callable[[np.ndarray], np.ndarray]
+    recursion: Recursion,
+    theta: np.ndarray,
+    state: State,
+    rows: Dataset,
+    draw: Callable[[np.ndarray], np.ndarray],
 ) -> Paths:
     paths, exog = Paths(*np.empty((2, len(state.y), len(rows.index), recursion.n))), rows.regressors
     for step in range(len(rows.index)):
@@ -84,15 +101,19 @@ _MOST_ROWS = 200
 
 
 def _first_unknown_row(missing: np.ndarray, lags: int) -> int:
-    """Where the earliest gap begins that reaches into the last `lags` rows, which the next mean reads."""
+    """Where the earliest gap begins that reaches into the last `lags` rows, which the next mean
+    reads.
+    """
     rows = len(missing)
     cells = missing[max(lags, rows - _MOST_ROWS - lags) :][::-1]
-    reaching = cells & np.logical_and.accumulate(cells | (np.arange(len(cells)) < lags - 1)[:, None])
+    reaching = cells & np.logical_and.accumulate(
+        cells | (np.arange(len(cells)) < lags - 1)[:, None]
+    )
     return rows - 1 - np.flatnonzero(reaching.any(1)).max(initial=-1) if lags else rows
 
 
 def _unexplained(correlation: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """(n,): the share of each cell's standard deviation that the observed cells of its row leave."""
+    """(n,): the share of each cell's standard deviation that the rest of its row leaves."""
     known = correlation[~missing]
     explained = (known * np.linalg.lstsq(known[:, ~missing], known)[0]).sum(0)
     return np.sqrt(np.clip(1 - explained, 0, 1))
@@ -101,18 +122,22 @@ def _unexplained(correlation: np.ndarray, missing: np.ndarray) -> np.ndarray:
 def _narrowed(link: Link, means: Array, drawn: Array, shares: Array, size: Array) -> Array:
     """Draws brought nearer to their means, in the form that is fed back.
 
-    Under a curved link they are centred too, because the filter's prediction already allows for the curve.
+    Under a curved link they are centred too, because the filter's prediction already allows for the
+    curve.
     """
     centre = link.transform(means, size)
     errors = link.transform(drawn, size) - centre
     return link.untransform(centre + shares * (errors - link.curved * errors.mean(0)), size)
 
 
-def starting_states(filtered: FilterRun, count: int, draw: Callable[[np.ndarray], np.ndarray]) -> State:
-    """`count` states after the last row, in which the latest gaps vary around the filter's predictions.
+def starting_states(
+    filtered: FilterRun, count: int, draw: Callable[[np.ndarray], np.ndarray]
+) -> State:
+    """`count` states after the last row, in which the latest gaps vary around the filter's
+    predictions.
 
-    The filter feeds a gap its prediction, which is right for the mean. Paths that all started there would claim to know
-    the cell, so each draws its own value.
+    The filter feeds a gap its prediction, which is right for the mean. Paths that all started there
+    would claim to know the cell, so each draws its own value.
     """
     recursion, data, missing = filtered.recursion, filtered.data, np.isnan(filtered.data.y)
     first = _first_unknown_row(missing, recursion.lags)

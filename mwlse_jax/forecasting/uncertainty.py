@@ -7,12 +7,17 @@ from mwlse_jax.forecasting.filtering import filter_with
 
 
 def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A draw that passes a bound is put on it, and the others move as they would in a fit that ends there."""
+    """A draw that passes a bound is put on it, and the others move as they would in a fit that ends
+    there.
+    """
     held, moved = np.zeros(len(theta), bool), theta
     while (outside := ~held & ((moved < lower) | (moved > upper))).any():
         held |= outside
         targets = np.clip(moved, lower, upper)[held]
-        moved = theta + cov[:, held] @ np.linalg.lstsq(cov[np.ix_(held, held)], targets - theta[held])[0]
+        moved = (
+            theta
+            + cov[:, held] @ np.linalg.lstsq(cov[np.ix_(held, held)], targets - theta[held])[0]
+        )
     return np.clip(moved, lower, upper)
 
 
@@ -21,17 +26,26 @@ def shrinking_errors(fit: FittedModel, count: int, rng: np.random.Generator) -> 
     assert fit.estimate.shrunk is not None
     owners = fit.recursion.owners()
     return np.sum(
-        [rng.standard_normal((count, fit.recursion.n))[:, owners] * row for row in fit.estimate.shrunk.bias], 0
+        [
+            rng.standard_normal((count, fit.recursion.n))[:, owners] * row
+            for row in fit.estimate.shrunk.bias
+        ],
+        0,
     )
 
 
 def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, m) from the estimates' normal distribution, within the bounds. Those without a standard error stay."""
+    """(count, m) from the estimates' normal distribution, within the bounds.
+
+    Those without a standard error stay.
+    """
     theta, varies = fit.estimate.params.astype(float), fit.estimate.bse > 0
     if fit.estimate.shrunk is not None and fit.estimate.cov is None:
         # From the factors, since the matrix of a wide panel would take minutes to decompose.
         influence = fit.estimate.influence
-        moves = rng.standard_normal((count, len(influence))) @ influence + shrinking_errors(fit, count, rng)
+        moves = rng.standard_normal((count, len(influence))) @ influence + shrinking_errors(
+            fit, count, rng
+        )
         moves[1::2] = -moves[: count - 1 : 2]
         return np.clip(theta + np.where(varies, moves, 0), *fit.recursion.stated_bounds())
     scale = fit.estimate.bse[varies].astype(float)
@@ -42,7 +56,9 @@ def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> n
     moves[1::2] = -moves[: count - 1 : 2]
     lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.stated_bounds())
     draws = np.tile(theta, (count, 1))
-    draws[:, varies] += scale * np.array([_inside(move, correlation, lower, upper) for move in moves])
+    draws[:, varies] += scale * np.array(
+        [_inside(move, correlation, lower, upper) for move in moves]
+    )
     return np.clip(draws, *fit.recursion.stated_bounds())
 
 
@@ -54,9 +70,11 @@ _MOST_BEND = 4
 
 
 def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:
-    """A move from the estimate, halved until it changes the fitted means about as its first-order effect says.
+    """A move from the estimate, halved until it changes the fitted means about as its first-order
+    effect says.
 
-    A rate near 0 has a vast standard error on the log scale, and a normal draw of it would make the means explode.
+    A rate near 0 has a vast standard error on the log scale, and a normal draw of it would make the
+    means explode.
     """
     theta = fit.estimate.params.astype(float)
 
@@ -69,6 +87,9 @@ def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:
         expected = np.nansum((means(_SMALL_SHARE) - fitted) ** 2 / size) / _SMALL_SHARE**2
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             moved = means(share)
-            if np.isfinite(moved).all() and np.nansum((moved - fitted) ** 2 / size) <= _MOST_BEND * expected:
+            if (
+                np.isfinite(moved).all()
+                and np.nansum((moved - fitted) ** 2 / size) <= _MOST_BEND * expected
+            ):
                 return share * move
     return 0 * move

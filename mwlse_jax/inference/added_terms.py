@@ -39,31 +39,43 @@ class LastStage(NamedTuple):
     restrained: Any
 
 
-def last_stage_loss(plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage) -> tuple[Loss, Theta]:
+def last_stage_loss(
+    plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage
+) -> tuple[Loss, Theta]:
     """The loss, and the estimate, in the orthogonal basis."""
     recursion, family = plan.recursion, plan.recursion.family
     sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
     basis = orthogonal_basis(recursion, sample, controls.free)
     sample, phi = basis.applied_to(sample), basis.orthogonal(fit.theta)
     if plan.gaps and predicts_gaps(recursion):
-        sample = sample._replace(stand_in=stand_in(recursion, predict_gaps(recursion, phi, sample), sample))
+        sample = sample._replace(
+            stand_in=stand_in(recursion, predict_gaps(recursion, phi, sample), sample)
+        )
     if family.name == "multinomial":
         # Their weights are not stored; those of the final means are as valid.
-        working = plan.recipe.build(family, sample, recursion.mean(recursion.predictors(phi, sample), sample))[0]
+        working = plan.recipe.build(
+            family, sample, recursion.mean(recursion.predictors(phi, sample), sample)
+        )[0]
     else:
         working = invert(fit.correlation, fit.variance**-0.5, sample.used, plan.gaps)[0]
     first = first_stage_operator(sample, inputs.first_weights)
     rank = max(first.coupling.ndim, working.coupling.ndim)
-    weights = jax.tree.map(partial(jnp.where, fit.weighted), working.with_rank(rank), first.with_rank(rank))
+    weights = jax.tree.map(
+        partial(jnp.where, fit.weighted), working.with_rank(rank), first.with_rank(rank)
+    )
     inverse_size = fit.variance_parameters if plan.nbinom_qmle else None
     return Loss(recursion, sample, weights, controls.quasi_later, inverse_size, fit.restrained), phi
 
 
-def _scores_kernel(plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage) -> tuple[Array, Array, Array]:
+def _scores_kernel(
+    plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage
+) -> tuple[Array, Array, Array]:
     """The (T, m) scores, the information, and the H of the fit's `cov_type`."""
     loss, phi = last_stage_loss(plan, inputs, controls, fit)
     scores = scores_at(loss, phi)
-    curvature = loss.derivatives(loss.at(phi)).hessian if plan.cov_type == "hessian" else scores.information
+    curvature = (
+        loss.derivatives(loss.at(phi)).hessian if plan.cov_type == "hessian" else scores.information
+    )
     return scores.by_row, as_dense(scores.information), as_dense(curvature)
 
 
@@ -74,9 +86,11 @@ _ROUNDING = 1e-13
 
 
 def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> FittedModel:
-    """The same fit, as one of a larger model whose (T, 1 or n, k) further columns have the coefficient 0.
+    """The same fit, as one of a larger model whose (T, 1 or n, k) further columns have the
+    coefficient 0.
 
-    With `common` the series share each coefficient, though the categories of a categorical series do not.
+    With `common` the series share each coefficient, though the categories of a categorical series
+    do not.
     """
     base, data, k = fit.recursion, fit.data, columns.shape[2]
     owners = np.arange(base.n) // (base.d if common else 1)
@@ -86,36 +100,60 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
     design = side_by_side([own, np.broadcast_to(columns, (len(columns), base.n, k))])
     theta = np.pad(fit.estimate.params, (0, recursion.size - base.size))
     options = replace(
-        fit.options, start=theta, n_starts=1, fixed=fit.by_parameter(fit.controls.fixed, "fixed").dropna()
+        fit.options,
+        start=theta,
+        n_starts=1,
+        fixed=fit.by_parameter(fit.controls.fixed, "fixed").dropna(),
     )
     plan = replace(fit.plan, recursion=recursion, n_starts=1)
-    return FittedModel(fit.model, replace(data, design=design), options, fit.estimate._replace(params=theta), plan)
+    return FittedModel(
+        fit.model, replace(data, design=design), options, fit.estimate._replace(params=theta), plan
+    )
 
 
 def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_scores_kernel` for a fit, in float64 whatever its own type. The scores include the rows of padding."""
+    """`_scores_kernel` for a fit, in float64 whatever its own type.
+
+    The scores include the rows of padding.
+    """
     inputs, working = bucketed(fit.recursion, fit.inputs, fit.data.gaps, "float64"), fit.working
 
     def padded(values: np.ndarray) -> np.ndarray:
-        return np.pad(values, [(0, len(inputs.y) - len(values))] + [(0, 0)] * (values.ndim - 1), mode="edge")
+        return np.pad(
+            values, [(0, len(inputs.y) - len(values))] + [(0, 0)] * (values.ndim - 1), mode="edge"
+        )
 
     weighted, correlation = fit.options.weighted, np.asarray(working.correlation)
     variance = padded(np.asarray(working.variance)) if weighted else np.ones_like(inputs.y)
-    correlation = (padded(correlation) if correlation.ndim == 3 else correlation) if weighted else np.zeros(())
+    correlation = (
+        (padded(correlation) if correlation.ndim == 3 else correlation)
+        if weighted
+        else np.zeros(())
+    )
     finished = LastStage(
-        fit.estimate.params, weighted, variance, working.variance_parameters, correlation, fit.estimate.floored > 0
+        fit.estimate.params,
+        weighted,
+        variance,
+        working.variance_parameters,
+        correlation,
+        fit.estimate.floored > 0,
     )
     exact = jax.tree.map(
-        lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None), (fit.controls, finished)
+        lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None),
+        (fit.controls, finished),
     )
     work = inputs.y.size * fit.recursion.size
     return compilation.run(_scores_kernel, (fit.plan,), inputs, *exact, work=work)
 
 
-def _orthogonalized(fit: FittedModel, columns: np.ndarray, *, common: bool) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of a constant, the fit's covariates and the new `columns`; and those columns in that basis.
+def _orthogonalized(
+    fit: FittedModel, columns: np.ndarray, *, common: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of a constant, the fit's covariates and the new `columns`; and those
+    columns in that basis.
 
-    A year and its square are collinear with the constant to more digits than an information matrix holds.
+    A year and its square are collinear with the constant to more digits than an information matrix
+    holds.
     """
     (rows, n), tested = fit.data.y.shape, columns.shape[2]
     design = side_by_side([np.ones((rows, n, 1)), fit.data.exog, columns])
@@ -126,7 +164,8 @@ def _orthogonalized(fit: FittedModel, columns: np.ndarray, *, common: bool) -> t
 
 
 def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
-    """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is the squared length of their sum.
+    """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is the squared length of
+    their sum.
 
     Combinations of the added terms that the fit can already express are left out.
     """
@@ -151,16 +190,20 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
 
     net = net_of_estimates(information)
     remaining = net.T @ information @ net
-    # Most of a tested column may lie in those that the fit has. That part goes exactly, and the rest is scaled up.
+    # Most of a tested column may lie in those that the fit has. That part goes exactly, and the
+    # rest is scaled up.
     tested = tested / np.maximum(np.linalg.norm(tested, axis=0), np.finfo(float).tiny)
-    span, lengths, _ = np.linalg.svd(tested * (np.diag(remaining) > _COLLINEAR)[:, None], full_matrices=False)
+    span, lengths, _ = np.linalg.svd(
+        tested * (np.diag(remaining) > _COLLINEAR)[:, None], full_matrices=False
+    )
     span = np.linalg.qr(span[:, lengths > _ROUNDING] / scale[added, None])[0]
     left, directions = np.linalg.eigh(span.T @ remaining @ span)
     directions = span @ directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
     efficient = scores @ net_of_estimates(curvature)
     if fit.options.cov_type == "model":
         return efficient @ directions
-    # Under least squares each series' scores are in its own units, and the small ones must not pass for rounding.
+    # Under least squares each series' scores are in its own units, and the small ones must not pass
+    # for rounding.
     sizes = np.linalg.norm(scores[:, added], axis=0)
     sizes = np.where(sizes > 0, sizes, 1)
     balanced = efficient / sizes @ np.linalg.qr(sizes[:, None] * directions)[0]

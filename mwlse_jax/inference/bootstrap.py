@@ -21,34 +21,54 @@ from mwlse_jax.forecasting.predictive.base import Predictive
 from mwlse_jax.forecasting.uncertainty import shrinking_errors
 
 
-def simulated_samples(fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator) -> np.ndarray:
+def simulated_samples(
+    fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """Samples that share the data's conditioning rows, covariates and gaps."""
     recursion, data, lags = fit.recursion, fit.data, fit.recursion.lags
     require_path_room(recursion, len(data.y), count)
     theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
-    init = fit.controls.init._replace(rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size)
+    init = fit.controls.init._replace(
+        rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size
+    )
     state = run_filter(recursion, theta, data, init).state(lags)
     drawn = run_paths(
-        recursion, theta, state_for_each_path(state, count), data.rows(slice(lags, None)), partial(predictive.draw, rng)
+        recursion,
+        theta,
+        state_for_each_path(state, count),
+        data.rows(slice(lags, None)),
+        partial(predictive.draw, rng),
     ).values
-    samples = np.concatenate([np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1)
+    samples = np.concatenate(
+        [np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1
+    )
     return np.where(np.isnan(data.y), np.nan, samples)
 
 
 def bootstrap_fits(
     fit: FittedModel, replications: int, seed: int, null: Sequence[str]
 ) -> tuple[FitOutcomes, float | None]:
-    """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that null's p-value."""
+    """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that
+    null's p-value.
+    """
     count = require_count("replications", replications, 2, most=MOST_DRAWS)
     held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
     source = fit
     if null:
         fixed = fit.by_parameter(np.where(held, 0.0, fit.controls.fixed), "fixed").dropna()
-        source = replace(fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan).refitted()
+        source = replace(
+            fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan
+        ).refitted()
     if not (fit.converged and source.converged):
-        raise InputError(f"Cannot simulate from a fit that did not converge: {max(fit.status, source.status).message}.")
+        raise InputError(
+            "Cannot simulate from a fit that did not converge: "
+            f"{max(fit.status, source.status).message}."
+        )
     if np.isnan(fit.estimate.bse[held]).any():
-        raise InputError(f"{listing(null)} cannot be tested: fixed or not identified. Free it, or simplify the model.")
+        raise InputError(
+            f"{listing(null)} cannot be tested: fixed or not identified. Free it, or simplify the "
+            "model."
+        )
     rng = np.random.default_rng(require_count("seed", seed, 0))
     samples, inputs = simulated_samples(source, distribution_of(source), count, rng), fit.inputs
 
@@ -61,15 +81,28 @@ def bootstrap_fits(
     outcomes = fit_many(fit.plan, controls, lane, count, len(inputs.y), Chunking(), None)
     if null:
         return outcomes, _pvalue(fit.estimate, outcomes.final, held)
-    return (outcomes if shrunk is None else outcomes._replace(final=_around_estimate(fit, outcomes.final, rng))), None
+    return (
+        outcomes
+        if shrunk is None
+        else outcomes._replace(final=_around_estimate(fit, outcomes.final, rng))
+    ), None
 
 
-def _around_estimate(fit: FittedModel, refits: StageOutcome, rng: np.random.Generator) -> StageOutcome:
-    """Refits are shrunk twice, and show the noise alone. They are moved back, and given the error of shrinking."""
+def _around_estimate(
+    fit: FittedModel, refits: StageOutcome, rng: np.random.Generator
+) -> StageOutcome:
+    """Refits are shrunk twice, and show the noise alone.
+
+    They are moved back, and given the error of shrinking.
+    """
     converged = refits.status == 0
     if not converged.any():
         return refits
-    errors = refits.params - refits.params[converged].mean(0) + shrinking_errors(fit, len(converged), rng)
+    errors = (
+        refits.params
+        - refits.params[converged].mean(0)
+        + shrinking_errors(fit, len(converged), rng)
+    )
     params = np.clip(fit.estimate.params + errors, *fit.recursion.stated_bounds())
     return refits._replace(params=np.where(converged[:, None], params, refits.params))
 

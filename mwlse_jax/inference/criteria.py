@@ -21,7 +21,13 @@ from mwlse_jax.recursions.recursion import Recursion
 
 
 def _information_trace(
-    recursion: Recursion, gaps: bool, bordered: bool, theta: Theta, inputs: Inputs, init: Init, influence: Array
+    recursion: Recursion,
+    gaps: bool,
+    bordered: bool,
+    theta: Theta,
+    inputs: Inputs,
+    init: Init,
+    influence: Array,
 ) -> Scalar:
     sample = build_sample(recursion, inputs, init, gaps=gaps)
     basis = orthogonal_basis(recursion, sample, jnp.ones(recursion.size, bool))
@@ -31,7 +37,9 @@ def _information_trace(
 
 
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
-    """Of independent margins from the family; with `own`, from the negative binomial if the QMLE used that."""
+    """Of independent margins from the family; with `own`, from the negative binomial if the QMLE
+    used that.
+    """
     y, mean = (table.to_numpy()[first_row:] for table in (fit.data.table(fit.data.y), fit.fitted))
     present, name = ~np.isnan(y), fit.recursion.family.name
     with np.errstate(all="ignore"):
@@ -61,14 +69,20 @@ def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
 
 
 def _effective_parameters(fit: FittedModel) -> float:
-    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich, with any bias of shrinking."""
+    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich, with any bias of
+    shrinking.
+    """
     recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
     influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
-    influence = influence if estimate.shrunk is None else np.vstack([influence, estimate.shrunk.bias])
+    influence = (
+        influence if estimate.shrunk is None else np.vstack([influence, estimate.shrunk.bias])
+    )
     static = (recursion, data.gaps, fit.plan.bordered)
     arguments = (estimate.params, inputs, fit.controls.init, influence)
-    return float(compilation.run(_information_trace, static, *arguments, work=inputs.y.size * recursion.size))
+    return float(
+        compilation.run(_information_trace, static, *arguments, work=inputs.y.size * recursion.size)
+    )
 
 
 def criterion(fit: FittedModel, name: str, first_row: int) -> float:
@@ -89,9 +103,13 @@ def criterion_or_error(fit: FittedModel, name: str) -> float:
     value = criterion(fit, name, fit.recursion.lags)
     if np.isnan(value):
         raise InputError(
-            "The QIC needs every fitted mean inside the range of the data. Compare by mae() or backtest."
+            "The QIC needs every fitted mean inside the range of the data. Compare by mae() or "
+            "backtest."
             if name == "QIC"
-            else f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit the QMLE."
+            else (
+                f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit "
+                "the QMLE."
+            )
         )
     return value
 
@@ -104,10 +122,15 @@ def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
     for name, fit in named.items():
         if not np.array_equal(fit.data.y, first.data.y, equal_nan=True):
             raise InputError(
-                f"The fit {name!r} is of other data than the first. Fit them all to the same rows and series."
+                f"The fit {name!r} is of other data than the first. Fit them all to the same rows "
+                "and series."
             )
     start = max(fit.recursion.lags for fit in named.values())
-    criteria = ["AIC", "BIC", "QIC"] if any(fit.options.estimator == "qmle" for fit in named.values()) else ["QIC"]
+    criteria = (
+        ["AIC", "BIC", "QIC"]
+        if any(fit.options.estimator == "qmle" for fit in named.values())
+        else ["QIC"]
+    )
     if len({fit.recursion.family.name for fit in named.values()}) > 1:
         criteria = []
 
@@ -124,4 +147,6 @@ def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
             "converged": fit.converged,
         }
 
-    return pd.DataFrame([row(fit) for fit in named.values()], index=pd.Index(list(named), name="fit"))
+    return pd.DataFrame(
+        [row(fit) for fit in named.values()], index=pd.Index(list(named), name="fit")
+    )

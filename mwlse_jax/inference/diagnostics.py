@@ -1,15 +1,14 @@
 """Residual diagnostics."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.fitted import FittedModel
-from mwlse_jax.forecasting.predictive import (
-    distribution_of,
-    informative_values,
-    safe_means,
-)
+from mwlse_jax.forecasting.predictive import distribution_of, informative_values, safe_means
 from mwlse_jax.forecasting.predictive.base import column_means
 from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.recursions.recursion import Recursion
@@ -21,7 +20,9 @@ def family_variance(fit: FittedModel) -> np.ndarray:
 
 
 def _variance(recursion: Recursion, means: np.ndarray) -> np.ndarray:
-    return np.ones_like(means) if recursion.family.name == "gaussian" else np.asarray(recursion.family.variance(means))  # type: ignore[arg-type]
+    if recursion.family.name == "gaussian":
+        return np.ones_like(means)
+    return np.asarray(recursion.family.variance(cast(Array, means)))
 
 
 def pearson_residuals(fit: FittedModel) -> pd.DataFrame:
@@ -42,16 +43,21 @@ def mean_absolute_errors(fit: FittedModel) -> pd.Series:
 
 
 def standardized_residuals(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Pearson residuals with mean 0 and variance 1, zero in the gaps, and 1 where they are present."""
+    """Pearson residuals with mean 0 and variance 1, 0 in the gaps; and 1 where they are present."""
     if require_count("lags", lags) >= fit.nobs - 1:
-        raise InputError(f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most.")
+        raise InputError(
+            f"lags={lags} is too many for {fit.nobs} residuals. Use a quarter of them at most."
+        )
     fitted = np.asarray(fit.estimate.fitted)
-    residuals = ((informative_values(fit.recursion, fit.data, fitted) - fitted) / np.sqrt(family_variance(fit)))[
-        fit.recursion.lags :
-    ]
+    residuals = (
+        (informative_values(fit.recursion, fit.data, fitted) - fitted)
+        / np.sqrt(family_variance(fit))
+    )[fit.recursion.lags :]
     residuals = residuals - column_means(residuals, 0)
     spread = np.sqrt(column_means(residuals**2, 0))
-    return np.nan_to_num(residuals / np.where(spread > 0, spread, 1)), (~np.isnan(residuals)).astype(float)
+    return np.nan_to_num(residuals / np.where(spread > 0, spread, 1)), (
+        ~np.isnan(residuals)
+    ).astype(float)
 
 
 def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
@@ -62,9 +68,12 @@ def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
 def autocorrelations(fit: FittedModel, lags: int) -> pd.DataFrame:
     residuals, present = standardized_residuals(fit, lags)
     values = [
-        (residuals[k:] * residuals[:-k]).sum(0) / ((present[k:] * present[:-k]).sum(0) + k) for k in range(1, lags + 1)
+        (residuals[k:] * residuals[:-k]).sum(0) / ((present[k:] * present[:-k]).sum(0) + k)
+        for k in range(1, lags + 1)
     ]
-    return pd.DataFrame(values, index=pd.RangeIndex(1, lags + 1, name="lag"), columns=fit.data.component_columns)
+    return pd.DataFrame(
+        values, index=pd.RangeIndex(1, lags + 1, name="lag"), columns=fit.data.component_columns
+    )
 
 
 def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
@@ -81,26 +90,38 @@ def portmanteau(fit: FittedModel, lags: int) -> TestResult:
     residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
     n = residuals.shape[1]
     if n >= fit.nobs / 2:
-        raise InputError(f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead.")
+        raise InputError(
+            f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead."
+        )
     dynamic = round(fit.effective[recursion.dynamic()].sum())
     if n * n * lags <= dynamic:
-        raise InputError(f"lags={lags} leaves the test no degrees of freedom. Use at least {dynamic // n**2 + 1}.")
+        raise InputError(
+            f"lags={lags} leaves the test no degrees of freedom. Use at least "
+            f"{dynamic // n**2 + 1}."
+        )
     rows = len(residuals)
     # With gaps as zeros, the products have exactly the covariance that the statistic assumes.
     covariances = _lagged_products(residuals, lags) / rows
     if np.linalg.eigvalsh(covariances[0])[0] < 1e-9:
-        raise InputError("The residuals of some series are collinear. Drop the series that repeat others.")
+        raise InputError(
+            "The residuals of some series are collinear. Drop the series that repeat others."
+        )
     inverse = np.linalg.inv(covariances[0])
     terms = [
-        np.trace(lagged.T @ inverse @ lagged @ inverse) / (rows - k) for k, lagged in enumerate(covariances[1:], 1)
+        np.trace(lagged.T @ inverse @ lagged @ inverse) / (rows - k)
+        for k, lagged in enumerate(covariances[1:], 1)
     ]
     return TestResult(
-        f"no residual auto- or cross-correlation up to lag {lags}", float(rows**2 * sum(terms)), n * n * lags - dynamic
+        f"no residual auto- or cross-correlation up to lag {lags}",
+        float(rows**2 * sum(terms)),
+        n * n * lags - dynamic,
     )
 
 
 def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
-    """Czado, Gneiting and Held's transform: each observation spreads evenly between P(Y < y) and P(Y ≤ y)."""
+    """Czado, Gneiting and Held's transform: each observation spreads evenly between P(Y < y) and
+    P(Y ≤ y).
+    """
     require_choice("distribution", distribution, ("fitted", "family"))
     edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
     below, through = distribution_of(fit, "family" if distribution == "family" else None).cdf()
@@ -110,5 +131,7 @@ def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
     ]
     heights = np.diff(inner, axis=0, prepend=0, append=1) * bins
     return pd.DataFrame(
-        heights, index=pd.IntervalIndex.from_breaks(edges.round(10), name="PIT"), columns=fit.data.columns
+        heights,
+        index=pd.IntervalIndex.from_breaks(edges.round(10), name="PIT"),
+        columns=fit.data.columns,
     )

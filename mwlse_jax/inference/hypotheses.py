@@ -54,7 +54,8 @@ class TestResult(OpensVersion1):
         return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
 
     def __repr__(self) -> str:
-        return f"H0: {printable(self.null)}\n{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        outcome = f"{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        return f"H0: {printable(self.null)}\n{outcome}"
 
 
 def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
@@ -68,8 +69,8 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
         equals, sign, factor, found = match.groups()
         if not (factor or found) or (at and not (equals or sign)) or (equals and side < 0):
             raise InputError(
-                f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write one linear equation, such as "
-                f"'{names[0]} = 0', in the parameters {listing(names)}."
+                f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write one linear "
+                f"equation, such as '{names[0]} = 0', in the parameters {listing(names)}."
             )
         side = -1 if equals else side
         weight = side * float(sign + (factor or "1"))
@@ -94,16 +95,28 @@ def unshrunk(fit: FittedModel) -> FittedModel:
     options = replace(fit.options, shrinkage=None)
     # A pool's members are QMLEs, which the Hausman test has nothing to compare with.
     if fit.selection is not None:
-        options = Options.of({"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed})
+        options = Options.of(
+            {"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed}
+        )
     return replace(fit_model(fit.model, fit.data, options), style=fit.style)
 
 
-def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None) -> TestResult:
+def wald(
+    fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None
+) -> TestResult:
     names = list(fit.names)
     equations = [restrictions] if isinstance(restrictions, str) else restrictions
-    if isinstance(equations, list | tuple | pd.Index) and len(equations) and all(isinstance(e, str) for e in equations):
-        matrix, targets = map(np.array, zip(*(_equation(text, names) for text in equations), strict=True))
-        described = [f"{text} = 0" if text in names and values is None else text for text in equations]
+    if (
+        isinstance(equations, list | tuple | pd.Index)
+        and len(equations)
+        and all(isinstance(e, str) for e in equations)
+    ):
+        matrix, targets = map(
+            np.array, zip(*(_equation(text, names) for text in equations), strict=True)
+        )
+        described = [
+            f"{text} = 0" if text in names and values is None else text for text in equations
+        ]
         null = null or listing(described)
     else:
         matrix = np.atleast_2d(as_floats("restrictions", restrictions))
@@ -111,27 +124,35 @@ def wald(fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None,
     offsets = as_floats("values", 0 if values is None else values).ravel()
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(offsets) not in (1, len(matrix)):
         raise InputError(
-            f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got shape {matrix.shape}."
+            f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got "
+            f"shape {matrix.shape}."
         )
     targets = targets + offsets
     involved, estimate = matrix.any(0) & fit.free, fit.estimate
     for row in matrix[matrix.any(1) & ~matrix[:, involved].any(1)][:1]:
-        raise InputError(f"{listing(fit.names[row != 0])} cannot be tested: fixed. Fit the model with it free.")
+        raise InputError(
+            f"{listing(fit.names[row != 0])} cannot be tested: fixed. Fit the model with it free."
+        )
     if (unknown := involved & np.isnan(estimate.bse)).any():
-        raise InputError(f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model first.")
+        raise InputError(
+            f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model "
+            "first."
+        )
     gap, matrix = matrix @ estimate.params - targets, matrix[:, involved]
     covariance = matrix @ fit.cov[np.ix_(involved, involved)] @ matrix.T
     scale = np.sqrt(np.diag(covariance))
     if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-11:
         raise InputError(
-            "The restrictions are redundant, or more than the data can test. Drop those that follow from others."
+            "The restrictions are redundant, or more than the data can test. Drop those that "
+            "follow from others."
         )
     require_converged(fit)
     at_zero = (np.count_nonzero(matrix, axis=1) == 1) & (targets == 0)
     if (at_zero.any() and fit.recursion.nonnegative) or (involved & estimate.on_bound).any():
         warn(
-            "The null or the estimate lies on a bound, so the chi-squared p-value is only approximate, and usually too "
-            "large. Fit with nonnegative=False, or use bootstrap(null=...)."
+            "The null or the estimate lies on a bound, so the chi-squared p-value is only "
+            "approximate, and usually too large. Fit with nonnegative=False, or use "
+            "bootstrap(null=...)."
         )
     statistic = gap / scale @ np.linalg.solve(covariance / scale / scale[:, None], gap / scale)
     return TestResult(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
@@ -141,7 +162,9 @@ def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray
     listed = chosen if isinstance(chosen, list | tuple | pd.Index) else [chosen]
     series = fit.data.labels.series
     wanted = [
-        series[one] if isinstance(one, int) and str(one) not in series and 0 <= one < len(series) else str(one)
+        series[one]
+        if isinstance(one, int) and str(one) not in series and 0 <= one < len(series)
+        else str(one)
         for one in listed
     ]
     return np.isin(np.arange(len(series)), positions(f"For {name}, the data", series, wanted))
@@ -151,7 +174,8 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> Test
     recursion = fit.recursion
     if not isinstance(recursion, LinearRecursion):
         raise InputError(
-            "This model has no coefficients that link just two series. Name the parameters to test in wald_test."
+            "This model has no coefficients that link just two series. Name the parameters to test "
+            "in wald_test."
         )
     causes = series_mask(fit, "cause", cause)
     effects = ~causes if effect is None else series_mask(fit, "effect", effect)
@@ -164,32 +188,59 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> Test
             parameters = block.place.start + block.term.slots.index.ravel()[places]
             links = effects[rows % recursion.d] & causes[columns % recursion.d]
             linking[parameters[links]], elsewhere[parameters[~links]] = True, True
-    null = f"{listing(fit.data.columns[causes])} does not Granger-cause {listing(fit.data.columns[effects])}"
+    null = (
+        f"{listing(fit.data.columns[causes])} does not Granger-cause "
+        f"{listing(fit.data.columns[effects])}"
+    )
     if not linking.any() or (linking & elsewhere).any():
-        raise InputError(f'The model has no coefficients of its own for the test that {null}. Fit it with B="full".')
+        raise InputError(
+            f"The model has no coefficients of its own for the test that {null}. Fit it with "
+            'B="full".'
+        )
     at_zero = fit.controls.fixed == 0
-    return wald(fit, np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking], None, null)
+    return wald(
+        fit,
+        np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking],
+        None,
+        null,
+    )
 
 
 def hausman(fit: FittedModel, other: FittedModel | None) -> TestResult:
     fit, other = unshrunk(fit), other and unshrunk(other)
     if other is None:
         if fit.options.estimator == "qmle":
-            raise InputError("Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`.")
+            raise InputError(
+                "Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`."
+            )
         if fit.recursion.free_signs:
-            raise InputError("No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage).")
+            raise InputError(
+                "No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage)."
+            )
         other = fit.with_options(fit.options.one_stage(qmle=True)).refitted()
-    if list(other.names) != list(fit.names) or not np.array_equal(other.data.y, fit.data.y, equal_nan=True):
+    if list(other.names) != list(fit.names) or not np.array_equal(
+        other.data.y, fit.data.y, equal_nan=True
+    ):
         raise InputError("The Hausman test compares two fits of the same model to the same data.")
     first, second, free = fit.estimate, other.estimate, fit.free
-    if not (np.array_equal(fit.controls.fixed, other.controls.fixed, equal_nan=True) and free.any()):
-        raise InputError("The Hausman test needs estimated parameters, and the same fixed ones in both fits.")
+    if not (
+        np.array_equal(fit.controls.fixed, other.controls.fixed, equal_nan=True) and free.any()
+    ):
+        raise InputError(
+            "The Hausman test needs estimated parameters, and the same fixed ones in both fits."
+        )
     if (unknown := np.isnan(first.bse + second.bse) & free).any():
-        raise InputError(f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model first.")
+        raise InputError(
+            f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model "
+            "first."
+        )
     require_converged(fit)
     require_converged(other)
     if (bound := first.on_bound | second.on_bound).any():
-        warn(f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only approximate.")
+        warn(
+            f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only "
+            "approximate."
+        )
     # Whiten by the estimators' mean covariance, so that the rank does not depend on units.
     stacked = np.vstack([first.influence, second.influence])[:, free] / np.sqrt(2)
     root = np.linalg.inv(np.linalg.qr(stacked / first.bse[free], mode="r")) / first.bse[free, None]
@@ -198,9 +249,8 @@ def hausman(fit: FittedModel, other: FittedModel | None) -> TestResult:
     kept = variances > _DISTINCT
     if not kept.any():
         warn(
-            "The two estimators are nearly the same for this model, "
-            "so the test has no degrees of freedom and no power. "
-            'Compare with the LSE: pass a fit with estimator="lse".'
+            "The two estimators are nearly the same for this model, so the test has no degrees of "
+            'freedom and no power. Compare with the LSE: pass a fit with estimator="lse".'
         )
     gap = (first.params - second.params)[free] @ root @ directions[:, kept]
     null = f"the {fit.options.title} and the {other.options.title} estimate the same parameters"

@@ -1,7 +1,8 @@
 """Searching for pulses, decays and steps at unknown times, one after another.
 
-The p-value comes from a parametric bootstrap that refits every sample and repeats the whole search. Multipliers
-would be quicker, but they miss how an outlier feeds back into the regressors, and reject nearly twice too often.
+The p-value comes from a parametric bootstrap that refits every sample and repeats the whole search.
+Multipliers would be quicker, but they miss how an outlier feeds back into the regressors, and
+reject nearly twice too often.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,13 @@ import pandas as pd
 from scipy.special import expit
 
 from mwlse_jax.backend.lanes import over_lanes
-from mwlse_jax.base.errors import ConvergenceWarning, require_choice, require_count, require_level, warn
+from mwlse_jax.base.errors import (
+    ConvergenceWarning,
+    require_choice,
+    require_count,
+    require_level,
+    warn,
+)
 from mwlse_jax.base.types import Cells
 from mwlse_jax.estimation.covariance import weights_at
 from mwlse_jax.estimation.loss import with_slope
@@ -60,8 +67,9 @@ class Pulses(NamedTuple):
 def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
     """Fit, and give the score of a pulse in every cell.
 
-    The design's last column is a probe: its values are 0, and its coefficient is held at 1. The derivative of the loss in those
-    values, which one pass backwards gives, is then each cell's score.
+    The design's last column is a probe: its values are 0, and its coefficient is held at 1. The
+    derivative of the loss in those values, which one pass backwards gives, is then each cell's
+    score.
     """
     fit = run_stages(plan, inputs, controls)
     working = fit.working
@@ -69,7 +77,12 @@ def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
     weighted = (controls.reweightings > 0) & ~controls.quasi_later
     variance = jnp.where(weighted, working.variance, 1)
     finished = LastStage(
-        fit.params, weighted, variance, working.variance_parameters, working.correlation, fit.floored > 0
+        fit.params,
+        weighted,
+        variance,
+        working.variance_parameters,
+        working.correlation,
+        fit.floored > 0,
     )
     loss, phi = last_stage_loss(plan, inputs, controls, finished)
     recursion, sample = loss.recursion, loss.sample
@@ -88,9 +101,18 @@ def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
         design, predictors, nothing + _SMALL_EFFECT
     )
     direct, lasting = slopes * reach / _SMALL_EFFECT, jax.jvp(means, (nothing,), (nothing + 1,))[1]
-    memory = jnp.where(recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting))
+    memory = jnp.where(
+        recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting)
+    )
     gains = jnp.where(recursion.groups > 1, sample.used, weights.scale**2 * direct)
-    return Pulses(fit.status, fit.params, fit.fitted, backwards(weights.apply(sample.y - mean))[0], gains, memory)
+    return Pulses(
+        fit.status,
+        fit.params,
+        fit.fitted,
+        backwards(weights.apply(sample.y - mean))[0],
+        gains,
+        memory,
+    )
 
 
 def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:
@@ -122,15 +144,23 @@ def shape_of(kind: str, decay: float) -> float:
     return {"pulse": 0.0, "decay": decay, "step": 1.0}[kind]
 
 
-def _refits(fit: FittedModel, samples: np.ndarray, design: Callable[[int], np.ndarray] | None = None) -> Pulses:
+def _refits(
+    fit: FittedModel, samples: np.ndarray, design: Callable[[int], np.ndarray] | None = None
+) -> Pulses:
     """`design` gives a sample's own regressors, by its number."""
     inputs, rows = fit.inputs, len(fit.data.y)
 
     def lane(number: int) -> Inputs:
-        return inputs._replace(y=samples[number], exog=inputs.exog if design is None else design(number))
+        return inputs._replace(
+            y=samples[number], exog=inputs.exog if design is None else design(number)
+        )
 
-    pulses = fit_many(fit.plan, fit.controls, lane, len(samples), rows, Chunking(), None, pulse_chunk)
-    return pulses._replace(**{name: getattr(pulses, name)[:, :rows] for name in ("fitted", "scores", "gains")})
+    pulses = fit_many(
+        fit.plan, fit.controls, lane, len(samples), rows, Chunking(), None, pulse_chunk
+    )
+    return pulses._replace(
+        **{name: getattr(pulses, name)[:, :rows] for name in ("fitted", "scores", "gains")}
+    )
 
 
 def _discounted(cells: np.ndarray, rate: float) -> np.ndarray:
@@ -144,8 +174,9 @@ def _discounted(cells: np.ndarray, rate: float) -> np.ndarray:
 def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray:
     """The variance of the score of an intervention that starts in each row: Σ_k g(k)²·cells[t + k].
 
-    g is the intervention's effect on the mean. It fades by `rate`, and the past means carry the share `memory` of it on. Leaving
-    that out would scale each sample's statistics by its own estimate of the memory, and make the bootstrap too wide.
+    g is the intervention's effect on the mean. It fades by `rate`, and the past means carry the
+    share `memory` of it on. Leaving that out would scale each sample's statistics by its own
+    estimate of the memory, and make the bootstrap too wide.
     """
     squares, mixed, total = cells[:, -1], cells[:, -1], cells.copy()
     for row in range(cells.shape[1] - 2, -1, -1):
@@ -156,7 +187,9 @@ def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray
 
 
 def _unfollowed(means: np.ndarray) -> np.ndarray:
-    """(samples, T, d): the share of a step from each row on that the fitted means do not already explain."""
+    """(samples, T, d): the share of a step from each row on that the fitted means do not already
+    explain.
+    """
     rows, centred = means.shape[1], means - means.mean(1, keepdims=True)
     after = rows - np.arange(rows)[:, None]
     spread = (centred**2).sum(1, keepdims=True) * after * (1 - after / rows)
@@ -165,21 +198,30 @@ def _unfollowed(means: np.ndarray) -> np.ndarray:
 
 
 def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
-    """(samples, T, columns) scores, divided by their root mean square over all samples, the data included."""
+    """(samples, T, columns) scores, divided by their root mean square over all samples, the data
+    included.
+    """
     squares = (scores**2).mean(0)
     possible = squares > _EXPRESSED * np.median(squares, axis=0)
     if kind != "step":
         squares = (
-            pd.DataFrame(np.where(possible, squares, np.nan)).rolling(_SMOOTHED_ROWS, 1, center=True).mean().to_numpy()
+            pd.DataFrame(np.where(possible, squares, np.nan))
+            .rolling(_SMOOTHED_ROWS, 1, center=True)
+            .mean()
+            .to_numpy()
         )
     return scores / np.sqrt(np.where(possible, squares, np.inf))
 
 
 def _statistics(fit: FittedModel, cells: _CellScores, kind: str, decay: float) -> list[np.ndarray]:
-    """(samples, T, d) squared z for each series, and if there are several (samples, T, 1) for all together."""
+    """(samples, T, d) squared z for each series, and if there are several (samples, T, 1) for all
+    together.
+    """
     rate, rows = shape_of(kind, decay), np.arange(cells.scores.shape[1])[:, None]
     margin = {"pulse": 0, "decay": 1, "step": _SHORTEST_STEP}[kind]
-    possible = (rows >= fit.recursion.lags + margin * (kind == "step")) & (rows < len(rows) - margin)
+    possible = (rows >= fit.recursion.lags + margin * (kind == "step")) & (
+        rows < len(rows) - margin
+    )
     rough = _discounted(cells.scores, rate) / np.sqrt(
         np.maximum(_variances(cells.variances, cells.memory, rate), np.finfo(float).tiny)
     )
@@ -196,13 +238,18 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
     kept = (pulses.status == 0) | (np.arange(len(samples)) == 0)
     if not kept.all():
         warn(
-            f"{(~kept).sum()} of {draws} bootstrap fits did not converge, and are left out of the p-value.",
+            f"{(~kept).sum()} of {draws} bootstrap fits did not converge, and are left out of the "
+            "p-value.",
             ConvergenceWarning,
         )
     means, used = pulses.fitted[kept], np.asarray(fit.data.sample(fit.recursion).used)
     usual = safe_means(fit.recursion, fit.data, fit.estimate.fitted)
     variances = predictive.variance(
-        np.where((means > fit.recursion.family.lowest) & (means < fit.recursion.family.highest), means, usual)
+        np.where(
+            (means > fit.recursion.family.lowest) & (means < fit.recursion.family.highest),
+            means,
+            usual,
+        )
     )
     dispersions = np.where(used, (samples[kept] - means) ** 2 / variances, 0).mean(1, keepdims=True)
     by_series = (len(means), len(usual), -1, fit.recursion.d)
@@ -216,16 +263,25 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
 
 
 def _strongest(statistics: Sequence[np.ndarray], kind: str, sample: int) -> Found:
-    """One sample's strongest candidate. `statistics` has those for single series, and then those for all together."""
-    in_all, own = max(enumerate(part[sample] for part in statistics), key=lambda pair: pair[1].max())
+    """One sample's strongest candidate.
+
+    `statistics` has those for single series, and then those for all together.
+    """
+    in_all, own = max(
+        enumerate(part[sample] for part in statistics), key=lambda pair: pair[1].max()
+    )
     row, series = np.unravel_index(own.argmax(), own.shape)
     return Found(int(row), kind, None if in_all else int(series), float(own.max()), np.nan)
 
 
-def _gains_of(steps: Sequence[Found], freed: FittedModel, place: int, cells: _CellScores) -> np.ndarray:
-    """(samples,): how far each sample's weighted squares fall when it is refitted with its step in column `place`.
+def _gains_of(
+    steps: Sequence[Found], freed: FittedModel, place: int, cells: _CellScores
+) -> np.ndarray:
+    """(samples,): how far each sample's weighted squares fall when it is refitted with its step in
+    column `place`.
 
-    A fit that lacks a step follows it with a higher persistence, so the step's score stays small however large it is.
+    A fit that lacks a step follows it with a higher persistence, so the step's score stays small
+    however large it is.
     """
     shared = np.asarray(freed.inputs.exog)
 
@@ -260,25 +316,34 @@ def _search(
             one = _strongest([statistics], kind, 0)
             best.append(one._replace(series=None) if in_all else one)
             maxima.append(statistics.max((1, 2)))
-    # Pulses have far heavier tails than steps. Ranks keep a group from hiding the others; sizes break ties.
+    # Pulses have far heavier tails than steps. Ranks keep a group from hiding the others; sizes
+    # break ties.
     logs = np.log(np.maximum(maxima, np.finfo(float).tiny)).T
     sizes = (logs - logs.mean(0)) / np.maximum(logs.std(0), np.finfo(float).eps)
     strength = pd.DataFrame(logs).rank(method="min").to_numpy() + expit(sizes)
     pvalues = (strength.max(1)[:, None] >= strength[0]).mean(0)
     significant = [
-        one._replace(pvalue=float(p)) for one, p in zip(best, pvalues, strict=True) if p <= max(level, pvalues.min())
+        one._replace(pvalue=float(p))
+        for one, p in zip(best, pvalues, strict=True)
+        if p <= max(level, pvalues.min())
     ]
     return max(significant, key=lambda one: one.statistic)
 
 
 def _column(fit: FittedModel, found: Found, decay: float) -> np.ndarray:
-    """(T, n). Where ν is in the data's units, an intervention in all series is in proportion to their averages."""
+    """(T, n).
+
+    Where ν is in the data's units, an intervention in all series is in proportion to their
+    averages.
+    """
     recursion, since = fit.recursion, np.arange(len(fit.data.y)) - found.row
     course = np.where(since >= 0, shape_of(found.kind, decay) ** np.maximum(since, 0), 0)
     if found.series is not None:
         return course[:, None] * (np.arange(recursion.n) % recursion.d == found.series)
     level = np.abs(np.asarray(fit.data.sample(recursion).level))
-    additive = recursion.link.in_data_units and not fit.model.has_offset and recursion.family.lowest == 0
+    additive = (
+        recursion.link.in_data_units and not fit.model.has_offset and recursion.family.lowest == 0
+    )
     return course[:, None] * (level / level.mean() if additive else np.ones(recursion.n))
 
 
@@ -290,7 +355,13 @@ class Detection(NamedTuple):
 
 
 def detect(
-    fit: FittedModel, kinds: str | Sequence[str], decay: float, level: float, most: int, draws: int, seed: int
+    fit: FittedModel,
+    kinds: str | Sequence[str],
+    decay: float,
+    level: float,
+    most: int,
+    draws: int,
+    seed: int,
 ) -> Detection:
     """Search, add the strongest intervention to the model, refit, and search again."""
     kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
@@ -307,20 +378,29 @@ def detect(
     columns = np.zeros((*fit.data.y.shape, most + 1))
     found = list[Found]()
     current, base = with_added(fit, columns, common=True), fit.recursion.size
-    # One larger model has room for all, so that nothing compiles twice. Its last column is the search's probe.
+    # One larger model has room for all, so that nothing compiles twice. Its last column is the
+    # search's probe.
     column_of = np.arange(current.recursion.size - base) % (most + 1)
 
     def holding(model: FittedModel, more: int = 0) -> FittedModel:
-        held = np.r_[fit.controls.fixed, np.where(column_of < len(found) + more, np.nan, column_of == most)]
+        held = np.r_[
+            fit.controls.fixed, np.where(column_of < len(found) + more, np.nan, column_of == most)
+        ]
         theta = np.where(np.isnan(held), model.estimate.params, held)
-        options = replace(model.options, start=theta, fixed=model.by_parameter(held, "fixed").dropna())
+        options = replace(
+            model.options, start=theta, fixed=model.by_parameter(held, "fixed").dropna()
+        )
         data = replace(model.data, design=side_by_side([fit.data.regressors, columns]))
-        return replace(model, data=data, options=options, estimate=model.estimate._replace(params=theta))
+        return replace(
+            model, data=data, options=options, estimate=model.estimate._replace(params=theta)
+        )
 
     rejected = None
     while len(found) < most:
         cells = _bootstrapped(held := holding(current), draws, rng)
-        gains_of = partial(_gains_of, freed=holding(current, 1), place=len(found) - most - 1, cells=cells)
+        gains_of = partial(
+            _gains_of, freed=holding(current, 1), place=len(found) - most - 1, cells=cells
+        )
         candidate = _search(cells, held, kinds, decay, level, gains_of)
         if candidate.pvalue > level:
             rejected = candidate
@@ -328,12 +408,18 @@ def detect(
         columns[..., len(found)] = _column(fit, candidate, decay)
         found.append(candidate)
         refitted = _refits(holding(current), fit.data.y[None])
-        changes = {"params": refitted.params[0], "fitted": refitted.fitted[0], "converged": refitted.status[0] == 0}
+        changes = {
+            "params": refitted.params[0],
+            "fitted": refitted.fitted[0],
+            "converged": refitted.status[0] == 0,
+        }
         current = replace(current, estimate=current.estimate._replace(**changes))
         if not current.converged:
             warn(
-                f"The fit with {len(found)} interventions did not converge, so the search ends there and their sizes "
-                "are rough."
+                f"The fit with {len(found)} interventions did not converge, so the search ends "
+                "there and their sizes are rough."
             )
             break
-    return Detection(found, rejected, current.estimate.params[base : base + len(found)], current.estimate.fitted)
+    return Detection(
+        found, rejected, current.estimate.params[base : base + len(found)], current.estimate.fitted
+    )

@@ -22,9 +22,18 @@ _MOST_CELLS_AT_ONCE = 2e6
 
 
 def _responses(
-    recursion: Recursion, steps: int, thetas: Array, level: Array, size: Array, exog: Array | None, shocks: Array
+    recursion: Recursion,
+    steps: int,
+    thetas: Array,
+    level: Array,
+    size: Array,
+    exog: Array | None,
+    shocks: Array,
 ) -> Array:
-    """(draws, shocks, steps, n). The past rests at `level`, its last row is moved, and later rows equal their means."""
+    """(draws, shocks, steps, n).
+
+    The past rests at `level`, its last row is moved, and later rows equal their means.
+    """
     link = recursion.link
 
     def path(theta: Theta, last: Array) -> Array:
@@ -40,9 +49,11 @@ def _responses(
 
     def response(theta: Theta, shock: Array) -> Array:
         if recursion.family.name in ("exponential", "gaussian"):
-            # These data have no smallest event, and a step of 1 could be tiny or vast. The slope suits all units.
+            # These data have no smallest event, and a step of 1 could be tiny or vast. The slope
+            # suits all units.
             return jax.jvp(partial(path, theta), (level * size,), (shock,))[1]
-        # An outcome of 0 or 1 cannot rise by one from its mean, so there the event is compared with its absence.
+        # An outcome of 0 or 1 cannot rise by one from its mean, so there the event is compared with
+        # its absence.
         before = level * size * (1 - shock if recursion.family.highest == 1 else 1)
         return path(theta, before + shock) - path(theta, before)
 
@@ -52,7 +63,10 @@ def _responses(
 def impulse_responses(
     fit: FittedModel, steps: int, impulse: SeriesChoice, level: float, draws: int, seed: int
 ) -> pd.DataFrame:
-    """A row for each step, impulse and response. `impulse` names the series that get the extra case."""
+    """A row for each step, impulse and response.
+
+    `impulse` names the series that get the extra case.
+    """
     require_level("level", level)
     draws, seed = require_count("draws", draws, 2, most=MOST_DRAWS), require_count("seed", seed, 0)
     impulses = series_mask(fit, "impulse", fit.data.columns if impulse is None else impulse)
@@ -63,25 +77,36 @@ def impulse_responses(
         raise InputError("The model has no lags, so a case has no later effect.")
     if (unknown := np.asarray(fit.estimate.unidentified)).any():
         raise InputError(
-            f"The responses depend on {listing(fit.names[unknown])}: not identified. Simplify the model first."
+            f"The responses depend on {listing(fit.names[unknown])}: not identified. Simplify the "
+            "model first."
         )
     require_path_room(recursion, steps, draws)
     chosen = np.flatnonzero(np.tile(impulses, recursion.groups))
-    thetas = np.vstack([fit.estimate.params, parameter_draws(fit, draws, np.random.default_rng(seed))]).astype(float)
+    thetas = np.vstack(
+        [fit.estimate.params, parameter_draws(fit, draws, np.random.default_rng(seed))]
+    ).astype(float)
     size = np.ones(recursion.n) if data.sizes is None else data.sizes.mean(0)
     usual = (
         np.asarray(data.sample(recursion).level),
         size,
         None if data.regressors is None else data.regressors.mean(0),
     )
-    at_once = int(np.clip(_MOST_CELLS_AT_ONCE // (len(thetas) * steps * recursion.n), 1, len(chosen)))
+    at_once = int(
+        np.clip(_MOST_CELLS_AT_ONCE // (len(thetas) * steps * recursion.n), 1, len(chosen))
+    )
     parts = []
     for first in range(0, len(chosen), at_once):
         shocks = np.eye(recursion.n)[np.resize(chosen[first:], at_once)]
-        paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)[:, : len(chosen) - first]
-        parts.append([paths[0], *np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)])
+        paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)[
+            :, : len(chosen) - first
+        ]
+        parts.append(
+            [paths[0], *np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)]
+        )
     columns = data.component_columns
     index = pd.MultiIndex.from_product(
         [columns[chosen], range(1, steps + 1), columns], names=["impulse", "step", "series"]
     )
-    return pd.DataFrame(np.concatenate(parts, axis=1).reshape(3, -1).T, index, ["response", "lower", "upper"])
+    return pd.DataFrame(
+        np.concatenate(parts, axis=1).reshape(3, -1).T, index, ["response", "lower", "upper"]
+    )

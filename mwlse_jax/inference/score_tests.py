@@ -34,7 +34,9 @@ def _nothing_to_test(what: str) -> InputError:
 def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -> TestResult:
     fit = unshrunk(fit)
     require_converged(fit)
-    columns, names, _ = alignment.covariates(alignment.named_covariates(exog), fit.data.index, fit.data.labels)
+    columns, names, _ = alignment.covariates(
+        alignment.named_covariates(exog), fit.data.index, fit.data.labels
+    )
     if columns is None:
         raise InputError("score_test needs the covariates to test. Pass them as exog.")
     common = shares_coefficients(fit, "D") if common is None else common
@@ -43,7 +45,9 @@ def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -
         raise _nothing_to_test(listing(names))
     squares = (columns**2).sum(1)[fit.recursion.lags :]
     brief = squares.sum(0) ** 2 < _FEWEST_ROWS * (squares**2).sum(0)
-    if fit.options.cov_type != "model" and (brief.any() or scores.shape[1] > fit.nobs / _FEWEST_ROWS):
+    if fit.options.cov_type != "model" and (
+        brief.any() or scores.shape[1] > fit.nobs / _FEWEST_ROWS
+    ):
         cause = (
             f"{listing(np.array(names)[brief])} acts on too few rows"
             if brief.any()
@@ -53,39 +57,57 @@ def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -
             ", or use detect_interventions()" if brief.any() else ", or pass common=True"
         )
         warn(f"{cause} for a robust variance, so this test has little power. {remedy}.")
-    return TestResult(f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1])
+    return TestResult(
+        f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1]
+    )
 
 
 def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-    """(T, n): what the regime depends on; (T, n, k): the terms whose coefficients change with it."""
+    """(T, n): what the regime depends on; (T, n, k): the terms that change with it."""
     recursion, data = fit.recursion, fit.data
     sizes = 1.0 if data.sizes is None else cast(Array, data.sizes)
     with own_settings():
-        fed = recursion.link.transform(jnp.asarray(np.where(np.isnan(data.y), fit.estimate.fitted, data.y)), sizes)
+        fed = recursion.link.transform(
+            jnp.asarray(np.where(np.isnan(data.y), fit.estimate.fitted, data.y)), sizes
+        )
         blocks = [block for block in getattr(recursion, "blocks", ()) if block.symbol == "B"]
         networked = bool(blocks) and blocks[0].term.edges is not None
         lags = [block.lag for block in blocks] or [1]
         terms = [
-            np.asarray(blocks[0].term.regressors(lagged(fed, lag)) if networked else lagged(fed, lag)[..., None])
+            np.asarray(
+                blocks[0].term.regressors(lagged(fed, lag))
+                if networked
+                else lagged(fed, lag)[..., None]
+            )
             for lag in lags
         ]
     return terms[0][..., 0], np.concatenate([np.ones((*data.y.shape, 1)), *terms], axis=2)
 
 
 def _origin(fit: FittedModel, logs: np.ndarray) -> np.ndarray | float:
-    """Where a logarithm counts as 0. A change of units, of positive data or of the exposure, moves it along."""
+    """Where a logarithm counts as 0.
+
+    A change of units, of positive data or of the exposure, moves it along.
+    """
     if fit.recursion.link.name == "logacd":
         return logs[fit.recursion.lags :].mean(0)
     return 0.0 if fit.data.sizes is None else -np.log(fit.data.sizes).mean()
 
 
-def linearity(fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int) -> TestResult:
-    """The test at the best of the transition's values. If there are several, random signs give its p-value."""
+def linearity(
+    fit: FittedModel, alternative: str, at: ArrayLike | None, draws: int, seed: int
+) -> TestResult:
+    """The test at the best of the transition's values.
+
+    If there are several, random signs give its p-value.
+    """
     fit = unshrunk(fit)
     require_choice("alternative", alternative, ("threshold", "smooth"))
     require_converged(fit)
     if fit.recursion.lags == 0:
-        raise InputError("The model has no lags, so it has no dynamics whose linearity could be tested.")
+        raise InputError(
+            "The model has no lags, so it has no dynamics whose linearity could be tested."
+        )
     (level, terms), common = _transition(fit), shares_coefficients(fit, "B")
     if alternative == "smooth" and fit.recursion.link.curved:
         level = level - _origin(fit, level)
@@ -100,7 +122,10 @@ def linearity(fit: FittedModel, alternative: str, at: ArrayLike | None, draws: i
             _GRIDS[alternative],
             axis=0,
         )
-        grid = np.unique(grid if alternative == "threshold" else np.log(2) / np.nan_to_num(grid, nan=1) ** 2, axis=0)
+        grid = np.unique(
+            grid if alternative == "threshold" else np.log(2) / np.nan_to_num(grid, nan=1) ** 2,
+            axis=0,
+        )
 
     def added(value: np.ndarray) -> np.ndarray:
         return (
@@ -109,16 +134,23 @@ def linearity(fit: FittedModel, alternative: str, at: ArrayLike | None, draws: i
             else (level * np.exp(-value * level**2))[..., None]
         )
 
-    candidates = [scores for value in grid if (scores := efficient_scores(fit, added(value), common=common)).size]
+    candidates = [
+        scores
+        for value in grid
+        if (scores := efficient_scores(fit, added(value), common=common)).size
+    ]
     if not candidates:
         raise _nothing_to_test(f"a {alternative} transition")
-    # Row 0 leaves the scores as they are. Random signs keep each row's size, and the dependence between the tests.
+    # Row 0 leaves the scores as they are. Random signs keep each row's size, and the dependence
+    # between the tests.
     require_room(
         f"A search with {draws:,} draws",
         16.0 * require_count("draws", draws, most=MOST_DRAWS) * len(level),
         "Ask for fewer.",
     )
-    signs = np.random.default_rng(require_count("seed", seed, 0)).choice([-1.0, 1.0], (1 + draws, len(level)))
+    signs = np.random.default_rng(require_count("seed", seed, 0)).choice(
+        [-1.0, 1.0], (1 + draws, len(level))
+    )
     # Estimating the mean took some of the residuals' variance.
     cells = np.count_nonzero(~np.isnan(fit.data.y[fit.recursion.lags :]))
     signs *= np.sqrt(cells / max(cells - fit.free.sum(), 1))
@@ -127,8 +159,12 @@ def linearity(fit: FittedModel, alternative: str, at: ArrayLike | None, draws: i
     tails = chdtrc(np.array([[scores.shape[1]] for scores in candidates]), statistics)
     best = int(np.lexsort((-statistics[:, 0], tails[:, 0]))[0])
     test = TestResult(
-        f"a linear mean, against a {alternative} transition", float(statistics[best, 0]), candidates[best].shape[1]
+        f"a linear mean, against a {alternative} transition",
+        float(statistics[best, 0]),
+        candidates[best].shape[1],
     )
     if len(candidates) == 1:
         return test
-    return replace(test, own_pvalue=float((tails.min(0) <= tails[best, 0]).mean()), name="largest chi2")
+    return replace(
+        test, own_pvalue=float((tails.min(0) <= tails[best, 0]).mean()), name="largest chi2"
+    )

@@ -1,6 +1,8 @@
-"""How estimators and tests performed over replications, each figure with its Monte Carlo standard error.
+"""How estimators and tests performed over replications, each figure with its Monte Carlo standard
+error.
 
-The measures and their errors are those of Morris, White and Crowther (2019), Statistics in Medicine 38.
+The measures and their errors are those of Morris, White and Crowther (2019), Statistics in Medicine
+38.
 """
 
 import numpy as np
@@ -24,8 +26,12 @@ def share_with_error(name: str, events: pd.DataFrame) -> dict[str, pd.Series]:
     return {name: share, f"{name} se": (share * (1 - share) / events.count()) ** 0.5}
 
 
-def covered(params: pd.DataFrame, bse: pd.DataFrame, truth: pd.Series, free: np.ndarray, level: float) -> pd.DataFrame:
-    """1 or 0, where a NaN standard error does not cover; NaN for a parameter that is fixed or has no truth."""
+def covered(
+    params: pd.DataFrame, bse: pd.DataFrame, truth: pd.Series, free: np.ndarray, level: float
+) -> pd.DataFrame:
+    """1 or 0, where a NaN standard error does not cover; NaN for a parameter that is fixed or has
+    no truth.
+    """
     inside = (params - truth).abs() <= ndtri((1 + level) / 2) * bse
     return inside.astype(float) * np.where(free & truth.notna(), 1, np.nan)
 
@@ -38,8 +44,13 @@ def performance(
     figures = mean_with_error("bias", errors) | _root("RMSE", errors**2)
     figures |= share_with_error("coverage", covered(params, bse, truth, free, level))
     figures |= mean_with_error("mean", params)
-    figures |= {"empirical SE": spread, "empirical SE se": spread / np.sqrt(2 * max(len(params) - 1, 1))}
-    figures |= _root("model SE", bse**2) | mean_with_error("length", 2 * ndtri((1 + level) / 2) * bse)
+    figures |= {
+        "empirical SE": spread,
+        "empirical SE se": spread / np.sqrt(2 * max(len(params) - 1, 1)),
+    }
+    figures |= _root("model SE", bse**2) | mean_with_error(
+        "length", 2 * ndtri((1 + level) / 2) * bse
+    )
     figures |= share_with_error(
         "rejection", (1 - covered(params, bse, 0 * truth.fillna(0), free, level)).where(bse.notna())
     )

@@ -15,7 +15,9 @@ def table_of_estimates(fit: FittedModel) -> pd.DataFrame:
     params = fit.by_parameter(fit.estimate.params, "estimate")
     bse = fit.by_parameter(fit.estimate.bse, "std err")
     z = (params / bse).rename("z")
-    return pd.concat([params, bse, z, fit.by_parameter(2 * ndtr(-np.abs(z.to_numpy())), "p")], axis=1)
+    return pd.concat(
+        [params, bse, z, fit.by_parameter(2 * ndtr(-np.abs(z.to_numpy())), "p")], axis=1
+    )
 
 
 def confidence_intervals(fit: FittedModel, alpha: float) -> pd.DataFrame:
@@ -28,17 +30,25 @@ def candidate_names(recipe: Recipe) -> list[tuple[str, str]]:
     """(variance, correlation) of each candidate, in the order of `Working.choice`."""
     if recipe.covariance is not None:
         return [("function", "function")]
-    variances = [variance if isinstance(variance, str) else "function" for variance in recipe.variances]
-    return [(variance, structure.name) for variance in variances for structure in recipe.correlations]
+    variances = [
+        variance if isinstance(variance, str) else "function" for variance in recipe.variances
+    ]
+    return [
+        (variance, structure.name) for variance in variances for structure in recipe.correlations
+    ]
 
 
 def ranking(fit: FittedModel) -> pd.DataFrame:
     working = fit.working
     table = pd.DataFrame(
         {"QLIK": np.ravel(working.qlik), "penalty": np.ravel(working.penalty)},
-        index=pd.MultiIndex.from_tuples(candidate_names(fit.plan.recipe), names=["variance", "correlation"]),
+        index=pd.MultiIndex.from_tuples(
+            candidate_names(fit.plan.recipe), names=["variance", "correlation"]
+        ),
     )
-    return table.assign(criterion=table.sum(axis=1, skipna=False)).sort_values("criterion", kind="stable")
+    return table.assign(criterion=table.sum(axis=1, skipna=False)).sort_values(
+        "criterion", kind="stable"
+    )
 
 
 def working_correlation(fit: FittedModel) -> pd.DataFrame:
@@ -47,7 +57,9 @@ def working_correlation(fit: FittedModel) -> pd.DataFrame:
         value = value[fit.recursion.lags :].mean(0)
     elif value.ndim == 0:
         value = np.where(np.eye(len(fit.data.columns), dtype=bool), 1, value)
-    columns = fit.data.columns if len(value) == len(fit.data.columns) else fit.data.component_columns
+    columns = (
+        fit.data.columns if len(value) == len(fit.data.columns) else fit.data.component_columns
+    )
     return pd.DataFrame(value, index=columns, columns=columns, copy=True)
 
 
@@ -73,17 +85,25 @@ def variance_parameters(fit: FittedModel) -> pd.Series | None:
 def table_of_kinds(fit: FittedModel) -> pd.DataFrame | None:
     if (shrunk := fit.estimate.shrunk) is None:
         return None
-    columns = {"common": shrunk.common, "spread": shrunk.spread, "effective parameters": shrunk.effective}
+    columns = {
+        "common": shrunk.common,
+        "spread": shrunk.spread,
+        "effective parameters": shrunk.effective,
+    }
     kinds, names = kinds_of(fit.recursion, fit.data.labels)
     estimated = np.isin(np.arange(len(names)), kinds.of_parameters[fit.free])
     return pd.DataFrame(columns, pd.Index(names, name="kind"), copy=True)[estimated]
 
 
 def members_by_kind(fit: FittedModel) -> dict[str, pd.DataFrame]:
-    """Each estimated member's value, in the form in which the series are compared, and its standard error."""
+    """Each estimated member's value, in the form in which the series are compared, and its standard
+    error.
+    """
     shrunk, (kinds, names) = fit.estimate.shrunk, kinds_of(fit.recursion, fit.data.labels)
     assert shrunk is not None
     series = np.array(fit.data.labels.components)[fit.recursion.owners()]
     table = pd.DataFrame({"value": shrunk.values, "error": shrunk.errors}, series)
-    members = {name: table[fit.free & (kinds.of_parameters == kind)] for kind, name in enumerate(names)}
+    members = {
+        name: table[fit.free & (kinds.of_parameters == kind)] for kind, name in enumerate(names)
+    }
     return {name: own for name, own in members.items() if len(own)}

@@ -24,19 +24,22 @@ Bounds = Sequence[Bound] | Mapping[str, Bound]
 @stored
 @dataclass(frozen=True, init=False, repr=False)
 class CustomModel(Model):
-    r"""A mean of your own, given by one step of its recursion. It works with every estimator, forecast and study.
+    r"""A mean of your own, given by one step of its recursion.
+
+    It works with every estimator, forecast and study.
 
     $$λ_t = \mathrm{step}(θ, λ_{t-1}, Y_{t-1}, x_t)$$
 
     Args:
-        step: that function, written with `jax.numpy` and differentiable in θ. It returns the (d,) means. The past mean
-            and observation are (d,). x is (k,) for shared covariates, (d, k) with a value for each series, or None.
+        step: that function, written with `jax.numpy` and differentiable in θ. It returns the (d,)
+            means. The past mean and observation are (d,). x is (k,) for shared covariates, (d, k)
+            with a value for each series, or None.
         names: the parameters' names, in the order of θ.
         start: their starting values.
-        bounds: a (lower, upper) pair for each parameter, or a mapping from names to pairs. None is unbounded, and equal
-            bounds fix a parameter.
-        family: sets the range of the data, the QMLE and the default working variance: "gaussian" (any real data),
-            "poisson", "exponential" or "bernoulli".
+        bounds: a (lower, upper) pair for each parameter, or a mapping from names to pairs. None is
+            unbounded, and equal bounds fix a parameter.
+        family: sets the range of the data, the QMLE and the default working variance: "gaussian"
+            (any real data), "poisson", "exponential" or "bernoulli".
         lags: with L, the past means and observations are (L, d), newest first.
 
     Example:
@@ -69,12 +72,21 @@ class CustomModel(Model):
         require_choice("family", family, FAMILIES)
         names, values = tuple(map(str, names)), as_floats("start", start)
         if not names or len(set(names)) < len(names) or values.shape != (len(names),):
-            raise InputError(f"Give distinct names and one start for each; got {list(names)} and shape {values.shape}.")
+            raise InputError(
+                f"Give distinct names and one start for each; got {list(names)} and shape "
+                f"{values.shape}."
+            )
         lower, upper = _bounds(names, {} if bounds is None else bounds)
         values = np.where(np.equal(lower, upper), lower, values)
-        outside = [name for name, *row in zip(names, lower, values, upper, strict=True) if row != sorted(row)]
+        outside = [
+            name
+            for name, *row in zip(names, lower, values, upper, strict=True)
+            if row != sorted(row)
+        ]
         if outside:
-            raise InputError(f"The start of {listing(outside)} lies outside its bounds. Move it inside.")
+            raise InputError(
+                f"The start of {listing(outside)} lies outside its bounds. Move it inside."
+            )
         lags = None if lags is None else require_count("lags", lags, most=MOST_LAGS)
         fields = (step, names, tuple(values.tolist()), lower, upper, family, lags)
         for name, value in zip(self.__dataclass_fields__, fields, strict=True):
@@ -88,7 +100,10 @@ class CustomModel(Model):
             raise InputError("nonnegative does not apply to a CustomModel. Set its bounds instead.")
         d, k = len(labels.series), len(labels.exog)
         past = (d,) if self.lags is None else (self.lags, d)
-        step = Snapshot(self.step, [((len(self.names),), past, past, x) for x in ([(k,), (d, k)] if k else [None])])
+        step = Snapshot(
+            self.step,
+            [((len(self.names),), past, past, x) for x in ([(k,), (d, k)] if k else [None])],
+        )
         stated = (step, self.names, self.start, self.lower, self.upper, self.lags)
         return CustomRecursion(FAMILIES[self.family], Link(), len(labels.series), *stated)
 
@@ -96,9 +111,13 @@ class CustomModel(Model):
 def _bounds(names: Sequence[str], bounds: Bounds) -> tuple[tuple[float, ...], tuple[float, ...]]:
     if isinstance(bounds, Mapping):
         if unknown := set(bounds) - set(names):
-            raise InputError(f"bounds names {listing(unknown)}, but the parameters are {listing(names)}.")
+            raise InputError(
+                f"bounds names {listing(unknown)}, but the parameters are {listing(names)}."
+            )
         bounds = [bounds.get(name, (None, None)) for name in names]
     if np.shape(np.array(bounds, dtype=object)) != (len(names), 2):
-        raise InputError(f"bounds must have a (lower, upper) pair for each of the {len(names)} parameters.")
+        raise InputError(
+            f"bounds must have a (lower, upper) pair for each of the {len(names)} parameters."
+        )
     lower = tuple(-np.inf if low is None else float(low) for low, _ in bounds)
     return lower, tuple(np.inf if high is None else float(high) for _, high in bounds)

@@ -34,7 +34,9 @@ KINDS_OF_DATA = {"counts": "poisson", "positive": "exponential", "binary": "bern
 @stored
 @dataclass(frozen=True, repr=False)
 class FadingMean(Model):
-    """A mean from fading averages of each series' past and of its neighbours', times seasons and covariates."""
+    """A mean from fading averages of each series' past and of its neighbours', times seasons and
+    covariates.
+    """
 
     data: str
     additive: bool
@@ -45,16 +47,22 @@ class FadingMean(Model):
 
     def __repr__(self) -> str:
         parts = [repr(self.data), "additive" if self.additive else "multiplicative"]
-        parts += [f"seasons={shown_seasons(self.seasons)}"] * bool(self.seasons) + ["<network>"] * bool(self.network)
+        parts += [f"seasons={shown_seasons(self.seasons)}"] * bool(self.seasons) + [
+            "<network>"
+        ] * bool(self.network)
         return f"FadingMean({', '.join(parts)})"
 
     @property
     def calendar(self) -> list[str]:
         return needs_dates(self.seasons)
 
-    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
+    def design(
+        self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
+    ) -> Any:
         form = np.full((len(moments.rows), 1, 1), float(self.additive))
-        return side_by_side([form, exog, as_shared(season_columns(self.seasons, False, moments, labels.weekdays))])
+        return side_by_side(
+            [form, exog, as_shared(season_columns(self.seasons, False, moments, labels.weekdays))]
+        )
 
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
         return _bind(self.data, self.seasons, self.network, labels)

@@ -1,4 +1,6 @@
-"""The linear models: `INGARCH`, `ACD`, `BinaryAR` and `CategoricalAR`, and the options that they share."""
+"""The linear models: `INGARCH`, `ACD`, `BinaryAR` and `CategoricalAR`, and the options that they
+share.
+"""
 
 import inspect
 from collections.abc import Iterable, Sequence
@@ -34,7 +36,8 @@ from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.terms import Term
 from mwlse_jax.storage import stored
 
-# Past this many series, even listing the entries of a full matrix is slow, and no machine could fit them.
+# Past this many series, even listing the entries of a full matrix is slow, and no machine could fit
+# them.
 _MOST_FULL = 1500
 
 # Which entries of a matrix are free: a word, a mask or a network.
@@ -44,17 +47,18 @@ Structure = str | Frozen | Network
 _SHARED_ARGUMENTS = """
     obs_lags: the lags of the observations: p for 1 to p, 0 for none, or a list such as [1, 12].
     mean_lags: likewise, the lags of the mean.
-    A: which effects of past means are estimated. "diagonal" gives each series its own and no cross effects,
-        "scalar" one that all share, and "full" every entry. It may also be a (d, d) mask of True and False, or a
-        `Network`.
+    A: which effects of past means are estimated. "diagonal" gives each series its own and no cross
+        effects, "scalar" one that all share, and "full" every entry. It may also be a (d, d) mask
+        of True and False, or a `Network`.
     B: the same for past observations. Entry (i, j) is the effect of series j on series i.
-    D: the covariates' effects: "full" for each series' own, "common" for shared ones, or a (d, k) mask.
+    D: the covariates' effects: "full" for each series' own, "common" for shared ones, or a (d, k)
+        mask.
     intercept: "separate" for each series, or "common".
-    nonnegative: under the identity link, whether A, B and D are kept from falling below 0. False suits the
-        least-squares estimators only, since the mean can then be negative.
-    seasons: a period in rows, such as 12; a mapping from periods to their numbers of harmonics, such as
-        {52.18: 3}; or, for dated rows, "weekday", {"time of day": 3} or {"time of year": 2}. They continue in
-        forecasts.
+    nonnegative: under the identity link, whether A, B and D are kept from falling below 0. False
+        suits the least-squares estimators only, since the mean can then be negative.
+    seasons: a period in rows, such as 12; a mapping from periods to their numbers of harmonics,
+        such as {52.18: 3}; or, for dated rows, "weekday", {"time of day": 3} or {"time of year":
+        2}. They continue in forecasts.
     trend: whether the row number is a further covariate.
     S: the effects of the seasons and the trend: "full" for each series' own, or "common".
 """
@@ -78,7 +82,8 @@ def _structure(name: str, value: Structure | ArrayLike, choices: Sequence[str]) 
     mask = as_floats(f"The mask {name}", value)
     if mask.ndim != 2 or not np.isin(mask, (0, 1)).all():
         raise InputError(
-            f"{name} must be one of {', '.join(choices)}, or a matrix of True and False for the free entries."
+            f"{name} must be one of {', '.join(choices)}, or a matrix of True and False for the "
+            "free entries."
         )
     return Frozen.of(value, bool)
 
@@ -103,9 +108,13 @@ class LinearModel(Model):
     links: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        """The arguments that all these models take are described once, and `help` shows them for each."""
+        """The arguments that all these models take are described once, and `help` shows them for
+        each.
+        """
         if cls.__doc__:
-            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace("Args:\n", f"Args:{_SHARED_ARGUMENTS}", 1)
+            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace(
+                "Args:\n", f"Args:{_SHARED_ARGUMENTS}", 1
+            )
 
     def __post_init__(self) -> None:
         require_choice("link", self.link, self.links)
@@ -119,7 +128,10 @@ class LinearModel(Model):
             object.__setattr__(self, name, _structure(name, getattr(self, name), choices))
 
     def __repr__(self) -> str:
-        shown: dict[str, object] = {"obs_lags": list(self.obs_lags), "mean_lags": list(self.mean_lags)}
+        shown: dict[str, object] = {
+            "obs_lags": list(self.obs_lags),
+            "mean_lags": list(self.mean_lags),
+        }
         shown |= {"A": self.A} if self.mean_lags else {}
         shown |= {"B": self.B} if self.obs_lags else {}
         usual = {
@@ -131,24 +143,35 @@ class LinearModel(Model):
             "S": "full",
         }
         shown |= {"seasons": shown_seasons(self.seasons)} if self.seasons else {}
-        shown |= {name: getattr(self, name) for name, default in usual.items() if getattr(self, name) != default}
+        shown |= {
+            name: getattr(self, name)
+            for name, default in usual.items()
+            if getattr(self, name) != default
+        }
         short = {Frozen: "<mask>", Network: "<network>"}
-        return f"{type(self).__name__}({', '.join(f'{k}={short.get(type(v), repr(v))}' for k, v in shown.items())})"
+        words = [f"{name}={short.get(type(value), repr(value))}" for name, value in shown.items()]
+        return f"{type(self).__name__}({', '.join(words)})"
 
     @property
     def calendar(self) -> list[str]:
         return needs_dates(self.seasons)
 
-    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
-        """The covariates and the seasons; under the identity link, the seasons again at each lag."""
+    def design(
+        self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
+    ) -> Any:
+        """The covariates and the seasons; under the identity link, also the lagged seasons."""
         seasonal = as_shared(season_columns(self.seasons, self.trend, moments, labels.weekdays))
         if seasonal is None:
             return None
         lags = sorted({*self.obs_lags, *self.mean_lags}) if self.link == "identity" else []
-        return side_by_side([exog, *(seasonal[np.maximum(np.arange(len(seasonal)) - lag, 0)] for lag in (0, *lags))])
+        return side_by_side(
+            [exog, *(seasonal[np.maximum(np.arange(len(seasonal)) - lag, 0)] for lag in (0, *lags))]
+        )
 
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
-        signed = self.link != "identity" or not (self.nonnegative if nonnegative is None else nonnegative)
+        signed = self.link != "identity" or not (
+            self.nonnegative if nonnegative is None else nonnegative
+        )
         return _bind(self, labels, signed)
 
     def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
@@ -170,10 +193,14 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
     if seasonal := season_names(model.seasons, model.trend, labels.weekdays):
         terms.append(("S", 0, _covariate_term(model.S, replace(labels, exog=seasonal), group)))
     terms = [entry for entry in terms if entry[2].slots.size]
-    if [symbol for symbol, _, _ in terms if symbol not in ("cS" if model.link == "identity" else "c")][-1:] == ["A"]:
+    if [
+        symbol
+        for symbol, _, _ in terms
+        if symbol not in ("cS" if model.link == "identity" else "c")
+    ][-1:] == ["A"]:
         raise InputError(
-            "With mean lags but neither observation lags nor covariates, A is not identified. "
-            "Set obs_lags=1 or mean_lags=0."
+            "With mean lags but neither observation lags nor covariates, A is not identified. Set "
+            "obs_lags=1 or mean_lags=0."
         )
     kind = AdjustedRecursion if seasonal and model.link == "identity" else LinearRecursion
     return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
@@ -190,14 +217,21 @@ def square_term(symbol: str, structure: Structure, labels: Labels, group: np.nda
     if isinstance(structure, Frozen):
         names = labels.series if structure.shape == (d, d) else labels.components
         if structure.shape != (len(names),) * 2:
-            raise InputError(f"The mask {symbol} has shape {structure.shape}, but {d} series need ({d}, {d}).")
-        mask = structure.aligned(f"The mask {symbol}", names, names) if labels.named else structure.array
+            raise InputError(
+                f"The mask {symbol} has shape {structure.shape}, but {d} series need ({d}, {d})."
+            )
+        mask = (
+            structure.aligned(f"The mask {symbol}", names, names)
+            if labels.named
+            else structure.array
+        )
         return Term.from_mask(np.kron(np.eye(n // len(names), dtype=bool), mask))
     if structure == "full":
         if n > _MOST_FULL:
             raise InputError(
-                f'{symbol}="full" for {d:,} series has {n * d:,} parameters, whose covariance alone needs '
-                f'{8e-9 * (n * d) ** 2:,.0f} GB of memory. Use {symbol}="diagonal", "scalar" or a Network.'
+                f'{symbol}="full" for {d:,} series has {n * d:,} parameters, whose covariance '
+                f'alone needs {8e-9 * (n * d) ** 2:,.0f} GB of memory. Use {symbol}="diagonal", '
+                '"scalar" or a Network.'
             )
         return Term.from_mask(group[:, None] == group)
     return Term.on_diagonal(group if structure == "scalar" else np.arange(n))
@@ -211,9 +245,14 @@ def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> 
     if isinstance(structure, Frozen):
         if structure.shape != (d, k):
             raise InputError(
-                f"The mask D has shape {structure.shape}, but {d} series and {k} covariates need ({d}, {k})."
+                f"The mask D has shape {structure.shape}, but {d} series and {k} covariates need "
+                f"({d}, {k})."
             )
-        mask = structure.aligned("The mask D", labels.series, labels.exog) if labels.named else structure.array
+        mask = (
+            structure.aligned("The mask D", labels.series, labels.exog)
+            if labels.named
+            else structure.array
+        )
     return Term.from_mask(np.tile(mask, (len(group) // d, 1)), compact=False)
 
 
@@ -223,12 +262,13 @@ class INGARCH(LinearModel):
 
     $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k h(Y_{t-k}) + D x_t$$
 
-    The link turns ν into the mean λ. The family is Poisson, which sets the QMLE and the default working variance λ; the
-    counts need not be Poisson.
+    The link turns ν into the mean λ. The family is Poisson, which sets the QMLE and the default
+    working variance λ; the counts need not be Poisson.
 
     Args:
-        link: "identity" has λ = ν and h(y) = y. "log" has λ = exp ν and h(y) = log(1 + y), and allows negative effects.
-            "softplus" has λ = log(1 + exp ν) and h(y) = y, and A multiplies the past λ.
+        link: "identity" has λ = ν and h(y) = y. "log" has λ = exp ν and h(y) = log(1 + y), and
+            allows negative effects. "softplus" has λ = log(1 + exp ν) and h(y) = y, and A
+            multiplies the past λ.
 
     Example:
         >>> import mwlse_jax as mw
@@ -247,12 +287,12 @@ class ACD(LinearModel):
 
     $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k h(Y_{t-k}) + D x_t$$
 
-    The link turns ν into the mean λ. The family is exponential, which sets the QMLE and the default working
-    variance λ².
+    The link turns ν into the mean λ. The family is exponential, which sets the QMLE and the default
+    working variance λ².
 
     Args:
-        link: "identity" has λ = ν and h(y) = y. "logacd" has λ = exp ν and h(y) = log y. "log" takes log(1 + y)
-            instead, which allows zeros but depends on the units.
+        link: "identity" has λ = ν and h(y) = y. "logacd" has λ = exp ν and h(y) = log y. "log"
+            takes log(1 + y) instead, which allows zeros but depends on the units.
 
     Example:
         >>> import mwlse_jax as mw
@@ -274,8 +314,8 @@ class BinaryAR(LinearModel):
     The family is Bernoulli, which sets the QMLE and the default working variance λ(1 − λ).
 
     Args:
-        link: "identity" has λ = ν, and keeps each series' coefficients to a sum below 1. Under "logit", ν is the log
-            odds.
+        link: "identity" has λ = ν, and keeps each series' coefficients to a sum below 1. Under
+            "logit", ν is the log odds.
 
     Example:
         >>> import mwlse_jax as mw
@@ -291,15 +331,19 @@ class BinaryAR(LinearModel):
 @stored
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CategoricalAR(LinearModel):
-    r"""Series of labels. Y holds the indicators of all categories but the last, and each has its own c, A and B.
+    r"""Series of labels.
+
+    Y holds the indicators of all categories but the last, and each has its own c, A and B.
 
     $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k Y_{t-k} + D x_t$$
 
     The family is multinomial. Fitted values and forecasts hold the probabilities of all categories.
 
     Args:
-        link: under "identity" ν holds the probabilities, and under "logit" their log odds against the last category.
-        categories: the labels in order, or their number if they are 0, 1, ... By default they come from the data.
+        link: under "identity" ν holds the probabilities, and under "logit" their log odds against
+            the last category.
+        categories: the labels in order, or their number if they are 0, 1, ... By default they come
+            from the data.
     """
 
     categories: Any = field(default=None)
@@ -311,9 +355,15 @@ class CategoricalAR(LinearModel):
         super().__post_init__()
         given = self.categories
         if given is not None:
-            listed = tuple(given if isinstance(given, Iterable) else range(require_count("categories", given, 2)))
+            listed = tuple(
+                given
+                if isinstance(given, Iterable)
+                else range(require_count("categories", given, 2))
+            )
             if len(set(listed)) < max(len(listed), 2):
-                raise InputError(f"categories must list at least two labels, each once; got {list(listed)}.")
+                raise InputError(
+                    f"categories must list at least two labels, each once; got {list(listed)}."
+                )
             object.__setattr__(self, "categories", listed)
 
     def __repr__(self) -> str:

@@ -14,7 +14,8 @@ class Model(ABC):
     """A model as the user states it, before the data fix its dimensions."""
 
     categorical = False
-    # Whether the exposure is an offset that `design` takes, as opposed to a factor of the whole mean.
+    # Whether the exposure is an offset that `design` takes, as opposed to a factor of the whole
+    # mean.
     has_offset = False
 
     @property
@@ -22,8 +23,12 @@ class Model(ABC):
         """Its seasons that need the rows' dates."""
         return []
 
-    def design(self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None) -> Any:
-        """(T, 1 or n, k): the columns that the recursion reads, if they are other than the user's covariates."""
+    def design(
+        self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
+    ) -> Any:
+        """(T, 1 or n, k): the columns that the recursion reads, if they are other than the user's
+        covariates.
+        """
         return None
 
     @abstractmethod
@@ -32,4 +37,6 @@ class Model(ABC):
 
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise InputError(f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}.")
+        raise InputError(
+            f"The first argument must be a model, such as INGARCH(); got {type(model).__name__}."
+        )

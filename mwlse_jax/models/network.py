@@ -17,16 +17,19 @@ Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # node, its neighbour, weight
 @stored
 @dataclass(frozen=True, init=False)
 class Network:
-    """Which series affect which. As A or B it gives β₁·W + β₂·I, where W is the adjacency with rows that sum to 1.
+    """Which series affect which.
 
-    Each series then responds to its own past and to the mean of its neighbours', with two coefficients in all.
+    As A or B it gives β₁·W + β₂·I, where W is the adjacency with rows that sum to 1.
+
+    Each series then responds to its own past and to the mean of its neighbours', with two
+    coefficients in all.
 
     Args:
-        adjacency: a square array, SciPy sparse matrix or labelled frame; or an edge list with the columns node,
-            neighbour and, optionally, weight. Entry (i, j), like the edge (i, j), makes j a neighbour of i. Labels are
-            matched with the series' names.
-        directed: False adds the reverse of every edge. True confirms an edge list with one-way edges, which otherwise
-            gets a warning.
+        adjacency: a square array, SciPy sparse matrix or labelled frame; or an edge list with the
+            columns node, neighbour and, optionally, weight. Entry (i, j), like the edge (i, j),
+            makes j a neighbour of i. Labels are matched with the series' names.
+        directed: False adds the reverse of every edge. True confirms an edge list with one-way
+            edges, which otherwise gets a warning.
     """
 
     nodes: tuple[str, ...] | None = field(repr=False)
@@ -51,10 +54,13 @@ class Network:
         return rows, columns, weights / np.bincount(rows, weights, len(names))[rows]
 
     def aligned(self, names: Sequence[str], *, named: bool) -> Edges:
-        """The edges in the order of `names`. Without `named` data, a matrix is taken by position."""
+        """The edges in the order of `names`. Without `named` data, a matrix goes by position."""
         rows, columns, weights = (part.array for part in self.edges)
         if self.size not in (None, len(names)):
-            raise InputError(f"The network has {self.size} nodes but there are {len(names)} series. Give one a series.")
+            raise InputError(
+                f"The network has {self.size} nodes but there are {len(names)} series. Give one a "
+                "series."
+            )
         if self.nodes is not None and (named or self.size is None):
             place = _places(self.nodes, names)
             rows, columns = place[rows], place[columns]
@@ -68,8 +74,9 @@ def _places(nodes: Sequence[str], names: Sequence[str]) -> np.ndarray:
     if numbered and all(node.isdigit() and int(node) < len(names) for node in nodes):
         return np.array([int(node) for node in nodes])
     raise InputError(
-        f"The network's nodes {listing([node for node in nodes if node not in set(names)])} are not among the "
-        f"series ({listing(names)}). Name the nodes as the columns are named, or number them from 0."
+        f"The network's nodes {listing([node for node in nodes if node not in set(names)])} are "
+        f"not among the series ({listing(names)}). Name the nodes as the columns are named, or "
+        "number them from 0."
     )
 
 
@@ -77,7 +84,11 @@ def _is_matrix(adjacency: Any) -> bool:
     if hasattr(adjacency, "tocoo"):
         return True
     table = np.asarray(adjacency)
-    if table.ndim != 2 or table.shape[0] != table.shape[1] or any(isinstance(cell, str) for cell in table[0]):
+    if (
+        table.ndim != 2
+        or table.shape[0] != table.shape[1]
+        or any(isinstance(cell, str) for cell in table[0])
+    ):
         return False
     rows, columns = frame_labels(adjacency)
     # Two or three numbered edges under column headings are square by coincidence.
@@ -101,35 +112,58 @@ def _from_matrix(adjacency: Any) -> tuple[tuple[str, ...] | None, Edges]:
 def _from_edge_list(edge_list: ArrayLike) -> tuple[tuple[str, ...], Edges]:
     table = np.asarray(edge_list, dtype=object)
     if table.ndim != 2 or table.shape[1] not in (2, 3):
-        raise InputError(f"A network is a square matrix, or an edge list with 2 or 3 columns; got shape {table.shape}.")
-    ends = [str(int(end) if isinstance(end, float) and end.is_integer() else end) for end in table[:, :2].ravel()]
+        raise InputError(
+            "A network is a square matrix, or an edge list with 2 or 3 columns; got shape "
+            f"{table.shape}."
+        )
+    ends = [
+        str(int(end) if isinstance(end, float) and end.is_integer() else end)
+        for end in table[:, :2].ravel()
+    ]
     nodes, codes = np.unique(ends, return_inverse=True)
-    weights = as_floats("The edge weights", table[:, 2]) if table.shape[1] == 3 else np.ones(len(table))
+    weights = (
+        as_floats("The edge weights", table[:, 2]) if table.shape[1] == 3 else np.ones(len(table))
+    )
     return tuple(map(str, nodes)), (codes[0::2], codes[1::2], weights)
 
 
-def _cleaned(edges: Edges, nodes: Sequence[str] | None, directed: bool | None, *, is_list: bool) -> Edges:
+def _cleaned(
+    edges: Edges, nodes: Sequence[str] | None, directed: bool | None, *, is_list: bool
+) -> Edges:
     weights: dict[tuple[int, int], float] = {}
     loops = []
     for row, column, weight in zip(*(part.tolist() for part in edges), strict=True):
         ends = (row, column) if nodes is None else (nodes[row], nodes[column])
         if weight < 0:
-            raise InputError(f"The network's edge {ends} has the negative weight {weight:g}. Use weights from 0 up.")
+            raise InputError(
+                f"The network's edge {ends} has the negative weight {weight:g}. Use weights from 0 "
+                "up."
+            )
         if weight > 0 and row == column:
             loops.append(ends[0])
         elif weight > 0 and weights.setdefault((row, column), weight) != weight:
-            raise InputError(f"The network lists the edge {ends} twice with different weights. Keep one.")
+            raise InputError(
+                f"The network lists the edge {ends} twice with different weights. Keep one."
+            )
     if loops:
-        warn(f"Edges from {listing(loops)} to themselves are left out: the own effect has its own coefficient.")
+        warn(
+            f"Edges from {listing(loops)} to themselves are left out: the own effect has its own "
+            "coefficient."
+        )
     if not weights:
         raise InputError('The network has no edges. Use "scalar" for a model without neighbours.')
-    one_way = {(column, row): weight for (row, column), weight in weights.items() if (column, row) not in weights}
+    one_way = {
+        (column, row): weight
+        for (row, column), weight in weights.items()
+        if (column, row) not in weights
+    }
     if directed is False:
         weights |= one_way
     elif directed is None and is_list and one_way:
         warn(
-            f"{len(one_way)} edges are listed one way only, and (i, j) is read as 'j is a neighbour of i'. "
-            "Pass directed=False to add the reverse edges, or directed=True to confirm."
+            f"{len(one_way)} edges are listed one way only, and (i, j) is read as 'j is a "
+            "neighbour of i'. Pass directed=False to add the reverse edges, or directed=True to "
+            "confirm."
         )
     pairs = sorted(weights)
     rows, columns = np.array(pairs).T

@@ -16,7 +16,8 @@ from mwlse_jax.base.types import Numeric
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told from a trend
 
-# A period in rows or a calendar word, several of them, or a mapping from each to its number of harmonics.
+# A period in rows or a calendar word, several of them, or a mapping from each to its number of
+# harmonics.
 SeasonsLike = float | str | Iterable[float | str] | Mapping[float | str, int]
 Seasons = tuple[tuple[float | str, int], ...]
 
@@ -40,10 +41,13 @@ def as_seasons(given: SeasonsLike | None) -> Seasons:
         what = f"The number of harmonics of the season {period!r}"
         order = 1 if order is True else require_count(what, order, most=MOST_HARMONICS)
         if isinstance(period, str):
-            require_choice("A season that is no number of rows", period, (WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR))
+            require_choice(
+                "A season that is no number of rows", period, (WEEKDAY, TIME_OF_DAY, TIME_OF_YEAR)
+            )
         elif not as_floats("A season's period", period) >= 2 * order:
             raise InputError(
-                f"A period of {period} rows has at most {max(int(period // 2), 0)} harmonics; got {order}."
+                f"A period of {period} rows has at most {max(int(period // 2), 0)} harmonics; got "
+                f"{order}."
             )
         seasons[period if isinstance(period, str) else float(period)] = order
     return tuple(seasons.items())
@@ -51,7 +55,8 @@ def as_seasons(given: SeasonsLike | None) -> Seasons:
 
 def shown_seasons(seasons: Seasons) -> dict[float | str, int]:
     return {
-        int(period) if isinstance(period, float) and period.is_integer() else period: order for period, order in seasons
+        int(period) if isinstance(period, float) and period.is_integer() else period: order
+        for period, order in seasons
     }
 
 
@@ -59,7 +64,9 @@ def needs_dates(seasons: Seasons) -> list[str]:
     return [period for period, _ in seasons if isinstance(period, str)]
 
 
-def waves(turns: np.ndarray, order: int, label: str, *, period: float = np.inf) -> dict[str, np.ndarray]:
+def waves(
+    turns: np.ndarray, order: int, label: str, *, period: float = np.inf
+) -> dict[str, np.ndarray]:
     """Sine and cosine pairs; `turns` counts whole periods."""
     columns = {}
     for k in range(1, order + 1):
@@ -73,27 +80,45 @@ def weekdays_of(times: np.ndarray) -> np.ndarray:
     return (times.astype("datetime64[D]").astype(np.int64) + 3) % 7  # 1 January 1970 was a Thursday
 
 
-def season_columns(seasons: Seasons, trend: bool, moments: Moments, weekdays: Sequence[int]) -> dict[str, np.ndarray]:
-    """`weekdays` are those of the fitted data; the first is the reference. A wave of two periods is kept once."""
+def season_columns(
+    seasons: Seasons, trend: bool, moments: Moments, weekdays: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """`weekdays` are those of the fitted data; the first is the reference.
+
+    A wave of two periods is kept once.
+    """
     columns, frequencies = {"trend": moments.rows.astype(float)} if trend else {}, set()
     for period, order in seasons:
         if not isinstance(period, str):
             own = waves(moments.rows / period, order, f"{period:g}", period=period)
-            repeated = [f"{k}_{period:g}" for k in range(1, order + 1) if round(k / period, 12) in frequencies]
+            repeated = [
+                f"{k}_{period:g}"
+                for k in range(1, order + 1)
+                if round(k / period, 12) in frequencies
+            ]
             columns |= {name: wave for name, wave in own.items() if name[3:] not in repeated}
             frequencies |= {round(k / period, 12) for k in range(1, order + 1)}
             continue
         assert moments.times is not None
         days = (moments.times - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
         if period == WEEKDAY:
-            columns |= {_DAY_NAMES[day]: (weekdays_of(moments.times) == day).astype(float) for day in weekdays[1:]}
+            columns |= {
+                _DAY_NAMES[day]: (weekdays_of(moments.times) == day).astype(float)
+                for day in weekdays[1:]
+            }
         else:
-            columns |= waves(days, order, "day") if period == TIME_OF_DAY else waves(days / DAYS_A_YEAR, order, "year")
+            columns |= (
+                waves(days, order, "day")
+                if period == TIME_OF_DAY
+                else waves(days / DAYS_A_YEAR, order, "year")
+            )
     return columns
 
 
 def season_names(seasons: Seasons, trend: bool, weekdays: Sequence[int]) -> tuple[str, ...]:
-    return tuple(season_columns(seasons, trend, Moments(np.zeros(0), np.zeros(0, "datetime64[s]")), weekdays))
+    return tuple(
+        season_columns(seasons, trend, Moments(np.zeros(0), np.zeros(0, "datetime64[s]")), weekdays)
+    )
 
 
 def side_by_side(parts: Sequence[Numeric | None]) -> Any:
@@ -103,7 +128,9 @@ def side_by_side(parts: Sequence[Numeric | None]) -> Any:
         return None
     xp = jnp if any(isinstance(part, Array) for part in present) else np
     rows = max(part.shape[1] for part in present)
-    return xp.concatenate([xp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in present], axis=2)
+    return xp.concatenate(
+        [xp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in present], axis=2
+    )
 
 
 def as_shared(columns: Mapping[str, np.ndarray]) -> np.ndarray | None:

@@ -1,4 +1,6 @@
-"""Series that are not what they seem: padded with zeros, shifted for good, or the total of the others."""
+"""Series that are not what they seem: padded with zeros, shifted for good, or the total of the
+others.
+"""
 
 from dataclasses import replace
 
@@ -28,30 +30,40 @@ _AGREEING_ROWS = 0.95
 def without_padding(data: Dataset) -> Dataset:
     """The data with gaps in place of the zeros before a series begins, and a note that says so."""
     present, begun = ~np.isnan(data.y), np.logical_or.accumulate(data.y > 0)
-    run, later, zeros = ((present & cells).sum(0) for cells in (~begun, begun, begun & (data.y == 0)))
+    run, later, zeros = (
+        (present & cells).sum(0) for cells in (~begun, begun, begun & (data.y == 0))
+    )
     share = (zeros + 1) / (later + 2)
-    padded = (run >= _FEWEST_ROWS) & (share <= _MOST_ZEROS) & (run * np.log(share) < np.log(_CHANCE))
+    padded = (
+        (run >= _FEWEST_ROWS) & (share <= _MOST_ZEROS) & (run * np.log(share) < np.log(_CHANCE))
+    )
     if not padded.any():
         return data
     launches = [
-        f"'{data.columns[i]}' at {row_name(data.index, int(begun[:, i].argmax()))}" for i in np.flatnonzero(padded)
+        f"'{data.columns[i]}' at {row_name(data.index, int(begun[:, i].argmax()))}"
+        for i in np.flatnonzero(padded)
     ]
     note = (
-        f"A long run of zeros ends in a launch: {listing(launches)}. Those zeros are taken as not yet observed. "
-        "If they are real, fit a model of your own."
+        f"A long run of zeros ends in a launch: {listing(launches)}. Those zeros are taken as not "
+        "yet observed. If they are real, fit a model of your own."
     )
     warn(note)
     return replace(data, y=np.where(padded & ~begun, np.nan, data.y), notes=(*data.notes, note))
 
 
-def _likeliest_steps(logs: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The step that adds most to each series' regression of its (d, T) `logs` on its (d, T, k) `design`.
+def _likeliest_steps(
+    logs: np.ndarray, design: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The step that adds most to each series' regression of its (d, T) `logs` on its (d, T, k)
+    `design`.
 
     Returns its size, which rows follow it, and the residuals.
     """
     present = ~np.isnan(logs)
     design = design * present[..., None]
-    basis, values, _ = np.linalg.svd(design / np.maximum(np.abs(design).max(1, keepdims=True), _RANK_TOLERANCE), False)
+    basis, values, _ = np.linalg.svd(
+        design / np.maximum(np.abs(design).max(1, keepdims=True), _RANK_TOLERANCE), False
+    )
     basis *= (values > _RANK_TOLERANCE * values[:, :1])[:, None]
 
     def unexplained(cells: np.ndarray) -> np.ndarray:
@@ -70,13 +82,23 @@ def _likeliest_steps(logs: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, 
 
 
 def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
-    """With the rows before a clear and lasting shift scaled as by an exposure, so that no season has to explain it."""
+    """With the rows before a clear and lasting shift scaled as by an exposure, so that no season
+    has to explain it.
+    """
     assert data.design is not None
     (rows, d), sizes = data.y.shape, 1 if data.sizes is None else data.sizes
-    event = np.ones(d) if counts else SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
+    event = (
+        np.ones(d)
+        if counts
+        else SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
+    )
     logs = np.log((data.y + event) / sizes).T
-    columns = np.broadcast_to(data.design - data.design.mean(0), (rows, d, data.design.shape[2])).swapaxes(0, 1)
-    size, after, errors = _likeliest_steps(logs, np.concatenate([np.ones((d, rows, 1)), columns], axis=2))
+    columns = np.broadcast_to(
+        data.design - data.design.mean(0), (rows, d, data.design.shape[2])
+    ).swapaxes(0, 1)
+    size, after, errors = _likeliest_steps(
+        logs, np.concatenate([np.ones((d, rows, 1)), columns], axis=2)
+    )
     sides = np.array([~after, after]) & ~np.isnan(logs)
     spread = np.sqrt((sides * errors**2).sum(2) / np.maximum(sides.sum(2), 1)).max(0)
     # Errors that persist make outbreaks, so the spread is the long-run one of an autoregression.
@@ -85,17 +107,26 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     shifted = np.abs(size[:, 0]) > _CLEAR_SHIFT * np.maximum(spread, _LEAST_SPREAD)
     if not shifted.any():
         return data
-    # The ratio comes from sums, not from the logs, so that a series that has ended can come near to 0.
+    # The ratio comes from sums, not from the logs, so that a series that has ended can come near to
+    # 0.
     expected = np.exp(logs - errors - size * after) * np.transpose(sizes)
-    seen, unshifted = (np.where(sides, cells, 0).sum(2) + event / 2 for cells in (data.y.T, expected))
+    seen, unshifted = (
+        np.where(sides, cells, 0).sum(2) + event / 2 for cells in (data.y.T, expected)
+    )
     before, since = seen / unshifted
     found = [
-        f"'{data.columns[i]}' at {row_name(data.index, int(after[i].argmax()))} (×{since[i] / before[i]:.2g})"
+        f"'{data.columns[i]}' at {row_name(data.index, int(after[i].argmax()))} "
+        f"(×{since[i] / before[i]:.2g})"
         for i in np.flatnonzero(shifted)
     ]
-    note = f"The level shifts: {listing(found)}. The forecast takes that as lasting. If it is not, give a covariate."
+    note = (
+        f"The level shifts: {listing(found)}. The forecast takes that as lasting. If it is not, "
+        "give a covariate."
+    )
     warn(note)
-    return replace(data, shifts=np.where(shifted & ~after.T, before / since, 1), notes=(*data.notes, note))
+    return replace(
+        data, shifts=np.where(shifted & ~after.T, before / since, 1), notes=(*data.notes, note)
+    )
 
 
 def total_among(data: Dataset) -> int | None:
@@ -103,5 +134,7 @@ def total_among(data: Dataset) -> int | None:
     y = np.nan_to_num(data.y)
     agrees, positive = np.abs(y.sum(1, keepdims=True) - 2 * y) <= _UNLISTED_SHARE * y, y > 0
     rows = (~np.isnan(data.y) & positive.any(1, keepdims=True)).sum(0)
-    found = np.flatnonzero(((agrees & positive).sum(0) >= _AGREEING_ROWS * rows) & (rows >= _FEWEST_ROWS))
+    found = np.flatnonzero(
+        ((agrees & positive).sum(0) >= _AGREEING_ROWS * rows) & (rows >= _FEWEST_ROWS)
+    )
     return int(found[0]) if len(found) == 1 and y.shape[1] > 2 else None

@@ -1,4 +1,7 @@
-"""Any recursion, with further terms γ·z added to its predictor. Score tests and interventions rest on it."""
+"""Any recursion, with further terms γ·z added to its predictor.
+
+Score tests and interventions rest on it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,14 +29,18 @@ class Augmented(Recursion):
     base_rows: int
 
     def __post_init__(self) -> None:
-        vars(self).update(family=self.base.family, link=self.base.link, n=self.base.n, fading=self.base.fading)
+        vars(self).update(
+            family=self.base.family, link=self.base.link, n=self.base.n, fading=self.base.fading
+        )
 
     @cached_property
     def _added(self) -> Slots:
         return Slots(self.index.array)
 
     def _extended(self, values: np.ndarray, fill: float) -> np.ndarray:
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, self._added.size)], constant_values=fill)
+        return np.pad(
+            values, [(0, 0)] * (values.ndim - 1) + [(0, self._added.size)], constant_values=fill
+        )
 
     def _own(self, exog: Array | None) -> Array | None:
         assert exog is not None
@@ -59,7 +66,9 @@ class Augmented(Recursion):
     def linear(self) -> bool:
         return self.base.linear
 
-    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(
+        self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array
+    ) -> Array:
         return self.base.added_effect(prepared[:-1], self._own(exog), predictor, amount)
 
     def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
@@ -70,10 +79,17 @@ class Augmented(Recursion):
 
     def row_slots(self, gaps: bool) -> Slots | None:
         slots = self.base.row_slots(gaps)
-        return None if slots is None else Slots(np.hstack([slots.index, self._added.index + self.base.size]))
+        return (
+            None
+            if slots is None
+            else Slots(np.hstack([slots.index, self._added.index + self.base.size]))
+        )
 
     def prepare(self, theta: Theta) -> Prepared:
-        return [*self.base.prepare(theta[: self.base.size]), self._added.fill(theta[self.base.size :])]
+        return [
+            *self.base.prepare(theta[: self.base.size]),
+            self._added.fill(theta[self.base.size :]),
+        ]
 
     def unstack(self, filled: Array) -> Prepared:
         width = self.index.shape[1]
@@ -110,7 +126,8 @@ class Augmented(Recursion):
 
     def starts(self, sample: Sample, count: int) -> Array:
         return jnp.pad(
-            self.base.starts(sample._replace(exog=self._own(sample.exog)), count), ((0, 0), (0, self._added.size))
+            self.base.starts(sample._replace(exog=self._own(sample.exog)), count),
+            ((0, 0), (0, self._added.size)),
         )
 
     def names(self, labels: Labels) -> list[str]:

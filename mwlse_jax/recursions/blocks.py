@@ -42,7 +42,9 @@ class BlockRecursion(Recursion):
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         ends = np.cumsum([0] + [term.slots.size for _, _, term in self.terms]).tolist()
-        return tuple(Block(*entry, slice(ends[i], ends[i + 1])) for i, entry in enumerate(self.terms))
+        return tuple(
+            Block(*entry, slice(ends[i], ends[i + 1])) for i, entry in enumerate(self.terms)
+        )
 
     @cached_property
     def slots(self) -> Slots:
@@ -74,7 +76,9 @@ class BlockRecursion(Recursion):
         )
 
     def _among(self, symbols: str) -> np.ndarray:
-        return np.concatenate([np.full(block.term.slots.size, block.symbol in symbols) for block in self.blocks])
+        return np.concatenate(
+            [np.full(block.term.slots.size, block.symbol in symbols) for block in self.blocks]
+        )
 
     def intercepts(self) -> np.ndarray:
         return self._among("c")
@@ -101,5 +105,11 @@ class BlockRecursion(Recursion):
         blocks = [block for block in self.blocks if block.symbol in symbols]
         if not blocks:
             return ()
-        parameters = np.concatenate([block.parameters for block in (self.blocks[0], *blocks)], axis=1)
-        return (Regression(parameters, slice(self.columns(blocks[0]).start, self.columns(blocks[-1]).stop)),)
+        parameters = np.concatenate(
+            [block.parameters for block in (self.blocks[0], *blocks)], axis=1
+        )
+        return (
+            Regression(
+                parameters, slice(self.columns(blocks[0]).start, self.columns(blocks[-1]).stop)
+            ),
+        )

@@ -1,8 +1,9 @@
 """Symmetric (m, m) matrices that cost time and memory linear in the number of series.
 
-Where each series has its own row of θ, a Hessian has a block for each, bordered by the parameters that they share.
-An equicorrelation, and a penalty around a common value, each take away a matrix of low rank.
-The functions at the end take such a matrix or a dense one, so that the solver need not know which it has.
+Where each series has its own row of θ, a Hessian has a block for each, bordered by the parameters
+that they share. An equicorrelation, and a penalty around a common value, each take away a matrix of
+low rank. The functions at the end take such a matrix or a dense one, so that the solver need not
+know which it has.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,9 @@ class LowRank(NamedTuple):
 
 @dataclass(frozen=True)
 class Bordered:
-    """S(Σ_i blocks_i − Σ less)S + diag(added), where S = diag(scale), and block i stands at row i's slots."""
+    """S(Σ_i blocks_i − Σ less)S + diag(added), where S = diag(scale), and block i stands at row i's
+    slots.
+    """
 
     slots: Slots
     blocks: Array  # (n, w, w)
@@ -46,14 +49,21 @@ class Bordered:
 
     def diagonal(self) -> Array:
         own = self.slots.collect(jnp.diagonal(self.blocks, axis1=1, axis2=2))
-        return self.scale**2 * (own - sum(sign * (factor**2).sum(0) for factor, sign in self.less)) + self.added
+        return (
+            self.scale**2 * (own - sum(sign * (factor**2).sum(0) for factor, sign in self.less))
+            + self.added
+        )
 
     def dense(self) -> Array:
-        matrix = self.slots.collect_blocks(self.blocks) - sum(sign * factor.T @ factor for factor, sign in self.less)
+        matrix = self.slots.collect_blocks(self.blocks) - sum(
+            sign * factor.T @ factor for factor, sign in self.less
+        )
         if isinstance(self.scale, float) and isinstance(self.added, float):
             return matrix
         ones = jnp.ones(len(matrix), matrix.dtype)
-        return matrix * jnp.outer(self.scale * ones, self.scale * ones) + jnp.diag(self.added * ones)
+        return matrix * jnp.outer(self.scale * ones, self.scale * ones) + jnp.diag(
+            self.added * ones
+        )
 
     def solve(self, right: Array) -> Array:
         """For an (m, k) right side; NaN unless the matrix is positive definite."""
@@ -66,10 +76,16 @@ class Bordered:
                 return solve_definite(self.dense(), sides)
             return _woodbury(rest.solve, factor * self.scale, sign, sides)
 
-        return whole(right) if isinstance(sign, float) else lanes.cond(sign != 0, whole, rest.solve, right)
+        return (
+            whole(right)
+            if isinstance(sign, float)
+            else lanes.cond(sign != 0, whole, rest.solve, right)
+        )
 
     def _solve_blocks(self, right: Array) -> Array:
-        """Each series' own parameters are eliminated, which leaves a small system in the shared ones."""
+        """Each series' own parameters are eliminated, which leaves a small system in the shared
+        ones.
+        """
         slots, ones = self.slots, jnp.ones(self.slots.size, right.dtype)
         scale, added = slots.fill(self.scale * ones), self.added * ones
         blocks = self.blocks * scale[:, :, None] * scale[:, None]
@@ -84,10 +100,15 @@ class Bordered:
         # (n, w, shared): which shared parameter each slot holds.
         places = (jnp.asarray(slots.targets)[..., None] == shared).astype(right.dtype)
         border = jnp.where(own[..., None], blocks @ places, 0)
-        moves, solved = jnp.split(by_cholesky(inside, jnp.concatenate([border, right_sides], 2))[0], [len(shared)], 2)
-        schur = jnp.einsum("iap,iaq->pq", places, blocks @ places) - jnp.einsum("iap,iaq->pq", border, moves)
+        moves, solved = jnp.split(
+            by_cholesky(inside, jnp.concatenate([border, right_sides], 2))[0], [len(shared)], 2
+        )
+        schur = jnp.einsum("iap,iaq->pq", places, blocks @ places) - jnp.einsum(
+            "iap,iaq->pq", border, moves
+        )
         common = solve_definite(
-            schur + jnp.diag(added[shared]), right[shared] - jnp.einsum("iap,iak->pk", border, solved)
+            schur + jnp.diag(added[shared]),
+            right[shared] - jnp.einsum("iap,iak->pk", border, solved),
         )
         return slots.first_of(solved + (places - moves) @ common)
 
@@ -95,7 +116,9 @@ class Bordered:
 Matrix = Array | Bordered
 
 
-def _woodbury(solve: Callable[[Array], Array], factor: Array, sign: Array | float, right: Array) -> Array:
+def _woodbury(
+    solve: Callable[[Array], Array], factor: Array, sign: Array | float, right: Array
+) -> Array:
     """(M − sign·factor'·factor)⁻¹ right, where `solve` applies M⁻¹."""
     rank = len(factor)
     solved = solve(jnp.concatenate([factor.T, right], axis=1))
@@ -110,7 +133,9 @@ def as_dense(matrix: Matrix) -> Array:
 
 def solve(matrix: Matrix, right: Array, free: Array | None = None) -> Array:
     """`free` is as in `solve_definite`."""
-    return matrix.solve(right) if isinstance(matrix, Bordered) else solve_definite(matrix, right, free)
+    return (
+        matrix.solve(right) if isinstance(matrix, Bordered) else solve_definite(matrix, right, free)
+    )
 
 
 def plus(matrix: Matrix, other: Matrix) -> Matrix:
@@ -137,15 +162,21 @@ def plus_diagonal(matrix: Matrix, values: Array | float) -> Matrix:
 def restricted(matrix: Matrix, free: Array, otherwise: float) -> Matrix:
     """The rows and columns that are not `free` are 0, but for `otherwise` on the diagonal."""
     if isinstance(matrix, Bordered):
-        scale, added = (jnp.asarray(part, matrix.blocks.dtype) for part in (matrix.scale, matrix.added))
-        return replace(matrix, scale=jnp.where(free, scale, 0), added=jnp.where(free, added, otherwise))
+        scale, added = (
+            jnp.asarray(part, matrix.blocks.dtype) for part in (matrix.scale, matrix.added)
+        )
+        return replace(
+            matrix, scale=jnp.where(free, scale, 0), added=jnp.where(free, added, otherwise)
+        )
     return jnp.where(
-        free[:, None] & free, matrix, otherwise * jnp.eye(len(matrix), dtype=matrix.dtype) if otherwise else 0
+        free[:, None] & free,
+        matrix,
+        otherwise * jnp.eye(len(matrix), dtype=matrix.dtype) if otherwise else 0,
     )
 
 
 def row_blocks(matrix: Matrix, slots: Slots) -> Array:
-    """(n, w, w): the entries among each series' own parameters, of a matrix that is not yet scaled."""
+    """(n, w, w): the entries among each series' own parameters, of an unscaled matrix."""
     if isinstance(matrix, Bordered):
         factors = [(slots.fill(factor.T), sign) for factor, sign in matrix.less]
         blocks = matrix.blocks - sum(sign * (rows @ rows.swapaxes(1, 2)) for rows, sign in factors)

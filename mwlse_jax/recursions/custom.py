@@ -40,12 +40,17 @@ class CustomRecursion(Recursion):
         return self.past_rows or 1
 
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        means, observations = history[:2] if self.past_rows else (history.means[0], history.observations[0])
+        means, observations = (
+            history[:2] if self.past_rows else (history.means[0], history.observations[0])
+        )
         covariates = exog[0] if exog is not None and len(exog) == 1 else exog
-        mean = call_traced("step(theta, mean, y, x)", self.step, prepared[0], means, observations, covariates)
+        mean = call_traced(
+            "step(theta, mean, y, x)", self.step, prepared[0], means, observations, covariates
+        )
         if mean.size != self.n:
             raise InputError(
-                f"The step function returned shape {mean.shape}; it must return ({self.n},), a mean a series."
+                f"The step function returned shape {mean.shape}; it must return ({self.n},), a "
+                "mean a series."
             )
         return mean.reshape(self.n)
 
@@ -54,7 +59,9 @@ class CustomRecursion(Recursion):
 
     def limits(self, sample: Sample) -> Limits:
         lower, upper = (jnp.asarray(bound, sample.y.dtype) for bound in (self.lower, self.upper))
-        return Limits(lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype))
+        return Limits(
+            lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype)
+        )
 
     def starts(self, sample: Sample, count: int) -> Array:
         start = np.array(self.start)

@@ -1,6 +1,7 @@
 """The endemic-epidemic recursion: a sum of parts whose rates are log-linear.
 
-λ_it = exp(offset_it + η¹_it) + exp(η²_it)·Σ_k u_k Y_i,t-k + exp(η³_it)·Σ_k u_k Σ_j w_ij Y_j,t-k + Σ_l A_l λ_i,t-l
+λ_it = exp(offset_it + η¹_it) + exp(η²_it)·Σ_k u_k Y_i,t-k + exp(η³_it)·Σ_k u_k Σ_j w_ij Y_j,t-k +
+Σ_l A_l λ_i,t-l
 """
 
 from collections.abc import Iterable
@@ -20,12 +21,20 @@ from mwlse_jax.recursions.families import Family
 from mwlse_jax.recursions.jacobian import Linearization, Slots
 from mwlse_jax.recursions.linear_filter import LinearFilter
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression, SlotKinds
+from mwlse_jax.recursions.recursion import (
+    History,
+    Limits,
+    Prepared,
+    Recursion,
+    Regression,
+    SlotKinds,
+)
 from mwlse_jax.recursions.sample import Sample, lagged
 from mwlse_jax.recursions.terms import combine
 
 ENDEMIC, OWN, NEIGHBOURS, FEEDBACK = "endemic", "own", "neighbours", "feedback"
-# A part that the data do not need has its log rate at −∞. These bounds stop it where it no longer matters:
+# A part that the data do not need has its log rate at −∞. These bounds stop it where it no longer
+# matters:
 _LEAST_SHARE = 1e-6  # of the series' average, for the part's typical size
 _WIDEST_SWING = 20.0  # of the log rate, over the range of one covariate
 _STEEPEST_DECAY = 20.0  # by when only direct neighbours count
@@ -38,7 +47,8 @@ _FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
 
 @dataclass(frozen=True)
 class EndemicRecursion(Recursion):
-    """Slots: each part's intercept and slopes, the later lags' weights u, A for each mean lag, and the decay.
+    """Slots: each part's intercept and slopes, the later lags' weights u, A for each mean lag, and
+    the decay.
 
     The design holds the log offset, then each part's own columns.
     """
@@ -64,7 +74,10 @@ class EndemicRecursion(Recursion):
     @cached_property
     def _cuts(self) -> list[int]:
         """Where the slots of each part, of u and of A end."""
-        widths = [1 + slopes for _, slopes in self.parts] + [max(len(self.obs_lags) - 1, 0), len(self.mean_lags)]
+        widths = [1 + slopes for _, slopes in self.parts] + [
+            max(len(self.obs_lags) - 1, 0),
+            len(self.mean_lags),
+        ]
         return np.cumsum(widths).tolist()
 
     @cached_property
@@ -89,10 +102,14 @@ class EndemicRecursion(Recursion):
     @cached_property
     def _regressions(self) -> list[Regression]:
         ends = np.cumsum([1] + [slopes for _, slopes in self.parts]).tolist()
-        return [Regression(self._places[p], slice(ends[p], ends[p + 1])) for p in range(len(self.parts))]
+        return [
+            Regression(self._places[p], slice(ends[p], ends[p + 1])) for p in range(len(self.parts))
+        ]
 
     def _among(self, places: Iterable[np.ndarray]) -> np.ndarray:
-        return np.isin(np.arange(self.size), np.concatenate([np.zeros(0), *(part.ravel() for part in places)]))
+        return np.isin(
+            np.arange(self.size), np.concatenate([np.zeros(0), *(part.ravel() for part in places)])
+        )
 
     def owners(self) -> np.ndarray:
         return self.slots.owners
@@ -139,8 +156,12 @@ class EndemicRecursion(Recursion):
         """(n,) for each part."""
         assert exog is not None
         rates = {}
-        for (name, _), (_, columns), values in zip(self.parts, self._regressions, prepared, strict=False):
-            log_rate = values[:, 0] + (combine(exog[None, :, columns], values[:, 1:])[0] if values.shape[1] > 1 else 0)
+        for (name, _), (_, columns), values in zip(
+            self.parts, self._regressions, prepared, strict=False
+        ):
+            log_rate = values[:, 0] + (
+                combine(exog[None, :, columns], values[:, 1:])[0] if values.shape[1] > 1 else 0
+            )
             rates[name] = jnp.exp(log_rate + exog[:, 0] if name == ENDEMIC else log_rate)
         return rates
 
@@ -152,7 +173,9 @@ class EndemicRecursion(Recursion):
             cases = past if name == OWN else [weights @ row for row in past]
             parts[name] *= sum((later[:, k] * row for k, row in enumerate(cases[1:])), cases[0])
         if self.mean_lags:
-            terms = [feedback[:, k] * history.means[lag - 1] for k, lag in enumerate(self.mean_lags)]
+            terms = [
+                feedback[:, k] * history.means[lag - 1] for k, lag in enumerate(self.mean_lags)
+            ]
             parts[FEEDBACK] = sum(terms[1:], terms[0])
         return parts
 
@@ -161,7 +184,7 @@ class EndemicRecursion(Recursion):
         return sum(others, first)
 
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
-        """With fixed weights and no gaps the derivatives are written out, which speeds up batches."""
+        """With fixed weights and no gaps the derivatives are written out, for batches' sake."""
         if self.power_law or sample.observed is not None:
             return super().linearize(theta, predictors, sample)
         assert sample.exog is not None
@@ -185,31 +208,49 @@ class EndemicRecursion(Recursion):
         carrier = LinearFilter(self.mean_lags, tuple(feedback.T))
         return linearize_parts(parts, later, carrier, means, self.slots, sample.active)
 
-    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(
+        self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array
+    ) -> Array:
         return self.rates(prepared, exog)[ENDEMIC] * jnp.expm1(amount)
 
     def slot_kinds(self, labels: Labels) -> SlotKinds:
         columns = np.full(self.index.shape[1], -1)
         for start, (_, part) in zip([0, *self._cuts], self._regressions, strict=False):
-            columns[start + 1 : start + 1 + part.stop - part.start] = np.arange(part.start, part.stop)
-        names = [self.parameters[place].removesuffix(f"[{labels.series[0]}]") for place in self.slots.index[0]]
+            columns[start + 1 : start + 1 + part.stop - part.start] = np.arange(
+                part.start, part.stop
+            )
+        names = [
+            self.parameters[place].removesuffix(f"[{labels.series[0]}]")
+            for place in self.slots.index[0]
+        ]
         return SlotKinds(self.slots, np.tile(names, (self.n, 1)), columns)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """A part's intercept becomes the log of its share of the level, at the covariates' averages.
+        """A part's intercept becomes the log of its share of the level, at the covariates'
+        averages.
 
-        The shares add up to about 1, so a series that has more of one part has less of the endemic one. That much
-        is no deviation, or it would be penalised twice.
+        The shares add up to about 1, so a series that has more of one part has less of the endemic
+        one. That much is no deviation, or it would be penalised twice.
         """
         usual, blocks = sample.usual_covariates(), jnp.split(filled, self._cuts, axis=1)
         assert usual is not None
         starts, shares = [0, *self._cuts], []
         for p, full in enumerate(self._full_rates(sample._replace(level=level))):
-            log_rate = blocks[p][:, 0] + (blocks[p][:, 1:] * usual[:, self._regressions[p].columns]).sum(1)
+            log_rate = blocks[p][:, 0] + (
+                blocks[p][:, 1:] * usual[:, self._regressions[p].columns]
+            ).sum(1)
             shares.append(jnp.where(shared[:, starts[p]] & (p > 0), log_rate, log_rate - full))
         typical = [lax.stop_gradient(share.mean()) for share in shares]
-        rivals = [(shares[p], jnp.exp(typical[p])) for p in range(1, len(shares)) if self.slots.own[0, starts[p]]]
-        rivals += [(values, jnp.ones((), filled.dtype)) for values in blocks[-2].T if self.slots.own[0, starts[-3]]]
+        rivals = [
+            (shares[p], jnp.exp(typical[p]))
+            for p in range(1, len(shares))
+            if self.slots.own[0, starts[p]]
+        ]
+        rivals += [
+            (values, jnp.ones((), filled.dtype))
+            for values in blocks[-2].T
+            if self.slots.own[0, starts[-3]]
+        ]
         for values, worth in rivals:
             exchange = jnp.minimum(worth / jnp.exp(typical[0]), _STEEPEST_EXCHANGE)
             shares[0] += exchange * (values - lax.stop_gradient(values.mean()))
@@ -228,7 +269,10 @@ class EndemicRecursion(Recursion):
         shared = [places[0, 0] == places[-1, 0] for places in self._places[: len(self.parts)]]
         return [
             jnp.broadcast_to(
-                jnp.log(sample.level.sum() / bases[name].sum() if pooled else sample.level / bases[name]), (self.n,)
+                jnp.log(
+                    sample.level.sum() / bases[name].sum() if pooled else sample.level / bases[name]
+                ),
+                (self.n,),
             )
             for (name, _), pooled in zip(self.parts, shared, strict=True)
         ]
@@ -237,27 +281,38 @@ class EndemicRecursion(Recursion):
         assert sample.exog is not None
         lower, upper = (jnp.asarray(bound, sample.y.dtype) for bound in self.stated_bounds())
         active = sample.active[:, None, None]
-        spans = jnp.where(active, sample.exog, -jnp.inf).max((0, 1)) - jnp.where(active, sample.exog, jnp.inf).min(
-            (0, 1)
-        )
-        for (places, columns), full in zip(self._regressions, self._full_rates(sample), strict=True):
+        spans = jnp.where(active, sample.exog, -jnp.inf).max((0, 1)) - jnp.where(
+            active, sample.exog, jnp.inf
+        ).min((0, 1))
+        for (places, columns), full in zip(
+            self._regressions, self._full_rates(sample), strict=True
+        ):
             lower = lower.at[places[:, 0]].set(full + float(np.log(_LEAST_SHARE)))
             most = jnp.broadcast_to(_WIDEST_SWING / spans[columns], places[:, 1:].shape)
             lower, upper = lower.at[places[:, 1:]].set(-most), upper.at[places[:, 1:]].set(most)
         upper = upper.at[self._places[-1]].set(_STEEPEST_DECAY)
-        return Limits(lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype))
+        return Limits(
+            lower, upper, jnp.zeros((0, self.size), lower.dtype), jnp.zeros(0, lower.dtype)
+        )
 
     def starts(self, sample: Sample, count: int) -> Array:
         """Each start gives the parts other shares of the mean."""
         usual = {ENDEMIC: 0.35, OWN: 0.45, NEIGHBOURS: 0.1, FEEDBACK: 0.2}
         names = [name for name, _ in self.parts] + [FEEDBACK] * bool(self.mean_lags)
         first = np.array([usual[name] for name in names])
-        shares = np.vstack([first / first.sum(), np.random.default_rng(0).dirichlet(np.ones(len(names)), count - 1)])
+        shares = np.vstack(
+            [
+                first / first.sum(),
+                np.random.default_rng(0).dirichlet(np.ones(len(names)), count - 1),
+            ]
+        )
         starts = jnp.zeros((count, self.size), sample.y.dtype)
         (later, feedback, decay) = self._places[-3:]
         for p, full in enumerate(self._full_rates(sample)):
             share = shares[:, p, None] / (1 + _FIRST_LAG_WEIGHT * later.shape[1] * (p > 0))
-            starts = starts.at[:, self._places[p][:, 0]].set(full + np.log(share).astype(starts.dtype))
+            starts = starts.at[:, self._places[p][:, 0]].set(
+                full + np.log(share).astype(starts.dtype)
+            )
         starts = starts.at[:, feedback].set(
             (shares[:, -1, None, None] / max(len(self.mean_lags), 1)).astype(starts.dtype)
         )
@@ -274,7 +329,10 @@ class EndemicRecursion(Recursion):
             own[:, 0] + (own[:, 1:] * exog[:, part.columns]).sum(1)
             for own, part in zip(coefficients, self._regressions, strict=True)
         ]
-        rates = {name: np.exp(log_rate) for (name, _), log_rate in zip(self.parts, log_rates, strict=True)}
+        rates = {
+            name: np.exp(log_rate)
+            for (name, _), log_rate in zip(self.parts, log_rates, strict=True)
+        }
         spread = np.diag(rates.get(OWN, np.zeros(self.n)))
         if self.weights is not None:
             weights = self.weights.array

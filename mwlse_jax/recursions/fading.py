@@ -1,4 +1,5 @@
-"""A mean that reads fading averages a of the past, its own and its neighbours', in one of two forms.
+"""A mean that reads fading averages a of the past, its own and its neighbours', in one of two
+forms.
 
     multiplicative   ν = c + b·(contrasts of log a) + D x
     additive         ν = c + log(1 + Σ_k exp(b_k)·a_k) + D x
@@ -19,7 +20,14 @@ from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
 from mwlse_jax.recursions.links import LINKS, Log
 from mwlse_jax.recursions.memory import SPANS, Fading, Memory
-from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression, SlotKinds
+from mwlse_jax.recursions.recursion import (
+    History,
+    Limits,
+    Prepared,
+    Recursion,
+    Regression,
+    SlotKinds,
+)
 from mwlse_jax.recursions.sample import Sample
 
 _STEPS_TO_REST = 100  # five times the slowest average's span
@@ -30,7 +38,9 @@ _FIRST_SLOPES = (0.3, 0.5, 0.5)
 
 
 class _LogOfRates(Log):
-    """The log link, but the values are fed back as they are, because the averages are taken before the logarithm."""
+    """The log link, but the values are fed back as they are, because the averages are taken before
+    the logarithm.
+    """
 
     curved = False
 
@@ -56,7 +66,11 @@ class FadingRecursion(Recursion):
 
     def __post_init__(self) -> None:
         family = self.fading.family
-        vars(self).update(family=family, link=LINKS["logit"] if family.highest == 1 else _LogOfRates(), n=self.fading.n)
+        vars(self).update(
+            family=family,
+            link=LINKS["logit"] if family.highest == 1 else _LogOfRates(),
+            n=self.fading.n,
+        )
 
     @cached_property
     def _kinds(self) -> tuple[str, ...]:
@@ -77,12 +91,20 @@ class FadingRecursion(Recursion):
     def names(self, labels: Labels) -> list[str]:
         parts = [kind.removesuffix("]").partition("[")[::2] for kind in self._kinds]
         series = labels.quoted().series
-        return [f"{symbol}[{name}{',' * bool(column)}{column}]" for name in series for symbol, column in parts]
+        return [
+            f"{symbol}[{name}{',' * bool(column)}{column}]"
+            for name in series
+            for symbol, column in parts
+        ]
 
     def regressions(self) -> tuple[Regression, ...]:
         """Without the sources, whose bounds need them as they are."""
         k, places = self._sources, self.slots.index
-        return (Regression(np.delete(places, slice(1, k + 1), 1), slice(2 * k + 1, k + len(self._kinds))),)
+        return (
+            Regression(
+                np.delete(places, slice(1, k + 1), 1), slice(2 * k + 1, k + len(self._kinds))
+            ),
+        )
 
     def owners(self) -> np.ndarray:
         return self.slots.owners
@@ -121,15 +143,23 @@ class FadingRecursion(Recursion):
         k = self._sources
         parts = exog[..., :k] * jnp.exp(filled[:, 1 : k + 1])
         total = 1 + parts.sum(-1)
-        return filled[:, 0] + (exog[..., k + 1 :] * filled[:, 1:]).sum(-1) + jnp.log(total), parts / total[..., None]
+        return filled[:, 0] + (exog[..., k + 1 :] * filled[:, 1:]).sum(-1) + jnp.log(
+            total
+        ), parts / total[..., None]
 
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
         return self._terms(prepared[0], exog)[0]
 
     def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        """A mean keeps below the ceiling of what is fed back, unless a covariate could take it there."""
+        """A mean keeps below the ceiling of what is fed back, unless a covariate could take it
+        there.
+        """
         predictor = super().next_on_path(prepared, history, exog)
-        if history.memory is None or self.family.highest == 1 or any(kind[0] == "D" for kind in self.columns):
+        if (
+            history.memory is None
+            or self.family.highest == 1
+            or any(kind[0] == "D" for kind in self.columns)
+        ):
             return predictor
         return jnp.minimum(predictor, jnp.log(history.memory.ceiling))
 
@@ -140,9 +170,13 @@ class FadingRecursion(Recursion):
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
         assert sample.exog is not None
         k, later = self._sources, len(self.columns)
-        shares = jnp.where(sample.active[:, None, None], self._terms(self.slots.fill(theta), sample.exog)[1], 0)
+        shares = jnp.where(
+            sample.active[:, None, None], self._terms(self.slots.fill(theta), sample.exog)[1], 0
+        )
         ones = jnp.ones_like(sample.y)[..., None]
-        design = jnp.where(sample.active[:, None, None], jnp.concatenate([ones, sample.exog[..., k + 1 :]], 2), 0)
+        design = jnp.where(
+            sample.active[:, None, None], jnp.concatenate([ones, sample.exog[..., k + 1 :]], 2), 0
+        )
 
         def curvature(cells: Cells) -> Array:
             weighted = shares * cells[..., None]
@@ -159,11 +193,16 @@ class FadingRecursion(Recursion):
         powers = np.isin(self._kinds, self.fading.sources[: len(SPANS)]) & (self.family.highest > 1)
         bounded = (powers & ~self._usual(sample, sample.level)[0][:, None]).ravel()
         return Limits(
-            -far, jnp.where(bounded, _HIGHEST_POWER, far), jnp.zeros((0, self.size), far.dtype), jnp.zeros(0, far.dtype)
+            -far,
+            jnp.where(bounded, _HIGHEST_POWER, far),
+            jnp.zeros((0, self.size), far.dtype),
+            jnp.zeros(0, far.dtype),
         )
 
     def _usual(self, sample: Sample, level: Array) -> tuple[Array, Array, Array]:
-        """Whether the form is additive, the logs of the sources' averages, and the regressors' averages."""
+        """Whether the form is additive, the logs of the sources' averages, and the regressors'
+        averages.
+        """
         usual, k = sample.usual_covariates(), self._sources
         assert usual is not None
         sources = jnp.where(np.arange(k) < len(SPANS), level[:, None], usual[:, :k])
@@ -177,8 +216,14 @@ class FadingRecursion(Recursion):
         """The additive form starts with equal shares. There is one start, which is repeated."""
         (additive, sources, usual), k = self._usual(sample, sample.level), self._sources
         first = jnp.asarray(np.pad(_FIRST_SLOPES, (0, k - len(SPANS))), sample.y.dtype)
-        slopes = jnp.pad(jnp.where(additive[:, None], -sources, first), ((0, 0), (0, len(self.columns))))
-        intercepts = self.link.predictor(sample.level) - (usual * slopes).sum(1) - additive * float(np.log(k + 1))
+        slopes = jnp.pad(
+            jnp.where(additive[:, None], -sources, first), ((0, 0), (0, len(self.columns)))
+        )
+        intercepts = (
+            self.link.predictor(sample.level)
+            - (usual * slopes).sum(1)
+            - additive * float(np.log(k + 1))
+        )
         return jnp.tile(jnp.concatenate([intercepts[:, None], slopes], axis=1).ravel(), (count, 1))
 
     def slot_kinds(self, labels: Labels) -> SlotKinds:
@@ -189,12 +234,15 @@ class FadingRecursion(Recursion):
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
         """The coefficients in a form that does not depend on a series' level.
 
-        c becomes the gap between the usual ν and the ν of the level. An additive term becomes the log of its share of the level,
-        relative to equal shares.
+        c becomes the gap between the usual ν and the ν of the level. An additive term becomes the
+        log of its share of the level, relative to equal shares.
         """
         (additive, sources, usual), k = self._usual(sample, level), self._sources
         gap = (
-            filled[:, 0] + (usual * filled[:, 1:]).sum(1) - self.link.predictor(level) + additive * float(np.log(k + 1))
+            filled[:, 0]
+            + (usual * filled[:, 1:]).sum(1)
+            - self.link.predictor(level)
+            + additive * float(np.log(k + 1))
         )
         slopes = filled[:, 1 : k + 1] + additive[:, None] * (gap[:, None] + sources)
         return jnp.concatenate([gap[:, None], slopes, filled[:, k + 1 :]], axis=1)
@@ -203,6 +251,10 @@ class FadingRecursion(Recursion):
         prepared = self.prepare(jnp.asarray(theta))
 
         def moved(_: int, level: Array) -> Array:
-            return self.link.mean(self.next_on_path(prepared, self.history(level), jax.tree.map(jnp.asarray, exog)))
+            return self.link.mean(
+                self.next_on_path(prepared, self.history(level), jax.tree.map(jnp.asarray, exog))
+            )
 
-        return np.asarray(lax.fori_loop(0, _STEPS_TO_REST, moved, jnp.full(self.n, 0.5, prepared[0].dtype)))
+        return np.asarray(
+            lax.fori_loop(0, _STEPS_TO_REST, moved, jnp.full(self.n, 0.5, prepared[0].dtype))
+        )

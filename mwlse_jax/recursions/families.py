@@ -23,7 +23,9 @@ class Family:
         return 0.5 * (y - mean) ** 2
 
     def deviance(self, y: Array, mean: Array, level: Array) -> Array:
-        """`loss` plus a constant that makes it non-negative, so that rounding is relative to the misfit."""
+        """`loss` plus a constant that makes it non-negative, so that rounding is relative to the
+        misfit.
+        """
         return self.loss(y, mean)
 
     def admits(self, y: Array) -> Array:
@@ -72,7 +74,9 @@ class Bernoulli(Family):
         return mean * (1 - mean)
 
     def loss(self, y: Array, mean: Array) -> Array:
-        return jnp.where((mean > 0) & (mean < 1), -jnp.log(jnp.where(y > 0, mean, 1 - mean)), jnp.inf)
+        return jnp.where(
+            (mean > 0) & (mean < 1), -jnp.log(jnp.where(y > 0, mean, 1 - mean)), jnp.inf
+        )
 
     def admits(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
@@ -92,7 +96,9 @@ class Multinomial(Bernoulli):
     def complete(self, cells: Array) -> Array:
         """(..., groups + 1, d), with the last category's share added."""
         parts = self.split(cells)
-        return cells.__array_namespace__().concatenate([parts, 1 - parts.sum(-2, keepdims=True)], axis=-2)
+        return cells.__array_namespace__().concatenate(
+            [parts, 1 - parts.sum(-2, keepdims=True)], axis=-2
+        )
 
     def loss(self, y: Array, mean: Array) -> Array:
         chance = (self.complete(y) * self.complete(mean)).sum(-2)
@@ -111,7 +117,9 @@ def nbinom_loss(y: Array, mean: Array, inverse_size: Array) -> Array:
 
 def nbinom_deviance(y: Array, mean: Array, inverse_size: Array) -> Array:
     alpha = _positive(inverse_size)
-    return _y_log_ratio(y, mean) - (y + 1 / alpha) * jnp.log1p(alpha * (y - mean) / (1 + alpha * mean))
+    return _y_log_ratio(y, mean) - (y + 1 / alpha) * jnp.log1p(
+        alpha * (y - mean) / (1 + alpha * mean)
+    )
 
 
 FAMILIES = {family.name: family for family in (Poisson(), Exponential(), Bernoulli(), Family())}

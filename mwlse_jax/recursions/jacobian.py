@@ -19,8 +19,9 @@ Values = TypeVar("Values", Array, np.ndarray)
 class Slots:
     """Where each series' parameters are in θ.
 
-    A series' equation has w slots, one for each of its coefficients. `index` gives the parameter in each, or −1 if it is empty.
-    Series that share a coefficient have the same parameter in that slot.
+    A series' equation has w slots, one for each of its coefficients. `index` gives the parameter in
+    each, or −1 if it is empty. Series that share a coefficient have the same parameter in that
+    slot.
     """
 
     index: np.ndarray  # (n, w)
@@ -46,7 +47,9 @@ class Slots:
     @cached_property
     def owners(self) -> np.ndarray:
         """(size,): the only row that has each parameter; -1 if several do."""
-        return np.where(np.bincount(self.index[self.index >= 0]) == 1, self.first // self.index.shape[1], -1)
+        return np.where(
+            np.bincount(self.index[self.index >= 0]) == 1, self.first // self.index.shape[1], -1
+        )
 
     @cached_property
     def targets(self) -> np.ndarray:
@@ -80,7 +83,9 @@ class Slots:
         """One (w, w) block a row to (size, size)."""
         if self.shared:
             total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
-            return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[:-1, :-1]
+            return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[
+                :-1, :-1
+            ]
         # On a CPU a scatter is a slow loop, and a gather is not.
         rows, places = np.divmod(self.first.astype(np.int32), self.index.shape[1])
         return jnp.where(jnp.asarray(rows)[:, None] == rows, blocks[rows, places][:, places], 0)
@@ -140,9 +145,12 @@ class Jacobian:
 
 
 def _sum_series(terms: Array) -> Array:
-    # A written-out sum fuses into one pass; XLA's reduction over a short middle axis is much slower.
+    # A written-out sum fuses into one pass; XLA's reduction over a short middle axis is much
+    # slower.
     n = terms.shape[1]
-    return sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= WRITTEN_OUT else terms.sum(1)
+    return (
+        sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= WRITTEN_OUT else terms.sum(1)
+    )
 
 
 class Linearization(NamedTuple):

@@ -17,9 +17,11 @@ from mwlse_jax.recursions.terms import combine
 
 
 def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
-    """(T, 1 or n, ·) arrays joined along the last axis, with zeros in the rows that are not active."""
+    """(T, 1 or n, ·) arrays joined along the last axis, with zeros in the inactive rows."""
     rows = max(rows, *(part.shape[1] for part in parts))
-    joined = jnp.concatenate([jnp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in parts], axis=2)
+    joined = jnp.concatenate(
+        [jnp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in parts], axis=2
+    )
     return jnp.where(active[:, None, None], joined, 0)
 
 
@@ -80,12 +82,16 @@ class LinearRecursion(BlockRecursion):
         return block.term.regressors(lagged(source, block.lag))
 
     def _is_filter(self, gaps: bool) -> bool:
-        """Whether ν is a linear filter of known inputs, which is much faster than the general scan."""
+        """Whether ν is a linear filter of known inputs, which is much faster than a scan."""
         return not self._carriers(gaps) or (self.link.affine and not gaps)
 
     def _filter(self, prepared: list[Array]) -> LinearFilter:
-        feedback = [(b, filled) for b, filled in zip(self.blocks, prepared, strict=True) if b.symbol == "A"]
-        matrices = tuple(filled[:, 0] if b.term.diagonal else b.term.matrix(filled) for b, filled in feedback)
+        feedback = [
+            (b, filled) for b, filled in zip(self.blocks, prepared, strict=True) if b.symbol == "A"
+        ]
+        matrices = tuple(
+            filled[:, 0] if b.term.diagonal else b.term.matrix(filled) for b, filled in feedback
+        )
         return LinearFilter(tuple(block.lag for block, _ in feedback), matrices)
 
     def predictors(self, theta: Array, sample: Sample) -> Array:
@@ -109,38 +115,68 @@ class LinearRecursion(BlockRecursion):
         if slots is None:
             jacobian = self._dense_jacobian(feedback, regressors, sample.active)
         else:
-            jacobian = Jacobian(feedback.run(_side_by_side(regressors, sample.active, self.n), sample.active), slots)
-        return Linearization(jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample))
+            jacobian = Jacobian(
+                feedback.run(_side_by_side(regressors, sample.active, self.n), sample.active), slots
+            )
+        return Linearization(
+            jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample)
+        )
 
-    def _dense_jacobian(self, feedback: LinearFilter, regressors: list[Array], active: Array) -> Jacobian:
-        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has each series' regressors in the columns of its parameters."""
-        pairs = [block.term.by_parameter(part) for block, part in zip(self.blocks, regressors, strict=True)]
-        pattern = jnp.asarray(np.concatenate([mask for _, mask in pairs], axis=1), regressors[0].dtype)
-        values = feedback.run(_side_by_side([part for part, _ in pairs], active), active, source=lambda z: z * pattern)
+    def _dense_jacobian(
+        self, feedback: LinearFilter, regressors: list[Array], active: Array
+    ) -> Jacobian:
+        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has each series' regressors in the columns of its
+        parameters.
+        """
+        pairs = [
+            block.term.by_parameter(part)
+            for block, part in zip(self.blocks, regressors, strict=True)
+        ]
+        pattern = jnp.asarray(
+            np.concatenate([mask for _, mask in pairs], axis=1), regressors[0].dtype
+        )
+        values = feedback.run(
+            _side_by_side([part for part, _ in pairs], active), active, source=lambda z: z * pattern
+        )
 
         def backward_gram(matrices: Array) -> Array:
-            """Σ J_t'M_tJ_t = Σ Z_t'G_t, where G_t = M_tJ_t + Σ A_j'G_{t+j}. Most entries of Z_t are 0."""
+            """Σ J_t'M_tJ_t = Σ Z_t'G_t, where G_t = M_tJ_t + Σ A_j'G_{t+j}. Most entries of Z_t are
+            0.
+            """
             adjoint = feedback.transposed().run(
                 (matrices, values), active, source=lambda row: product(*row), reverse=True
             )
             design = _side_by_side(regressors, active)
             if design.shape[1] == 1:
-                rows = inner(design, adjoint.reshape(len(design), -1)).reshape(-1, self.n, self.size).swapaxes(0, 1)
+                rows = (
+                    inner(design, adjoint.reshape(len(design), -1))
+                    .reshape(-1, self.n, self.size)
+                    .swapaxes(0, 1)
+                )
             else:
                 rows = jnp.einsum("tia,tim->iam", design, adjoint)
             gram = self.slots.collect(rows)
             return (gram + gram.T) / 2
 
-        # For each entry of J, a plain product takes `size` multiplications, and the backward one takes these.
+        # For each entry of J, a plain product takes `size` multiplications, and the backward one
+        # takes these.
         backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
         return Jacobian(values, backward_gram=backward_gram if self.size > backward else None)
 
-    def _curvature(self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample) -> Array:
-        """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged Jacobian."""
+    def _curvature(
+        self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample
+    ) -> Array:
+        """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged
+        Jacobian.
+        """
         width, parts = jacobian.values.shape[2], []
         if not feedback.lags:
-            return jnp.zeros((width, width) if jacobian.slots is None else (self.n, width, width), cells.dtype)
-        adjoint = jnp.where(sample.active[:, None], feedback.transposed().run(cells, sample.active, reverse=True), 0)
+            return jnp.zeros(
+                (width, width) if jacobian.slots is None else (self.n, width, width), cells.dtype
+            )
+        adjoint = jnp.where(
+            sample.active[:, None], feedback.transposed().run(cells, sample.active, reverse=True), 0
+        )
         for block in self.blocks:
             if block.symbol != "A":
                 parts.append(jnp.zeros((*block.term.index.shape, width), cells.dtype))
@@ -152,7 +188,9 @@ class LinearRecursion(BlockRecursion):
             else:
                 parts.append((past * ahead[..., None, None]).sum(0))
         if jacobian.slots is None:
-            half = jnp.concatenate([b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)])
+            half = jnp.concatenate(
+                [b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)]
+            )
         else:
             half = jnp.concatenate(parts, axis=1)
         return half + half.swapaxes(-1, -2)
@@ -161,29 +199,43 @@ class LinearRecursion(BlockRecursion):
         return linear_matrices.slot_kinds(self, labels)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """The intercept becomes the gap between the level and the predictor that follows a typical past."""
+        """The intercept becomes the gap between the level and the predictor that follows a typical
+        past.
+        """
         link, target, prepared = self.link, self.link.predictor(level), self.unstack(filled)
         past = link.transform(level, 1.0)
         if link.curved:
-            past = jnp.where(sample.used.any(0), sample.average(link.transform(sample.y, sample.size)), past)
-        history = History(jnp.tile(link.feedback(target), (self.lags, 1)), jnp.tile(past, (self.lags, 1)))
+            past = jnp.where(
+                sample.used.any(0), sample.average(link.transform(sample.y, sample.size)), past
+            )
+        history = History(
+            jnp.tile(link.feedback(target), (self.lags, 1)), jnp.tile(past, (self.lags, 1))
+        )
         gap = self.advance(prepared, history, sample.usual_covariates()) - target
         if not link.in_data_units or self.family.highest == 1:
             return jnp.concatenate([gap[:, None], filled[:, 1:]], axis=1)
-        # Effects in the data's units count as shares of the level. Counts have the same unit in all series, so
-        # a cross effect is scaled by the panel's level. Other positive data are scaled by the source's own.
+        # Effects in the data's units count as shares of the level. Counts have the same unit in all
+        # series, so a cross effect is scaled by the panel's level. Other positive data are scaled
+        # by the source's own.
         unit = (level / jax.vmap(jax.grad(link.mean))(target))[:, None]
         sources = level if self.family.name == "exponential" else jnp.full_like(level, level.mean())
         relative = [gap[:, None] / unit]
         for block, values in zip(self.blocks[1:], prepared[1:], strict=True):
             if block.symbol in "AB":
-                relative.append(jnp.where(block.term.own, values, values * sources[block.term.sources] / unit))
+                relative.append(
+                    jnp.where(block.term.own, values, values * sources[block.term.sources] / unit)
+                )
             else:
-                relative.append(values if block.symbol == "S" and link.name == "identity" else values / unit)
-        return jnp.where(shared & (np.arange(filled.shape[1]) > 0), filled, jnp.concatenate(relative, axis=1))
+                relative.append(
+                    values if block.symbol == "S" and link.name == "identity" else values / unit
+                )
+        return jnp.where(
+            shared & (np.arange(filled.shape[1]) > 0), filled, jnp.concatenate(relative, axis=1)
+        )
 
     def carryover(self, filled: Array, sample: Sample) -> Array:
-        """A series' own feedback at each lag, times the autocorrelation there of the intercept or a covariate.
+        """A series' own feedback at each lag, times the autocorrelation there of the intercept or a
+        covariate.
 
         Past observations are left out: net of the intercept and the seasons, they have little.
         """
@@ -200,7 +252,9 @@ class LinearRecursion(BlockRecursion):
         for block, values in zip(self.blocks, self.unstack(filled), strict=True):
             if block.symbol == "A":
                 own = (values * block.term.own).sum(1, keepdims=True)
-                total += own * jnp.concatenate([autocorrelations(other, block.lag) for other in self.blocks], axis=1)
+                total += own * jnp.concatenate(
+                    [autocorrelations(other, block.lag) for other in self.blocks], axis=1
+                )
         return total
 
     def limits(self, sample: Sample) -> Limits:

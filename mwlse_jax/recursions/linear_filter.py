@@ -1,4 +1,6 @@
-"""The linear filter out_t = input_t + Σ_j A_j out_{t-j}, which carries means, Jacobians and adjoints alike."""
+"""The linear filter out_t = input_t + Σ_j A_j out_{t-j}, which carries means, Jacobians and
+adjoints alike.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,18 +25,29 @@ class LinearFilter(NamedTuple):
     def transposed(self) -> "LinearFilter":
         """The filter whose reverse run gives the adjoint."""
         pairs = zip(self.lags, self.matrices, strict=True)
-        flipped = (m.T if m.ndim < 3 else led(m if m.shape[2] == 1 else jnp.swapaxes(m, 1, 2), lag) for lag, m in pairs)
+        flipped = (
+            m.T if m.ndim < 3 else led(m if m.shape[2] == 1 else jnp.swapaxes(m, 1, 2), lag)
+            for lag, m in pairs
+        )
         return LinearFilter(self.lags, tuple(flipped))
 
     def run(
-        self, inputs: Rows, active: Array, *, source: Callable[[Rows], Array] | None = None, reverse: bool = False
+        self,
+        inputs: Rows,
+        active: Array,
+        *,
+        source: Callable[[Rows], Array] | None = None,
+        reverse: bool = False,
     ) -> Array:
         """Filter (T, n, ...) inputs. A row that is not active takes no feedback.
 
-        With a `source`, the input is source(a row of `inputs`), which spares a large array that is read only once.
+        With a `source`, the input is source(a row of `inputs`), which spares a large array that is
+        read only once.
         """
         lags, fresh = self.lags, source or jnp.asarray
-        elementwise = all(matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices)
+        elementwise = all(
+            matrix.ndim == 1 or matrix.shape[-1] <= WRITTEN_OUT for matrix in self.matrices
+        )
         if not lags:
             return jax.vmap(fresh)(inputs)
         if lags == (1,) and elementwise and not on_a_cpu():
@@ -42,23 +55,40 @@ class LinearFilter(NamedTuple):
         shape = jax.eval_shape(jax.vmap(fresh), inputs) if source else inputs
 
         def scan(matrices: tuple[Array, ...], inputs: Rows, active: Array) -> Array:
-            # Reading the past from the result is a third quicker than carrying a copy of it. Before the first row,
-            # the index wraps round to rows that are still 0.
-            def step(out: Array, row: tuple[Array, Rows, Array, tuple[Array, ...]]) -> tuple[Array, None]:
+            # Reading the past from the result is a third quicker than carrying a copy of it. Before
+            # the first row, the index wraps round to rows that are still 0.
+            def step(
+                out: Array, row: tuple[Array, Rows, Array, tuple[Array, ...]]
+            ) -> tuple[Array, None]:
                 t, given, on, varying = row
                 pasts = (out[t + lag - len(out) if reverse else t - lag] for lag in lags)
-                fed = sum(product(matrix, past) for matrix, past in zip(varying or matrices, pasts, strict=True))
+                fed = sum(
+                    product(matrix, past)
+                    for matrix, past in zip(varying or matrices, pasts, strict=True)
+                )
                 return lax.dynamic_update_index_in_dim(out, fresh(given) + on * fed, t, 0), None
 
-            rows = jnp.arange(len(active), dtype=jnp.int32), inputs, active, matrices if matrices[0].ndim == 3 else ()
+            rows = (
+                jnp.arange(len(active), dtype=jnp.int32),
+                inputs,
+                active,
+                matrices if matrices[0].ndim == 3 else (),
+            )
             return lax.scan(step, jnp.zeros(shape.shape, shape.dtype), rows, reverse=reverse)[0]
 
-        return (as_one_kernel(scan) if elementwise else scan)(self.matrices, inputs, active.astype(shape.dtype))
+        return (as_one_kernel(scan) if elementwise else scan)(
+            self.matrices, inputs, active.astype(shape.dtype)
+        )
 
 
 def by_doubling(matrix: Array, inputs: Array, active: Array, *, reverse: bool) -> Array:
-    """A filter of one lag in about 2 log₂ T dependent steps. An accelerator pays for each, and the scan has T."""
-    factors = active.astype(inputs.dtype)[:, None, None] * (matrix[:, None] if matrix.ndim == 1 else matrix)
+    """A filter of one lag in about 2 log₂ T dependent steps.
+
+    An accelerator pays for each, and the scan has T.
+    """
+    factors = active.astype(inputs.dtype)[:, None, None] * (
+        matrix[:, None] if matrix.ndim == 1 else matrix
+    )
     times = jax.vmap(product)
 
     def joined(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:

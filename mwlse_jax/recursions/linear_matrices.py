@@ -1,4 +1,6 @@
-"""A linear recursion's θ as matrices and names, and its long run: its persistence and where it rests."""
+"""A linear recursion's θ as matrices and names, and its long run: its persistence and where it
+rests.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,17 +32,29 @@ def _matrix(recursion: BlockRecursion, block: Block, theta: np.ndarray) -> np.nd
 def unflatten(recursion: BlockRecursion, theta: np.ndarray) -> Coefs:
     """The seasons' coefficients are the last columns of D."""
     n, groups = recursion.n, ("c", "A", "B", "DS")
-    c, a, b, d = ([_matrix(recursion, k, theta) for k in recursion.blocks if k.symbol in group] for group in groups)
-    return Coefs(c[0][:, 0], np.reshape(a, (-1, n, n)), np.reshape(b, (-1, n, n)), np.hstack([np.zeros((n, 0)), *d]))
+    c, a, b, d = (
+        [_matrix(recursion, k, theta) for k in recursion.blocks if k.symbol in group]
+        for group in groups
+    )
+    return Coefs(
+        c[0][:, 0],
+        np.reshape(a, (-1, n, n)),
+        np.reshape(b, (-1, n, n)),
+        np.hstack([np.zeros((n, 0)), *d]),
+    )
 
 
-def _matrices(name: str, given: ArrayLike | None, symbol: str, shape: tuple[int, int], count: int) -> np.ndarray:
+def _matrices(
+    name: str, given: ArrayLike | None, symbol: str, shape: tuple[int, int], count: int
+) -> np.ndarray:
     """`given` as (count, *shape)."""
     array = np.zeros(0) if given is None else as_floats(name, given)
     if count == 0:
         if array.any():
             remedy = {"A": "set mean_lags", "B": "set obs_lags", "D": "pass exog"}[symbol]
-            raise InputError(f"{name} is given but the model has no such term. Drop it, or {remedy}.")
+            raise InputError(
+                f"{name} is given but the model has no such term. Drop it, or {remedy}."
+            )
         return array[:0] if array.ndim else np.zeros(0)
     if symbol == "c" and array.size == 1:
         array = np.full(shape[0], array.item())
@@ -56,7 +70,9 @@ def flatten(recursion: BlockRecursion, coefs: Coefs, name: str, labels: Labels) 
     theta = np.zeros(recursion.size)
     for symbol, stated in zip("cABD", coefs, strict=True):
         given = in_order(
-            stated, labels.components, labels.exog + recursion.seasonal if symbol == "D" else labels.components
+            stated,
+            labels.components,
+            labels.exog + recursion.seasonal if symbol == "D" else labels.components,
         )
         blocks = [block for block in recursion.blocks if block.symbol.replace("S", "D") == symbol]
         if symbol == "D" and blocks:
@@ -68,14 +84,23 @@ def flatten(recursion: BlockRecursion, coefs: Coefs, name: str, labels: Labels) 
             matrices = list(_matrices(f"{name}.{symbol}", given, symbol, shape, len(blocks)))
         for block, matrix in zip(blocks, matrices, strict=True):
             rows, columns, places, multipliers = block.term.entries()
-            theta[block.place][block.term.slots.index.ravel()[places]] = matrix[rows, columns] / multipliers
-            misfits = np.argwhere(~np.isclose(_matrix(recursion, block, theta), matrix, rtol=1e-8, atol=0))
+            theta[block.place][block.term.slots.index.ravel()[places]] = (
+                matrix[rows, columns] / multipliers
+            )
+            misfits = np.argwhere(
+                ~np.isclose(_matrix(recursion, block, theta), matrix, rtol=1e-8, atol=0)
+            )
             if len(misfits):
                 row, column = misfits[0]
                 raise InputError(
-                    f"{name}.{symbol} does not have the model's structure: entry [{row}, {column}] is "
-                    f"{matrix[row, column]:g}, which the model fixes at 0 or ties to another entry. Change it, or "
-                    + ('use intercept="separate".' if symbol == "c" else f'use {block.symbol}="full".')
+                    f"{name}.{symbol} does not have the model's structure: entry [{row}, {column}] "
+                    f"is {matrix[row, column]:g}, which the model fixes at 0 or ties to another "
+                    "entry. Change it, or "
+                    + (
+                        'use intercept="separate".'
+                        if symbol == "c"
+                        else f'use {block.symbol}="full".'
+                    )
                 )
     return theta
 
@@ -93,7 +118,9 @@ def _prefix(recursion: BlockRecursion, block: Block) -> str:
 
 def _groups(labels: Labels) -> list[str]:
     """Each component's category, if it has one."""
-    return [str(category) for category in labels.categories[:-1] for _ in labels.series] or [""] * len(labels.series)
+    return [str(category) for category in labels.categories[:-1] for _ in labels.series] or [
+        ""
+    ] * len(labels.series)
 
 
 def slot_kinds(recursion: BlockRecursion, labels: Labels) -> SlotKinds:
@@ -107,7 +134,9 @@ def slot_kinds(recursion: BlockRecursion, labels: Labels) -> SlotKinds:
         else:
             details = np.where(block.term.own | (block.symbol == "c"), "", "others")
             columns += [-1] * width
-        inside = np.where((groups != "") & (details != ""), groups + "," + details, groups + details)
+        inside = np.where(
+            (groups != "") & (details != ""), groups + "," + details, groups + details
+        )
         cells.append(np.where(inside == "", prefix, f"{prefix}[" + inside + "]"))
     return SlotKinds(recursion.slots, np.concatenate(cells, axis=1), np.array(columns))
 
@@ -118,12 +147,17 @@ def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
         prefix = _prefix(recursion, block)
         square = None if block.term.diagonal else rows
         columns = {"c": None, "D": labels.exog, "S": recursion.seasonal}.get(block.symbol, square)
-        result += [f"{prefix}[{label}]" if label else prefix for label in block.term.labels(rows, columns, groups)]
+        result += [
+            f"{prefix}[{label}]" if label else prefix
+            for label in block.term.labels(rows, columns, groups)
+        ]
     return result
 
 
 def counterparts(recursion: BlockRecursion, other: BlockRecursion, theta: np.ndarray) -> np.ndarray:
-    """The θ of `recursion` that has the entries of the `other`'s; NaN for a shared parameter whose entries differ."""
+    """The θ of `recursion` that has the entries of the `other`'s; NaN for a shared parameter whose
+    entries differ.
+    """
     known = {(block.symbol, block.lag): _matrix(other, block, theta) for block in other.blocks}
     values = np.full(recursion.size, np.nan)
     for block in recursion.blocks:
@@ -172,8 +206,12 @@ def persistence(recursion: BlockRecursion, theta: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
-def _radius_by_powers(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int) -> float:
-    """The mean growth of a vector under repeated products: three decimals, even with tied eigenvalues."""
+def _radius_by_powers(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int
+) -> float:
+    """The mean growth of a vector under repeated products: three decimals, even with tied
+    eigenvalues.
+    """
     vector: np.ndarray = np.random.default_rng(0).random(size)
     growth = []
     for _ in range(6000):
@@ -185,7 +223,9 @@ def _radius_by_powers(rows: np.ndarray, columns: np.ndarray, values: np.ndarray,
     return float(np.exp(np.mean(np.log(growth[2000:]))))
 
 
-def resting_mean(recursion: BlockRecursion, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+def resting_mean(
+    recursion: BlockRecursion, theta: np.ndarray, exog: np.ndarray | None
+) -> np.ndarray:
     """The stationary mean under the identity link, and an approximation of it under the others."""
     coefs = unflatten(recursion, theta)
     carried = sum(getattr(coefs, symbol).sum(0) for symbol in _carriers(recursion))

@@ -1,7 +1,9 @@
-"""Seasons under the identity link, as a factor: the recursion runs on the seasonally adjusted series.
+"""Seasons under the identity link, as a factor: the recursion runs on the seasonally adjusted
+series.
 
-λ_t = s_t·(c + Σ A_j λ_{t-j}/s_{t-j} + Σ B_k Y_{t-k}/s_{t-k} + D x_t) with s_t = exp(S z_t), which is positive
-whatever S is. For probabilities s_t multiplies the odds, and the past outcomes enter as they are.
+λ_t = s_t·(c + Σ A_j λ_{t-j}/s_{t-j} + Σ B_k Y_{t-k}/s_{t-k} + D x_t) with s_t = exp(S z_t), which
+is positive whatever S is. For probabilities s_t multiplies the odds, and the past outcomes enter as
+they are.
 """
 
 import jax.numpy as jnp
@@ -16,7 +18,9 @@ from mwlse_jax.recursions.terms import combine
 
 
 class AdjustedRecursion(LinearRecursion):
-    """The design holds the covariates, the seasons z_t, and the seasons again at each lag of A or B."""
+    """The design holds the covariates, the seasons z_t, and the seasons again at each lag of A or
+    B.
+    """
 
     @property
     def linear(self) -> bool:
@@ -30,7 +34,9 @@ class AdjustedRecursion(LinearRecursion):
 
     def _log_factor(self, prepared: Prepared, exog: Array | None, lag: int) -> Array:
         assert exog is not None
-        first = self.covariates + len(self.seasonal) * sorted({block.lag for block in self.blocks}).index(lag)
+        first = self.covariates + len(self.seasonal) * sorted(
+            {block.lag for block in self.blocks}
+        ).index(lag)
         return (exog[:, first : first + len(self.seasonal)] * prepared[-1]).sum(1)
 
     def _scaled(self, values: Array, log_factor: Array) -> Array:
@@ -46,14 +52,18 @@ class AdjustedRecursion(LinearRecursion):
                 assert exog is not None
                 regressors = exog[None, :, self.columns(block)]
             else:
-                past = (history.means if block.symbol == "A" else history.observations)[block.lag - 1]
+                past = (history.means if block.symbol == "A" else history.observations)[
+                    block.lag - 1
+                ]
                 if self.linear or block.symbol == "A":
                     past = self._scaled(past, -self._log_factor(prepared, exog, block.lag))
                 regressors = block.term.regressors(past[None])
             total = total + combine(regressors, filled)[0]
         return self._scaled(total, self._log_factor(prepared, exog, 0))
 
-    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(
+        self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array
+    ) -> Array:
         log_factor = self._log_factor(prepared, exog, 0)
         if self.linear:
             return self._scaled(amount, log_factor)
@@ -68,5 +78,8 @@ class AdjustedRecursion(LinearRecursion):
         assert exog is not None
         level = super().resting_mean(theta, exog * (np.arange(exog.shape[1]) < self.covariates))
         return np.asarray(
-            self._scaled(jnp.asarray(level), self._log_factor(self.prepare(jnp.asarray(theta)), jnp.asarray(exog), 0))
+            self._scaled(
+                jnp.asarray(level),
+                self._log_factor(self.prepare(jnp.asarray(theta)), jnp.asarray(exog), 0),
+            )
         )

@@ -30,13 +30,18 @@ def _per_parameter(recursion: BlockRecursion, filled: Array) -> Array:
 
 def limits(recursion: BlockRecursion, sample: Sample) -> Limits:
     dtype, own = sample.y.dtype, _own_feedback(recursion)
-    # Past 1 in size, a series' own feedback never forgets its starting mean. Several signed lags can offset each other.
-    capped = own & (recursion.nonnegative or sum(block.symbol == "A" for block in recursion.blocks) == 1)
+    # Past 1 in size, a series' own feedback never forgets its starting mean. Several signed lags
+    # can offset each other.
+    capped = own & (
+        recursion.nonnegative or sum(block.symbol == "A" for block in recursion.blocks) == 1
+    )
     upper = jnp.asarray(np.where(capped, 1, np.inf), dtype)
     rows, ceilings = jnp.zeros((0, recursion.size), dtype), jnp.zeros(0, dtype)
     if recursion.signed:
         return Limits(-upper, upper, rows, ceilings)
-    floors = jnp.pad(MARGIN * sample.level[:, None], ((0, 0), (0, recursion.slots.index.shape[1] - 1)))
+    floors = jnp.pad(
+        MARGIN * sample.level[:, None], ((0, 0), (0, recursion.slots.index.shape[1] - 1))
+    )
     if recursion.family.highest == 1:
         rows = _row_sums(recursion, sample)
         ceilings = jnp.full(len(rows), 1 - max(MARGIN, 100 * float(jnp.finfo(dtype).eps)), dtype)
@@ -66,24 +71,32 @@ def _largest_covariates(exog: Array | None, active: Array) -> Array:
 
 
 def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
-    """(n, 4): the shares of each mean that come from A and from B, and the part of each that comes from other series.
+    """(n, 4): the shares of each mean that come from A and from B, and the part of each that comes
+    from other series.
 
-    B's share follows the lag-one autocorrelation, and is set high on purpose. The past means then vary a lot, which lets the first
-    steps tell the entries of A apart, and the solver ends in the lowest minimum more often.
+    B's share follows the lag-one autocorrelation, and is set high on purpose. The past means then
+    vary a lot, which lets the first steps tell the entries of A apart, and the solver ends in the
+    lowest minimum more often.
     """
     centred = sample.y / sample.size - sample.level
     variance = jnp.maximum(sample.average(centred**2), jnp.finfo(centred.dtype).tiny)
     memory = sample.average(centred * lagged(centred, 1)) / variance
     shares = jnp.tile(jnp.array([0.2, 0, 1 / 2, 1 / 3], memory.dtype), (len(memory), 1))
-    return jnp.where(np.arange(shares.shape[1]) == 1, jnp.clip(memory + 0.25, 0.25, 0.65)[:, None], shares)
+    return jnp.where(
+        np.arange(shares.shape[1]) == 1, jnp.clip(memory + 0.25, 0.25, 0.65)[:, None], shares
+    )
 
 
 def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
-    """(count, m): the default start, and then random ones that lean towards high persistence, where rival minima lie."""
+    """(count, m): the default start, and then random ones that lean towards high persistence, where
+    rival minima lie.
+    """
     default = _default_shares(recursion, sample)
     if count == 1:
         return _matching_the_mean(recursion, sample, default)[None]
-    total, split, *cross = np.moveaxis(np.random.default_rng(0).random((count - 1, recursion.n, 4)), -1, 0)
+    total, split, *cross = np.moveaxis(
+        np.random.default_rng(0).random((count - 1, recursion.n, 4)), -1, 0
+    )
     total, split = 0.97 - 0.9 * total**2, 0.97 - 0.92 * split**1.5
     others = np.stack([total * split, total * (1 - split), 0.9 * cross[0], 0.6 * cross[1]], axis=-1)
     shares = jnp.concatenate([default[None], others.astype(default.dtype)])
@@ -94,11 +107,16 @@ def _matching_the_mean(recursion: BlockRecursion, sample: Sample, shares: Array)
     """θ with the given shares, and the intercept that gives each series its sample mean."""
     link, dtype, level = recursion.link, sample.y.dtype, sample.level
     target = link.predictor(level)
-    typical = {"A": link.feedback(target), "B": sample.average(link.transform(sample.y, sample.size))}
+    typical = {
+        "A": link.feedback(target),
+        "B": sample.average(link.transform(sample.y, sample.size)),
+    }
     if recursion.groups > 1 and recursion.nonnegative:
         # The categories of a series draw on one row sum.
         spare = 1 - level.reshape(recursion.groups, -1).sum(0)
-        shares = shares.at[:, :2].multiply(jnp.tile(spare, recursion.groups)[:, None] / recursion.groups)
+        shares = shares.at[:, :2].multiply(
+            jnp.tile(spare, recursion.groups)[:, None] / recursion.groups
+        )
     filled, explained = [], jnp.zeros_like(level)
     for block in recursion.blocks[1:]:
         term = block.term
@@ -109,13 +127,23 @@ def _matching_the_mean(recursion: BlockRecursion, sample: Sample, shares: Array)
         share /= sum(other.symbol == block.symbol for other in recursion.blocks)
         others = (term.slots.index >= 0) & ~term.own
         spread = (others / np.maximum(others.sum(1, keepdims=True), 1)).astype(dtype)
-        values = share * jnp.where(term.own, 1 - cross * others.any(1, keepdims=True), cross * spread)
+        values = share * jnp.where(
+            term.own, 1 - cross * others.any(1, keepdims=True), cross * spread
+        )
         regressors = term.regressors(typical[block.symbol][None])[0]
         if link.in_data_units and not term.slots.shared:
-            values = jnp.where(regressors > 0, values * level[:, None] / jnp.where(regressors > 0, regressors, 1), 0)
+            values = jnp.where(
+                regressors > 0,
+                values * level[:, None] / jnp.where(regressors > 0, regressors, 1),
+                0,
+            )
         filled.append(values)
         explained += (values * regressors).sum(1)
-    intercept = jnp.maximum(target - explained, 0.02 * level) if recursion.nonnegative else target - explained
+    intercept = (
+        jnp.maximum(target - explained, 0.02 * level)
+        if recursion.nonnegative
+        else target - explained
+    )
     theta = _per_parameter(recursion, jnp.concatenate([intercept[:, None], *filled], axis=1))
     space = limits(recursion, sample)
     if len(space.rows):

@@ -20,7 +20,8 @@ class Link:
     in_data_units = True
     # Whether a mean of 0 lies at ν = −∞, so that a run of zeros can pull the coefficients there.
     needs_floor = False
-    # Whether `transform` is curved, so that the transform of a mean is not the mean of the transform.
+    # Whether `transform` is curved, so that the transform of a mean is not the mean of the
+    # transform.
     curved = False
 
     def mean(self, predictor: Array) -> Array:

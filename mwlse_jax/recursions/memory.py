@@ -1,6 +1,7 @@
 """Fading averages of the past, which a mean can read in place of lags and feedback.
 
-They depend on no parameter. So they are worked out once for a whole fit, and a gap simply leaves them as they were.
+They depend on no parameter. So they are worked out once for a whole fit, and a gap simply leaves
+them as they were.
 """
 
 from dataclasses import dataclass
@@ -34,7 +35,10 @@ SHARE_OF_AVERAGE, _PROBABILITY_EVENT = 0.01, 0.25
 
 
 class Memory(NamedTuple):
-    """The state after the rows so far. Values are per unit of exposure, and all but the first are (n,)."""
+    """The state after the rows so far.
+
+    Values are per unit of exposure, and all but the first are (n,).
+    """
 
     averages: Array  # (spans, n)
     last: Array  # the last value as it was, before any bounding
@@ -67,37 +71,59 @@ class Fading:
         events = {"poisson": ones / size, "exponential": SHARE_OF_AVERAGE * level}
         event = events.get(self.family.name, _PROBABILITY_EVENT * ones)
         averages, unlimited = ones * jnp.tile(level, (len(SPANS), 1)), jnp.inf * ones
-        return Memory(averages, level, unlimited, ones, size * ones, event, unlimited, _HEADROOM * ones)
+        return Memory(
+            averages, level, unlimited, ones, size * ones, event, unlimited, _HEADROOM * ones
+        )
 
     def _bounded(self, rate: Array, low: Array, high: Array, event: Array, noise: Array) -> Array:
-        """`rate`, moved to where chance could have taken it from anywhere between `low` and `high`."""
+        """`rate`, moved to where chance could have taken it from between `low` and `high`."""
         if self.family.highest == 1:
             return rate
         counting = event / (low + event) if self.family.name == "poisson" else 0
         reach = jnp.exp(_FARTHEST * jnp.sqrt(noise + counting))
         return jnp.clip(rate, (low + event) / reach - event, (high + event) * reach - event)
 
-    def updated(self, memory: Memory, y: Array, size: Array | float, observed: Array | bool = True) -> Memory:
-        """The memory after one more row. A spike or a drop is bounded at first, and counts in full if the next row confirms it."""
+    def updated(
+        self, memory: Memory, y: Array, size: Array | float, observed: Array | bool = True
+    ) -> Memory:
+        """The memory after one more row.
+
+        A spike or a drop is bounded at first, and counts in full if the next row confirms it.
+        """
         averages, size = memory.averages, size * jnp.ones_like(y)
         event = 1 / size if self.family.name == "poisson" else memory.event
         rate = jnp.minimum(y / size, memory.ceiling)
         low = jnp.minimum(averages.min(0), memory.last)
         high = jnp.maximum(averages.max(0), memory.last)
-        fed = jnp.where(memory.seen < _ROWS_TO_JUDGE, rate, self._bounded(rate, low, high, event, memory.noise))
+        fed = jnp.where(
+            memory.seen < _ROWS_TO_JUDGE, rate, self._bounded(rate, low, high, event, memory.noise)
+        )
         change = jnp.log((fed + event) / (averages[1] + event))
         # Until a span is full, its average is the plain one of the rows so far.
         gains = jnp.maximum((1 - _KEPT).astype(y.dtype), 1 / (memory.seen + 1))
-        noise = memory.noise + jnp.maximum(gains[-1], 1 / jnp.maximum(memory.seen, 1)) * (change**2 - memory.noise)
+        noise = memory.noise + jnp.maximum(gains[-1], 1 / jnp.maximum(memory.seen, 1)) * (
+            change**2 - memory.noise
+        )
         new = (averages + gains * (fed - averages), rate, memory.seen + 1, noise)
         kept = [jnp.where(observed, *pair) for pair in zip(new, memory, strict=False)]
-        return Memory(kept[0], kept[1], kept[2], kept[3], size, event, memory.record, _HEADROOM_KEPT * memory.headroom)
+        return Memory(
+            kept[0],
+            kept[1],
+            kept[2],
+            kept[3],
+            size,
+            event,
+            memory.record,
+            _HEADROOM_KEPT * memory.headroom,
+        )
 
     def over(self, sample: Sample) -> Memory:
         """The memory before each row, with a first axis of rows."""
         sizes, observed = sample.size * jnp.ones_like(sample.y), sample.observed
         first = self.at_rest(sample.init, sizes[0])
-        record = (sample.y / sizes).max(0) + (1 / sizes.min(0) if self.family.name == "poisson" else first.event)
+        record = (sample.y / sizes).max(0) + (
+            1 / sizes.min(0) if self.family.name == "poisson" else first.event
+        )
 
         def step(memory: Memory, row: tuple[Array, Array, Array | None]) -> tuple[Memory, Memory]:
             after = self.updated(memory, row[0], row[1], True if row[2] is None else row[2])
@@ -113,31 +139,44 @@ class Fading:
         return self.network.regressors(values)[..., 0]
 
     def _others(self, memory: Memory) -> tuple[Array, Array]:
-        """The neighbours' averages and event. Counts are added up; other data may differ in their units."""
+        """The neighbours' averages and event.
+
+        Counts are added up; other data may differ in their units.
+        """
         if self.family.name == "exponential":
-            return jnp.exp(self._of_neighbours(jnp.log(memory.averages + memory.event))), 0 * memory.event
+            return jnp.exp(
+                self._of_neighbours(jnp.log(memory.averages + memory.event))
+            ), 0 * memory.event
         size = self._of_neighbours(memory.size[None])[0]
         size = jnp.where(size > 0, size, 1)
         averages = self._of_neighbours(memory.averages * memory.size) / size
         if self.family.highest == 1:
             return averages, memory.event
         edges = None if self.network is None else self.network.edges
-        count = np.array(self.n) if edges is None else np.maximum(np.bincount(edges[0].array, minlength=self.n), 1)
+        count = (
+            np.array(self.n)
+            if edges is None
+            else np.maximum(np.bincount(edges[0].array, minlength=self.n), 1)
+        )
         return averages, 1 / (size * count.astype(size.dtype))
 
     def regressors(self, memory: Memory) -> tuple[Array, Array]:
         """The regressors of the additive and of the multiplicative form, (n, sources) each.
 
-        The first are the averages themselves. The second are contrasts on the link's scale: each average less the next slower one.
-        A series' own slowest average has none slower and enters alone, and the neighbours' slowest is taken relative to it. Its
-        coefficient is therefore the power to which a lasting change of all the averages moves the mean.
+        The first are the averages themselves. The second are contrasts on the link's scale: each
+        average less the next slower one. A series' own slowest average has none slower and enters
+        alone, and the neighbours' slowest is taken relative to it. Its coefficient is therefore the
+        power to which a lasting change of all the averages moves the mean.
         """
 
         def linked(values: Array, event: Array) -> Array:
-            return jnp.log((values + event) / (1 - values + event if self.family.highest == 1 else 1))
+            return jnp.log(
+                (values + event) / (1 - values + event if self.family.highest == 1 else 1)
+            )
 
         def contrasts(averages: Array, event: Array) -> Array:
-            # One event is little over the slowest span, so there a series that has ended can come near to 0.
+            # One event is little over the slowest span, so there a series that has ended can come
+            # near to 0.
             slowest = linked(averages[-1:], event * (1 - SPANS["slow"]))
             return jnp.concatenate([-jnp.diff(linked(averages, event), axis=0), slowest])
 
@@ -149,11 +188,14 @@ class Fading:
     def weights(self, sample: Sample, before: Memory) -> Array:
         """(T, n): how much each cell counts in a fit. `before` is the result of `over`.
 
-        The weights halve over half the sample, or `_SHORTEST_HALF_LIFE`. Counts also get those of a negative binomial
-        around the recent average, and no cell pulls harder than one at the bound of what chance explains.
+        The weights halve over half the sample, or `_SHORTEST_HALF_LIFE`. Counts also get those of a
+        negative binomial around the recent average, and no cell pulls harder than one at the bound
+        of what chance explains.
         """
         rows = jnp.cumsum(sample.active.astype(sample.y.dtype))
-        recency = 0.5 ** ((rows[-1] - rows) / jnp.maximum(rows[-1] / 2, _SHORTEST_HALF_LIFE))[:, None]
+        recency = (
+            0.5 ** ((rows[-1] - rows) / jnp.maximum(rows[-1] / 2, _SHORTEST_HALF_LIFE))[:, None]
+        )
         weights = recency / masked_mean(recency, sample.active[:, None]) + jnp.zeros_like(sample.y)
         rate, recent, event = sample.y / sample.size, before.averages[:, 1], before.event
         known = sample.used & (before.seen > 0)
@@ -162,7 +204,8 @@ class Fading:
         weights *= jnp.where(known & (bounded != rate), (bounded - recent) / (rate - recent), 1)
         if self.family.name != "poisson":
             return weights
-        # On the log scale, counting alone gives a variance of about 1/(1 + λ). Cells near 0 say little about the rest.
+        # On the log scale, counting alone gives a variance of about 1/(1 + λ). Cells near 0 say
+        # little about the rest.
         share = jnp.where(known, (recent / (recent + event)) ** 2, 0)
         excess = jnp.log((bounded + event) / (recent + event)) ** 2 - event / (recent + event)
         inverse_size = jnp.maximum((share * excess).sum(0) / (share.sum(0) + 1), 0)

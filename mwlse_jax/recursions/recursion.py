@@ -16,7 +16,12 @@ from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.recursions.autodiff import linearize_rows, linearize_scan, linearize_steps, own_feedback
+from mwlse_jax.recursions.autodiff import (
+    linearize_rows,
+    linearize_scan,
+    linearize_steps,
+    own_feedback,
+)
 from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.jacobian import Linearization, Slots
 from mwlse_jax.recursions.links import Link
@@ -29,8 +34,8 @@ from mwlse_jax.storage import stored
 class Coefs(NamedTuple):
     """The coefficients of a linear model, as matrices.
 
-    A and B have one matrix for each lag in the model, in rising order. As input, (d, d) stands for a single lag, and
-    None for a term that the model lacks.
+    A and B have one matrix for each lag in the model, in rising order. As input, (d, d) stands for
+    a single lag, and None for a term that the model lacks.
 
     Args:
         c: (d,) intercepts.
@@ -93,14 +98,19 @@ def _pushed(past: Array, newest: Array) -> Array:
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether labels that differ from the model's names show another order, so that they cannot be read by position."""
+    """Whether labels that differ from the model's names show another order, so that they cannot be
+    read by position.
+    """
     symbols = [[label.partition("[")[0] for label in labels] for labels in (given, names)]
     moved = any(label != name and label in names for label, name in zip(given, names, strict=False))
     return moved or (symbols[0] != symbols[1] and sorted(symbols[0]) == sorted(symbols[1]))
 
 
 class Recursion(ABC):
-    """A model fixed to its dimensions. It is hashable, and its methods are pure functions of arrays."""
+    """A model fixed to its dimensions.
+
+    It is hashable, and its methods are pure functions of arrays.
+    """
 
     family: Family
     link: Link
@@ -144,7 +154,9 @@ class Recursion(ABC):
         return ()
 
     def owners(self) -> np.ndarray:
-        """(m,): the one component whose equation holds each parameter; -1 if it is shared, or that is not known."""
+        """(m,): the one component whose equation holds each parameter; -1 if it is shared, or that
+        is not known.
+        """
         return np.full(self.size, -1)
 
     def intercepts(self) -> np.ndarray:
@@ -164,14 +176,18 @@ class Recursion(ABC):
         return None
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """For shrinkage: the (n, w) slot values in a form that is alike in similar series of any `level`.
+        """For shrinkage: the (n, w) slot values in a form that is alike in similar series of any
+        `level`.
 
-        A slot that all series are to have in common (`shared`) stays as it is, except for the first, which sets the level.
+        A slot that all series are to have in common (`shared`) stays as it is, except for the
+        first, which sets the level.
         """
         raise NotImplementedError
 
     def carryover(self, filled: Array, sample: Sample) -> Array:
-        """(n, w): about what share of each slot's effect on the predictor returns in later rows, through the past means."""
+        """(n, w): about what share of each slot's effect on the predictor returns in later rows,
+        through the past means.
+        """
         return jnp.zeros_like(filled)
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -199,10 +215,14 @@ class Recursion(ABC):
 
     @property
     def linear(self) -> bool:
-        """Whether the mean is linear in past means and observations, so that its forecasts are exact."""
+        """Whether the mean is linear in past means and observations, so that its forecasts are
+        exact.
+        """
         return False
 
-    def added_effect(self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array) -> Array:
+    def added_effect(
+        self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array
+    ) -> Array:
         """What a further covariate's effect of this `amount` adds to the predictor."""
         return amount
 
@@ -242,7 +262,9 @@ class Recursion(ABC):
                 raise InputError(f"{name} must have exactly the keys {names}; got {list(named)}.")
         theta = as_floats(name, values)
         if theta.shape != (self.size,):
-            raise InputError(f"{name} has shape {theta.shape}, but the model has {self.size} parameters.")
+            raise InputError(
+                f"{name} has shape {theta.shape}, but the model has {self.size} parameters."
+            )
         return theta
 
     def mean(self, predictors: Array, sample: Sample) -> Array:
@@ -254,26 +276,45 @@ class Recursion(ABC):
             return sample.y
         mean, stand_in = self.mean(predictors, sample), sample.stand_in
         return jnp.where(
-            sample.observed, sample.y, mean if stand_in is None else stand_in.offset + stand_in.slope * mean
+            sample.observed,
+            sample.y,
+            mean if stand_in is None else stand_in.offset + stand_in.slope * mean,
         )
 
     def history(self, level: Array, size: Array | float = 1.0) -> History:
         """L rows at rest."""
-        rows = (self.link.feedback(self.link.predictor(level)), self.link.transform(level * size, size))
+        rows = (
+            self.link.feedback(self.link.predictor(level)),
+            self.link.transform(level * size, size),
+        )
         means, observations = (jnp.tile(row, (self.lags, 1)) for row in rows)
-        return History(means, observations, None if self.fading is None else self.fading.at_rest(level, size))
+        return History(
+            means, observations, None if self.fading is None else self.fading.at_rest(level, size)
+        )
 
-    def record(self, history: History, predictor: Array, y: Array, exposure: Array | float) -> History:
+    def record(
+        self, history: History, predictor: Array, y: Array, exposure: Array | float
+    ) -> History:
         """The history one row later."""
         fed = self.link.feedback(predictor), self.link.transform(y, exposure)
         memory = self.updated_memory(history.memory, y, exposure)
-        return History(_pushed(history.means, fed[0]), _pushed(history.observations, fed[1]), memory)
+        return History(
+            _pushed(history.means, fed[0]), _pushed(history.observations, fed[1]), memory
+        )
 
-    def updated_memory(self, memory: Memory | None, y: Array, exposure: Array | float) -> Memory | None:
-        return None if self.fading is None or memory is None else self.fading.updated(memory, y, exposure)
+    def updated_memory(
+        self, memory: Memory | None, y: Array, exposure: Array | float
+    ) -> Memory | None:
+        return (
+            None
+            if self.fading is None or memory is None
+            else self.fading.updated(memory, y, exposure)
+        )
 
     def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
-        """A row of the design as `advance` reads it: with the regressors that the memory gives, if there is one."""
+        """A row of the design as `advance` reads it: with the regressors that the memory gives, if
+        there is one.
+        """
         return exog
 
     def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
@@ -281,7 +322,9 @@ class Recursion(ABC):
         return self.advance(prepared, history, self.design_row(history.memory, exog))
 
     def with_memory(self, sample: Sample) -> tuple[Sample, Memory | None]:
-        """The sample with the memory's regressors and the cells' weights; and the memory before each row."""
+        """The sample with the memory's regressors and the cells' weights; and the memory before
+        each row.
+        """
         if self.fading is None:
             return sample, None
         before = self.fading.over(sample)
@@ -306,13 +349,19 @@ class Recursion(ABC):
         return lax.scan(step, self.history(sample.init)._replace(memory=None), sample.by_row())[1]
 
     def predictors(self, theta: Theta, sample: Sample) -> Cells:
-        """(T, n): ν in every row. A linear mean in which no series reads another's past mean runs as a filter, which is quicker."""
+        """(T, n): ν in every row.
+
+        A linear mean in which no series reads another's past mean runs as a filter, which is
+        quicker.
+        """
         prepared, lags = self.prepare(theta), self.carried_lags(gaps=False)
         if not self.linear or sample.observed is not None or self.row_slots(gaps=False) is None:
             return self.scan(prepared, sample)
         nothing = jnp.zeros_like(sample.y)
         inputs, feedback = own_feedback(
-            lambda past: self._all_steps(prepared, past, nothing, sample), [nothing] * len(lags), lags
+            lambda past: self._all_steps(prepared, past, nothing, sample),
+            [nothing] * len(lags),
+            lags,
         )
         return feedback.run(jnp.where(sample.active[:, None], inputs, sample.init), sample.active)
 
@@ -320,16 +369,26 @@ class Recursion(ABC):
         """The lags at which a past predictor can reach the present one."""
         return tuple(range(1, self.lags + 1))
 
-    def _all_steps(self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample) -> Cells:
-        """Every row's step at once. `past` has the predictors at the carried lags; `predictors` gives the others."""
+    def _all_steps(
+        self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
+    ) -> Cells:
+        """Every row's step at once.
+
+        `past` has the predictors at the carried lags; `predictors` gives the others.
+        """
         carried = dict(zip(self.carried_lags(sample.observed is not None), past, strict=True))
 
         def fed_back(lag: int) -> History:
             rows = jax.tree.map(lambda values: lagged(values, lag), sample.by_row())
             before = carried[lag] if lag in carried else lagged(predictors, lag)
-            return History(self.link.feedback(before), self.link.transform(self.filled(before, rows), rows.size))
+            return History(
+                self.link.feedback(before),
+                self.link.transform(self.filled(before, rows), rows.size),
+            )
 
-        histories = jax.tree.map(lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1) for k in range(max(self.lags, 1))))
+        histories = jax.tree.map(
+            lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1) for k in range(max(self.lags, 1)))
+        )
         return jax.vmap(partial(self.advance, prepared))(histories, sample.exog)
 
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:

@@ -7,7 +7,10 @@ from jax import Array
 
 
 class StandIn(NamedTuple):
-    """What the recursion is fed for a missing cell whose mean is λ: offset + slope·λ. Both are (T, n)."""
+    """What the recursion is fed for a missing cell whose mean is λ: offset + slope·λ.
+
+    Both are (T, n).
+    """
 
     offset: Array
     slope: Array
@@ -45,17 +48,23 @@ class Sample(NamedTuple):
     def extremes(self) -> tuple[Array, Array]:
         """(n,) each: the lowest and the highest value in use."""
         xp = self.y.__array_namespace__()
-        return xp.where(self.used, self.y, xp.inf).min(0), xp.where(self.used, self.y, -xp.inf).max(0)
+        return xp.where(self.used, self.y, xp.inf).min(0), xp.where(self.used, self.y, -xp.inf).max(
+            0
+        )
 
     def by_row(self) -> "Sample":
         """Only the fields that have a value for each row."""
         return self._replace(init=None, level=None)  # type: ignore[arg-type]
 
     def usual_covariates(self) -> Array | None:
-        """(n, k): their averages over the rows in which a series is observed, or if it never is, over all."""
+        """(n, k): their averages over the rows in which a series is observed, or if it never is,
+        over all.
+        """
         if self.exog is None:
             return None
-        return masked_mean(self.exog, jnp.where(self.used.any(0), self.used, self.active[:, None])[..., None])
+        return masked_mean(
+            self.exog, jnp.where(self.used.any(0), self.used, self.active[:, None])[..., None]
+        )
 
     def average(self, cells: Array) -> Array:
         """(n,): the mean of each column over the cells in use."""

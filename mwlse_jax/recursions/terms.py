@@ -1,4 +1,4 @@
-"""The structure of one coefficient matrix: its free entries and the regressors that they multiply."""
+"""The structure of one coefficient matrix: its free entries, and what they multiply."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -66,31 +66,47 @@ class Term:
             rows, columns, weights = (part.array for part in self.edges)
             by_node = jnp.moveaxis(source, 1, 0)
             shares = weights.astype(source.dtype).reshape(-1, *[1] * (source.ndim - 1))
-            spill = jax.ops.segment_sum(by_node[columns.astype(np.int32)] * shares, rows.astype(np.int32), len(by_node))
+            spill = jax.ops.segment_sum(
+                by_node[columns.astype(np.int32)] * shares, rows.astype(np.int32), len(by_node)
+            )
             return jnp.stack([jnp.moveaxis(spill, 0, 1), source], axis=2)
         if self.diagonal:
             return source[:, :, None]
         return source[:, None] if self.columns is None else source[:, self.sources.astype(np.int32)]
 
     def by_parameter(self, regressors: Array) -> tuple[Array, np.ndarray]:
-        """Values and an (n, size) pattern whose product is the (T, n, size) derivative of the term."""
+        """Values and an (n, size) pattern whose product is the term's (T, n, size) derivative."""
         slots, (n, width) = self.slots, self.index.shape
         if slots.shared:
-            return slots.widen(jnp.broadcast_to(regressors, (len(regressors), n, width))), np.ones((n, slots.size))
+            return slots.widen(jnp.broadcast_to(regressors, (len(regressors), n, width))), np.ones(
+                (n, slots.size)
+            )
         rows, places = np.divmod(slots.first.astype(np.int32), width)
         pattern = rows == np.arange(n)[:, None]
         if slots.in_order:
-            return jnp.broadcast_to(regressors, (len(regressors), n, width)).reshape(len(regressors), 1, -1), pattern
+            return jnp.broadcast_to(regressors, (len(regressors), n, width)).reshape(
+                len(regressors), 1, -1
+            ), pattern
         return regressors[:, None, rows * (regressors.shape[1] > 1), places], pattern
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns, flat slots and multipliers: the matrix has slot value × multiplier at (row, column)."""
+        """Rows, columns, flat slots and multipliers: the matrix has slot value × multiplier at
+        (row, column).
+        """
         rows, places = np.nonzero((self.slots.index >= 0) & (self.sources >= 0))
-        plain = (rows, self.sources[rows, places], rows * self.index.shape[1] + places, np.ones(len(rows)))
+        plain = (
+            rows,
+            self.sources[rows, places],
+            rows * self.index.shape[1] + places,
+            np.ones(len(rows)),
+        )
         if self.edges is None:
             return plain
         rows, columns, weights = (part.array for part in self.edges)
-        a, b, c, d = (np.concatenate(pair) for pair in zip(plain, (rows, columns, 2 * rows, weights), strict=True))
+        a, b, c, d = (
+            np.concatenate(pair)
+            for pair in zip(plain, (rows, columns, 2 * rows, weights), strict=True)
+        )
         return a, b, c, d
 
     def matrix(self, filled: Array) -> Array:
@@ -100,11 +116,18 @@ class Term:
         rows, columns, places, multipliers = self.entries()
         values = filled.ravel()[places.astype(np.int32)] * multipliers.astype(filled.dtype)
         return (
-            jnp.zeros((len(filled),) * 2, filled.dtype).at[rows.astype(np.int32), columns.astype(np.int32)].add(values)
+            jnp.zeros((len(filled),) * 2, filled.dtype)
+            .at[rows.astype(np.int32), columns.astype(np.int32)]
+            .add(values)
         )
 
-    def labels(self, rows: Sequence[str], columns: Sequence[str] | None, groups: Sequence[str]) -> list[str]:
-        """What goes between the brackets of each parameter's name. `groups` names the rows that share one."""
+    def labels(
+        self, rows: Sequence[str], columns: Sequence[str] | None, groups: Sequence[str]
+    ) -> list[str]:
+        """What goes between the brackets of each parameter's name.
+
+        `groups` names the rows that share one.
+        """
         labels = []
         for row, place in zip(*np.divmod(self.slots.first, self.index.shape[1]), strict=True):
             parts = [groups[row] if self.slots.shared or self.edges else rows[row]]
@@ -120,5 +143,10 @@ def combine(regressors: Array, filled: Array) -> Array:
     """(T, n): each row's regressors times its slot values."""
     width = filled.shape[1]
     if width <= WRITTEN_OUT:
-        return sum((regressors[..., a] * filled[:, a] for a in range(1, width)), regressors[..., 0] * filled[:, 0])
-    return regressors[:, 0] @ filled.T if regressors.shape[1] == 1 else (regressors * filled).sum(-1)
+        return sum(
+            (regressors[..., a] * filled[:, a] for a in range(1, width)),
+            regressors[..., 0] * filled[:, 0],
+        )
+    return (
+        regressors[:, 0] @ filled.T if regressors.shape[1] == 1 else (regressors * filled).sum(-1)
+    )

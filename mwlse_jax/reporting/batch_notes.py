@@ -11,7 +11,9 @@ from mwlse_jax.base.status import Status
 def _failure_counts(status: np.ndarray) -> str:
     """How many fits ended in each kind of failure."""
     codes, counts = np.unique(status[status != 0], return_counts=True)
-    return "; ".join(f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True))
+    return "; ".join(
+        f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True)
+    )
 
 
 def batch_failures(status: np.ndarray, what: str) -> list[str]:
@@ -19,34 +21,45 @@ def batch_failures(status: np.ndarray, what: str) -> list[str]:
     if not len(failed):
         return []
     causes = _failure_counts(status)
-    return [f"{len(failed)} of {len(status)} {what} did not converge (numbers {listing(failed)}). {causes}."]
+    return [
+        f"{len(failed)} of {len(status)} {what} did not converge (numbers {listing(failed)}). "
+        f"{causes}."
+    ]
 
 
-def batch_concerns(names: Sequence[str], unidentified: np.ndarray, starts_disagree: np.ndarray) -> Iterator[str]:
+def batch_concerns(
+    names: Sequence[str], unidentified: np.ndarray, starts_disagree: np.ndarray
+) -> Iterator[str]:
     count = len(unidentified)
     if unidentified.any():
         yield (
-            f"In {unidentified.any(1).sum()} of {count} fits some parameters are not identified and have NaN "
-            f"standard errors: {listing(np.array(names)[unidentified.any(0)])}."
+            f"In {unidentified.any(1).sum()} of {count} fits some parameters are not identified "
+            f"and have NaN standard errors: {listing(np.array(names)[unidentified.any(0)])}."
         )
     if starts_disagree.any():
-        yield f"In {starts_disagree.sum()} of {count} fits the starts ended at different minima; the lowest is kept."
+        yield (
+            f"In {starts_disagree.sum()} of {count} fits the starts ended at different minima; the "
+            "lowest is kept."
+        )
 
 
 def adjustments(count: int, adjusted: np.ndarray, floored: np.ndarray, what: str) -> Iterator[str]:
     if adjusted.any():
         yield (
-            f"In {adjusted.sum()} of {count} {what} a first-stage mean or the correlation was moved into range to "
-            "build the weights."
+            f"In {adjusted.sum()} of {count} {what} a first-stage mean or the correlation was "
+            "moved into range to build the weights."
         )
     if floored.any():
-        yield f"In {floored.sum()} of {count} {what} a floor kept the means of rows that are always 0 from vanishing."
+        yield (
+            f"In {floored.sum()} of {count} {what} a floor kept the means of rows that are always "
+            "0 from vanishing."
+        )
 
 
 def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
     return [
-        f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its figures leave out. "
-        f"{_failure_counts(status)}."
+        f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its figures "
+        f"leave out. {_failure_counts(status)}."
         for name, status in statuses.items()
         if status.any()
     ]
@@ -54,7 +67,10 @@ def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
 
 def unidentified_in_study(name: str, unidentified: np.ndarray) -> Iterator[str]:
     if count := unidentified.any(1).sum():
-        yield f"{name} left a parameter unidentified in {count} replications; such an interval counts as not covering."
+        yield (
+            f"{name} left a parameter unidentified in {count} replications; such an interval "
+            "counts as not covering."
+        )
 
 
 def study_legend(baseline: str) -> str:
@@ -72,11 +88,16 @@ def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:
 
 
 def exploded_paths(count: int) -> list[str]:
-    return [f"The simulated paths exploded at {count} origins, which are left out of the scores."] * bool(count)
+    return [
+        f"The simulated paths exploded at {count} origins, which are left out of the scores."
+    ] * bool(count)
 
 
 def warned_statistics(names: Sequence[str], warned: Mapping[str, np.ndarray]) -> Iterator[str]:
     for estimator, flags in warned.items():
         for name, count in zip(names, flags.sum(0), strict=True):
             if count:
-                yield f"{name} warned in {count} replications of {estimator}; run it on one fit to see why."
+                yield (
+                    f"{name} warned in {count} replications of {estimator}; run it on one fit to "
+                    "see why."
+                )

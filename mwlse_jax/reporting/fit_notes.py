@@ -1,4 +1,6 @@
-"""What a reader of a fit must be told: concerns are also warned of, remarks appear in the summary only."""
+"""What a reader of a fit must be told: concerns are also warned of, remarks appear in the summary
+only.
+"""
 
 from collections.abc import Iterator
 
@@ -16,16 +18,23 @@ from mwlse_jax.inference.tables import chosen_names, working_variance
 from mwlse_jax.reporting.hints import hints
 
 _FEWEST_EVENTS = 10  # the usual rule of thumb of ten events
-# The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of its estimates.
-# The share is about 0.25 for Poisson counts, and 0.7 where the MWLSE loses to the QMLE.
+# The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of
+# its estimates. The share is about 0.25 for Poisson counts, and 0.7 where the MWLSE loses to the
+# QMLE.
 _DOMINANT_SHARE = 0.55
 _FEWEST_ROWS_FOR_SHARES = 50  # in a shorter sample, one row has a large share by chance
-# Rules of thumb: the share of a series' squared deviations that one row, or three, must have to be named.
+# Rules of thumb: the share of a series' squared deviations that one row, or three, must have to be
+# named.
 _OUTLIER_SHARE, _BURST_SHARE, _FEWEST_ROWS_FOR_OUTLIERS = 0.7, 0.99, 30
 
 
 def concerns(fit: FittedModel) -> list[str]:
-    return [*_about_the_solution(fit), *_about_the_weights(fit), *_about_the_data(fit), *_about_the_means(fit)]
+    return [
+        *_about_the_solution(fit),
+        *_about_the_weights(fit),
+        *_about_the_data(fit),
+        *_about_the_means(fit),
+    ]
 
 
 def _about_the_solution(fit: FittedModel) -> Iterator[str]:
@@ -33,28 +42,40 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
     if not fit.converged:
         yield f"The fit did not converge: {fit.status.message}."
     if fit.selection is not None and fit.selection.dropped:
-        yield f"{fit.selection.dropped} of the {len(fit.selection.candidates)} candidates failed, and are left out."
-    stages = {"": estimate} | ({" in the first stage": first.estimate} if (first := fit.first_stage) else {})
+        yield (
+            f"{fit.selection.dropped} of the {len(fit.selection.candidates)} candidates failed, "
+            "and are left out."
+        )
+    stages = {"": estimate} | (
+        {" in the first stage": first.estimate} if (first := fit.first_stage) else {}
+    )
     for where, stage in stages.items():
         gaps = np.sort(stage.start_gaps[~np.isnan(stage.start_gaps)])
         minima = 1 + int((np.diff(gaps) > distinct_gap(fit.controls.tol)).sum())
         if minima > 1:
-            yield f"The {len(stage.start_gaps)} starts ended at {minima} different minima{where}; the lowest is kept."
+            yield (
+                f"The {len(stage.start_gaps)} starts ended at {minima} different minima{where}; "
+                "the lowest is kept."
+            )
         if 0 < len(gaps) < len(stage.start_gaps):
-            yield f"{len(stage.start_gaps) - len(gaps)} of the {len(stage.start_gaps)} starts did not converge{where}."
+            yield (
+                f"{len(stage.start_gaps) - len(gaps)} of the {len(stage.start_gaps)} starts did "
+                f"not converge{where}."
+            )
     unidentified = fit.names[np.asarray(estimate.unidentified)]
     if len(unidentified):
         yield (
-            f"Not identified, so the standard errors are NaN: {listing(unidentified, 12)}. Other values of these fit "
-            "equally well. Drop a collinear series or covariate, or a mean lag whose B is zero."
+            f"Not identified, so the standard errors are NaN: {listing(unidentified, 12)}. Other "
+            "values of these fit equally well. Drop a collinear series or covariate, or a mean lag "
+            "whose B is zero."
         )
     if np.isnan(estimate.bse[~estimate.unidentified & fit.free]).any():
         yield 'The Hessian is singular, so some standard errors are NaN. Use cov_type="sandwich".'
     if fit.persistence >= 1 - 1e-6:
         yield (
-            f"The persistence is {fit.persistence:.4f}, "
-            "so the fitted process is not stationary and the standard errors "
-            "do not hold. A trend or a level shift is the usual cause; model it with a covariate."
+            f"The persistence is {fit.persistence:.4f}, so the fitted process is not stationary "
+            "and the standard errors do not hold. A trend or a level shift is the usual cause; "
+            "model it with a covariate."
         )
 
 
@@ -64,30 +85,35 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
     if fit.options.weighted and working is not None:
         if working.clipped:
             yield (
-                "The working correlation reached the edge of its range (1, "
-                "or its lowest value) and was held just inside: "
-                'some series are nearly copies of others. Drop one of them, or use correlation="independence".'
+                "The working correlation reached the edge of its range (1, or its lowest value) "
+                "and was held just inside: some series are nearly copies of others. Drop one of "
+                'them, or use correlation="independence".'
             )
         if working.moved_means:
             yield (
-                f"{working.moved_means} first-stage means were at, past or near the edge of the data's range and were "
-                "moved inwards to build the weights. The estimator stays consistent."
+                f"{working.moved_means} first-stage means were at, past or near the edge of the "
+                "data's range and were moved inwards to build the weights. The estimator stays "
+                "consistent."
             )
     yield from _about_the_first_stage(fit)
     spread = np.nanstd(fit.data.y, axis=0)
     spread = np.where(spread > 0, spread, spread.max())
     unweighted = not options.starts_with_qmle(fit.recursion) and options.first_stage_weights is None
-    if unweighted and spread.max() > 1e4 * spread.min() and not fit.recursion.separable(fit.data.gaps):
+    if (
+        unweighted
+        and spread.max() > 1e4 * spread.min()
+        and not fit.recursion.separable(fit.data.gaps)
+    ):
         yield (
-            f"Series '{fit.data.labels.components[spread.argmax()]}' varies {spread.max() / spread.min():.0e} "
-            "times as much "
-            "as another, so unweighted least squares hardly sees the small one. Rescale the series, or pass "
-            "first_stage_weights=1 / y.var()."
+            f"Series '{fit.data.labels.components[spread.argmax()]}' varies "
+            f"{spread.max() / spread.min():.0e} times as much as another, so unweighted least "
+            "squares hardly sees the small one. Rescale the series, or pass first_stage_weights=1 "
+            "/ y.var()."
         )
     if options.cov_type == "model" and (contradicted := _contradicted(fit)):
         yield (
-            'cov_type="model" trusts the working variance, '
-            f'which the residuals of {listing(contradicted)} contradict. Use "sandwich".'
+            'cov_type="model" trusts the working variance, which the residuals of '
+            f'{listing(contradicted)} contradict. Use "sandwich".'
         )
 
 
@@ -97,16 +123,20 @@ def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
     if first is None or first.options.estimator != "lse" or fit.nobs < _FEWEST_ROWS_FOR_SHARES:
         return
     squares = first.estimate.influence[:, first.estimate.bse > 0] ** 2
-    if recursion.free_signs or recursion.family.name not in ("poisson", "exponential") or not squares.size:
+    if (
+        recursion.free_signs
+        or recursion.family.name not in ("poisson", "exponential")
+        or not squares.size
+    ):
         return
     few = -(-fit.nobs // 100)
     share = np.quantile(np.partition(squares, -few, axis=0)[-few:].sum(0) / squares.sum(0), 0.75)
     if share > _DOMINANT_SHARE:
         largest = row_name(fit.data.index, int((squares / squares.sum(0)).sum(1).argmax()))
         yield (
-            f"The least-squares first stage is dominated by a few rows: {few} of the {fit.nobs}, above all "
-            f"{largest}, carry {share:.0%} of the variance of some of its estimates. "
-            'The MWLSE can then be less precise than the QMLE. Use estimator="adaptive".'
+            f"The least-squares first stage is dominated by a few rows: {few} of the {fit.nobs}, "
+            f"above all {largest}, carry {share:.0%} of the variance of some of its estimates. The "
+            'MWLSE can then be less precise than the QMLE. Use estimator="adaptive".'
         )
 
 
@@ -114,22 +144,31 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
     data, lags = fit.data, fit.recursion.lags
     yield from running_totals(fit.recursion, data)
     if pairs := identical_series(data, lags):
-        yield f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep one of each pair."
+        yield (
+            f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep "
+            "one of each pair."
+        )
     if len(data.columns) > len(data.index) and len(data.index) < 20:
         yield (
-            f"y has {len(data.index)} rows and {len(data.columns)} series. If it is transposed, pass y.T: "
-            "time goes down the rows."
+            f"y has {len(data.index)} rows and {len(data.columns)} series. If it is transposed, "
+            "pass y.T: time goes down the rows."
         )
     y, names = data.y[lags:], np.array(data.labels.components)
-    events = (y > 0).sum(0) if fit.recursion.family.highest > 1 else np.minimum((y == 1).sum(0), (y == 0).sum(0))
-    sparse = (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
+    events = (
+        (y > 0).sum(0)
+        if fit.recursion.family.highest > 1
+        else np.minimum((y == 1).sum(0), (y == 0).sum(0))
+    )
+    sparse = (
+        (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
+    )
     if fit.recursion.size < len(names):
         return  # parameters pooled over many series do not hang on one of them
     if sparse.any() and fit.plan.kinds is None:
         yield (
-            f"Very sparse, with fewer than {_FEWEST_EVENTS} events: {listing(names[sparse].tolist())}. "
-            "Standard errors are "
-            'unreliable there; aggregate over time, share parameters, pass shrinkage="auto", or use bootstrap().'
+            f"Very sparse, with fewer than {_FEWEST_EVENTS} events: "
+            f"{listing(names[sparse].tolist())}. Standard errors are unreliable there; aggregate "
+            'over time, share parameters, pass shrinkage="auto", or use bootstrap().'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
     dominated = squares.max(0) > _OUTLIER_SHARE * squares.sum(0)
@@ -138,9 +177,9 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
     for column in np.flatnonzero(dominated & ~sparse & (len(y) >= _FEWEST_ROWS_FOR_OUTLIERS))[:3]:
         row = lags + int(squares[:, column].argmax())
         yield (
-            f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at {row_name(data.index, row)}, "
-            f"which makes up most of its variation{' and drives the fit' * (not fit.in_a_pool)}. "
-            "Check it; to leave it out, "
+            f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at "
+            f"{row_name(data.index, row)}, which makes up most of its "
+            f"variation{' and drives the fit' * (not fit.in_a_pool)}. Check it; to leave it out, "
             'set it to NaN and pass missing="skip".'
         )
 
@@ -148,39 +187,47 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
 def _about_the_means(fit: FittedModel) -> Iterator[str]:
     recursion, lags = fit.recursion, fit.recursion.lags
     means, y = fit.fitted.iloc[lags:], fit.data.table(fit.data.y).iloc[lags:]
-    outside = ((means.to_numpy() < recursion.family.lowest) | (means.to_numpy() > recursion.family.highest)).sum(0)
+    outside = (
+        (means.to_numpy() < recursion.family.lowest) | (means.to_numpy() > recursion.family.highest)
+    ).sum(0)
     if outside.any():
-        yield f"{outside.sum()} fitted means of {listing(y.columns[outside > 0])} lie outside the range of the data."
+        yield (
+            f"{outside.sum()} fitted means of {listing(y.columns[outside > 0])} lie outside the "
+            "range of the data."
+        )
     if fit.estimate.floored:
         yield (
-            "A season or a covariate marks rows that are all 0, and may predict those rows perfectly. A floor kept "
-            "their means from vanishing, and the feedback was held below 1. The means and forecasts can be used, but "
-            "the coefficients that lower those rows are set by the floor, and their standard errors mean little."
+            "A season or a covariate marks rows that are all 0, and may predict those rows "
+            "perfectly. A floor kept their means from vanishing, and the feedback was held below "
+            "1. The means and forecasts can be used, but the coefficients that lower those rows "
+            "are set by the floor, and their standard errors mean little."
         )
     elif recursion.link.name != "identity":
-        edge = ((means < 1e-8 * y.mean()) & y.notna() | (means > recursion.family.highest - 1e-8)).any()
+        edge = (
+            (means < 1e-8 * y.mean()) & y.notna() | (means > recursion.family.highest - 1e-8)
+        ).any()
         if edge.any():
             yield (
-                f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of their range. "
-                "A regressor "
-                "may predict those rows perfectly; "
-                "its estimate is then infinite in truth and its standard error meaningless."
+                f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of "
+                "their range. A regressor may predict those rows perfectly; its estimate is then "
+                "infinite in truth and its standard error meaningless."
             )
     variance = y.var().to_numpy()
     exact = (((y - means) ** 2).mean().to_numpy() <= 1e-12 * variance) & (variance > 0)
     if exact.any():
         yield (
-            f"The model fits {listing(y.columns[exact])} exactly, so the standard errors mean nothing. "
-            "Is the series deterministic?"
+            f"The model fits {listing(y.columns[exact])} exactly, so the standard errors mean "
+            "nothing. Is the series deterministic?"
         )
 
 
 def _contradicted(fit: FittedModel) -> list[str]:
-    """The series whose squared residuals are clearly, and by half or more, off the variance in use."""
+    """The series whose squared residuals clearly miss the variance in use by half or more."""
     lags = fit.recursion.lags
     with np.errstate(all="ignore"):
         ratios = (
-            (informative_values(fit.recursion, fit.data, fit.estimate.fitted) - fit.estimate.fitted) ** 2
+            (informative_values(fit.recursion, fit.data, fit.estimate.fitted) - fit.estimate.fitted)
+            ** 2
             / working_variance(fit)
         )[lags:]
     mean = column_means(ratios, 1)
@@ -194,16 +241,20 @@ def _about_the_selection(fit: FittedModel) -> Iterator[str]:
         return
     if chosen.others is None:
         yield (
-            f"The model was chosen among {len(chosen.candidates)} candidates. The p-values and intervals ignore that "
-            "selection, so they are too optimistic."
+            f"The model was chosen among {len(chosen.candidates)} candidates. The p-values and "
+            "intervals ignore that selection, so they are too optimistic."
         )
         return
     yield (
-        f"This is the summary of the leading member, '{chosen.candidates['member'].iloc[0]}'. Forecasts, filters and "
-        "backtests use the whole pool. The p-values and intervals ignore that selection, so they are too optimistic."
+        f"This is the summary of the leading member, '{chosen.candidates['member'].iloc[0]}'. "
+        "Forecasts, filters and backtests use the whole pool. The p-values and intervals ignore "
+        "that selection, so they are too optimistic."
     )
     if chosen.total is not None:
-        yield f"Series '{fit.data.columns[chosen.total]}' is the sum of the others, and is forecast from their paths."
+        yield (
+            f"Series '{fit.data.columns[chosen.total]}' is the sum of the others, and is forecast "
+            "from their paths."
+        )
 
 
 def remarks(fit: FittedModel) -> list[str]:
@@ -211,14 +262,15 @@ def remarks(fit: FittedModel) -> list[str]:
     result[:0] = _about_the_selection(fit)
     if fit.plan.kinds is not None:
         result.append(
-            "Intercepts, and other effects in the data's units, are compared relative to each series' level. The "
-            "series' own values are in params and conf_int(), whose errors allow for the pull towards the common value."
+            "Intercepts, and other effects in the data's units, are compared relative to each "
+            "series' level. The series' own values are in params and conf_int(), whose errors "
+            "allow for the pull towards the common value."
         )
     if fit.estimate.on_bound.any():
         result.append(
-            f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, "
-            "p and the interval are only a rough "
-            "guide. See bootstrap()" + (" and nonnegative=False." if fit.recursion.nonnegative else ".")
+            f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, p "
+            "and the interval are only a rough guide. See bootstrap()"
+            + (" and nonnegative=False." if fit.recursion.nonnegative else ".")
         )
     if (
         fit.options.estimator != "lse"
@@ -227,17 +279,27 @@ def remarks(fit: FittedModel) -> list[str]:
         and (contradicted := _contradicted(fit))
     ):
         result.append(
-            f"The dispersion of {listing(contradicted)} contradicts the working variance. "
-            "Sandwich standard errors still "
-            'hold, but estimator="adaptive", or the MWLSE with variance="auto", may be more precise.'
+            f"The dispersion of {listing(contradicted)} contradicts the working variance. Sandwich "
+            'standard errors still hold, but estimator="adaptive", or the MWLSE with '
+            'variance="auto", may be more precise.'
         )
-    if fit.options.weighted and is_word(fit.options.correlation, "auto") and chosen_names(fit)[1] == "ar1":
+    if (
+        fit.options.weighted
+        and is_word(fit.options.correlation, "auto")
+        and chosen_names(fit)[1] == "ar1"
+    ):
         result.append(
-            "The chosen working correlation, ar1, joins adjacent columns, so another order of the series gives "
-            'somewhat other estimates. To avoid that, pass correlation="unstructured" or "equicorrelation".'
+            "The chosen working correlation, ar1, joins adjacent columns, so another order of the "
+            'series gives somewhat other estimates. To avoid that, pass correlation="unstructured" '
+            'or "equicorrelation".'
         )
     if len(constant := constant_columns(fit.recursion, fit.data)):
-        result.append(f"Constant, and so left out of the dispersion and the correlation: {listing(constant.index)}.")
+        result.append(
+            "Constant, and so left out of the dispersion and the correlation: "
+            f"{listing(constant.index)}."
+        )
     if 0.98 <= fit.persistence < 1 - 1e-6:
-        result.append("The persistence is close to 1. If the series have a trend, model it with a covariate.")
+        result.append(
+            "The persistence is close to 1. If the series have a trend, model it with a covariate."
+        )
     return result

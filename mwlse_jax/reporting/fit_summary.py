@@ -35,15 +35,24 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
         value = np.asarray(working.correlation)
         correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
     facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}
-    facts |= {"Working variance": family if variance == "family" else variance, "Working correlation": correlation}
-    return facts | ({"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {})
+    facts |= {
+        "Working variance": family if variance == "family" else variance,
+        "Working correlation": correlation,
+    }
+    return facts | (
+        {"Reweightings": str(fit.estimate.stages - 1)} if fit.estimate.stages > 2 else {}
+    )
 
 
 def full_estimates(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
-    interval = confidence_intervals(fit, alpha).set_axis([f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1)
+    interval = confidence_intervals(fit, alpha).set_axis(
+        [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1
+    )
     table = pd.concat([table_of_estimates(fit), interval], axis=1)
     flags = np.select(
-        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound], ["fixed", "not identified", "bound"], ""
+        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound],
+        ["fixed", "not identified", "bound"],
+        "",
     )
     if (flags != "").any():
         table["flag"] = flags
@@ -63,14 +72,18 @@ def _coefficient_tables(fit: FittedModel, alpha: float) -> dict[str, pd.DataFram
         return {"Estimates": estimates}
     if not _is_condensed(fit):
         return {"Estimates": estimates, "Shrinkage": kinds}
-    ranges = pd.DataFrame({name: one["value"].agg(["min", "max"]) for name, one in members_by_kind(fit).items()}).T
+    ranges = pd.DataFrame(
+        {name: one["value"].agg(["min", "max"]) for name, one in members_by_kind(fit).items()}
+    ).T
     others = estimates[fit.plan.kinds.of_parameters < 0]
     return {"Shrinkage": kinds.join(ranges)} | ({"Other estimates": others} if len(others) else {})
 
 
 def _by_series(fit: FittedModel) -> pd.DataFrame:
     errors = mean_absolute_errors(fit).iloc[:-1].to_numpy()
-    table = pd.DataFrame({"Pearson dispersion": dispersions(fit), "MAE": errors}).rename_axis("series")
+    table = pd.DataFrame({"Pearson dispersion": dispersions(fit), "MAE": errors}).rename_axis(
+        "series"
+    )
     if (parameters := variance_parameters(fit)) is not None:
         table["1/gamma" if chosen_names(fit)[0] == "nbinom" else "variance scale"] = parameters
     return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
@@ -92,7 +105,9 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
     facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
     tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
     if fit.selection is not None and fit.selection.others is not None:
-        tables["Pool"] = fit.selection.candidates.set_index("member")[["weight", "parameters", "score", "outcome"]]
+        tables["Pool"] = fit.selection.candidates.set_index("member")[
+            ["weight", "parameters", "score", "outcome"]
+        ]
         del facts["Persistence"]
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:

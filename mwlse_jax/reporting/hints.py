@@ -8,7 +8,14 @@ from scipy.special import chdtrc
 from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
-from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, cycles_in, season_columns, shown_seasons, weekdays_of
+from mwlse_jax.models.seasons import (
+    FEWEST_CYCLES,
+    Moments,
+    cycles_in,
+    season_columns,
+    shown_seasons,
+    weekdays_of,
+)
 from mwlse_jax.pool.seasons import season_tail, strongest_period
 
 _LEVEL = 0.01  # for each whole search, so that a right model seldom gets a hint
@@ -36,7 +43,12 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
     for period in data.calendar.seasons():
         before: dict[str, np.ndarray] = {}
         for order in range(
-            1, 2 if period == WEEKDAY else 4 if isinstance(period, str) else min(int(period // 2), 3) + 1
+            1,
+            2
+            if period == WEEKDAY
+            else 4
+            if isinstance(period, str)
+            else min(int(period // 2), 3) + 1,
         ):
             columns = season_columns(((period, order),), False, moments, weekdays)
             new = {name: wave for name, wave in columns.items() if name not in before}
@@ -53,9 +65,13 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
 
 
 def strongest_lag(residuals: np.ndarray, lags: int) -> tuple[int, int, float]:
-    """The lag and the series with the clearest autocorrelation, and a p-value that allows for the search."""
+    """The lag and the series with the clearest autocorrelation, and a p-value that allows for the
+    search.
+    """
     products = [residuals[lag:] * residuals[:-lag] for lag in range(1, lags + 1)]
-    squares = np.array([part.sum(0) ** 2 / np.maximum((part**2).sum(0), len(part)) for part in products])
+    squares = np.array(
+        [part.sum(0) ** 2 / np.maximum((part**2).sum(0), len(part)) for part in products]
+    )
     tails = 2 * np.minimum(chdtrc(lags, squares.sum(0)), lags * chdtrc(1, squares.max(0)))
     series = int(tails.argmin())
     return int(squares[:, series].argmax()) + 1, series, min(float(tails[series]) * len(tails), 1)
@@ -79,6 +95,6 @@ def hints(fit: FittedModel) -> Iterator[str]:
     if tail < _LEVEL and not fit.in_a_pool:  # a pool has no lags to change
         yield (
             "The residuals show autocorrelation that the model lacks, most clearly in "
-            f"'{fit.data.labels.components[series]}' at lag {lag}. "
-            "Try that lag in obs_lags, a mean lag, a season or a trend, and look at plot_acf()."
+            f"'{fit.data.labels.components[series]}' at lag {lag}. Try that lag in obs_lags, a "
+            "mean lag, a season or a trend, and look at plot_acf()."
         )

@@ -29,7 +29,9 @@ _PARTS = {"endemic": "0.75", "own": _MODEL, "neighbours": "#f59e0b", "feedback":
 
 def _text(label: Hashable) -> str:
     """A user's label, kept from being read as mathematics."""
-    return (" = ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
+    return (" = ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace(
+        "$", r"\$"
+    )
 
 
 def _subplots(
@@ -38,7 +40,9 @@ def _subplots(
     try:
         from matplotlib import pyplot  # noqa: PLC0415
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib, or install the extra 'plots'.") from error
+        raise ImportError(
+            "Plots need matplotlib: pip install matplotlib, or install the extra 'plots'."
+        ) from error
     figure, axes = pyplot.subplots(
         rows, columns, figsize=(width, height), layout="constrained", squeeze=False, sharex=sharex
     )
@@ -53,9 +57,15 @@ def _panels(columns: pd.Index, series: SeriesChoice) -> tuple[Figure, list[tuple
     if series is None:
         shown = list(range(min(len(columns), _MOST_PANELS)))
         if len(shown) < len(columns):
-            warn(f"Only the first {len(shown)} of {len(columns)} series are drawn. Choose others with series=[...].")
+            warn(
+                f"Only the first {len(shown)} of {len(columns)} series are drawn. Choose others "
+                "with series=[...]."
+            )
     else:
-        wanted = [str(name) for name in (series if isinstance(series, list | tuple | pd.Index) else [series])]
+        wanted = [
+            str(name)
+            for name in (series if isinstance(series, list | tuple | pd.Index) else [series])
+        ]
         positions("The data", names, wanted)
         shown = [position for position, name in enumerate(names) if name in wanted]
     figure, axes = _subplots(len(shown), 1, 8, 0.8 + 1.6 * len(shown), sharex=True)
@@ -71,20 +81,34 @@ def _times(index: pd.Index) -> Any:
 
 
 def _legend_above(figure: Figure, panel: Axes) -> None:
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False)
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False
+    )
 
 
 def fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> Figure:
     return _fitted(observed, means, series)[0]
 
 
-def _fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> tuple[Figure, list[tuple[Any, int]]]:
+def _fitted(
+    observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice
+) -> tuple[Figure, list[tuple[Any, int]]]:
     figure, panels = _panels(means.columns, series)
     for panel, position in panels:
         values = observed.iloc[:, position]
-        style = {"linestyle": "", "marker": ".", "markersize": 3} if values.nunique() <= 2 else {"linewidth": 0.8}
+        style = (
+            {"linestyle": "", "marker": ".", "markersize": 3}
+            if values.nunique() <= 2
+            else {"linewidth": 0.8}
+        )
         panel.plot(_times(means.index), values, color=_DATA, label="observed", **style)
-        panel.plot(_times(means.index), means.iloc[:, position], color=_MODEL, linewidth=1.3, label="fitted mean")
+        panel.plot(
+            _times(means.index),
+            means.iloc[:, position],
+            color=_MODEL,
+            linewidth=1.3,
+            label="fitted mean",
+        )
     _legend_above(figure, panels[0][0])
     return figure, panels
 
@@ -95,7 +119,13 @@ def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Fi
     for panel, position in panels:
         panel.axhspan(-band, band, color="0.9", label="95% band for white noise")
         panel.axhline(0, color=_DATA, linewidth=0.8)
-        panel.bar(table.index, table.iloc[:, position], width=0.3, color=_MODEL, label="residual autocorrelation")
+        panel.bar(
+            table.index,
+            table.iloc[:, position],
+            width=0.3,
+            color=_MODEL,
+            label="residual autocorrelation",
+        )
         limit = 1.15 * max(1.5 * band, table.abs().to_numpy().max())
         panel.set_ylim(-limit, limit)
         panel.xaxis.get_major_locator().set_params(integer=True)
@@ -105,7 +135,10 @@ def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Fi
 
 
 def fan(
-    observed: pd.DataFrame, means: pd.DataFrame, bands: Mapping[float, tuple[np.ndarray, ...]], series: SeriesChoice
+    observed: pd.DataFrame,
+    means: pd.DataFrame,
+    bands: Mapping[float, tuple[np.ndarray, ...]],
+    series: SeriesChoice,
 ) -> Figure:
     figure, panels = _panels(means.columns, series)
     past, ahead = _times(observed.index), _times(means.index)
@@ -116,10 +149,19 @@ def fan(
         for shade, (level, (lower, upper)) in zip((0.15, 0.3), bands.items(), strict=False):
             style = {"color": _MODEL, "alpha": shade, "label": f"{level:.0%} interval"}
             if len(ahead) > 1:
-                panel.fill_between(ahead, lower[:, position], upper[:, position], linewidth=0, **style)
+                panel.fill_between(
+                    ahead, lower[:, position], upper[:, position], linewidth=0, **style
+                )
             else:
                 panel.vlines(ahead, lower[:, position], upper[:, position], linewidth=6, **style)
-        panel.plot(ahead, means.iloc[:, position], color=_MODEL, marker=".", markersize=4, label="forecast mean")
+        panel.plot(
+            ahead,
+            means.iloc[:, position],
+            color=_MODEL,
+            marker=".",
+            markersize=4,
+            label="forecast mean",
+        )
     _legend_above(figure, panels[0][0])
     return figure
 
@@ -140,7 +182,9 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
         free[block.term.entries()[:2]] = True
         columns = {"D": labels.exog, "S": recursion.seasonal}.get(block.symbol, rows)
         limit = np.abs(matrix).max() or 1
-        image = panel.imshow(np.ma.masked_where(~free, matrix), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        image = panel.imshow(
+            np.ma.masked_where(~free, matrix), cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"
+        )
         panel.set_facecolor("0.85")
         title = {
             "A": f"A: means at lag {block.lag}",
@@ -158,7 +202,15 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
             value = matrix[row, column]
             colour = "white" if abs(value) > 0.6 * limit else "black"
             shown = f"{value:.2f}" if 0.1 <= limit < 100 else f"{value:.2g}"
-            panel.text(column, row, shown, ha="center", va="center", color=colour, fontsize=9 if len(rows) < 7 else 6)
+            panel.text(
+                column,
+                row,
+                shown,
+                ha="center",
+                va="center",
+                color=colour,
+                fontsize=9 if len(rows) < 7 else 6,
+            )
     return figure
 
 
@@ -173,17 +225,32 @@ def shrunk_values(members: Mapping[str, pd.DataFrame], kinds: pd.DataFrame) -> F
         ordered, places = table.sort_values("value"), np.arange(len(table))
         few, half = len(table) <= _MOST_PANELS, 1.96 * ordered["error"]
         style = {"color": _MODEL, "alpha": 0.35, "linewidth": min(60 / max(len(table), 1) + 0.3, 2)}
-        panel.vlines(places, ordered["value"] - half, ordered["value"] + half, label="95% interval", **style)
-        panel.plot(places, ordered["value"], ".", color=_MODEL, markersize=7 if few else 3, label="a series' value")
+        panel.vlines(
+            places, ordered["value"] - half, ordered["value"] + half, label="95% interval", **style
+        )
+        panel.plot(
+            places,
+            ordered["value"],
+            ".",
+            color=_MODEL,
+            markersize=7 if few else 3,
+            label="a series' value",
+        )
         panel.axhline(kinds.loc[name, "common"], color=_MARK, linewidth=1, label="common value")
-        panel.set_title(f"{_text(name)}, spread {kinds.loc[name, 'spread']:.2g}", loc="left", fontsize=10)
+        panel.set_title(
+            f"{_text(name)}, spread {kinds.loc[name, 'spread']:.2g}", loc="left", fontsize=10
+        )
         named = places if few else places[[0, -1]]
-        panel.set_xticks(named, map(_text, ordered.index[named]), rotation=30, ha="right", fontsize=8)
+        panel.set_xticks(
+            named, map(_text, ordered.index[named]), rotation=30, ha="right", fontsize=8
+        )
     _legend_above(figure, axes[0])
     return figure
 
 
-def curves_with_bands(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str, reference: float | None) -> Figure:
+def curves_with_bands(
+    curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str, reference: float | None
+) -> Figure:
     """Each table has the columns value and se, on the values of the x axis."""
     figure, (panel,) = _subplots(1, 1, 6.4, 4)
     if reference is not None:
@@ -193,10 +260,17 @@ def curves_with_bands(curves: Mapping[str, pd.DataFrame], xlabel: str, ylabel: s
         table = given.sort_index() if given.index.dtype.kind in "iuf" else given.rename(index=_text)
         style = {"marker": "^osDv"[number % 5], "capsize": 3, "elinewidth": 0.8}
         lines.append(
-            panel.errorbar(table.index, table["value"], 1.96 * table["se"] if len(table) == 1 else None, **style)
+            panel.errorbar(
+                table.index,
+                table["value"],
+                1.96 * table["se"] if len(table) == 1 else None,
+                **style,
+            )
         )
         limits = (table["value"] + sign * 1.96 * table["se"] for sign in (-1, 1))
-        panel.fill_between(table.index, *limits, color=lines[-1][0].get_color(), alpha=0.18, linewidth=0)
+        panel.fill_between(
+            table.index, *limits, color=lines[-1][0].get_color(), alpha=0.18, linewidth=0
+        )
     panel.set(xlabel=_text(xlabel), ylabel=_text(ylabel))
     panel.legend(lines, map(_text, curves), frameon=False, title="with 95% Monte Carlo bands")
     return figure
@@ -209,24 +283,41 @@ def stacked_parts(observed: pd.DataFrame, parts: pd.DataFrame, series: SeriesCho
     for panel, position in panels:
         layers = [parts[name].iloc[:, position] for name in names]
         panel.stackplot(
-            times[-len(parts) :], layers, labels=names, colors=[_PARTS[name] for name in names], linewidth=0
+            times[-len(parts) :],
+            layers,
+            labels=names,
+            colors=[_PARTS[name] for name in names],
+            linewidth=0,
         )
-        panel.plot(times, observed.iloc[:, position], ".", color="black", markersize=2.5, label="observed")
+        panel.plot(
+            times, observed.iloc[:, position], ".", color="black", markersize=2.5, label="observed"
+        )
     _legend_above(figure, panels[0][0])
     return figure
 
 
 def with_interventions(
-    observed: pd.DataFrame, means: pd.DataFrame, marks: Sequence[tuple[int, str, int | None]], series: SeriesChoice
+    observed: pd.DataFrame,
+    means: pd.DataFrame,
+    marks: Sequence[tuple[int, str, int | None]],
+    series: SeriesChoice,
 ) -> Figure:
     """A mark is a row, a kind, and a column or None for all."""
     figure, panels = _fitted(observed, means, series)
     times, per_series = _times(means.index), means.shape[1] // len(means.columns.unique(0))
-    for (panel, position), (place, (row, kind, column)) in itertools.product(panels, enumerate(marks)):
+    for (panel, position), (place, (row, kind, column)) in itertools.product(
+        panels, enumerate(marks)
+    ):
         if column in (None, position // per_series):
             panel.axvline(times[row], color=_MARK, linewidth=1, linestyle="--")
-            where = {"xycoords": panel.get_xaxis_transform(), "xytext": (3, 0), "textcoords": "offset points"}
-            panel.annotate(kind, (times[row], 0.9 - 0.12 * (place % 3)), color=_MARK, fontsize=8, **where)
+            where = {
+                "xycoords": panel.get_xaxis_transform(),
+                "xytext": (3, 0),
+                "textcoords": "offset points",
+            }
+            panel.annotate(
+                kind, (times[row], 0.9 - 0.12 * (place % 3)), color=_MARK, fontsize=8, **where
+            )
     return figure
 
 
@@ -237,13 +328,19 @@ def response_grid(table: pd.DataFrame, level: float) -> Figure:
     responses = sizes.index[sizes.rank(ascending=False, method="first") <= _MOST_RESPONSES]
     if len(impulses) * len(responses) * len(table.index.unique("step")) < len(table):
         warn(
-            f"Only the first {len(impulses)} impulses and their {len(responses)} largest responses are drawn. Choose "
-            "with impulse=."
+            f"Only the first {len(impulses)} impulses and their {len(responses)} largest responses "
+            "are drawn. Choose with impulse=."
         )
     figure, axes = _subplots(
-        len(responses), len(impulses), 1.5 + 2.2 * len(impulses), 0.9 + 1.5 * len(responses), sharex=True
+        len(responses),
+        len(impulses),
+        1.5 + 2.2 * len(impulses),
+        0.9 + 1.5 * len(responses),
+        sharex=True,
     )
-    for panel, (response, impulse) in zip(axes, itertools.product(responses, impulses), strict=True):
+    for panel, (response, impulse) in zip(
+        axes, itertools.product(responses, impulses), strict=True
+    ):
         part = table.xs((impulse, response), level=["impulse", "series"])
         panel.axhline(0, color=_DATA, linewidth=0.8)
         panel.fill_between(
@@ -255,7 +352,14 @@ def response_grid(table: pd.DataFrame, level: float) -> Figure:
             linewidth=0,
             label=f"{level:.0%} interval",
         )
-        panel.plot(part.index, part["response"], color=_MODEL, marker=".", markersize=4, label="change in the mean")
+        panel.plot(
+            part.index,
+            part["response"],
+            color=_MODEL,
+            marker=".",
+            markersize=4,
+            label="change in the mean",
+        )
         panel.set_title(f"{_text(impulse)} → {_text(response)}", loc="left", fontsize=9)
         panel.xaxis.get_major_locator().set_params(integer=True)
     figure.supxlabel("steps after one more case", fontsize=10)

@@ -1,4 +1,6 @@
-"""A report of facts, tables and notes, as text, HTML, LaTeX or CSV. Users' labels stay text in each."""
+"""A report of facts, tables and notes, as text, HTML, LaTeX or CSV. Users' labels stay text in
+each.
+"""
 
 import csv
 import html
@@ -18,7 +20,12 @@ from mwlse_jax.storage import stored
 
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "|": r"\textbar{}",
+    }
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
 )
 _FIXED = {"z": "{:.2f}", "p": "{:.3f}", "coverage": "{:.3f}", "coverage se": "{:.3f}"}
@@ -38,14 +45,22 @@ def number(value: object, column: str = "") -> str:
 
 def spreadsheet_safe(value: object) -> object:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
-    return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+    return (
+        "'" + value
+        if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        else value
+    )
 
 
 def raw_rows(table: pd.DataFrame) -> list[list[Any]]:
     """The heading and the rows, with the index as the first columns."""
-    labels = [[row_label(part) for part in (key if table.index.nlevels > 1 else [key])] for key in table.index]
+    labels = [
+        [row_label(part) for part in (key if table.index.nlevels > 1 else [key])]
+        for key in table.index
+    ]
     heading = [str(name or "") for name in table.index.names] + [
-        " ".join(map(str, column)) if isinstance(column, tuple) else str(column) for column in table.columns
+        " ".join(map(str, column)) if isinstance(column, tuple) else str(column)
+        for column in table.columns
     ]
     rows = (
         [row_label(cell) if isinstance(cell, pd.Timestamp) else cell for cell in row]
@@ -63,14 +78,22 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     heading, *rows = raw_rows(table)
-    return [heading] + [[number(cell, name) for cell, name in zip(row, heading, strict=True)] for row in rows]
+    return [heading] + [
+        [number(cell, name) for cell, name in zip(row, heading, strict=True)] for row in rows
+    ]
 
 
 def as_text(table: pd.DataFrame) -> str:
-    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in _cells(table)]
+    rows = [
+        ["".join(c if c.isprintable() else " " for c in cell) for cell in row]
+        for row in _cells(table)
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     justify = [str.ljust] * table.index.nlevels + [str.rjust] * table.shape[1]
-    lines = ["  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)) for row in rows]
+    lines = [
+        "  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True))
+        for row in rows
+    ]
     return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])
 
 
@@ -81,14 +104,21 @@ def grouped_latex(table: pd.DataFrame) -> str:
         return " & ".join(str(cell).translate(_LATEX) for cell in cells) + r" \\"
 
     left = table.index.nlevels
-    groups = [(name, len(list(same))) for name, same in itertools.groupby(table.columns.get_level_values(0))]
+    groups = [
+        (name, len(list(same)))
+        for name, same in itertools.groupby(table.columns.get_level_values(0))
+    ]
     ends = list(itertools.accumulate((size for _, size in groups), initial=left))
     top = (
         " & " * left
-        + " & ".join(rf"\multicolumn{{{size}}}{{c}}{{{name.translate(_LATEX)}}}" for name, size in groups)
+        + " & ".join(
+            rf"\multicolumn{{{size}}}{{c}}{{{name.translate(_LATEX)}}}" for name, size in groups
+        )
         + r" \\"
     )
-    rules = " ".join(rf"\cmidrule(lr){{{start + 1}-{end}}}" for start, end in itertools.pairwise(ends))
+    rules = " ".join(
+        rf"\cmidrule(lr){{{start + 1}-{end}}}" for start, end in itertools.pairwise(ends)
+    )
     head = [
         rf"\begin{{tabular}}{{{'l' * left}{'r' * table.shape[1]}}}",
         r"\toprule",
@@ -98,14 +128,21 @@ def grouped_latex(table: pd.DataFrame) -> str:
         r"\midrule",
     ]
     return "\n".join(
-        [*head, *(line([*key, *cells]) for key, *cells in table.itertuples()), r"\bottomrule", r"\end{tabular}"]
+        [
+            *head,
+            *(line([*key, *cells]) for key, *cells in table.itertuples()),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
     )
 
 
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """A report, as every `summary()` returns it. It prints as text, and a notebook shows it as HTML.
+    """A report, as every `summary()` returns it.
+
+    It prints as text, and a notebook shows it as HTML.
 
     Attributes:
         tables: its tables by title, as DataFrames at full precision.
@@ -121,7 +158,9 @@ class Summary:
         width = max(map(len, self.facts), default=0) + 2
         parts = [
             printable(self.title),
-            "\n".join(f"{name + ':':{width}}{printable(value)}" for name, value in self.facts.items()),
+            "\n".join(
+                f"{name + ':':{width}}{printable(value)}" for name, value in self.facts.items()
+            ),
         ]
         parts += [f"{name}\n{as_text(table)}" for name, table in self.tables.items()]
         notes = (
@@ -140,7 +179,8 @@ class Summary:
         def table(caption: str, rows: list[list[str]], *, heading: bool) -> str:
             tags = ["th" if heading else "td"] + ["td"] * (len(rows) - 1)
             lines = (
-                "".join(f"<{t}>{html.escape(cell)}</{t}>" for cell in row) for t, row in zip(tags, rows, strict=True)
+                "".join(f"<{t}>{html.escape(cell)}</{t}>" for cell in row)
+                for t, row in zip(tags, rows, strict=True)
             )
             body = "".join(f"<tr>{line}</tr>" for line in lines)
             return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
@@ -160,12 +200,28 @@ class Summary:
             lines[1:1] = [r"\midrule"] if heading else []
             top = rf"\multicolumn{{{len(alignment)}}}{{l}}{{{caption.translate(_LATEX)}}} \\"
             return "\n".join(
-                [rf"\begin{{tabular}}{{{alignment}}}", top, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+                [
+                    rf"\begin{{tabular}}{{{alignment}}}",
+                    top,
+                    r"\toprule",
+                    *lines,
+                    r"\bottomrule",
+                    r"\end{tabular}",
+                ]
             )
 
-        parts = [tabular(self.title, "ll", [list(fact) for fact in self.facts.items()], heading=False)]
+        parts = [
+            tabular(self.title, "ll", [list(fact) for fact in self.facts.items()], heading=False)
+        ]
         for name, frame in self.tables.items():
-            parts.append(tabular(name, "l" * frame.index.nlevels + "r" * frame.shape[1], _cells(frame), heading=True))
+            parts.append(
+                tabular(
+                    name,
+                    "l" * frame.index.nlevels + "r" * frame.shape[1],
+                    _cells(frame),
+                    heading=True,
+                )
+            )
         return "\n\n".join(parts + [f"Note: {note.translate(_LATEX)}" for note in self.notes])
 
     def as_csv(self) -> str:

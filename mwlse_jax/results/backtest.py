@@ -23,9 +23,11 @@ class Backtest(Summarized, OpensVersion1):
     """What `backtest` returns.
 
     Attributes:
-        forecasts: for each origin (the last row fitted), step and series: the `actual` value, the `mean`, the interval
-            and the scores. The energy score belongs to a whole row, and is repeated for its series.
-        fits: a row an origin. Where the model was chosen anew, a parameter that it lacks is NaN. None for the baseline.
+        forecasts: for each origin (the last row fitted), step and series: the `actual` value, the
+            `mean`, the interval and the scores. The energy score belongs to a whole row, and is
+            repeated for its series.
+        fits: a row an origin. Where the model was chosen anew, a parameter that it lacks is NaN.
+            None for the baseline.
         level: of the intervals.
         quantiles: the same rows as `forecasts`, at the 23 levels of the forecast hubs.
         models: the leading member of `auto_fit`'s pool at each origin; otherwise None.
@@ -46,18 +48,22 @@ class Backtest(Summarized, OpensVersion1):
         return 0 if self.fits is None else int((~self.fits.converged).sum())
 
     def losses(self) -> pd.DataFrame:
-        """Each scored forecast's absolute error ("MAE"), squared error ("RMSE"), scores, and whether it was covered."""
+        """Each scored forecast's absolute error ("MAE"), squared error ("RMSE"), scores, and
+        whether it was covered.
+        """
         table = self.forecasts.dropna(subset=["actual", "mean"])
         errors = table["actual"] - table["mean"]
         covered = table["actual"].between(table["lower"], table["upper"])
-        cells = pd.DataFrame({"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered})
+        cells = pd.DataFrame(
+            {"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered}
+        )
         return cells.assign(**{name: table[name] for name in _SCORES if name in table})
 
     def scores(self, by: str | list[str] = "step") -> pd.DataFrame:
         """Mean scores, of which lower is better, and the intervals' coverage.
 
-        They are the MAE, the RMSE, the CRPS, and the logarithmic, Dawid-Sebastiani (DSS), weighted interval (WIS) and
-        energy scores.
+        They are the MAE, the RMSE, the CRPS, and the logarithmic, Dawid-Sebastiani (DSS), weighted
+        interval (WIS) and energy scores.
 
         Args:
             by: any of "origin", "step" and "series". By series there is no energy score.
@@ -67,12 +73,17 @@ class Backtest(Summarized, OpensVersion1):
         """
         cells = self.losses().drop(columns=["energy"] * ("series" in by), errors="ignore")
         groups = cells.groupby(level=by, sort=False)
-        return groups.mean().assign(RMSE=lambda means: means["RMSE"] ** 0.5, forecasts=groups.size())
+        return groups.mean().assign(
+            RMSE=lambda means: means["RMSE"] ** 0.5, forecasts=groups.size()
+        )
 
-    def compare(self, other: "Backtest", *, score: str = "CRPS", step: int | None = None) -> TestResult:
+    def compare(
+        self, other: "Backtest", *, score: str = "CRPS", step: int | None = None
+    ) -> TestResult:
         """Diebold and Mariano's test that two backtests of the same data are equally accurate.
 
-        The unit is an origin's mean over its series and steps, because the series of a row are not independent.
+        The unit is an origin's mean over its series and steps, because the series of a row are not
+        independent.
 
         Args:
             other: a backtest with the same origins, such as that of "seasonal naive".
@@ -89,22 +100,39 @@ class Backtest(Summarized, OpensVersion1):
             [
                 name
                 for name in mine
-                if name != "coverage" and name in theirs and theirs[name].notna().any() and mine[name].notna().any()
+                if name != "coverage"
+                and name in theirs
+                and theirs[name].notna().any()
+                and mine[name].notna().any()
             ],
         )
-        actual = self.forecasts["actual"].dropna().align(other.forecasts["actual"].dropna(), join="inner")
+        actual = (
+            self.forecasts["actual"]
+            .dropna()
+            .align(other.forecasts["actual"].dropna(), join="inner")
+        )
         if not len(actual[0]) or not np.array_equal(*actual):
             raise InputError("The backtests must forecast the same data from the same origins.")
         differences = (mine[score] - theirs[score].reindex(mine.index)).dropna()
         steps = differences.index.get_level_values("step")
         overlap = int(steps.max()) - 1 if self._overlap is None else self._overlap
-        statistic, df, pvalue = diebold_mariano(differences if step is None else differences[steps == step], overlap)
-        return TestResult(f"both backtests have the same expected {score} score", statistic, df, pvalue, "t")
+        statistic, df, pvalue = diebold_mariano(
+            differences if step is None else differences[steps == step], overlap
+        )
+        return TestResult(
+            f"both backtests have the same expected {score} score", statistic, df, pvalue, "t"
+        )
 
     def summary(self) -> Summary:
         """The scores by step and by series, with notes on what failed."""
         origins = len(self.forecasts.index.unique("origin"))
-        facts = {"Origins": str(origins), "Failed": str(self.failed), "Interval level": f"{self.level:g}"}
+        facts = {
+            "Origins": str(origins),
+            "Failed": str(self.failed),
+            "Interval level": f"{self.level:g}",
+        }
         tables = {"By step": self.scores("step"), "By series": self.scores("series")}
         notes = [] if self.fits is None else self.fits.summary().notes
-        return Summary("Rolling-origin backtest", facts, tables, notes + exploded_paths(self.exploded))
+        return Summary(
+            "Rolling-origin backtest", facts, tables, notes + exploded_paths(self.exploded)
+        )

@@ -49,7 +49,8 @@ class BatchFit(Summarized, OpensVersion1):
         on_bound: (S, m): whether an estimate lies on a bound.
         starts_disagree: (S,): whether several starts reached different minima.
         first_stage: the fits that the weights came from; None for a one-stage estimator.
-        selected: a table of the working variance and correlation that "auto" chose; None if nothing was chosen.
+        selected: a table of the working variance and correlation that "auto" chose; None if nothing
+            was chosen.
     """
 
     names: list[str]
@@ -73,13 +74,23 @@ class BatchFit(Summarized, OpensVersion1):
 
     @classmethod
     def of(
-        cls, outcomes: FitOutcomes, model: Model, plan: Plan, options: Options, data: Dataset, what: str = "fits"
+        cls,
+        outcomes: FitOutcomes,
+        model: Model,
+        plan: Plan,
+        options: Options,
+        data: Dataset,
+        what: str = "fits",
     ) -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
         labels = data.labels
         usual = None if data.regressors is None else data.regressors.mean(0, keepdims=True)
         # A user's step function may not pickle, and has no persistence.
-        dynamics = None if isinstance(model, CustomModel) else Dynamics(model, labels, options.nonnegative, usual)
+        dynamics = (
+            None
+            if isinstance(model, CustomModel)
+            else Dynamics(model, labels, options.nonnegative, usual)
+        )
         names = plan.recursion.names(labels)
         fixed = ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
@@ -107,10 +118,14 @@ class BatchFit(Summarized, OpensVersion1):
         """Fits of different models, over all their parameters."""
 
         def table(name: str) -> pd.DataFrame:
-            return pd.DataFrame([fit.by_parameter(getattr(fit.estimate, name), name) for fit in fits])
+            return pd.DataFrame(
+                [fit.by_parameter(getattr(fit.estimate, name), name) for fit in fits]
+            )
 
         params, alike = table("params"), ("objective", "status", "iterations", "dispersion")
-        arrays: dict[str, Any] = {name: np.array([getattr(fit.estimate, name) for fit in fits]) for name in alike}
+        arrays: dict[str, Any] = {
+            name: np.array([getattr(fit.estimate, name) for fit in fits]) for name in alike
+        }
         return cls(
             list(params),
             params.to_numpy(),
@@ -118,7 +133,10 @@ class BatchFit(Summarized, OpensVersion1):
             on_bound=table("on_bound").eq(True).to_numpy(),
             starts_disagree=np.zeros(len(fits), bool),
             fixed=~np.array(
-                [fit.by_parameter(fit.free, "free").reindex(params.columns, fill_value=False) for fit in fits]
+                [
+                    fit.by_parameter(fit.free, "free").reindex(params.columns, fill_value=False)
+                    for fit in fits
+                ]
             ),
             **arrays,
         )
@@ -130,7 +148,9 @@ class BatchFit(Summarized, OpensVersion1):
 
     @cached_property
     def persistence(self) -> np.ndarray:
-        """Each fit's, as in `Fit.persistence`; NaN for a `CustomModel`, and where the models differ."""
+        """Each fit's, as in `Fit.persistence`; NaN for a `CustomModel`, and where the models
+        differ.
+        """
         if self._dynamics is None:
             return np.full(len(self), np.nan)
         model, labels, nonnegative, regressors = self._dynamics
@@ -154,21 +174,29 @@ class BatchFit(Summarized, OpensVersion1):
     def to_frame(self) -> pd.DataFrame:
         """`params` as a table, with a row a sample and a column a parameter."""
         return pd.DataFrame(
-            self.params, pd.RangeIndex(len(self), name="replication"), pd.Index(self.names, name="parameter")
+            self.params,
+            pd.RangeIndex(len(self), name="replication"),
+            pd.Index(self.names, name="parameter"),
         )
 
     def summary(self) -> Summary:
         """A `Summary` of the converged estimates across the samples, with notes on what failed."""
         kept = self.to_frame()[self.converged]
         table = pd.DataFrame({"mean": kept.mean(), "std": kept.std()})
-        table["median std err"] = pd.DataFrame(self.bse[self.converged], columns=kept.columns).median()
+        table["median std err"] = pd.DataFrame(
+            self.bse[self.converged], columns=kept.columns
+        ).median()
         facts = {"Samples": str(len(self)), "Converged": str(self.converged.sum())}
         notes = batch_failures(self.status, "fits") + self.concerns
         if count := (self.persistence[self.converged] >= 1).sum():
             notes.append(
-                f"In {count} of {len(self)} fits the persistence is 1 or more, so the fitted process is not stationary."
+                f"In {count} of {len(self)} fits the persistence is 1 or more, so the fitted "
+                "process is not stationary."
             )
         return Summary("Batch of fits", facts, {"Estimates": table}, notes)
 
     def __repr__(self) -> str:
-        return f"<Batch of {len(self)} fits of {len(self.names)} parameters, {self.converged.sum()} converged>"
+        return (
+            f"<Batch of {len(self)} fits of {len(self.names)} parameters, {self.converged.sum()} "
+            "converged>"
+        )

@@ -18,10 +18,12 @@ from mwlse_jax.storage.version1 import OpensVersion1
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Summarized, OpensVersion1):
-    """What `Fit.bootstrap` returns: the refits of simulated samples. Those that failed are counted and left out.
+    """What `Fit.bootstrap` returns: the refits of simulated samples.
 
-    Under `shrinkage` the refits keep the fit's spreads. Their estimates are centred on the fit's, and have a draw of
-    the error that shrinking causes added, so that the intervals allow for it.
+    Those that failed are counted and left out.
+
+    Under `shrinkage` the refits keep the fit's spreads. Their estimates are centred on the fit's,
+    and have a draw of the error that shrinking causes added, so that the intervals allow for it.
 
     Attributes:
         fits: all refits, as a `BatchFit`.
@@ -34,10 +36,14 @@ class Bootstrap(Summarized, OpensVersion1):
     pvalue: float | None
 
     @classmethod
-    def of(cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None) -> "Bootstrap":
+    def of(
+        cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None
+    ) -> "Bootstrap":
         names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
         outcomes, pvalue = bootstrap_fits(fit, replications, seed, names)
-        fits = BatchFit.of(outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits")
+        fits = BatchFit.of(
+            outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits"
+        )
         return cls(fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue)
 
     @property
@@ -71,19 +77,30 @@ class Bootstrap(Summarized, OpensVersion1):
         require_level("alpha", alpha)
         if self.null:
             raise InputError(
-                "These samples were drawn under a null, so they give a p-value only. "
-                "Bootstrap without null for intervals."
+                "These samples were drawn under a null, so they give a p-value only. Bootstrap "
+                "without null for intervals."
             )
-        return self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
+        return self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
+            ["lower", "upper"], axis=1
+        )
 
     def summary(self) -> Summary:
-        """A `Summary` of the estimates beside their bootstrap means and errors, with the intervals or the p-value."""
+        """A `Summary` of the estimates beside their bootstrap means and errors, with the intervals
+        or the p-value.
+        """
         facts = {"Replications": str(len(self.fits)), "Failed": str(self.failed)}
-        columns: list[pd.Series | pd.DataFrame] = [self.estimate, self.params.mean().rename("bootstrap mean"), self.bse]
+        columns: list[pd.Series | pd.DataFrame] = [
+            self.estimate,
+            self.params.mean().rename("bootstrap mean"),
+            self.bse,
+        ]
         if self.null:
             facts |= {"H0": f"{listing(self.null)} = 0", "p": f"{self.pvalue:.4f}"}
         else:
             columns.append(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
         return Summary(
-            "Parametric bootstrap", facts, {"Estimates": pd.concat(columns, axis=1)}, self.fits.summary().notes
+            "Parametric bootstrap",
+            facts,
+            {"Estimates": pd.concat(columns, axis=1)},
+            self.fits.summary().notes,
         )

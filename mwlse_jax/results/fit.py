@@ -1,4 +1,7 @@
-"""`Fit`, the result of one fit. It only labels and documents; `inference/` and its neighbours do the work."""
+"""`Fit`, the result of one fit.
+
+It only labels and documents; `inference/` and its neighbours do the work.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +15,15 @@ from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.fitted import FittedModel
 from mwlse_jax.forecasting.later_rows import Regressors
-from mwlse_jax.inference import criteria, diagnostics, epidemic_parts, hypotheses, interventions, score_tests, tables
+from mwlse_jax.inference import (
+    criteria,
+    diagnostics,
+    epidemic_parts,
+    hypotheses,
+    interventions,
+    score_tests,
+    tables,
+)
 from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
@@ -32,15 +43,19 @@ from mwlse_jax.storage.version1 import OpensVersion1
 class Fit(Summarized, OpensVersion1):
     """A fitted model, as `fit` and `auto_fit` return it.
 
-    Vectors are in the order of θ and labelled with the parameters' names. Tables over time have y's index and columns.
-    Plots need the extra `plots`.
+    Vectors are in the order of θ and labelled with the parameters' names. Tables over time have y's
+    index and columns. Plots need the extra `plots`.
     """
 
     record: FittedModel  # internal
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"record": FittedModel(*(fields[name] for name in ("model", "_data", "_options", "_estimate")))}
+        return {
+            "record": FittedModel(
+                *(fields[name] for name in ("model", "_data", "_options", "_estimate"))
+            )
+        }
 
     # The estimates
 
@@ -76,25 +91,39 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def on_bound(self) -> pd.Series:
-        """Whether each estimate lies on a bound, where its standard error and p-value are only rough."""
+        """Whether each estimate lies on a bound, where its standard error and p-value are only
+        rough.
+        """
         return self.record.by_parameter(self.record.estimate.on_bound, "on bound")
 
     @property
     def coefs(self) -> Coefs | dict[str, float]:
-        """The estimates as matrices, in a `Coefs`. For a model that has no such matrices, a dict by name."""
-        return self.record.recursion.coefficients(self.record.estimate.params) or self.params.to_dict()
+        """The estimates as matrices, in a `Coefs`.
+
+        For a model that has no such matrices, a dict by name.
+        """
+        return (
+            self.record.recursion.coefficients(self.record.estimate.params) or self.params.to_dict()
+        )
 
     @property
     def persistence(self) -> float:
-        """The recursion's spectral radius: below 1, a shock dies out. NaN for a `CustomModel` or a pool."""
+        """The recursion's spectral radius: below 1, a shock dies out.
+
+        NaN for a `CustomModel` or a pool.
+        """
         return self.record.persistence
 
     def cov_params(self) -> pd.DataFrame:
-        """The estimates' covariance matrix, of the kind that `cov_type` names, as a labelled table."""
-        return pd.DataFrame(self.record.cov, index=self.record.names, columns=self.record.names, copy=True)
+        """The estimates' covariance matrix, of the kind that `cov_type` names, as a table."""
+        return pd.DataFrame(
+            self.record.cov, index=self.record.names, columns=self.record.names, copy=True
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals from the normal distribution. Near a bound, those of `bootstrap` are better.
+        """Confidence intervals from the normal distribution.
+
+        Near a bound, those of `bootstrap` are better.
 
         Args:
             alpha: one minus the intervals' level.
@@ -105,7 +134,8 @@ class Fit(Summarized, OpensVersion1):
         return tables.confidence_intervals(self.record, alpha)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The estimates with their standard errors, the weights, and notes on whatever needs a second look.
+        """The estimates with their standard errors, the weights, and notes on whatever needs a
+        second look.
 
         Args:
             alpha: one minus the level of the intervals.
@@ -117,7 +147,10 @@ class Fit(Summarized, OpensVersion1):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} parameters, {state}>"
+        return (
+            f"<{self.record.options.title} fit of {self.model!r}: {len(self.record.names)} "
+            f"parameters, {state}>"
+        )
 
     # How the fit went
 
@@ -138,12 +171,18 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def objective(self) -> float:
-        """The last stage's loss at the estimates, summed over the rows. It does not compare across estimators."""
+        """The last stage's loss at the estimates, summed over the rows.
+
+        It does not compare across estimators.
+        """
         return float(self.record.estimate.objective)
 
     @property
     def iterations(self) -> int:
-        """The solver's steps in the last stage. The option `iterations=` of `fit` counts reweightings instead."""
+        """The solver's steps in the last stage.
+
+        The option `iterations=` of `fit` counts reweightings instead.
+        """
         return int(self.record.estimate.iterations)
 
     @property
@@ -161,7 +200,10 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def working_correlation(self) -> pd.DataFrame:
-        """The (d, d) correlation that the weights assumed. One that varies is averaged over the rows."""
+        """The (d, d) correlation that the weights assumed.
+
+        One that varies is averaged over the rows.
+        """
         return tables.working_correlation(self.record)
 
     @property
@@ -177,25 +219,30 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """The candidate working covariances by penalised QLIK, the chosen one first; None for the QMLE and the LSE."""
+        """The candidate working covariances by penalised QLIK, the chosen one first; None for the
+        QMLE and the LSE.
+        """
         return tables.ranking(self.record) if self.record.options.weighted else None
 
     @property
     def shrinkage(self) -> pd.DataFrame | None:
         """A row for each kind of coefficient that was shrunk; None for a fit without `shrinkage`.
 
-        `common` is the value that the series are pulled towards, and `spread` the standard deviation of their true
-        values around it. `effective parameters` runs from 1, if they share it, to their number; the criteria count
-        that. Intercepts, and other effects in the data's units, are relative to each series' level.
+        `common` is the value that the series are pulled towards, and `spread` the standard
+        deviation of their true values around it. `effective parameters` runs from 1, if they share
+        it, to their number; the criteria count that. Intercepts, and other effects in the data's
+        units, are relative to each series' level.
         """
         return tables.table_of_kinds(self.record)
 
     @property
     def candidates(self) -> pd.DataFrame | None:
-        """The members of `auto_fit`'s pool with their weights, the leading one first; None for any other fit.
+        """The members of `auto_fit`'s pool with their weights, the leading one first; None for any
+        other fit.
 
-        `parameters` is the effective number, and `criterion` Akaike's, above the lowest. `score` is half of that a
-        cell: a member whose score is above 0.2 has the weight 0. `outcome` says which were left out, and which failed.
+        `parameters` is the effective number, and `criterion` Akaike's, above the lowest. `score` is
+        half of that a cell: a member whose score is above 0.2 has the weight 0. `outcome` says
+        which were left out, and which failed.
         """
         return None if self.record.selection is None else self.record.selection.candidates.copy()
 
@@ -222,16 +269,17 @@ class Fit(Summarized, OpensVersion1):
 
         Args:
             steps: how many rows.
-            exog: their covariates, if the fit has any. A dated table may hold more rows, and gives the forecast its
-                dates.
+            exog: their covariates, if the fit has any. A dated table may hold more rows, and gives
+                the forecast its dates.
             exposure: their exposure, if the fit has one.
             level: of the intervals.
             paths: how many to simulate.
             seed: of those paths.
-            uncertainty: whether the paths also draw the coefficients from their estimated distribution. By default not.
-            margins: the distribution of counts: a negative binomial from "moments", or one that is "calibrated" to the
-                shape and the recent size of the past errors. By default the fit's. After `auto_fit` that is a
-                quicker form of the second.
+            uncertainty: whether the paths also draw the coefficients from their estimated
+                distribution. By default not.
+            margins: the distribution of counts: a negative binomial from "moments", or one that is
+                "calibrated" to the shape and the recent size of the past errors. By default the
+                fit's. After `auto_fit` that is a quicker form of the second.
 
         Returns:
             A table of means, which also holds the intervals and the paths.
@@ -244,10 +292,20 @@ class Fit(Summarized, OpensVersion1):
             ('1998-01-01', (2000, 3, 4))
         """
         return Forecast.of(
-            self.record, self.record.data, steps, Regressors(exog, exposure), level, paths, seed, uncertainty, margins
+            self.record,
+            self.record.data,
+            steps,
+            Regressors(exog, exposure),
+            level,
+            paths,
+            seed,
+            uncertainty,
+            margins,
         )
 
-    def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> Filtered:
+    def filter(
+        self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None
+    ) -> Filtered:
         """Run the fitted coefficients over rows that follow the sample, without refitting.
 
         Args:
@@ -262,14 +320,16 @@ class Fit(Summarized, OpensVersion1):
 
     # Tests and further analyses
 
-    def wald_test(self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None) -> TestResult:
+    def wald_test(
+        self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None
+    ) -> TestResult:
         """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
 
         $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
 
         Args:
-            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]", where a bare name
-                means "= 0"; or the matrix R.
+            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]",
+                where a bare name means "= 0"; or the matrix R.
             values: r, if R is a matrix. By default zeros.
 
         Returns:
@@ -280,7 +340,8 @@ class Fit(Summarized, OpensVersion1):
     def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> TestResult:
         """Test that the past of some series is absent from the equations of others.
 
-        A true zero lies on the default bounds, which makes the test approximate; `nonnegative=False` avoids that.
+        A true zero lies on the default bounds, which makes the test approximate;
+        `nonnegative=False` avoids that.
 
         Args:
             cause: the name of a series, or a list of names.
@@ -316,13 +377,15 @@ class Fit(Summarized, OpensVersion1):
     def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
         """Test whether these covariates would matter, without fitting the larger model.
 
-        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the estimated ones'.
-        V follows the fit's `cov_type`: robust, or for "model" from the working covariance. A pulse has a single row,
-        so only "model" can test it.
+        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the
+        estimated ones'. V follows the fit's `cov_type`: robust, or for "model" from the working
+        covariance. A pulse has a single row, so only "model" can test it.
 
         Args:
-            exog: covariates or known interventions, in any form that `fit` takes. They enter as the fit's own do.
-            common: whether the series share each coefficient. By default, as the model's covariates do.
+            exog: covariates or known interventions, in any form that `fit` takes. They enter as the
+                fit's own do.
+            common: whether the series share each coefficient. By default, as the model's covariates
+                do.
 
         Returns:
             A chi-squared test with one degree of freedom for each added coefficient.
@@ -330,16 +393,22 @@ class Fit(Summarized, OpensVersion1):
         return score_tests.omitted_covariates(self.record, exog, common)
 
     def linearity_test(
-        self, alternative: str = "threshold", *, at: ArrayLike | None = None, draws: int = 999, seed: int = 0
+        self,
+        alternative: str = "threshold",
+        *,
+        at: ArrayLike | None = None,
+        draws: int = 999,
+        seed: int = 0,
     ) -> TestResult:
         """Test that the past acts in the same way at low and at high levels.
 
-        The level X is a series' last value as it is fed back, or under a `Network` its neighbours' mean of those.
-        For "smooth", a logarithm is taken relative to the usual size: the series' under logacd, else the exposure's.
+        The level X is a series' last value as it is fed back, or under a `Network` its neighbours'
+        mean of those. For "smooth", a logarithm is taken relative to the usual size: the series'
+        under logacd, else the exposure's.
 
         Args:
-            alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under a network, other
-                neighbours' effects too). "smooth" adds X·exp(−γX²).
+            alternative: "threshold" adds another intercept and other own effects where X ≤ γ (under
+                a network, other neighbours' effects too). "smooth" adds X·exp(−γX²).
             at: γ, or several values to search. By default ten, spread over the quantiles of X.
             draws: the random multipliers that give the p-value of a search.
             seed: of those multipliers.
@@ -359,7 +428,8 @@ class Fit(Summarized, OpensVersion1):
         draws: int = 500,
         seed: int = 0,
     ) -> Interventions:
-        """Search all rows for an intervention in one series or in all; add the strongest, refit, and search again.
+        """Search all rows for an intervention in one series or in all; add the strongest, refit,
+        and search again.
 
         Args:
             kinds: any of "pulse" (one row), "decay" (fading) and "step" (lasting).
@@ -383,7 +453,8 @@ class Fit(Summarized, OpensVersion1):
         Args:
             replications: how many samples.
             seed: of those samples.
-            null: names of parameters to test against 0. The samples then come from the fit that holds them at 0.
+            null: names of parameters to test against 0. The samples then come from the fit that
+                holds them at 0.
 
         Returns:
             The refits, with percentile intervals, or under a `null` with its p-value.
@@ -391,13 +462,20 @@ class Fit(Summarized, OpensVersion1):
         return Bootstrap.of(self.record, replications, seed, null)
 
     def impulse_response(
-        self, steps: int = 12, *, impulse: SeriesChoice = None, level: float = 0.9, draws: int = 1000, seed: int = 0
+        self,
+        steps: int = 12,
+        *,
+        impulse: SeriesChoice = None,
+        level: float = 0.9,
+        draws: int = 1000,
+        seed: int = 0,
     ) -> ImpulseResponse:
         """How one more case in a series changes the means of all series in the following steps.
 
-        Under the identity link this is exact. Otherwise it holds for a past at the series' averages, with later
-        rows at their means. Covariates and seasons are at their averages. For binary series it compares a 1 with a 0.
-        For positive and real series it is the effect of a small rise, per unit of that rise.
+        Under the identity link this is exact. Otherwise it holds for a past at the series'
+        averages, with later rows at their means. Covariates and seasons are at their averages. For
+        binary series it compares a 1 with a 0. For positive and real series it is the effect of a
+        small rise, per unit of that rise.
 
         Args:
             steps: how far to follow the effect.
@@ -409,25 +487,33 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             The responses, with `table()` and `plot()`.
         """
-        return ImpulseResponse(impulse_responses(self.record, steps, impulse, level, draws, seed), level)
+        return ImpulseResponse(
+            impulse_responses(self.record, steps, impulse, level, draws, seed), level
+        )
 
     def components(self) -> pd.DataFrame:
         """An `EndemicEpidemic` fit's means in their parts, which add up to `fittedvalues`.
 
-        The columns are (part, series), with the parts "endemic", "own", "neighbours" and "feedback" that the model has.
+        The columns are (part, series), with the parts "endemic", "own", "neighbours" and "feedback"
+        that the model has.
         """
         return epidemic_parts.components(self.record)
 
     @property
     def dominant_eigenvalue(self) -> pd.Series:
-        """An `EndemicEpidemic` fit's growth factor at each row's rates. Above 1 cases multiply; see `persistence`."""
+        """An `EndemicEpidemic` fit's growth factor at each row's rates.
+
+        Above 1 cases multiply; see `persistence`.
+        """
         return epidemic_parts.dominant_eigenvalues(self.record)
 
     # Diagnostics
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """Conditional means for all T rows; for categorical data, the probability of every category."""
+        """Conditional means for all T rows; for categorical data, the probability of every
+        category.
+        """
         return self.record.fitted
 
     @property
@@ -446,11 +532,14 @@ class Fit(Summarized, OpensVersion1):
         return diagnostics.dispersions(self.record)
 
     def mae(self) -> pd.Series:
-        """The mean absolute error over all T rows: a value for each series, and one named "overall"."""
+        """The mean absolute error over all T rows: a value for each series, and one named
+        "overall".
+        """
         return diagnostics.mean_absolute_errors(self.record)
 
     def acf(self, lags: int = 12) -> pd.DataFrame:
-        """The autocorrelations of the Pearson residuals, which are near 0 if the model has caught the dynamics.
+        """The autocorrelations of the Pearson residuals, which are near 0 if the model has caught
+        the dynamics.
 
         Args:
             lags: the largest lag.
@@ -467,19 +556,22 @@ class Fit(Summarized, OpensVersion1):
             lags: the largest lag.
 
         Returns:
-            A table whose row (k, i) and column j is the correlation of series i with series j, k rows earlier.
+            A table whose row (k, i) and column j is the correlation of series i with series j, k
+            rows earlier.
         """
         return diagnostics.cross_correlations(self.record, lags)
 
     def pit(self, *, bins: int = 10, distribution: str = "fitted") -> pd.DataFrame:
-        """The histogram of the probability integral transform (PIT), in its non-randomised form for counts.
+        """The histogram of the probability integral transform (PIT), in its non-randomised form for
+        counts.
 
-        It is flat at 1 if the predictive distribution is right, U-shaped if that is too narrow, and humped if too wide.
+        It is flat at 1 if the predictive distribution is right, U-shaped if that is too narrow, and
+        humped if too wide.
 
         Args:
             bins: how many.
-            distribution: "fitted" is the one that forecasts use, with the fit's `margins`; "family" leaves out the
-                fitted dispersion.
+            distribution: "fitted" is the one that forecasts use, with the fit's `margins`; "family"
+                leaves out the fitted dispersion.
 
         Returns:
             The heights, with a row for each bin.
@@ -488,7 +580,10 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, from the likelihood that a QMLE maximises. For other estimators an error; use `qic`."""
+        """Akaike's criterion, from the likelihood that a QMLE maximises.
+
+        For other estimators an error; use `qic`.
+        """
         return criteria.criterion_or_error(self.record, "AIC")
 
     @property
@@ -498,7 +593,10 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def qic(self) -> float:
-        """Pan's quasi-likelihood information criterion. Lower is better, and it suits every estimator."""
+        """Pan's quasi-likelihood information criterion.
+
+        Lower is better, and it suits every estimator.
+        """
         return criteria.criterion_or_error(self.record, "QIC")
 
     # Plots
@@ -529,11 +627,14 @@ class Fit(Summarized, OpensVersion1):
     def plot_coefs(self) -> plots.Figure:
         """Draw the coefficient matrices as heat maps, and return the matplotlib figure.
 
-        Under `shrinkage` it has a panel for each kind instead: the series' values in order, with 95% intervals.
+        Under `shrinkage` it has a panel for each kind instead: the series' values in order, with
+        95% intervals.
         """
         if (kinds := self.shrinkage) is not None:
             return plots.shrunk_values(tables.members_by_kind(self.record), kinds)
-        return plots.coefficients(self.record.recursion, self.record.data.labels, self.record.estimate.params)
+        return plots.coefficients(
+            self.record.recursion, self.record.data.labels, self.record.estimate.params
+        )
 
     def plot_components(self, *, series: SeriesChoice = None) -> plots.Figure:
         """Draw the `components` stacked, with the data.
@@ -544,4 +645,6 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             A matplotlib figure.
         """
-        return plots.stacked_parts(self.record.data.table(self.record.data.y), self.components(), series)
+        return plots.stacked_parts(
+            self.record.data.table(self.record.data.y), self.components(), series
+        )

@@ -32,12 +32,14 @@ _OBSERVED_ROWS = 1000  # kept for the fan chart
 
 @stored
 class Forecast(pd.DataFrame):
-    """What `Fit.forecast` returns: a DataFrame of means, a row a step, which also holds what was simulated around them.
+    """What `Fit.forecast` returns: a DataFrame of means, a row a step, which also holds what was
+    simulated around them.
 
     Attributes:
         lower: the intervals' lower ends, in a table of the same shape.
         upper: their upper ends. Both ends belong to the interval.
-        probability: the share of paths inside each interval. Whole-number ends cannot hit the level exactly.
+        probability: the share of paths inside each interval. Whole-number ends cannot hit the level
+            exactly.
         paths: the joint samples, as a (paths, steps, series) array.
         level: of the intervals.
     """
@@ -63,7 +65,10 @@ class Forecast(pd.DataFrame):
     _total: int | None = None  # the column that is the sum of the others
 
     def to_stored(self) -> dict[str, object]:
-        return {"means": pd.DataFrame(self), **{name: getattr(self, name) for name in self._metadata}}
+        return {
+            "means": pd.DataFrame(self),
+            **{name: getattr(self, name) for name in self._metadata},
+        }
 
     @classmethod
     def from_stored(cls, state: Mapping[str, object]) -> "Forecast":
@@ -90,7 +95,9 @@ class Forecast(pd.DataFrame):
         style = fit.style.overridden(fit.recursion, margins, uncertainty)
         steps, paths = require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
         require_path_room(fit.recursion, steps, paths)
-        means, drawn = forecast_paths(fit, past, future_rows(fit, past, steps, given), style, paths, seed)
+        means, drawn = forecast_paths(
+            fit, past, future_rows(fit, past, steps, given), style, paths, seed
+        )
         observed = past.table(past.y).iloc[-_OBSERVED_ROWS:]
         discrete = distribution_of(fit, style.margins).discrete
         total = None if fit.selection is None else fit.selection.total
@@ -107,18 +114,30 @@ class Forecast(pd.DataFrame):
         discrete: bool,
         total: int | None = None,
     ) -> "Forecast":
-        limits = (pd.DataFrame(part, means.index, means.columns) for part in intervals(paths, level, discrete))
+        limits = (
+            pd.DataFrame(part, means.index, means.columns)
+            for part in intervals(paths, level, discrete)
+        )
         state = dict(zip(("lower", "upper", "probability"), limits, strict=True))
         state |= {"_observed": observed, "_discrete": discrete, "_total": total}
         return cls.from_stored(state | {"means": means, "paths": paths, "level": level})
 
     def table(self) -> pd.DataFrame:
         """Means and intervals in long form: a row for each step and series."""
-        parts = {"mean": self, "lower": self.lower, "upper": self.upper, "probability": self.probability}
-        return long_table({name: part.to_numpy() for name, part in parts.items()}, self.index, self.columns)
+        parts = {
+            "mean": self,
+            "lower": self.lower,
+            "upper": self.upper,
+            "probability": self.probability,
+        }
+        return long_table(
+            {name: part.to_numpy() for name, part in parts.items()}, self.index, self.columns
+        )
 
     def quantiles(self, levels: ArrayLike = HUB_LEVELS) -> pd.DataFrame:
-        """A row for each step and series, and a column for each level. Quantiles of counts are whole numbers.
+        """A row for each step and series, and a column for each level.
+
+        Quantiles of counts are whole numbers.
 
         Args:
             levels: between 0 and 1; by default the 23 that the forecast hubs ask for.
@@ -130,29 +149,38 @@ class Forecast(pd.DataFrame):
         for level in listed:
             require_level("Each level", level)
         parts = dict(enumerate(quantiles_of(self.paths, listed)))
-        return long_table(parts, self.index, self.columns).set_axis(pd.Index(listed, name="level"), axis=1)
+        return long_table(parts, self.index, self.columns).set_axis(
+            pd.Index(listed, name="level"), axis=1
+        )
 
     def total(self, over: str = "series", *, series: SeriesChoice = None) -> "Forecast":
         """The forecast of a sum, with intervals from the joint paths.
 
         Args:
-            over: "series" sums each step; "steps" sums each series, labelled with the last step; "both" sums all.
-            series: the series to take; by default all. A sum over them leaves out one that `auto_fit` found to be
-                the total of the others.
+            over: "series" sums each step; "steps" sums each series, labelled with the last step;
+                "both" sums all.
+            series: the series to take; by default all. A sum over them leaves out one that
+                `auto_fit` found to be the total of the others.
 
         Returns:
             A `Forecast` of the sums.
         """
         require_choice("over", over, ("series", "steps", "both"))
         names = [str(name) for name in self.columns]
-        every = [name for place, name in enumerate(names) if over == "steps" or place != self._total]
-        listed = every if series is None else series if isinstance(series, list | pd.Index) else [series]
+        every = [
+            name for place, name in enumerate(names) if over == "steps" or place != self._total
+        ]
+        listed = (
+            every if series is None else series if isinstance(series, list | pd.Index) else [series]
+        )
         chosen = positions("The forecast", names, [str(name) for name in listed])
         means = pd.DataFrame(self).iloc[:, chosen]
         paths = self.paths[..., chosen]
         observed = self._observed.iloc[:, chosen]
         if over != "steps":
-            means, observed = (table.sum(axis=1, skipna=False).to_frame("total") for table in (means, observed))
+            means, observed = (
+                table.sum(axis=1, skipna=False).to_frame("total") for table in (means, observed)
+            )
             paths = paths.sum(2, keepdims=True)
         if over != "series":
             means, paths, observed = (
@@ -177,7 +205,8 @@ class Forecast(pd.DataFrame):
             name: of the model.
 
         Returns:
-            A table with the columns unique_id, ds, mwlse (the mean), mwlse-lo-80, mwlse-hi-80 and so on.
+            A table with the columns unique_id, ds, mwlse (the mean), mwlse-lo-80, mwlse-hi-80 and
+            so on.
         """
         ends = {
             f"{name}-{end}-{level:g}": 0.5 + sign * level / 200
@@ -188,24 +217,34 @@ class Forecast(pd.DataFrame):
         return nixtla_table(pd.DataFrame(self), table, name)
 
     def to_hubverse(
-        self, *, target: str = "value", levels: ArrayLike = HUB_LEVELS, reference_date: Hashable | None = None
+        self,
+        *,
+        target: str = "value",
+        levels: ArrayLike = HUB_LEVELS,
+        reference_date: Hashable | None = None,
     ) -> pd.DataFrame:
-        """The quantiles in a hubverse model-output table. A period, such as a week, is named by its last day.
+        """The quantiles in a hubverse model-output table.
+
+        A period, such as a week, is named by its last day.
 
         Args:
             target: the hub's name for what is forecast.
             levels: of the quantiles.
-            reference_date: the date of the row at horizon 0, which may be observed or forecast. FluSight's is the
-                Saturday after the last reported week. By default it is the last observed row's.
+            reference_date: the date of the row at horizon 0, which may be observed or forecast.
+                FluSight's is the Saturday after the last reported week. By default it is the last
+                observed row's.
 
         Returns:
             A row for each series, step and level. Quantiles of counts are integers.
         """
         quantiles = self.quantiles(levels).astype(np.int64 if self._discrete else float)
-        return hubverse_table(pd.DataFrame(self), quantiles, self._observed.index, reference_date, target)
+        return hubverse_table(
+            pd.DataFrame(self), quantiles, self._observed.index, reference_date, target
+        )
 
     def plot_fan(self, *, series: SeriesChoice = None, history: int = 60) -> plots.Figure:
-        """Draw the latest observations, then the forecast with its 50% band and its band at `level`.
+        """Draw the latest observations, then the forecast with its 50% band and its band at
+        `level`.
 
         Args:
             series: a name or a list of names, which chooses the panels.
@@ -214,14 +253,18 @@ class Forecast(pd.DataFrame):
         Returns:
             A matplotlib figure.
         """
-        bands = {level: intervals(self.paths, level, self._discrete)[:2] for level in (self.level, 0.5)}
+        bands = {
+            level: intervals(self.paths, level, self._discrete)[:2] for level in (self.level, 0.5)
+        }
         return plots.fan(self._observed.iloc[-history:], pd.DataFrame(self), bands, series)
 
 
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered(OpensVersion1):
-    """What `Fit.filter` returns: a fit's coefficients, run over its sample and the rows that followed."""
+    """What `Fit.filter` returns: a fit's coefficients, run over its sample and the rows that
+    followed.
+    """
 
     _record: FittedModel
     _data: Dataset
@@ -229,12 +272,18 @@ class Filtered(OpensVersion1):
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        return {"_record": fields["fit"].record, "_data": fields["_data"], "_new_rows": fields["_new_rows"]}
+        return {
+            "_record": fields["fit"].record,
+            "_data": fields["_data"],
+            "_new_rows": fields["_new_rows"],
+        }
 
     @cached_property
     def _means(self) -> np.ndarray:
         members = self._record.members
-        others = [filter_with(member, self._data.with_design(member.model)) for member in members[1:]]
+        others = [
+            filter_with(member, self._data.with_design(member.model)) for member in members[1:]
+        ]
         means = np.mean([one.means for one in (filter_with(self._record, self._data), *others)], 0)
         return self._record.added_up(self._data.where_exposed(means))
 
@@ -254,7 +303,9 @@ class Filtered(OpensVersion1):
     def __repr__(self) -> str:
         return f"One-step-ahead means\n{self.fittedvalues!r}"
 
-    def filter(self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None) -> "Filtered":
+    def filter(
+        self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None
+    ) -> "Filtered":
         """Go on over more rows.
 
         Args:
@@ -296,5 +347,13 @@ class Filtered(OpensVersion1):
             A table of means, which also holds the intervals and the paths.
         """
         return Forecast.of(
-            self._record, self._data, steps, Regressors(exog, exposure), level, paths, seed, uncertainty, margins
+            self._record,
+            self._data,
+            steps,
+            Regressors(exog, exposure),
+            level,
+            paths,
+            seed,
+            uncertainty,
+            margins,
         )

@@ -30,7 +30,9 @@ class StudyGrid(Summarized):
     axes: tuple[str, ...]
 
     def _stacked(self, table_of: Callable[[Study], pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat({key: table_of(study) for key, study in self.studies.items()}, names=list(self.axes))
+        return pd.concat(
+            {key: table_of(study) for key, study in self.studies.items()}, names=list(self.axes)
+        )
 
     def overview(self) -> pd.DataFrame:
         """`Study.overview` of every point: a row for each point and estimator."""
@@ -63,12 +65,20 @@ class StudyGrid(Summarized):
 
         def located(notes_of: Callable[[Study], list[str]]) -> list[str]:
             places = {
-                key: ", ".join(f"{axis} = {label}" for axis, label in zip(self.axes, key, strict=True))
+                key: ", ".join(
+                    f"{axis} = {label}" for axis, label in zip(self.axes, key, strict=True)
+                )
                 for key in self.studies
             }
-            return [f"{places[key]}: {note}" for key, study in self.studies.items() for note in notes_of(study)]
+            return [
+                f"{places[key]}: {note}"
+                for key, study in self.studies.items()
+                for note in notes_of(study)
+            ]
 
-        return located(lambda study: study_failures(study.status)), located(lambda study: study.concerns)
+        return located(lambda study: study_failures(study.status)), located(
+            lambda study: study.concerns
+        )
 
     def summary(self) -> Summary:
         """The overview, the statistics if there are any, and the notes."""
@@ -81,11 +91,20 @@ class StudyGrid(Summarized):
         tables = {"Results": self.overview()} | (
             {} if first.statistics is None else {"Statistics": self.statistics_table()}
         )
-        notes = [study_legend(first.estimators[0]), "Failed replications are left out.", *self.notes()[0]]
-        return Summary("Monte Carlo study", facts | {"Replications": str(first.replications)}, tables, notes)
+        notes = [
+            study_legend(first.estimators[0]),
+            "Failed replications are left out.",
+            *self.notes()[0],
+        ]
+        return Summary(
+            "Monte Carlo study", facts | {"Replications": str(first.replications)}, tables, notes
+        )
 
-    def as_latex(self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3) -> str:
-        """A booktabs tabular: a row a point, and each estimator's figures with their Monte Carlo errors.
+    def as_latex(
+        self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3
+    ) -> str:
+        """A booktabs tabular: a row a point, and each estimator's figures with their Monte Carlo
+        errors.
 
         Args:
             figures: any of "efficiency", "coverage" and "MSE".
@@ -103,10 +122,13 @@ class StudyGrid(Summarized):
                     f"{value:.{digits}f} ({error:.{digits}f})"
                     for value, error in zip(own[figure], own[_WITH_ERRORS[figure]], strict=True)
                 ]
-        return grouped_latex(pd.DataFrame(columns, pd.MultiIndex.from_tuples(self.studies, names=self.axes)))
+        return grouped_latex(
+            pd.DataFrame(columns, pd.MultiIndex.from_tuples(self.studies, names=self.axes))
+        )
 
     def plot(self, *, x: str | None = None, figure: str = "efficiency") -> plots.Figure:
-        """Curves with 95% Monte Carlo bands, one for each estimator and each combination of the other axes.
+        """Curves with 95% Monte Carlo bands, one for each estimator and each combination of the
+        other axes.
 
         Args:
             x: the axis to run along; by default the last that varies and has numbers for labels.
@@ -116,7 +138,9 @@ class StudyGrid(Summarized):
             A matplotlib figure.
         """
         first = next(iter(self.studies.values()))
-        require_choice("figure", figure, [*_WITH_ERRORS, *next(iter((first.statistics or {"": ()}).values()))])
+        require_choice(
+            "figure", figure, [*_WITH_ERRORS, *next(iter((first.statistics or {"": ()}).values()))]
+        )
         if figure in _WITH_ERRORS:
             table = self.overview()[[figure, _WITH_ERRORS[figure]]]
             label = figure

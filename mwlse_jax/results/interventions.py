@@ -40,11 +40,13 @@ class Interventions(Summarized):
             for one, size in zip(detection.found, detection.sizes, strict=True)
         ]
         table = pd.DataFrame(
-            rows, pd.RangeIndex(1, len(rows) + 1, name="order"), ["time", "kind", "series", "size", "statistic", "p"]
+            rows,
+            pd.RangeIndex(1, len(rows) + 1, name="order"),
+            ["time", "kind", "series", "size", "statistic", "p"],
         )
         notes = [
-            f"Each p-value allows for the search over times, kinds and series. A decay keeps {decay:g} of itself "
-            "from row to row."
+            "Each p-value allows for the search over times, kinds and series. A decay keeps "
+            f"{decay:g} of itself from row to row."
         ]
         if (last := detection.rejected) is None:
             notes.append("The search stopped early, so there may be more. Raise most to go on.")
@@ -57,14 +59,20 @@ class Interventions(Summarized):
         assert first is not None
         marks = [(one.row, one.kind, one.series) for one in detection.found]
         return cls(
-            first.pvalue, data.table(data.where_exposed(detection.fitted)), table, data.table(data.y), marks, notes
+            first.pvalue,
+            data.table(data.where_exposed(detection.fitted)),
+            table,
+            data.table(data.y),
+            marks,
+            notes,
         )
 
     def __len__(self) -> int:
         return len(self._table)
 
     def table(self) -> pd.DataFrame:
-        """A row for each intervention, in the order found: its time, kind, series, size, statistic and p-value.
+        """A row for each intervention, in the order found: its time, kind, series, size, statistic
+        and p-value.
 
         The size is what the intervention adds to the predictor ν in its first row.
         """

@@ -22,12 +22,19 @@ class ImpulseResponse(Summarized):
     level: float
 
     def table(self) -> pd.DataFrame:
-        """The response with its `lower` and `upper` limits, by impulse, step and responding series."""
+        """The response with its `lower` and `upper` limits, by impulse, step and series."""
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The responses summed over the steps: the further cases in each series (columns) from one case (rows)."""
-        totals = self._table["response"].groupby(["impulse", "series"], sort=False).sum().unstack(sort=False)
+        """The responses summed over the steps: the further cases in each series (columns) from one
+        case (rows).
+        """
+        totals = (
+            self._table["response"]
+            .groupby(["impulse", "series"], sort=False)
+            .sum()
+            .unstack(sort=False)
+        )
         facts = {"Steps": str(len(self._table.index.unique("step")))}
         return Summary("Impulse responses", facts, {"Further cases from one more": totals}, [])
 

@@ -8,8 +8,18 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_level
-from mwlse_jax.inference.study_measures import covered, mean_with_error, performance, share_with_error
-from mwlse_jax.reporting.batch_notes import adjustments, study_failures, study_legend, unidentified_in_study
+from mwlse_jax.inference.study_measures import (
+    covered,
+    mean_with_error,
+    performance,
+    share_with_error,
+)
+from mwlse_jax.reporting.batch_notes import (
+    adjustments,
+    study_failures,
+    study_legend,
+    unidentified_in_study,
+)
 from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -40,14 +50,16 @@ class Efficiency(float):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Summarized, OpensVersion1):
-    """What `monte_carlo` returns: every replication's estimates, and tables of the estimators' performance.
+    """What `monte_carlo` returns: every replication's estimates, and tables of the estimators'
+    performance.
 
     Attributes:
         truth: the true θ, by name.
         params: for each estimator, its (replications, m) estimates.
         bse: likewise, their standard errors.
         status: for each estimator, the `Status` value of every replication.
-        statistics: for each estimator, a table of the study's `statistics` (of a test, its p-value); None without any.
+        statistics: for each estimator, a table of the study's `statistics` (of a test, its
+            p-value); None without any.
     """
 
     truth: pd.Series
@@ -81,12 +93,19 @@ class Study(Summarized, OpensVersion1):
     @property
     def failures(self) -> pd.Series:
         """How many replications each estimator failed in. They are left out of its figures."""
-        return pd.Series({name: int((~kept).sum()) for name, kept in self.converged.items()}, name="failed")
+        return pd.Series(
+            {name: int((~kept).sum()) for name, kept in self.converged.items()}, name="failed"
+        )
 
     @property
     def adjusted(self) -> pd.Series:
-        """In how many replications each estimator had to move a mean or the correlation into range for its weights."""
-        return pd.Series({name: int(flags[0].sum()) for name, flags in (self.flags or {}).items()}, name="adjusted")
+        """In how many replications each estimator had to move a mean or the correlation into range
+        for its weights.
+        """
+        return pd.Series(
+            {name: int(flags[0].sum()) for name, flags in (self.flags or {}).items()},
+            name="adjusted",
+        )
 
     @property
     def concerns(self) -> list[str]:
@@ -94,7 +113,11 @@ class Study(Summarized, OpensVersion1):
         notes = list(self.fallbacks)
         for name, kept in self.converged.items():
             notes += unidentified_in_study(name, np.isnan(self.bse[name][kept]) & self._free(name))
-            notes += adjustments(len(kept), *self.flags[name], f"replications of {name}") if self.flags else ()
+            notes += (
+                adjustments(len(kept), *self.flags[name], f"replications of {name}")
+                if self.flags
+                else ()
+            )
         for name, values in (self.statistics or {}).items():
             missing = values[self.converged[name]].isna().sum()
             notes += [
@@ -108,7 +131,9 @@ class Study(Summarized, OpensVersion1):
         return np.ones(len(self.truth), bool) if self.fixed is None else ~self.fixed[name]
 
     def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index)
+        return pd.DataFrame(
+            self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index
+        )
 
     def _frames(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The estimates and standard errors of the replications that converged."""
@@ -118,11 +143,14 @@ class Study(Summarized, OpensVersion1):
         )
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each estimator and parameter. Each figure is followed by its Monte Carlo standard error, "… se".
+        """A row for each estimator and parameter.
 
-        The figures are the bias, the RMSE, the intervals' coverage, the mean estimate, the estimates' standard
-        deviation ("empirical SE"), the root mean square of their standard errors ("model SE"), the intervals' mean
-        length, and how often the test of a zero rejects. A NaN standard error counts as not covering.
+        Each figure is followed by its Monte Carlo standard error, "… se".
+
+        The figures are the bias, the RMSE, the intervals' coverage, the mean estimate, the
+        estimates' standard deviation ("empirical SE"), the root mean square of their standard
+        errors ("model SE"), the intervals' mean length, and how often the test of a zero rejects. A
+        NaN standard error counts as not covering.
 
         Args:
             level: of the intervals; the tests have one minus that.
@@ -131,11 +159,15 @@ class Study(Summarized, OpensVersion1):
             A table indexed by estimator and parameter.
         """
         require_level("level", level)
-        parts = {name: performance(*self._frames(name), self.truth, self._free(name), level) for name in self.params}
+        parts = {
+            name: performance(*self._frames(name), self.truth, self._free(name), level)
+            for name in self.params
+        }
         return pd.concat(parts, names=["estimator", "parameter"])
 
     def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each estimator and each of the study's `statistics`: a test's rejection rate, or a number's mean.
+        """A row for each estimator and each of the study's `statistics`: a test's rejection rate,
+        or a number's mean.
 
         "missing" counts the converged replications in which the statistic could not be computed.
 
@@ -147,11 +179,16 @@ class Study(Summarized, OpensVersion1):
         """
         require_level("alpha", alpha)
         if self.statistics is None:
-            raise InputError("This study has no statistics. Pass them to monte_carlo, as statistics={name: function}.")
+            raise InputError(
+                "This study has no statistics. Pass them to monte_carlo, as statistics={name: "
+                "function}."
+            )
         parts = {}
         for name, values in self.statistics.items():
             pvalues = values[list(self.tests)]
-            figures = share_with_error("rejection", (pvalues <= alpha).astype(float).where(pvalues.notna()))
+            figures = share_with_error(
+                "rejection", (pvalues <= alpha).astype(float).where(pvalues.notna())
+            )
             figures |= mean_with_error("mean", values.drop(columns=list(self.tests)))
             parts[name] = (
                 pd.DataFrame(figures, values.columns)
@@ -160,23 +197,30 @@ class Study(Summarized, OpensVersion1):
             )
         return pd.concat(parts, names=["estimator", "statistic"])
 
-    def relative_efficiency(self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False) -> Any:
-        """MSE(baseline) / MSE(other), over the replications in which both converged. Above 1, `other` is better.
+    def relative_efficiency(
+        self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False
+    ) -> Any:
+        """MSE(baseline) / MSE(other), over the replications in which both converged.
+
+        Above 1, `other` is better.
 
         Args:
             baseline: an estimator's name.
             other: another's.
-            by_parameter: whether to compare each parameter, as opposed to the sum of their squared errors.
+            by_parameter: whether to compare each parameter, as opposed to the sum of their squared
+                errors.
 
         Returns:
-            An `Efficiency`: a float with its Monte Carlo standard error `se`. By parameter, a table of both.
+            An `Efficiency`: a float with its Monte Carlo standard error `se`. By parameter, a table
+            of both.
         """
         for name in (baseline, other):
             require_choice("estimator", name, self.estimators)
         kept = self.converged[baseline] & self.converged[other]
         if kept.sum() < 2:
             raise InputError(
-                f"{baseline} and {other} both converged in only {kept.sum()} replications, too few to compare them."
+                f"{baseline} and {other} both converged in only {kept.sum()} replications, too few "
+                "to compare them."
             )
         top, bottom = (self._errors(name, kept).to_numpy() ** 2 for name in (baseline, other))
         if not by_parameter:
@@ -190,14 +234,17 @@ class Study(Summarized, OpensVersion1):
         return Efficiency.from_stored({"ratio": ratio, "se": float(se)})
 
     def overview(self) -> pd.DataFrame:
-        """A row an estimator: total MSE, mean coverage, efficiency relative to the first estimator, and failures.
+        """A row an estimator: total MSE, mean coverage, efficiency relative to the first estimator,
+        and failures.
 
-        "se" is the efficiency's Monte Carlo standard error, and the last two columns are those of the MSE and the
-        coverage.
+        "se" is the efficiency's Monte Carlo standard error, and the last two columns are those of
+        the MSE and the coverage.
         """
         first, rows = self.estimators[0], {}
         for name, failed in zip(self.estimators, self.failures, strict=True):
-            comparable = (self.converged[first] & self.converged[name]).sum() > 1 and self.truth.notna().any()
+            comparable = (
+                self.converged[first] & self.converged[name]
+            ).sum() > 1 and self.truth.notna().any()
             efficiency = self.relative_efficiency(first, name) if comparable else None
             squares = (self._errors(name, self.converged[name]) ** 2).sum(axis=1, min_count=1)
             coverage = covered(*self._frames(name), self.truth, self._free(name), 0.95).mean(axis=1)
@@ -213,13 +260,16 @@ class Study(Summarized, OpensVersion1):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
     def summary(self) -> Summary:
-        """A `Summary` of the design, the overview, the main figures by parameter, and what failed."""
+        """A `Summary` of the design, the overview, figures by parameter, and what failed."""
         first, table, overview = self.estimators[0], self.table()[_SUMMARIZED], self.overview()
         compared = overview.index[overview["efficiency"].notna()]
         if len(self.estimators) > 1 and len(compared):
             table = table.join(
                 pd.concat(
-                    {name: self.relative_efficiency(first, name, by_parameter=True) for name in compared},
+                    {
+                        name: self.relative_efficiency(first, name, by_parameter=True)
+                        for name in compared
+                    },
                     names=table.index.names,
                 )
             )
@@ -230,4 +280,7 @@ class Study(Summarized, OpensVersion1):
         return Summary("Monte Carlo study", facts, tables, notes)
 
     def __repr__(self) -> str:
-        return f"<Study of {', '.join(self.params)}: {self.replications} replications, {self.failures.sum()} failed>"
+        return (
+            f"<Study of {', '.join(self.params)}: {self.replications} replications, "
+            f"{self.failures.sum()} failed>"
+        )

@@ -1,4 +1,7 @@
-"""Copulas. Each binds to a dimension as a pytree, so that its parameters change without recompiling."""
+"""Copulas.
+
+Each binds to a dimension as a pytree, so that its parameters change without recompiling.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -30,7 +33,8 @@ def _cells(places: Array, d: int) -> Array:
 def _along_one_axis(function: Callable[..., Array], *arrays: Array) -> Array:
     """An elementwise function, as a loop over two halves on a CPU.
 
-    Left to itself XLA loops over the few series innermost, fills no vector register, and repeats work for each.
+    Left to itself XLA loops over the few series innermost, fills no vector register, and repeats
+    work for each.
     """
     if not on_a_cpu() or arrays[0].size % 2:
         return function(*arrays)
@@ -43,7 +47,10 @@ def _correlated_normals(key: Key, places: Array, factor: Array) -> Array:
     normals = _along_one_axis(partial(stream.normal, key), cells)
     if len(factor) > WRITTEN_OUT:
         return normals @ factor.T
-    return sum((normals[..., j, None] * factor[:, j] for j in range(1, len(factor))), normals[..., :1] * factor[:, 0])
+    return sum(
+        (normals[..., j, None] * factor[:, j] for j in range(1, len(factor))),
+        normals[..., :1] * factor[:, 0],
+    )
 
 
 class GaussianDraws(NamedTuple):
@@ -51,7 +58,9 @@ class GaussianDraws(NamedTuple):
 
     def uniforms(self, key: Key, places: Array, d: int) -> Array:
         """The key's draws at these places, with the series along a last axis."""
-        return _along_one_axis(lambda z: 0.5 * erfc(z * -(0.5**0.5)), _correlated_normals(key, places, self.factor))
+        return _along_one_axis(
+            lambda z: 0.5 * erfc(z * -(0.5**0.5)), _correlated_normals(key, places, self.factor)
+        )
 
     def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
         return jnp.log(self.uniforms(key, places, d))
@@ -68,7 +77,9 @@ class StudentDraws(NamedTuple):
         normals = _correlated_normals(first, places, self.factor)
         gamma, power = stream.gamma_parts(second, places, self.df / 2)
         return normals < 0, _along_one_axis(
-            partial(student_tail, df=self.df, polynomial=self.derived), normals, (2 * gamma * jnp.exp(power))[..., None]
+            partial(student_tail, df=self.df, polynomial=self.derived),
+            normals,
+            (2 * gamma * jnp.exp(power))[..., None],
         )
 
     def uniforms(self, key: Key, places: Array, d: int) -> Array:
@@ -87,11 +98,16 @@ class ClaytonDraws(NamedTuple):
         return jnp.exp(self.log_uniforms(key, places, d))
 
     def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
-        """Marshall and Olkin's construction: u = (1 + E/V)^(−1/θ), with one gamma frailty V for all series."""
+        """Marshall and Olkin's construction: u = (1 + E/V)^(−1/θ), with one gamma frailty V for all
+        series.
+        """
         first, second = stream.children(key, 2)
         gamma, power = stream.gamma_parts(first, places, 1 / self.theta)
         exponentials = -jnp.log1p(-stream.uniform(second, _cells(places, d)))
-        return -jax.nn.softplus(jnp.log(exponentials / gamma[..., None]) - power[..., None]) / self.theta
+        return (
+            -jax.nn.softplus(jnp.log(exponentials / gamma[..., None]) - power[..., None])
+            / self.theta
+        )
 
 
 Draws = GaussianDraws | StudentDraws | ClaytonDraws
@@ -114,11 +130,15 @@ def _factor(rho: ArrayLike, structure: str, d: int) -> np.ndarray:
     matrix = as_floats("The copula's correlation", rho)
     if matrix.ndim == 0:
         if abs(matrix) >= 1:
-            raise InputError(f"The copula's correlation must lie strictly between -1 and 1; got {rho!r}.")
+            raise InputError(
+                f"The copula's correlation must lie strictly between -1 and 1; got {rho!r}."
+            )
         distance = np.abs(np.arange(d)[:, None] - np.arange(d))
         matrix = matrix ** (distance if structure == "toeplitz" else np.minimum(distance, 1))
     if matrix.shape != (d, d):
-        raise InputError(f"The copula's correlation has shape {matrix.shape}, but {d} series need ({d}, {d}).")
+        raise InputError(
+            f"The copula's correlation has shape {matrix.shape}, but {d} series need ({d}, {d})."
+        )
     require_correlation(f"The copula's correlation for {d} series", matrix)
     return np.linalg.cholesky(matrix)
 
@@ -130,8 +150,8 @@ class GaussianCopula(Copula):
 
     Args:
         rho: a correlation matrix, or one number.
-        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives series i and j that
-            number to the power of their distance.
+        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives
+            series i and j that number to the power of their distance.
     """
 
     rho: ArrayLike
@@ -145,13 +165,14 @@ class GaussianCopula(Copula):
 @stored
 @dataclass(frozen=True)
 class StudentCopula(Copula):
-    """The t copula, under which extreme values come together more often than under the Gaussian one.
+    """The t copula, under which extreme values come together more often than under the Gaussian
+    one.
 
     Args:
         rho: a correlation matrix, or one number.
         df: the degrees of freedom; fewer give more joint extremes.
-        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives series i and j that
-            number to the power of their distance.
+        structure: for one number, "equicorrelation" gives it to all pairs, and "toeplitz" gives
+            series i and j that number to the power of their distance.
     """
 
     rho: ArrayLike

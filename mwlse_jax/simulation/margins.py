@@ -1,7 +1,7 @@
 """The marginal distributions of a simulation, and the samplers that draw from them.
 
-A sampler turns copula draws and a conditional mean into an observation, and is increasing in u. Its `noise` draws what
-does not depend on the mean, for all rows at once, and its `draw` makes one row.
+A sampler turns copula draws and a conditional mean into an observation, and is increasing in u. Its
+`noise` draws what does not depend on the mean, for all rows at once, and its `draw` makes one row.
 """
 
 from dataclasses import dataclass
@@ -20,18 +20,21 @@ from mwlse_jax.simulation.copulas import Draws, positive
 from mwlse_jax.simulation.stream import Key
 from mwlse_jax.storage import stored
 
-# A row's first batch of waiting times is drawn beforehand, and each later block of batches has a key of its own.
-# The sizes are part of the random stream: changing them changes the samples.
+# A row's first batch of waiting times is drawn beforehand, and each later block of batches has a
+# key of its own. The sizes are part of the random stream: changing them changes the samples.
 _BATCH, _BATCHES_A_BLOCK = 8, 4
 _LARGE_MEAN = 1e5  # from here on, the expansion in `poisson_quantile` needs no correction
 _LARGEST_WHOLE = 1e15  # floats stop holding whole numbers
 
-# The first batch of arrivals, the key of the later ones, and the gamma factor of a negative binomial.
+# The first batch of arrivals, the key of the later ones, and the gamma factor of a negative
+# binomial.
 CountNoise = tuple[Array, Key, Array | None]
 
 
 def gamma_quantile(shape: Array, log_u: Array) -> Array:
-    """Newton's method on the log CDF in log x, which is concave, from the Wilson-Hilferty approximation."""
+    """Newton's method on the log CDF in log x, which is concave, from the Wilson-Hilferty
+    approximation.
+    """
     log_u = jnp.minimum(log_u, -1e-14)
     cube_root = 1 - 1 / (9 * shape) + ndtri(jnp.exp(log_u)) / (3 * jnp.sqrt(shape))
     lower_bound = (log_u + gammaln(shape + 1)) / shape
@@ -42,10 +45,16 @@ def gamma_quantile(shape: Array, log_u: Array) -> Array:
         log_cdf = jnp.log(gammainc(shape, jnp.exp(log_x)))
         slope = jnp.exp(shape * log_x - jnp.exp(log_x) - gammaln(shape) - log_cdf)
         gap = jnp.where(jnp.isfinite(log_cdf), log_u - log_cdf, 0)
-        return log_x + jnp.where(gap == 0, 0, jnp.clip(gap / slope, -1, 1)), jnp.abs(gap).max(), count + 1
+        return (
+            log_x + jnp.where(gap == 0, 0, jnp.clip(gap / slope, -1, 1)),
+            jnp.abs(gap).max(),
+            count + 1,
+        )
 
     first = (start, jnp.asarray(jnp.inf, start.dtype), jnp.int32(0))
-    return jnp.exp(lax.while_loop(lambda state: (state[1] > 1e-9) & (state[2] < 50), improve, first)[0])
+    return jnp.exp(
+        lax.while_loop(lambda state: (state[1] > 1e-9) & (state[2] < 50), improve, first)[0]
+    )
 
 
 def _places(count: int) -> Array:
@@ -53,8 +62,13 @@ def _places(count: int) -> Array:
 
 
 def _running_products(uniforms: Array) -> Array:
-    """Along the first axis. Waiting times −log u add up as these multiply, which saves a logarithm each."""
-    return lax.scan(lambda product, row: (product * row,) * 2, jnp.ones_like(uniforms[0]), uniforms)[1]
+    """Along the first axis.
+
+    Waiting times −log u add up as these multiply, which saves a logarithm each.
+    """
+    return lax.scan(
+        lambda product, row: (product * row,) * 2, jnp.ones_like(uniforms[0]), uniforms
+    )[1]
 
 
 def _arrivals(products: Array, time: Array) -> Array:
@@ -66,7 +80,8 @@ def _arrivals(products: Array, time: Array) -> Array:
 class Counts(NamedTuple):
     """Poisson counts as the arrivals within λ of waiting times −log u, which the copula joins.
 
-    With `size`, λ is first multiplied by a gamma variable with mean 1, which makes the margins negative binomial.
+    With `size`, λ is first multiplied by a gamma variable with mean 1, which makes the margins
+    negative binomial.
     """
 
     size: Any = None
@@ -75,9 +90,15 @@ class Counts(NamedTuple):
         first, later, mixing = stream.children(key, 3)
         factor = None
         if self.size is not None:
-            factor = gamma_quantile(self.size, copula.log_uniforms(mixing, _places(rows), d)) / self.size
+            factor = (
+                gamma_quantile(self.size, copula.log_uniforms(mixing, _places(rows), d)) / self.size
+            )
         uniforms = copula.uniforms(first, _places(rows) * _BATCH + _places(_BATCH)[:, None], d)
-        return _running_products(uniforms).swapaxes(0, 1), stream.child(later, _places(rows)), factor
+        return (
+            _running_products(uniforms).swapaxes(0, 1),
+            stream.child(later, _places(rows)),
+            factor,
+        )
 
     def draw(self, noise: CountNoise, mean: Array, copula: Draws) -> Array:
         first, key, factor = noise
@@ -87,19 +108,25 @@ class Counts(NamedTuple):
         def more(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             time, last, counts, batch = state
             block, part = jnp.divmod(batch, _BATCHES_A_BLOCK)
-            uniforms = copula.uniforms(stream.child(key, block), part * _BATCH + _places(_BATCH), len(mean))
+            uniforms = copula.uniforms(
+                stream.child(key, block), part * _BATCH + _places(_BATCH), len(mean)
+            )
             time, products = time + jnp.log(last), _running_products(uniforms)
             return time, products[-1], counts + _arrivals(products, time), batch + 1
 
         def all_arrived(state: tuple[Array, Array, Array, Array]) -> Array:
             return (state[2] == _BATCH * (state[3].astype(mean.dtype) + 1)).any()
 
-        counts = lax.while_loop(all_arrived, more, (mean, first[-1], _arrivals(first, mean), jnp.uint32(0)))[2]
+        counts = lax.while_loop(
+            all_arrived, more, (mean, first[-1], _arrivals(first, mean), jnp.uint32(0))
+        )[2]
         return jnp.where(jnp.isnan(mean), jnp.nan, counts)
 
 
 def poisson_quantile(mean: Array, log_u: Array) -> Array:
-    """The Cornish-Fisher expansion, off by about 1e-9 in probability from `_LARGE_MEAN` up; below, made exact."""
+    """The Cornish-Fisher expansion, off by about 1e-9 in probability from `_LARGE_MEAN` up; below,
+    made exact.
+    """
     u = jnp.exp(jnp.minimum(log_u, -1e-15))
     z, root = ndtri(u), jnp.sqrt(mean)
     guess = mean + root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * jnp.maximum(root, 1))
@@ -122,13 +149,20 @@ def poisson_quantile(mean: Array, log_u: Array) -> Array:
 
 
 class Quantiles(NamedTuple):
-    """Poisson counts as quantiles. With `size`, λ is first multiplied by a gamma variable with mean 1."""
+    """Poisson counts as quantiles.
+
+    With `size`, λ is first multiplied by a gamma variable with mean 1.
+    """
 
     size: Any = None
 
     def noise(self, key: Key, copula: Draws, rows: int, d: int) -> tuple[Array, Array]:
-        own, mixing = (copula.log_uniforms(one, _places(rows), d) for one in stream.children(key, 2))
-        return own, jnp.ones_like(own) if self.size is None else gamma_quantile(self.size, mixing) / self.size
+        own, mixing = (
+            copula.log_uniforms(one, _places(rows), d) for one in stream.children(key, 2)
+        )
+        return own, jnp.ones_like(own) if self.size is None else gamma_quantile(
+            self.size, mixing
+        ) / self.size
 
     def draw(self, noise: tuple[Array, Array], mean: Array, copula: Draws) -> Array:
         mean = mean * noise[1]
@@ -149,7 +183,9 @@ class Products(NamedTuple):
         exponential = -jnp.where(log_u < -1, jnp.log1p(-jnp.exp(log_u)), jnp.log(-jnp.expm1(log_u)))
         if self.weibull_shape is None:
             return exponential
-        return exponential ** (1 / self.weibull_shape) / jnp.exp(gammaln(1 + 1 / self.weibull_shape))
+        return exponential ** (1 / self.weibull_shape) / jnp.exp(
+            gammaln(1 + 1 / self.weibull_shape)
+        )
 
     def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
         return mean * noise
@@ -161,7 +197,9 @@ class Sums(NamedTuple):
     sd: Any
 
     def noise(self, key: Key, copula: Draws, rows: int, d: int) -> Array:
-        return self.sd * ndtri(jnp.exp(jnp.minimum(copula.log_uniforms(key, _places(rows), d), -2e-16)))
+        return self.sd * ndtri(
+            jnp.exp(jnp.minimum(copula.log_uniforms(key, _places(rows), d), -2e-16))
+        )
 
     def draw(self, noise: Array, mean: Array, copula: Draws) -> Array:
         return mean + noise
@@ -199,8 +237,8 @@ class NegativeBinomial:
 class QuantileCounts:
     """Counts as quantiles of the copula's uniforms, at a cost that does not grow with their mean.
 
-    The margins are Poisson, as by default, but the dependence is another: these counts are about as correlated as the
-    copula, and counts of arrivals are less so.
+    The margins are Poisson, as by default, but the dependence is another: these counts are about as
+    correlated as the copula, and counts of arrivals are less so.
 
     Args:
         size: makes them negative binomial, with variance λ + λ²/size: one number, or one a series.
@@ -227,7 +265,8 @@ class Weibull:
     """Positive data: the mean times a Weibull variable that is scaled to mean 1.
 
     Args:
-        shape: one positive number, or one a series. Below 1 the tail is heavier than the exponential's.
+        shape: one positive number, or one a series. Below 1 the tail is heavier than the
+            exponential's.
     """
 
     shape: ArrayLike
@@ -252,7 +291,10 @@ def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
     def each(name: str, value: ArrayLike) -> np.ndarray:
         array = positive(name, value)
         if array.shape not in ((), (d,)):
-            raise InputError(f"{name} must be one number or one for each of the {d} series; got shape {array.shape}.")
+            raise InputError(
+                f"{name} must be one number or one for each of the {d} series; got shape "
+                f"{array.shape}."
+            )
         return np.broadcast_to(array, (d,))
 
     match family.name, margin:
@@ -273,7 +315,6 @@ def sampler_for(margin: Margin | None, family: Family, d: int) -> Sampler:
         case "bernoulli" | "multinomial", None:
             return Indicators()
     raise InputError(
-        f"margin={margin!r} does not suit the {family.name} family. Counts take NegativeBinomial or QuantileCounts, "
-        "positive data "
-        "Gamma or Weibull, and real-valued data Normal."
+        f"margin={margin!r} does not suit the {family.name} family. Counts take NegativeBinomial "
+        "or QuantileCounts, positive data Gamma or Weibull, and real-valued data Normal."
     )

@@ -1,8 +1,10 @@
-"""The random stream: the numbers of `jax.random` under its partitionable Threefry keys, by their place.
+"""The random stream: the numbers of `jax.random` under its partitionable Threefry keys, by their
+place.
 
-`jax.random` draws whole arrays only, runs Threefry as a slow loop on a CPU, and draws gamma variables one by one.
-Here any place can be drawn by itself, and no setting or version of JAX changes what a seed gives. Threefry is from
-Salmon, Moraes, Dror and Shaw (2011), and the gamma method from Marsaglia and Tsang (2000).
+`jax.random` draws whole arrays only, runs Threefry as a slow loop on a CPU, and draws gamma
+variables one by one. Here any place can be drawn by itself, and no setting or version of JAX
+changes what a seed gives. Threefry is from Salmon, Moraes, Dror and Shaw (2011), and the gamma
+method from Marsaglia and Tsang (2000).
 """
 
 from typing import Any, NamedTuple
@@ -41,7 +43,9 @@ def key_of(seed: Array) -> Key:
 def child(key: Key, place: Array | int) -> Key:
     """The key at a place under `key`, which is also that place's 64 random bits."""
 
-    def mixed(state: tuple[Array, ...], group: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def mixed(
+        state: tuple[Array, ...], group: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], None]:
         (first, second, *words), (turns, number) = state, group
         for turn in turns:
             first = first + second
@@ -87,22 +91,33 @@ def _accepted_cubes(key: Key, level: Array) -> Array:
         x, u = normal(own), uniform(for_uniform)
         root = 1 + x * (1 / 3 / jnp.sqrt(level))
         cube, positive = root**3, root > 0
-        accepted = (u < 1 - _SQUEEZE * x**4) | (jnp.log(u) < x**2 / 2 + level * (1 - cube + jnp.log(cube)))
+        accepted = (u < 1 - _SQUEEZE * x**4) | (
+            jnp.log(u) < x**2 / 2 + level * (1 - cube + jnp.log(cube))
+        )
         found = jnp.where(jnp.isnan(last.cube) & positive & accepted, cube, last.cube)
         return _Attempt(lanes.pick(positive, later, last.key), retry, ~positive, found)
 
-    first = _Attempt(key, key, jnp.zeros(key.high.shape, bool), jnp.full(key.high.shape, jnp.nan, jnp.float64))
+    first = _Attempt(
+        key, key, jnp.zeros(key.high.shape, bool), jnp.full(key.high.shape, jnp.nan, jnp.float64)
+    )
     return lax.while_loop(lambda state: jnp.isnan(state.cube).any(), attempt, first).cube
 
 
 def gamma_parts(key: Key, places: Array, shape: Array) -> tuple[Array, Array]:
-    """A gamma variable for each place, as g and p in g·exp(p). A small shape would make the product underflow."""
+    """A gamma variable for each place, as g and p in g·exp(p).
+
+    A small shape would make the product underflow.
+    """
     main, for_boost = children(child(key, places), 2)
     level = jnp.where(shape >= 1, shape, shape + 1) - 1 / 3
     group = _GAMMAS_TOGETHER if on_a_cpu() and places.size % _GAMMAS_TOGETHER == 0 else places.size
     groups = Key(main.high.reshape(-1, group), main.low.reshape(-1, group))
-    cubes = lanes.fused_if_small(lambda own: lax.map(lambda keys: _accepted_cubes(keys, own), groups), level)
+    cubes = lanes.fused_if_small(
+        lambda own: lax.map(lambda keys: _accepted_cubes(keys, own), groups), level
+    )
     boost = lax.cond(
-        shape >= 1, lambda: jnp.zeros(places.shape, jnp.float64), lambda: jnp.log1p(-uniform(for_boost)) / shape
+        shape >= 1,
+        lambda: jnp.zeros(places.shape, jnp.float64),
+        lambda: jnp.log1p(-uniform(for_boost)) / shape,
     )
     return level * cubes.reshape(places.shape), boost

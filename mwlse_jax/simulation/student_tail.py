@@ -1,4 +1,7 @@
-"""The tail of Student's t, as a polynomial fitted for its degrees of freedom. The continued fraction is far slower."""
+"""The tail of Student's t, as a polynomial fitted for its degrees of freedom.
+
+The continued fraction is far slower.
+"""
 
 from typing import TypeVar
 
@@ -35,7 +38,11 @@ def tail_polynomial(df: float) -> np.ndarray | None:
     """Its Chebyshev coefficients; None if they are not accurate enough."""
     fitted = np.polynomial.Chebyshev.interpolate(lambda x: _smooth_part(df, x), _TERMS - 1)
     between = np.cos(np.pi * np.arange(1, _TERMS) / _TERMS)
-    return fitted.coef if np.allclose(fitted(between), _smooth_part(df, between), _ACCURACY, 0) else None
+    return (
+        fitted.coef
+        if np.allclose(fitted(between), _smooth_part(df, between), _ACCURACY, 0)
+        else None
+    )
 
 
 def student_tail(normals: Array, chi_square: Array, df: Array, polynomial: Array | None) -> Array:

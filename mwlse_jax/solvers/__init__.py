@@ -18,17 +18,28 @@ def default_maxiter(solver: Solver) -> int:
         return _MOST_ITERATIONS[solver]
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
         return _MOST_OPTAX_STEPS
-    raise InputError(f'solver={solver!r} is not known. Use "newton", "lbfgsb" or an optax transformation.')
+    raise InputError(
+        f'solver={solver!r} is not known. Use "newton", "lbfgsb" or an optax transformation.'
+    )
 
 
 def minimize(
-    solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array, near: Array | bool = False
+    solver: Solver,
+    problem: Problem,
+    start: Array,
+    tol: Array,
+    maxiter: Array,
+    near: Array | bool = False,
 ) -> Solution:
     # jaxopt is slow to import, and a program that comes from the disk never gets here.
     from mwlse_jax.solvers.first_order import from_optax, lbfgsb, minimize_in_box  # noqa: PLC0415
     from mwlse_jax.solvers.newton import ProjectedNewton  # noqa: PLC0415
 
     if solver == "newton":
-        params, state = lanes.fused_if_small(ProjectedNewton(problem, tol, maxiter, near).run, start)
+        params, state = lanes.fused_if_small(
+            ProjectedNewton(problem, tol, maxiter, near).run, start
+        )
         return Solution(params, state.value, state.status, state.iter_num)
-    return minimize_in_box(lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter)
+    return minimize_in_box(
+        lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter
+    )

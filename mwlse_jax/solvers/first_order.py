@@ -28,7 +28,8 @@ _MOST_RESTARTS = 2  # line searches that fail in a row; the second had a fresh h
 # In units of √tol, the size of a scaled step that changes the value by tol.
 _GRADIENT_TOLERANCE = 0.003  # well inside it, because a small gradient can hide a long flat valley
 _ON_BOUND = 0.01  # a variable this near to its bound is put on it
-# The final Newton step is barely damped (a power of the machine epsilon) and may promise this many times tol.
+# The final Newton step is barely damped (a power of the machine epsilon) and may promise this many
+# times tol.
 _CHECK_DAMPING_POWER, _ALLOWED_PROMISE = 0.4, 100
 _PATIENCE = 1000  # optax steps without a new lowest value
 
@@ -58,7 +59,11 @@ def lbfgsb(
         # After a failed line search the curvature history is no longer to be trusted.
         fresh = solver.init_state(params, bounds=(lower, upper))._replace(iter_num=after.iter_num)
         state = jax.tree.map(lambda good, bad: jnp.where(better, good, bad), after, fresh)
-        return jnp.where(better, jnp.clip(moved, lower, upper), params), state, jnp.where(better, 0, idle + 1)
+        return (
+            jnp.where(better, jnp.clip(moved, lower, upper), params),
+            state,
+            jnp.where(better, 0, idle + 1),
+        )
 
     def running(carry: _Search) -> Array:
         _, state, idle = carry
@@ -85,29 +90,50 @@ def from_optax(transformation: Transformation) -> BoxSolver:
             gradient = jnp.where(blocked, 0, gradient)
 
             def projected(point: Array) -> Array:
-                """Where a step ends. A line search must see the same function as the gradient describes."""
+                """Where a step ends.
+
+                A line search must see the same function as the gradient describes.
+                """
                 inside = (point >= lower) & (point <= upper)
-                return jnp.where(blocked, params, jnp.where(inside, point, jnp.clip(point, lower, upper)))
+                return jnp.where(
+                    blocked, params, jnp.where(inside, point, jnp.clip(point, lower, upper))
+                )
 
             move, state = optimizer.update(
-                gradient, walk.state, params, value=value, grad=gradient, value_fn=lambda at: function(projected(at))
+                gradient,
+                walk.state,
+                params,
+                value=value,
+                grad=gradient,
+                value_fn=lambda at: function(projected(at)),
             )
             better = value < walk.lowest
-            idle = jnp.where(jnp.abs(gradient).max() <= tol, _PATIENCE, jnp.where(better, 0, walk.idle + 1))
+            idle = jnp.where(
+                jnp.abs(gradient).max() <= tol, _PATIENCE, jnp.where(better, 0, walk.idle + 1)
+            )
             best = jnp.where(better, params, walk.best)
             lowest = jnp.where(better, value, walk.lowest)
             return _Walk(projected(params + move), state, best, lowest, idle, walk.steps + 1)
 
         first = _Walk(
-            start, optimizer.init(start), start, jnp.asarray(jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0)
+            start,
+            optimizer.init(start),
+            start,
+            jnp.asarray(jnp.inf, start.dtype),
+            jnp.int32(0),
+            jnp.int32(0),
         )
-        last = lax.while_loop(lambda walk: (walk.idle < _PATIENCE) & (walk.steps < maxiter), update, first)
+        last = lax.while_loop(
+            lambda walk: (walk.idle < _PATIENCE) & (walk.steps < maxiter), update, first
+        )
         return last.best, last.steps
 
     return solve
 
 
-def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array, maxiter: Array) -> Solution:
+def minimize_in_box(
+    solve: BoxSolver, problem: Problem, start: Array, tol: Array, maxiter: Array
+) -> Solution:
     at = problem.derivatives(problem.at(start))
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     lower, upper = problem.lower / scales, problem.upper / scales
@@ -115,14 +141,20 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
     def excess(scaled: Array) -> Array:
         return problem.rows @ (scaled * scales) - problem.ceilings
 
-    def one_round(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+    def one_round(
+        carry: tuple[Array, Array, Array, Array, Array],
+    ) -> tuple[Array, Array, Array, Array, Array]:
         scaled, multipliers, _, rounds, iterations = carry
 
         def lagrangian(point: Array) -> Array:
             pressure = jnp.maximum(multipliers + _PENALTY * excess(point), 0)
-            return problem.plain_value(point * scales) / magnitude + pressure @ pressure / (2 * _PENALTY)
+            return problem.plain_value(point * scales) / magnitude + pressure @ pressure / (
+                2 * _PENALTY
+            )
 
-        scaled, count = solve(lagrangian, scaled, lower, upper, _GRADIENT_TOLERANCE * jnp.sqrt(tol), maxiter)
+        scaled, count = solve(
+            lagrangian, scaled, lower, upper, _GRADIENT_TOLERANCE * jnp.sqrt(tol), maxiter
+        )
         updated = jnp.maximum(multipliers + _PENALTY * excess(scaled), 0)
         change = jnp.abs(updated - multipliers).max(initial=0) / _PENALTY
         return scaled, updated, change, rounds + 1, iterations + count.astype(jnp.int32)
@@ -135,15 +167,28 @@ def minimize_in_box(solve: BoxSolver, problem: Problem, start: Array, tol: Array
         jnp.int32(0),
     )
     scaled, *_, iterations = lax.while_loop(
-        lambda carry: (carry[2] > _SETTLED_MULTIPLIERS * tol) & (carry[3] < _MOST_ROUNDS), one_round, first
+        lambda carry: (carry[2] > _SETTLED_MULTIPLIERS * tol) & (carry[3] < _MOST_ROUNDS),
+        one_round,
+        first,
     )
-    params = scaled * scales / jnp.maximum((problem.rows @ (scaled * scales) / problem.ceilings).max(initial=1), 1)
+    params = (
+        scaled
+        * scales
+        / jnp.maximum((problem.rows @ (scaled * scales) / problem.ceilings).max(initial=1), 1)
+    )
     # A line search can stop a rounding error short of a bound.
     near = _ON_BOUND * jnp.sqrt(tol)
-    params = jnp.where(scaled <= lower + near, problem.lower, jnp.where(scaled >= upper - near, problem.upper, params))
+    params = jnp.where(
+        scaled <= lower + near,
+        problem.lower,
+        jnp.where(scaled >= upper - near, problem.upper, params),
+    )
     end = problem.derivatives(problem.at(params))
     promised = damped_step(
-        problem, params, end, jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype)
+        problem,
+        params,
+        end,
+        jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype),
     )[1]
     status = first_that_holds(
         (~jnp.isfinite(end.value), Status.NOT_FINITE),

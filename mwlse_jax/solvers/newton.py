@@ -35,11 +35,14 @@ _GOOD_AGREEMENT, _POOR_AGREEMENT = 0.6, 0.25
 _AFTER_GOOD, _AFTER_POOR = 0.2, 2  # the factors on the damping
 # A promise this small means that the quadratic model holds, so the damping is dropped quickly.
 _NEAR_MINIMUM, _AFTER_NEAR = 1e-5, 0.01
-# A small promise ends the search only if the step is short too, in units of √tol: a flat valley promises little.
+# A small promise ends the search only if the step is short too, in units of √tol: a flat valley
+# promises little.
 _SHORT_STEP = 30
-# float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop too early.
+# float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop
+# too early.
 _ROUNDING_EPSILONS = 10
-# Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more passes.
+# Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more
+# passes.
 ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
 
@@ -60,8 +63,12 @@ class Trial(NamedTuple):
     accepted: Array
 
 
-def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array) -> tuple[Array, Array, Array]:
-    """The next point, the relative decrease that it promises (NaN if there is no step), and its scaled length."""
+def damped_step(
+    problem: Problem, params: Array, at: Derivatives, damping: Array
+) -> tuple[Array, Array, Array]:
+    """The next point, the relative decrease that it promises (NaN if there is no step), and its
+    scaled length.
+    """
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     gradient = at.gradient * scales / magnitude
     hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
@@ -74,7 +81,9 @@ def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array
         problem.ceilings - problem.rows @ params,
     )
     moved = jnp.where(
-        step.at_lower, problem.lower, jnp.where(step.at_upper, problem.upper, params + scales * step.move)
+        step.at_lower,
+        problem.lower,
+        jnp.where(step.at_upper, problem.upper, params + scales * step.move),
     )
     promised = -step.move @ (gradient + 0.5 * (hessian @ step.move))
     return moved, jnp.where(step.solved, promised, jnp.nan), jnp.abs(step.move).max()
@@ -82,10 +91,11 @@ def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array
 
 @dataclass(eq=False)
 class ProjectedNewton(IterativeSolver):
-    """Each update minimises the damped quadratic model over the feasible set, damping more until the value falls.
+    """Each update minimises the damped quadratic model over the feasible set, damping more until
+    the value falls.
 
-    It stops when an almost undamped step is short and promises a relative decrease below `tol`, or when
-    the promised decrease is lost in rounding.
+    It stops when an almost undamped step is short and promises a relative decrease below `tol`, or
+    when the promised decrease is lost in rounding.
     """
 
     problem: Problem
@@ -96,7 +106,9 @@ class ProjectedNewton(IterativeSolver):
 
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
-        damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(init_params.dtype)
+        damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(
+            init_params.dtype
+        )
         _, value, work = self.problem.at(init_params)
         return NewtonState(jnp.int32(0), value, work, infinity, damping, jnp.int32(_RUNNING))
 
@@ -119,18 +131,37 @@ class ProjectedNewton(IterativeSolver):
         )
         params, value, work = trial.point
         return OptStep(
-            params, NewtonState(state.iter_num + 1, value, work, trial.promised, self._next_damping(at, trial), status)
+            params,
+            NewtonState(
+                state.iter_num + 1,
+                value,
+                work,
+                trial.promised,
+                self._next_damping(at, trial),
+                status,
+            ),
         )
 
     def _attempt(self, point: Point, at: Derivatives, damping: Scalar) -> Trial:
         """One step at this damping. A step that fails carries the damping to try next."""
         moved, promised, reach = damped_step(self.problem, point.params, at, damping)
         new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
-        # A decrease below the tolerance may not show in the value, so such a step need only do no harm.
-        needed = jnp.where(jnp.abs(promised) <= self.tol, -self.tol, _SUFFICIENT_DECREASE * jnp.abs(promised))
-        accepted = ~jnp.isnan(promised) & ((at.value - new.value) / self.problem.magnitude(at.value) >= needed)
+        # A decrease below the tolerance may not show in the value, so such a step need only do no
+        # harm.
+        needed = jnp.where(
+            jnp.abs(promised) <= self.tol, -self.tol, _SUFFICIENT_DECREASE * jnp.abs(promised)
+        )
+        accepted = ~jnp.isnan(promised) & (
+            (at.value - new.value) / self.problem.magnitude(at.value) >= needed
+        )
         more = damping * jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
-        return Trial(lanes.pick(accepted, new, point), promised, reach, jnp.where(accepted, damping, more), accepted)
+        return Trial(
+            lanes.pick(accepted, new, point),
+            promised,
+            reach,
+            jnp.where(accepted, damping, more),
+            accepted,
+        )
 
     def _has_converged(self, trial: Trial) -> Array:
         eps = float(jnp.finfo(trial.damping.dtype).eps)
@@ -140,7 +171,9 @@ class ProjectedNewton(IterativeSolver):
         return small | ((trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING))
 
     def _next_damping(self, at: Derivatives, trial: Trial) -> Scalar:
-        agreement = (at.value - trial.point.value) / self.problem.magnitude(at.value) / trial.promised
+        agreement = (
+            (at.value - trial.point.value) / self.problem.magnitude(at.value) / trial.promised
+        )
         factor = jnp.where(agreement > _POOR_AGREEMENT, 1, _AFTER_POOR)
         factor = jnp.where(agreement > _GOOD_AGREEMENT, _AFTER_GOOD, factor)
         factor = jnp.where(trial.promised <= _NEAR_MINIMUM, _AFTER_NEAR, factor)
@@ -151,5 +184,8 @@ class ProjectedNewton(IterativeSolver):
         # The inherited loop traces `update` twice, which doubles the compilation.
         first = OptStep(init_params, self.init_state(init_params))
         return lanes.while_loop(
-            lambda step: step.state.status == _RUNNING, lambda step: self.update(*step), first, parts=ITERATION_PARTS
+            lambda step: step.state.status == _RUNNING,
+            lambda step: self.update(*step),
+            first,
+            parts=ITERATION_PARTS,
         )

@@ -24,7 +24,9 @@ class Derivatives(NamedTuple):
     def restricted(self, free: Array) -> "Derivatives":
         """As if the function did not depend on the variables that are not `free`."""
         hessian = bordered.restricted(self.hessian, free, 0)
-        return Derivatives(self.value, jnp.where(free, self.gradient, 0), hessian, jnp.where(free, self.metric, 0))
+        return Derivatives(
+            self.value, jnp.where(free, self.gradient, 0), hessian, jnp.where(free, self.metric, 0)
+        )
 
 
 class Problem(NamedTuple):

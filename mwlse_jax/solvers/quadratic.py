@@ -8,7 +8,8 @@ from jax import Array, lax
 from mwlse_jax.backend.small_matrices import solve_definite
 from mwlse_jax.recursions import bordered
 
-# Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping breaks the cycle.
+# Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping
+# breaks the cycle.
 _MOST_ROUNDS = 10
 _ROUNDING_EPSILONS = 100  # what elimination on a scaled system can lose
 _TIGHT_ROUNDINGS = 10  # a row within this many of those of its ceiling starts as tight
@@ -46,12 +47,15 @@ def constrained_step(
         curved, slope = matrix, gradient
         if len(rows):
             assert isinstance(matrix, Array)
-            # A penalty that is zero on the tight rows. With it, the matrix need be definite only along them.
+            # A penalty that is zero on the tight rows. With it, the matrix need be definite only
+            # along them.
             penalty = float(jnp.finfo(gradient.dtype).eps) ** _PENALTY_POWER
             curved = matrix + penalty * tight_rows.T @ tight_rows
             slope = gradient - penalty * slack @ tight_rows
         active = jnp.where(free, tight_rows, 0)
-        right = jnp.concatenate([jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1)
+        right = jnp.concatenate(
+            [jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1
+        )
         solved = bordered.solve(bordered.restricted(curved, free, 1), right, free)
         move, directions = held - solved[:, 0], solved[:, 1:]
         push, tight = gradient, step.tight
@@ -59,19 +63,29 @@ def constrained_step(
             schur = active @ directions
             # The small ridge lets repeated rows share a multiplier.
             ridge = jnp.where(tight, rounding * jnp.diag(schur) + rounding**2, 1)
-            multipliers = solve_definite(schur + jnp.diag(ridge), jnp.where(tight, rows @ move - slack, 0)[:, None])[
-                :, 0
-            ]
+            multipliers = solve_definite(
+                schur + jnp.diag(ridge), jnp.where(tight, rows @ move - slack, 0)[:, None]
+            )[:, 0]
             move, push = move - directions @ multipliers, gradient + rows.T @ multipliers
             tight = jnp.where(tight, multipliers >= 0, rows @ move > slack + rounding)
         push = push + matrix @ move
         at_lower = jnp.where(step.at_lower, push >= -rounding, free & (move < lower))
         at_upper = jnp.where(step.at_upper, push <= rounding, free & (move > upper))
-        same = jnp.all((at_lower == step.at_lower) & (at_upper == step.at_upper)) & jnp.all(tight == step.tight)
+        same = jnp.all((at_lower == step.at_lower) & (at_upper == step.at_upper)) & jnp.all(
+            tight == step.tight
+        )
         finite = jnp.isfinite(move).all()
-        return Step(move, at_lower, at_upper, tight, same & finite, jnp.where(finite, step.rounds + 1, _MOST_ROUNDS))
+        return Step(
+            move,
+            at_lower,
+            at_upper,
+            tight,
+            same & finite,
+            jnp.where(finite, step.rounds + 1, _MOST_ROUNDS),
+        )
 
-    # The constraints that hold now are the first guess. The gradient alone would overlook a tight row's push.
+    # The constraints that hold now are the first guess. The gradient alone would overlook a tight
+    # row's push.
     at_lower, at_upper = lower >= 0, (upper <= 0) & (lower < 0)
     first = Step(
         jnp.zeros_like(gradient),

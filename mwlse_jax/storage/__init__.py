@@ -1,4 +1,5 @@
-"""Pickles that outlive the package's layout and pandas' version. docs/formats.md describes the format.
+"""Pickles that outlive the package's layout and pandas' version. docs/formats.md describes the
+format.
 
 A pickle names `mwlse_jax.storage.restore`, so that name must stay.
 """
@@ -16,7 +17,7 @@ Class = TypeVar("Class", bound=type)
 
 
 def stored(cls: Class) -> Class:
-    """Pickle this class by its bare name and its fields' names. Both are then part of the format."""
+    """Pickle this class by its bare name and its fields' names. Both become part of the format."""
     CLASSES[cls.__name__] = cls
     copyreg.pickle(cls, _reduced)
     return cls
@@ -33,4 +34,6 @@ def restore(version: int, plain: codec.Plain) -> object:
 
 def require_known(version: int) -> None:
     if version > FORMAT:
-        raise InputError(f"This result was saved in format {version}. Upgrade mwlse-jax to open it.")
+        raise InputError(
+            f"This result was saved in format {version}. Upgrade mwlse-jax to open it."
+        )

@@ -1,7 +1,7 @@
 """Our objects as nested built-in values and NumPy arrays, and back.
 
-A tuple is always a tagged value: (kind, contents...). What the codec does not know, such as a user's function,
-is left to pickle.
+A tuple is always a tagged value: (kind, contents...). What the codec does not know, such as a
+user's function, is left to pickle.
 """
 
 import sys
@@ -19,7 +19,10 @@ CLASSES: dict[str, Any] = {}
 
 
 def stored_class(name: str) -> Any:
-    """None if there is none of that name. A class registers on import, which using the public names brings about."""
+    """None if there is none of that name.
+
+    A class registers on import, which using the public names brings about.
+    """
     package = sys.modules[__name__.partition(".")[0]]
     for public in package.__all__:
         if name in CLASSES:
@@ -52,7 +55,11 @@ def encode(value: object) -> Plain:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return "objects", list(value.shape), encode(list(value.ravel()))
     # JAX would round float64 arrays when it unpickles them without x64.
-    return np.asarray(value) if "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array) else value
+    return (
+        np.asarray(value)
+        if "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
+        else value
+    )
 
 
 def _state(value: Any) -> dict[str, object]:
@@ -91,7 +98,9 @@ def decode(plain: Plain) -> Any:
 def _built(name: str, state: dict[str, object]) -> object:
     """A field that was added since the value was stored takes its default."""
     if (cls := stored_class(name)) is None:
-        raise InputError(f"This pickle holds a {name}, which this release lacks. Upgrade mwlse-jax to open it.")
+        raise InputError(
+            f"This pickle holds a {name}, which this release lacks. Upgrade mwlse-jax to open it."
+        )
     if hasattr(cls, "from_stored"):
         return cls.from_stored(state)
     if not is_dataclass(cls):

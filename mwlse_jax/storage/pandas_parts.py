@@ -1,4 +1,4 @@
-"""Pandas objects as parts that mean the same in every version of pandas, with or without pyarrow."""
+"""Pandas objects as parts that mean the same in every pandas, with or without pyarrow."""
 
 import contextlib
 from typing import Any
@@ -10,20 +10,38 @@ Parts = dict[str, Any]
 
 
 def taken_apart(value: object) -> tuple[str, Parts] | None:
-    """The kind of a pandas object and its parts, which may be pandas objects again; None for anything else."""
+    """The kind of a pandas object and its parts, which may be pandas objects again; None for
+    anything else.
+    """
     match value:
         case pd.DataFrame():
             columns = [_values(column) for _, column in value.items()]
-            return "frame", {"values": columns, "index": value.index, "columns": value.columns, "attrs": value.attrs}
+            return "frame", {
+                "values": columns,
+                "index": value.index,
+                "columns": value.columns,
+                "attrs": value.attrs,
+            }
         case pd.Series():
             return "series", {"data": _values(value), "index": value.index, "name": value.name}
         case pd.RangeIndex():
-            return "range", {"start": value.start, "stop": value.stop, "step": value.step, "name": value.name}
+            return "range", {
+                "start": value.start,
+                "stop": value.stop,
+                "step": value.step,
+                "name": value.name,
+            }
         case pd.MultiIndex():
             codes = [np.asarray(level) for level in value.codes]
-            return "levels", {"levels": list(value.levels), "codes": codes, "names": list(value.names)}
+            return "levels", {
+                "levels": list(value.levels),
+                "codes": codes,
+                "names": list(value.names),
+            }
         case pd.Index():
-            frequency = value.freq if isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+            frequency = (
+                value.freq if isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+            )
             return "index", {"data": _values(value), "name": value.name, "freq": frequency}
         case pd.api.extensions.ExtensionArray():
             return _array_parts(value)
@@ -32,8 +50,17 @@ def taken_apart(value: object) -> tuple[str, Parts] | None:
         case pd.offsets.BaseOffset():
             # A business calendar is rebuilt from the week mask and the holidays.
             options = {name: part for name, part in value.kwds.items() if name != "calendar"}
-            return "offset", {"name": type(value).__name__, "n": value.n, "normalize": value.normalize, **options}
-    return ("missing", {"name": "NA" if value is pd.NA else "NaT"}) if value is pd.NA or value is pd.NaT else None
+            return "offset", {
+                "name": type(value).__name__,
+                "n": value.n,
+                "normalize": value.normalize,
+                **options,
+            }
+    return (
+        ("missing", {"name": "NA" if value is pd.NA else "NaT"})
+        if value is pd.NA or value is pd.NaT
+        else None
+    )
 
 
 def _values(column: pd.Series | pd.Index) -> object:
@@ -43,7 +70,11 @@ def _values(column: pd.Series | pd.Index) -> object:
 def _array_parts(array: pd.api.extensions.ExtensionArray) -> tuple[str, Parts]:
     match array.dtype:
         case pd.CategoricalDtype():
-            return "categories", {"codes": array.codes, "categories": array.categories, "ordered": array.ordered}
+            return "categories", {
+                "codes": array.codes,
+                "categories": array.categories,
+                "ordered": array.ordered,
+            }
         case pd.PeriodDtype():
             return "periods", {"ordinals": array.asi8, "freq": array.freq}
         case pd.DatetimeTZDtype():
@@ -51,14 +82,18 @@ def _array_parts(array: pd.api.extensions.ExtensionArray) -> tuple[str, Parts]:
             return "zoned", {"utc": array.tz_convert(None).to_numpy(), "zone": zone}
         case pd.IntervalDtype():
             return "intervals", {"left": array.left, "right": array.right, "closed": array.closed}
-    plain_name = array.dtype.name if array.dtype.kind in "biuf" and "[" not in array.dtype.name else None
+    plain_name = (
+        array.dtype.name if array.dtype.kind in "biuf" and "[" not in array.dtype.name else None
+    )
     return "listed", {"values": array.to_numpy(object, na_value=None).tolist(), "dtype": plain_name}
 
 
 def put_together(kind: str, parts: Parts) -> object:
     match kind:
         case "frame":
-            frame = pd.DataFrame(dict(enumerate(parts["values"])), index=pd.RangeIndex(len(parts["index"])))
+            frame = pd.DataFrame(
+                dict(enumerate(parts["values"])), index=pd.RangeIndex(len(parts["index"]))
+            )
             frame.index = parts["index"]
             frame.columns = parts["columns"]
             frame.attrs = parts["attrs"]
@@ -96,7 +131,8 @@ def put_together(kind: str, parts: Parts) -> object:
 def _index(parts: Parts) -> pd.Index:
     index = pd.Index(parts["data"], name=parts["name"], tupleize_cols=False)
     if parts["freq"] is not None:
-        # Versions of pandas disagree on whether a day across a clock change is one step; the dates stay either way.
+        # Versions of pandas disagree on whether a day across a clock change is one step; the dates
+        # stay either way.
         with contextlib.suppress(ValueError):
             index.freq = parts["freq"]
     return index

@@ -8,7 +8,8 @@ from mwlse_jax.base import errors
 from mwlse_jax.storage import require_known
 from mwlse_jax.storage.codec import stored_class
 
-# The modules that those pickles name and that are gone. The others must still hold or import their classes.
+# The modules that those pickles name and that are gone. The others must still hold or import their
+# classes.
 _FORMER_MODULES = (
     "arrays",
     "errors",

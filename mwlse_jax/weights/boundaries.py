@@ -1,4 +1,7 @@
-"""Means at or near the edge of the data's range. Compiled code and results, in NumPy, share these rules."""
+"""Means at or near the edge of the data's range.
+
+Compiled code and results, in NumPy, share these rules.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +28,10 @@ _CONTINUOUS_EVENT = 0.01
 
 
 def edge_distances(family: Family, cells: Array) -> Array:
-    """(..., edges, d): how far rates are from each edge. For probabilities these are all the categories' shares."""
+    """(..., edges, d): how far rates are from each edge.
+
+    For probabilities these are all the categories' shares.
+    """
     if family.highest != 1:
         return cells[..., None, :]
     return (family if isinstance(family, Multinomial) else Multinomial(1)).complete(cells)
@@ -42,7 +48,9 @@ def least_distances(family: Family, mean: Cells, sample: Sample) -> Array:
     happens, no mean is taken nearer to the edge than a tenth of the series' own average.
     """
     xp, levels = mean.__array_namespace__(), edge_distances(family, sample.level)
-    near = _by_series(family, sample.used)[:, None] & (edge_distances(family, mean / sample.size) <= _EDGE * levels)
+    near = _by_series(family, sample.used)[:, None] & (
+        edge_distances(family, mean / sample.size) <= _EDGE * levels
+    )
     return xp.where(near.any(0), _RETREAT * levels, _EDGE * levels)
 
 
@@ -58,8 +66,12 @@ def moved_inside(family: Family, mean: Array, size: Array | float, least: Array 
 def inside_range(family: Family, mean: Cells, sample: Sample) -> tuple[Cells, Scalar]:
     """Means at which the variance is safely positive, and how many were moved."""
     least = least_distances(family, mean, sample)
-    moved = _by_series(family, sample.used)[:, None] & (edge_distances(family, mean / sample.size) < least)
-    return moved_inside(family, mean, sample.size, least), (moved & (family.name != "gaussian")).sum(dtype=np.int32)
+    moved = _by_series(family, sample.used)[:, None] & (
+        edge_distances(family, mean / sample.size) < least
+    )
+    return moved_inside(family, mean, sample.size, least), (
+        moved & (family.name != "gaussian")
+    ).sum(dtype=np.int32)
 
 
 class InformativeCells(NamedTuple):
@@ -71,7 +83,9 @@ class InformativeCells(NamedTuple):
 
 
 def informative_cells(family: Family, mean: Cells, sample: Sample) -> InformativeCells:
-    """All cells in use, except those of a constant series, and those out of season in a series that has a dead one."""
+    """All cells in use, except those of a constant series, and those out of season in a series that
+    has a dead one.
+    """
     xp, (lowest, highest) = mean.__array_namespace__(), sample.extremes
     varies = highest > lowest
     used = _by_series(family, sample.used) & (
@@ -82,9 +96,12 @@ def informative_cells(family: Family, mean: Cells, sample: Sample) -> Informativ
     typical = edge_distances(family, sample.level * sample.size)
     distances = edge_distances(family, mean)
     event = _CONTINUOUS_EVENT * typical if family.name == "exponential" else xp.minimum(typical, 1)
-    dead = used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
+    dead = (
+        used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
+    )
     least = xp.where(dead.any(0), _INFORMATIVE * event, -xp.inf)
     # Of several categories, one that is ruled out leaves the others to be drawn.
     return InformativeCells(
-        used & ((distances >= least).sum(1) >= min(distances.shape[1], 2)), xp.maximum(least[:, 0], 0)
+        used & ((distances >= least).sum(1) >= min(distances.shape[1], 2)),
+        xp.maximum(least[:, 0], 0),
     )

@@ -1,7 +1,7 @@
 """Working correlations, estimated from Pearson residuals, and their inverses.
 
-Residuals are (T, q, d) and zero where unused; q is 1 except for categorical data. A correlation is a
-scalar (equicorrelation), a (d, d) matrix, or one matrix a row.
+Residuals are (T, q, d) and zero where unused; q is 1 except for categorical data. A correlation is
+a scalar (equicorrelation), a (d, d) matrix, or one matrix a row.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ from mwlse_jax.weights.operator import Weights
 
 # An estimated correlation is kept this far from making the matrix singular.
 _MARGIN = 1e-4
-# An unstructured matrix keeps this share of the equicorrelation's smallest eigenvalue when rows are few.
+# An unstructured matrix keeps this share of the equicorrelation's smallest eigenvalue when rows are
+# few.
 _KEPT_EIGENVALUE = 0.5
 
 
@@ -68,11 +69,12 @@ class Correlation:
 @stored
 @dataclass(frozen=True, kw_only=True)
 class Equicorrelation(Correlation):
-    """One working correlation for all pairs of series: the mean of the Pearson residuals' correlations.
+    """One working correlation for all pairs of series: the mean of the Pearson residuals'
+    correlations.
 
     Args:
-        standardize: False takes the mean of the residuals' products instead, as the paper does. That is refused when it
-            leaves (−1/(d−1), 1).
+        standardize: False takes the mean of the residuals' products instead, as the paper does.
+            That is refused when it leaves (−1/(d−1), 1).
     """
 
     standardize: bool = True
@@ -83,7 +85,9 @@ class Equicorrelation(Correlation):
         return int(d > 1)
 
     def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
-        raw = _mean_product(_unit_variance(residuals, used) if self.standardize else residuals, used)
+        raw = _mean_product(
+            _unit_variance(residuals, used) if self.standardize else residuals, used
+        )
         lowest = _lowest(used.shape[1])
         if not self.standardize:
             return CorrelationFit(raw, (raw <= lowest) | (raw >= 1))
@@ -109,7 +113,9 @@ class Autoregressive(Correlation):
 
 
 class Unstructured(Correlation):
-    """The sample correlation, shrunk towards equicorrelation by the share of its spread that is noise."""
+    """The sample correlation, shrunk towards equicorrelation by the share of its spread that is
+    noise.
+    """
 
     name = "unstructured"
     rank = 2
@@ -126,7 +132,8 @@ class Unstructured(Correlation):
         target = as_matrix(common.value, d)
         noise = jnp.where(off, (1 - sample**2) ** 2 / pairs, 0).sum()
         spread = ((sample - target) ** 2).sum()
-        # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T grows.
+        # Shrink at least until the smallest eigenvalue is safely positive; the margin vanishes as T
+        # grows.
         safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
         smallest = one_at_a_time(jnp.linalg.eigvalsh, sample)[0]
         wanted = _KEPT_EIGENVALUE * safe * d / (d + pairs.max())
@@ -149,10 +156,11 @@ class Fixed(Correlation):
 @stored
 @dataclass(frozen=True, kw_only=True)
 class DynamicCorrelation(Correlation):
-    """A working correlation that varies: in each row, the exponentially weighted correlation of the earlier residuals.
+    """A working correlation that varies: in each row, the exponentially weighted correlation of the
+    earlier residuals.
 
-    It is shrunk towards the identity as if d uncorrelated rows had been seen too, which keeps it positive definite from
-    the first row on.
+    It is shrunk towards the identity as if d uncorrelated rows had been seen too, which keeps it
+    positive definite from the first row on.
 
     Args:
         decay: the factor by which a row's weight falls each period, between 0 and 1.
@@ -169,27 +177,45 @@ class DynamicCorrelation(Correlation):
     def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         d, dtype = used.shape[1], residuals.dtype
 
-        def step(past: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        def step(
+            past: tuple[Array, Array], row: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
             products, weight = past
             spread = jnp.sqrt(jnp.where(jnp.diag(products) > 0, jnp.diag(products), 1))
             # Twice the summed weights is the effective number of rows.
             trust = 2 * weight / (2 * weight + d)
-            correlation = jnp.where(jnp.eye(d, dtype=bool), 1, trust * products / spread[:, None] / spread)
-            return (self.decay * products + row[0].T @ row[0], self.decay * weight + row[1].any()), correlation
+            correlation = jnp.where(
+                jnp.eye(d, dtype=bool), 1, trust * products / spread[:, None] / spread
+            )
+            return (
+                self.decay * products + row[0].T @ row[0],
+                self.decay * weight + row[1].any(),
+            ), correlation
 
-        matrices = lax.scan(step, (jnp.zeros((d, d), dtype), jnp.zeros((), dtype)), (residuals, used))[1]
+        matrices = lax.scan(
+            step, (jnp.zeros((d, d), dtype), jnp.zeros((), dtype)), (residuals, used)
+        )[1]
         return CorrelationFit(matrices, jnp.array(False))
 
 
 CORRELATIONS = {
     structure.name: structure
-    for structure in (Correlation(), Equicorrelation(), Autoregressive(), Unstructured(), DynamicCorrelation())
+    for structure in (
+        Correlation(),
+        Equicorrelation(),
+        Autoregressive(),
+        Unstructured(),
+        DynamicCorrelation(),
+    )
 }
 CANDIDATES = tuple(structure for structure in CORRELATIONS.values() if structure.rank < 3)
 
 
 def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights, Array]:
-    """S R⁻¹ S over the cells in use, and Σ_t log det R_t. A gap drops its row and column of R before inverting."""
+    """S R⁻¹ S over the cells in use, and Σ_t log det R_t.
+
+    A gap drops its row and column of R before inverting.
+    """
     scale, rows = jnp.where(used, scale, 0), used.any(1)
     if value.ndim == 0:
         others = jnp.maximum(_count(used, scale).sum(1) - 1, 0)

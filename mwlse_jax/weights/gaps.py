@@ -1,9 +1,11 @@
-"""What the recursion is fed for a missing cell: its best linear prediction from the rest of its row.
+"""What the recursion is fed for a missing cell: its best linear prediction from the rest of its
+row.
 
-Fed its mean alone, the recursion lets the other series' lags stand in for the missing value, which inflates their
-coefficients. The prediction is made for h(y), the form in which observations are fed back. It has a working
-covariance of its own, the family's variance with a scale for each series and an unstructured correlation,
-because every estimator needs one, and most assume independence or a simpler structure.
+Fed its mean alone, the recursion lets the other series' lags stand in for the missing value, which
+inflates their coefficients. The prediction is made for h(y), the form in which observations are fed
+back. It has a working covariance of its own, the family's variance with a scale for each series and
+an unstructured correlation, because every estimator needs one, and most assume independence or a
+simpler structure.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,12 @@ from mwlse_jax.backend.small_matrices import solve_definite
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn, masked_mean
-from mwlse_jax.weights.boundaries import edge_distances, informative_cells, least_distances, moved_inside
+from mwlse_jax.weights.boundaries import (
+    edge_distances,
+    informative_cells,
+    least_distances,
+    moved_inside,
+)
 from mwlse_jax.weights.correlations import Unstructured
 
 _RIDGE = 1e-6  # keeps the correlation of series that sum to another invertible
@@ -29,7 +36,9 @@ class GapsFilled(NamedTuple):
 
 
 class _Residuals(NamedTuple):
-    """The mean, the scale and the correlation of the errors h(y) − h(λ), in units of s, a first-order guess at their standard deviation."""
+    """The mean, the scale and the correlation of the errors h(y) − h(λ), in units of s, a
+    first-order guess at their standard deviation.
+    """
 
     bend: Array  # (n,): its mean is bend·s², which is not 0 when h is curved
     scale: Array  # (n,)
@@ -38,13 +47,18 @@ class _Residuals(NamedTuple):
 
 
 def predicts_gaps(recursion: Recursion) -> bool:
-    """Whether a gap can be predicted better than by its mean. A fading memory skips gaps, and needs no prediction."""
+    """Whether a gap can be predicted better than by its mean.
+
+    A fading memory skips gaps, and needs no prediction.
+    """
     return recursion.fading is None and (recursion.d > 1 or recursion.link.curved)
 
 
 def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array | float) -> Array:
     inside = moved_inside(recursion.family, mean, size, least)
-    slope = jax.jvp(lambda y: recursion.link.transform(y, size), (inside,), (jnp.ones_like(inside),))[1]
+    slope = jax.jvp(
+        lambda y: recursion.link.transform(y, size), (inside,), (jnp.ones_like(inside),)
+    )[1]
     return slope * jnp.sqrt(recursion.family.variance(inside))
 
 
@@ -52,7 +66,9 @@ def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
     link, least = recursion.link, least_distances(recursion.family, mean, sample)
     spread = _spread(recursion, mean, sample.size, least)
     used = jnp.tile(informative_cells(recursion.family, mean, sample).cells, recursion.groups)
-    errors = jnp.where(used, link.transform(sample.y, sample.size) - link.transform(mean, sample.size), 0)
+    errors = jnp.where(
+        used, link.transform(sample.y, sample.size) - link.transform(mean, sample.size), 0
+    )
     bend = jnp.nan_to_num(errors.sum(0) / jnp.where(used, spread**2, 0).sum(0)) * link.curved
     errors = jnp.where(used, errors / spread - bend * spread, 0)
     correlation = Unstructured().estimate(errors[:, None], used).value
@@ -66,40 +82,67 @@ def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row:
     observed = row.observed & (moments.scale > 0)
     own = _spread(recursion, mean, row.size, 0.0)
     expected = link.transform(mean, row.size) + moments.bend * own**2
-    errors = (link.transform(row.y, row.size) - expected) / _spread(recursion, mean, row.size, moments.least)
+    errors = (link.transform(row.y, row.size) - expected) / _spread(
+        recursion, mean, row.size, moments.least
+    )
     identity = jnp.eye(recursion.n, dtype=mean.dtype)
-    among_observed = jnp.where(observed[:, None] & observed, moments.correlation, identity) + _RIDGE * identity
-    shares = solve_definite(among_observed, jnp.where(observed, errors / moments.scale, 0)[:, None])[:, 0]
-    predicted = link.untransform(expected + own * moments.scale * (moments.correlation * shares).sum(1), row.size)
+    among_observed = (
+        jnp.where(observed[:, None] & observed, moments.correlation, identity) + _RIDGE * identity
+    )
+    shares = solve_definite(
+        among_observed, jnp.where(observed, errors / moments.scale, 0)[:, None]
+    )[:, 0]
+    predicted = link.untransform(
+        expected + own * moments.scale * (moments.correlation * shares).sum(1), row.size
+    )
     return jnp.where(row.observed, row.y, moved_inside(recursion.family, predicted, row.size, 0.0))
 
 
-def predict_gaps(recursion: Recursion, theta: Theta, sample: Sample, known: Scalar | None = None) -> GapsFilled:
-    """Run the recursion with predictions in its gaps. The covariance comes from the first `known` rows, or all."""
+def predict_gaps(
+    recursion: Recursion, theta: Theta, sample: Sample, known: Scalar | None = None
+) -> GapsFilled:
+    """Run the recursion with predictions in its gaps.
+
+    The covariance comes from the first `known` rows, or all.
+    """
     prepared, n, dtype = recursion.prepare(theta), recursion.n, sample.y.dtype
-    past = sample if known is None else sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
+    past = (
+        sample
+        if known is None
+        else sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
+    )
 
     def run(_: int, state: tuple[_Residuals, GapsFilled]) -> tuple[_Residuals, GapsFilled]:
         def fill(predictor: Array, row: Sample) -> Array:
             return lax.cond(
-                jnp.asarray(row.observed).all(), lambda: row.y, lambda: _predicted(recursion, state[0], predictor, row)
+                jnp.asarray(row.observed).all(),
+                lambda: row.y,
+                lambda: _predicted(recursion, state[0], predictor, row),
             )
 
         completed = GapsFilled(
-            *recursion.scan_filling(prepared, sample._replace(stand_in=None), fill), state[0].correlation
+            *recursion.scan_filling(prepared, sample._replace(stand_in=None), fill),
+            state[0].correlation,
         )
         return _moments(recursion, past, recursion.mean(completed.predictors, sample)), completed
 
-    # The first pass feeds the means, and gives the residuals for the second. The loop compiles the scan once.
+    # The first pass feeds the means, and gives the residuals for the second. The loop compiles the
+    # scan once.
     nothing = jnp.zeros(n, dtype)
-    first = _Residuals(nothing, nothing, jnp.eye(n, dtype=dtype), least_distances(recursion.family, sample.y, sample))
+    first = _Residuals(
+        nothing,
+        nothing,
+        jnp.eye(n, dtype=dtype),
+        least_distances(recursion.family, sample.y, sample),
+    )
     return lax.fori_loop(0, 2, run, (first, GapsFilled(sample.y, sample.y, first.correlation)))[1]
 
 
 def stand_in(recursion: Recursion, completed: GapsFilled, sample: Sample) -> StandIn:
     """The predictions as straight lines in λ, which a solver can differentiate.
 
-    Each line passes through the present prediction. Its slope is 1, or less where that keeps it inside the range while θ moves.
+    Each line passes through the present prediction. Its slope is 1, or less where that keeps it
+    inside the range while θ moves.
     """
     family, mean = recursion.family, recursion.mean(completed.predictors, sample)
     slope = jnp.ones_like(mean)

@@ -26,7 +26,9 @@ class Weights(NamedTuple):
         return cls(scale, jnp.zeros(len(scale), scale.dtype))
 
     def with_rank(self, rank: int) -> "Weights":
-        """The same weights in a more general form, so that all stages can share one compiled solver."""
+        """The same weights in a more general form, so that all stages can share one compiled
+        solver.
+        """
         if self.coupling.ndim == rank:
             return self
         rows, n = self.scale.shape
@@ -44,12 +46,19 @@ class Weights(NamedTuple):
             return self.scale * (scaled - self.coupling[:, None] * scaled.sum(1, keepdims=True))
         return self.scale * jnp.einsum("...ij,...j->...i", self.coupling, scaled)
 
-    def gram(self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0) -> Array:
+    def gram(
+        self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0
+    ) -> Array:
         """Σ J_t' (diag(slope_t) W_t diag(slope_t) + diag(extra_t)) J_t."""
         scale = self.scale * slope
         if jacobian.backward_gram is not None:
-            diagonal = jnp.eye(scale.shape[1], dtype=scale.dtype) * jnp.asarray(extra, scale.dtype)[..., None]
-            return jacobian.backward_gram(scale[:, :, None] * self.with_rank(3).coupling * scale[:, None] + diagonal)
+            diagonal = (
+                jnp.eye(scale.shape[1], dtype=scale.dtype)
+                * jnp.asarray(extra, scale.dtype)[..., None]
+            )
+            return jacobian.backward_gram(
+                scale[:, :, None] * self.with_rank(3).coupling * scale[:, None] + diagonal
+            )
         if self.coupling.ndim > 1:
             coupled = jacobian.scaled(scale).coupled_gram(self.coupling)
             return coupled if isinstance(extra, float) else coupled + jacobian.gram(extra)
@@ -59,10 +68,15 @@ class Weights(NamedTuple):
             return gram - inner(sums, sums, self.coupling)
 
         return lanes.cond(
-            jnp.any(self.coupling != 0), less_rank_one, lambda gram: gram, jacobian.gram(scale**2 + extra)
+            jnp.any(self.coupling != 0),
+            less_rank_one,
+            lambda gram: gram,
+            jacobian.gram(scale**2 + extra),
         )
 
-    def bordered_gram(self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0) -> Bordered:
+    def bordered_gram(
+        self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0
+    ) -> Bordered:
         """The same for a Jacobian with slots and weights of rank 1."""
         assert jacobian.slots is not None
         scale, sign, size = self.scale * slope, jnp.sign(self.coupling.sum()), jacobian.slots.size

@@ -30,7 +30,10 @@ class VarianceFit(NamedTuple):
 
 
 def candidates(family: Family) -> tuple[str, ...]:
-    """What "auto" compares. Forms without a scale are left out unless the family implies them: they depend on units."""
+    """What "auto" compares.
+
+    Forms without a scale are left out unless the family implies them: they depend on units.
+    """
     return {
         "poisson": ("family", "quasi", "nbinom", "quasi-squared", "quasi-constant"),
         "exponential": ("family", "quasi", "quasi-constant"),
@@ -40,10 +43,15 @@ def candidates(family: Family) -> tuple[str, ...]:
 def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scalar]:
     """(d,) weighted means of the cells, and the number of parameters that they amount to.
 
-    A series that happened to be quiet gets a small variance, and so a large say in any coefficient that it shares:
-    in short, sparse panels that is a serious bias. `pooled` therefore shrinks the means towards their common value.
+    A series that happened to be quiet gets a small variance, and so a large say in any coefficient
+    that it shares: in short, sparse panels that is a serious bias. `pooled` therefore shrinks the
+    means towards their common value.
     """
-    cells, totals, tiny = jnp.where(weights > 0, cells, 0), weights.sum(0), jnp.finfo(cells.dtype).tiny
+    cells, totals, tiny = (
+        jnp.where(weights > 0, cells, 0),
+        weights.sum(0),
+        jnp.finfo(cells.dtype).tiny,
+    )
     own = (weights * cells).sum(0) / jnp.maximum(totals, tiny)
     d = jnp.asarray(cells.shape[1], cells.dtype)
     if not pooled:
@@ -56,7 +64,13 @@ def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scal
 
 
 def estimate_variance(
-    variance: Variance, usual: Cells, mean: Cells, squares: Cells, informative: InformativeCells, *, pooled: bool
+    variance: Variance,
+    usual: Cells,
+    mean: Cells,
+    squares: Cells,
+    informative: InformativeCells,
+    *,
+    pooled: bool,
 ) -> VarianceFit:
     """`usual` is the family's variance and `squares` the squared residuals."""
     none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
@@ -66,20 +80,25 @@ def estimate_variance(
         values = jax.vmap(lambda row: call_traced("variance(mean)", variance, row))(mean)
         if values.shape[1:] not in (mean.shape[1:], ()):
             raise InputError(
-                f"The variance function returned shape {values.shape[1:]} for means of shape {mean.shape[1:]}."
+                f"The variance function returned shape {values.shape[1:]} for means of shape "
+                f"{mean.shape[1:]}."
             )
         return VarianceFit(jnp.broadcast_to(values.reshape(len(mean), -1), mean.shape), none, zero)
     if variance == "nbinom":
-        # A cell's moment has a variance of about (1 + 1/λ)², so small means would make the pooled value all noise.
+        # A cell's moment has a variance of about (1 + 1/λ)², so small means would make the pooled
+        # value all noise.
         weights = used * (mean / (1 + mean)) ** 2 if pooled else used
         inverse_size, count = _moments((squares - mean) / mean**2, weights, pooled=pooled)
         inverse_size = jnp.maximum(inverse_size, 0)
         return VarianceFit(mean + inverse_size * mean**2, inverse_size, count)
-    form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(variance.removeprefix("quasi-"), usual)
+    form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(
+        variance.removeprefix("quasi-"), usual
+    )
     if not variance.startswith("quasi"):
         return VarianceFit(form, none, zero)
     if variance == "quasi-squared":
-        # Its scale was not estimated below these means, where one event would get an overwhelming weight.
+        # Its scale was not estimated below these means, where one event would get an overwhelming
+        # weight.
         form = jnp.maximum(mean, informative.least) ** 2
     scale, count = _moments(squares / form, used, pooled=pooled)
     scale = jnp.where(scale > 0, scale, 1)
@@ -96,7 +115,9 @@ def whitening(family: Multinomial, mean: Array) -> Array:
     chance, before, after = shares[:, :-1], remaining[:, :-1], remaining[:, 1:]
     identity = jnp.eye(family.groups, dtype=mean.dtype)[:, :, None]
     earlier = jnp.tri(family.groups, k=-1, dtype=mean.dtype)[:, :, None]
-    return (identity + earlier * (chance / before)[:, :, None]) / jnp.sqrt(chance * after / before)[:, :, None]
+    return (identity + earlier * (chance / before)[:, :, None]) / jnp.sqrt(chance * after / before)[
+        :, :, None
+    ]
 
 
 def whiten(family: Multinomial, root: Array, residuals: Array) -> Array:

@@ -1,4 +1,4 @@
-"""From a first-stage fit to the second stage's weights, with the choice among candidates by QLIK."""
+"""From one stage's fit to the next stage's weights, choosing among candidates by QLIK."""
 
 import inspect
 from collections.abc import Callable
@@ -17,9 +17,21 @@ from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
-from mwlse_jax.weights.correlations import Correlation, CorrelationFit, Equicorrelation, as_matrix, invert
+from mwlse_jax.weights.correlations import (
+    Correlation,
+    CorrelationFit,
+    Equicorrelation,
+    as_matrix,
+    invert,
+)
 from mwlse_jax.weights.operator import Weights
-from mwlse_jax.weights.variances import Variance, estimate_variance, indicator_weights, whiten, whitening
+from mwlse_jax.weights.variances import (
+    Variance,
+    estimate_variance,
+    indicator_weights,
+    whiten,
+    whitening,
+)
 
 
 @stored
@@ -51,10 +63,14 @@ class Recipe:
     def rank(self, family: Family, gaps: bool) -> int:
         """The rank of `Weights.coupling` that these weights need."""
         rank = max(structure.rank for structure in self.correlations)
-        return 3 if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1) else rank
+        return (
+            3 if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1) else rank
+        )
 
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
-        """The next stage's weights from the fitted means, and a record of the working covariance behind them."""
+        """The next stage's weights from the fitted means, and a record of the working covariance
+        behind them.
+        """
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
         informative, gaps = informative_cells(family, fitted, sample), sample.observed is not None
@@ -63,19 +79,31 @@ class Recipe:
         elif isinstance(family, Multinomial):
             root, used = whitening(family, mean), family.split(sample.used)[:, 0]
             ones = jnp.ones(used.shape, mean.dtype)
-            between, working = self._choose(whiten(family, root, residuals), ones, ones, used, informative, gaps)
+            between, working = self._choose(
+                whiten(family, root, residuals), ones, ones, used, informative, gaps
+            )
             weights = indicator_weights(root, between, sample.used)
-            working = working._replace(variance=family.variance(mean) * jnp.tile(working.variance, family.groups))
+            working = working._replace(
+                variance=family.variance(mean) * jnp.tile(working.variance, family.groups)
+            )
         else:
             weights, working = self._choose(
                 residuals[:, None], family.variance(mean), mean, sample.used, informative, gaps
             )
         valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
-        status = jnp.where(valid | (working.status != 0), working.status, jnp.int32(Status.INVALID_WEIGHTS))
+        status = jnp.where(
+            valid | (working.status != 0), working.status, jnp.int32(Status.INVALID_WEIGHTS)
+        )
         return weights, working._replace(moved_means=moved, status=status)
 
     def _choose(
-        self, residuals: Array, usual: Array, mean: Array, used: Array, informative: InformativeCells, gaps: bool
+        self,
+        residuals: Array,
+        usual: Array,
+        mean: Array,
+        used: Array,
+        informative: InformativeCells,
+        gaps: bool,
     ) -> tuple[Weights, Working]:
         """QLIK is Σ e'V⁻¹e + log det V; each estimated parameter of V adds log T."""
         _, q, d = residuals.shape
@@ -90,24 +118,48 @@ class Recipe:
 
         def assess(structure: Correlation, scale: Array) -> tuple[CorrelationFit, Array]:
             estimated = structure.estimate(residuals * scale[:, None], informative.cells)
-            # Without gaps a matrix is inverted once, for all rows; the cells left out then count as zero residuals.
-            weights, log_det = invert(estimated.value, scale, informative.cells if gaps else used, gaps)
-            misfit = sum(jnp.vdot(residuals[:, j], weights.apply(residuals[:, j])) for j in range(q))
+            # Without gaps a matrix is inverted once, for all rows; the cells left out then count as
+            # zero residuals.
+            weights, log_det = invert(
+                estimated.value, scale, informative.cells if gaps else used, gaps
+            )
+            misfit = sum(
+                jnp.vdot(residuals[:, j], weights.apply(residuals[:, j])) for j in range(q)
+            )
             if any(other.rank > 1 for other in self.correlations):
                 estimated = estimated._replace(value=as_matrix(estimated.value, d))
-            return estimated, misfit + q * (log_det - 2 * jnp.log(jnp.where(informative.cells, scale, 1)).sum())
+            return estimated, misfit + q * (
+                log_det - 2 * jnp.log(jnp.where(informative.cells, scale, 1)).sum()
+            )
 
-        assessed = [jax.vmap(lambda scale, s=structure: assess(s, scale))(scales) for structure in self.correlations]
+        assessed = [
+            jax.vmap(lambda scale, s=structure: assess(s, scale))(scales)
+            for structure in self.correlations
+        ]
         estimates, qlik = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *assessed)
-        counts = forms.estimated[:, None] + jnp.asarray([c.n_parameters(d) for c in self.correlations], qlik.dtype)
+        counts = forms.estimated[:, None] + jnp.asarray(
+            [c.n_parameters(d) for c in self.correlations], qlik.dtype
+        )
         penalty = counts * jnp.log(used.any(1).sum().astype(qlik.dtype))
-        choice = first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel()) if qlik.size > 1 else 0
+        choice = (
+            first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel())
+            if qlik.size > 1
+            else 0
+        )
         row, column = divmod(choice, len(self.correlations))
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
         status = jnp.where(refused, jnp.int32(Status.CORRELATION_OUT_OF_RANGE), jnp.int32(0))
         working = Working(
-            forms.values[row], forms.parameters[row], value, qlik, penalty, jnp.int32(choice), status, clipped, status
+            forms.values[row],
+            forms.parameters[row],
+            value,
+            qlik,
+            penalty,
+            jnp.int32(choice),
+            status,
+            clipped,
+            status,
         )
         return invert(value, scales[row], used, gaps)[0], working
 
@@ -116,31 +168,49 @@ def covariance_snapshot(function: Callable[..., Array], n: int) -> Snapshot:
     """A function with two required arguments is given the previous row too."""
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     required = sum(
-        p.default is p.empty and p.kind in positional for p in inspect.signature(function).parameters.values()
+        p.default is p.empty and p.kind in positional
+        for p in inspect.signature(function).parameters.values()
     )
     return Snapshot(function, [((n,), (n,)) if required > 1 else ((n,),)])
 
 
-def _from_function(function: Snapshot, sample: Sample, mean: Array, residuals: Array) -> tuple[Weights, Working]:
+def _from_function(
+    function: Snapshot, sample: Sample, mean: Array, residuals: Array
+) -> tuple[Weights, Working]:
     n = mean.shape[1]
     wants_past = len(function.signatures[0]) > 1
     filled = sample.y if sample.observed is None else jnp.where(sample.observed, sample.y, mean)
     arguments = (mean, lagged(filled, 1)) if wants_past else (mean,)
-    matrices = jax.vmap(lambda *row: call_traced("covariance(mean[, previous_y])", function, *row))(*arguments)
+    matrices = jax.vmap(lambda *row: call_traced("covariance(mean[, previous_y])", function, *row))(
+        *arguments
+    )
     if matrices.shape[1:] != (n, n):
-        raise InputError(f"The covariance function returned shape {matrices.shape[1:]}; it must return ({n}, {n}).")
+        raise InputError(
+            f"The covariance function returned shape {matrices.shape[1:]}; it must return ({n}, "
+            f"{n})."
+        )
     variance = jnp.diagonal(matrices, axis1=1, axis2=2)
     scale = variance**-0.5
     correlation = matrices * scale[:, :, None] * scale[:, None, :]
     weights, log_det = invert(correlation, scale, sample.used, gaps=True)
-    qlik = jnp.vdot(residuals, weights.apply(residuals)) + log_det + jnp.log(jnp.where(sample.used, variance, 1)).sum()
+    qlik = (
+        jnp.vdot(residuals, weights.apply(residuals))
+        + log_det
+        + jnp.log(jnp.where(sample.used, variance, 1)).sum()
+    )
     zero, qlik = jnp.int32(0), qlik.reshape(1, 1)
     none = jnp.full(n, jnp.nan, mean.dtype)
-    return weights, Working(variance, none, correlation, qlik, jnp.zeros_like(qlik), zero, zero, jnp.array(False), zero)
+    return weights, Working(
+        variance, none, correlation, qlik, jnp.zeros_like(qlik), zero, zero, jnp.array(False), zero
+    )
 
 
-def family_weights(family: Family, sample: Sample, mean: Array, inverse_size: Array | None) -> Weights:
-    """The weights that a QMLE's score implies: the inverse of the family's variance at its own mean."""
+def family_weights(
+    family: Family, sample: Sample, mean: Array, inverse_size: Array | None
+) -> Weights:
+    """The weights that a QMLE's score implies: the inverse of the family's variance at its own
+    mean.
+    """
     if isinstance(family, Multinomial):
         between = Weights.diagonal(family.split(sample.used)[:, 0].astype(mean.dtype))
         return indicator_weights(whitening(family, mean), between, sample.used)
@@ -149,7 +219,9 @@ def family_weights(family: Family, sample: Sample, mean: Array, inverse_size: Ar
 
 
 def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
-    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant series."""
+    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant
+    series.
+    """
     mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
     if isinstance(family, Multinomial):
         squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)

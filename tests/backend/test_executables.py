@@ -23,13 +23,16 @@ from mwlse_jax.base import startup
 from mwlse_jax.cli.main import main
 from mwlse_jax.simulation.margins import gamma_quantile
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "getuid"), reason="programs are kept on POSIX systems only")
+pytestmark = pytest.mark.skipif(
+    not hasattr(os, "getuid"), reason="programs are kept on POSIX systems only"
+)
 SMALL = mw.INGARCH(mean_lags=0, B="scalar")
 # Its program calls LAPACK, which a new process has not linked yet.
 SCRIPT = """
 import sys, mwlse_jax as mw
 {}
-fit = mw.fit(mw.INGARCH(mean_lags=0, B="scalar"), mw.datasets.meningococcal(), correlation="unstructured")
+model = mw.INGARCH(mean_lags=0, B="scalar")
+fit = mw.fit(model, mw.datasets.meningococcal(), correlation="unstructured")
 print(fit.bse.tolist(), "traced" if "jaxopt" in sys.modules else "loaded")
 """
 
@@ -42,7 +45,10 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compiles(folder, monkeypatch):
-    """How many programs some work compiles, as if in a new process. The default work checks its own answer."""
+    """How many programs some work compiles, as if in a new process.
+
+    The default work checks its own answer.
+    """
     keys, compiled = [], compilation._compiled
     monkeypatch.setattr(compilation, "_compiled", lambda *how: keys.append(how) or compiled(*how))
 
@@ -57,7 +63,10 @@ def compiles(folder, monkeypatch):
 
 def quantiles(count=2):
     shapes, chances = np.full(count, 3.0), np.linspace(0.2, 0.7, count)
-    assert_allclose(compilation.run(gamma_quantile, (), shapes, np.log(chances)), special.gammaincinv(shapes, chances))
+    assert_allclose(
+        compilation.run(gamma_quantile, (), shapes, np.log(chances)),
+        special.gammaincinv(shapes, chances),
+    )
 
 
 def name_of(*static):
@@ -65,7 +74,9 @@ def name_of(*static):
 
 
 def python(script, *words):
-    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True, timeout=200)
+    done = subprocess.run(
+        [sys.executable, "-c", script, *words], capture_output=True, text=True, timeout=200
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout.rsplit(maxsplit=1)
 
@@ -91,7 +102,12 @@ def test_it_compiles_once_for_each_shape_and_changes_no_setting(compiles):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-900] + bytes([b[-900] ^ 1]) + b[-899:]]
+    "damage",
+    [
+        lambda b: b[: len(b) // 2],
+        lambda b: b"",
+        lambda b: b[:-900] + bytes([b[-900] ^ 1]) + b[-899:],
+    ],
 )
 def test_a_damaged_file_is_replaced(compiles, folder, damage):
     compiles()
@@ -134,7 +150,11 @@ def test_a_home_that_cannot_be_written_only_costs_time(compiles, folder):
 
 def test_two_writers_leave_one_whole_file(compiles, folder):
     key = compilation._Key(
-        gamma_quantile, (), jax.tree.structure((0, 0)), (((2,), np.dtype(float)),) * 2, jax.devices()[0]
+        gamma_quantile,
+        (),
+        jax.tree.structure((0, 0)),
+        (((2,), np.dtype(float)),) * 2,
+        jax.devices()[0],
     )
 
     def write(_):
@@ -148,12 +168,18 @@ def test_two_writers_leave_one_whole_file(compiles, folder):
 
 def test_the_least_recently_used_make_room(compiles, folder, monkeypatch):
     compiles(), compiles(lambda: quantiles(3)), compiles()
-    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 1.3 * sum(path.stat().st_size for path in folder.iterdir()))
+    monkeypatch.setattr(
+        disk_cache, "_MOST_BYTES", 1.3 * sum(path.stat().st_size for path in folder.iterdir())
+    )
     assert [compiles(lambda: quantiles(4)), compiles(), compiles(lambda: quantiles(3))] == [1, 0, 1]
 
 
 def test_it_can_be_turned_off(compiles, folder, monkeypatch):
-    assert compiles(lambda: main(["fit", "--dataset", "meningococcal", "--mean-lags=0", "--B=scalar", "--no-cache"]))
+    assert compiles(
+        lambda: main(
+            ["fit", "--dataset", "meningococcal", "--mean-lags=0", "--B=scalar", "--no-cache"]
+        )
+    )
     monkeypatch.setenv("MWLSE_CACHE", "0")
     assert compiles() == 1
     assert not folder.exists()

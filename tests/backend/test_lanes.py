@@ -35,7 +35,9 @@ def test_a_branch_that_no_lane_takes_is_not_run():
         return -value
 
     def run(values):
-        return lanes.over_lanes(lambda value: lanes.cond(value > 2, rare, jnp.square, value), jnp.array(values), 2)
+        return lanes.over_lanes(
+            lambda value: lanes.cond(value > 2, rare, jnp.square, value), jnp.array(values), 2
+        )
 
     assert run([1, 2]).tolist() == [1, 4] and not ran
     assert run([2, 3]).tolist() == [4, -3] and ran
@@ -47,13 +49,19 @@ def test_the_accelerators_filter_is_the_scan(shape, reverse):
     rng = np.random.default_rng(0)
     matrix, inputs, active = rng.random(shape) / 3, rng.random((37, 3, 5)), rng.random(37) < 0.9
     with own_settings():
-        doubled = jax.jit(by_doubling, static_argnames="reverse")(matrix, inputs, active, reverse=reverse)
+        doubled = jax.jit(by_doubling, static_argnames="reverse")(
+            matrix, inputs, active, reverse=reverse
+        )
         assert_allclose(
-            doubled, LinearFilter((1,), (jnp.asarray(matrix),)).run(inputs, active, reverse=reverse), rtol=1e-12
+            doubled,
+            LinearFilter((1,), (jnp.asarray(matrix),)).run(inputs, active, reverse=reverse),
+            rtol=1e-12,
         )
 
 
-@pytest.mark.parametrize(("gigabytes", "count", "width"), [(4, 10_000, 128), (40, 10_000, 1024), (40, 100, 128)])
+@pytest.mark.parametrize(
+    ("gigabytes", "count", "width"), [(4, 10_000, 128), (40, 10_000, 1024), (40, 100, 128)]
+)
 def test_the_width_follows_the_devices_memory(monkeypatch, gigabytes, count, width):
     device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
     monkeypatch.setattr(chunking, "devices_in_use", lambda: [device])

@@ -85,4 +85,6 @@ def test_a_truncated_cache_entry_is_replaced(tmp_path):
 def test_a_call_imports_only_what_it_needs():
     shown = "import sys, mwlse_jax as mw; mw.{}; print(*sys.modules)"
     assert "jax" not in python("-c", shown.format("read_series")).stdout.split()
-    assert not {"optax", "matplotlib", "scipy.stats"} & set(python("-c", shown.format("fit")).stdout.split())
+    assert not {"optax", "matplotlib", "scipy.stats"} & set(
+        python("-c", shown.format("fit")).stdout.split()
+    )

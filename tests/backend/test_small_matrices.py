@@ -12,25 +12,31 @@ from mwlse_jax.backend.small_matrices import inner
 
 
 @pytest.mark.parametrize(
-    ("rows", "left", "right"), [(5, 16384, 5), (16, 5000, 5), (7, 3, 3), (800, 36, 36), (90, 99, 99)]
+    ("rows", "left", "right"),
+    [(5, 16384, 5), (16, 5000, 5), (7, 3, 3), (800, 36, 36), (90, 99, 99)],
 )
 def test_products_of_any_shape_are_numpys(rows, left, right):
     rng = np.random.default_rng(0)
     a, b, weights = rng.random((rows, left)), rng.random((rows, right)), rng.random(rows)
     with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.jit(inner)(a, b, weights), a.T @ (b * weights[:, None]), rtol=1e-12)
+        np.testing.assert_allclose(
+            jax.jit(inner)(a, b, weights), a.T @ (b * weights[:, None]), rtol=1e-12
+        )
 
 
 def test_a_kernel_that_xla_would_share_out_still_compiles():
     values = np.linspace(0, 1, 1_000_000)
     np.testing.assert_allclose(
-        compilation.run(lambda x: as_one_kernel(lambda z: jnp.exp(z) + z)(x), (), values), np.exp(values) + values
+        compilation.run(lambda x: as_one_kernel(lambda z: jnp.exp(z) + z)(x), (), values),
+        np.exp(values) + values,
     )
 
 
 def test_a_batch_of_one_series_whose_kernel_has_an_argument_that_xla_finds_useless(samples):
     batch = mw.fit_batch(mw.INGARCH(), samples[:2, :, :1])
-    np.testing.assert_allclose(batch.params[0], mw.fit(mw.INGARCH(), samples[0, :, :1]).params, rtol=1e-6)
+    np.testing.assert_allclose(
+        batch.params[0], mw.fit(mw.INGARCH(), samples[0, :, :1]).params, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("library", [jax, jaxlib])
@@ -51,8 +57,17 @@ def stacks_for_lapack(program):
 
 
 def test_lapack_is_never_given_a_stack_which_can_hang_the_thread_pool():
-    options = {"estimator": "adaptive", "missing": "skip", "cov_type": "hessian", "shrinkage": "auto"}
+    options = {
+        "estimator": "adaptive",
+        "missing": "skip",
+        "cov_type": "hessian",
+        "shrinkage": "auto",
+    }
     with jax.enable_x64(True):
-        program = jax.make_jaxpr(jax.vmap(lambda y: mw.estimate(mw.INGARCH(), y, **options)))(np.ones((2, 30, 7)))
-        assert list(stacks_for_lapack(jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((2, 3, 3))))) == ["cholesky"]
+        program = jax.make_jaxpr(jax.vmap(lambda y: mw.estimate(mw.INGARCH(), y, **options)))(
+            np.ones((2, 30, 7))
+        )
+        assert list(stacks_for_lapack(jax.make_jaxpr(jnp.linalg.cholesky)(np.ones((2, 3, 3))))) == [
+            "cholesky"
+        ]
     assert list(stacks_for_lapack(program)) == []

@@ -46,13 +46,19 @@ def in_a_derivative_rule(table, mean):
 READERS = {
     "indexed": looked_up,
     "jitted": lambda table, mean: jax.jit(lambda value: looked_up(table, value))(mean),
-    "in a branch": lambda table, mean: jax.lax.cond(mean[0] > 1, lambda: looked_up(table, mean), lambda: mean),
-    "in a scan": lambda table, mean: jax.lax.scan(lambda past, _: (looked_up(table, past), 0), mean, length=2)[0],
+    "in a branch": lambda table, mean: jax.lax.cond(
+        mean[0] > 1, lambda: looked_up(table, mean), lambda: mean
+    ),
+    "in a scan": lambda table, mean: jax.lax.scan(
+        lambda past, _: (looked_up(table, past), 0), mean, length=2
+    )[0],
     "interpolated": lambda table, mean: jax.nn.softplus(jnp.interp(mean, np.arange(500.0), table)),
     "on the device": lambda table, mean: looked_up(jax.device_put(table), mean),
     "one number": lambda table, mean: mean * float(table[250]),
     "an exponent": lambda table, mean: mean ** int(table[250] > 250),
-    "a random key": lambda table, mean: mean + jax.random.normal(jax.random.key(int(table[250] > 250))),
+    "a random key": lambda table, mean: (
+        mean + jax.random.normal(jax.random.key(int(table[250] > 250)))
+    ),
     "a derivative rule": in_a_derivative_rule,
 }
 
@@ -95,9 +101,13 @@ def test_each_fit_keeps_the_large_table_that_it_read(pair):
 
 def test_a_digest_is_the_same_in_another_process():
     program = "from tests.backend.test_tracing import *; print(digests())"
-    shown = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    shown = subprocess.run(
+        [sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True
+    )
     assert shown.stdout.strip() == str(digests()), shown.stderr
 
 
 def digests():
-    return [Snapshot(partial(reader, np.arange(500.0)), [((2,),)]).digest for reader in READERS.values()]
+    return [
+        Snapshot(partial(reader, np.arange(500.0)), [((2,),)]).digest for reader in READERS.values()
+    ]

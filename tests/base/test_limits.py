@@ -28,7 +28,8 @@ def test_oversized_requests_are_refused_with_their_cause(meningo_fit, call, caus
 
 
 @pytest.mark.parametrize(
-    ("times", "typo"), [(pd.date_range("2020-01-01", periods=60).astype(str), "9020-01-31"), (range(60), 30_000_000)]
+    ("times", "typo"),
+    [(pd.date_range("2020-01-01", periods=60).astype(str), "9020-01-31"), (range(60), 30_000_000)],
 )
 def test_a_mistyped_time_is_named_before_anything_is_filled(tmp_path, times, typo):
     table = pd.DataFrame({"time": list(times), "cases": np.random.default_rng(0).poisson(9, 60)})
@@ -40,7 +41,10 @@ def test_a_mistyped_time_is_named_before_anything_is_filled(tmp_path, times, typ
 
 @pytest.mark.parametrize(
     ("groups", "file"),
-    [("0::/slurm/job/step", "slurm/job/memory.max"), ("5:memory:/job", "memory/job/memory.limit_in_bytes")],
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("5:memory:/job", "memory/job/memory.limit_in_bytes"),
+    ],
 )
 def test_the_limit_of_an_inner_control_group_counts(tmp_path, monkeypatch, groups, file):
     (tmp_path / file).parent.mkdir(parents=True)
@@ -53,8 +57,17 @@ def test_the_limit_of_an_inner_control_group_counts(tmp_path, monkeypatch, group
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the mapped memory is read from /proc")
 def test_a_ulimit_counts():
-    code = "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30,) * 2); from mwlse_jax.base import limits as m"
-    assert 0 < float(subprocess.check_output([sys.executable, "-c", code + "; print(m.machine_bytes())"])) < 2**30
+    code = (
+        "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30,) * 2); from mwlse_jax.base import "
+        "limits as m"
+    )
+    assert (
+        0
+        < float(
+            subprocess.check_output([sys.executable, "-c", code + "; print(m.machine_bytes())"])
+        )
+        < 2**30
+    )
 
 
 def test_the_replication_with_bad_covariates_is_named(samples):

@@ -23,7 +23,8 @@ class Screen(io.StringIO):
 
 
 @pytest.mark.parametrize(
-    ("terminal", "shown", "seen"), [(True, None, True), (False, True, True), (False, None, False), (True, False, False)]
+    ("terminal", "shown", "seen"),
+    [(True, None, True), (False, True, True), (False, None, False), (True, False, False)],
 )
 def test_a_wait_shows_on_a_terminal_or_when_asked(monkeypatch, terminal, shown, seen):
     monkeypatch.setattr(sys, "stderr", screen := Screen(terminal))

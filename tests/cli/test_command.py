@@ -43,22 +43,30 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_the_installed_command_fits_and_keeps_its_compiled_code(tmp_path):
     command = [sys.executable, "-m", "mwlse_jax", "fit", "--dataset", "meningococcal"]
-    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
-    done = subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True, text=True)
+    environment = {
+        key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"
+    }
+    done = subprocess.run(
+        command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True, text=True
+    )
     assert (done.returncode, done.stderr) == (0, "")
     assert "r = 0.4207" in done.stdout
     assert any((tmp_path / "mwlse-jax").iterdir())
 
 
 def test_a_file_through_to_json_tables_and_plots(run, tmp_path, meningo, meningo_fit):
-    meningo.rename(columns={"over20": "=over20"})[::-1].to_csv("cases.csv", sep=";", date_format="%d.%m.%Y")
+    meningo.rename(columns={"over20": "=over20"})[::-1].to_csv(
+        "cases.csv", sep=";", date_format="%d.%m.%Y"
+    )
     status, out, err = run("fit cases.csv --json --forecast 2 --output fit.csv --plot fit.png")
     record = json.loads(out)
     assert (status, record["format"]) == (0, 1)
     assert "Series: under1, age1to5, age5to20, =over20." in err
     assert_allclose(list(record["params"].values()), meningo_fit.params)
     assert_allclose(pd.read_csv("fit.csv")["std err"], meningo_fit.bse)
-    assert_allclose([row["mean"] for row in record["forecast"]], meningo_fit.forecast(2).to_numpy().ravel())
+    assert_allclose(
+        [row["mean"] for row in record["forecast"]], meningo_fit.forecast(2).to_numpy().ravel()
+    )
     assert pd.read_csv("fit-forecast.csv")["series"][3] == "'=over20"
     assert len(list(tmp_path.glob("fit*.png"))) == 4
     assert not list(tmp_path.glob(".*"))
@@ -72,13 +80,25 @@ def test_model_flags_covariates_and_their_future(run):
     flags += " --estimator qmle --forecast 2 --json"
     record = json.loads(run(f"fit past.csv {flags} --future next.csv")[1])
     model = mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
-    fit = mw.fit(model, data["VanKilled"][:-2], exog=data[["PetrolPrice", "law"]][:-2], estimator="qmle")
+    fit = mw.fit(
+        model, data["VanKilled"][:-2], exog=data[["PetrolPrice", "law"]][:-2], estimator="qmle"
+    )
     assert record["params"] == pytest.approx(fit.params.to_dict())
-    assert_allclose([row["mean"] for row in record["forecast"]], fit.forecast(2, exog=data[-2:])["VanKilled"])
+    assert_allclose(
+        [row["mean"] for row in record["forecast"]], fit.forecast(2, exog=data[-2:])["VanKilled"]
+    )
 
 
 def test_the_adaptive_estimator_and_fixed_values(capsys):
-    words = ["--columns", "under1,over20", "--estimator", "adaptive", "--fixed", "B[under1,over20]=0.1", "--json"]
+    words = [
+        "--columns",
+        "under1,over20",
+        "--estimator",
+        "adaptive",
+        "--fixed",
+        "B[under1,over20]=0.1",
+        "--json",
+    ]
     assert main(["fit", "--dataset", "meningococcal", *words, "--no-cache"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert (record["estimator"], record["params"]["B[under1,over20]"]) == ("adaptive", 0.1)
@@ -134,16 +154,26 @@ def test_a_study_from_flags_and_from_a_file(run, tmp_path):
 
 
 def test_a_grid_with_another_fitted_model_and_tests(run, tmp_path):
-    grid = "[[copula]]\nvalues = [0.3]\n[[copula]]\nvalues = [0.9]\ntype = 'gaussian'\nstructure = 'toeplitz'\n"
+    grid = "[[copula]]\nvalues = [0.3]\n"
+    grid += "[[copula]]\nvalues = [0.9]\ntype = 'gaussian'\nstructure = 'toeplitz'\n"
     rest = "[fitted_model]\nA = 'diagonal'\n[tests]\nspillover = 'granger y2 y1'\n"
     (tmp_path / "design.toml").write_text(f"series = 2\nnobs = 200\nreplications = 6\n{grid}{rest}")
     status, out, _ = run("study design.toml --json --output table.tex --plot curves.png")
     rows, truth = json.loads(out)["statistics"], figure_1_truth(2)
     with quietly():
-        samples = mw.simulate(mw.INGARCH(A="full"), truth, 200, copula=mw.GaussianCopula(0.9), replications=6)
-        rejected = [mw.fit(mw.INGARCH(), y).granger_test("y2", "y1").pvalue <= 0.05 for y in samples]
-    assert status == 0 and len(rows) == 4 and rows[-1]["rejection"] == pytest.approx(sum(rejected) / 6)
-    assert r"\toprule" in (tmp_path / "table-paper.tex").read_text() and (tmp_path / "curves.png").exists()
+        samples = mw.simulate(
+            mw.INGARCH(A="full"), truth, 200, copula=mw.GaussianCopula(0.9), replications=6
+        )
+        rejected = [
+            mw.fit(mw.INGARCH(), y).granger_test("y2", "y1").pvalue <= 0.05 for y in samples
+        ]
+    assert (
+        status == 0 and len(rows) == 4 and rows[-1]["rejection"] == pytest.approx(sum(rejected) / 6)
+    )
+    assert (
+        r"\toprule" in (tmp_path / "table-paper.tex").read_text()
+        and (tmp_path / "curves.png").exists()
+    )
 
 
 def test_control_characters_in_names_do_not_reach_the_terminal(run, meningo):

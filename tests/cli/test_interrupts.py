@@ -24,12 +24,7 @@ sys.exit(main())
 
 def started(*words):
     command = [sys.executable, "-c", ANNOUNCING, *words, "--no-cache"]
-    return subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def assert_stops(process):

@@ -27,31 +27,51 @@ def no_other_warnings():
 @pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin"])
 def test_weekdays_follow_the_local_clock_however_it_is_kept(tmp_path, zone):
     days = pd.date_range("2023-11-01", "2024-05-12", tz=zone, name="date")
-    y = pd.DataFrame({"visits": np.random.default_rng(0).poisson(np.where(days.day_of_week == 6, 10, 100))}, days)
+    y = pd.DataFrame(
+        {"visits": np.random.default_rng(0).poisson(np.where(days.day_of_week == 6, 10, 100))}, days
+    )
     y.to_csv(tmp_path / "visits.csv")
     model = mw.INGARCH(link="log", mean_lags=0, seasons="weekday")
     with quietly():
         right = mw.fit(model, y.tz_localize(None), estimator="qmle").forecast(7)
-        for table in (mw.read_series(tmp_path / "visits.csv"), y.tz_convert("UTC"), y.tz_convert(None)):
+        for table in (
+            mw.read_series(tmp_path / "visits.csv"),
+            y.tz_convert("UTC"),
+            y.tz_convert(None),
+        ):
             fit = mw.fit(model, table, estimator="qmle")
             assert_allclose(fit.forecast(7), right)
-            assert_allclose(mw.fit(model, table[:-1], estimator="qmle").filter(table[-1:]).forecast(7), right, rtol=0.1)
+            assert_allclose(
+                mw.fit(model, table[:-1], estimator="qmle").filter(table[-1:]).forecast(7),
+                right,
+                rtol=0.1,
+            )
     assert right.iloc[-1, 0] < 15
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Santiago", "Africa/Cairo"])
 def test_local_midnights_kept_in_utc_go_on_across_summer_time(zone):
-    days = pd.date_range("2023-01-01", "2024-12-31").tz_localize(zone, nonexistent="shift_forward").tz_convert("UTC")
+    days = (
+        pd.date_range("2023-01-01", "2024-12-31")
+        .tz_localize(zone, nonexistent="shift_forward")
+        .tz_convert("UTC")
+    )
     assert list(continued(pd.DatetimeIndex(list(days[:-200])), 200)) == list(days[-200:])
 
 
 def test_so_do_opening_hours():
-    hours = pd.date_range("2024-02-01", "2024-04-16", freq="bh").tz_localize("America/New_York").tz_convert("UTC")
+    hours = (
+        pd.date_range("2024-02-01", "2024-04-16", freq="bh")
+        .tz_localize("America/New_York")
+        .tz_convert("UTC")
+    )
     assert list(continued(pd.DatetimeIndex(list(hours[:-12])), 12)) == list(hours[-12:])
 
 
 def test_the_third_business_day_of_each_month():
-    days = pd.DatetimeIndex([day + pd.offsets.BDay(2) for day in pd.date_range("2018", periods=54, freq="BMS")])
+    days = pd.DatetimeIndex(
+        [day + pd.offsets.BDay(2) for day in pd.date_range("2018", periods=54, freq="BMS")]
+    )
     assert list(continued(days[:-6], 6)) == list(days[-6:])
 
 
@@ -66,7 +86,10 @@ def test_covariates_at_another_time_of_day_do_not_move_a_forecast(pair):
 
 def test_sites_in_different_zones_share_their_local_days():
     days = pd.date_range("2024-03-25", periods=10)
-    parts = [pd.DataFrame({"day": days.tz_localize(z).astype(str), "site": z, "n": CASES[:10]}) for z in ("CET", "EET")]
+    parts = [
+        pd.DataFrame({"day": days.tz_localize(z).astype(str), "site": z, "n": CASES[:10]})
+        for z in ("CET", "EET")
+    ]
     assert list(mw.to_series(pd.concat(parts)).index) == list(days)
 
 
@@ -85,31 +108,43 @@ def test_events_are_counted_on_the_local_clock(zone, period):
 
 def test_counted_weeks_follow_the_week_system():
     log = {"time": pd.date_range("2024-01-03", periods=20)}
-    assert [mw.to_series(log, count="W", weeks=system).index[0].day_name() for system in ("iso", "mmwr")] == [
-        "Monday",
-        "Sunday",
-    ]
+    assert [
+        mw.to_series(log, count="W", weeks=system).index[0].day_name() for system in ("iso", "mmwr")
+    ] == ["Monday", "Sunday"]
 
 
 def test_a_missing_night_of_round_the_clock_data_is_a_skip():
     hours = pd.date_range("2024-01-01", periods=200, freq="h").delete(range(20, 30))
-    with pytest.raises(mw.InputError, match="skipped .* between 2024-01-01 19:00:00 and 2024-01-02 06:00:00"):
+    with pytest.raises(
+        mw.InputError, match="skipped .* between 2024-01-01 19:00:00 and 2024-01-02 06:00:00"
+    ):
         mw.to_series(pd.DataFrame({"n": CASES[:190]}, hours))
 
 
 @pytest.mark.parametrize(
     ("year", "names", "stated"),
-    [(2020, ("year", "week"), "iso"), (2015, ("iso_year", "week"), None), (2025, ("year", "mmwr_week"), None)],
+    [
+        (2020, ("year", "week"), "iso"),
+        (2015, ("iso_year", "week"), None),
+        (2025, ("year", "mmwr_week"), None),
+    ],
 )
 def test_a_missing_week_53_is_a_gap_where_the_system_is_known(year, names, stated):
-    rows = dict(zip(names, ([year] * 3 + [year + 1] * 3, [50, 51, 52, 1, 2, 3]), strict=True)) | {"n": CASES[:6]}
-    assert mw.to_series(rows, weeks=stated, periods="fill")["n"].isna().tolist() == [False] * 3 + [True] + [False] * 3
+    rows = dict(zip(names, ([year] * 3 + [year + 1] * 3, [50, 51, 52, 1, 2, 3]), strict=True)) | {
+        "n": CASES[:6]
+    }
+    assert (
+        mw.to_series(rows, weeks=stated, periods="fill")["n"].isna().tolist()
+        == [False] * 3 + [True] + [False] * 3
+    )
 
 
 @pytest.mark.parametrize("year", [2015, 2020])
 def test_it_is_said_where_the_system_is_not_known(year):
     with pytest.warns(mw.MWLSEWarning, match="week 53"):
-        mw.to_series({"year": [year] * 3 + [year + 1] * 3, "week": [50, 51, 52, 1, 2, 3], "n": CASES[:6]})
+        mw.to_series(
+            {"year": [year] * 3 + [year + 1] * 3, "week": [50, 51, 52, 1, 2, 3], "n": CASES[:6]}
+        )
 
 
 def test_names_and_labels_state_the_week_system():
@@ -117,14 +152,19 @@ def test_names_and_labels_state_the_week_system():
     assert continued(levels, 1)[0] == (2025, 53)
     assert continued(levels.rename(["iso_year", "week"]), 1)[0] == (2026, 1)
     assert continued(pd.Index([f"2025-EW{week:02d}" for week in range(1, 53)]), 1)[0] == "2025-EW53"
-    assert mw.to_series({"yearweek": np.arange(202501, 202513), "n": CASES[:12]}).index[-1] == pd.Timestamp(
-        "2025-03-17"
-    )
+    assert mw.to_series({"yearweek": np.arange(202501, 202513), "n": CASES[:12]}).index[
+        -1
+    ] == pd.Timestamp("2025-03-17")
 
 
 def test_a_day_of_the_week_is_no_day_of_the_month():
     months = pd.date_range("2020-01", periods=24, freq="MS")
-    table = {"year": months.year, "month": months.month, "day_of_week": months.day_of_week + 1, "n": CASES[:24]}
+    table = {
+        "year": months.year,
+        "month": months.month,
+        "day_of_week": months.day_of_week + 1,
+        "n": CASES[:24],
+    }
     assert list(mw.to_series(table, columns="n").index) == list(months)
 
 
@@ -136,7 +176,9 @@ def test_numbered_periods_across_or_melted(tmp_path, word):
     for form in (
         table,
         table.sort_index(axis=1),
-        table.melt(["id", "store_id"], var_name="d", value_name="sales").sample(frac=1, random_state=0),
+        table.melt(["id", "store_id"], var_name="d", value_name="sales").sample(
+            frac=1, random_state=0
+        ),
     ):
         form.to_csv(tmp_path / "sales.csv", index=False)
         for y in (mw.read_series(tmp_path / "sales.csv"), mw.to_series(form)):
@@ -145,7 +187,9 @@ def test_numbered_periods_across_or_melted(tmp_path, word):
 
 
 def test_districts_that_look_like_numbered_days_stay_series():
-    wide = pd.DataFrame(CASES[:200].reshape(20, 10), pd.Index(range(1990, 2010), name="year")).add_prefix("d")
+    wide = pd.DataFrame(
+        CASES[:200].reshape(20, 10), pd.Index(range(1990, 2010), name="year")
+    ).add_prefix("d")
     long = wide.reset_index().melt("year", var_name="district")
     assert mw.to_series(wide.reset_index()).shape == mw.to_series(long).shape == (20, 10)
 
@@ -153,31 +197,49 @@ def test_districts_that_look_like_numbered_days_stay_series():
 @pytest.mark.parametrize("remedy", [True, "gaps", "backdate"])
 def test_totals_that_restart_each_year(remedy):
     weeks = pd.date_range("2015-01-03", periods=208, freq="7D")
-    cases = pd.DataFrame({"many": CASES, "few": (np.arange(208) % 52 == 0).astype(int), "none": 0}, weeks)
+    cases = pd.DataFrame(
+        {"many": CASES, "few": (np.arange(208) % 52 == 0).astype(int), "none": 0}, weeks
+    )
     assert_array_equal(mw.to_series(cases.groupby(weeks.year).cumsum(), cumulative=remedy), cases)
     with pytest.warns(mw.MWLSEWarning, match="start anew at 2015-10-10"):
-        seasonal = mw.to_series(cases.groupby((np.arange(208) + 12) // 52).cumsum(), cumulative=remedy)
+        seasonal = mw.to_series(
+            cases.groupby((np.arange(208) + 12) // 52).cumsum(), cumulative=remedy
+        )
     assert_array_equal(seasonal, cases)
 
 
 def test_yearly_restarts_of_a_sparse_series_and_in_a_gap():
     weeks = pd.date_range("2018-01-01", periods=208, freq="7D")
     sparse = pd.Series(np.isin(range(208), [10, 30, 70, 90, 120, 140, 170]).astype(int), weeks)
-    assert_array_equal(mw.to_series(sparse.groupby(weeks.year).cumsum(), cumulative=True).iloc[:, 0], sparse)
-    holed = pd.Series(CASES, weeks).groupby(weeks.year).cumsum().mask(np.isin(range(208), range(53, 57)))
+    assert_array_equal(
+        mw.to_series(sparse.groupby(weeks.year).cumsum(), cumulative=True).iloc[:, 0], sparse
+    )
+    holed = (
+        pd.Series(CASES, weeks)
+        .groupby(weeks.year)
+        .cumsum()
+        .mask(np.isin(range(208), range(53, 57)))
+    )
     found = mw.to_series(holed, cumulative=True).iloc[:, 0]
     assert_array_equal(found, np.where(np.isin(range(208), range(53, 58)), np.nan, CASES))
 
 
 def test_the_way_back_from_a_wrong_total_is_no_increment():
     with pytest.warns(mw.MWLSEWarning, match="are gaps"):
-        found = mw.to_series({"t": range(208), "n": CASES.cumsum() * (np.arange(208) != 150)}, cumulative="gaps")
+        found = mw.to_series(
+            {"t": range(208), "n": CASES.cumsum() * (np.arange(208) != 150)}, cumulative="gaps"
+        )
     assert_array_equal(found["n"], np.where(np.isin(range(208), [150, 151]), np.nan, CASES))
 
 
 def test_a_correction_is_no_restart_and_a_large_one_is_said():
-    totals = pd.DataFrame({"n": CASES.cumsum()}, pd.date_range("2015-01-03", periods=208, freq="7D"))
-    for wrong in (totals.mask(totals == totals.iloc[100], 0), totals.mask(totals > totals.iloc[100], totals - 1000)):
+    totals = pd.DataFrame(
+        {"n": CASES.cumsum()}, pd.date_range("2015-01-03", periods=208, freq="7D")
+    )
+    for wrong in (
+        totals.mask(totals == totals.iloc[100], 0),
+        totals.mask(totals > totals.iloc[100], totals - 1000),
+    ):
         with pytest.raises(mw.InputError, match="falls"):
             mw.to_series(wrong, cumulative=True)
         with pytest.warns(mw.MWLSEWarning, match=r"in 'n' by \d\d.\d% of all its rises"):
@@ -191,15 +253,23 @@ def test_error_cells_are_missing_even_if_empty_ones_are_zero(tmp_path):
         book.active.append([datetime.date(2024, 1, day), value])
     book.save(tmp_path / "cases.xlsx")
     with pytest.warns(mw.MWLSEWarning, match="error cells.* in rows 3, 5"):
-        assert_array_equal(mw.read_series(tmp_path / "cases.xlsx", empty=0)["cases"], [3, np.nan, 0, np.nan, 5])
+        assert_array_equal(
+            mw.read_series(tmp_path / "cases.xlsx", empty=0)["cases"], [3, np.nan, 0, np.nan, 5]
+        )
 
 
 def test_other_libraries_tables_as_series_covariates_and_exposure(pair):
-    table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=len(pair)), "a": pair[:, 0], "b": pair[:, 1]})
+    table = pd.DataFrame(
+        {"day": pd.date_range("2024-01-01", periods=len(pair)), "a": pair[:, 0], "b": pair[:, 1]}
+    )
     extra = table[["day"]].assign(x=1 + np.arange(len(pair)) % 3 / 2)
     with quietly():
         right = mw.fit(mw.INGARCH(), table, exog=extra, exposure=extra)
-        for foreign in (pa.table, pl.from_pandas, lambda frame: pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype)):
+        for foreign in (
+            pa.table,
+            pl.from_pandas,
+            lambda frame: pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
+        ):
             fit = mw.fit(mw.INGARCH(), foreign(table), exog=foreign(extra), exposure=foreign(extra))
             pd.testing.assert_frame_equal(fit.fittedvalues, right.fittedvalues)
             waits = table.assign(wait=pd.to_timedelta(pair[:, 0], unit="s"))

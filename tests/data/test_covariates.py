@@ -16,7 +16,9 @@ def y(pair):
     return pd.DataFrame(pair, index=DAYS[:200], columns=["a", "b"])
 
 
-@pytest.mark.parametrize("labels", [pd.Categorical(np.arange(206) % 3), np.array(list("xyz"))[np.arange(206) % 3]])
+@pytest.mark.parametrize(
+    "labels", [pd.Categorical(np.arange(206) % 3), np.array(list("xyz"))[np.arange(206) % 3]]
+)
 def test_categories_become_indicators_with_the_same_levels_in_a_forecast(y, labels):
     exog = pd.DataFrame({"shift": labels}, index=DAYS)
     dummies = pd.get_dummies(exog, drop_first=True)
@@ -39,9 +41,13 @@ def test_harmonics_of_later_rows_continue_the_fitted_season(y, form):
     fit = mw.fit(MODEL, y, exog=whole[:200])
     for steps in (1, 6):
         anew = form(mw.harmonics(DAYS[200 : 200 + steps], 21.5))
-        assert_allclose(fit.forecast(steps, exog=anew), fit.forecast(steps, exog=whole[200 : 200 + steps]))
+        assert_allclose(
+            fit.forecast(steps, exog=anew), fit.forecast(steps, exog=whole[200 : 200 + steps])
+        )
     new = y[:6].set_axis(DAYS[200:])
-    assert_allclose(fit.filter(new, exog=anew).fittedvalues, fit.filter(new, exog=whole[200:]).fittedvalues)
+    assert_allclose(
+        fit.filter(new, exog=anew).fittedvalues, fit.filter(new, exog=whole[200:]).fittedvalues
+    )
     assert not np.allclose(fit.forecast(6, exog=0 * anew), fit.forecast(6, exog=anew))
 
 

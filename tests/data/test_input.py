@@ -29,7 +29,12 @@ def test_kinds_of_table_give_the_same_fit(meningo, meningo_fit, convert):
 
 
 @pytest.mark.parametrize(
-    "convert", [pd.DataFrame.reset_index, lambda y: pl.from_pandas(y.reset_index()), lambda y: y.to_period("M")]
+    "convert",
+    [
+        pd.DataFrame.reset_index,
+        lambda y: pl.from_pandas(y.reset_index()),
+        lambda y: y.to_period("M"),
+    ],
 )
 def test_names_and_dates_carry_through(meningo, meningo_fit, convert):
     fit = mw.fit(MODEL, convert(meningo))
@@ -109,7 +114,10 @@ def test_a_category_that_never_occurs():
         ({"n_starts": 0}, "at least 1"),
         ({"solver": "bfgs"}, "optax"),
         ({"exog": np.ones(100)}, "100 rows where 156 are needed"),
-        ({"exog": pd.Series(1.0, pd.date_range("1985-02", periods=156, freq="MS"))}, "does not line up"),
+        (
+            {"exog": pd.Series(1.0, pd.date_range("1985-02", periods=156, freq="MS"))},
+            "does not line up",
+        ),
         ({"exog": {"wind": np.r_[1, -2, np.ones(154)]}}, "'wind' is -2 at row 1 .*link=\"log\""),
         ({"exog": {"wind": np.r_[1, np.nan, np.ones(154)]}}, "missing or infinite at row 1"),
         ({"exposure": [1, 0, 1, 1]}, "'age1to5' is 0"),
@@ -183,4 +191,9 @@ def test_non_integer_counts_are_fitted(pair):
 def test_a_covariate_that_predicts_perfectly():
     data, model = mw.datasets.seatbelts(), mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
     with pytest.warns(mw.MWLSEWarning, match="predict those rows perfectly"):
-        mw.fit(model, data["VanKilled"] * (1 - data["law"]), exog=data[["PetrolPrice", "law"]], estimator="qmle")
+        mw.fit(
+            model,
+            data["VanKilled"] * (1 - data["law"]),
+            exog=data[["PetrolPrice", "law"]],
+            estimator="qmle",
+        )

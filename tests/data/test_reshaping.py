@@ -1,4 +1,6 @@
-"""Tables in the layouts in which they are published, from files, from memory and through the command."""
+"""Tables in the layouts in which they are published, from files, from memory and through the
+command.
+"""
 
 import ast
 import json
@@ -44,7 +46,9 @@ def assert_table(found, wanted, names=None):
 @pytest.fixture
 def read(tmp_path):
     def through_a_file(table, **options):
-        (tmp_path / "table.csv").write_text(table if isinstance(table, str) else table.to_csv(index=False), "utf-8")
+        (tmp_path / "table.csv").write_text(
+            table if isinstance(table, str) else table.to_csv(index=False), "utf-8"
+        )
         with quietly():
             return mw.read_series(tmp_path / "table.csv", **options)
 
@@ -69,13 +73,21 @@ LAYOUTS = {
     "long": LONG,
     "shuffled": LONG.sample(frac=1, random_state=0),
     "stacked": LONG.sort_values(["site", "date"]),
-    "with a code and an attribute": LONG.assign(site_id=LONG["site"].map(len), area=LONG["site"].map(len) * 1.5),
+    "with a code and an attribute": LONG.assign(
+        site_id=LONG["site"].map(len), area=LONG["site"].map(len) * 1.5
+    ),
     "with row numbers": LONG.assign(id=np.arange(len(LONG))),
-    "Nixtla": LONG.set_axis(["ds", "unique_id", "y"], axis=1).assign(price=np.sqrt(np.arange(len(LONG)) % 17)),
-    "year and month": LONG.assign(year=LONG["date"].dt.year, month=LONG["date"].dt.month).drop(columns="date"),
+    "Nixtla": LONG.set_axis(["ds", "unique_id", "y"], axis=1).assign(
+        price=np.sqrt(np.arange(len(LONG)) % 17)
+    ),
+    "year and month": LONG.assign(year=LONG["date"].dt.year, month=LONG["date"].dt.month).drop(
+        columns="date"
+    ),
     "yyyymm": LONG.assign(date=LONG["date"].dt.strftime("%Y%m").astype(int)),
     "day first": LONG.assign(date=LONG["date"].dt.strftime("%d/%m/%Y")),
-    "across": WIDE.rename(index=lambda date: date.strftime("%Y-%m")).T.reset_index().assign(latitude=[1.5, 2.5]),
+    "across": WIDE.rename(index=lambda date: date.strftime("%Y-%m"))
+    .T.reset_index()
+    .assign(latitude=[1.5, 2.5]),
 }
 
 
@@ -93,17 +105,23 @@ def test_keys_in_the_index_numbered_times_and_numbered_series(read):
     for keys in (["date", "site"], ["site", "date"]):
         assert_table(mw.to_series(LONG.set_index(keys)["cases"]), WIDE)
     assert_table(mw.to_series(LONG.set_index("date")), WIDE)
-    numbered = LONG.assign(date=np.arange(len(LONG)) // 2, site=LONG["site"].map({"age1to5": 2, "over20": 10}))
+    numbered = LONG.assign(
+        date=np.arange(len(LONG)) // 2, site=LONG["site"].map({"age1to5": 2, "over20": 10})
+    )
     for name in ("t", "week", "ds"):
         for table in (numbered, numbered.sort_values(["site", "date"])):
-            assert_table(read(table.rename(columns={"date": name})), WIDE.reset_index(drop=True), ["2", "10"])
+            assert_table(
+                read(table.rename(columns={"date": name})), WIDE.reset_index(drop=True), ["2", "10"]
+            )
 
 
 def test_the_options_that_an_error_gives_work(read):
     doubtful = LONG.assign(rate=LONG["cases"] / 7)
     with pytest.raises(mw.InputError, match="long table") as caught:
         read(doubtful)
-    by, columns = map(ast.literal_eval, re.search(r"by=(\[.*\]) .*columns=('.*')", str(caught.value)).groups())
+    by, columns = map(
+        ast.literal_eval, re.search(r"by=(\[.*\]) .*columns=('.*')", str(caught.value)).groups()
+    )
     assert_table(read(doubtful, by=by, columns=columns), WIDE)
     timeless = LONG.sort_values(["site", "date"]).drop(columns="date")
     with pytest.raises(mw.InputError, match="stacked.*by='site'"):
@@ -111,11 +129,16 @@ def test_the_options_that_an_error_gives_work(read):
     assert_table(read(timeless, by="site"), WIDE.reset_index(drop=True))
     with pytest.raises(mw.InputError, match="seem to be stacked"):
         mw.fit(mw.INGARCH(), pd.concat([WIDE["age1to5"], WIDE["over20"]]))
-    with pytest.raises(mw.InputError, match="'over20' has the period 1985-01-01 twice: on line 3 and line 314"):
+    with pytest.raises(
+        mw.InputError, match="'over20' has the period 1985-01-01 twice: on line 3 and line 314"
+    ):
         read(pd.concat([LONG, LONG[1:2]]))
     with pytest.raises(mw.InputError, match="na_values='-'"):
         read("date,n\n2020-01,4\n2020-02,-\n2020-03,5\n")
-    assert read("date,n\n2020-01,4\n2020-02,-\n2020-03,-99\n", na_values=["-", -99])["n"].isna().sum() == 2
+    assert (
+        read("date,n\n2020-01,4\n2020-02,-\n2020-03,-99\n", na_values=["-", -99])["n"].isna().sum()
+        == 2
+    )
     units = "date,rain,wind\n,mm,knots\n2020-01,4,7\n2020-02,3,1\n"
     with pytest.raises(mw.InputError, match="header_rows=2"):
         read(units)
@@ -123,7 +146,15 @@ def test_the_options_that_an_error_gives_work(read):
 
 
 @pytest.mark.parametrize(
-    "spelling", ["OVER20", "over20.", "\uff4fver20", "<b>over20</b>&nbsp;", "over20\tmore", "\x1b[32mover20\x1b[0m"]
+    "spelling",
+    [
+        "OVER20",
+        "over20.",
+        "\uff4fver20",
+        "<b>over20</b>&nbsp;",
+        "over20\tmore",
+        "\x1b[32mover20\x1b[0m",
+    ],
 )
 def test_a_misspelt_name_does_not_split_its_series(read, spelling):
     with pytest.raises(mw.InputError, match="seem to be one series: see line 5"):
@@ -133,11 +164,16 @@ def test_a_misspelt_name_does_not_split_its_series(read, spelling):
 def test_absent_rows_are_missing_unless_they_are_said_to_be_zero(read):
     holed = LONG.drop([2, 3, 7])
     assert read(holed, periods="fill").isna().sum().tolist() == [1, 2]
-    assert_table(read(holed, periods="fill", empty=0), WIDE.stack().mask(~LONG.index.isin(holed.index), 0).unstack())
+    assert_table(
+        read(holed, periods="fill", empty=0),
+        WIDE.stack().mask(~LONG.index.isin(holed.index), 0).unstack(),
+    )
 
 
 def test_identifiers_and_counters_are_not_modelled(read):
-    table = WIDE.reset_index(drop=True).assign(year=WIDE.index.year, month=WIDE.index.month, fips=1001)
+    table = WIDE.reset_index(drop=True).assign(
+        year=WIDE.index.year, month=WIDE.index.month, fips=1001
+    )
     table["record_id"] = np.random.default_rng(0).permutation(len(table))
     assert_table(read(table), WIDE)
     with pytest.warns(mw.MWLSEWarning, match="Not series.*year, month, fips, record_id"):
@@ -156,19 +192,24 @@ def test_headers_of_several_rows(read):
 
 
 @pytest.mark.parametrize(
-    ("first", "weekday"), [("2020-10-05", 0), ("2021-10-04", 0), ("2019-10-07", 0), ("2014-10-05", 6)]
+    ("first", "weekday"),
+    [("2020-10-05", 0), ("2021-10-04", 0), ("2019-10-07", 0), ("2014-10-05", 6)],
 )
 @pytest.mark.parametrize("filed_by", [0, 3, 6])
 def test_weeks_filed_under_the_year_of_any_of_their_days(read, first, weekday, filed_by):
     starts = pd.date_range(first, periods=30, freq="7D")
     weeks = ((starts + pd.Timedelta(days=3)).day_of_year - 1) // 7 + 1
     table = pd.DataFrame(
-        {"year": (starts + pd.Timedelta(days=filed_by)).year, "week": weeks, "n": WIDE["over20"].to_numpy()[:30]}
+        {
+            "year": (starts + pd.Timedelta(days=filed_by)).year,
+            "week": weeks,
+            "n": WIDE["over20"].to_numpy()[:30],
+        }
     )
     assert list(read(table).index) == list(starts)
-    labelled = table.assign(week=[f"{y}-KW{w:02d}" for y, w in zip(table["year"], weeks, strict=True)]).drop(
-        columns="year"
-    )
+    labelled = table.assign(
+        week=[f"{y}-KW{w:02d}" for y, w in zip(table["year"], weeks, strict=True)]
+    ).drop(columns="year")
     assert list(read(labelled, weeks="mmwr" if weekday else "iso").index) == list(starts)
 
 
@@ -208,7 +249,9 @@ def test_events_by_week_and_durations_without_the_nights():
 
 def test_a_long_table_with_covariates_through_the_command_and_python(tmp_path, capsys):
     rng = np.random.default_rng(0)
-    table = LONG.assign(heat=rng.random(len(LONG)), size=LONG["site"].map(len), half=LONG["date"].dt.month // 7)
+    table = LONG.assign(
+        heat=rng.random(len(LONG)), size=LONG["site"].map(len), half=LONG["date"].dt.month // 7
+    )
     table[:-4].to_csv(tmp_path / "past.csv", index=False)
     table[-4:].drop(columns="cases").to_csv(tmp_path / "future.csv", index=False)
     words = [
@@ -224,11 +267,16 @@ def test_a_long_table_with_covariates_through_the_command_and_python(tmp_path, c
         "--json",
         "--no-cache",
     ]
-    assert main(["fit", str(tmp_path / "past.csv"), "--future", str(tmp_path / "future.csv"), *words]) == 0
+    assert (
+        main(["fit", str(tmp_path / "past.csv"), "--future", str(tmp_path / "future.csv"), *words])
+        == 0
+    )
     record = json.loads(capsys.readouterr().out)
     keyed = table.astype({"half": "category"}).set_index(["date", "site"])
     with quietly():
-        fit = mw.fit(mw.INGARCH(), keyed["cases"][:-4], exog=keyed[["heat", "half"]], exposure=keyed["size"])
+        fit = mw.fit(
+            mw.INGARCH(), keyed["cases"][:-4], exog=keyed[["heat", "half"]], exposure=keyed["size"]
+        )
     assert record["params"] == pytest.approx(fit.params.to_dict())
     ahead = fit.forecast(2, exog=keyed[["heat", "half"]], exposure=keyed["size"])
     assert_allclose([row["mean"] for row in record["forecast"]], ahead.to_numpy().ravel())

@@ -36,7 +36,15 @@ STRAYS = [
     "é",
     "٣",
 ]
-OPTIONS = [{}, {}, {"periods": "fill"}, {"empty": 0}, {"cumulative": "backdate"}, {"count": "W"}, {"durations": True}]
+OPTIONS = [
+    {},
+    {},
+    {"periods": "fill"},
+    {"empty": 0},
+    {"cumulative": "backdate"},
+    {"count": "W"},
+    {"durations": True},
+]
 
 
 def read(source, **options):
@@ -61,8 +69,11 @@ def check_round_trip(seed, folder):
     assert_array_equal(found.to_numpy(float, na_value=np.nan), panel.values)
     assert local(found.index) == local(panel.values.index)
     later = mw.harmonics(found, 4, ahead=AHEAD).index[-AHEAD:]
-    # Text has offsets and no zone, so a change of the clocks that is yet to come can only be told from earlier ones.
-    shown = {time.utcoffset() for time in panel.later} <= {time.utcoffset() for time in panel.values.dropna().index}
+    # Text has offsets and no zone, so a change of the clocks that is yet to come can only be told
+    # from earlier ones.
+    shown = {time.utcoffset() for time in panel.later} <= {
+        time.utcoffset() for time in panel.values.dropna().index
+    }
     if shown or "hours" not in panel.kind:
         assert local(later) == local(panel.later)
     elif panel.kind != "trading hours" and later.tz is not None:
@@ -88,7 +99,10 @@ def check_damaged_copy(seed, folder):
     table, options = laid_out(rng, random_panel(rng))
     source, path = contained(rng, table, folder), folder / "damaged"
     path.write_bytes(
-        damaged(rng, source.read_bytes() if isinstance(source, Path) else table.to_csv(index=False).encode())
+        damaged(
+            rng,
+            source.read_bytes() if isinstance(source, Path) else table.to_csv(index=False).encode(),
+        )
     )
     try:
         found = read(path, **options, **one_of(rng, OPTIONS))

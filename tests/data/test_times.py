@@ -22,20 +22,35 @@ def stamps(*texts, tz=None):
 
 
 CASES = {
-    "date objects": (pd.Index(WEEKS.date), [datetime.date(2020, 12, 28), datetime.date(2021, 1, 4)]),
+    "date objects": (
+        pd.Index(WEEKS.date),
+        [datetime.date(2020, 12, 28), datetime.date(2021, 1, 4)],
+    ),
     "ISO text": (MONTHS.strftime("%Y-%m-%d"), ["2021-12-01", "2022-01-01"]),
     "year-month text": (MONTHS.strftime("%Y-%m"), ["2021-12", "2022-01"]),
     "month names": (MONTHS.strftime("%b %Y"), stamps("2021-12", "2022-01")),
-    "quarters": (pd.period_range(end="2021Q3", periods=200, freq="Q").astype(str), ["2021Q4", "2022Q1"]),
+    "quarters": (
+        pd.period_range(end="2021Q3", periods=200, freq="Q").astype(str),
+        ["2021Q4", "2022Q1"],
+    ),
     "week text": (WEEKS.strftime("%G-W%V"), ["2020-W53", "2021-W01"]),
     "years": (pd.RangeIndex(1820, 2020), [2020, 2021]),
     "years as text": (pd.RangeIndex(1820, 2020).astype(str), ["2020", "2021"]),
-    "seasons": (pd.Index([f"{y}/{(y + 1) % 100:02d}" for y in range(1820, 2020)]), ["2020/21", "2021/22"]),
+    "seasons": (
+        pd.Index([f"{y}/{(y + 1) % 100:02d}" for y in range(1820, 2020)]),
+        ["2020/21", "2021/22"],
+    ),
     "yyyymm": (MONTHS.strftime("%Y%m").astype(int), [202112, 202201]),
     "yyyyww": (WEEKS.strftime("%G%V").astype(int), [202053, 202101]),
-    "52 weeks a year": (pd.Index([100 * (2018 + t // 52) + t % 52 + 1 for t in range(7, 207)]), [202152, 202201]),
+    "52 weeks a year": (
+        pd.Index([100 * (2018 + t // 52) + t % 52 + 1 for t in range(7, 207)]),
+        [202152, 202201],
+    ),
     "yyyymmdd": (WEEKS.strftime("%Y%m%d").astype(int), [20201228, 20210104]),
-    "year and month": (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month]), [(2021, 12), (2022, 1)]),
+    "year and month": (
+        pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month]),
+        [(2021, 12), (2022, 1)],
+    ),
     "twice a month": (
         bare(pd.date_range(end="2021-12-01", periods=200, freq="SMS")),
         stamps("2021-12-15", "2022-01-01"),
@@ -50,7 +65,9 @@ CASES = {
     ),
     "trading hours": (
         bare(
-            day + pd.Timedelta(hours=hour) for day in pd.bdate_range("2024-01-01", periods=25) for hour in range(9, 17)
+            day + pd.Timedelta(hours=hour)
+            for day in pd.bdate_range("2024-01-01", periods=25)
+            for hour in range(9, 17)
         ),
         stamps("2024-02-05 09:00", "2024-02-05 10:00"),
     ),
@@ -79,5 +96,8 @@ def test_labels_are_kept_checked_and_continued(pair, name):
 def test_row_numbers_are_no_times_and_repeated_times_have_no_rhythm(pair):
     assert mw.fit(mw.INGARCH(), pd.DataFrame(pair)[::-1]).converged
     with quietly():
-        fit = mw.fit(mw.INGARCH(), pd.DataFrame(pair, index=pd.date_range("2024", periods=50, freq="s").repeat(4)))
+        fit = mw.fit(
+            mw.INGARCH(),
+            pd.DataFrame(pair, index=pd.date_range("2024", periods=50, freq="s").repeat(4)),
+        )
     assert list(fit.forecast(2).index) == [200, 201]

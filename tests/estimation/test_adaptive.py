@@ -28,12 +28,22 @@ def test_the_weights_come_from_the_qmle(pair):
 def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
     y = mw.datasets.seatbelts()[SEATBELT_COUNTS]
     fit = mw.fit(mw.INGARCH(), y, estimator="adaptive")
-    written = mw.fit(mw.INGARCH(), y, first_stage="qmle", variance="auto", correlation="auto", iterations=2)
+    written = mw.fit(
+        mw.INGARCH(), y, first_stage="qmle", variance="auto", correlation="auto", iterations=2
+    )
     assert_allclose(fit.params, written.params)
     assert fit.estimator == "adaptive"
     assert "Adaptive MWLSE" in str(fit.summary())
-    usual = {"variance": "family", "correlation": "equicorrelation", "iterations": 1, "first_stage": "lse"}
-    assert_allclose(mw.fit(mw.INGARCH(), y, estimator="adaptive", **usual).params, mw.fit(mw.INGARCH(), y).params)
+    usual = {
+        "variance": "family",
+        "correlation": "equicorrelation",
+        "iterations": 1,
+        "first_stage": "lse",
+    }
+    assert_allclose(
+        mw.fit(mw.INGARCH(), y, estimator="adaptive", **usual).params,
+        mw.fit(mw.INGARCH(), y).params,
+    )
 
 
 def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(samples):
@@ -51,9 +61,15 @@ def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(sample
         estimators=["qmle", "adaptive"],
     )
     assert_allclose(study.params["adaptive"], batch.params, atol=1e-7)
-    assert_allclose(study.params["qmle"], mw.fit_batch(mw.INGARCH(), samples[:2], estimator="qmle").params, atol=1e-7)
+    assert_allclose(
+        study.params["qmle"],
+        mw.fit_batch(mw.INGARCH(), samples[:2], estimator="qmle").params,
+        atol=1e-7,
+    )
     backtest = mw.backtest(mw.INGARCH(), samples[0], initial=199, **how)
-    assert_allclose(backtest.fits.params[0], mw.fit(mw.INGARCH(), samples[0][:199], **how).params, atol=1e-7)
+    assert_allclose(
+        backtest.fits.params[0], mw.fit(mw.INGARCH(), samples[0][:199], **how).params, atol=1e-7
+    )
     assert len(fit.bootstrap(4).fits.selected) == 4
 
 
@@ -87,10 +103,17 @@ def test_studies_backtests_and_bootstraps_count_adjusted_weights(pair):
 
 
 def test_the_summary_says_when_the_order_of_the_columns_matters():
-    scores = np.random.default_rng(0).multivariate_normal(np.zeros(4), linalg.toeplitz(0.7 ** np.arange(4)), 200)
+    scores = np.random.default_rng(0).multivariate_normal(
+        np.zeros(4), linalg.toeplitz(0.7 ** np.arange(4)), 200
+    )
     y, notes = stats.poisson.ppf(stats.norm.cdf(scores), 20), []
     for order in ([0, 1, 2, 3], [0, 2, 1, 3]):
         with quietly():
             fit = mw.fit(mw.INGARCH(), y[:, order], estimator="adaptive")
-        notes.append((fit.selection.index[0][1], "another order of the series" in " ".join(fit.summary().notes)))
+        notes.append(
+            (
+                fit.selection.index[0][1],
+                "another order of the series" in " ".join(fit.summary().notes),
+            )
+        )
     assert notes == [("ar1", True), ("unstructured", False)]

@@ -27,7 +27,9 @@ def test_fixing_at_zero_is_the_smaller_model(pair, estimator):
     if estimator == "qmle":
         assert fixed.bic == pytest.approx(smaller.bic)
     else:
-        assert fixed.hausman_test().statistic == pytest.approx(smaller.hausman_test().statistic, rel=1e-3)
+        assert fixed.hausman_test().statistic == pytest.approx(
+            smaller.hausman_test().statistic, rel=1e-3
+        )
 
 
 def test_fixing_all_applies_known_coefficients(pair):
@@ -42,7 +44,9 @@ def test_fixing_all_applies_known_coefficients(pair):
 
 def test_a_fixed_parameter_is_a_constant_in_tests_and_batches(samples):
     fit = mw.fit(mw.INGARCH(), samples[0], fixed={"A[y1]": 0.3})
-    assert fit.wald_test("A[y2] = A[y1]").statistic == pytest.approx(fit.wald_test("A[y2] = 0.3").statistic)
+    assert fit.wald_test("A[y2] = A[y1]").statistic == pytest.approx(
+        fit.wald_test("A[y2] = 0.3").statistic
+    )
     with pytest.raises(mw.InputError, match=r"A\[y1\] cannot be tested: fixed"):
         fit.wald_test("A[y1]")
     drawn = fit.bootstrap(3)
@@ -55,7 +59,9 @@ def test_a_fixed_parameter_is_a_constant_in_tests_and_batches(samples):
 
 def test_equal_bounds_fix_a_parameter(pair):
     how = {"names": ["c", "a", "b"], "start": [1, 0.2, 0.3], "family": "poisson"}
-    model = mw.CustomModel(lambda t, mean, y, x: t[0] + t[1] * mean + t[2] * y, bounds={"a": (0.3, 0.3)}, **how)
+    model = mw.CustomModel(
+        lambda t, mean, y, x: t[0] + t[1] * mean + t[2] * y, bounds={"a": (0.3, 0.3)}, **how
+    )
     own = mw.fit(model, pair[:, 0], estimator="qmle")
     built_in = mw.fit(mw.INGARCH(), pair[:, 0], estimator="qmle", fixed={"A[y1]": 0.3})
     assert_allclose(own.bse, built_in.bse, rtol=1e-5)

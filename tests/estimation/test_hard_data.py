@@ -35,7 +35,10 @@ def test_a_dead_season_under_the_log_link_gives_a_usable_fit(estimator, seed):
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_a_dead_season_does_not_dilute_the_dispersion(link):
     rng, open_ = np.random.default_rng(0), np.arange(1001) % 50 < 17
-    y = np.stack([rng.poisson(12, 1001), rng.negative_binomial(4, 4 / 16, 1001)], axis=1) * open_[:, None]
+    y = (
+        np.stack([rng.poisson(12, 1001), rng.negative_binomial(4, 4 / 16, 1001)], axis=1)
+        * open_[:, None]
+    )
     model, exog = mw.INGARCH(obs_lags=0, mean_lags=0, link=link), open_ * 1.0
     with quietly():
         fit = mw.fit(model, y[:1000], exog=exog[:1000], variance="nbinom")
@@ -51,14 +54,25 @@ def test_a_dead_season_does_not_dilute_the_dispersion(link):
 
 def test_a_year_and_its_square_give_the_glm():
     years = np.repeat(np.arange(2019.0, 2025), 12)
-    y = np.random.default_rng(1).poisson(np.exp(4 + 0.1 * (years - 2021) - 0.05 * (years - 2021) ** 2))
-    centred = np.stack([np.ones(71), np.log1p(y[:-1]), years[1:] - 2021, (years[1:] - 2021) ** 2], axis=1)
+    y = np.random.default_rng(1).poisson(
+        np.exp(4 + 0.1 * (years - 2021) - 0.05 * (years - 2021) ** 2)
+    )
+    centred = np.stack(
+        [np.ones(71), np.log1p(y[:-1]), years[1:] - 2021, (years[1:] - 2021) ** 2], axis=1
+    )
     glm = sm.GLM(y[1:], centred, family=sm.families.Poisson()).fit(cov_type="HC0")
-    fits = [mw.fit(LOG, y, exog=np.stack([t, t**2], 1), estimator="qmle") for t in (years, years - 2021, 1e-6 * years)]
+    fits = [
+        mw.fit(LOG, y, exog=np.stack([t, t**2], 1), estimator="qmle")
+        for t in (years, years - 2021, 1e-6 * years)
+    ]
     for fit, unit in zip(fits, (1, 1, 1e-12), strict=True):
         assert fit.warnings == []
         assert_allclose(fit.fittedvalues.iloc[1:, 0], glm.fittedvalues, rtol=1e-6)
-        assert_allclose([fit.params.iloc[-1] * unit, fit.bse.iloc[-1] * unit], [glm.params[-1], glm.bse[-1]], rtol=1e-5)
+        assert_allclose(
+            [fit.params.iloc[-1] * unit, fit.bse.iloc[-1] * unit],
+            [glm.params[-1], glm.bse[-1]],
+            rtol=1e-5,
+        )
         assert fit.qic == pytest.approx(fits[1].qic, abs=1e-4)
     twice = np.stack([years, 3 - 0.1 * years], 1)
     with pytest.warns(mw.MWLSEWarning, match=r"Not identified.*c\[y1\], D\[y1,x1\], D\[y1,x2\]"):
@@ -72,7 +86,9 @@ def test_shared_masked_and_fixed_covariates_may_be_moved_and_rescaled(pair, opti
     near, far = (mw.fit(model, pair, exog=exog) for exog in (x, 1e7 + 10 * x))
     assert_allclose(far.fittedvalues, near.fittedvalues, rtol=1e-6)
     assert_allclose(10 * far.bse.filter(like="D["), near.bse.filter(like="D["), rtol=1e-5)
-    held = mw.fit(model, pair, exog=1e7 + 10 * x, estimator="lse", fixed=far.first_stage.params.tail(1))
+    held = mw.fit(
+        model, pair, exog=1e7 + 10 * x, estimator="lse", fixed=far.first_stage.params.tail(1)
+    )
     assert_allclose(held.fittedvalues, near.first_stage.fittedvalues, rtol=1e-6)
 
 
@@ -81,7 +97,12 @@ def test_gaps_do_not_hide_that_a_series_is_the_total_of_others():
     model = mw.INGARCH(mean_lags=0)
     with quietly():
         fit = mw.fit(model, y, missing="skip", estimator="qmle")
-        broken = mw.fit(model, y + np.random.default_rng(0).poisson(5, y.shape), missing="skip", estimator="qmle")
+        broken = mw.fit(
+            model,
+            y + np.random.default_rng(0).poisson(5, y.shape),
+            missing="skip",
+            estimator="qmle",
+        )
     assert list(fit.bse.isna()) == [False] * 3 + [True] * 9
     assert "Not identified" in " ".join(fit.warnings)
     assert broken.bse.notna().all()
@@ -90,14 +111,19 @@ def test_gaps_do_not_hide_that_a_series_is_the_total_of_others():
 def test_a_series_of_zeros_may_share_its_coefficients(pair):
     y = np.c_[pair, np.zeros(200)]
     model = mw.INGARCH(mean_lags=0, B="scalar", intercept="common", link="log")
-    glm = sm.GLM(y[1:].ravel(), sm.add_constant(np.log1p(y[:-1].ravel())), family=sm.families.Poisson()).fit()
+    glm = sm.GLM(
+        y[1:].ravel(), sm.add_constant(np.log1p(y[:-1].ravel())), family=sm.families.Poisson()
+    ).fit()
     with quietly():
         fit = mw.fit(model, y, estimator="qmle")
     assert_allclose(fit.params, glm.params, rtol=1e-6)
     assert np.isfinite(fit.forecast(3).table()).all(axis=None)
     assert fit.portmanteau_test(3).df == 2 * 2 * 3 - 1
     assert "Constant, and so left out" in str(fit.summary())
-    with pytest.raises(mw.InputError, match=r"'y3' is constant \(all zero\), so c\[y3\] cannot be estimated.*common"):
+    with pytest.raises(
+        mw.InputError,
+        match=r"'y3' is constant \(all zero\), so c\[y3\] cannot be estimated.*common",
+    ):
         mw.fit(mw.INGARCH(mean_lags=0, B="scalar", link="log"), y)
 
 

@@ -12,10 +12,14 @@ from tests.support import STORED, shared_file, table
 
 CASES = json.loads((STORED / "reference_fits.json").read_text())
 PUBLISHED_QMLE = mw.Coefs(
-    [0.567, 0.532, 0.352], np.diag([0, 0.146, 0.393]), [[0.02, 0.022, 0.048], [0, 0.077, 0], [0, 0, 0.022]]
+    [0.567, 0.532, 0.352],
+    np.diag([0, 0.146, 0.393]),
+    [[0.02, 0.022, 0.048], [0, 0.077, 0], [0, 0, 0.022]],
 )
 PUBLISHED_MWLSE = mw.Coefs(
-    [0.547, 0.619, 0.304], np.diag([0, 0.006, 0.453]), [[0.039, 0.012, 0.071], [0.005, 0.085, 0], [0, 0, 0.042]]
+    [0.547, 0.619, 0.304],
+    np.diag([0, 0.006, 0.453]),
+    [[0.039, 0.012, 0.071], [0.005, 0.085, 0], [0, 0, 0.042]],
 )
 PUBLISHED = {"qmle": PUBLISHED_QMLE, "lse": PUBLISHED_QMLE, "mwlse": PUBLISHED_MWLSE}
 TABLE_1 = {
@@ -29,7 +33,9 @@ def fit_case(name, estimator, **options):
     case = CASES[name]
     data, model = table(case["file"]), getattr(mw, case["model"])(**case["options"])
     exog = data[case["exog"]] if case["exog"] else None
-    return mw.fit(model, data[case["columns"]], estimator=estimator, exog=exog, init=case["init"], **options)
+    return mw.fit(
+        model, data[case["columns"]], estimator=estimator, exog=exog, init=case["init"], **options
+    )
 
 
 @pytest.mark.parametrize("estimator", PUBLISHED)
@@ -42,17 +48,26 @@ def test_reference_fit(name, estimator):
     assert_allclose(fit.bse, expected["bse"], rtol=0.01)
     assert fit.objective == pytest.approx(expected["objective"], rel=1e-6)
     if expected.get("correlation"):
-        assert fit.working_correlation.iloc[0, 1] == pytest.approx(expected["correlation"], abs=1e-5)
+        assert fit.working_correlation.iloc[0, 1] == pytest.approx(
+            expected["correlation"], abs=1e-5
+        )
 
 
 @pytest.mark.parametrize("estimator", PUBLISHED)
 def test_table_1(estimator):
-    assert_allclose(fit_case("it_stocks", estimator, start=PUBLISHED[estimator]).mae(), TABLE_1[estimator], atol=1e-4)
+    assert_allclose(
+        fit_case("it_stocks", estimator, start=PUBLISHED[estimator]).mae(),
+        TABLE_1[estimator],
+        atol=1e-4,
+    )
 
 
 @pytest.mark.parametrize("estimator", ["qmle", "lse"])
 def test_default_start_is_no_worse_on_the_stocks(estimator):
-    assert fit_case("it_stocks", estimator).objective <= CASES["it_stocks"][estimator]["objective"] + 1e-7
+    assert (
+        fit_case("it_stocks", estimator).objective
+        <= CASES["it_stocks"][estimator]["objective"] + 1e-7
+    )
 
 
 def test_several_starts_find_and_report_lower_minima():
@@ -62,7 +77,9 @@ def test_several_starts_find_and_report_lower_minima():
 
 
 def test_directions_reproduce_the_papers_series():
-    directions = mw.return_directions(mw.read_series(shared_file("it_stock_prices.csv")), frequency="Q")
+    directions = mw.return_directions(
+        mw.read_series(shared_file("it_stock_prices.csv")), frequency="Q"
+    )
     assert np.array_equal(directions, table("it_stock_signs.csv").drop(columns="date"))
 
 
@@ -71,7 +88,11 @@ def test_directions_reproduce_the_papers_series():
     ("name", "params", "bse"),
     [
         ("campylobacter_seasonal", [3.31990, 0.50271, 0.23684], [0.64576, 0.05832, 0.05534]),
-        ("vans_log", [1.5355, 0.2072, 0.2287, -2.967, -0.3382], [0.3374, 0.0727, 0.0762, 2.155, 0.1085]),
+        (
+            "vans_log",
+            [1.5355, 0.2072, 0.2287, -2.967, -0.3382],
+            [0.3374, 0.0727, 0.0762, 2.155, 0.1085],
+        ),
     ],
 )
 def test_tscount(name, params, bse):
@@ -81,10 +102,13 @@ def test_tscount(name, params, bse):
 
 
 @pytest.mark.parametrize(
-    ("cov_type", "bse"), [("hessian", [0.021603, 0.012544, 0.008224]), ("sandwich", [0.021454, 0.012101, 0.008276])]
+    ("cov_type", "bse"),
+    [("hessian", [0.021603, 0.012544, 0.008224]), ("sandwich", [0.021454, 0.012101, 0.008276])],
 )
 def test_pnar(cov_type, bse):
-    model = mw.INGARCH(mean_lags=0, B=mw.Network(pd.read_csv(shared_file("chicago_edges.csv"))), intercept="common")
+    model = mw.INGARCH(
+        mean_lags=0, B=mw.Network(pd.read_csv(shared_file("chicago_edges.csv"))), intercept="common"
+    )
     fit = mw.fit(model, table("chicago_burglaries.csv"), estimator="qmle", cov_type=cov_type)
     assert list(fit.params.index) == ["c", "B[neighbours]", "B[own]"]
     assert_allclose(fit.params, [0.455051, 0.321529, 0.283600], atol=1e-5)
@@ -93,5 +117,6 @@ def test_pnar(cov_type, bse):
 
 def test_arch():
     fit = mw.fit(mw.ACD(), mw.datasets.index_ranges()["sp500"], estimator="qmle")
-    # arch starts its recursion from a backcast, so the estimates agree to a few hundredths of a standard error.
+    # arch starts its recursion from a backcast, so the estimates agree to a few hundredths of a
+    # standard error.
     assert (np.abs(fit.params - [0.02274, 0.77893, 0.20402]) <= 0.05 * fit.bse).all()

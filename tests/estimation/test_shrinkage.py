@@ -1,4 +1,6 @@
-"""Shrinkage against its two limits, a ridge regression in NumPy, and panels with series that cannot stand alone."""
+"""Shrinkage against its two limits, a ridge regression in NumPy, and panels with series that cannot
+stand alone.
+"""
 
 import json
 import pickle
@@ -30,7 +32,9 @@ def shrunk(panel):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_infinity_is_the_separate_model(panel, estimator):
-    fit, separate = (mw.fit(MODEL, panel, estimator=estimator, shrinkage=choice) for choice in (np.inf, None))
+    fit, separate = (
+        mw.fit(MODEL, panel, estimator=estimator, shrinkage=choice) for choice in (np.inf, None)
+    )
     assert_allclose(fit.params, separate.params, rtol=1e-5)
     assert_allclose(fit.cov_params(), separate.cov_params(), rtol=1e-4, atol=1e-7)
     assert fit.qic == pytest.approx(separate.qic)
@@ -70,7 +74,8 @@ def test_zero_shares_cross_effects_covariates_and_the_parts_of_an_epidemic(menin
     ]
     for separate, shared, spreads in pairs:
         ours, theirs = (
-            mw.fit(*how[:1], meningo, exog=x, shrinkage=how[1]) for how in ((separate, spreads), (shared, None))
+            mw.fit(*how[:1], meningo, exog=x, shrinkage=how[1])
+            for how in ((separate, spreads), (shared, None))
         )
         assert_allclose(ours.fittedvalues, theirs.fittedvalues, rtol=1e-4)
 
@@ -79,12 +84,14 @@ def test_a_stated_spread_gives_the_ridge_regression_with_the_noise_over_its_squa
     fit, spread = mw.fit(MODEL, panel, estimator="lse", shrinkage={"c": np.inf, "B": 0.05}), 0.05
     past, now = (part - part.mean(0) for part in (panel[:-1], panel[1:]))
     information, slopes = (past**2).sum(0), fit.params[SERIES:].to_numpy()
-    # Each slope is a weighted mean of its own regression's and the common one, which shows its penalty.
+    # Each slope is a weighted mean of its own regression's and the common one, which shows its
+    # penalty.
     alone, common = (past * now).sum(0) / information, fit.shrinkage.loc["B", "common"]
     penalties = information * (alone - slopes) / (slopes - common)
     assert common == pytest.approx(np.average(slopes, weights=penalties), rel=1e-6)
     ratios = penalties * spread**2 / (fit.resid[1:] ** 2).mean().to_numpy()
-    # The dispersions borrow 5 rows in 108 from the panel, and the series' common shocks take up to 0.4 of the noise.
+    # The dispersions borrow 5 rows in 108 from the panel, and the series' common shocks take up to
+    # 0.4 of the noise.
     assert ratios.max() / ratios.min() < 1.1
     assert 0.6 < np.median(ratios) < 1.05
 
@@ -92,11 +99,14 @@ def test_a_stated_spread_gives_the_ridge_regression_with_the_noise_over_its_squa
 def test_the_estimated_spread_is_that_of_a_random_effects_meta_analysis(panel):
     y = own_lag_panel(np.random.default_rng(1), SERIES, ROWS, spread=0.15, correlation=0)[0]
     alone = mw.fit(MODEL, y, estimator="qmle")
-    expected = combine_effects(alone.params[SERIES:], alone.bse[SERIES:] ** 2, method_re="iterated").tau2 ** 0.5
-    # The two estimate the noise in other ways. It is a third of the variance, and known to a tenth.
-    assert mw.fit(MODEL, y, estimator="qmle", shrinkage="auto").shrinkage.loc["B", "spread"] == pytest.approx(
-        expected, rel=0.05
+    expected = (
+        combine_effects(alone.params[SERIES:], alone.bse[SERIES:] ** 2, method_re="iterated").tau2
+        ** 0.5
     )
+    # The two estimate the noise in other ways. It is a third of the variance, and known to a tenth.
+    assert mw.fit(MODEL, y, estimator="qmle", shrinkage="auto").shrinkage.loc[
+        "B", "spread"
+    ] == pytest.approx(expected, rel=0.05)
 
 
 def test_a_series_that_is_all_zero_short_or_late_borrows(panel):
@@ -141,7 +151,9 @@ def test_feedback_is_not_pushed_towards_1():
 
 
 def test_batches_the_bootstrap_and_pickles(panel, shrunk):
-    assert_allclose(mw.fit_batch(MODEL, panel[None], shrinkage="auto").bse[0], shrunk.bse, rtol=1e-5)
+    assert_allclose(
+        mw.fit_batch(MODEL, panel[None], shrinkage="auto").bse[0], shrunk.bse, rtol=1e-5
+    )
     bootstrap = shrunk.bootstrap(200)
     assert bootstrap.failed == 0
     # The mean of 60 ratios, each with the errors of 200 draws and of a sandwich from 103 rows.
@@ -164,14 +176,28 @@ def test_a_wide_summary_leads_with_the_kinds_and_fits_a_screen(shrunk):
 
 def test_the_command(panel, shrunk, tmp_path, capsys):
     pd.DataFrame(panel).add_prefix("s").to_csv(tmp_path / "y.csv", index=False)
-    words = ["fit", str(tmp_path / "y.csv"), "--mean-lags=0", "--B=diagonal", "--no-cache", "--json", "--shrinkage"]
+    words = [
+        "fit",
+        str(tmp_path / "y.csv"),
+        "--mean-lags=0",
+        "--B=diagonal",
+        "--no-cache",
+        "--json",
+        "--shrinkage",
+    ]
     assert main([*words, "-o", str(tmp_path / "out.csv")]) == 0
     assert json.loads(capsys.readouterr().out)["shrinkage"][1]["spread"] == pytest.approx(
         shrunk.shrinkage["spread"]["B"]
     )
-    assert [len(pd.read_csv(tmp_path / name)) for name in ("out.csv", "out-shrinkage.csv")] == [2 * SERIES, 2]
+    assert [len(pd.read_csv(tmp_path / name)) for name in ("out.csv", "out-shrinkage.csv")] == [
+        2 * SERIES,
+        2,
+    ]
     assert main([*words, "B=0.03", "c=inf"]) == 0
-    assert [row["spread"] for row in json.loads(capsys.readouterr().out)["shrinkage"]] == [None, 0.03]
+    assert [row["spread"] for row in json.loads(capsys.readouterr().out)["shrinkage"]] == [
+        None,
+        0.03,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -182,7 +208,11 @@ def test_the_command(panel, shrunk, tmp_path, capsys):
         (MODEL, "yes", "number from 0"),
         (MODEL, {"A": 0}, "kinds are c, B"),
         (mw.INGARCH(mean_lags=0, B="scalar", intercept="common"), "auto", "has none"),
-        (mw.CustomModel(lambda theta, mean, y, x: theta[0] + 0 * y, names=["c"], start=[1]), "auto", "has none"),
+        (
+            mw.CustomModel(lambda theta, mean, y, x: theta[0] + 0 * y, names=["c"], start=[1]),
+            "auto",
+            "has none",
+        ),
     ],
 )
 def test_what_cannot_be_shrunk_is_refused(panel, model, shrinkage, message):

@@ -29,12 +29,16 @@ def test_a_batch_equals_its_single_fits(samples, estimator):
     singles = [mw.fit(MODEL, y, estimator=estimator) for y in samples]
     assert batch.converged.all()
     for name in ("params", "bse", "objective"):
-        assert_allclose(getattr(batch, name), [getattr(fit, name) for fit in singles], rtol=1e-6, atol=1e-9)
+        assert_allclose(
+            getattr(batch, name), [getattr(fit, name) for fit in singles], rtol=1e-6, atol=1e-9
+        )
 
 
 def test_vmapped_chunks_give_the_same_fits(samples):
     assert_allclose(
-        mw.fit_batch(MODEL, samples, chunk_size=5, width=3).params, mw.fit_batch(MODEL, samples).params, atol=1e-7
+        mw.fit_batch(MODEL, samples, chunk_size=5, width=3).params,
+        mw.fit_batch(MODEL, samples).params,
+        atol=1e-7,
     )
 
 
@@ -50,7 +54,9 @@ def test_auto_and_own_covariates_in_a_batch(samples):
 def test_a_failed_replication_is_counted_and_bad_values_are_refused(samples):
     damaged = samples.copy()
     damaged[3, :, 1] = 0
-    with pytest.warns(mw.ConvergenceWarning, match=r"1 of 12 fits did not converge \(numbers 3\).*constant"):
+    with pytest.warns(
+        mw.ConvergenceWarning, match=r"1 of 12 fits did not converge \(numbers 3\).*constant"
+    ):
         batch = mw.fit_batch(MODEL, damaged)
     assert list(np.flatnonzero(~batch.converged)) == [3]
     assert np.isnan(batch.params[3]).all()
@@ -65,7 +71,11 @@ def test_a_study_summarises_the_fits_of_simulates_samples(samples):
     fits = {name: mw.fit_batch(MODEL, samples, estimator=name) for name in study.estimators}
     errors = {name: fit.params - study.truth.to_numpy() for name, fit in fits.items()}
     for name, error in errors.items():
-        expected = [error.mean(0), np.sqrt((error**2).mean(0)), (np.abs(error) <= 1.959964 * fits[name].bse).mean(0)]
+        expected = [
+            error.mean(0),
+            np.sqrt((error**2).mean(0)),
+            (np.abs(error) <= 1.959964 * fits[name].bse).mean(0),
+        ]
         assert_allclose(study.table().loc[name, ["bias", "RMSE", "coverage"]].T, expected)
     assert study.relative_efficiency("qmle", "mwlse") == pytest.approx(
         (errors["qmle"] ** 2).sum() / (errors["mwlse"] ** 2).sum()
@@ -80,17 +90,23 @@ def test_a_study_summarises_the_fits_of_simulates_samples(samples):
 def test_the_efficiencys_standard_error_agrees_with_a_bootstrap():
     with quietly():
         study = mw.monte_carlo(MODEL, COUNTS, 200, copula=COPULA, replications=400)
-    top, bottom = (((study.params[name] - study.truth.to_numpy()) ** 2).sum(1) for name in ("qmle", "mwlse"))
+    top, bottom = (
+        ((study.params[name] - study.truth.to_numpy()) ** 2).sum(1) for name in ("qmle", "mwlse")
+    )
     picks = np.random.default_rng(0).integers(400, size=(2000, 400))
     efficiency = study.relative_efficiency("qmle", "mwlse")
     assert efficiency.se == pytest.approx((top[picks].sum(1) / bottom[picks].sum(1)).std(), rel=0.1)
-    assert mw.plot_efficiency({"d = 2": {0.7: study}}).axes[0].containers[0][0].get_ydata() == [efficiency]
+    assert mw.plot_efficiency({"d = 2": {0.7: study}}).axes[0].containers[0][0].get_ydata() == [
+        efficiency
+    ]
     pyplot.close("all")
 
 
 def test_a_study_counts_its_failures():
     with pytest.warns(mw.ConvergenceWarning, match="hasty failed in 12 of 12"):
-        study = mw.monte_carlo(MODEL, COUNTS, 200, replications=12, estimators={"qmle": {}, "hasty": {"maxiter": 1}})
+        study = mw.monte_carlo(
+            MODEL, COUNTS, 200, replications=12, estimators={"qmle": {}, "hasty": {"maxiter": 1}}
+        )
     assert study.failures.to_dict() == {"qmle": 0, "hasty": 12}
     assert "hasty failed in 12" in str(study.summary())
 
@@ -101,7 +117,12 @@ def test_new_parameters_estimators_and_lengths_do_not_compile_again(pair):
         mw.fit(MODEL, pair)
         before = compilations()
         mw.monte_carlo(
-            mw.INGARCH(), COUNTS._replace(c=[2, 3]), 200, copula=mw.GaussianCopula(0.2), replications=45, seed=9
+            mw.INGARCH(),
+            COUNTS._replace(c=[2, 3]),
+            200,
+            copula=mw.GaussianCopula(0.2),
+            replications=45,
+            seed=9,
         )
         for rows in range(100, 200, 2):
             mw.fit(MODEL, pair[:rows], estimator="qmle" if rows % 4 else "mwlse")

@@ -49,7 +49,9 @@ def study(replications=40, **options):
 
 def test_chunks_spread_over_devices_without_fused_loops_or_global_settings():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "MWLSE_FUSE_LOOPS": "0"}
-    done = subprocess.run([sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert_allclose(json.loads(done.stdout), study(), atol=1e-7)
 
@@ -143,7 +145,10 @@ def test_chunks_follow_the_size_of_the_cluster():
 
 def test_a_cluster_without_workers_is_not_waited_for_in_silence(monkeypatch):
     monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
-    with pytest.warns(mw.MWLSEWarning, match="no workers"), pytest.raises(mw.InputError, match="still has no workers"):
+    with (
+        pytest.warns(mw.MWLSEWarning, match="no workers"),
+        pytest.raises(mw.InputError, match="still has no workers"),
+    ):
         study(executor=Cluster(lambda: 0, working=False))
 
 
@@ -157,5 +162,8 @@ def test_a_chunks_own_error_is_not_blamed_on_the_scheduler():
     task = scheduling.Task(Mock(side_effect=FileNotFoundError("weights.npy")), np.arange(2))
     with Cluster(lambda: 1) as cluster, pytest.raises(FileNotFoundError, match=r"weights\.npy"):
         list(scheduling.completed([task], threads=1, executor=cluster))
-    with Cluster(Mock(side_effect=OSError())) as cluster, pytest.raises(mw.InputError, match="scheduler was lost"):
+    with (
+        Cluster(Mock(side_effect=OSError())) as cluster,
+        pytest.raises(mw.InputError, match="scheduler was lost"),
+    ):
         list(scheduling.completed([task], threads=1, executor=cluster))

@@ -12,7 +12,9 @@ PATHS = 100_000
 
 def with_deep_drops(level, rows=250):
     rng = np.random.default_rng(0)
-    return rng.poisson(level * np.where(rng.random(rows) < 0.04, 0.4, rng.gamma(400, 1 / 400, rows)))
+    return rng.poisson(
+        level * np.where(rng.random(rows) < 0.04, 0.4, rng.gamma(400, 1 / 400, rows))
+    )
 
 
 def constant_fit(y, **options):
@@ -22,14 +24,17 @@ def constant_fit(y, **options):
 def with_outbreaks():
     rng = np.random.default_rng(0)
     means = rng.lognormal(1.5, 1, (300, 2))
-    return CalibratedCounts(rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float), means, plain=False)
+    return CalibratedCounts(
+        rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float), means, plain=False
+    )
 
 
 def test_they_follow_rare_deep_drops():
     y = with_deep_drops(1000)
     fit, truth = constant_fit(y), np.diff(np.quantile(y, [0.25, 0.75]))[0]
     spans = [
-        np.diff(fit.forecast(1, margins=kind).quantiles([0.25, 0.75])).item() for kind in ("calibrated", "moments")
+        np.diff(fit.forecast(1, margins=kind).quantiles([0.25, 0.75])).item()
+        for kind in ("calibrated", "moments")
     ]
     assert spans[0] < 1.6 * truth < spans[1]
 
@@ -45,11 +50,17 @@ def test_the_log_score_is_that_of_the_draws():
     chances = np.exp(margins.log_density(counts, np.full(2, 6.0)))
     drawn = margins.draw(np.random.default_rng(0), np.full((PATHS, 2), 6.0))
     assert_allclose(chances.sum(0), 1, atol=1e-4)
-    assert_allclose((drawn[:, None] == counts[:30]).mean(0), chances[:30], atol=4 * np.sqrt(chances.max() / PATHS))
+    assert_allclose(
+        (drawn[:, None] == counts[:30]).mean(0),
+        chances[:30],
+        atol=4 * np.sqrt(chances.max() / PATHS),
+    )
 
 
 def test_the_pit_is_that_of_the_fits_own_margins():
     y = with_deep_drops(1000)
-    calibrated, moments = (constant_fit(y, margins=kind).pit().to_numpy() for kind in ("calibrated", "moments"))
+    calibrated, moments = (
+        constant_fit(y, margins=kind).pit().to_numpy() for kind in ("calibrated", "moments")
+    )
     noise = np.sqrt(9 / len(y))  # of a bar's height, if the distribution is right
     assert np.abs(calibrated - 1).max() < 3 * noise < np.abs(moments - 1).max()

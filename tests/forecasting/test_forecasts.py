@@ -32,13 +32,19 @@ def test_paths_of_positive_data():
     forecast = fit.forecast(1, paths=40_000)
     ratios = forecast.paths[:, 0] / forecast.to_numpy()
     assert_allclose(ratios.var(0), fit.dispersion, rtol=0.06)
-    assert np.corrcoef(ratios.T)[0, 1] == pytest.approx(fit.working_correlation.iloc[0, 1], abs=0.04)
+    assert np.corrcoef(ratios.T)[0, 1] == pytest.approx(
+        fit.working_correlation.iloc[0, 1], abs=0.04
+    )
     assert forecast.index[0] == pd.Timestamp("2019-01-01")
 
 
 @pytest.mark.parametrize(
     ("ratio", "make"),
-    [(1, stats.poisson), (3, lambda m: stats.nbinom(m / 2, 1 / 3)), (0.5, lambda m: stats.binom(2 * m, 0.5))],
+    [
+        (1, stats.poisson),
+        (3, lambda m: stats.nbinom(m / 2, 1 / 3)),
+        (0.5, lambda m: stats.binom(2 * m, 0.5)),
+    ],
 )
 def test_count_quantiles(ratio, make):
     margins = CountDistribution(np.ones((3, 1)), np.ones((3, 1)), plain=True)
@@ -55,10 +61,16 @@ def test_count_quantiles(ratio, make):
         (pd.Index([1990, 1995, 2000]), 2005),
         (pd.Index(["a", "b", "c"]), 3),
         (pd.period_range("2020Q1", periods=4, freq="Q"), pd.Period("2021Q1")),
-        (pd.to_datetime(["2022-03-31", "2022-06-30", "2022-09-30", "2022-12-28"]), pd.Timestamp("2023-03-31")),
+        (
+            pd.to_datetime(["2022-03-31", "2022-06-30", "2022-09-30", "2022-12-28"]),
+            pd.Timestamp("2023-03-31"),
+        ),
         (pd.to_datetime(["2024-01-15", "2024-02-15", "2024-03-15"]), pd.Timestamp("2024-04-15")),
         (pd.bdate_range("2024-01-01", "2024-01-26").delete(10), pd.Timestamp("2024-01-29")),
-        (pd.date_range("2024-01-01", periods=5, freq="28D").append(pd.DatetimeIndex([])), pd.Timestamp("2024-05-20")),
+        (
+            pd.date_range("2024-01-01", periods=5, freq="28D").append(pd.DatetimeIndex([])),
+            pd.Timestamp("2024-05-20"),
+        ),
     ],
 )
 def test_the_index_is_continued(index, following):
@@ -72,7 +84,12 @@ def test_forecasts_with_covariates():
     forecast = fit.forecast(3, exog=future)
     filtered = fit.filter(future["VanKilled"], exog=future[names[::-1]])
     expected = loop_means(
-        fit.coefs, data[["VanKilled"]], obs_lags=(1, 12), mean_lags=(), link="log", exog=data[names].to_numpy()
+        fit.coefs,
+        data[["VanKilled"]],
+        obs_lags=(1, 12),
+        mean_lags=(),
+        link="log",
+        exog=data[names].to_numpy(),
     )
     assert_allclose(filtered.fittedvalues, expected[-3:])
     assert forecast.iloc[0, 0] == pytest.approx(expected[-3, 0])
@@ -88,7 +105,9 @@ def test_forecasts_with_covariates():
 def test_filtering_keeps_the_fits_coefficients_and_starting_mean(meningo):
     fit = mw.fit(mw.INGARCH(), meningo[:140])
     filtered = fit.filter(meningo[140:150]).filter(meningo[150:][meningo.columns[::-1]])
-    expected = loop_means(fit.coefs, np.vstack([meningo, np.full(4, np.nan)]), init=meningo[:140].mean().to_numpy())
+    expected = loop_means(
+        fit.coefs, np.vstack([meningo, np.full(4, np.nan)]), init=meningo[:140].mean().to_numpy()
+    )
     assert_allclose(filtered.fittedvalues, expected[150:156])
     assert_allclose(filtered.forecast(1), expected[156:])
     with pytest.raises(ValueError, match="only the later rows"):
@@ -105,13 +124,21 @@ def test_a_backtest_equals_single_fits_and_never_looks_ahead(pair, rolling):
     changed[195:] *= 5
     backtest, known = run(pair), ["mean", "lower", "upper"]
     single = mw.fit(mw.INGARCH(), pair[2 if rolling else 0 : 195])
-    assert_allclose(backtest.forecasts.loc[194, "mean"], single.forecast(2).to_numpy().ravel(), rtol=1e-7)
-    pd.testing.assert_frame_equal(run(changed).forecasts.loc[:194, known], backtest.forecasts.loc[:194, known])
+    assert_allclose(
+        backtest.forecasts.loc[194, "mean"], single.forecast(2).to_numpy().ravel(), rtol=1e-7
+    )
+    pd.testing.assert_frame_equal(
+        run(changed).forecasts.loc[:194, known], backtest.forecasts.loc[:194, known]
+    )
     errors = (backtest.forecasts["actual"] - backtest.forecasts["mean"]).xs(1, level="step")
-    assert_allclose(backtest.scores().loc[1, ["MAE", "RMSE"]], [errors.abs().mean(), (errors**2).mean() ** 0.5])
+    assert_allclose(
+        backtest.scores().loc[1, ["MAE", "RMSE"]], [errors.abs().mean(), (errors**2).mean() ** 0.5]
+    )
     assert list(backtest.scores()["forecasts"]) == [8, 6]
 
 
 def test_crps_of_a_normal():
     exact = 0.7 * (2 * stats.norm.cdf(0.7) - 1) + 2 * stats.norm.pdf(0.7) - 1 / np.sqrt(np.pi)
-    assert crps(stats.norm.ppf(np.linspace(0, 1, 20_002)[1:-1]), 0.7) == pytest.approx(exact, abs=1e-3)
+    assert crps(stats.norm.ppf(np.linspace(0, 1, 20_002)[1:-1]), 0.7) == pytest.approx(
+        exact, abs=1e-3
+    )

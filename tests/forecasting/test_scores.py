@@ -27,9 +27,13 @@ from tests.support import quietly, table
 def test_scores_agree_with_scoringrules():
     rng = np.random.default_rng(0)
     paths, actual = rng.gamma(3, 2, (300, 4)), rng.gamma(3, 2, 4)
-    assert_allclose(crps(paths, actual), scoringrules.crps_ensemble(actual, paths.T, estimator="fair"))
+    assert_allclose(
+        crps(paths, actual), scoringrules.crps_ensemble(actual, paths.T, estimator="fair")
+    )
     assert_allclose(dawid_sebastiani(paths, actual), scoringrules.dssuv_ensemble(actual, paths.T))
-    assert energy(paths, actual) == pytest.approx(scoringrules.es_ensemble(actual, paths, estimator="fair"))
+    assert energy(paths, actual) == pytest.approx(
+        scoringrules.es_ensemble(actual, paths, estimator="fair")
+    )
     quantiles, alphas = quantiles_of(paths, HUB_LEVELS), 2 * np.array(HUB_LEVELS[:11])
     intervals = scoringrules.interval_score(actual, quantiles[:11].T, quantiles[:11:-1].T, alphas)
     assert_allclose(
@@ -38,17 +42,25 @@ def test_scores_agree_with_scoringrules():
     )
     counts, mean = np.array([0.0, 3, 9]), np.array([2.0, 2, 4])
     assert_allclose(
-        -count_log_chance(counts, mean, 1 + mean / 5), scoringrules.logs_negbinom(counts, 5, 5 / (5 + mean))
+        -count_log_chance(counts, mean, 1 + mean / 5),
+        scoringrules.logs_negbinom(counts, 5, 5 / (5 + mean)),
     )
-    assert_allclose(-count_log_chance(counts, mean, 1 - mean / 10), scoringrules.logs_binomial(counts, 10, mean / 10))
+    assert_allclose(
+        -count_log_chance(counts, mean, 1 - mean / 10),
+        scoringrules.logs_binomial(counts, 10, mean / 10),
+    )
 
 
 def test_the_log_score_of_tscounts_campylobacter_fit():
     y = table("campylobacter.csv")["cases"]
-    mean = mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), y, estimator="qmle").fittedvalues.iloc[13:, 0].to_numpy()
-    assert -count_log_chance(y[13:].to_numpy(), mean, np.full(127, 1 + 1e-7)).mean() == pytest.approx(
-        3.076990, abs=1e-5
+    mean = (
+        mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), y, estimator="qmle")
+        .fittedvalues.iloc[13:, 0]
+        .to_numpy()
     )
+    assert -count_log_chance(
+        y[13:].to_numpy(), mean, np.full(127, 1 + 1e-7)
+    ).mean() == pytest.approx(3.076990, abs=1e-5)
 
 
 def test_quantiles_sums_and_long_tables(meningo_fit):
@@ -97,10 +109,13 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
         (projection,) = pool_projections(fit.record, fit.record.data, future, style, 2 * pairs, rng)
         return projection.paths.means[:, 0, 0].var()
 
-    # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of freedom, rescaled.
+    # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of
+    # freedom, rescaled.
     expected = regressors @ fit.cov_params().loc[own, own] @ regressors
     error = np.sqrt(2 / (seeds * pairs))
-    assert np.mean([variance_of_the_mean(seed) for seed in range(seeds)]) == pytest.approx(expected, rel=3 * error)
+    assert np.mean([variance_of_the_mean(seed) for seed in range(seeds)]) == pytest.approx(
+        expected, rel=3 * error
+    )
     assert (
         fit.forecast(1, paths=100_000, uncertainty=True).paths.var(0)[0, 0]
         > fit.forecast(1, paths=100_000).paths.var(0)[0, 0]
@@ -115,7 +130,9 @@ def test_the_baseline_and_the_comparison(pair):
     assert list(ours.quantiles) == list(HUB_LEVELS)
     differences = (ours.forecasts["CRPS"] - naive.forecasts["CRPS"]).groupby("origin").mean()
     test, expected = ours.compare(naive), stats.ttest_1samp(differences, 0)
-    assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected.statistic, 49, expected.pvalue))
+    assert (test.statistic, test.df, test.pvalue) == pytest.approx(
+        (expected.statistic, 49, expected.pvalue)
+    )
     assert test.statistic < -2
     poisson = -stats.poisson.logpmf(ours.forecasts["actual"], ours.forecasts["mean"]).mean()
     assert ours.scores().loc[1, "log"] == pytest.approx(poisson, abs=0.05)
@@ -124,9 +141,22 @@ def test_the_baseline_and_the_comparison(pair):
 def test_a_backtest_from_the_command(pair, tmp_path, capsys):
     pd.DataFrame(pair, columns=["a", "b"]).to_csv(tmp_path / "y.csv", index=False)
     assert (
-        main(["backtest", str(tmp_path / "y.csv"), "--initial", "190", "-o", str(tmp_path / "s.csv"), "--no-cache"])
+        main(
+            [
+                "backtest",
+                str(tmp_path / "y.csv"),
+                "--initial",
+                "190",
+                "-o",
+                str(tmp_path / "s.csv"),
+                "--no-cache",
+            ]
+        )
         == 0
     )
     assert "Against the baseline" in capsys.readouterr().out
-    assert_allclose(pd.read_csv(tmp_path / "s.csv", index_col=0), mw.backtest(mw.INGARCH(), pair, initial=190).scores())
+    assert_allclose(
+        pd.read_csv(tmp_path / "s.csv", index_col=0),
+        mw.backtest(mw.INGARCH(), pair, initial=190).scores(),
+    )
     assert pd.read_csv(tmp_path / "s-quantiles.csv").shape == (20, 26)

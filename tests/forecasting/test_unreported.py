@@ -17,12 +17,17 @@ def persistent(correlation):
     for t in range(1, len(y)):
         mean = 60 + 0.85 * y[t - 1]
         y[t] = np.round(
-            mean + 1.5 * np.sqrt(mean) * rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]])
+            mean
+            + 1.5
+            * np.sqrt(mean)
+            * rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]])
         )
     return y
 
 
-@pytest.mark.parametrize("model", [MODEL, mw.INGARCH(obs_lags=[1, 3], link="log", B="diagonal")], ids=repr)
+@pytest.mark.parametrize(
+    "model", [MODEL, mw.INGARCH(obs_lags=[1, 3], link="log", B="diagonal")], ids=repr
+)
 def test_empty_rows_are_forecast_like_any_others(model):
     y = persistent(0.5)
     y[5, 0] = np.nan  # so that one program serves both
@@ -30,7 +35,9 @@ def test_empty_rows_are_forecast_like_any_others(model):
     after = fit.filter(np.full((6, 2), np.nan)).forecast(1, paths=PATHS)
     before = fit.forecast(7, paths=PATHS, seed=1)
     assert_allclose(after.paths[:, 0].var(0), before.paths[:, 6].var(0), rtol=NOISE)
-    assert_allclose(after.paths[:, 0].mean(0), before.paths[:, 6].mean(0), atol=NOISE * before.paths[:, 6].std())
+    assert_allclose(
+        after.paths[:, 0].mean(0), before.paths[:, 6].mean(0), atol=NOISE * before.paths[:, 6].std()
+    )
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])
@@ -43,7 +50,9 @@ def test_an_unreported_cell_is_as_uncertain_as_the_rest_of_its_row_leaves_it(cor
     carried = fit.params["B[y1]"] ** (2 * np.arange(7)) * np.r_[1, [left] * 6]
     expected = fit.dispersion * [carried @ means, forecast.iloc[0, 1]]
     assert_allclose(forecast.paths[:, 0].var(0), expected, rtol=NOISE)
-    assert_allclose(forecast.paths[:, 0].mean(0), forecast.iloc[0], atol=4 * np.sqrt(expected.max() / PATHS))
+    assert_allclose(
+        forecast.paths[:, 0].mean(0), forecast.iloc[0], atol=4 * np.sqrt(expected.max() / PATHS)
+    )
 
 
 def test_backtests_and_draws_of_the_coefficients_allow_for_it_too():
@@ -52,5 +61,9 @@ def test_backtests_and_draws_of_the_coefficients_allow_for_it_too():
     fit = mw.fit(MODEL, y[:-1], missing="skip", estimator="qmle")
     plain, wider = (fit.forecast(1, paths=PATHS, uncertainty=choice) for choice in (False, True))
     assert wider.paths[:, 0, 0].var() > (1 - NOISE) * plain.paths[:, 0, 0].var()
-    tested = mw.backtest(MODEL, y, initial=249, missing="skip", estimator="qmle", paths=PATHS).forecasts
-    assert_allclose(tested["upper"] - tested["lower"], (plain.upper - plain.lower).iloc[0], rtol=NOISE)
+    tested = mw.backtest(
+        MODEL, y, initial=249, missing="skip", estimator="qmle", paths=PATHS
+    ).forecasts
+    assert_allclose(
+        tested["upper"] - tested["lower"], (plain.upper - plain.lower).iloc[0], rtol=NOISE
+    )

@@ -23,7 +23,9 @@ def test_wald_tests(meningo_fit):
         meningo_fit.wald_test(matrix, [0, 1.5]),
         meningo_fit.wald_test(["A[under1] = A[age1to5]", "2*c[under1] - 1.5 = B[under1,under1]"]),
     ):
-        assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected, 2, stats.chi2(2).sf(expected)))
+        assert (test.statistic, test.df, test.pvalue) == pytest.approx(
+            (expected, 2, stats.chi2(2).sf(expected))
+        )
     for bad, message in (
         ("A[nobody] = 1", "Cannot read"),
         (["A[under1]", "2 A[under1]"], "redundant"),
@@ -38,7 +40,9 @@ def test_granger_tests_the_cross_coefficients(meningo_fit):
         test = meningo_fit.granger_test("age1to5")
     with quietly():
         assert test.statistic == pytest.approx(
-            meningo_fit.wald_test([f"B[{name},age1to5]" for name in ("under1", "age5to20", "over20")]).statistic
+            meningo_fit.wald_test(
+                [f"B[{name},age1to5]" for name in ("under1", "age5to20", "over20")]
+            ).statistic
         )
     assert test.df == 3
 
@@ -64,7 +68,9 @@ def test_residual_correlations_and_portmanteau(meningo_fit):
     lagged = [unit[k:].T @ unit[: 155 - k] / 155 for k in range(13)]
     assert_allclose(meningo_fit.ccf(2).loc[2], lagged[2])
     inverse = np.linalg.inv(np.kron(lagged[0], lagged[0]))
-    hosking = 155**2 * sum(lagged[k].ravel() @ inverse @ lagged[k].ravel() / (155 - k) for k in range(1, 13))
+    hosking = 155**2 * sum(
+        lagged[k].ravel() @ inverse @ lagged[k].ravel() / (155 - k) for k in range(1, 13)
+    )
     test = meningo_fit.portmanteau_test(12)
     assert (test.statistic, test.df) == pytest.approx((hosking, 16 * 12 - 20))
 
@@ -88,7 +94,9 @@ def test_fits_are_compared_on_the_same_rows():
     }
     table = mw.compare(fits)
     assert list(table["rows"]) == [180, 180]
-    log_likelihood = stats.poisson.logpmf(y[12:], fits["short"].fittedvalues["VanKilled"][12:]).sum()
+    log_likelihood = stats.poisson.logpmf(
+        y[12:], fits["short"].fittedvalues["VanKilled"][12:]
+    ).sum()
     assert table.loc["short", "BIC"] == pytest.approx(-2 * log_likelihood + 3 * np.log(180))
     assert table.loc["long", "QIC"] == pytest.approx(fits["long"].qic)
     with pytest.raises(ValueError, match="Use qic"):
@@ -119,5 +127,7 @@ def test_bootstrap_errors_are_those_of_a_mean_and_of_a_markov_chain():
     for model, y, variances in cases:
         # A standard deviation of n draws has the relative error 1/√(2n).
         assert_allclose(
-            mw.fit(model, y, estimator="qmle").bootstrap(draws).bse, np.sqrt(variances), rtol=3 / np.sqrt(2 * draws)
+            mw.fit(model, y, estimator="qmle").bootstrap(draws).bse,
+            np.sqrt(variances),
+            rtol=3 / np.sqrt(2 * draws),
         )

@@ -8,21 +8,38 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from tests.support import COUNTS, diagonal_full, loop_means, numerical_jacobian, quietly, shared_file, table
+from tests.support import (
+    COUNTS,
+    diagonal_full,
+    loop_means,
+    numerical_jacobian,
+    quietly,
+    shared_file,
+    table,
+)
 
 
 def test_known_interventions_in_the_campylobacter_series():
     y = table("campylobacter.csv")["cases"]
     fit = mw.fit(mw.INGARCH(obs_lags=[1, 13], mean_lags=0), y, estimator="qmle", cov_type="model")
     pulse, step = mw.intervention(y, 99, kind="pulse"), mw.intervention(y, 83)
-    tested = (pulse, step, pd.concat([pulse, step], axis=1), mw.intervention(y, 99, kind="decay", decay=0.8))
+    tested = (
+        pulse,
+        step,
+        pd.concat([pulse, step], axis=1),
+        mw.intervention(y, 99, kind="decay", decay=0.8),
+    )
     assert_allclose(
-        [fit.score_test(exog).statistic for exog in tested], [87.3750, 25.6943, 109.7185, 80.0507], rtol=1e-3
+        [fit.score_test(exog).statistic for exog in tested],
+        [87.3750, 25.6943, 109.7185, 80.0507],
+        rtol=1e-3,
     )
 
 
 def test_pnars_linearity_statistics():
-    model = mw.INGARCH(mean_lags=0, B=mw.Network(pd.read_csv(shared_file("chicago_edges.csv"))), intercept="common")
+    model = mw.INGARCH(
+        mean_lags=0, B=mw.Network(pd.read_csv(shared_file("chicago_edges.csv"))), intercept="common"
+    )
     fit = mw.fit(model, table("chicago_burglaries.csv"), estimator="qmle", cov_type="hessian")
     assert fit.linearity_test("smooth", at=0.066979).statistic == pytest.approx(13.737, rel=1e-3)
     assert fit.linearity_test("threshold", at=1.257867).statistic == pytest.approx(40.123, rel=1e-3)
@@ -35,15 +52,21 @@ def test_the_robust_statistic_follows_its_formula_through_mean_feedback(pair, es
     x = np.random.default_rng(0).normal(size=(200, 1))
     theta = np.r_[fit.params, 0, 0]
     jacobian = numerical_jacobian(
-        lambda at: loop_means(diagonal_full(at[:8], 2)._replace(D=at[8:, None]), pair, exog=x), theta
+        lambda at: loop_means(diagonal_full(at[:8], 2)._replace(D=at[8:, None]), pair, exog=x),
+        theta,
     )[1:]
     sd = np.sqrt(fit.working_variance.to_numpy()[1:])
-    weighted = np.linalg.solve(sd[:, :, None] * sd[:, None] * fit.working_correlation.to_numpy(), jacobian)
+    weighted = np.linalg.solve(
+        sd[:, :, None] * sd[:, None] * fit.working_correlation.to_numpy(), jacobian
+    )
     scores = np.einsum("tia,ti->ta", weighted, fit.resid[1:])
     H = np.einsum("tia,tib->ab", weighted, jacobian)
     u = scores[:, 8:] - scores[:, :8] @ np.linalg.solve(H[:8, :8], H[:8, 8:])
     test = fit.score_test(x)
-    assert (test.statistic, test.df) == (pytest.approx(u.sum(0) @ np.linalg.solve(u.T @ u, u.sum(0)), rel=1e-5), 2)
+    assert (test.statistic, test.df) == (
+        pytest.approx(u.sum(0) @ np.linalg.solve(u.T @ u, u.sum(0)), rel=1e-5),
+        2,
+    )
 
 
 def test_what_cannot_be_tested_is_said(pair):
@@ -56,11 +79,21 @@ def test_what_cannot_be_tested_is_said(pair):
 
 def test_a_pulse_in_one_series_and_a_step_in_all_are_found():
     exog = np.stack([mw.intervention(200, 60, kind="pulse"), mw.intervention(200, 120)], axis=1)
-    y = mw.simulate(mw.INGARCH(), COUNTS._replace(D=[[0, 4], [30, 4]]), 200, exog=exog, copula=mw.GaussianCopula(0.5))
+    y = mw.simulate(
+        mw.INGARCH(),
+        COUNTS._replace(D=[[0, 4], [30, 4]]),
+        200,
+        exog=exog,
+        copula=mw.GaussianCopula(0.5),
+    )
     with quietly():
         found = mw.fit(mw.INGARCH(), y, estimator="qmle").detect_interventions(draws=199)
     rows = found.table().set_index("kind")
-    assert (rows.loc["pulse", "time"], rows.loc["pulse", "series"], rows.loc["step", "series"]) == (60, "y2", "all")
+    assert (rows.loc["pulse", "time"], rows.loc["pulse", "series"], rows.loc["step", "series"]) == (
+        60,
+        "y2",
+        "all",
+    )
     assert rows.loc["step", "time"] == pytest.approx(120, abs=2)
     assert rows.loc["pulse", "size"] == pytest.approx(30, abs=15)
     assert "Not significant" in str(found)
@@ -73,7 +106,11 @@ def test_linear_impulse_responses_are_powers_of_the_coefficients(pair):
     responses, A, B = fit.impulse_response(3, draws=4000).table(), fit.coefs.A[0], fit.coefs.B[0]
     expected = np.array([np.linalg.matrix_power(A + B, step) @ B for step in range(3)])
     assert_allclose(responses["response"], expected.transpose(2, 0, 1).ravel())
-    assert_allclose(responses.loc[("y1", 1, "y1"), ["lower", "upper"]], fit.conf_int(0.1).loc["B[y1,y1]"], atol=0.015)
+    assert_allclose(
+        responses.loc[("y1", 1, "y1"), ["lower", "upper"]],
+        fit.conf_int(0.1).loc["B[y1,y1]"],
+        atol=0.015,
+    )
     assert len(fit.impulse_response(3, impulse="y2").plot().axes) == 2
 
 

@@ -37,12 +37,29 @@ AGES = [("under1", "age1to5"), ("age1to5", "age5to20"), ("age5to20", "over20")]
 )
 def test_the_weser_ems_measles_fits_of_hhh4(expected, waves, likelihood):
     y = pd.read_csv(shared_file("weser_measles.csv"), index_col=0)
-    districts = pd.read_csv(shared_file("weser_districts.csv"), dtype={"district": str}, index_col=0)
+    districts = pd.read_csv(
+        shared_file("weser_districts.csv"), dtype={"district": str}, index_col=0
+    )
     network = mw.Network(pd.read_csv(shared_file("weser_edges.csv"), dtype=str), directed=False)
-    logs = {name.removesuffix("_share"): np.tile(np.log(column), (len(y), 1)) for name, column in districts.items()}
-    options = {"weights": "power law", "neighbours": {"exog": "population"}} if "decay" in expected else {}
-    model = mw.EndemicEpidemic(seasons={52: 1}, trend=True, intercept="common", network=network, **options)
-    fit = mw.fit(model, y, exog=logs if options else None, exposure=districts["population_share"], estimator="qmle")
+    logs = {
+        name.removesuffix("_share"): np.tile(np.log(column), (len(y), 1))
+        for name, column in districts.items()
+    }
+    options = (
+        {"weights": "power law", "neighbours": {"exog": "population"}}
+        if "decay" in expected
+        else {}
+    )
+    model = mw.EndemicEpidemic(
+        seasons={52: 1}, trend=True, intercept="common", network=network, **options
+    )
+    fit = mw.fit(
+        model,
+        y,
+        exog=logs if options else None,
+        exposure=districts["population_share"],
+        estimator="qmle",
+    )
     for name, (value, error) in expected.items():
         assert fit.params[name] == pytest.approx(value, abs=0.02 * error)
     assert_allclose(fit.params.filter(like="1_52"), waves, atol=1e-4)
@@ -71,7 +88,9 @@ def test_the_parts_follow_the_equation(rich, meningo):
     weights, past = chain / chain.sum(0), np.vstack([y, y[:1]])[1:-1] + p["lag2"] * y[:-1]
     own = np.exp(p["own"] + waves @ p.filter(like="own:"))
     expected = {
-        "endemic": np.exp(p.filter(like="endemic[").to_numpy() + (waves @ p.filter(like="endemic:"))[2:, None]),
+        "endemic": np.exp(
+            p.filter(like="endemic[").to_numpy() + (waves @ p.filter(like="endemic:"))[2:, None]
+        ),
         "own": own[2:, None] * past,
         "neighbours": np.exp(p["neighbours"]) * past @ weights.T,
         "feedback": p["A"] * mean[1:],
@@ -80,15 +99,21 @@ def test_the_parts_follow_the_equation(rich, meningo):
         assert_allclose(parts[name], values[:-1], atol=1e-10)
     assert_allclose(sum(expected.values()), np.vstack([mean[2:], rich.forecast(1)]))
     spread = own[5] * np.eye(4) + np.exp(p["neighbours"]) * weights
-    companion = np.block([[spread + p["A"] * np.eye(4), p["lag2"] * spread], [np.eye(4), np.zeros((4, 4))]])
-    assert rich.dominant_eigenvalue.iloc[5] == pytest.approx(np.abs(np.linalg.eigvals(companion)).max())
+    companion = np.block(
+        [[spread + p["A"] * np.eye(4), p["lag2"] * spread], [np.eye(4), np.zeros((4, 4))]]
+    )
+    assert rich.dominant_eigenvalue.iloc[5] == pytest.approx(
+        np.abs(np.linalg.eigvals(companion)).max()
+    )
     assert rich.dominant_eigenvalue.min() < rich.persistence < rich.dominant_eigenvalue.max()
     assert len(rich.plot_components().axes[0].collections) == 4
     assert_allclose(pickle.loads(pickle.dumps(rich)).forecast(2), rich.forecast(2))
 
 
 def test_with_constant_rates_it_is_the_linear_model_and_an_unneeded_part_ends_on_its_bound(pair):
-    model = mw.EndemicEpidemic(own={"intercept": "separate"}, neighbours={"intercept": "separate"}, mean_lags=1)
+    model = mw.EndemicEpidemic(
+        own={"intercept": "separate"}, neighbours={"intercept": "separate"}, mean_lags=1
+    )
     for y in (pair, np.c_[pair[:, 0], np.maximum(pair[:, 1] + 8 - np.roll(pair[:, 0], 1), 0)]):
         with quietly():
             fit, linear = (mw.fit(one, y, estimator="qmle") for one in (model, mw.INGARCH()))
@@ -100,8 +125,8 @@ def test_with_constant_rates_it_is_the_linear_model_and_an_unneeded_part_ends_on
 def test_from_the_command(rich, tmp_path, capsys):
     pd.DataFrame(AGES).to_csv(tmp_path / "edges.csv", index=False)
     model = (
-        "--model endemic-epidemic --seasons 12 --own-seasons 12:1 --undirected --weights by-sender --obs-lags 2 "
-        "--mean-lags 1"
+        "--model endemic-epidemic --seasons 12 --own-seasons 12:1 --undirected --weights by-sender "
+        "--obs-lags 2 --mean-lags 1"
     )
     more = [
         "--network",
@@ -112,7 +137,10 @@ def test_from_the_command(rich, tmp_path, capsys):
         "--plot",
         str(tmp_path / "a.png"),
     ]
-    assert main(["fit", "--dataset", "meningococcal", *model.split(), *more, "--json", "--no-cache"]) == 0
+    assert (
+        main(["fit", "--dataset", "meningococcal", *model.split(), *more, "--json", "--no-cache"])
+        == 0
+    )
     record = json.loads(capsys.readouterr().out)
     assert record["params"] == pytest.approx(rich.params.to_dict())
     assert record["tests"][0]["p"] == rich.linearity_test().pvalue

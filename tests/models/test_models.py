@@ -27,7 +27,10 @@ def test_every_form_of_a_network_gives_the_same_matrix():
     shuffled = pd.DataFrame(adjacency, list("abcd"), list("abcd")).loc[list("cadb"), list("dcba")]
     for given in (adjacency, sparse.csr_array(adjacency), shuffled):
         assert_allclose(neighbours(mw.Network(given)), expected)
-    for edges in ([("c", "a", 3), ("a", "b", 1)], pd.DataFrame({"from": [2, 0], "to": [0, 1], "weight": [3, 1]})):
+    for edges in (
+        [("c", "a", 3), ("a", "b", 1)],
+        pd.DataFrame({"from": [2, 0], "to": [0, 1], "weight": [3, 1]}),
+    ):
         assert_allclose(neighbours(mw.Network(edges, directed=False)), expected)
 
 
@@ -43,7 +46,11 @@ def test_doubtful_networks_are_said():
 def test_a_labelled_mask_is_aligned_by_name():
     mask = pd.DataFrame([[True, True], [False, True]], list("ba"), list("ba"))
     labels = Labels(("a", "b"))
-    assert mw.INGARCH(mean_lags=0, B=mask).bind(labels).names(labels)[2:] == ["B[a,a]", "B[b,a]", "B[b,b]"]
+    assert mw.INGARCH(mean_lags=0, B=mask).bind(labels).names(labels)[2:] == [
+        "B[a,a]",
+        "B[b,a]",
+        "B[b,b]",
+    ]
 
 
 def test_persistence_is_the_largest_root(monkeypatch):
@@ -70,14 +77,19 @@ def test_units_of_the_series_do_not_matter(estimator):
 def test_units_of_a_covariate_do_not_matter(estimator):
     data, model = mw.datasets.seatbelts(), mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
     exog = data[["PetrolPrice", "law"]]
-    plain, scaled = (mw.fit(model, data["VanKilled"], exog=x, estimator=estimator) for x in (exog, exog * [1e9, 1e-6]))
+    plain, scaled = (
+        mw.fit(model, data["VanKilled"], exog=x, estimator=estimator)
+        for x in (exog, exog * [1e9, 1e-6])
+    )
     assert_allclose(scaled.fittedvalues, plain.fittedvalues, rtol=1e-8)
     assert_allclose(scaled.tvalues, plain.tvalues, rtol=1e-6)
 
 
 def test_reordering_the_series_reorders_the_result(meningo, meningo_fit):
     for seed in range(3):
-        fit = mw.fit(mw.INGARCH(), meningo[np.random.default_rng(seed).permutation(meningo.columns)])
+        fit = mw.fit(
+            mw.INGARCH(), meningo[np.random.default_rng(seed).permutation(meningo.columns)]
+        )
         assert_allclose(fit.params[meningo_fit.params.index], meningo_fit.params, atol=1e-6)
         assert_allclose(fit.bse[meningo_fit.params.index], meningo_fit.bse, rtol=1e-5)
 
@@ -94,7 +106,8 @@ def test_an_exposure_is_a_glm_offset():
     assert_allclose(fit.bse, glm.bse, rtol=1e-5)
     assert fit.aic == pytest.approx(glm.aic)
     assert fit.qic == pytest.approx(
-        -2 * glm.llf + 2 * np.trace(glm.cov_params() @ np.linalg.inv(glm.normalized_cov_params)), rel=1e-6
+        -2 * glm.llf + 2 * np.trace(glm.cov_params() @ np.linalg.inv(glm.normalized_cov_params)),
+        rel=1e-6,
     )
     with pytest.raises(ValueError, match="Pass exposure"):
         fit.forecast(2, exog=waves[:2].to_numpy())
@@ -123,10 +136,14 @@ def test_categorical_qmle_is_multinomial_logit(weather):
     model = mw.CategoricalAR(mean_lags=0, B=np.ones((2, 2), bool), link="logit", categories=order)
     fit = mw.fit(model, weather, estimator="qmle")
     seen = pd.get_dummies(weather)[order].to_numpy(float)
-    logit = sm.MNLogit(seen[1:, [2, 0, 1]].argmax(1), sm.add_constant(seen[:-1, :2])).fit(disp=0, cov_type="HC0")
+    logit = sm.MNLogit(seen[1:, [2, 0, 1]].argmax(1), sm.add_constant(seen[:-1, :2])).fit(
+        disp=0, cov_type="HC0"
+    )
     assert fit.objective == pytest.approx(-logit.llf)
     assert fit.aic == pytest.approx(logit.aic)
-    assert_allclose(fit.fittedvalues["sky"][["sun", "rain", "cloud"]][1:], logit.predict(), atol=1e-7)
+    assert_allclose(
+        fit.fittedvalues["sky"][["sun", "rain", "cloud"]][1:], logit.predict(), atol=1e-7
+    )
     assert_allclose(fit.bse.iloc[:2], logit.bse[0], rtol=1e-5)
     # The model is saturated, so every weighting gives the transition frequencies.
     assert_allclose(mw.fit(model, weather).params, fit.params, atol=1e-6)
@@ -134,7 +151,9 @@ def test_categorical_qmle_is_multinomial_logit(weather):
 
 def test_categorical_probabilities_sum_to_one_on_the_constraint():
     rng = np.random.default_rng(0)
-    y = pd.DataFrame({name: np.repeat(rng.choice(list("abc"), 50), 5) for name in ("north", "south")})
+    y = pd.DataFrame(
+        {name: np.repeat(rng.choice(list("abc"), 50), 5) for name in ("north", "south")}
+    )
     fit = mw.fit(mw.CategoricalAR(B="diagonal"), y)
     totals = (fit.coefs.c + fit.coefs.A[0].sum(1) + fit.coefs.B[0].sum(1)).reshape(2, 2).sum(0)
     assert fit.converged
@@ -155,7 +174,11 @@ def linear_step(theta, mean, y, x):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_custom_model_matches_the_built_in_one(pair, estimator):
     model = mw.CustomModel(
-        linear_step, names=list("abcdefgh"), start=[1, 1] + [0.2] * 6, bounds=[(0, None)] * 8, family="poisson"
+        linear_step,
+        names=list("abcdefgh"),
+        start=[1, 1] + [0.2] * 6,
+        bounds=[(0, None)] * 8,
+        family="poisson",
     )
     custom, built_in = (mw.fit(one, pair, estimator=estimator) for one in (model, mw.INGARCH()))
     assert_allclose(custom.params, built_in.params, atol=1e-6)
@@ -164,7 +187,10 @@ def test_a_custom_model_matches_the_built_in_one(pair, estimator):
 
 def test_a_custom_model_takes_real_data_lags_and_covariates():
     model = mw.CustomModel(
-        lambda theta, mean, y, x: theta[0] * x[0] + theta[1] * y[1], names=["x", "lag2"], start=[0, 0], lags=2
+        lambda theta, mean, y, x: theta[0] * x[0] + theta[1] * y[1],
+        names=["x", "lag2"],
+        start=[0, 0],
+        lags=2,
     )
     x = np.random.default_rng(0).normal(size=(200, 1))
     y = mw.simulate(model, {"x": 2.0, "lag2": -0.5}, 200, exog=x, margin=mw.Normal(0.5))
@@ -195,9 +221,15 @@ def test_covariate_helpers(meningo):
     assert waves.index[-1] == pd.Timestamp("1998-02-01")
     assert list(mw.intervention(4, 2)) == [0, 0, 1, 1]
     assert list(mw.intervention(4, 1, kind="pulse")) == [0, 1, 0, 0]
-    assert list(mw.intervention(meningo, "1997-11", kind="decay", decay=0.5, ahead=1)[-4:]) == [0, 1, 0.5, 0.25]
+    assert list(mw.intervention(meningo, "1997-11", kind="decay", decay=0.5, ahead=1)[-4:]) == [
+        0,
+        1,
+        0.5,
+        0.25,
+    ]
     prices = pd.Series(
-        [5, 9, 4, 4, 3], pd.to_datetime(["2020-01-10", "2020-01-31", "2020-02-28", "2020-03-31", "2020-04-01"])
+        [5, 9, 4, 4, 3],
+        pd.to_datetime(["2020-01-10", "2020-01-31", "2020-02-28", "2020-03-31", "2020-04-01"]),
     )
     assert mw.return_directions(prices, frequency="M").iloc[:, 0].tolist() == [0, 1, 0]
 

@@ -1,4 +1,6 @@
-"""Three weekly series of three years, the first of which meets a shock; and what a forecast of it may then say."""
+"""Three weekly series of three years, the first of which meets a shock; and what a forecast of it
+may then say.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ def _last(rows, level, before=20):
     return np.r_[np.full(156 - rows, before), np.full(rows, level)]
 
 
-# The first series' mean in each row, and the range that the mean of its forecast must keep to for a year.
+# The first series' mean in each row, and the range that the mean of its forecast must keep to for a
+# year.
 SHOCKS = {
     "none": (_last(0, 0), (15, 25)),
     "step up": (_last(20, 120), (20, 160)),

@@ -26,7 +26,11 @@ def panel(kind="counts", *, pushed=0.0, sizes=1.0, neighbours=0.0):
         else:
             scale = 8 * factors[t] * sizes[t]
             means[t] = scale * state
-            y[t] = rng.poisson(means[t]) if kind == "counts" else means[t] * rng.gamma(8, 1 / 8, len(NAMES))
+            y[t] = (
+                rng.poisson(means[t])
+                if kind == "counts"
+                else means[t] * rng.gamma(8, 1 / 8, len(NAMES))
+            )
             past = y[t] / scale
         state = 0.25 + 0.3 * state + (0.45 - neighbours) * past + neighbours * RING_WEIGHTS @ past
     return pd.DataFrame(y, columns=NAMES), means
@@ -38,9 +42,13 @@ RING_WEIGHTS = np.roll(np.eye(len(NAMES)), 1, axis=1)
 def missed(y, means, **given):
     """The share of the true means' variance that the one-step forecasts of the later rows miss."""
     tables = {name: given.pop(name) for name in ("exog", "exposure") if name in given}
-    fit = mw.auto_fit(y[:ROWS], seasons=(), **given, **{name: table[:ROWS] for name, table in tables.items()})
+    fit = mw.auto_fit(
+        y[:ROWS], seasons=(), **given, **{name: table[:ROWS] for name, table in tables.items()}
+    )
     assert fit.converged and "failed" not in set(fit.candidates["outcome"])
-    found = fit.filter(y[ROWS:], **{name: table[ROWS:] for name, table in tables.items()}).fittedvalues
+    found = fit.filter(
+        y[ROWS:], **{name: table[ROWS:] for name, table in tables.items()}
+    ).fittedvalues
     return ((found.to_numpy() - means[ROWS:]) ** 2).mean() / means[ROWS:].var()
 
 
@@ -74,7 +82,12 @@ def test_a_covariate():
 def test_an_exposure():
     sizes = np.random.default_rng(1).uniform(0.5, 1.5, (ROWS + LATER, len(NAMES)))
     y, means = panel(sizes=sizes)
-    assert missed(y, means, exposure=pd.DataFrame(sizes, columns=NAMES)) < 0.05 < 0.3 < missed(y, means)
+    assert (
+        missed(y, means, exposure=pd.DataFrame(sizes, columns=NAMES))
+        < 0.05
+        < 0.3
+        < missed(y, means)
+    )
 
 
 @pytest.mark.slow

@@ -46,12 +46,18 @@ def test_forecasts_and_filters_average_the_members(chosen, y):
     assert np.ptp(each, axis=0).min() > 0.1
     assert_allclose(chosen.forecast(1).iloc[0], each.mean(0))
     assert_allclose(chosen.filter(y[144:]).fittedvalues.iloc[0], each.mean(0))
-    assert_allclose(chosen.filter(y[144:150]).forecast(1).iloc[0], chosen.filter(y[144:]).fittedvalues.iloc[6])
+    assert_allclose(
+        chosen.filter(y[144:150]).forecast(1).iloc[0], chosen.filter(y[144:]).fittedvalues.iloc[6]
+    )
 
 
 def test_the_order_of_the_columns_changes_nothing(chosen, y):
     turned = mw.auto_fit(y[:144].iloc[:, ::-1])
-    assert_allclose(turned.filter(y[144:]).fittedvalues[y.columns], chosen.filter(y[144:]).fittedvalues, rtol=1e-4)
+    assert_allclose(
+        turned.filter(y[144:]).fittedvalues[y.columns],
+        chosen.filter(y[144:]).fittedvalues,
+        rtol=1e-4,
+    )
 
 
 def test_the_leading_member_answers_as_any_fit(chosen):
@@ -76,7 +82,9 @@ def test_the_command(chosen, y, tmp_path, capsys):
     assert main(["fit", str(tmp_path / "y.csv"), *words]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["call"] == chosen.call
-    assert [row["mwlse"] for row in record["forecast"]] == pytest.approx(chosen.forecast(2).to_numpy().T.ravel())
+    assert [row["mwlse"] for row in record["forecast"]] == pytest.approx(
+        chosen.forecast(2).to_numpy().T.ravel()
+    )
 
 
 def test_a_series_of_zeros_and_gaps_still_give_a_usable_fit(y):

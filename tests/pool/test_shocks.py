@@ -13,7 +13,9 @@ from tests.pool.shocks import SHOCKS, panel, year_ahead
 from tests.support import quietly
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["few", "many"])
+@pytest.mark.parametrize(
+    "seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["few", "many"]
+)
 @pytest.mark.parametrize("shock", SHOCKS)
 def test_a_years_means_stay_in_range(shock, seeds):
     lowest, highest = SHOCKS[shock][1]
@@ -23,7 +25,9 @@ def test_a_years_means_stay_in_range(shock, seeds):
         assert lowest <= forecast["a"].min() and forecast["a"].max() <= highest, seed
         drifts.append(abs(forecast[["b", "c"]].mean() / [30, 40] - 1).max())
     if max(drifts) > 0.25 and shock == "late step up" and len(seeds) > 2:
-        pytest.xfail("a step that is too recent to be known as one can move the other series' forecasts")
+        pytest.xfail(
+            "a step that is too recent to be known as one can move the other series' forecasts"
+        )
     assert max(drifts) <= 0.25
 
 
@@ -63,7 +67,9 @@ def test_a_shift_is_said_and_holds_in_every_forecast():
 
 def test_an_outbreak_that_still_runs_is_no_shift():
     y = panel("none", 0)
-    y["a"] = np.random.default_rng(0).poisson(1 + 900 * np.exp(-0.5 * ((np.arange(156) - 146) / 4) ** 2))
+    y["a"] = np.random.default_rng(0).poisson(
+        1 + 900 * np.exp(-0.5 * ((np.arange(156) - 146) / 4) ** 2)
+    )
     assert with_shifts(Dataset.of(mw.INGARCH(seasons=52), y), counts=True).shifts is None
 
 
@@ -74,12 +80,16 @@ def test_a_change_of_exposure_is_no_shift(scale):
     with quietly():
         fit = mw.auto_fit(y, exposure=sizes)
     assert "shifts" not in " ".join(fit.summary().notes)
-    assert_allclose(fit.forecast(1, exposure=np.ones((1, 3))).iloc[0], scale * np.array([1, 30, 40]), rtol=0.1)
+    assert_allclose(
+        fit.forecast(1, exposure=np.ones((1, 3))).iloc[0], scale * np.array([1, 30, 40]), rtol=0.1
+    )
 
 
 def test_any_forecast_far_past_the_record_warns():
     y = panel("none", 0).mul(np.exp(0.02 * np.arange(156)), axis=0).round()
     with quietly():
-        fit = mw.fit(mw.INGARCH(link="log", mean_lags=0, B="diagonal", trend=True), y, estimator="qmle")
+        fit = mw.fit(
+            mw.INGARCH(link="log", mean_lags=0, B="diagonal", trend=True), y, estimator="qmle"
+        )
     with pytest.warns(mw.MWLSEWarning, match="grows far past the record"):
         fit.forecast(100, paths=20)

@@ -8,7 +8,8 @@ import mwlse_jax as mw
 from tests.properties.designs import ROWS
 from tests.support import quietly
 
-# A solver that stops at a relative decrease of 1e-10 leaves about the root of that in its estimates.
+# A solver that stops at a relative decrease of 1e-10 leaves about the root of that in its
+# estimates.
 SOLVER = 1e-4
 ADDING = ("score", "threshold", "smooth")
 
@@ -28,9 +29,14 @@ def _tests(fit, problem):
         try:
             test = ask()
         except mw.InputError:
-            # Not every model has these, one's own past of 0 or 1 cannot bend, and shrinkage allows no added terms.
+            # Not every model has these, one's own past of 0 or 1 cannot bend, and shrinkage allows
+            # no added terms.
             flat = name in ("threshold", "smooth") and problem.y.nunique().max() <= 3
-            assert name in ("granger", "hausman") or flat or (name in ADDING and "shrinkage" in problem.options)
+            assert (
+                name in ("granger", "hausman")
+                or flat
+                or (name in ADDING and "shrinkage" in problem.options)
+            )
             continue
         yield name, pd.Series({"statistic": test.statistic, "df": test.df, "p": test.pvalue})
 
@@ -53,7 +59,11 @@ def answers(problem, fit=None):
             "correlation": fit.working_correlation,
             "acf": fit.acf(2),
             "qic": pd.Series([fit.qic]),
-            **({} if fit.shrinkage is None else {"effective": fit.shrinkage["effective parameters"]}),
+            **(
+                {}
+                if fit.shrinkage is None
+                else {"effective": fit.shrinkage["effective parameters"]}
+            ),
             **dict(_tests(fit, problem)),
         }
 

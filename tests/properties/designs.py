@@ -1,4 +1,7 @@
-"""The problems that the properties are tried on. Hypothesis varies the data; the shapes stay, so little is compiled."""
+"""The problems that the properties are tried on.
+
+Hypothesis varies the data; the shapes stay, so little is compiled.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,7 +17,8 @@ from tests.support import quietly
 SERIES, ROWS, LATER = ["north", "east", "south"], 200, 8
 # No reordering of the series maps it onto itself.
 NETWORK = mw.Network(
-    [("north", "east", 1), ("east", "north", 1), ("east", "south", 3), ("south", "north", 1)], directed=True
+    [("north", "east", 1), ("east", "north", 1), ("east", "south", 3), ("south", "north", 1)],
+    directed=True,
 )
 FIRST_ORDER = [{"estimator": name} for name in ("qmle", "lse", "mwlse")]  # these share one program
 # Among the correlations of "auto", ar1 depends on the order of the series by design.
@@ -36,21 +40,46 @@ class Design:
 DESIGNS = {
     "counts": Design("counts", mw.INGARCH(), FIRST_ORDER),
     "log counts": Design(
-        "counts", mw.INGARCH(link="log", mean_lags=0, B="diagonal"), FIRST_ORDER, "exog exposure gaps"
+        "counts",
+        mw.INGARCH(link="log", mean_lags=0, B="diagonal"),
+        FIRST_ORDER,
+        "exog exposure gaps",
     ),
     "log durations": Design("positive", mw.ACD(link="logacd"), ADAPTIVE, "exog"),
-    "binary network": Design("binary", mw.BinaryAR(link="logit", mean_lags=0, B=NETWORK), FIRST_ORDER, "exog network"),
-    "epidemic": Design("counts", mw.EndemicEpidemic(seasons=12, network=NETWORK), FIRST_ORDER, "exog exposure network"),
+    "binary network": Design(
+        "binary", mw.BinaryAR(link="logit", mean_lags=0, B=NETWORK), FIRST_ORDER, "exog network"
+    ),
+    "epidemic": Design(
+        "counts",
+        mw.EndemicEpidemic(seasons=12, network=NETWORK),
+        FIRST_ORDER,
+        "exog exposure network",
+    ),
     "durations": Design("positive", mw.ACD(B="diagonal", seasons=12), FIRST_ORDER, "gaps"),
-    "softplus": Design("counts", mw.INGARCH(link="softplus", A="scalar", obs_lags=2, B="diagonal"), ADAPTIVE, "exog"),
-    "rates network": Design("counts", mw.INGARCH(mean_lags=0, B=NETWORK), ADAPTIVE, "exposure gaps network"),
-    "seasonal odds": Design("binary", mw.BinaryAR(mean_lags=0, B="diagonal", seasons=12), FIRST_ORDER),
-    "categories": Design("categories", mw.CategoricalAR(link="logit", mean_lags=0, B="diagonal"), FIRST_ORDER, "gaps"),
-    "shrunk": Design("counts", mw.INGARCH(link="log", B="diagonal"), shrunk(FIRST_ORDER), "exog exposure"),
+    "softplus": Design(
+        "counts",
+        mw.INGARCH(link="softplus", A="scalar", obs_lags=2, B="diagonal"),
+        ADAPTIVE,
+        "exog",
+    ),
+    "rates network": Design(
+        "counts", mw.INGARCH(mean_lags=0, B=NETWORK), ADAPTIVE, "exposure gaps network"
+    ),
+    "seasonal odds": Design(
+        "binary", mw.BinaryAR(mean_lags=0, B="diagonal", seasons=12), FIRST_ORDER
+    ),
+    "categories": Design(
+        "categories", mw.CategoricalAR(link="logit", mean_lags=0, B="diagonal"), FIRST_ORDER, "gaps"
+    ),
+    "shrunk": Design(
+        "counts", mw.INGARCH(link="log", B="diagonal"), shrunk(FIRST_ORDER), "exog exposure"
+    ),
     "shrunk durations": Design("positive", mw.ACD(mean_lags=0), shrunk(ADAPTIVE), "gaps"),
     "shrunk epidemic": Design(
         "counts",
-        mw.EndemicEpidemic(own={"intercept": "separate"}, endemic={"effects": "separate"}, network=NETWORK),
+        mw.EndemicEpidemic(
+            own={"intercept": "separate"}, endemic={"effects": "separate"}, network=NETWORK
+        ),
         shrunk(FIRST_ORDER),
         "exog exposure network",
     ),
@@ -61,7 +90,10 @@ QUICK = ("shrunk", "counts", "log counts", "log durations")
 def across(wanted=lambda design: True, quick=QUICK):
     """Runs a test on the wanted designs. Those that are not `quick` are left to `-m slow`."""
     names = [name for name, design in DESIGNS.items() if wanted(design)]
-    cases = [pytest.param(DESIGNS[name], id=name, marks=() if name in quick else pytest.mark.slow) for name in names]
+    cases = [
+        pytest.param(DESIGNS[name], id=name, marks=() if name in quick else pytest.mark.slow)
+        for name in names
+    ]
     return pytest.mark.parametrize("design", cases)
 
 
@@ -78,11 +110,17 @@ class Problem:
     seed: int
 
     def regressors(self, rows=slice(None)):
-        return {name: table[rows] for name in ("exog", "exposure") if (table := getattr(self, name)) is not None}
+        return {
+            name: table[rows]
+            for name in ("exog", "exposure")
+            if (table := getattr(self, name)) is not None
+        }
 
     def fit(self, rows=ROWS, **options):
         with quietly():
-            return mw.fit(self.model, self.y[:rows], **self.regressors(slice(rows)), **self.options | options)
+            return mw.fit(
+                self.model, self.y[:rows], **self.regressors(slice(rows)), **self.options | options
+            )
 
     def changed(self, **parts):
         return replace(self, **parts)
@@ -98,12 +136,17 @@ def _drawn(values, means, chances):
 
 
 def problem_of(design, options, seed):
-    """Correlated series with feedback, from NumPy alone. No property needs the model to be the true one."""
+    """Correlated series with feedback, from NumPy alone.
+
+    No property needs the model to be the true one.
+    """
     rng = np.random.default_rng(seed)
     index = pd.date_range("2000-01", periods=ROWS + LATER, freq="MS")
     x = rng.random((len(index), 4))
     sizes = rng.uniform(1, 2, (len(index), 3)) if "exposure" in design.parts else None
-    chances = special.ndtr(0.8 * rng.standard_normal((len(index), 3)) + 0.6 * rng.standard_normal((len(index), 1)))
+    chances = special.ndtr(
+        0.8 * rng.standard_normal((len(index), 3)) + 0.6 * rng.standard_normal((len(index), 1))
+    )
     y = np.zeros((len(index), 3))
     mean = np.full(3, 5.0)
     unit = {"binary": 10, "categories": 5}.get(design.values, 1)
@@ -111,7 +154,13 @@ def problem_of(design, options, seed):
         size = 1 if sizes is None else sizes[t]
         y[t] = _drawn(design.values, mean * size, chances[t])
         past = unit * y[t] / size
-        mean = 0.7 + 0.4 * x[min(t + 1, ROWS), 0] + 0.25 * mean + 0.42 * past + 0.15 * np.roll(past, -1)
+        mean = (
+            0.7
+            + 0.4 * x[min(t + 1, ROWS), 0]
+            + 0.25 * mean
+            + 0.42 * past
+            + 0.15 * np.roll(past, -1)
+        )
     if "gaps" in design.parts:
         holes = rng.random(y.shape) < 0.05
         # A forecast from a gap is exact only for a linear mean.
@@ -122,13 +171,21 @@ def problem_of(design, options, seed):
     exog = covariates[["rain", "price"]] if "exog" in design.parts else None
     exposure = None if sizes is None else pd.DataFrame(sizes, index, SERIES)
     return Problem(
-        design.model, options, pd.DataFrame(y, index, SERIES), exog, exposure, covariates[["wind", "noise"]], seed
+        design.model,
+        options,
+        pd.DataFrame(y, index, SERIES),
+        exog,
+        exposure,
+        covariates[["wind", "noise"]],
+        seed,
     )
 
 
 def problems(design):
     """A list with a problem for each estimator, so that every example tries them all."""
-    return st.integers(0, 2**32).map(lambda seed: [problem_of(design, one, seed) for one in design.estimators])
+    return st.integers(0, 2**32).map(
+        lambda seed: [problem_of(design, one, seed) for one in design.estimators]
+    )
 
 
 def powers_of_ten(most):

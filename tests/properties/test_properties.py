@@ -11,7 +11,17 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from tests.properties.answers import SOLVER, answers, assert_agree
-from tests.properties.designs import DESIGNS, LATER, NETWORK, ROWS, SERIES, across, powers_of_ten, problem_of, problems
+from tests.properties.designs import (
+    DESIGNS,
+    LATER,
+    NETWORK,
+    ROWS,
+    SERIES,
+    across,
+    powers_of_ten,
+    problem_of,
+    problems,
+)
 from tests.support import quietly
 
 ROUNDING = 1e-9
@@ -30,9 +40,13 @@ def test_permuting_the_series_permutes_the_answer(design, data):
 
 @across(lambda design: "exog" in design.parts)
 @given(data=st.data(), unit=powers_of_ten(6), origin=powers_of_ten(4))
-def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(design, data, unit, origin):
+def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(
+    design, data, unit, origin
+):
     for problem in data.draw(problems(design)):
-        moved = problem.changed(exog=problem.exog.assign(rain=unit * (problem.exog["rain"] + origin)))
+        moved = problem.changed(
+            exog=problem.exog.assign(rain=unit * (problem.exog["rain"] + origin))
+        )
         found, expected = answers(moved), answers(problem)
         names = expected["params"].index
         kept = ~names.str.match(r"(c|endemic)(\[|$)")
@@ -47,7 +61,9 @@ def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(desi
 def test_a_score_test_depends_only_on_what_its_covariates_span(design, data, unit, year):
     for problem in data.draw(problems(design)):
         fit, t = problem.fit(), np.arange(ROWS) / 50
-        centred, raw = (fit.score_test(np.c_[s, s**2], common=False) for s in (t - 2, unit * (t + year)))
+        centred, raw = (
+            fit.score_test(np.c_[s, s**2], common=False) for s in (t - 2, unit * (t + year))
+        )
         assert (raw.statistic, raw.df) == (pytest.approx(centred.statistic, rel=SOLVER), centred.df)
 
 
@@ -59,12 +75,16 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
         found, expected = answers(problem.changed(y=problem.y * units)), answers(problem)
         for part in ("fitted", "filtered", "forecast"):
             found[part] /= units
-        impulse, series = (units[found["responses"].index.get_level_values(level)].to_numpy() for level in (0, 2))
+        impulse, series = (
+            units[found["responses"].index.get_level_values(level)].to_numpy() for level in (0, 2)
+        )
         found["responses"] *= impulse / series
         found["qic"] -= 2 * (problem.y[1:ROWS].count() * np.log(units)).sum()
         kept = ~expected["params"].index.str.startswith("c")
         power = problem.model.link == "identity"  # an effect among logarithms has no unit
-        ratios = pd.Series({f"B[{a},{b}]": (units[a] / units[b]) ** power for a in SERIES for b in SERIES})
+        ratios = pd.Series(
+            {f"B[{a},{b}]": (units[a] / units[b]) ** power for a in SERIES for b in SERIES}
+        )
         for part in ("params", "bse"):
             found[part] = (found[part] / ratios.reindex(found[part].index, fill_value=1))[kept]
             expected[part] = expected[part][kept]
@@ -81,9 +101,10 @@ def test_the_unit_of_the_exposure_moves_only_the_intercept(design, data, unit):
 
 
 def assert_batch_is_single_fits(problem, width, count):
-    samples = [problem.y[:ROWS], *(problem.y[:ROWS].set_axis(np.roll(SERIES, k), axis=1)[SERIES] for k in (1, 2))][
-        :count
-    ]
+    samples = [
+        problem.y[:ROWS],
+        *(problem.y[:ROWS].set_axis(np.roll(SERIES, k), axis=1)[SERIES] for k in (1, 2)),
+    ][:count]
     how = problem.regressors(slice(ROWS)) | problem.options
     batch = mw.fit_batch(problem.model, samples, width=width, chunk_size=width, **how)
     for number, y in enumerate(samples):
@@ -97,11 +118,15 @@ def assert_batch_is_single_fits(problem, width, count):
 @across(quick=("counts", "log counts"))
 @given(data=st.data(), rows=st.integers(ROWS - 4, ROWS - 1))
 def test_a_fit_a_batch_of_one_and_a_backtests_origin_agree(design, data, rows):
-    """The fit is padded to 256 rows, the batch not at all, and the origin by rows that hold later data."""
+    """The fit is padded to 256 rows, the batch not at all, and the origin by rows that hold later
+    data.
+    """
     for problem in data.draw(problems(design)):
         assert_batch_is_single_fits(problem, 1, 1)
         how = problem.regressors(slice(ROWS)) | problem.options
-        backtest = mw.backtest(problem.model, problem.y[:ROWS], initial=rows, every=LATER, paths=8, **how)
+        backtest = mw.backtest(
+            problem.model, problem.y[:ROWS], initial=rows, every=LATER, paths=8, **how
+        )
         fit = problem.fit(rows)
         assert_allclose(backtest.fits.bse[0], fit.bse, rtol=SOLVER)
         forecast = fit.forecast(1, paths=8, **problem.regressors(slice(rows, rows + 1)))
@@ -127,8 +152,13 @@ def test_filtering_in_two_pieces_is_filtering_in_one(design, data, cut):
 
     first, whole = filtered(fit, ROWS, cut), filtered(fit, ROWS, end)
     second = filtered(first, cut, end)
-    assert_allclose(pd.concat([first.fittedvalues, second.fittedvalues]), whole.fittedvalues, rtol=ROUNDING)
-    pieces, one = (source.forecast(1, paths=8, **problem.regressors(slice(end, None))) for source in (second, whole))
+    assert_allclose(
+        pd.concat([first.fittedvalues, second.fittedvalues]), whole.fittedvalues, rtol=ROUNDING
+    )
+    pieces, one = (
+        source.forecast(1, paths=8, **problem.regressors(slice(end, None)))
+        for source in (second, whole)
+    )
     assert_allclose(pieces.paths, one.paths, rtol=ROUNDING)
     next_row = fit.forecast(1, paths=8, **problem.regressors(slice(ROWS, ROWS + 1)))
     assert_allclose(next_row, whole.fittedvalues[:1], rtol=ROUNDING)
@@ -142,7 +172,9 @@ def test_a_pickle_and_a_printed_model_give_the_same_again(design, data):
     copy, future = pickle.loads(pickle.dumps(fit)), problem.regressors(slice(ROWS, ROWS + 2))
     assert_agree(answers(problem, copy), answers(problem, fit), 0)
     assert str(copy.summary()) == str(fit.summary())
-    assert np.array_equal(copy.forecast(2, paths=8, **future).paths, fit.forecast(2, paths=8, **future).paths)
+    assert np.array_equal(
+        copy.forecast(2, paths=8, **future).paths, fit.forecast(2, paths=8, **future).paths
+    )
     assert problem.changed(model=printed(problem.model)).fit().params.equals(fit.params)
 
 
@@ -164,10 +196,22 @@ PARTS = st.booleans() | st.fixed_dictionaries(
     },
 )
 STRUCTURES = st.sampled_from(["full", "diagonal", "scalar", NETWORK])
-LINEAR = {"A": STRUCTURES, "B": STRUCTURES, "seasons": SEASONS, "trend": st.booleans(), "intercept": SHARING}
+LINEAR = {
+    "A": STRUCTURES,
+    "B": STRUCTURES,
+    "seasons": SEASONS,
+    "trend": st.booleans(),
+    "intercept": SHARING,
+}
 LINEAR |= dict.fromkeys("DS", st.sampled_from(["full", "common"])) | {"nonnegative": st.booleans()}
 LINEAR |= dict.fromkeys(("obs_lags", "mean_lags"), LAGS.filter(bool))
-EPIDEMIC = {"seasons": SEASONS, "trend": st.booleans(), "intercept": SHARING, "obs_lags": LAGS, "mean_lags": LAGS}
+EPIDEMIC = {
+    "seasons": SEASONS,
+    "trend": st.booleans(),
+    "intercept": SHARING,
+    "obs_lags": LAGS,
+    "mean_lags": LAGS,
+}
 EPIDEMIC |= dict.fromkeys(("endemic", "own", "neighbours"), PARTS) | {"network": st.just(NETWORK)}
 EPIDEMIC |= {"weights": st.sampled_from(["as given", "by sender", "by receiver", "power law"])}
 ARGUMENTS = {
@@ -188,7 +232,9 @@ def built(kind, arguments):
 @pytest.mark.parametrize("kind", ARGUMENTS, ids=lambda kind: kind.__name__)
 @given(data=st.data())
 def test_any_model_is_what_it_prints(kind, data):
-    for arguments in data.draw(st.lists(st.fixed_dictionaries({}, optional=ARGUMENTS[kind]), min_size=20, max_size=20)):
+    for arguments in data.draw(
+        st.lists(st.fixed_dictionaries({}, optional=ARGUMENTS[kind]), min_size=20, max_size=20)
+    ):
         if (model := built(kind, arguments)) is not None:
             assert printed(model) == model
 
@@ -254,6 +300,10 @@ def test_an_option_takes_effect_or_is_refused(options, seed):
 def test_an_option_that_does_not_apply_to_the_model_is_said():
     problem = problem_of(DESIGNS["log durations"], DESIGNS["log durations"].estimators[0], 0)
     with quietly():
-        assert any("signs stay free" in warning for warning in problem.fit(nonnegative=True).warnings)
+        assert any(
+            "signs stay free" in warning for warning in problem.fit(nonnegative=True).warnings
+        )
     with pytest.warns(mw.MWLSEWarning, match="is for counts"):
-        problem.fit().forecast(1, paths=8, margins="calibrated", **problem.regressors(slice(ROWS, ROWS + 1)))
+        problem.fit().forecast(
+            1, paths=8, margins="calibrated", **problem.regressors(slice(ROWS, ROWS + 1))
+        )

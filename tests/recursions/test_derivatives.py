@@ -21,8 +21,18 @@ MASK = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1]], bool)
 CASES = {
     "full": (mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=2), 2, 1, {}),
     # These three take the Gram matrix from a backward filter.
-    "full, four series": (mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=[1, 2]), 4, 2, {"exposure"}),
-    "full, own covariates": (mw.INGARCH(A="full", link="log", intercept="common", D="common"), 5, 3, {"exog"}),
+    "full, four series": (
+        mw.INGARCH(A="full", obs_lags=[1, 3], mean_lags=[1, 2]),
+        4,
+        2,
+        {"exposure"},
+    ),
+    "full, own covariates": (
+        mw.INGARCH(A="full", link="log", intercept="common", D="common"),
+        5,
+        3,
+        {"exog"},
+    ),
     "full, masked": (mw.ACD(A="full", B=np.tri(5, dtype=bool), link="log"), 5, 1, {}),
     "wide": (mw.ACD(A="full", B="diagonal", link="logacd"), 9, 2, {}),
     "by row": (mw.INGARCH(link="log", B=MASK, D="common"), 3, 2, {"exog", "exposure"}),
@@ -50,7 +60,11 @@ CASES = {
     ),
     "endemic, written out": (
         mw.EndemicEpidemic(
-            seasons=6, own={"seasons": 6}, neighbours={"intercept": "separate"}, obs_lags=3, mean_lags=2
+            seasons=6,
+            own={"seasons": 6},
+            neighbours={"intercept": "separate"},
+            obs_lags=3,
+            mean_lags=2,
         ),
         3,
         1,
@@ -74,7 +88,10 @@ def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
 @pytest.mark.parametrize("name", CASES)
 def test_means_and_derivatives(name):
     (model, d, rank, extras), rng, rows = CASES[name], np.random.default_rng(0), 24
-    kinds = {mw.BinaryAR: rng.integers(2, size=(rows, d)), mw.CategoricalAR: rng.integers(3, size=(rows, d))}
+    kinds = {
+        mw.BinaryAR: rng.integers(2, size=(rows, d)),
+        mw.CategoricalAR: rng.integers(3, size=(rows, d)),
+    }
     y = kinds.get(type(model), 1 + rng.poisson(3, (rows, d))).astype(float)
     if "gaps" in extras:
         y[[0, 5, 6, 11], [0, 1, 1, 0]] = np.nan
@@ -84,7 +101,9 @@ def test_means_and_derivatives(name):
     recursion = model.bind(data.labels)
     n, init = recursion.n, Options().controls(recursion, data.labels).init
     theta = rng.uniform(0.02, 0.1, recursion.size)
-    coupling = {1: np.full(rows, 0.1), 2: np.eye(n) + 0.2, 3: np.eye(n) + rng.random((rows, 1, 1))}[rank]
+    coupling = {1: np.full(rows, 0.1), 2: np.eye(n) + 0.2, 3: np.eye(n) + rng.random((rows, 1, 1))}[
+        rank
+    ]
     for quasi in (True, False):
         means, structured, automatic = compilation.run(
             both_ways, (recursion, data.gaps), data.inputs(), init, theta, coupling, quasi
@@ -93,7 +112,9 @@ def test_means_and_derivatives(name):
             assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
     if not (model.categorical or getattr(model, "seasons", True)):
         lags = {"obs_lags": model.obs_lags, "mean_lags": model.mean_lags}
-        expected = loop_means(recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags)
+        expected = loop_means(
+            recursion.coefficients(theta), y, link=model.link, exog=exog, exposure=exposure, **lags
+        )
         assert_allclose(means, expected, rtol=1e-12)
     by_name = dict(zip(recursion.names(data.labels), theta, strict=True))
     stated = recursion.coefficients(theta) or by_name

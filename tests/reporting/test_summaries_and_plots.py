@@ -22,8 +22,12 @@ def test_the_summary_has_what_a_paper_needs(meningo_fit):
         "B[over20,under1]",
     ):
         assert part in text
-    assert_allclose(meningo_fit.pvalues, 2 * stats.norm.sf(np.abs(meningo_fit.params / meningo_fit.bse)))
-    assert_allclose(meningo_fit.conf_int(0.1)["upper"], meningo_fit.params + 1.6448536 * meningo_fit.bse)
+    assert_allclose(
+        meningo_fit.pvalues, 2 * stats.norm.sf(np.abs(meningo_fit.params / meningo_fit.bse))
+    )
+    assert_allclose(
+        meningo_fit.conf_int(0.1)["upper"], meningo_fit.params + 1.6448536 * meningo_fit.bse
+    )
     assert_allclose(meningo_fit.resid_pearson, meningo_fit.resid / meningo_fit.fittedvalues**0.5)
     assert meningo_fit.persistence == pytest.approx(
         np.abs(np.linalg.eigvals(meningo_fit.coefs.A[0] + meningo_fit.coefs.B[0])).max()
@@ -31,7 +35,9 @@ def test_the_summary_has_what_a_paper_needs(meningo_fit):
 
 
 def test_users_names_stay_text(meningo):
-    fit = mw.fit(mw.INGARCH(), meningo.set_axis(["<b>x</b>", r"50%_\input{a}", "=1+1", r"$\bad{$"], axis=1))
+    fit = mw.fit(
+        mw.INGARCH(), meningo.set_axis(["<b>x</b>", r"50%_\input{a}", "=1+1", r"$\bad{$"], axis=1)
+    )
     assert "<b>" not in fit._repr_html_()
     assert r"50\%\_\textbackslash{}input\{a\}" in fit.summary().as_latex()
     for figure in (fit.plot(), fit.plot_coefs()):
@@ -41,9 +47,14 @@ def test_users_names_stay_text(meningo):
 
 def test_plots_draw_the_results(meningo_fit):
     forecast = meningo_fit.forecast(6)
-    assert_allclose(meningo_fit.plot().axes[2].lines[1].get_ydata(), meningo_fit.fittedvalues["age5to20"])
     assert_allclose(
-        [bar.get_height() for bar in meningo_fit.plot_acf(5, series="over20").axes[0].containers[0]],
+        meningo_fit.plot().axes[2].lines[1].get_ydata(), meningo_fit.fittedvalues["age5to20"]
+    )
+    assert_allclose(
+        [
+            bar.get_height()
+            for bar in meningo_fit.plot_acf(5, series="over20").axes[0].containers[0]
+        ],
         meningo_fit.acf(5)["over20"],
     )
     assert_allclose(forecast.plot_fan().axes[0].lines[1].get_ydata(), forecast["under1"])

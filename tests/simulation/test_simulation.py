@@ -15,7 +15,12 @@ ROWS = 5000
 def draws(kind, means, replications=8, **options):
     """Independent rows with the given means."""
     samples = mw.simulate(
-        kind(obs_lags=0, mean_lags=0), mw.Coefs(means), ROWS, replications=replications, burn=0, **options
+        kind(obs_lags=0, mean_lags=0),
+        mw.Coefs(means),
+        ROWS,
+        replications=replications,
+        burn=0,
+        **options,
     )
     return samples.reshape(-1, len(means))
 
@@ -41,7 +46,9 @@ def test_counts_have_no_cap():
 
 
 def test_negative_binomial_margins():
-    counts = draws(mw.INGARCH, [2, 5], copula=mw.ClaytonCopula(2), margin=mw.NegativeBinomial([0.5, 4]))
+    counts = draws(
+        mw.INGARCH, [2, 5], copula=mw.ClaytonCopula(2), margin=mw.NegativeBinomial([0.5, 4])
+    )
     assert_distributed_as(counts[:, 0], stats.nbinom(0.5, 0.5 / 2.5))
     assert_distributed_as(counts[:, 1], stats.nbinom(4, 4 / 9))
     assert np.corrcoef(counts.T)[0, 1] > 0.3
@@ -50,7 +57,12 @@ def test_negative_binomial_margins():
 @pytest.mark.parametrize(
     ("copula", "margin", "distribution", "taus"),
     [
-        (mw.GaussianCopula(0.7, structure="toeplitz"), None, stats.expon(), 2 / np.pi * np.arcsin([0.7, 0.49])),
+        (
+            mw.GaussianCopula(0.7, structure="toeplitz"),
+            None,
+            stats.expon(),
+            2 / np.pi * np.arcsin([0.7, 0.49]),
+        ),
         (
             mw.StudentCopula([[1, -0.5, 0.2], [-0.5, 1, 0], [0.2, 0, 1]], 3),
             mw.Gamma(2.5),
@@ -63,8 +75,12 @@ def test_negative_binomial_margins():
 )
 def test_copulas_and_innovations(copula, margin, distribution, taus):
     y = draws(mw.ACD, [1, 1, 1], copula=copula, margin=margin)
-    assert stats.kstest(y[:, 2] * distribution.mean(), distribution.cdf).statistic < 2 / np.sqrt(len(y))
-    assert_allclose([stats.kendalltau(y[:, 0], y[:, j]).statistic for j in (1, 2)], taus, atol=0.012)
+    assert stats.kstest(y[:, 2] * distribution.mean(), distribution.cdf).statistic < 2 / np.sqrt(
+        len(y)
+    )
+    assert_allclose(
+        [stats.kendalltau(y[:, 0], y[:, j]).statistic for j in (1, 2)], taus, atol=0.012
+    )
 
 
 def test_gamma_quantiles():
@@ -83,11 +99,15 @@ def test_binary_series_follow_their_probabilities():
 
 def test_a_rich_model_is_recovered_from_its_own_samples():
     ring = mw.Network([(i, (i + 1) % 5) for i in range(5)], directed=False)
-    model = mw.INGARCH(obs_lags=[1, 4], A="scalar", B=ring, D="common", intercept="common", link="softplus")
+    model = mw.INGARCH(
+        obs_lags=[1, 4], A="scalar", B=ring, D="common", intercept="common", link="softplus"
+    )
     rng, truth = np.random.default_rng(0), np.array([0.6, 0.2, 0.15, 0.3, -0.1, 0.1, 0.5])
     known = {"exog": rng.normal(size=(400, 5, 1)), "exposure": rng.uniform(1, 3, (400, 5))}
     with quietly():
-        study = mw.monte_carlo(model, truth, 400, series=5, replications=60, copula=mw.GaussianCopula(0.5), **known)
+        study = mw.monte_carlo(
+            model, truth, 400, series=5, replications=60, copula=mw.GaussianCopula(0.5), **known
+        )
     table = study.table()
     assert study.failures.sum() == 0
     assert (table["bias"].abs() < 0.6 * table["RMSE"]).all()
@@ -102,7 +122,9 @@ def test_a_replication_depends_on_the_seed_and_its_number_only(samples):
     assert np.array_equal(again(seed=1), samples[0])
     assert not np.array_equal(again(seed=2), samples[0])
     flat = np.r_[COUNTS.c, np.diag(COUNTS.A), np.ravel(COUNTS.B)]
-    assert np.array_equal(mw.simulate(mw.INGARCH(), flat, 200, copula=mw.GaussianCopula(0.7), seed=1), samples[0])
+    assert np.array_equal(
+        mw.simulate(mw.INGARCH(), flat, 200, copula=mw.GaussianCopula(0.7), seed=1), samples[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,7 +144,9 @@ def test_a_replication_depends_on_the_seed_and_its_number_only(samples):
             "left the range",
         ),
         (
-            mw.CustomModel(lambda theta, mean, y, x: theta * mean, names=["a"], start=[1], family="poisson"),
+            mw.CustomModel(
+                lambda theta, mean, y, x: theta * mean, names=["a"], start=[1], family="poisson"
+            ),
             [30],
             {},
             "exploded",
@@ -147,7 +171,9 @@ def test_labelled_coefficients_are_read_by_label():
         "A[b]": 0.25,
         "A[a]": 0.3,
     }
-    tables = mw.Coefs(pd.Series(COUNTS.c, names), COUNTS.A, pd.DataFrame(COUNTS.B, names, names).iloc[::-1, ::-1])
+    tables = mw.Coefs(
+        pd.Series(COUNTS.c, names), COUNTS.A, pd.DataFrame(COUNTS.B, names, names).iloc[::-1, ::-1]
+    )
     for coefs in (flat, pd.Series(flat), tables):
         assert np.array_equal(mw.simulate(mw.INGARCH(), coefs, 200), expected)
     with pytest.raises(mw.InputError, match="exactly the keys"):

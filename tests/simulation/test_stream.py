@@ -27,7 +27,9 @@ def test_keys_and_normals_are_jaxs():
     theirs = jax.random.fold_in(jax.random.key(SEED), 3)
     assert np.array_equal(ours, jax.random.key_data(theirs))
     assert np.array_equal(stream.uniform(ours, PLACES), jax.random.uniform(theirs, PLACES.shape))
-    assert_allclose(stream.normal(ours, PLACES), jax.random.normal(theirs, PLACES.shape), rtol=1e-13)
+    assert_allclose(
+        stream.normal(ours, PLACES), jax.random.normal(theirs, PLACES.shape), rtol=1e-13
+    )
 
 
 def test_gamma_variables_are_jaxs():
@@ -35,7 +37,9 @@ def test_gamma_variables_are_jaxs():
     for shape in (0.02, 0.5, 1.0, 2.5, 40.0):
         gamma, power = parts(stream.key_of(jnp.int64(SEED)), PLACES, shape)
         assert_allclose(
-            np.log(gamma) + power, jax.random.loggamma(jax.random.key(SEED), shape, PLACES.shape), atol=1e-10
+            np.log(gamma) + power,
+            jax.random.loggamma(jax.random.key(SEED), shape, PLACES.shape),
+            atol=1e-10,
         )
 
 
@@ -51,12 +55,17 @@ def test_students_tail(df, fitted):
 def test_poisson_quantiles_at_any_mean():
     u, quantile = np.random.default_rng(0).random(500), jax.jit(poisson_quantile)
     for mean in (0.01, 0.7, 12, 3000, 1e6):
-        assert np.array_equal(quantile(np.full_like(u, mean), np.log(u)), stats.poisson.ppf(u, mean))
+        assert np.array_equal(
+            quantile(np.full_like(u, mean), np.log(u)), stats.poisson.ppf(u, mean)
+        )
 
 
 def test_a_long_run_points_to_quantile_counts_which_keep_the_margins():
     model, coefs = mw.INGARCH(mean_lags=0, B="scalar"), mw.Coefs([1e9, 1e9], None, np.zeros((2, 2)))
-    with pytest.raises(mw.MWLSEWarning, match="QuantileCounts"), warnings.catch_warnings(action="error"):
+    with (
+        pytest.raises(mw.MWLSEWarning, match="QuantileCounts"),
+        warnings.catch_warnings(action="error"),
+    ):
         mw.simulate(model, coefs, 2000)
     y = mw.simulate(model, coefs, 2000, margin=mw.QuantileCounts(), copula=mw.GaussianCopula(0.6))
     assert stats.kstest((y[:, 0] - 1e9) / 1e9**0.5, "norm").pvalue > 0.001

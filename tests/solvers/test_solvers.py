@@ -51,12 +51,16 @@ def test_the_newton_solver_is_a_jaxopt_solver():
     def derivatives(point):
         x = point.params
         hessian = jax.hessian(rosenbrock)(x)
-        return Derivatives(rosenbrock(x), jax.grad(rosenbrock)(x), hessian, jnp.abs(jnp.diag(hessian)))
+        return Derivatives(
+            rosenbrock(x), jax.grad(rosenbrock)(x), hessian, jnp.abs(jnp.diag(hessian))
+        )
 
     with jax.enable_x64(True):
         box = jnp.array([-2.0, -2.0]), jnp.array([0.5, 2.0])
         solver = ProjectedNewton(
-            Problem(at, rosenbrock, derivatives, *box, jnp.zeros((0, 2)), jnp.zeros(0), 0.0), 1e-10, 200
+            Problem(at, rosenbrock, derivatives, *box, jnp.zeros((0, 2)), jnp.zeros(0), 0.0),
+            1e-10,
+            200,
         )
         params, state = solver.run(jnp.array([-1.2, 1.0]))
     assert isinstance(solver, IterativeSolver)
@@ -77,7 +81,9 @@ def test_adam_reaches_the_same_optimum_on_a_row_sum():
     y = sticky_signs()
     model = mw.BinaryAR(mean_lags=0)
     solver = optax.adam(optax.exponential_decay(0.02, 3000, 0.5))
-    newton, other = (mw.fit(model, y, estimator="lse", solver=choice) for choice in ("newton", solver))
+    newton, other = (
+        mw.fit(model, y, estimator="lse", solver=choice) for choice in ("newton", solver)
+    )
     assert other.converged
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()
 
@@ -85,7 +91,10 @@ def test_adam_reaches_the_same_optimum_on_a_row_sum():
 @pytest.mark.parametrize("solver", ["lbfgsb", LBFGS], ids=["lbfgsb", "optax.lbfgs"])
 @pytest.mark.parametrize("estimator", ["qmle", "mwlse"])
 def test_other_solvers_reach_the_same_optimum(meningo, solver, estimator):
-    newton, other = (mw.fit(mw.INGARCH(), meningo, estimator=estimator, solver=choice) for choice in ("newton", solver))
+    newton, other = (
+        mw.fit(mw.INGARCH(), meningo, estimator=estimator, solver=choice)
+        for choice in ("newton", solver)
+    )
     assert other.converged
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()
 
@@ -118,10 +127,14 @@ def test_every_converged_fit_meets_its_optimality_conditions(samples):
 
             def loss(theta, y=y, estimator=estimator):
                 mean = loop_means(diagonal_full(theta, 2), y)
-                return ((y - mean) ** 2 if estimator == "lse" else mean - y * np.log(mean))[1:].sum()
+                return ((y - mean) ** 2 if estimator == "lse" else mean - y * np.log(mean))[
+                    1:
+                ].sum()
 
             theta = fit.params.to_numpy()
-            gradient = np.array([(loss(theta + move) - loss(theta - move)) / 2e-6 for move in 1e-6 * np.eye(8)])
+            gradient = np.array(
+                [(loss(theta + move) - loss(theta - move)) / 2e-6 for move in 1e-6 * np.eye(8)]
+            )
             inwards = np.where(theta == 1, -gradient, gradient)
             assert fit.converged
             assert fit.objective == pytest.approx(loss(theta))
@@ -143,19 +156,26 @@ def test_running_out_of_iterations_is_said(pair):
 def test_other_solvers_give_the_reference_fits(name, solver):
     for estimator, published in PUBLISHED.items():
         with quietly():
-            fit = fit_case(name, estimator, solver=solver, start=published if name == "it_stocks" else None)
+            fit = fit_case(
+                name, estimator, solver=solver, start=published if name == "it_stocks" else None
+            )
         assert fit.converged
         assert (np.abs(fit.params - CASES[name][estimator]["params"]) <= 0.02 * fit.bse).all()
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86's instruction sets")
+@pytest.mark.skipif(
+    platform.machine() not in ("x86_64", "AMD64"), reason="these are x86's instruction sets"
+)
 @pytest.mark.parametrize("instructions", ["SSE4_2", "AVX2"])
 @pytest.mark.slow
 def test_they_do_so_with_the_rounding_of_older_processors(instructions):
     test = f"{__file__}::test_other_solvers_give_the_reference_fits"
     environment = os.environ | {"XLA_FLAGS": f"--xla_cpu_max_isa={instructions}"}
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-m", "slow", test], env=environment, capture_output=True, text=True
+        [sys.executable, "-m", "pytest", "-m", "slow", test],
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stdout
 

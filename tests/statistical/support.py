@@ -15,7 +15,8 @@ def rejections(label, tests, model, coefs, nobs, *, estimator="mwlse", **design)
         study = mw.monte_carlo(model, coefs, nobs, estimators=estimator, statistics=tests, **design)
     table = study.statistics_table().loc[estimator]
     print(
-        f"\n{label}: {table['rejection'].round(4).to_dict()}, failed {study.failures.sum()}, missing "
+        f"\n{label}: {table['rejection'].round(4).to_dict()}, failed {study.failures.sum()}, "
+        f"missing "
         f"{table['missing'].max()}"
     )
     assert study.failures.sum() + table["missing"].max() <= MOST_LEFT_OUT * study.replications

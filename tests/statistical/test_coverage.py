@@ -25,7 +25,11 @@ THRESHOLD = mw.CustomModel(
 DESIGNS = {
     "INGARCH": (mw.INGARCH(), COUNTS, {}),
     "INGARCH, negative binomial": (mw.INGARCH(), COUNTS, {"margin": mw.NegativeBinomial(8)}),
-    "ACD": (mw.ACD(), mw.Coefs([0.15, 0.2], np.diag([0.6, 0.55]), [[0.17, 0.08], [0.08, 0.17]]), {}),
+    "ACD": (
+        mw.ACD(),
+        mw.Coefs([0.15, 0.2], np.diag([0.6, 0.55]), [[0.17, 0.08], [0.08, 0.17]]),
+        {},
+    ),
     "ACD, weak dynamics": (mw.ACD(), DURATIONS, {}),
     "BinaryAR": (mw.BinaryAR(), SIGNS, {}),
     "CategoricalAR": (
@@ -46,24 +50,40 @@ DESIGNS = {
 def test_sandwich_intervals_cover(name):
     model, coefs, more = DESIGNS[name]
     wrong = {"correlation": WRONG} | (
-        {} if model.categorical else {"variance": "constant" if not name.startswith("ACD") else lambda mean: mean}
+        {}
+        if model.categorical
+        else {"variance": "constant" if not name.startswith("ACD") else lambda mean: mean}
     )
     estimators = {"qmle": {}, "mwlse": {}, "wrong weights": wrong}
     study = mw.monte_carlo(
-        model, coefs, 2000, copula=mw.GaussianCopula(0.6), replications=2000, estimators=estimators, **more
+        model,
+        coefs,
+        2000,
+        copula=mw.GaussianCopula(0.6),
+        replications=2000,
+        estimators=estimators,
+        **more,
     )
-    coverage = study.table()["coverage"].groupby("estimator", sort=False).agg(["min", "mean", "max"])
+    coverage = (
+        study.table()["coverage"].groupby("estimator", sort=False).agg(["min", "mean", "max"])
+    )
     print(f"\n{name}: failed {study.failures.sum()}\n{coverage}")
     assert study.failures.sum() == 0
     assert coverage["mean"].min() >= 0.93
     assert coverage["max"].max() <= 0.97
-    # The sandwich of skewed durations is a little short at this length; the next test shows that it catches up.
+    # The sandwich of skewed durations is a little short at this length; the next test shows that it
+    # catches up.
     assert coverage["min"].min() >= (0.92 if name.startswith("ACD") else 0.93)
 
 
 def test_acd_coverage_reaches_its_level_in_longer_samples():
     study = mw.monte_carlo(
-        mw.ACD(), DURATIONS, 10_000, copula=mw.GaussianCopula(0.6), replications=2000, estimators=["mwlse"]
+        mw.ACD(),
+        DURATIONS,
+        10_000,
+        copula=mw.GaussianCopula(0.6),
+        replications=2000,
+        estimators=["mwlse"],
     )
     coverage = study.table()["coverage"]
     print(f"\nACD, weak dynamics, T=10,000: {coverage.agg(['min', 'mean', 'max']).to_dict()}")
@@ -82,16 +102,23 @@ def test_acd_coverage_reaches_its_level_in_longer_samples():
 )
 def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
     truth = np.r_[coefs.c, np.diag(coefs.A), np.ravel(coefs.B)]
-    whole = mw.simulate(model, coefs, 1000, copula=mw.GaussianCopula(rho), replications=1000).astype(float)
+    whole = mw.simulate(
+        model, coefs, 1000, copula=mw.GaussianCopula(rho), replications=1000
+    ).astype(float)
     holed = np.where(np.random.default_rng(0).random(whole.shape) < 0.1, np.nan, whole)
     for estimator in ("qmle", "lse", "mwlse", "adaptive"):
         with quietly():
-            full, fits = (mw.fit_batch(model, y, missing="skip", estimator=estimator) for y in (whole, holed))
+            full, fits = (
+                mw.fit_batch(model, y, missing="skip", estimator=estimator) for y in (whole, holed)
+            )
         added = np.abs((fits.params - full.params).mean(0)) / fits.params.std(0)
-        before, after = ((np.abs(one.params - truth) <= 1.96 * one.bse).mean(0) for one in (full, fits))
+        before, after = (
+            (np.abs(one.params - truth) <= 1.96 * one.bse).mean(0) for one in (full, fits)
+        )
         print(
             f"\n{request.node.callspec.id}, {estimator}: added bias {added.max():.3f} sd, coverage "
-            f"{after.mean():.3f} (least {after.min():.3f}), complete {before.mean():.3f} ({before.min():.3f})"
+            f"{after.mean():.3f} (least {after.min():.3f}), complete {before.mean():.3f} "
+            f"({before.min():.3f})"
         )
         assert fits.converged.all()
         assert added.max() < 0.15
@@ -100,21 +127,36 @@ def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
 
 @pytest.mark.parametrize(
     ("model", "coefs", "margin"),
-    [(mw.INGARCH(), COUNTS, None), (mw.INGARCH(), COUNTS, mw.NegativeBinomial(4)), (mw.ACD(), DURATIONS, None)],
+    [
+        (mw.INGARCH(), COUNTS, None),
+        (mw.INGARCH(), COUNTS, mw.NegativeBinomial(4)),
+        (mw.ACD(), DURATIONS, None),
+    ],
     ids=["Poisson", "negative binomial", "ACD"],
 )
 def test_forecast_intervals_cover(model, coefs, margin, request):
-    samples = mw.simulate(model, coefs, 505, copula=mw.GaussianCopula(0.6), margin=margin, replications=1500)
+    samples = mw.simulate(
+        model, coefs, 505, copula=mw.GaussianCopula(0.6), margin=margin, replications=1500
+    )
     unreported = samples.astype(float)
     unreported[:, 494:500, 0] = np.nan
     cases = {"complete": (samples, {}), "six cells unreported": (unreported, {"missing": "skip"})}
-    cases |= {"calibrated": (samples, {"margins": "calibrated"})} if isinstance(model, mw.INGARCH) else {}
+    cases |= (
+        {"calibrated": (samples, {"margins": "calibrated"})}
+        if isinstance(model, mw.INGARCH)
+        else {}
+    )
     for name, (data, options) in cases.items():
         covered = []
         for seed, y in enumerate(data):
             with quietly():
                 forecast = mw.fit(model, y[:500], **options).forecast(5, seed=seed)
-            covered.append((forecast.lower.to_numpy() <= y[500:]) & (y[500:] <= forecast.upper.to_numpy()))
+            covered.append(
+                (forecast.lower.to_numpy() <= y[500:]) & (y[500:] <= forecast.upper.to_numpy())
+            )
         coverage = np.mean(covered, axis=0)[[0, 4]]
-        print(f"\n{request.node.callspec.id}, {name}: one and five steps ahead, by series {coverage.round(3).tolist()}")
+        print(
+            f"\n{request.node.callspec.id}, {name}: one and five steps ahead, "
+            f"by series {coverage.round(3).tolist()}"
+        )
         assert (np.abs(coverage - 0.9) <= 3.5 * np.sqrt(0.9 * 0.1 / len(data))).all()

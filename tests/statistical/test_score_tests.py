@@ -1,4 +1,4 @@
-"""Size and power of the score tests. Run with -s to see the figures that docs/validation.md quotes."""
+"""Size and power of the score tests. Run with -s to see the figures of docs/validation.md."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,9 @@ TESTS = {
 def test_size(name, names, count):
     tests = {own: TESTS[own] for own in names}
     model, coefs, how, estimator = NULLS[name]
-    assert_nominal(rejections(name, tests, model, coefs, ROWS, estimator=estimator, replications=count, **how))
+    assert_nominal(
+        rejections(name, tests, model, coefs, ROWS, estimator=estimator, replications=count, **how)
+    )
 
 
 def bent(theta, mean, y, x):
@@ -49,8 +51,20 @@ def bent(theta, mean, y, x):
     ("label", "names", "model", "coefs", "exog"),
     [
         ("covariate", ["covariate"], mw.INGARCH(), ONE._replace(D=[[2]]), COVARIATE),
-        ("pulse", ["interventions"], mw.INGARCH(), ONE._replace(D=[[15]]), mw.intervention(ROWS, 99, kind="pulse")),
-        ("step", ["interventions"], mw.INGARCH(), ONE._replace(D=[[1.5]]), mw.intervention(ROWS, 100)),
+        (
+            "pulse",
+            ["interventions"],
+            mw.INGARCH(),
+            ONE._replace(D=[[15]]),
+            mw.intervention(ROWS, 99, kind="pulse"),
+        ),
+        (
+            "step",
+            ["interventions"],
+            mw.INGARCH(),
+            ONE._replace(D=[[1.5]]),
+            mw.intervention(ROWS, 100),
+        ),
         (
             "bend",
             ["threshold", "smooth"],
@@ -67,6 +81,9 @@ def test_power(label, names, model, coefs, exog):
             mw.fit(mw.INGARCH(), y, estimator="qmle")
             for y in mw.simulate(model, coefs, ROWS, exog=exog, replications=100)
         ]
-        rates = {name: float(np.mean([TESTS[name](fit).pvalue <= 0.05 for fit in fits])) for name in names}
+        rates = {
+            name: float(np.mean([TESTS[name](fit).pvalue <= 0.05 for fit in fits]))
+            for name in names
+        }
     print(f"\n{label}: {rates}")
     assert min(rates.values()) > 0.4

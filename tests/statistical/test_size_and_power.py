@@ -8,7 +8,10 @@ pytestmark = pytest.mark.slow
 MODEL, JOINED = mw.INGARCH(), {"copula": mw.GaussianCopula(0.7)}
 WALD = {"Wald": lambda fit: fit.wald_test(["B[y1,y1] = B[y2,y2]", "A[y1] = 0.3"])}
 GRANGER = {"Granger": lambda fit: fit.granger_test("y2", "y1")}
-SPECIFICATION = {"Hausman": lambda fit: fit.hausman_test(), "portmanteau": lambda fit: fit.portmanteau_test(10)}
+SPECIFICATION = {
+    "Hausman": lambda fit: fit.hausman_test(),
+    "portmanteau": lambda fit: fit.portmanteau_test(10),
+}
 
 
 def with_spillover(value):
@@ -16,19 +19,39 @@ def with_spillover(value):
 
 
 def test_size_at_an_interior_truth():
-    assert_nominal(rejections("size", WALD | SPECIFICATION, MODEL, COUNTS, 2000, replications=2000, **JOINED))
+    assert_nominal(
+        rejections("size", WALD | SPECIFICATION, MODEL, COUNTS, 2000, replications=2000, **JOINED)
+    )
 
 
 def test_a_true_zero_has_the_right_size_with_free_signs():
     assert_nominal(
-        rejections("size", GRANGER, MODEL, with_spillover(0), 2000, replications=2000, nonnegative=False, **JOINED)
+        rejections(
+            "size",
+            GRANGER,
+            MODEL,
+            with_spillover(0),
+            2000,
+            replications=2000,
+            nonnegative=False,
+            **JOINED,
+        )
     )
 
 
 def test_power_of_wald_and_granger():
     coefs = COUNTS._replace(B=[[0.22, 0.08], [0.15, 0.35]])
     assert (
-        rejections("power", WALD | GRANGER, MODEL, coefs, 2000, replications=300, nonnegative=False, **JOINED).min()
+        rejections(
+            "power",
+            WALD | GRANGER,
+            MODEL,
+            coefs,
+            2000,
+            replications=300,
+            nonnegative=False,
+            **JOINED,
+        ).min()
         > 0.7
     )
 
@@ -36,7 +59,16 @@ def test_power_of_wald_and_granger():
 def test_power_against_omitted_cross_effects():
     fitted = mw.INGARCH(B="diagonal")
     assert (
-        rejections("power", SPECIFICATION, MODEL, COUNTS, 2000, replications=300, fitted_model=fitted, **JOINED).min()
+        rejections(
+            "power",
+            SPECIFICATION,
+            MODEL,
+            COUNTS,
+            2000,
+            replications=300,
+            fitted_model=fitted,
+            **JOINED,
+        ).min()
         > 0.7
     )
 

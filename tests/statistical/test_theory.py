@@ -20,7 +20,9 @@ def test_the_true_covariance_as_weights_beats_the_qmle():
     y = mw.simulate(mw.ACD(), DURATIONS, 60_000, copula=mw.GaussianCopula(0.8))
     optimal = mw.fit(mw.ACD(), y, correlation=[[1, r], [r, 1]])
     for model in (mw.ACD(), mw.INGARCH()):  # the exponential and the Poisson QMLE
-        ratios = linalg.eigvalsh(mw.fit(model, y, estimator="qmle").cov_params(), optimal.cov_params())
+        ratios = linalg.eigvalsh(
+            mw.fit(model, y, estimator="qmle").cov_params(), optimal.cov_params()
+        )
         print(f"\n{model}: eigenvalues of the covariance ratio {ratios.round(3)}")
         assert ratios.min() > 0.97
         assert ratios.max() > 1.05  # a real gain, beyond that noise
@@ -36,7 +38,9 @@ def test_for_one_multinomial_series_the_mwlse_has_the_variance_of_the_mle():
         return -(seen[1:] * jnp.log(jnp.c_[chances, 1 - chances.sum(1)])).sum()
 
     with jax.enable_x64(True):
-        information = np.asarray(jax.jit(jax.hessian(negative_log_likelihood))(fit.params.to_numpy()))
+        information = np.asarray(
+            jax.jit(jax.hessian(negative_log_likelihood))(fit.params.to_numpy())
+        )
     ratios = np.linalg.eigvals(fit.cov_params().to_numpy() @ information).real
     print(f"\neigenvalues of the covariance ratio {np.sort(ratios).round(3)}")
     assert ratios == pytest.approx(1, abs=0.02)

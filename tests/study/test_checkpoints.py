@@ -53,7 +53,8 @@ def test_an_interrupted_study_resumes_and_extends(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda data: data[:100], lambda data: b"", lambda data: data[:900] + b"x" * 8 + data[908:]]
+    "damage",
+    [lambda data: data[:100], lambda data: b"", lambda data: data[:900] + b"x" * 8 + data[908:]],
 )
 def test_a_damaged_chunk_is_redone(tmp_path, damage):
     whole = study(checkpoint=tmp_path)
@@ -101,7 +102,12 @@ def test_a_checkpoint_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
 
 def test_failures_of_a_faulty_function_do_not_come_back_once_it_is_corrected(tmp_path):
     with pytest.warns(mw.MWLSEWarning):
-        assert study(4, checkpoint=tmp_path, estimators={"own": {"variance": lambda mean: -mean}}).failures["own"] == 4
+        assert (
+            study(
+                4, checkpoint=tmp_path, estimators={"own": {"variance": lambda mean: -mean}}
+            ).failures["own"]
+            == 4
+        )
     with pytest.raises(ValueError, match="another design"):
         study(4, checkpoint=tmp_path, estimators={"own": {"variance": abs}})
 

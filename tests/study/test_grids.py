@@ -34,7 +34,15 @@ def test_the_latex_table_and_the_figure_show_the_overview(grid):
 def test_one_checkpoint_serves_a_grid_that_grows(tmp_path):
     mw.study_grid(MODEL, COUNTS, 200, copula=COPULAS[:1], replications=6, checkpoint=tmp_path)
     with Counting() as executor:
-        mw.study_grid(MODEL, COUNTS, 200, copula=COPULAS, replications=8, checkpoint=tmp_path, executor=executor)
+        mw.study_grid(
+            MODEL,
+            COUNTS,
+            200,
+            copula=COPULAS,
+            replications=8,
+            checkpoint=tmp_path,
+            executor=executor,
+        )
     assert sorted(executor.ran) == sorted([6, 7, *range(8)])
 
 
@@ -59,13 +67,23 @@ def test_the_measures_follow_morris_white_and_crowther(grid):
 
 
 def test_statistics_and_persistence_are_those_of_single_fits(samples):
-    statistics = {"granger": lambda fit: fit.granger_test("y2", "y1"), "persistence": lambda fit: fit.persistence}
-    design = {"copula": mw.GaussianCopula(0.7), "seed": 1, "replications": 12, "estimators": "mwlse"}
+    statistics = {
+        "granger": lambda fit: fit.granger_test("y2", "y1"),
+        "persistence": lambda fit: fit.persistence,
+    }
+    design = {
+        "copula": mw.GaussianCopula(0.7),
+        "seed": 1,
+        "replications": 12,
+        "estimators": "mwlse",
+    }
     study = mw.monte_carlo(MODEL, COUNTS, 200, statistics=statistics, **design)
     fits = [mw.fit(MODEL, y) for y in samples]
     table = study.statistics_table(alpha=0.2).loc["mwlse"]
     persistence = [fit.persistence for fit in fits]
-    assert table.loc["granger", "rejection"] == np.mean([fit.granger_test("y2", "y1").pvalue <= 0.2 for fit in fits])
+    assert table.loc["granger", "rejection"] == np.mean(
+        [fit.granger_test("y2", "y1").pvalue <= 0.2 for fit in fits]
+    )
     assert table.loc["persistence", "mean"] == pytest.approx(np.mean(persistence))
     assert_allclose(mw.fit_batch(MODEL, samples).persistence, persistence, rtol=1e-5)
 
@@ -73,7 +91,13 @@ def test_statistics_and_persistence_are_those_of_single_fits(samples):
 def test_a_larger_fitted_model_has_zeros_for_truth(samples):
     larger = mw.INGARCH(A="full")
     study = mw.monte_carlo(
-        MODEL, COUNTS, 200, copula=mw.GaussianCopula(0.7), seed=1, replications=12, fitted_model=larger
+        MODEL,
+        COUNTS,
+        200,
+        copula=mw.GaussianCopula(0.7),
+        seed=1,
+        replications=12,
+        fitted_model=larger,
     )
     assert study.truth[["A[y1,y1]", "A[y1,y2]", "B[y1,y2]"]].tolist() == [0.3, 0, 0.12]
     assert_allclose(study.params["mwlse"], mw.fit_batch(larger, samples).params)

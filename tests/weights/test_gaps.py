@@ -42,22 +42,31 @@ def test_correlated_series_are_fed_the_best_linear_prediction(pair, estimator):
     assert_allclose(fit.fittedvalues, means, rtol=1e-5)
     assert np.array_equal(fit.resid.isna(), np.isnan(y))
     assert_allclose(
-        fit.forecast(1).iloc[0], fit.coefs.c + fit.coefs.A[0] @ means[-1] + fit.coefs.B[0] @ filled[-1], rtol=1e-5
+        fit.forecast(1).iloc[0],
+        fit.coefs.c + fit.coefs.A[0] @ means[-1] + fit.coefs.B[0] @ filled[-1],
+        rtol=1e-5,
     )
     assert 0 < fit.portmanteau_test(6).pvalue < 1
 
 
 def test_a_gap_in_new_rows_is_predicted_without_looking_ahead(pair):
     fit = mw.fit(mw.INGARCH(), pair[:190], missing="skip")
-    low, high = (fit.filter([[np.nan, other], [3, 3], [9, 0]]).fittedvalues.iloc[1, 0] for other in (2, 9))
+    low, high = (
+        fit.filter([[np.nan, other], [3, 3], [9, 0]]).fittedvalues.iloc[1, 0] for other in (2, 9)
+    )
     assert high - low > 1.5 * 7 * fit.params["B[y1,y2]"]
-    assert fit.filter([[np.nan, 9], [30, 3], [0, 50]]).fittedvalues.iloc[1, 0] == pytest.approx(high)
+    assert fit.filter([[np.nan, 9], [30, 3], [0, 50]]).fittedvalues.iloc[1, 0] == pytest.approx(
+        high
+    )
 
 
 def test_predicted_categories_stay_probabilities():
     model = mw.CategoricalAR(mean_lags=0, B="diagonal", categories=3)
     y = mw.simulate(
-        model, mw.Coefs([0.15, 0.2, 0.2, 0.15], None, 0.25 * np.eye(4)), 200, copula=mw.GaussianCopula(0.95)
+        model,
+        mw.Coefs([0.15, 0.2, 0.2, 0.15], None, 0.25 * np.eye(4)),
+        200,
+        copula=mw.GaussianCopula(0.95),
     )
     with quietly():
         fit = mw.fit(model, with_holes(y, 0.2), missing="skip", estimator="adaptive")

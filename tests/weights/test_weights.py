@@ -30,7 +30,9 @@ def _build(plan, inputs, init, fitted):
     sample = build_sample(plan.recursion, inputs, init, gaps=plan.gaps)
     weights, working = plan.recipe.build(plan.recursion.family, sample, fitted)
     units = jnp.eye(fitted.shape[1])
-    return jnp.stack([weights.apply(jnp.broadcast_to(unit, fitted.shape)) for unit in units], axis=-1)[1:], working
+    return jnp.stack(
+        [weights.apply(jnp.broadcast_to(unit, fitted.shape)) for unit in units], axis=-1
+    )[1:], working
 
 
 def build(y=Y, mean=MEAN, model=None, **options):
@@ -39,7 +41,9 @@ def build(y=Y, mean=MEAN, model=None, **options):
     data, settings = Dataset.of(model, y), Options.of(options)
     recursion = model.bind(data.labels)
     plan = settings.plan(recursion, data.labels, gaps=data.gaps)
-    return compilation.run(_build, (plan,), data.inputs(), settings.controls(recursion, data.labels).init, mean)
+    return compilation.run(
+        _build, (plan,), data.inputs(), settings.controls(recursion, data.labels).init, mean
+    )
 
 
 def covariances(variance, correlation):
@@ -63,7 +67,11 @@ def equicorrelation(r, d=D):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_variances(variance, expected):
-    assert_allclose(build(variance=variance, correlation="independence")[0], np.eye(D) / expected[1:, None], atol=1e-12)
+    assert_allclose(
+        build(variance=variance, correlation="independence")[0],
+        np.eye(D) / expected[1:, None],
+        atol=1e-12,
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,7 +95,9 @@ def test_correlations_and_their_qlik(correlation, expected):
     assert working.qlik.item() == pytest.approx(qlik)
 
 
-@pytest.mark.parametrize("correlation", ["equicorrelation", FIXED], ids=["equicorrelation", "fixed"])
+@pytest.mark.parametrize(
+    "correlation", ["equicorrelation", FIXED], ids=["equicorrelation", "fixed"]
+)
 def test_a_gap_drops_its_row_and_column_before_inverting(correlation):
     y = Y.copy()
     y[7, 1] = np.nan
@@ -102,10 +112,17 @@ def test_unstructured_is_positive_definite_with_more_series_than_rows_and_consis
     rng = np.random.default_rng(1)
     wide = rng.poisson(5 * rng.gamma(2, 0.5, (10, 1)) ** rng.choice([-1, 1], 30))
     assert (
-        np.linalg.eigvalsh(build(wide, np.full(wide.shape, 5.0), correlation="unstructured")[1].correlation)[0] > 0.01
+        np.linalg.eigvalsh(
+            build(wide, np.full(wide.shape, 5.0), correlation="unstructured")[1].correlation
+        )[0]
+        > 0.01
     )
     long = 50 + rng.multivariate_normal(np.zeros(3), FIXED, 20_000)
-    assert_allclose(build(long, np.full(long.shape, 50.0), correlation="unstructured")[1].correlation, FIXED, atol=0.02)
+    assert_allclose(
+        build(long, np.full(long.shape, 50.0), correlation="unstructured")[1].correlation,
+        FIXED,
+        atol=0.02,
+    )
 
 
 def test_the_dynamic_correlation_uses_the_past_only():
@@ -137,7 +154,10 @@ def test_categorical_weights_invert_the_multinomial_covariance():
     rng = np.random.default_rng(2)
     chances = rng.dirichlet([3, 3, 3, 3], ROWS)[:, :3]
     weights = build(rng.integers(4, size=ROWS), chances, mw.CategoricalAR())[0]
-    assert_allclose(np.linalg.inv(weights), (chances[:, None] * np.eye(3) - chances[:, None] * chances[:, :, None])[1:])
+    assert_allclose(
+        np.linalg.inv(weights),
+        (chances[:, None] * np.eye(3) - chances[:, None] * chances[:, :, None])[1:],
+    )
 
 
 def test_auto_ranks_candidates_and_the_default_points_to_it():
@@ -150,9 +170,13 @@ def test_auto_ranks_candidates_and_the_default_points_to_it():
     assert len(auto.selection) == 20
     assert auto.selection["criterion"].is_monotonic_increasing
     assert auto.selection.index[0][0] != "family"
-    assert auto.selection.loc[("family", "equicorrelation"), "QLIK"] == pytest.approx(usual.selection["QLIK"].item())
+    assert auto.selection.loc[("family", "equicorrelation"), "QLIK"] == pytest.approx(
+        usual.selection["QLIK"].item()
+    )
     # The chosen weights are the ones that the second stage used.
-    weights = np.linalg.inv(covariances(auto.working_variance.to_numpy(), auto.working_correlation.to_numpy()))[1:]
+    weights = np.linalg.inv(
+        covariances(auto.working_variance.to_numpy(), auto.working_correlation.to_numpy())
+    )[1:]
     errors = auto.resid.to_numpy()[1:]
     assert auto.objective == pytest.approx(np.einsum("ti,tij,tj", errors, weights, errors))
 
@@ -160,7 +184,9 @@ def test_auto_ranks_candidates_and_the_default_points_to_it():
 def test_the_unscaled_equicorrelation_is_refused_outside_its_range():
     with pytest.raises(ValueError, match=r"outside \(-1/\(d-1\), 1\).*It is 2\.54"):
         mw.fit(
-            mw.INGARCH(), mw.datasets.seatbelts()[SEATBELT_COUNTS], correlation=mw.Equicorrelation(standardize=False)
+            mw.INGARCH(),
+            mw.datasets.seatbelts()[SEATBELT_COUNTS],
+            correlation=mw.Equicorrelation(standardize=False),
         )
 
 
@@ -171,14 +197,18 @@ class KnownCorrelation(sm.cov_struct.Exchangeable):
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 def test_the_iterated_mwlse_is_gee(pair):
-    fit = mw.fit(mw.INGARCH(mean_lags=0), pair, correlation=equicorrelation(0.4, 2), iterations="converge")
-    design = np.array([np.r_[unit, np.kron(unit, past)] for past in pair[:-1] for unit in np.eye(2)])
+    fit = mw.fit(
+        mw.INGARCH(mean_lags=0), pair, correlation=equicorrelation(0.4, 2), iterations="converge"
+    )
+    design = np.array(
+        [np.r_[unit, np.kron(unit, past)] for past in pair[:-1] for unit in np.eye(2)]
+    )
     structure = KnownCorrelation()
     structure.dep_params = 0.4
     family = sm.families.Poisson(sm.families.links.Identity())
-    gee = sm.GEE(pair[1:].ravel(), design, np.repeat(np.arange(199), 2), family=family, cov_struct=structure).fit(
-        ctol=1e-10, maxiter=200
-    )
+    gee = sm.GEE(
+        pair[1:].ravel(), design, np.repeat(np.arange(199), 2), family=family, cov_struct=structure
+    ).fit(ctol=1e-10, maxiter=200)
     assert fit.converged
     assert_allclose(fit.params, gee.params, atol=1e-6)
     assert_allclose(fit.bse, gee.bse, rtol=1e-5)
@@ -189,7 +219,9 @@ def test_negative_binomial_qmle_is_a_glm():
     fit = mw.fit(mw.INGARCH(mean_lags=0, link="log"), y, estimator="qmle", variance="nbinom")
     first = fit.first_stage.fittedvalues.to_numpy()[1:, 0]
     alpha = np.mean(((y[1:] - first) ** 2 - first) / first**2)
-    glm = sm.GLM(y[1:], sm.add_constant(np.log1p(y[:-1])), sm.families.NegativeBinomial(alpha=alpha)).fit(tol=1e-12)
+    glm = sm.GLM(
+        y[1:], sm.add_constant(np.log1p(y[:-1])), sm.families.NegativeBinomial(alpha=alpha)
+    ).fit(tol=1e-12)
     assert fit.variance_params.item() == pytest.approx(alpha)
     assert_allclose(fit.params, glm.params, rtol=1e-6)
     assert fit.aic == pytest.approx(glm.aic + 2)  # we count the dispersion too
@@ -203,9 +235,13 @@ def test_first_stage_weights_give_generalised_least_squares(pair):
         return loop_means(diagonal_full(theta, 2), pair)[1:]
 
     def scores(theta):
-        return np.einsum("tim,tij,tj->tm", numerical_jacobian(means, theta), weights[1:], pair[1:] - means(theta))
+        return np.einsum(
+            "tim,tij,tj->tm", numerical_jacobian(means, theta), weights[1:], pair[1:] - means(theta)
+        )
 
     theta = fit.params.to_numpy()
     bread = np.linalg.inv(numerical_jacobian(lambda at: scores(at).sum(0), theta, 1e-4))
     assert_allclose(scores(theta).sum(0)[~fit.on_bound], 0, atol=1e-3)
-    assert_allclose(fit.bse, np.sqrt(np.diag(bread @ scores(theta).T @ scores(theta) @ bread.T)), rtol=1e-3)
+    assert_allclose(
+        fit.bse, np.sqrt(np.diag(bread @ scores(theta).T @ scores(theta) @ bread.T)), rtol=1e-3
+    )

@@ -48,7 +48,9 @@ def read_content(path: Path) -> bytes:
         content = path.read_bytes()
         return _unzipped(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from error
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from error
 
 
 def _unzipped(content: bytes) -> bytes:
@@ -61,13 +63,18 @@ def _unzipped(content: bytes) -> bytes:
 
 
 def read_grid(
-    path: Path, content: bytes, *, sheet: Sheet = None, encoding: str | None = None, delimiter: str | None = None
+    path: Path,
+    content: bytes,
+    *,
+    sheet: Sheet = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
 ) -> CellGrid:
     require_room(
         f"Reading {path.name} cell by cell",
         _CAREFUL_BYTES * len(content),
-        "A UTF-8 CSV file with one header line, rows of equal length and no title, blank line, comment or footer "
-        "needs a sixth of that.",
+        "A UTF-8 CSV file with one header line, rows of equal length and no title, blank line, "
+        "comment or footer needs a sixth of that.",
     )
     is_parquet = content.startswith(b"PAR1")
     if not is_parquet and not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -83,7 +90,8 @@ def read_grid(
         ) from error
     except Exception as error:  # each of the libraries underneath has its own
         raise InputError(
-            f"{path.name} is damaged, or is no {'Parquet file' if is_parquet else 'workbook'}: {error}"
+            f"{path.name} is damaged, or is no {'Parquet file' if is_parquet else 'workbook'}: "
+            f"{error}"
         ) from error
 
 
@@ -111,40 +119,70 @@ def _from_parquet(content: bytes) -> CellGrid:
     if not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index()
     rows = [list(map(str, frame.columns)), *frame.itertuples(index=False)]
-    zones = {str(name): dtype.tz for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.DatetimeTZDtype)}
-    return CellGrid([(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones)
+    zones = {
+        str(name): dtype.tz
+        for name, dtype in frame.dtypes.items()
+        if isinstance(dtype, pd.DatetimeTZDtype)
+    }
+    return CellGrid(
+        [(line, _row(row) or ["NA"]) for line, row in enumerate(rows)], has_header=True, zones=zones
+    )
 
 
 def _from_workbook(content: bytes, sheet: Sheet) -> CellGrid:
-    sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    sheets = pd.read_excel(
+        io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
+    )
     names = list(sheets)
     filled = [name for name in names if not sheets[name].empty] or names
     if sheet is None and len(filled) > 1:
-        warn(f"The workbook has the sheets {listing(filled)}; '{filled[0]}' is read. Choose another with sheet.")
-    name = filled[0] if sheet is None else names[sheet] if isinstance(sheet, int) and sheet < len(names) else sheet
+        warn(
+            f"The workbook has the sheets {listing(filled)}; '{filled[0]}' is read. Choose another "
+            "with sheet."
+        )
+    name = (
+        filled[0]
+        if sheet is None
+        else names[sheet]
+        if isinstance(sheet, int) and sheet < len(names)
+        else sheet
+    )
     if name not in sheets:
         raise InputError(f"The workbook has no sheet {sheet!r}; its sheets are {listing(names)}.")
     # pandas reads an empty cell as "".
     cells = sheets[name].mask(errors := sheets[name].isna(), "#N/A")
     if lines := list(np.flatnonzero(errors.any(axis=1)) + 1):
-        warn(f"The workbook has error cells, such as #DIV/0!, in rows {listing(lines)}. They are read as missing.")
-    return CellGrid([(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)])
+        warn(
+            f"The workbook has error cells, such as #DIV/0!, in rows {listing(lines)}. They are "
+            "read as missing."
+        )
+    return CellGrid(
+        [(line, _row(row)) for line, row in enumerate(cells.itertuples(index=False), 1)]
+    )
 
 
 def _decoded(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _BOMS.items() if content.startswith(mark)), None
+    )
     if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        encoding = (
+            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        )
     try:
         return content.decode(encoding or "utf-8")
     except LookupError as error:
-        raise InputError(f"The encoding {encoding!r} is not known. Try cp1252, cp1250, cp1251 or utf-8.") from error
+        raise InputError(
+            f"The encoding {encoding!r} is not known. Try cp1252, cp1250, cp1251 or utf-8."
+        ) from error
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise InputError(
                 f"The file is not valid {encoding} (byte {error.start}). Name its real encoding."
             ) from error
-    warn("The file is not UTF-8 and is read as Windows-1252. If names look wrong, give its encoding.")
+    warn(
+        "The file is not UTF-8 and is read as Windows-1252. If names look wrong, give its encoding."
+    )
     return content.decode("cp1252", errors="replace")
 
 
@@ -155,7 +193,7 @@ def _split(lines: list[str], delimiter: str) -> Any:
 
 
 def _sniffed(lines: list[str]) -> str:
-    """The first candidate that splits most lines. Commas come late, because numbers hold them too."""
+    """The first candidate that splits most lines. Commas come late, as numbers hold them too."""
     sample = [line for line in lines[: 5 * _SNIFFED_LINES] if line.strip()][:_SNIFFED_LINES]
     for delimiter in "\t;|, ":
         widths = [len(row) for row in _split(sample, delimiter)]
@@ -181,4 +219,6 @@ def from_text(text: str, delimiter: str | None) -> CellGrid:
         reader = _split(lines, delimiter)
         return CellGrid([(reader.line_num, _row(row)) for row in reader], delimiter)
     except csv.Error as error:
-        raise InputError(f"The file is not valid CSV ({error}). Look for a quote that is not closed.") from error
+        raise InputError(
+            f"The file is not valid CSV ({error}). Look for a quote that is not closed."
+        ) from error

@@ -1,7 +1,8 @@
 """Large text files with one header line and nothing but rows below it, at pandas' speed.
 
-A sample of the lines goes through the careful reader and says what each column is. pandas reads the whole, and
-whatever it did not read as plain numbers goes through the careful reader too, one distinct cell at a time.
+A sample of the lines goes through the careful reader and says what each column is. pandas reads the
+whole, and whatever it did not read as plain numbers goes through the careful reader too, one
+distinct cell at a time.
 """
 
 import io
@@ -70,11 +71,19 @@ def _carefully(
     decimal: str | None,
     delimiter: str,
 ) -> ExtensionArray:
-    """A column that pandas did not read as plain numbers, read cell by cell. What is found about it goes into `whole`."""
+    """A column that pandas did not read as plain numbers, read cell by cell.
+
+    What is found about it goes into `whole`.
+    """
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     table = Table(
-        {name: [as_cell(cell) for cell in distinct]}, list(first_rows + _FIRST_LINE), set(), [], [], whole.across
+        {name: [as_cell(cell) for cell in distinct]},
+        list(first_rows + _FIRST_LINE),
+        set(),
+        [],
+        [],
+        whole.across,
     )
     known = None if whole.kinds[name] == "empty" else {name: whole.kinds[name]}
     part = typed_columns(table, request, decimal, delimiter, known)
@@ -87,43 +96,75 @@ def _carefully(
 
 
 def _iso_dates(sample: Table, source: Source) -> list[str]:
-    """The columns that pandas may read as dates. None if a column of times may have to complete them."""
+    """The columns that pandas may read as dates.
+
+    None if a column of times may have to complete them.
+    """
     if any(":" in str(sample.columns[name][0]) for name in source.of_kind("text")):
         return []
-    return [name for name in source.of_kind("date") if all(_ISO.fullmatch(str(cell)) for cell in sample.columns[name])]
+    return [
+        name
+        for name in source.of_kind("date")
+        if all(_ISO.fullmatch(str(cell)) for cell in sample.columns[name])
+    ]
 
 
 def _parsed(content: bytes, names: list[str], as_text: set[str], **dialect: Any) -> pd.DataFrame:
     missing = {"keep_default_na": False, "na_values": [""]}
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         dtypes = dict.fromkeys(as_text, str)
-        return pd.read_csv(io.BytesIO(content), header=0, names=names, dtype=dtypes, **missing, **dialect)
+        return pd.read_csv(
+            io.BytesIO(content), header=0, names=names, dtype=dtypes, **missing, **dialect
+        )
 
 
-def _plain_source(content: bytes, request: ReshapeOptions, delimiter: str | None, decimal: str | None) -> Source | None:
+def _plain_source(
+    content: bytes, request: ReshapeOptions, delimiter: str | None, decimal: str | None
+) -> Source | None:
     with collecting_warnings() as doubts:
         grid = from_text(_sampled_lines(content), delimiter)
         sample = find_table(grid)
         source = typed_columns(sample, request, decimal, grid.delimiter)
     delimiter, names = str(grid.delimiter), list(sample.columns)
-    regular = sample.lines[0] == _FIRST_LINE and len(names) >= max(len(cells) for _, cells in grid.rows)
+    regular = sample.lines[0] == _FIRST_LINE and len(names) >= max(
+        len(cells) for _, cells in grid.rows
+    )
     if doubts or sample.notes or delimiter == " " or not regular or not _has_only_rows(content):
         return None
     numeric = {name: sample.columns[name] for name in source.of_kind("number")}
-    marks = dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
+    marks = (
+        dict.fromkeys(numeric, decimal) if decimal else numbers.decimal_marks(numeric, delimiter)
+    )
     mark = "," if "," in marks.values() and delimiter != "," else "."
-    plain = [name for name in numeric if marks[name] == mark and _is_plain(name, sample, source, request, mark)]
+    plain = [
+        name
+        for name in numeric
+        if marks[name] == mark and _is_plain(name, sample, source, request, mark)
+    ]
     plain = [] if request.na_values else plain
-    long_digits = any(len(str(cell).lstrip("-0.,")) > _EXACT_DIGITS + 1 for name in plain for cell in numeric[name])
+    long_digits = any(
+        len(str(cell).lstrip("-0.,")) > _EXACT_DIGITS + 1
+        for name in plain
+        for cell in numeric[name]
+    )
     dialect = {"sep": delimiter, "skipinitialspace": delimiter != "\t", "decimal": mark}
     dates = _iso_dates(sample, source)
     exact = {"float_precision": "round_trip"} if long_digits and not _ROUNDS_EXACTLY else {}
     frame = _parsed(
-        content, names, {*names} - {*plain, *dates}, parse_dates=dates, date_format="ISO8601", **exact, **dialect
+        content,
+        names,
+        {*names} - {*plain, *dates},
+        parse_dates=dates,
+        date_format="ISO8601",
+        **exact,
+        **dialect,
     )
-    if len(frame) != content.count(b"\n", 0, _end(content)) or not isinstance(frame.index, pd.RangeIndex):
+    if len(frame) != content.count(b"\n", 0, _end(content)) or not isinstance(
+        frame.index, pd.RangeIndex
+    ):
         return None
-    # A mark that the sample did not have may separate thousands, and an empty cell may have a value.
+    # A mark that the sample did not have may separate thousands, and an empty cell may have a
+    # value.
     surprising = [
         name
         for name in plain
@@ -133,7 +174,13 @@ def _plain_source(content: bytes, request: ReshapeOptions, delimiter: str | None
     ]
     if surprising:
         frame[surprising] = _parsed(content, names, {*surprising}, usecols=surprising, **dialect)
-    whole = replace(source, frame=frame, lines=range(_FIRST_LINE, len(frame) + _FIRST_LINE), spelled={}, faults={})
+    whole = replace(
+        source,
+        frame=frame,
+        lines=range(_FIRST_LINE, len(frame) + _FIRST_LINE),
+        spelled={},
+        faults={},
+    )
     for name in names:
         if name in plain and name not in surprising:
             frame[name] = numbers.whole_as_integers(frame[name].to_numpy())
@@ -143,8 +190,12 @@ def _plain_source(content: bytes, request: ReshapeOptions, delimiter: str | None
     return whole
 
 
-def plain_source(content: bytes, request: ReshapeOptions, delimiter: str | None, decimal: str | None) -> Source | None:
-    """None if the file is small, or is not plain: the careful reader then takes it, and names what is wrong."""
+def plain_source(
+    content: bytes, request: ReshapeOptions, delimiter: str | None, decimal: str | None
+) -> Source | None:
+    """None if the file is small, or is not plain: the careful reader then takes it, and names what
+    is wrong.
+    """
     if len(content) < _SMALLEST_BYTES or content.find(b"\n", 0, _SMALLEST_BYTES) < 0:
         return None
     try:

@@ -49,7 +49,9 @@ def is_number(cell: Cell) -> bool:
 
 
 def _evidence(cells: Sequence[Cell]) -> tuple[set[str], list[str]]:
-    """The decimal marks that some cell can only be read with, and the cells such as 1,234 that read both ways."""
+    """The decimal marks that some cell can only be read with, and the cells such as 1,234 that read
+    both ways.
+    """
     marks, doubtful = set(), []
     for cell in dict.fromkeys(cells):
         if isinstance(cell, str) and ("." in cell or "," in cell) and not is_missing(cell):
@@ -62,13 +64,17 @@ def _evidence(cells: Sequence[Cell]) -> tuple[set[str], list[str]]:
 
 
 def _passes_a_thousand(cells: Sequence[Cell]) -> bool:
-    """Whether whole numbers in the hundreds stand beside the doubtful ones, and none in the thousands."""
+    """Whether whole numbers in the hundreds stand beside the doubtful ones, and none in the
+    thousands.
+    """
     lengths = {len(cell) for cell in cells if isinstance(cell, str) and cell.isdigit()}
     return max(lengths, default=0) == 3
 
 
 def decimal_marks(columns: Mapping[str, Sequence[Cell]], delimiter: str | None) -> dict[str, str]:
-    """Each column's decimal mark: from its own cells, else from the rest of the file, else it is asked for."""
+    """Each column's decimal mark: from its own cells, else from the rest of the file, else it is
+    asked for.
+    """
     found = {name: _evidence(cells) for name, cells in columns.items()}
     for name, (marks, doubtful) in found.items():
         if doubtful and not marks and _passes_a_thousand(columns[name]):
@@ -76,23 +82,28 @@ def decimal_marks(columns: Mapping[str, Sequence[Cell]], delimiter: str | None) 
     elsewhere, chosen = set().union(*(marks for marks, _ in found.values())), {}
     for name, (marks, doubtful) in found.items():
         if len(marks) > 1:
-            raise InputError(f"Column '{name}' mixes decimal points and decimal commas. Use one of them throughout.")
+            raise InputError(
+                f"Column '{name}' mixes decimal points and decimal commas. Use one of them "
+                "throughout."
+            )
         if doubtful and not marks and len(elsewhere) != 1:
             if delimiter not in (",", " "):
                 raise InputError(
-                    f"In column '{name}', {doubtful[0]!r} could have a decimal mark or a thousands separator. "
-                    "Say which with decimal='.' or decimal=',' (--decimal)."
+                    f"In column '{name}', {doubtful[0]!r} could have a decimal mark or a thousands "
+                    "separator. Say which with decimal='.' or decimal=',' (--decimal)."
                 )
             if "," in doubtful[0]:
                 warn(
-                    f"In column '{name}', the comma in {doubtful[0]!r} is read as a thousands separator. "
-                    "If it is not, give decimal=','."
+                    f"In column '{name}', the comma in {doubtful[0]!r} is read as a thousands "
+                    "separator. If it is not, give decimal=','."
                 )
         chosen[name] = next(iter(marks or (elsewhere if len(elsewhere) == 1 else ".")))
     return chosen
 
 
-def parse_column(name: str, cells: Sequence[Cell], place: Callable[[int], str], decimal: str) -> np.ndarray:
+def parse_column(
+    name: str, cells: Sequence[Cell], place: Callable[[int], str], decimal: str
+) -> np.ndarray:
     values = [parse(cell, decimal) for cell in cells]
     if None in values:
         row = values.index(None)

@@ -37,12 +37,24 @@ class Dialect:
 def read_source(path: str | os.PathLike[str], request: ReshapeOptions, dialect: Dialect) -> Source:
     path = Path(path).expanduser()
     content = read_content(path)
-    usual = dialect.header_rows in (None, 1) and (dialect.encoding or "utf-8").lower() in ("utf-8", "utf8", "utf-8-sig")
+    usual = dialect.header_rows in (None, 1) and (dialect.encoding or "utf-8").lower() in (
+        "utf-8",
+        "utf8",
+        "utf-8-sig",
+    )
     source = plain_source(content, request, dialect.delimiter, dialect.decimal) if usual else None
     if source is None:
-        grid = read_grid(path, content, sheet=dialect.sheet, encoding=dialect.encoding, delimiter=dialect.delimiter)
+        grid = read_grid(
+            path,
+            content,
+            sheet=dialect.sheet,
+            encoding=dialect.encoding,
+            delimiter=dialect.delimiter,
+        )
         table = find_table(grid, dialect.header_rows)
-        source = replace(typed_columns(table, request, dialect.decimal, grid.delimiter), zones=grid.zones)
+        source = replace(
+            typed_columns(table, request, dialect.decimal, grid.delimiter), zones=grid.zones
+        )
     return transposed_source(source) if source.across else source
 
 
@@ -69,8 +81,8 @@ def read_series(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file as a column a series and a row a period, oldest first.
 
-    The options from `columns` to `weeks` are those of `to_series`, which says more on each. The others settle what a
-    file leaves ambiguous, and an error asks for them when they are needed.
+    The options from `columns` to `weeks` are those of `to_series`, which says more on each. The
+    others settle what a file leaves ambiguous, and an error asks for them when they are needed.
 
     Args:
         path: the file. Its content, not its suffix, says what kind it is; it may be gzipped.

@@ -43,13 +43,19 @@ def _filled(cells: list[Cell]) -> int:
 def _header_position(rows: list[Row], width: int) -> int:
     """The header's place among the rows that are not blank; -1 if the data start at once."""
     sample = [cells for _, cells in rows[:200]]
-    columns = [[row[j] for row in sample if j < len(row) and not is_missing(row[j])] for j in range(width)]
+    columns = [
+        [row[j] for row in sample if j < len(row) and not is_missing(row[j])] for j in range(width)
+    ]
     valued = [j for j, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells)]
     filled = Counter(map(_filled, sample)).most_common(1)[0][0]
 
     def is_data(cells: list[Cell]) -> bool:
         present = [cells[j] for j in valued if j < len(cells)]
-        return any(map(is_value, present)) and not any(map(_is_text, present)) and (_filled(cells) > 1 or filled == 1)
+        return (
+            any(map(is_value, present))
+            and not any(map(_is_text, present))
+            and (_filled(cells) > 1 or filled == 1)
+        )
 
     def is_wide(cells: list[Cell]) -> bool:
         return _filled(cells) >= max(filled - 1, min(filled, 2))
@@ -61,12 +67,13 @@ def _header_position(rows: list[Row], width: int) -> int:
     if not wide:
         if first:
             raise InputError(
-                f"Line {rows[first - 1][0]} has {len(rows[first - 1][1])} names, but line {rows[first][0]} has "
-                f"{len(rows[first][1])} values. Give each column a name, "
-                "or give the delimiter if a comma is the decimal mark."
+                f"Line {rows[first - 1][0]} has {len(rows[first - 1][1])} names, but line "
+                f"{rows[first][0]} has {len(rows[first][1])} values. Give each column a name, or "
+                "give the delimiter if a comma is the decimal mark."
             )
         return -1
-    # A row with values in it is a data row with a typing error, which must be reported rather than become the header.
+    # A row with values in it is a data row with a typing error, which must be reported rather than
+    # become the header.
     worded = [place for place in wide if not any(map(is_value, rows[place][1]))]
     place = (worded or wide[:1])[-1]
     while (
@@ -84,7 +91,9 @@ def _across_position(rows: list[Row]) -> int | None:
     for place, (_, cells) in enumerate(rows[: min(_LONGEST_TITLE, len(rows) - 1)]):
         if timed := time_headings(headings := [as_text(cell) for cell in cells]):
             below, first = [as_text(cell) for cell in rows[place + 1][1]], headings.index(timed[0])
-            named_by_dates = any(readings(text) and not is_number(text) for text in below[: first + 1])
+            named_by_dates = any(
+                readings(text) and not is_number(text) for text in below[: first + 1]
+            )
             # Years beside years, with no name before them, are a row of data.
             bare = is_number(cells[first]) and not any(map(_is_text, below[:first]))
             return None if named_by_dates or bare else place
@@ -94,7 +103,10 @@ def _across_position(rows: list[Row]) -> int | None:
 
 
 def _header_span(rows: list[Row], place: int, stated: int | None) -> tuple[int, int]:
-    """The first and last rows of the header. Several rows are taken together if one of them groups the columns."""
+    """The first and last rows of the header.
+
+    Several rows are taken together if one of them groups the columns.
+    """
 
     def groups(cells: list[Cell]) -> bool:
         names = [cell for cell in cells if cell != ""]
@@ -120,7 +132,9 @@ def _header_span(rows: list[Row], place: int, stated: int | None) -> tuple[int, 
         bottom += 1
     block = [cells for _, cells in rows[top : bottom + 1]]
     merged = "" in block[0][1:]
-    return top, bottom if top < place or merged or any(groups(cells) or len(cells) == 1 for cells in block) else place
+    return top, bottom if top < place or merged or any(
+        groups(cells) or len(cells) == 1 for cells in block
+    ) else place
 
 
 def _reaching_right(names: list[str]) -> list[str]:
@@ -128,7 +142,10 @@ def _reaching_right(names: list[str]) -> list[str]:
 
 
 def _joined(block: list[list[Cell]]) -> list[Cell]:
-    """One name a column. A merged cell reaches over the empty ones after it, and a row of equal names says nothing."""
+    """One name a column.
+
+    A merged cell reaches over the empty ones after it, and a row of equal names says nothing.
+    """
     if len(block) == 1:
         return block[0]
     width = max(map(len, block))
@@ -146,7 +163,9 @@ def _names(header: list[Cell], width: int) -> tuple[list[str], set[str]]:
     names = [name or f"y{j + 1}" for j, name in enumerate(given)]
     for name, count in Counter(names).items():
         if count > 1:
-            raise InputError(f"The header has {count} columns named '{name}'. Give each its own name.")
+            raise InputError(
+                f"The header has {count} columns named '{name}'. Give each its own name."
+            )
     return names, {name for name, own in zip(names, given, strict=True) if not own}
 
 
@@ -164,14 +183,23 @@ def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     across = _across_position(rows)
     place = 0 if grid.has_header else _header_position(rows, width) if across is None else across
     top, bottom = (
-        (place, place) if grid.has_header or place < 0 or across is not None else _header_span(rows, place, header_rows)
+        (place, place)
+        if grid.has_header or place < 0 or across is not None
+        else _header_span(rows, place, header_rows)
     )
     header = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else []
     body = rows[bottom + 1 :]
     notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] if top > 0 else []
-    notes += [f"Lines {rows[top][0]} to {rows[bottom][0]} together are the header."] if bottom > top else []
+    notes += (
+        [f"Lines {rows[top][0]} to {rows[bottom][0]} together are the header."]
+        if bottom > top
+        else []
+    )
     if place < 0:
-        warn("The file has no header, so its first line is data and the columns are named by position.")
+        warn(
+            "The file has no header, so its first line is data and the columns are named by "
+            "position."
+        )
     elif len(header) == width - 1 and grid.delimiter == " ":
         header = ["", *header]  # R's write.table leaves the row names without a heading
     width = max(width, len(header))
@@ -182,10 +210,16 @@ def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     ]
     while body and not grid.has_header and _is_footer(body[-1][1], width):
         line, cells = body.pop()
-        notes.append(f"Line {line} ({' '.join(map(as_text, cells)).strip()[:30]!r}) is skipped as a footer.")
+        notes.append(
+            f"Line {line} ({' '.join(map(as_text, cells)).strip()[:30]!r}) is skipped as a footer."
+        )
     if not body:
         raise InputError("The file has a header but no rows of data.")
-    if not any(map(is_value, body[0][1])) and any(map(_is_text, body[0][1])) and any(map(is_value, body[-1][1])):
+    if (
+        not any(map(is_value, body[0][1]))
+        and any(map(_is_text, body[0][1]))
+        and any(map(is_value, body[-1][1]))
+    ):
         raise InputError(
             f"Line {body[0][0]} has no values. If it holds units or a second header, pass "
             f"header_rows={bottom - top + 2} (--header-rows) to join it to the names, or delete it."
@@ -193,13 +227,16 @@ def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     for line, cells in body:
         if len(cells) > width or (header and len(cells) > len(header) and grid.delimiter == ","):
             raise InputError(
-                f"Line {line} has {len(cells)} values, but there are {len(header) or width} columns. "
-                "Look for a stray delimiter, or a number whose comma is not in quotes."
+                f"Line {line} has {len(cells)} values, but there are {len(header) or width} "
+                "columns. Look for a stray delimiter, or a number whose comma is not in quotes."
             )
     names, unnamed = _names(header, width)
     columns: dict[str, list[Cell]] = {
-        name: [cells[j] if j < len(cells) else "" for _, cells in body] for j, name in enumerate(names)
+        name: [cells[j] if j < len(cells) else "" for _, cells in body]
+        for j, name in enumerate(names)
     }
-    columns = {name: cells for name, cells in columns.items() if name not in unnamed or _filled(cells)}
+    columns = {
+        name: cells for name, cells in columns.items() if name not in unnamed or _filled(cells)
+    }
     blank = [line for line, cells in grid.rows if not cells and body[0][0] < line < body[-1][0]]
     return Table(columns, [line for line, _ in body], unnamed, blank, notes, across is not None)

@@ -1,4 +1,6 @@
-"""The one way from a typed table to series: find the time and the keys, then reshape, order and difference."""
+"""The one way from a typed table to series: find the time and the keys, then reshape, order and
+difference.
+"""
 
 import re
 from collections.abc import Mapping
@@ -58,8 +60,8 @@ def layout_of(source: Source, request: ReshapeOptions, *, sure: bool = False) ->
             return Layout(counters, column, keys)
     if request.by is None and (stacked := long.stacked_keys(source, {*asked, *counters})):
         advice = (
-            f"Column '{stacked}' seems to name series that are stacked one below the other. If so, pass "
-            f"by='{stacked}' (--by)"
+            f"Column '{stacked}' seems to name series that are stacked one below the other. If so, "
+            f"pass by='{stacked}' (--by)"
         )
         if request.columns is None:
             call = "" if source.lines is not None else " Both are options of mw.to_series."
@@ -72,11 +74,15 @@ def _usable(source: Source, layout: Layout, request: ReshapeOptions) -> list[str
     """The columns that could be series."""
     text = [name for name in source.of_kind("text") if not unit_of(name)] if request.labels else []
     taken = {*layout.taken, *request.also}
-    names = [name for name, kind in source.kinds.items() if (kind == "number" or name in text) and name not in taken]
+    names = [
+        name
+        for name, kind in source.kinds.items()
+        if (kind == "number" or name in text) and name not in taken
+    ]
     if not names:
         raise InputError(
-            f"There is no column of numbers to take as a series among {listing(source.kinds)}. Name the columns, or "
-            "if each row is an event pass count='D' (--count)."
+            f"There is no column of numbers to take as a series among {listing(source.kinds)}. "
+            "Name the columns, or if each row is an event pass count='D' (--count)."
         )
     return [name for name in names if not names_an_identifier(name)] or names
 
@@ -86,26 +92,40 @@ def _why_left_out(source: Source, layout: Layout, name: str) -> str:
         return "counts time or rows"
     if source.kinds[name] == "number":
         return "an identifier"
-    words = [cell for cell in source.frame[name].dropna().unique()[:100] if not re.search(r"\d", str(cell))]
+    words = [
+        cell
+        for cell in source.frame[name].dropna().unique()[:100]
+        if not re.search(r"\d", str(cell))
+    ]
     mixed = source.kinds[name] == "text" and len(words) == 1 < source.frame[name].nunique()
-    return f"numbers and {words[0]!r}, which na_values can mark as missing" if mixed else source.kinds[name]
+    return (
+        f"numbers and {words[0]!r}, which na_values can mark as missing"
+        if mixed
+        else source.kinds[name]
+    )
 
 
-def _from_wide(source: Source, layout: Layout, request: ReshapeOptions) -> dict[str | None, pd.DataFrame]:
+def _from_wide(
+    source: Source, layout: Layout, request: ReshapeOptions
+) -> dict[str | None, pd.DataFrame]:
     names = list(request.columns or _usable(source, layout, request))
     used = {*names, *request.also, *(layout.time_column.columns if layout.time_column else ())}
     if request.columns is None and (left := [name for name in source.kinds if name not in used]):
         reasons = [f"{name} ({_why_left_out(source, layout, name)})" for name in left]
         warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
     series = pd.DataFrame({name: source.values(name, labels=request.labels) for name in names})
-    parts = {None: series} | {name: source.values(name, labels=request.labels).to_frame() for name in request.also}
+    parts = {None: series} | {
+        name: source.values(name, labels=request.labels).to_frame() for name in request.also
+    }
     return {
         name: part if layout.time_column is None else part.set_axis(layout.time_column.times)
         for name, part in parts.items()
     }
 
 
-def _value_columns(source: Source, layout: Layout, request: ReshapeOptions, codes: np.ndarray) -> list[str]:
+def _value_columns(
+    source: Source, layout: Layout, request: ReshapeOptions, codes: np.ndarray
+) -> list[str]:
     if request.columns is not None:
         return list(request.columns)
     names = _usable(source, layout, request)
@@ -117,9 +137,9 @@ def _value_columns(source: Source, layout: Layout, request: ReshapeOptions, code
     if len(names) > 1:
         call = "Pass" if source.lines is not None else "With mw.to_series, pass"
         raise InputError(
-            f"This is a long table whose series are named by {listing(layout.keys)}, with several columns of values: "
-            f"{listing(names, 12)}. "
-            f"{call} by={layout.keys!r} and one of them, as in columns={names[0]!r} (--by, --columns)."
+            f"This is a long table whose series are named by {listing(layout.keys)}, with several "
+            f"columns of values: {listing(names, 12)}. {call} by={layout.keys!r} and one of them, "
+            f"as in columns={names[0]!r} (--by, --columns)."
         )
     return names
 
@@ -133,7 +153,9 @@ def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """One column if all series have the same values."""
     first = table.bfill(axis=1).iloc[:, 0]
-    return first.to_frame(name) if (table.eq(first, axis=0) | table.isna()).all(axis=None) else table
+    return (
+        first.to_frame(name) if (table.eq(first, axis=0) | table.isna()).all(axis=None) else table
+    )
 
 
 def _from_long(
@@ -143,8 +165,8 @@ def _from_long(
     times = long.order_within(codes) if layout.time_column is None else layout.time_column.times
     if layout.time_column is None and len(set(np.bincount(codes))) > 1:
         raise InputError(
-            f"The series named by {listing(layout.keys)} differ in length, and no column says when they start. Name "
-            "one with time (--time)."
+            f"The series named by {listing(layout.keys)} differ in length, and no column says when "
+            "they start. Name one with time (--time)."
         )
 
     if request.periods != "ignore":
@@ -152,37 +174,56 @@ def _from_long(
     long.check_spellings(source, times, codes, names)
 
     def wide(name: str, empty: float | None) -> pd.DataFrame:
-        return long.pivoted(source, source.values(name, labels=request.labels), times, codes, names, empty)
+        return long.pivoted(
+            source, source.values(name, labels=request.labels), times, codes, names, empty
+        )
 
     values = _value_columns(source, layout, request, codes)
     series = _side_by_side({name: wide(name, request.empty) for name in values})
     notes.append(
-        f"A long table: {listing(values)} for each of the {len(names)} series named by {' and '.join(layout.keys)}."
+        f"A long table: {listing(values)} for each of the {len(names)} series named by "
+        f"{' and '.join(layout.keys)}."
     )
     if request.empty is None and (absent := len(series) * len(names) - len(codes)):
-        notes.append(f"{absent:,} cells have no row, and are missing. If they are 0, pass empty=0 (--empty 0).")
+        notes.append(
+            f"{absent:,} cells have no row, and are missing. If they are 0, pass empty=0 (--empty "
+            "0)."
+        )
     return {None: series} | {name: shared_or_own(wide(name, None), name) for name in request.also}
 
 
-def _from_events(source: Source, layout: Layout, request: ReshapeOptions, notes: list[str]) -> pd.DataFrame:
+def _from_events(
+    source: Source, layout: Layout, request: ReshapeOptions, notes: list[str]
+) -> pd.DataFrame:
     if layout.time_column is None:
-        raise InputError("An event log needs the events' dates or times. Name their column with time (--time).")
+        raise InputError(
+            "An event log needs the events' dates or times. Name their column with time (--time)."
+        )
     if request.also or (request.durations and (layout.keys or request.columns)):
-        raise InputError("An event log gives no covariates, and one series of durations. Leave out the other columns.")
+        raise InputError(
+            "An event log gives no covariates, and one series of durations. Leave out the other "
+            "columns."
+        )
     times = layout.time_column.times
     if request.count is None:
         return events.durations(times, notes)
     if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:
         check_span(times, source.place)
-    codes, names = long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
-    sizes = {name: source.values(name) for name in request.columns or ()} or {"count": pd.Series(1, range(len(times)))}
+    codes, names = (
+        long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
+    )
+    sizes = {name: source.values(name) for name in request.columns or ()} or {
+        "count": pd.Series(1, range(len(times)))
+    }
     tables = {
-        name: events.counts_by_period(times, size, codes, names or [name], request.count, request.weeks)
+        name: events.counts_by_period(
+            times, size, codes, names or [name], request.count, request.weeks
+        )
         for name, size in sizes.items()
     }
     notes.append(
-        f"{len(times):,} events are summed by period ({request.count}). The log may cover only part of the first and "
-        "the last."
+        f"{len(times):,} events are summed by period ({request.count}). The log may cover only "
+        "part of the first and the last."
     )
     return _side_by_side(tables) if names else pd.concat(tables.values(), axis=1)
 
@@ -191,7 +232,9 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """Counts that reshaping made floats become integers again."""
     floats = frame.select_dtypes("float")
     whole = floats.columns[are_whole(floats.to_numpy(float, na_value=np.nan))]
-    return frame.astype(np.int64 if len(whole) == frame.shape[1] else dict.fromkeys(whole, np.int64))
+    return frame.astype(
+        np.int64 if len(whole) == frame.shape[1] else dict.fromkeys(whole, np.int64)
+    )
 
 
 def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = None) -> Arranged:
@@ -199,10 +242,15 @@ def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = Non
     if request.count or request.durations:
         parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
     else:
-        parts = _from_long(source, layout, request, notes) if layout.keys else _from_wide(source, layout, request)
+        parts = (
+            _from_long(source, layout, request, notes)
+            if layout.keys
+            else _from_wide(source, layout, request)
+        )
     notes += [
         f"Series: {listing(parts[None].columns, 12)}.",
-        f"Time: {' and '.join(layout.time_column.columns) if layout.time_column else 'no column found'}.",
+        "Time: "
+        f"{' and '.join(layout.time_column.columns) if layout.time_column else 'no column found'}.",
     ]
     for name, part in parts.items():
         said, empty = (notes, request.empty) if name is None else ([], None)
@@ -216,4 +264,6 @@ def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = Non
     if layout.keys or source.across or request.cumulative or request.empty is not None:
         series = _whole_numbers(series)
     series.attrs["notes"] = notes
-    return Arranged(series, {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()})
+    return Arranged(
+        series, {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()}
+    )

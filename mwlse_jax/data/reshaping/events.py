@@ -9,31 +9,56 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE
 
-_PERIODS = {"MS": "M", "ME": "M", "QS": "Q", "QE": "Q", "YS": "Y", "YE": "Y", "A": "Y", "H": "h", "d": "D", "w": "W"}
+_PERIODS = {
+    "MS": "M",
+    "ME": "M",
+    "QS": "Q",
+    "QE": "Q",
+    "YS": "Y",
+    "YE": "Y",
+    "A": "Y",
+    "H": "h",
+    "d": "D",
+    "w": "W",
+}
 # A pause is a closure if every night has one this many times the usual duration.
 _CLOSURE_RATIO = 100
 
 
 def _dates(times: pd.Index, option: str) -> pd.DatetimeIndex:
     if not are_dates(times):
-        raise InputError(f"{option} needs the events' dates or times. Name their column with time (--time).")
+        raise InputError(
+            f"{option} needs the events' dates or times. Name their column with time (--time)."
+        )
     return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
 
 
 def counts_by_period(
-    times: pd.Index, sizes: pd.Series, codes: np.ndarray, names: Sequence[str], period: str, weeks: str | None
+    times: pd.Index,
+    sizes: pd.Series,
+    codes: np.ndarray,
+    names: Sequence[str],
+    period: str,
+    weeks: str | None,
 ) -> pd.DataFrame:
     """The sum of the events' `sizes` in each period and series; 0 where there is no event."""
     calendar, length = Calendar(_dates(times, "count")), _PERIODS.get(period, period)
     try:
-        starts, rows = calendar.period_starts("W-SAT" if length == "W" and weeks == "mmwr" else length)
+        starts, rows = calendar.period_starts(
+            "W-SAT" if length == "W" and weeks == "mmwr" else length
+        )
     except InputError:
         raise
     except (ValueError, TypeError, ZeroDivisionError) as error:
         raise InputError(
-            f'count={period!r} is no period. Use "D", "W", "M", "Q", "Y", "h" or a number of minutes, as in "15min".'
+            f'count={period!r} is no period. Use "D", "W", "M", "Q", "Y", "h" or a number of '
+            'minutes, as in "15min".'
         ) from error
-    sums = sizes.groupby([rows, codes]).sum(min_count=1).where(sizes.notna().groupby([rows, codes]).all())
+    sums = (
+        sizes.groupby([rows, codes])
+        .sum(min_count=1)
+        .where(sizes.notna().groupby([rows, codes]).all())
+    )
     table = sums.unstack(fill_value=0).reindex(range(len(starts)), fill_value=0)
     return table.set_axis(list(names), axis=1).set_axis(starts.rename(times.name))
 
@@ -45,11 +70,13 @@ def durations(times: pd.Index, notes: list[str]) -> pd.DataFrame:
         raise InputError("Durations need at least two events at different times.")
     waits, ends = distinct[1:] - distinct[:-1], distinct[1:]
     notes.append(
-        f"Durations between {len(distinct):,} distinct times; {len(times) - len(distinct):,} events share a time "
-        "with another."
+        f"Durations between {len(distinct):,} distinct times; {len(times) - len(distinct):,} "
+        "events share a time with another."
     )
     nights = distinct[1:].date != distinct[:-1].date
-    if nights.any() and waits[nights].min() >= max(_CLOSURE_RATIO * waits.median(), SHORTEST_CLOSURE):
+    if nights.any() and waits[nights].min() >= max(
+        _CLOSURE_RATIO * waits.median(), SHORTEST_CLOSURE
+    ):
         notes.append(f"{nights.sum()} overnight closures are left out.")
         waits, ends = waits[~nights], ends[~nights]
     return pd.DataFrame({"duration_seconds": waits.total_seconds().to_numpy()}, index=ends)

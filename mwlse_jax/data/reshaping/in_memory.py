@@ -1,4 +1,6 @@
-"""Tables in memory: `to_series`, and what `fit` does with a table that is not yet a column a series."""
+"""Tables in memory: `to_series`, and what `fit` does with a table that is not yet a column a
+series.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +21,9 @@ from mwlse_jax.data.times.recognition import calendar_of
 
 def _source(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     source = source_of(frame, na_values)
-    named = any(not unit_of(name) for name in source.of_kind("text")) or any(map(names_an_identifier, source.kinds))
+    named = any(not unit_of(name) for name in source.of_kind("text")) or any(
+        map(names_an_identifier, source.kinds)
+    )
     return (
         transposed_source(source)
         if named and not source.of_kind("date") and time_headings(list(source.kinds))
@@ -45,26 +49,28 @@ def to_series(
 ) -> pd.DataFrame:
     """Reshape a table into a column a series and a row a period, oldest first.
 
-    The table may be wide, long, have its times across the columns, or log events. Where the time, the keys and
-    the values are plain no option is needed; otherwise the error says which to pass.
+    The table may be wide, long, have its times across the columns, or log events. Where the time,
+    the keys and the values are plain no option is needed; otherwise the error says which to pass.
 
     Args:
         frame: a pandas, polars or Arrow table, or a dict of columns. Its index counts as columns.
-        columns: the series; in a long table, the column of values; in an event log, the sizes to add up.
-            By default, the numeric columns that are neither time nor identifiers.
+        columns: the series; in a long table, the column of values; in an event log, the sizes to
+            add up. By default, the numeric columns that are neither time nor identifiers.
         time: the column that holds the time.
         by: the columns that name the series of a long table or an event log.
         labels: take text columns as series too, for `CategoricalAR`.
-        periods: skipped periods are an error ("check"), become rows of NaN ("fill"), or are passed over ("ignore").
-        cumulative: True if the values are running totals, to take their increments. They may start anew, as
-            each year. Any other fall is an error, unless this is "gaps" (the increment becomes NaN) or "backdate"
-            (the earlier totals are lowered).
+        periods: skipped periods are an error ("check"), become rows of NaN ("fill"), or are passed
+            over ("ignore").
+        cumulative: True if the values are running totals, to take their increments. They may start
+            anew, as each year. Any other fall is an error, unless this is "gaps" (the increment
+            becomes NaN) or "backdate" (the earlier totals are lowered).
         empty: the value of empty cells and absent rows, usually 0. By default they are missing.
         na_values: one or several marks of a missing value, such as "X" or -99.
         count: count the events in each period: "D", "W", "M", "Q", "Y", "h", "15min" and so on.
         durations: give the seconds between the events' distinct times.
         dayfirst: whether 01/02/2024 is 1 February, where the calendar does not show it.
-        weeks: "iso" or "mmwr": the week system, of week numbers and of count="W". ISO weeks start on Monday.
+        weeks: "iso" or "mmwr": the week system, of week numbers and of count="W". ISO weeks start
+            on Monday.
 
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
@@ -93,7 +99,8 @@ def _is_plainly_wide(frame: pd.DataFrame) -> bool:
 def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[str]]:
     """The series in a table that was passed to be fitted, and what was done to it.
 
-    A wide table keeps its rows and their order, and loses only the columns that surely count time or identify.
+    A wide table keeps its rows and their order, and loses only the columns that surely count time
+    or identify.
     """
     if _is_plainly_wide(frame):
         return frame, []
@@ -103,10 +110,16 @@ def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[
     layout = layout_of(source, request, sure=True)
     if layout.keys or source.notes:
         series = arrange(source, request, layout).series
-        return series, [note for note in series.attrs["notes"] if not note.startswith(("Series:", "Time:"))]
+        return series, [
+            note for note in series.attrs["notes"] if not note.startswith(("Series:", "Time:"))
+        ]
     stated = {str(column): column for column in frame.columns}
     timing = [*layout.counters, *(layout.time_column.columns if layout.time_column else ())]
-    left = [name for name in stated if name in timing or _surely_identifies(name, source.frame.get(name))]
+    left = [
+        name
+        for name in stated
+        if name in timing or _surely_identifies(name, source.frame.get(name))
+    ]
     if not left or len(left) == len(stated):
         return frame, []
     frame = frame.drop(columns=[stated[name] for name in left])
@@ -114,7 +127,10 @@ def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[
         frame = frame.set_axis(layout.time_column.times)
     if source.of_kind("date") == left:
         return frame, []
-    return frame, [f"Not series, because they count time or identify: {listing(left)}. Rename a column to keep it."]
+    return frame, [
+        f"Not series, because they count time or identify: {listing(left)}. Rename a column to "
+        "keep it."
+    ]
 
 
 def _surely_identifies(name: str, column: pd.Series | None) -> bool:
@@ -122,19 +138,45 @@ def _surely_identifies(name: str, column: pd.Series | None) -> bool:
 
 
 def as_regressors(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Each column of a table of covariates, on the table's dates. From a long table it gets a column a series."""
+    """Each column of a table of covariates, on the table's dates.
+
+    From a long table it gets a column a series.
+    """
     source = None if _is_plainly_wide(frame) else source_of(frame)
-    if source is not None and (source.of_kind("date") or not isinstance(frame.index, pd.RangeIndex)):
+    if source is not None and (
+        source.of_kind("date") or not isinstance(frame.index, pd.RangeIndex)
+    ):
         request = ReshapeOptions(periods="ignore", labels=True)
         found = next(
-            (found for found, _ in time_columns_of(source, counters_in(source, request, sure=True), request)), None
+            (
+                found
+                for found, _ in time_columns_of(
+                    source, counters_in(source, request, sure=True), request
+                )
+            ),
+            None,
         )
-        if found and long.is_long(found.index) and (keys := long.find_keys(source, found.index, found.columns)):
+        if (
+            found
+            and long.is_long(found.index)
+            and (keys := long.find_keys(source, found.index, found.columns))
+        ):
             codes, names = long.series_names(source, keys)
             return {
-                name: shared_or_own(long.pivoted(source, column, found.index, codes, names, None), name)
+                name: shared_or_own(
+                    long.pivoted(source, column, found.index, codes, names, None), name
+                )
                 for name, column in source.frame.drop(columns=[*keys, *found.columns]).items()
             }
-        if found and calendar_of(frame.index) is None and source.of_kind("date") and frame.shape[1] > 1:
-            frame = frame.rename(columns=str).drop(columns=found.columns, errors="ignore").set_axis(found.times)
+        if (
+            found
+            and calendar_of(frame.index) is None
+            and source.of_kind("date")
+            and frame.shape[1] > 1
+        ):
+            frame = (
+                frame.rename(columns=str)
+                .drop(columns=found.columns, errors="ignore")
+                .set_axis(found.times)
+            )
     return {str(name): column.to_frame() for name, column in frame.items()}

@@ -15,7 +15,8 @@ from mwlse_jax.data.reshaping.source import Source, as_text
 from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
-# A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or coinciding events.
+# A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or
+# coinciding events.
 _REPEATED_SHARE = 1 / 3
 # All combinations of key columns are tried. These limits keep them to 162.
 _MOST_CANDIDATES, _MOST_KEYS = 8, 4
@@ -25,7 +26,8 @@ _RARE_SHARE = 0.1  # of the usual number of rows a series
 _STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^>]*>|&#?\w+;|(?<=\w)[\t\r\n].*|[\W_]")
 # Labels that divide time, and so name no series.
 _PARTS_OF_TIME = re.compile(
-    r"(spring|summer|autumn|fall|winter|[qh][1-4]|\d{4}\D{1,3}\d{2,4}|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)",
+    r"(spring|summer|autumn|fall|winter|[qh][1-4]|\d{4}\D{1,3}\d{2,4}"
+    r"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)",
     re.IGNORECASE,
 )
 
@@ -44,33 +46,55 @@ def _divides_time(name: str, labels: pd.Series) -> bool:
 
 
 def key_candidates(source: Source, taken: Collection[str]) -> list[str]:
-    """Text first, then codes, then any other whole numbers. A code like `location` leads if it has `location_name`."""
-    whole = {name for name, dtype in source.frame.dtypes.items() if dtype.kind in "iuO"} | source.spelled.keys()
+    """Text first, then codes, then any other whole numbers.
+
+    A code like `location` leads if it has `location_name`.
+    """
+    whole = {
+        name for name, dtype in source.frame.dtypes.items() if dtype.kind in "iuO"
+    } | source.spelled.keys()
     numbers = [name for name in source.of_kind("number") if name in whole]
     codes = [name for name in numbers if name in source.spelled or names_an_identifier(name)]
     names = dict.fromkeys([*source.of_kind("text"), *codes, *numbers])
-    usable = [name for name in names if name not in taken and not _divides_time(name, source.keys(name))]
-    coded = [found[1] for name in usable if (found := re.fullmatch(r"(.+?)[_ .]?name", name, re.IGNORECASE))]
+    usable = [
+        name for name in names if name not in taken and not _divides_time(name, source.keys(name))
+    ]
+    coded = [
+        found[1]
+        for name in usable
+        if (found := re.fullmatch(r"(.+?)[_ .]?name", name, re.IGNORECASE))
+    ]
     return sorted(usable, key=lambda name: name not in coded)
 
 
 def _codes(source: Source, keys: Sequence[str]) -> np.ndarray:
     """Each row's series, numbered in the order of the keys' values."""
-    return source.frame[list(keys)].groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+    return (
+        source.frame[list(keys)]
+        .groupby(list(keys), dropna=False, observed=True)
+        .ngroup()
+        .to_numpy()
+    )
 
 
 def find_keys(source: Source, times: pd.Index, taken: Collection[str]) -> list[str] | None:
-    """The fewest columns that tell each time's rows apart, and name about as many series as it has rows."""
+    """The fewest columns that tell each time's rows apart, and name about as many series as it has
+    rows.
+    """
     rows, moments = times.value_counts().max(), pd.factorize(times)[0].astype(np.int64)
     candidates = [
-        name for name in key_candidates(source, taken) if 1 < source.frame[name].nunique(dropna=False) <= 2 * rows
+        name
+        for name in key_candidates(source, taken)
+        if 1 < source.frame[name].nunique(dropna=False) <= 2 * rows
     ][:_MOST_CANDIDATES]
     nearly = None
     for size in range(1, _MOST_KEYS + 1):
         for keys in itertools.combinations(candidates, size):
             codes = _codes(source, keys)
             repeats = pd.Index(moments * (codes.max() + 1) + codes).duplicated().mean()
-            plain_numbers = any(source.kinds[name] == "number" and not names_an_identifier(name) for name in keys)
+            plain_numbers = any(
+                source.kinds[name] == "number" and not names_an_identifier(name) for name in keys
+            )
             if codes.max() < (1 if plain_numbers else 2) * rows and not repeats:
                 return list(keys)
             # These keys leave a few rows twice, which `pivoted` will name.
@@ -84,7 +108,11 @@ def stacked_keys(source: Source, taken: Collection[str]) -> str | None:
         if source.kinds[name] == "text" or names_an_identifier(name):
             codes = pd.factorize(source.frame[name])[0]
             sizes = np.bincount(codes + 1)[1:]
-            if len(sizes) > 1 and sizes.min() == sizes.max() >= _SHORTEST_STACKED and (np.diff(codes) >= 0).all():
+            if (
+                len(sizes) > 1
+                and sizes.min() == sizes.max() >= _SHORTEST_STACKED
+                and (np.diff(codes) >= 0).all()
+            ):
                 return name
     return None
 
@@ -96,18 +124,23 @@ def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[
     parts = pd.DataFrame({name: source.keys(name).iloc[first].to_numpy(object) for name in keys})
     for row, column in np.argwhere(parts.isna().all(axis=1).to_numpy()[:, None])[:1]:
         raise InputError(
-            f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, or drop the row."
+            f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, "
+            "or drop the row."
         )
     words = [[as_text(part) for part in row if not pd.isna(part)] for row in parts.to_numpy(object)]
     names = [" ".join(row) for row in words]
     return codes, names if len(set(names)) == len(names) else [" / ".join(row) for row in words]
 
 
-def check_spellings(source: Source, times: pd.Index, codes: np.ndarray, names: Sequence[str]) -> None:
+def check_spellings(
+    source: Source, times: pd.Index, codes: np.ndarray, names: Sequence[str]
+) -> None:
     """A name that is misspelt in some rows would split its series in two."""
     seen: dict[str, int] = {}
     for code, name in enumerate(names):
-        other = seen.setdefault(_STRAY.sub("", unicodedata.normalize("NFKC", name).casefold()), code)
+        other = seen.setdefault(
+            _STRAY.sub("", unicodedata.normalize("NFKC", name).casefold()), code
+        )
         if other != code and not times[codes == code].isin(times[codes == other]).any():
             rarer = min(code, other, key=lambda one: (codes == one).sum())
             raise InputError(
@@ -117,8 +150,8 @@ def check_spellings(source: Source, times: pd.Index, codes: np.ndarray, names: S
     rows = np.bincount(codes)
     if (rare := rows < _RARE_SHARE * np.median(rows)).any():
         warn(
-            f"{listing([repr(name) for name in itertools.compress(names, rare)])} has very few rows. Is it a "
-            "misspelt name?"
+            f"{listing([repr(name) for name in itertools.compress(names, rare)])} has very few "
+            "rows. Is it a misspelt name?"
         )
 
 
@@ -128,7 +161,12 @@ def describes_series(source: Source, name: str, codes: np.ndarray) -> bool:
 
 
 def pivoted(
-    source: Source, values: pd.Series, times: pd.Index, codes: np.ndarray, names: Sequence[str], empty: float | None
+    source: Source,
+    values: pd.Series,
+    times: pd.Index,
+    codes: np.ndarray,
+    names: Sequence[str],
+    empty: float | None,
 ) -> pd.DataFrame:
     """A cell that has no row is NaN, or `empty`."""
     moments, index = times.factorize(sort=True)
@@ -143,12 +181,15 @@ def pivoted(
         row = int(pd.Index(moments * len(names) + codes).duplicated().argmax())
         first = int(((moments == moments[row]) & (codes == codes[row])).argmax())
         raise InputError(
-            f"Series '{names[codes[row]]}' has the period {row_label(times[row])} twice: on {source.place(first)} "
-            f"and {source.place(row)}. Keep one, or add the column that tells them apart to by (--by)."
+            f"Series '{names[codes[row]]}' has the period {row_label(times[row])} twice: on "
+            f"{source.place(first)} and {source.place(row)}. Keep one, or add the column that "
+            "tells them apart to by (--by)."
         )
     cells = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     wide = {
-        code: pd.api.extensions.take(cells, own, allow_fill=True, fill_value=np.nan if empty is None else empty)
+        code: pd.api.extensions.take(
+            cells, own, allow_fill=True, fill_value=np.nan if empty is None else empty
+        )
         for code, own in enumerate(rows.T)
     }
     return pd.DataFrame(wide, index.rename(times.name)).set_axis(list(names), axis=1)

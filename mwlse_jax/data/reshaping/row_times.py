@@ -28,19 +28,36 @@ class TimeColumn(NamedTuple):
         return self.index.rename(self.columns[-1])
 
 
-def _counted_in_words(name: str, cells: pd.Series, request: ReshapeOptions, timed: bool) -> np.ndarray | None:
+def _counted_in_words(
+    name: str, cells: pd.Series, request: ReshapeOptions, timed: bool
+) -> np.ndarray | None:
     """Month names; or, in a table that has no other time, labels such as d_1."""
     labels, unit = cells.unique(), unit_of(name)
-    numbers = {cell: date.month for cell in labels if unit == "month" and (date := readings(f"{cell} 2000").get("any"))}
+    numbers = {
+        cell: date.month
+        for cell in labels
+        if unit == "month" and (date := readings(f"{cell} 2000").get("any"))
+    }
     if not numbers and (name == request.time or not (timed or name in (request.by or ()))):
-        numbers = counting.period_numbers(labels, any_word=name == request.time or unit not in (None, "row"))
+        numbers = counting.period_numbers(
+            labels, any_word=name == request.time or unit not in (None, "row")
+        )
     return np.array(cells.map(numbers), float) if len(numbers) == len(labels) else None
 
 
-def counters_in(source: Source, request: ReshapeOptions, *, sure: bool = False) -> dict[str, np.ndarray]:
-    """The columns, other than dates, that count time or rows. With `sure`, their names alone are not enough."""
+def counters_in(
+    source: Source, request: ReshapeOptions, *, sure: bool = False
+) -> dict[str, np.ndarray]:
+    """The columns, other than dates, that count time or rows.
+
+    With `sure`, their names alone are not enough.
+    """
     if source.across:
-        return {name: source.numbers(name) for name in source.frame.columns[:1] if source.kinds[name] == "number"}
+        return {
+            name: source.numbers(name)
+            for name in source.frame.columns[:1]
+            if source.kinds[name] == "number"
+        }
     counters = {}
     for name in source.of_kind("number"):
         if name in source.faults or name in (*(request.columns or ()), *(request.by or ())):
@@ -51,7 +68,9 @@ def counters_in(source: Source, request: ReshapeOptions, *, sure: bool = False) 
             counters[name] = values
     timed = source.of_kind("date") or any(unit_of(name) not in (None, "row") for name in counters)
     for name in source.of_kind("text"):
-        if (numbers := _counted_in_words(name, source.frame[name], request, bool(timed))) is not None:
+        if (
+            numbers := _counted_in_words(name, source.frame[name], request, bool(timed))
+        ) is not None:
             counters[name] = numbers
     return {name: counters[name] for name in source.kinds if name in counters}
 
@@ -68,7 +87,9 @@ def _from_dates(source: Source, name: str, request: ReshapeOptions) -> TimeColum
     cells = column if pd.api.types.is_string_dtype(column) else column.astype(object).map(as_text)
     for other in source.of_kind("text"):
         times = source.frame[other]
-        if len(used) == 1 and all(isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique()):
+        if len(used) == 1 and all(
+            isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique()
+        ):
             cells, used = cells.astype(object) + " " + times.astype(object), [name, other]
     dates = parse_dates(name, cells.to_numpy(object), source.place, request.dayfirst, request.weeks)
     return TimeColumn(dates.tz_convert(source.zones[name]) if name in source.zones else dates, used)
@@ -77,9 +98,16 @@ def _from_dates(source: Source, name: str, request: ReshapeOptions) -> TimeColum
 def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | None) -> pd.Index:
     distinct, unit = np.unique(values), unit_of(name)
     index = pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values, name=name)
-    if len(distinct) > 1 and counting.is_compact_date(distinct) and (found := of_numbers(index, source.place, weeks)):
+    if (
+        len(distinct) > 1
+        and counting.is_compact_date(distinct)
+        and (found := of_numbers(index, source.place, weeks))
+    ):
         return found.times
-    if unit not in (None, "row", "year", "other") and _EXCEL_DAYS[0] < distinct[0] <= distinct[-1] < _EXCEL_DAYS[1]:
+    if (
+        unit not in (None, "row", "year", "other")
+        and _EXCEL_DAYS[0] < distinct[0] <= distinct[-1] < _EXCEL_DAYS[1]
+    ):
         return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
     if unit == "date" and _UNIX_SECONDS[0] < distinct[0] <= distinct[-1] < 900 * _UNIX_SECONDS[1]:
         return pd.to_datetime(values, unit="s" if distinct[-1] < _UNIX_SECONDS[1] else "ms")
@@ -88,29 +116,44 @@ def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | No
 
 def _with_hours(found: TimeColumn, counters: Mapping[str, np.ndarray]) -> TimeColumn:
     hours = next((name for name in counters if name.lower() == "hour"), None)
-    if hours is None or not (getattr(found.index, "is_normalized", False) and found.index.has_duplicates):
+    if hours is None or not (
+        getattr(found.index, "is_normalized", False) and found.index.has_duplicates
+    ):
         return found
-    return TimeColumn(found.index + pd.to_timedelta(counters[hours], unit="h"), [*found.columns, hours])
+    return TimeColumn(
+        found.index + pd.to_timedelta(counters[hours], unit="h"), [*found.columns, hours]
+    )
 
 
 def time_columns_of(
     source: Source, counters: Mapping[str, np.ndarray], request: ReshapeOptions
 ) -> Iterator[tuple[TimeColumn, bool]]:
-    """The columns that could be the table's time, best first, each with whether it can be that alone.
+    """The columns that could be the table's time, best first, each with whether it can be that
+    alone.
 
     One that cannot has repeated values, and is the time only if key columns tell the repeats apart.
     """
     time, weeks = request.time, request.weeks
     dates = source.of_kind("date") if time is None else [] if time in counters else [time]
     if dates:
-        name = max(dates, key=lambda name: source.frame[name].nunique()) if len(dates) > 1 else dates[0]
+        name = (
+            max(dates, key=lambda name: source.frame[name].nunique())
+            if len(dates) > 1
+            else dates[0]
+        )
         yield _with_hours(_from_dates(source, name, request), counters), True
         return
     if time is None and (several := counting.index_from_several(counters, source.place, weeks)):
         yield _with_hours(TimeColumn(*several), counters), True
         return
-    whole = {name: values for name, values in counters.items() if time in (None, name) and np.isfinite(values).all()}
-    for name in sorted(whole, key=lambda name: unit_of(name) in ("row", None) and not counting.is_year(whole[name])):
+    whole = {
+        name: values
+        for name, values in counters.items()
+        if time in (None, name) and np.isfinite(values).all()
+    }
+    for name in sorted(
+        whole, key=lambda name: unit_of(name) in ("row", None) and not counting.is_year(whole[name])
+    ):
         alone = source.across or counting.is_a_time_by_itself(whole[name])
         if alone or (unit_of(name) != "other" and not names_an_identifier(name)):
             yield TimeColumn(_from_numbers(source, name, whole[name], weeks), [name]), alone
@@ -123,7 +166,9 @@ REVERSED = "The newest row comes first, so the rows are reversed."
 
 
 def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
-    """A mistyped year or row number lies far from all others, and filling the periods between would bury the data."""
+    """A mistyped year or row number lies far from all others, and filling the periods between would
+    bury the data.
+    """
     distinct = times.unique().sort_values()
     numbers = np.asarray(distinct.asi8 if are_dates(distinct) else distinct, float)
     steps = np.diff(numbers)
@@ -131,29 +176,37 @@ def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
         return
     widest = int(steps.argmax())
     far = distinct[: widest + 1] if widest < len(steps) / 2 else distinct[widest + 1 :]
-    if steps[widest] > _FAR * (steps.sum() - steps[widest]) and len(far) <= max(_STRAYS, len(distinct) / 100):
+    if steps[widest] > _FAR * (steps.sum() - steps[widest]) and len(far) <= max(
+        _STRAYS, len(distinct) / 100
+    ):
         row = int(times.isin(far).argmax())
         raise InputError(
-            f"In '{times.name}', {row_label(times[row])} on {place(row)} lies far from the other times, which run "
-            f"from {row_label(distinct.difference(far)[0])} to {row_label(distinct.difference(far)[-1])}. Correct "
-            "it, or drop the row."
+            f"In '{times.name}', {row_label(times[row])} on {place(row)} lies far from the other "
+            f"times, which run from {row_label(distinct.difference(far)[0])} to "
+            f"{row_label(distinct.difference(far)[-1])}. Correct it, or drop the row."
         )
 
 
 def in_time_order(
-    frame: pd.DataFrame, place: Callable[[int], str], periods: str, empty: float | None, notes: list[str]
+    frame: pd.DataFrame,
+    place: Callable[[int], str],
+    periods: str,
+    empty: float | None,
+    notes: list[str],
 ) -> pd.DataFrame:
     name, index = frame.index.name, frame.index
     naive = isinstance(index, pd.DatetimeIndex) and not (index.tz or index.is_normalized)
-    summer = " If the clocks changed there, give the times their zone with pandas' tz_localize." * naive
+    summer = (
+        " If the clocks changed there, give the times their zone with pandas' tz_localize." * naive
+    )
     if index.has_duplicates and periods != "ignore":
         row = int(index.duplicated().argmax())
         raise InputError(
-            f"The period {row_label(index[row])} is a duplicate: "
-            f"it is on {place(int((index == index[row]).argmax())).replace(' ', 's ')} and "
-            f"{place(row).split()[1]}. Keep one row a period. If a column names several series, pass it as by "
-            "(--by). If each row is an event, pass count='D' or durations=True (--count, --durations), or "
-            f"periods='ignore' (--periods).{summer}"
+            f"The period {row_label(index[row])} is a duplicate: it is on "
+            f"{place(int((index == index[row]).argmax())).replace(' ', 's ')} and "
+            f"{place(row).split()[1]}. Keep one row a period. If a column names several series, "
+            "pass it as by (--by). If each row is an event, pass count='D' or durations=True "
+            f"(--count, --durations), or periods='ignore' (--periods).{summer}"
         )
     if not index.is_monotonic_increasing:
         reverse = index.is_monotonic_decreasing
@@ -166,11 +219,14 @@ def in_time_order(
     if periods == "check":
         raise InputError(
             f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "
-            f"{row_label(frame.index[skip])}. "
-            f"Add their rows, or pass periods='fill' to make them gaps or periods='ignore' (--periods).{summer}"
+            f"{row_label(frame.index[skip])}. Add their rows, or pass periods='fill' to make them "
+            f"gaps or periods='ignore' (--periods).{summer}"
         )
     whole = calendar.filled()
-    notes.append(f"{len(whole) - len(frame)} skipped periods are added as {'gaps' if empty is None else empty}.")
+    notes.append(
+        f"{len(whole) - len(frame)} skipped periods are added as "
+        f"{'gaps' if empty is None else empty}."
+    )
     return frame.reindex(whole, fill_value=np.nan if empty is None else empty)
 
 
@@ -180,15 +236,17 @@ def in_given_order(
     """Without a time index nothing checks the rows, so whatever casts doubt on them is said."""
     if source.blank_lines:
         warn(
-            f"Blank lines ({listing(source.blank_lines)}) are skipped. If they stand for missing periods, write NA "
-            "in them."
+            f"Blank lines ({listing(source.blank_lines)}) are skipped. If they stand for missing "
+            "periods, write NA in them."
         )
     if any(is_year(column) and column[0] > column[-1] for column in counters.values()):
         notes.append(REVERSED)
         return frame.iloc[::-1].reset_index(drop=True)
-    if unread := [name for name in source.kinds if unit_of(name) not in (None, "row") and name not in frame]:
+    if unread := [
+        name for name in source.kinds if unit_of(name) not in (None, "row") and name not in frame
+    ]:
         warn(
-            f"No dates can be made of {listing(unread)}, so the rows are taken as consecutive and oldest first. "
-            "Check that they are."
+            f"No dates can be made of {listing(unread)}, so the rows are taken as consecutive and "
+            "oldest first. Check that they are."
         )
     return frame

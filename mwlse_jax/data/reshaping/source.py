@@ -1,4 +1,4 @@
-"""A table whose columns have been typed, from a file or from memory, and what the user asked of it."""
+"""A table with typed columns, from a file or from memory, and what the user asked of it."""
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +20,10 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, kw_only=True)
 class ReshapeOptions:
-    """See `to_series`. The columns in `also` come along with the series, as covariates or an exposure."""
+    """See `to_series`.
+
+    The columns in `also` come along with the series, as covariates or an exposure.
+    """
 
     columns: Sequence[str] | None = None
     also: Sequence[str] = ()
@@ -40,11 +43,19 @@ class ReshapeOptions:
         for name in ("columns", "by", "na_values"):
             given = getattr(self, name)
             if given is not None:
-                listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-                object.__setattr__(self, name, listed if name == "na_values" else [str(one) for one in listed])
+                listed = (
+                    list(given)
+                    if isinstance(given, Iterable) and not isinstance(given, str)
+                    else [given]
+                )
+                object.__setattr__(
+                    self, name, listed if name == "na_values" else [str(one) for one in listed]
+                )
         require_choice("periods", self.periods, ("check", "fill", "ignore"))
         if not isinstance(self.cumulative, bool):
-            require_choice("cumulative, unless it is True or False,", self.cumulative, ("gaps", "backdate"))
+            require_choice(
+                "cumulative, unless it is True or False,", self.cumulative, ("gaps", "backdate")
+            )
         if self.weeks is not None:
             require_choice("weeks", self.weeks, FIRST_WEEKDAYS)
         if self.empty is not None:
@@ -52,11 +63,18 @@ class ReshapeOptions:
         if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
             raise InputError("Choose one of count, durations and cumulative.")
         if self.cumulative and self.empty is not None:
-            raise InputError("An empty running total is not 0. Leave out empty, and the increments are gaps.")
+            raise InputError(
+                "An empty running total is not 0. Leave out empty, and the increments are gaps."
+            )
 
     @property
     def named(self) -> list[str]:
-        return [*(self.columns or ()), *self.also, *(self.by or ()), *([self.time] if self.time else [])]
+        return [
+            *(self.columns or ()),
+            *self.also,
+            *(self.by or ()),
+            *([self.time] if self.time else []),
+        ]
 
 
 @dataclass
@@ -85,7 +103,10 @@ class Source:
     def require(self, names: Sequence[str]) -> None:
         if absent := [name for name in names if name not in self.kinds]:
             what = "table" if self.lines is None else "file"
-            raise InputError(f"The {what} has no column {listing(absent)}. Its columns are {listing(self.kinds, 20)}.")
+            raise InputError(
+                f"The {what} has no column {listing(absent)}. Its columns are "
+                f"{listing(self.kinds, 20)}."
+            )
 
     def values(self, name: str, *, labels: bool = False) -> pd.Series:
         if name in self.faults and not labels:
@@ -108,7 +129,8 @@ def as_text(cell: object) -> str:
 
 def options_for(cls: type[Value], arguments: Mapping[str, object]) -> Value:
     """A dataclass from those of a function's arguments that it has."""
-    return cls(**{part.name: arguments[part.name] for part in fields(cls) if part.name in arguments})  # type: ignore[arg-type]
+    names = [part.name for part in fields(cls)]  # type: ignore[arg-type]
+    return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
 def sample_of(cells: Sequence[Value]) -> Sequence[Value]:
@@ -137,12 +159,16 @@ def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
             warn(doubt)
     elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
         usual = ["name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
-        levels = {str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)}
+        levels = {
+            str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)
+        }
     columns = {
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name): column.array
         for name, column in frame.items()
     }
-    table = pd.DataFrame({name: level for name, level in levels.items() if name not in columns} | columns)
+    table = pd.DataFrame(
+        {name: level for name, level in levels.items() if name not in columns} | columns
+    )
     table = table.mask(table.isin(list(na_values))) if na_values else table
     source = Source(frame=table, kinds={name: _kind(column) for name, column in table.items()})
     for name in source.of_kind("number"):
@@ -163,6 +189,6 @@ def _convert(source: Source, name: str) -> None:
 
 def not_a_number(name: str, cell: object, place: str) -> InputError:
     return InputError(
-        f"Column '{name}' holds {cell!r} on {place}, which is not a number. Correct it, or if it marks a missing "
-        f"value pass na_values={cell!r} (--na-values)."
+        f"Column '{name}' holds {cell!r} on {place}, which is not a number. Correct it, or if it "
+        f"marks a missing value pass na_values={cell!r} (--na-values)."
     )

@@ -1,4 +1,4 @@
-"""A table's calendar: the one place that decides which periods exist and on which clock they lie."""
+"""A table's calendar: the one place that decides which periods exist, and on which clock."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -13,7 +13,14 @@ from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDA
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
-from mwlse_jax.data.times.zones import SHORTEST_CLOSURE, Zone, local_zone, on_clock, times_of_day, wall_clock
+from mwlse_jax.data.times.zones import (
+    SHORTEST_CLOSURE,
+    Zone,
+    local_zone,
+    on_clock,
+    times_of_day,
+    wall_clock,
+)
 
 _LONGEST_CLOSURE = 11 * DAY  # markets have closed for a week and its weekends
 _RECENT_ROWS = 5  # so many last rows decide at which time of day the next is due
@@ -77,11 +84,16 @@ class Calendar:
 
     @cached_property
     def _grid_zone(self) -> Zone:
-        """The clock that the grid is on. Some sources keep a UTC time of day, and only show it in local time."""
+        """The clock that the grid is on.
+
+        Some sources keep a UTC time of day, and only show it in local time.
+        """
         assert self.grid is not None
         if self.grid.unit == "time" or self.zone is None:
             return self.zone if isinstance(self.grid, Weekly) else None
-        utc, local = (times_of_day(wall_clock(self.distinct, zone)).nunique() for zone in (None, self.zone))
+        utc, local = (
+            times_of_day(wall_clock(self.distinct, zone)).nunique() for zone in (None, self.zone)
+        )
         return None if utc == 1 < local else self.zone
 
     def _values(self, times: pd.Index) -> np.ndarray:
@@ -95,15 +107,25 @@ class Calendar:
         assert self.grid is not None
         values = self.grid.moved(self._values(times), ahead)
         if self.grid.unit == "number":
-            return pd.PeriodIndex.from_ordinals(values, freq=times.freq) if are_dates(times) else pd.Index(values)
+            return (
+                pd.PeriodIndex.from_ordinals(values, freq=times.freq)
+                if are_dates(times)
+                else pd.Index(values)
+            )
         if self.grid.unit != "time":
-            values = values + commonest(times_of_day(wall_clock(self.distinct[-_RECENT_ROWS:], self._grid_zone)))
-        return on_clock(pd.DatetimeIndex(values).as_unit(times.unit), self._grid_zone, shown_in=times.tz)
+            values = values + commonest(
+                times_of_day(wall_clock(self.distinct[-_RECENT_ROWS:], self._grid_zone))
+            )
+        return on_clock(
+            pd.DatetimeIndex(values).as_unit(times.unit), self._grid_zone, shown_in=times.tz
+        )
 
     @cached_property
     def skipped(self) -> np.ndarray:
         """How many periods are missing after each of the `distinct` times but the last."""
-        if (isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None) or self.grid is None:
+        if (
+            isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None
+        ) or self.grid is None:
             return np.zeros(0, int)
         missing = np.maximum(self.grid.steps(self._values(self.distinct)) - 1, 0)
         if self.grid.closes:
@@ -121,13 +143,17 @@ class Calendar:
         times, counts = self.distinct, self.skipped
         if counts.sum() > max(MOST_FILLED_ROWS, len(times)):
             raise InputError(
-                f"Filling the skipped periods would add {counts.sum():,} rows, most of them between "
-                f"{row_label(times[counts.argmax()])} and {row_label(times[counts.argmax() + 1])}. Check those times, "
-                "or pass periods='ignore' (--periods)."
+                f"Filling the skipped periods would add {counts.sum():,} rows, most of them "
+                f"between {row_label(times[counts.argmax()])} and "
+                f"{row_label(times[counts.argmax() + 1])}. Check those times, or pass "
+                "periods='ignore' (--periods)."
             )
         ahead = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts) + 1
         return (
-            times.append(self._moved(times[:-1].repeat(counts), ahead)).unique().sort_values().rename(self.times.name)
+            times.append(self._moved(times[:-1].repeat(counts), ahead))
+            .unique()
+            .sort_values()
+            .rename(self.times.name)
         )
 
     @property
@@ -141,22 +167,41 @@ class Calendar:
             return None
         if not isinstance(self.times, pd.DatetimeIndex) or (stated := self.times.freq) is None:
             return self._moved(self.times[-1:].repeat(steps), np.arange(1, steps + 1))
-        zone = None if isinstance(stated, pd.offsets.Tick) and stated.rule_code != "D" else self.zone
-        later = pd.date_range(wall_clock(self.times[-1:], zone)[0], periods=steps + 1, freq=stated)[1:]
+        zone = (
+            None if isinstance(stated, pd.offsets.Tick) and stated.rule_code != "D" else self.zone
+        )
+        later = pd.date_range(wall_clock(self.times[-1:], zone)[0], periods=steps + 1, freq=stated)[
+            1:
+        ]
         return on_clock(later, zone, shown_in=self.times.tz)
 
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
         both = Calendar(self.distinct.append(later))
-        clock = both.clock() if self.grid and self.grid.unit == "time" else both.clock().astype("datetime64[D]")
+        clock = (
+            both.clock()
+            if self.grid and self.grid.unit == "time"
+            else both.clock().astype("datetime64[D]")
+        )
         old, new = np.split(np.diff(clock), [len(self.distinct) - 1])
-        alike = both.grid and self.grid and both.grid.unit == self.grid.unit and 2 * new.min() >= old.min()
+        alike = (
+            both.grid
+            and self.grid
+            and both.grid.unit == self.grid.unit
+            and 2 * new.min() >= old.min()
+        )
         return bool(alike and (self.skipped.any() or not both.skipped.any()))
 
     def seasons(self) -> list[float | str]:
-        """Those that data at this spacing tend to have, shortest first: periods in rows, or calendar words."""
+        """Those that data at this spacing tend to have, shortest first: periods in rows, or
+        calendar words.
+        """
         if not isinstance(self.times, pd.DatetimeIndex) or len(self.distinct) < 2:
-            return Calendar(self.times.to_timestamp()).seasons() if isinstance(self.times, pd.PeriodIndex) else []
+            return (
+                Calendar(self.times.to_timestamp()).seasons()
+                if isinstance(self.times, pd.PeriodIndex)
+                else []
+            )
         if (grid := self.grid) is None or grid.unit == "time":
             return [TIME_OF_DAY, WEEKDAY] if np.ptp(self.clock()) > 2 * WEEK else [TIME_OF_DAY]
         if grid.unit == "part of a month" or (grid.unit == "day" and grid.step == DAY):
@@ -169,10 +214,14 @@ class Calendar:
         if not isinstance(season, str) or season == TIME_OF_YEAR or not self.has_rhythm:
             return None if isinstance(season, str) else season
         wall = pd.DatetimeIndex(self.clock())
-        return int(times_of_day(wall).nunique() * (wall.day_of_week.nunique() if season == WEEKDAY else 1))
+        return int(
+            times_of_day(wall).nunique() * (wall.day_of_week.nunique() if season == WEEKDAY else 1)
+        )
 
     def period_starts(self, period: str) -> tuple[pd.DatetimeIndex, np.ndarray]:
-        """The starts of periods such as "W" or "15min" that cover the times, and each time's period."""
+        """The starts of periods such as "W" or "15min" that cover the times, and each time's
+        period.
+        """
         wall = pd.DatetimeIndex(self.clock())
         if period.lstrip("0123456789").startswith(tuple("WMQY")):
             starts = pd.period_range(wall.min(), wall.max(), freq=period).start_time
@@ -181,14 +230,18 @@ class Calendar:
         first = wall.min().floor(period)
         if not 0 <= (count := (wall.max() - first) / step) <= MOST_COUNTED_PERIODS:
             raise InputError(
-                f"The events span {count:,.0f} periods of {period}, and at most {MOST_COUNTED_PERIODS:,} are taken. "
-                "Count by a longer one."
+                f"The events span {count:,.0f} periods of {period}, and at most "
+                f"{MOST_COUNTED_PERIODS:,} are taken. Count by a longer one."
             )
         starts, times = pd.date_range(first, wall.max(), freq=step), wall
         if step < DAY and getattr(self.times, "tz", None):
             times, earliest = self.times, self.times.min().tz_localize(None)
-            elapsed = pd.date_range(times.min() - (earliest - earliest.floor(period)), times.max(), freq=step)
+            elapsed = pd.date_range(
+                times.min() - (earliest - earliest.floor(period)), times.max(), freq=step
+            )
             starts = (
-                elapsed if step <= pd.Timedelta(hours=1) else on_clock(starts, times.tz, shown_in=times.tz).unique()
+                elapsed
+                if step <= pd.Timedelta(hours=1)
+                else on_clock(starts, times.tz, shown_in=times.tz).unique()
             )
         return starts, starts.searchsorted(times, side="right") - 1

@@ -1,7 +1,7 @@
 """Which periods exist: evenly spaced ones, slots in each week, or days in each month.
 
-A grid works on plain NumPy values: numbers, or times on one clock. `steps` gives the number of periods from each value
-to the next, and `moved` the values that lie so many periods `ahead`.
+A grid works on plain NumPy values: numbers, or times on one clock. `steps` gives the number of
+periods from each value to the next, and `moved` the values that lie so many periods `ahead`.
 """
 
 from dataclasses import dataclass
@@ -51,8 +51,11 @@ class Weekly(Grid):
     slots: np.ndarray  # the periods' starts, from Monday's midnight
 
     def _numbers(self, values: np.ndarray) -> np.ndarray:
-        # The last trading day of a week is not always its Friday, so a single slot takes the days around it.
-        weeks, within = np.divmod(values - _MONDAY + (3 * DAY if len(self.slots) == 1 else 0 * DAY), WEEK)
+        # The last trading day of a week is not always its Friday, so a single slot takes the days
+        # around it.
+        weeks, within = np.divmod(
+            values - _MONDAY + (3 * DAY if len(self.slots) == 1 else 0 * DAY), WEEK
+        )
         return weeks * len(self.slots) + np.searchsorted(self.slots, within, side="right") - 1
 
     def steps(self, values: np.ndarray) -> np.ndarray:
@@ -103,7 +106,9 @@ class _DayOfMonth(NamedTuple):
 
 
 def _rule_of(days: np.ndarray) -> _DayOfMonth:
-    """The one that most of the days keep: a date, the business day next to it, the nth weekday or business day."""
+    """The one that most of the days keep: a date, the business day next to it, the nth weekday or
+    business day.
+    """
     dates = (_MONTH_END, commonest(pd.DatetimeIndex(days).day.to_numpy()), 1)
     weekday = np.arange(7) == commonest((days - _MONDAY) % WEEK // DAY)
     rules = [_DayOfMonth(date, open_days="1111111") for date in dates]
@@ -125,16 +130,24 @@ class Monthly(Grid):
         return super().steps(values.astype("datetime64[M]").astype(np.int64))
 
     def moved(self, values: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        return _rule_of(self.recent).days_in(values.astype("datetime64[M]") + ahead * self.step * _MONTH)
+        return _rule_of(self.recent).days_in(
+            values.astype("datetime64[M]") + ahead * self.step * _MONTH
+        )
 
 
 def usual_step(steps: np.ndarray) -> Any:
     least = steps.min()
-    return least if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any() else commonest(steps)
+    return (
+        least
+        if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any()
+        else commonest(steps)
+    )
 
 
 def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """These hours on each weekday, less those that were hardly ever used: twice passed, or once at a weekend."""
+    """These hours on each weekday, less those that were hardly ever used: twice passed, or once at
+    a weekend.
+    """
     slots = (np.arange(7)[:, None] * DAY + hours).ravel()
     within = np.sort((values - _MONDAY) % WEEK)
     used = np.searchsorted(within, slots, side="right") - np.searchsorted(within, slots)
@@ -168,19 +181,33 @@ def grid_of_days(days: np.ndarray) -> Grid:
 
 
 def grid_of_times(wall: np.ndarray, instants: np.ndarray) -> Grid | None:
-    """For several rows a day; None if they are events. A `Weekly` grid is on the wall clock, an even one is not."""
+    """For several rows a day; None if they are events.
+
+    A `Weekly` grid is on the wall clock, an even one is not.
+    """
     steps, days = np.diff(instants), wall.astype("datetime64[D]")
     step = commonest(steps)
     (hours, counts) = np.unique(wall - days, return_counts=True)
     sessions = len(np.unique(days))
     regular, usual = np.mean(steps == step), 2 * counts > sessions
     all_day = len(hours) * step >= DAY and regular >= REGULAR_SHARE
-    if sessions >= _FEWEST_SESSIONS and usual.sum() > 1 and counts[usual].sum() >= REGULAR_SHARE * len(wall):
-        hours = hours[(hours - hours[counts.argmax()]) % step == 0 * step] if all_day else hours[usual]
+    if (
+        sessions >= _FEWEST_SESSIONS
+        and usual.sum() > 1
+        and counts[usual].sum() >= REGULAR_SHARE * len(wall)
+    ):
+        hours = (
+            hours[(hours - hours[counts.argmax()]) % step == 0 * step] if all_day else hours[usual]
+        )
         slots = _open_slots(wall, hours)
         closes = len(slots) < 7 * len(hours) or len(hours) * step < DAY
-        # Blocks of several hours from midnight on are parts of the local day. An hour or less is elapsed time.
-        local = step > np.timedelta64(1, "h") and hours[0] == 0 * step and np.isin(wall - days, hours).all()
+        # Blocks of several hours from midnight on are parts of the local day. An hour or less is
+        # elapsed time.
+        local = (
+            step > np.timedelta64(1, "h")
+            and hours[0] == 0 * step
+            and np.isin(wall - days, hours).all()
+        )
         if (closes and regular < 1) or local:
             return Weekly("time", step, bool(closes), slots=slots)
     return Grid("time", step, not all_day) if regular >= REGULAR_SHARE else None

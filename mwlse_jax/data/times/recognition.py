@@ -1,4 +1,4 @@
-"""The calendar of an index, whatever the type of its labels, and how they go on in the same style."""
+"""The calendar of an index, whatever its labels' type, and how they go on in the same style."""
 
 import datetime
 import re
@@ -10,7 +10,14 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, collecting_warnings, warn
 from mwlse_jax.data.times.calendar import Calendar, Place, are_dates, row_name
-from mwlse_jax.data.times.counters import FIRST_YEAR, LAST_YEAR, are_years, index_from_parts, part_of_the_year, unit_of
+from mwlse_jax.data.times.counters import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    are_years,
+    index_from_parts,
+    part_of_the_year,
+    unit_of,
+)
 from mwlse_jax.data.times.dates import from_objects, parse_dates, readings, year_and_part
 from mwlse_jax.data.times.weeks import week_numbers
 
@@ -24,8 +31,16 @@ def calendar_of(index: pd.Index) -> Calendar | None:
     """None for row numbers and for labels that are no times."""
     if are_dates(index) or isinstance(index, pd.TimedeltaIndex):
         return Calendar(index)
-    index = pd.Index(list(index), name=index.name) if isinstance(index, pd.CategoricalIndex) else index
-    read = _of_levels if isinstance(index, pd.MultiIndex) else of_numbers if index.dtype.kind in "iuf" else _of_objects
+    index = (
+        pd.Index(list(index), name=index.name) if isinstance(index, pd.CategoricalIndex) else index
+    )
+    read = (
+        _of_levels
+        if isinstance(index, pd.MultiIndex)
+        else of_numbers
+        if index.dtype.kind in "iuf"
+        else _of_objects
+    )
     try:
         with collecting_warnings() as doubts:
             found = read(index) if len(index) else None
@@ -35,20 +50,29 @@ def calendar_of(index: pd.Index) -> Calendar | None:
 
 
 def _of_parts(
-    years: np.ndarray, parts: np.ndarray, names: list[str], joined: _Join, place: Place = _ROW, weeks: str | None = None
+    years: np.ndarray,
+    parts: np.ndarray,
+    names: list[str],
+    joined: _Join,
+    place: Place = _ROW,
+    weeks: str | None = None,
 ) -> Calendar | None:
     """Years with quarters, months or weeks."""
     if not are_years(years) or parts.min() < 1 or parts.max() > 53:
         return None
     quarters = parts.max() == 4 and years.min() < years.max()
-    unit = part_of_the_year(names[-1]) or ("week" if parts.max() > 12 else "quarter" if quarters else "month")
+    unit = part_of_the_year(names[-1]) or (
+        "week" if parts.max() > 12 else "quarter" if quarters else "month"
+    )
     times = index_from_parts({"year": years, unit: parts}, place, weeks, names)
 
     def labelled(later: pd.Index) -> pd.Index:
         if not are_dates(times):  # every year has 52 weeks
             turns = 52 * years[-1] + min(parts[-1], 52) - 1 + later.to_numpy() - times[-1]
             return joined(turns // 52, turns % 52 + 1)
-        return joined(*(week_numbers(later) if unit == "week" else (later.year, getattr(later, unit))))
+        return joined(
+            *(week_numbers(later) if unit == "week" else (later.year, getattr(later, unit)))
+        )
 
     return Calendar(times, labelled)
 
@@ -56,20 +80,35 @@ def _of_parts(
 def of_numbers(index: pd.Index, place: Place = _ROW, weeks: str | None = None) -> Calendar | None:
     """Years, or numbers such as 20211231, 202112 and 20214."""
     values, name = index.to_numpy(float, na_value=np.nan), str(index.name or "")
-    counts_rows = values.min() < FIRST_YEAR and name.lower() not in ("t", "time", "period", "ds", "date")
+    counts_rows = values.min() < FIRST_YEAR and name.lower() not in (
+        "t",
+        "time",
+        "period",
+        "ds",
+        "date",
+    )
     if np.isnan(values).any() or counts_rows:
         return None
     if values.max() <= LAST_YEAR or (values % 1).any():
         return Calendar(index) if values.max() <= LAST_YEAR or name else None
     whole = values.astype(np.int64)
     if are_years(whole // 10_000):
-        dates = index_from_parts({"year": whole // 10_000, "month": whole // 100 % 100, "day": whole % 100}, place)
+        dates = index_from_parts(
+            {"year": whole // 10_000, "month": whole // 100 % 100, "day": whole % 100}, place
+        )
         return Calendar(dates, lambda later: pd.Index(later.strftime("%Y%m%d").astype(np.int64)))
     base = 10 if whole.max() < 100_000 else 100
     if base == 10 and (whole % 10).max() > 4:
         return None
     years, parts = np.divmod(whole, base)
-    return _of_parts(years, parts, [name], lambda year, part: pd.Index(year, np.int64) * base + part, place, weeks)
+    return _of_parts(
+        years,
+        parts,
+        [name],
+        lambda year, part: pd.Index(year, np.int64) * base + part,
+        place,
+        weeks,
+    )
 
 
 def _of_levels(index: pd.MultiIndex) -> Calendar | None:
@@ -81,25 +120,38 @@ def _of_levels(index: pd.MultiIndex) -> Calendar | None:
         return None
     if len(levels) == 2:
         years, parts = np.array(levels, np.int64)
-        return _of_parts(years, parts, list(map(str, names)), lambda *both: pd.MultiIndex.from_arrays(both))
+        return _of_parts(
+            years, parts, list(map(str, names)), lambda *both: pd.MultiIndex.from_arrays(both)
+        )
     dates = index_from_parts(dict(zip(("year", "month", "day"), levels, strict=True)), _ROW)
-    return Calendar(dates, lambda later: pd.MultiIndex.from_arrays([later.year, later.month, later.day]))
+    return Calendar(
+        dates, lambda later: pd.MultiIndex.from_arrays([later.year, later.month, later.day])
+    )
 
 
 def _of_objects(index: pd.Index) -> Calendar | None:
     first = index[0]
     if isinstance(first, datetime.date | np.datetime64 | pd.Period):
         times = from_objects(str(index.name), index)
-        return Calendar(times, lambda later: pd.Index(later.date) if type(first) is datetime.date else later)
+        return Calendar(
+            times, lambda later: pd.Index(later.date) if type(first) is datetime.date else later
+        )
     if not isinstance(first, str):
         return of_numbers(index.astype(float))
     if re.fullmatch(r"\d{4,8}", first):
         numbers = of_numbers(index.astype(np.int64))
-        return numbers and Calendar(numbers.times, lambda later: numbers.labelled(later).astype(str))
-    if (season := re.fullmatch(r"(\d{4})([-/])(\d\d|\d{4})", first)) and (years := _seasons(index)) is not None:
+        return numbers and Calendar(
+            numbers.times, lambda later: numbers.labelled(later).astype(str)
+        )
+    if (season := re.fullmatch(r"(\d{4})([-/])(\d\d|\d{4})", first)) and (
+        years := _seasons(index)
+    ) is not None:
         digits = len(season[3])
         return Calendar(
-            years, lambda later: pd.Index([f"{year}{season[2]}{str(year + 1)[-digits:]}" for year in later])
+            years,
+            lambda later: pd.Index(
+                [f"{year}{season[2]}{str(year + 1)[-digits:]}" for year in later]
+            ),
         )
     if not readings(first):
         return None
@@ -111,22 +163,35 @@ def _of_objects(index: pd.Index) -> Calendar | None:
 def _seasons(index: pd.Index) -> pd.Index | None:
     """The first years of labels such as 2019/20."""
     years = pd.Index([int(label[:4]) for label in index])
-    return years if all(str(year + 1).endswith(label[5:]) for year, label in zip(years, index, strict=True)) else None
+    return (
+        years
+        if all(str(year + 1).endswith(label[5:]) for year, label in zip(years, index, strict=True))
+        else None
+    )
 
 
-def _written_like(cells: Sequence[str], dates: pd.DatetimeIndex, later: pd.DatetimeIndex) -> pd.Index:
+def _written_like(
+    cells: Sequence[str], dates: pd.DatetimeIndex, later: pd.DatetimeIndex
+) -> pd.Index:
     """As text where the spelling is unambiguous, else as dates."""
     if (found := year_and_part(cells[-1])) and (shape := re.fullmatch(r"\d{4}(\D+)\d+", cells[-1])):
         unit = {"q": later.quarter, "m": later.month}.get(found[1])
         years, parts = week_numbers(later) if unit is None else (later.year, unit)
         digits = min(len(cell) for cell in cells) - 4 - len(shape[1])
-        return pd.Index([f"{year}{shape[1]}{part:0{digits}d}" for year, part in zip(years, parts, strict=True)])
-    style = next((style for style in _STYLES if list(dates[-2:].strftime(style)) == list(cells[-2:])), None)
+        return pd.Index(
+            [f"{year}{shape[1]}{part:0{digits}d}" for year, part in zip(years, parts, strict=True)]
+        )
+    style = next(
+        (style for style in _STYLES if list(dates[-2:].strftime(style)) == list(cells[-2:])), None
+    )
     return later if style is None else later.strftime(style)
 
 
 def continued(index: pd.Index, steps: int, calendar: Calendar | None = None) -> pd.Index:
-    """The next `steps` labels, or row numbers where the labels have no rhythm. `calendar` is the index's, if known."""
+    """The next `steps` labels, or row numbers where the labels have no rhythm.
+
+    `calendar` is the index's, if known.
+    """
     calendar = calendar or calendar_of(index) or Calendar(index)
     if (later := calendar.following(steps)) is None:
         return pd.RangeIndex(len(index), len(index) + steps)
@@ -138,21 +203,28 @@ def require_time_order(name: str, index: pd.Index) -> None:
         unordered = index.dtype.kind in "iu" and not index.is_monotonic_increasing
         if unordered and len(index) >= 2 * index.nunique() and index[0] == 0:
             warn(
-                f"The row numbers of {name} start again at {row_name(index, int(index.duplicated().argmax()))}. If "
-                "several series are stacked, give each a column; if not, reset the index."
+                f"The row numbers of {name} start again at "
+                f"{row_name(index, int(index.duplicated().argmax()))}. If several series are "
+                "stacked, give each a column; if not, reset the index."
             )
         return
     times = calendar.times
     if times.hasnans:
-        raise InputError(f"{name} has no date in row {int(times.isna().argmax())}. Fill it in or drop the row.")
+        raise InputError(
+            f"{name} has no date in row {int(times.isna().argmax())}. Fill it in or drop the row."
+        )
     if not times.is_monotonic_increasing:
         row = row_name(index, int(np.argmax(times[1:] < times[:-1])) + 1)
         if len(times) >= 1.5 * times.nunique():
             raise InputError(
-                f"{name} goes through its times again from {row}, so several series seem to be stacked. Give each a "
-                "column, or add a column that names them."
+                f"{name} goes through its times again from {row}, so several series seem to be "
+                "stacked. Give each a column, or add a column that names them."
             )
-        sort = "sort_index()" if index.sort_values().equals(index[times.argsort()]) else "mw.to_series sorts it"
+        sort = (
+            "sort_index()"
+            if index.sort_values().equals(index[times.argsort()])
+            else "mw.to_series sorts it"
+        )
         raise InputError(f"{name} is not in time order at {row}. Put the oldest row first: {sort}.")
     for doubt in calendar.doubts:
         warn(doubt)
@@ -161,6 +233,7 @@ def require_time_order(name: str, index: pd.Index) -> None:
         warn(f"{name} repeats a date at {row}; each row counts as one period.")
     elif (skip := calendar.first_skip()) is not None:
         warn(
-            f"{name} skips periods before {row_name(index, skip)}, and its rows are taken as consecutive. "
-            'To treat the periods as gaps, add empty rows for them and pass missing="skip".'
+            f"{name} skips periods before {row_name(index, skip)}, and its rows are taken as "
+            "consecutive. To treat the periods as gaps, add empty rows for them and pass "
+            'missing="skip".'
         )

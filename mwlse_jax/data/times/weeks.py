@@ -1,7 +1,7 @@
 """Years and week numbers as dates, by the ISO calendar or the epidemiological (MMWR) one.
 
-In both, week 1 holds 4 January. An ISO week starts on Monday and an MMWR week on Sunday, so they give different
-years a week 53, and the data usually show which they follow.
+In both, week 1 holds 4 January. An ISO week starts on Monday and an MMWR week on Sunday, so they
+give different years a week 53, and the data usually show which they follow.
 """
 
 import re
@@ -29,7 +29,9 @@ def _weeks_in(years: np.ndarray, system: str) -> np.ndarray:
 
 
 def _refiled(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
-    """The years, where a table took them from each week's date: 1 January 2021 lies in week 53 of 2020."""
+    """The years, where a table took them from each week's date: 1 January 2021 lies in week 53 of
+    2020.
+    """
     at_the_end = years[1:][(weeks[:-1] + weeks[1:] == 52 + 53) & (years[:-1] == years[1:])]
     early = (weeks == 53) & (_weeks_in(years, system) == 52) & ~np.isin(years, at_the_end)
     # Weeks 52 and 1 can be misfiled too, which only their neighbours show.
@@ -44,7 +46,9 @@ def week_starts(years: np.ndarray, weeks: np.ndarray, system: str) -> pd.Datetim
     """None if some week does not exist."""
     if ((weeks < 1) | (weeks > _weeks_in(years, system))).any():
         return None
-    return pd.DatetimeIndex((_year_starts(years, system) + (weeks - 1) * WEEK).astype("datetime64[us]"))
+    return pd.DatetimeIndex(
+        (_year_starts(years, system) + (weeks - 1) * WEEK).astype("datetime64[us]")
+    )
 
 
 def _numbered(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
@@ -56,17 +60,29 @@ def _numbered(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
 
 
 def dated_weeks(
-    years: np.ndarray, weeks: np.ndarray, stated: str | None, names: Iterable[str], *, or_numbered: bool
+    years: np.ndarray,
+    weeks: np.ndarray,
+    stated: str | None,
+    names: Iterable[str],
+    *,
+    or_numbered: bool,
 ) -> pd.Index | None:
     """The weeks' first days; None if some week does not exist.
 
-    The system is the `stated` one, or the one that the `names` give, or else one in which the weeks follow on.
+    The system is the `stated` one, or the one that the `names` give, or else one in which the weeks
+    follow on.
     """
     years, weeks, text = years.astype(np.int64), weeks.astype(np.int64), " ".join(names).lower()
-    given = stated or next((system for system, pattern in _NAMES.items() if re.search(pattern, text)), None)
+    given = stated or next(
+        (system for system, pattern in _NAMES.items() if re.search(pattern, text)), None
+    )
     readings = [(system, years) for system in FIRST_WEEKDAYS]
     readings += [(system, _refiled(years, weeks, system)) for system in FIRST_WEEKDAYS]
-    valid = [(system, dates) for system, filed in readings if (dates := week_starts(filed, weeks, system)) is not None]
+    valid = [
+        (system, dates)
+        for system, filed in readings
+        if (dates := week_starts(filed, weeks, system)) is not None
+    ]
     own = [dates for system, dates in valid if system == given]
     choices = own if own or stated else [dates for _, dates in valid]
     regular = [dates for dates in choices if Calendar(dates).first_skip() is None]
@@ -76,13 +92,16 @@ def dated_weeks(
     lacks_53 = weeks.max() < 53 and (_weeks_in(np.unique(years)[:-1], "iso") == 53).any()
     if lacks_53 and not given and found is not None and Calendar(found).first_skip() is None:
         warn(
-            "A year that has a week 53 by the ISO calendar has none here, and the weeks are taken to follow on. If it "
-            "is missing, pass weeks='iso' or 'mmwr' and periods='fill' (--weeks, --periods)."
+            "A year that has a week 53 by the ISO calendar has none here, and the weeks are taken "
+            "to follow on. If it is missing, pass weeks='iso' or 'mmwr' and periods='fill' "
+            "(--weeks, --periods)."
         )
     return found
 
 
 def week_numbers(starts: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
-    """The years and numbers of weeks, from their first days: a week belongs to the year of its fourth day."""
+    """The years and numbers of weeks, from their first days: a week belongs to the year of its
+    fourth day.
+    """
     fourth = starts + pd.Timedelta(days=3)
     return fourth.year.to_numpy(), (fourth.day_of_year.to_numpy() - 1) // 7 + 1

@@ -1,8 +1,10 @@
 """The predictive distribution that belongs to a fit."""
 
+from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from jax import Array
 
 from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.fitted import FittedModel
@@ -16,19 +18,25 @@ from mwlse_jax.weights.boundaries import informative_cells, inside_range
 
 
 def safe_means(recursion: Recursion, data: Dataset, fitted: np.ndarray) -> np.ndarray:
-    """(T, n) means at which the family's variance is positive, by the rule that the weights follow."""
-    return np.asarray(inside_range(recursion.family, np.asarray(fitted, float), data.sample(recursion))[0])  # type: ignore[arg-type]
+    """(T, n) means at which the family's variance is positive, by the weights' rule."""
+    means = cast(Array, np.asarray(fitted, float))
+    return np.asarray(inside_range(recursion.family, means, data.sample(recursion))[0])
 
 
 def informative_values(recursion: Recursion, data: Dataset, fitted: np.ndarray) -> np.ndarray:
     """y, with NaN in the cells that say nothing about the dispersion."""
-    informative = informative_cells(recursion.family, np.asarray(fitted, float), data.sample(recursion)).cells  # type: ignore[arg-type]
-    return np.where(np.tile(informative, recursion.groups), data.y, np.nan)
+    means = cast(Array, np.asarray(fitted, float))
+    cells = informative_cells(recursion.family, means, data.sample(recursion)).cells
+    return np.where(np.tile(cells, recursion.groups), data.y, np.nan)
 
 
-def fitted_distribution(recursion: Recursion, data: Dataset, fitted: np.ndarray, margins: str) -> Predictive:
+def fitted_distribution(
+    recursion: Recursion, data: Dataset, fitted: np.ndarray, margins: str
+) -> Predictive:
     """`margins` is that of a `ForecastStyle`, or "family" for the family's own."""
-    y, mean = (part(recursion, data, fitted)[recursion.lags :] for part in (informative_values, safe_means))
+    y, mean = (
+        part(recursion, data, fitted)[recursion.lags :] for part in (informative_values, safe_means)
+    )
     plain = margins == "family"
     if margins == "mixed":
         return MixedCounts(data.y[recursion.lags :], mean, recursion.size // recursion.n)

@@ -1,7 +1,7 @@
 """A full predictive distribution for a fit that modelled only the mean.
 
-The margins keep each series' residual dispersion. A Gaussian copula joins them, tuned so that simulated
-residuals are correlated as the fitted ones are.
+The margins keep each series' residual dispersion. A Gaussian copula joins them, tuned so that
+simulated residuals are correlated as the fitted ones are.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,8 @@ class Predictive(ABC):
     y: np.ndarray
     mean: np.ndarray
     discrete = False
-    # Whether draws are a Latin hypercube with the copula's ranks, so that rare errors come in their due number.
+    # Whether draws are a Latin hypercube with the copula's ranks, so that rare errors come in their
+    # due number.
     stratified = False
 
     @abstractmethod
@@ -100,13 +101,17 @@ class Discrete(ByQuantiles):
         """(rows, d) standardised scores."""
 
     def latent_correlation(self) -> np.ndarray:
-        """Discreteness weakens a copula's correlation r to Σ a_k b_k r^k (Mehler's formula); this solves for r."""
+        """Discreteness weakens a copula's correlation r to Σ a_k b_k r^k (Mehler's formula); this
+        solves for r.
+        """
         grid = np.linspace(-5, 5, 201)
         mass = np.exp(-(grid**2) / 2) / np.exp(-(grid**2) / 2).sum()
         target = residual_correlation(self.residuals())
         means = self.mean[np.linspace(0, len(self.mean) - 1, 16).astype(int), None]
         u = np.broadcast_to(special.ndtr(grid)[:, None], (len(means), len(grid), len(target)))
-        scores = self.score(self.quantile(u, np.broadcast_to(means, (*u.shape[:2], means.shape[2]))))
+        scores = self.score(
+            self.quantile(u, np.broadcast_to(means, (*u.shape[:2], means.shape[2])))
+        )
         scores = scores - (mass @ scores)[:, None]
         scores /= np.sqrt(np.maximum(mass @ scores**2, TINY))[:, None]
         orders = np.arange(1, 17)[:, None]

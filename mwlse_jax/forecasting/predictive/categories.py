@@ -9,7 +9,10 @@ from mwlse_jax.forecasting.predictive.base import TINY, Discrete
 
 @dataclass(eq=False)
 class CategoryDistribution(Discrete):
-    """Binary and categorical outcomes, whose margins the mean fixes. Earlier categories take the higher u."""
+    """Binary and categorical outcomes, whose margins the mean fixes.
+
+    Earlier categories take the higher u.
+    """
 
     y: np.ndarray
     mean: np.ndarray
@@ -40,5 +43,7 @@ class CategoryDistribution(Discrete):
         return np.arange(self.groups, 0, -1) @ self._split(y)
 
     def residuals(self) -> np.ndarray:
-        variance = np.arange(self.groups, 0, -1) ** 2 @ self._split(self.mean) - self.score(self.mean) ** 2
+        variance = (
+            np.arange(self.groups, 0, -1) ** 2 @ self._split(self.mean) - self.score(self.mean) ** 2
+        )
         return self.score(self.y - self.mean) / np.sqrt(np.maximum(variance, TINY))

@@ -1,4 +1,6 @@
-"""The predictive distribution of positive and real series: past residuals, or a smooth curve through them."""
+"""The predictive distribution of positive and real series: past residuals, or a smooth curve
+through them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +29,9 @@ def parametric_quantiles(values: np.ndarray, *, positive: bool) -> np.ndarray:
     sample = values[values > 0] if positive else values
     if len(np.unique(sample)) < _FEWEST_VALUES:
         return values
-    families = (stats.gamma, stats.weibull_min, stats.lognorm) if positive else (stats.norm, stats.t)
+    families = (
+        (stats.gamma, stats.weibull_min, stats.lognorm) if positive else (stats.norm, stats.t)
+    )
     with np.errstate(all="ignore"):
         fits = [family(*family.fit(sample, floc=0)) for family in families]
     best = max(fits, key=lambda fitted: fitted.logpdf(sample).sum())
@@ -59,12 +63,20 @@ class ResidualDistribution(ByQuantiles):
         return [past if len(past) else np.array([float(self.relative)]) for past in present]
 
     def quantile(self, u: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        drawn = np.stack([past[(u[..., i] * len(past)).astype(int)] for i, past in enumerate(self._sorted)], axis=-1)
+        drawn = np.stack(
+            [past[(u[..., i] * len(past)).astype(int)] for i, past in enumerate(self._sorted)],
+            axis=-1,
+        )
         return np.maximum(mean, 0) * drawn if self.relative else mean + drawn
 
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
-        # The residuals' own distribution would be flat by construction, so the PIT uses a gamma or a normal.
-        variance = 1.0 if self.plain else np.maximum(column_means((self._innovations - self.relative) ** 2, 1), TINY)
+        # The residuals' own distribution would be flat by construction, so the PIT uses a gamma or
+        # a normal.
+        variance = (
+            1.0
+            if self.plain
+            else np.maximum(column_means((self._innovations - self.relative) ** 2, 1), TINY)
+        )
         if self.relative:
             return (special.gammainc(1 / variance, self.y / self.mean / variance),) * 2
         return (special.ndtr((self.y - self.mean) / np.sqrt(variance)),) * 2
@@ -75,7 +87,9 @@ class ResidualDistribution(ByQuantiles):
         )
 
     def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Past residuals have no density, so this is that of the gamma or the normal with their variance."""
+        """Past residuals have no density, so this is that of the gamma or the normal with their
+        variance.
+        """
         variance = np.maximum(self.variance(mean), TINY)
         if self.relative:
             return gamma_log_density(y, np.maximum(mean, TINY), variance)
@@ -83,7 +97,11 @@ class ResidualDistribution(ByQuantiles):
 
     def log_likelihood(self) -> float:
         """Without the zeros of positive data, where a gamma has no density."""
-        return float(np.nansum(self.log_density(np.where(self.relative & (self.y == 0), np.nan, self.y), self.mean)))
+        return float(
+            np.nansum(
+                self.log_density(np.where(self.relative & (self.y == 0), np.nan, self.y), self.mean)
+            )
+        )
 
     def with_tails(self) -> Predictive:
         return TailedDistribution(self.y, self.mean, self.relative, self.plain)

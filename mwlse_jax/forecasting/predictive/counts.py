@@ -1,4 +1,6 @@
-"""The predictive distribution of counts: negative binomial if the variance is above the mean, else binomial."""
+"""The predictive distribution of counts: negative binomial if the variance is above the mean, else
+binomial.
+"""
 
 from dataclasses import dataclass
 
@@ -29,12 +31,16 @@ def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nda
 def count_cdf(k: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     size, over = mean / np.abs(ratio - 1), ratio > 1
     first = np.where(over, size, np.round(size) - k)
-    inner = special.betainc(np.maximum(first, TINY), np.maximum(k, 0) + 1, np.where(over, 1 / ratio, ratio))
+    inner = special.betainc(
+        np.maximum(first, TINY), np.maximum(k, 0) + 1, np.where(over, 1 / ratio, ratio)
+    )
     return np.where(k < 0, 0, np.where(first <= 0, 1, inner))
 
 
 def _stepped_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """Walk up from 0 by Panjer's recursion p_k = p_{k-1}·(a + b/k), which covers all three distributions."""
+    """Walk up from 0 by Panjer's recursion p_k = p_{k-1}·(a + b/k), which covers all three
+    distributions.
+    """
     chance, a = np.exp(-mean * np.log(ratio) / (ratio - 1)), 1 - 1 / ratio
     counts, live, left, b, k = np.zeros(len(u)), np.arange(len(u)), u - chance, mean / ratio - a, 0
     while len(live):
@@ -59,7 +65,9 @@ def _searched_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np
         enough = count_cdf(guess, mean[live], ratio[live]) >= u[live]
         high[live[enough]], low[live[~enough]] = guess[enough], guess[~enough]
         middle = np.floor((low[live] + high[live]) / 2)
-        guess = np.where(enough, np.maximum(guess - stride, middle), np.minimum(guess + stride, middle))
+        guess = np.where(
+            enough, np.maximum(guess - stride, middle), np.minimum(guess + stride, middle)
+        )
         open_ = (high[live] - low[live] > 1) & (guess < 2.0**52)
         live, guess, stride = live[open_], guess[open_], 2 * stride
     return high
@@ -68,7 +76,12 @@ def _searched_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np
 def count_log_chance(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     size = mean / np.abs(ratio - 1)
     with np.errstate(all="ignore"):
-        over = special.gammaln(y + size) - special.gammaln(size) - size * np.log(ratio) + y * np.log1p(-1 / ratio)
+        over = (
+            special.gammaln(y + size)
+            - special.gammaln(size)
+            - size * np.log(ratio)
+            + y * np.log1p(-1 / ratio)
+        )
         if (ratio > 1).all():
             return over - special.gammaln(y + 1)
         trials = np.round(size)
@@ -86,10 +99,11 @@ def _log_likelihood(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nd
 
 
 def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(d,) each: the negative binomial's φ ≥ 1 and α ≥ 0 in the variance φλ + αλ², by maximum likelihood.
+    """(d,) each: the negative binomial's φ ≥ 1 and α ≥ 0 in the variance φλ + αλ², by maximum
+    likelihood.
 
-    Unlike moments, that is not ruled by a few outliers. The search is over the excess variance at the average mean,
-    and the share of it that is quadratic.
+    Unlike moments, that is not ruled by a few outliers. The search is over the excess variance at
+    the average mean, and the share of it that is quadratic.
     """
     y, mean = y[-_MOST_ROWS:], np.maximum(mean[-_MOST_ROWS:], TINY)
     level, fits = mean.mean(0), []
@@ -98,10 +112,19 @@ def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, n
         low, high = np.full_like(level, np.log(_LEAST_EXCESS)), np.log(_MOST_EXCESS * (1 + level))
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            below, above = (_log_likelihood(y, mean, 1 + np.exp(middle + step) * shape) for step in (-0.01, 0.01))
+            below, above = (
+                _log_likelihood(y, mean, 1 + np.exp(middle + step) * shape)
+                for step in (-0.01, 0.01)
+            )
             low, high = np.where(above > below, middle, low), np.where(above > below, high, middle)
         excess = np.exp((low + high) / 2)
-        fits.append((_log_likelihood(y, mean, 1 + excess * shape), 1 + excess * (1 - share), excess * share / level))
+        fits.append(
+            (
+                _log_likelihood(y, mean, 1 + excess * shape),
+                1 + excess * (1 - share),
+                excess * share / level,
+            )
+        )
     table = np.array(fits)
     _, scale, slope = np.take_along_axis(table, table[:, 0].argmax(0)[None, None], axis=0)[0]
     return scale, slope
@@ -109,7 +132,9 @@ def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, n
 
 @dataclass(eq=False)
 class CountDistribution(Discrete):
-    """Negative binomial, Poisson or binomial counts with variance (scale + slope·λ)·λ; gamma if not whole."""
+    """Negative binomial, Poisson or binomial counts with variance (scale + slope·λ)·λ; gamma if not
+    whole.
+    """
 
     y: np.ndarray
     mean: np.ndarray
@@ -121,12 +146,16 @@ class CountDistribution(Discrete):
         scale = np.maximum(column_means(squares / self.mean, 1), 1e-6)
         slope = np.maximum(scale - 1, 0) / column_means(self.mean + 0 * self.y, 1)
         variances = (scale * self.mean, (1 + slope * self.mean) * self.mean)
-        linear, quadratic = (np.nansum(squares / variance + np.log(variance), axis=0) for variance in variances)
+        linear, quadratic = (
+            np.nansum(squares / variance + np.log(variance), axis=0) for variance in variances
+        )
         self.scale = np.where((quadratic < linear) | self.plain, 1, scale)
         self.slope = np.where((quadratic < linear) & (not self.plain), slope, 0)
 
     def _ratio(self, mean: np.ndarray) -> np.ndarray:
-        """Variance over mean: never exactly 1, and below 1 only as a binomial with a whole number of trials."""
+        """Variance over mean: never exactly 1, and below 1 only as a binomial with a whole number
+        of trials.
+        """
         ratio = self.scale + self.slope * mean
         if not self.discrete:
             return ratio

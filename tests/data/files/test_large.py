@@ -11,7 +11,11 @@ from tests.support import quietly
 ROWS, ODD = 3000, 1503  # a row that is not in the sample
 rng = np.random.default_rng(0)
 WIDE = pd.DataFrame(
-    {"date": pd.date_range("2000-01-01", periods=ROWS), "cases": rng.poisson(30, ROWS), "rate": rng.random(ROWS)}
+    {
+        "date": pd.date_range("2000-01-01", periods=ROWS),
+        "cases": rng.poisson(30, ROWS),
+        "rate": rng.random(ROWS),
+    }
 )
 LONG = WIDE[["date", "cases"]].assign(
     date=WIDE["date"][: ROWS // 3].repeat(3).to_numpy(), id=["01", "02", "10"] * (ROWS // 3)
@@ -72,7 +76,10 @@ def test_both_readers_agree(tmp_path, monkeypatch, name):
         monkeypatch.delattr(reader, "read_grid")
     fast = outcome(path, options)
     if isinstance(careful, str):
-        assert f"ine {ODD + 2 - (name == 'ragged')}" in careful and f"ine {ODD + 2 - (name == 'ragged')}" in fast
+        assert (
+            f"ine {ODD + 2 - (name == 'ragged')}" in careful
+            and f"ine {ODD + 2 - (name == 'ragged')}" in fast
+        )
     else:
         pd.testing.assert_frame_equal(fast, careful, check_exact=True, check_index_type=False)
 

@@ -9,7 +9,11 @@ import pytest
 import mwlse_jax as mw
 from tests.support import quietly
 
-CLEAN = mw.datasets.seatbelts()[["front", "kms", "PetrolPrice"]][:40].rename(columns={"front": "Insassen_ü"}).round(6)
+CLEAN = (
+    mw.datasets.seatbelts()[["front", "kms", "PetrolPrice"]][:40]
+    .rename(columns={"front": "Insassen_ü"})
+    .round(6)
+)
 
 
 def text(date="%Y-%m-%d", frame=CLEAN, **options):
@@ -58,7 +62,9 @@ VARIANTS = {
     "row numbers": CLEAN.reset_index().to_csv(),
     "year and month": PARTS.to_csv(index=False),
     "month names": PARTS.assign(Month=CLEAN.index.month_name()).to_csv(index=False),
-    "serial dates": text(frame=CLEAN.set_axis((CLEAN.index - pd.Timestamp("1899-12-30")).days.rename("date"))),
+    "serial dates": text(
+        frame=CLEAN.set_axis((CLEAN.index - pd.Timestamp("1899-12-30")).days.rename("date"))
+    ),
     **{
         spelling: text(spelling)
         for spelling in (
@@ -107,7 +113,9 @@ def test_excel_and_parquet(tmp_path):
 def test_counters_are_never_series(tmp_path, counter):
     assert np.array_equal(read(tmp_path, CLEAN.assign(**counter).to_csv(index=False)), CLEAN)
     if "w" not in counter:  # week numbers alone do not say which way time runs
-        assert np.array_equal(read(tmp_path, CLEAN.assign(**counter)[::-1].to_csv(index=False)), CLEAN)
+        assert np.array_equal(
+            read(tmp_path, CLEAN.assign(**counter)[::-1].to_csv(index=False)), CLEAN
+        )
 
 
 def test_a_time_column_that_cannot_be_read_is_said(tmp_path):
@@ -119,7 +127,9 @@ def test_a_time_column_that_cannot_be_read_is_said(tmp_path):
 def test_what_is_left_out_is_said_and_can_be_asked_for(tmp_path):
     path = tmp_path / "data.csv"
     CLEAN.assign(trend=np.arange(40), remark="ok", time=CLEAN["kms"]).to_csv(path)
-    with pytest.warns(mw.MWLSEWarning, match=r"Left out: trend \(counts time or rows\), remark \(text\)"):
+    with pytest.warns(
+        mw.MWLSEWarning, match=r"Left out: trend \(counts time or rows\), remark \(text\)"
+    ):
         assert "Series: Insassen_ü, kms, PetrolPrice, time." in mw.read_series(path).attrs["notes"]
     assert list(mw.read_series(path, columns=["trend"])["trend"]) == list(range(40))
 
@@ -127,9 +137,18 @@ def test_what_is_left_out_is_said_and_can_be_asked_for(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (text().replace("1969-03-01", "1969-02-01"), "1969-02-01 is a duplicate: it is on lines 3 and 4"),
-        (text(frame=CLEAN.drop(CLEAN.index[5])), "skipped in 'month' between 1969-05-01 and 1969-07-01"),
-        (text("%d/%m/%Y", CLEAN.drop(CLEAN.index[5])), "skipped in 'month' between 1969-05-01 and 1969-07-01"),
+        (
+            text().replace("1969-03-01", "1969-02-01"),
+            "1969-02-01 is a duplicate: it is on lines 3 and 4",
+        ),
+        (
+            text(frame=CLEAN.drop(CLEAN.index[5])),
+            "skipped in 'month' between 1969-05-01 and 1969-07-01",
+        ),
+        (
+            text("%d/%m/%Y", CLEAN.drop(CLEAN.index[5])),
+            "skipped in 'month' between 1969-05-01 and 1969-07-01",
+        ),
         ("year,cases\n1990,4\n1991,7\n1992,1\n1994,3\n", "between 1992 and 1994"),
         (text("%d/%m/%Y", CLEAN[:10]), "day first or month first"),
         (text(frame=grouped(".")[["kms"]], sep=";"), "decimal mark or a thousands separator"),
@@ -151,8 +170,12 @@ def test_a_faulty_or_ambiguous_file_names_the_cause(tmp_path, content, message):
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):
-    assert list(read(tmp_path, text("%d/%m/%Y", CLEAN[:10]), dayfirst=True).index) == list(CLEAN.index[:10])
-    assert np.array_equal(read(tmp_path, text(frame=grouped(".")[["kms"]], sep=";"), decimal=","), CLEAN[["kms"]])
+    assert list(read(tmp_path, text("%d/%m/%Y", CLEAN[:10]), dayfirst=True).index) == list(
+        CLEAN.index[:10]
+    )
+    assert np.array_equal(
+        read(tmp_path, text(frame=grouped(".")[["kms"]], sep=";"), decimal=","), CLEAN[["kms"]]
+    )
     filled = read(tmp_path, text(frame=CLEAN.drop(CLEAN.index[5:7])), periods="fill")
     assert list(filled.index) == list(CLEAN.index)
     assert list(np.flatnonzero(filled["kms"].isna())) == [5, 6]
