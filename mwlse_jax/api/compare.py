@@ -20,11 +20,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         A row for each fit, with its errors and criteria; lower is better. AIC and BIC are given for
         QMLE fits only. They and the QIC compare fits of one family.
     """
-    named = (
-        fits
-        if isinstance(fits, Mapping)
-        else {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
-    )
+    if isinstance(fits, Mapping):
+        named = fits
+    else:
+        named = {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}
     return comparison({name: fit.record for name, fit in named.items()})
 
 

@@ -204,11 +204,10 @@ def _with_warnings_issued(result: Fit) -> Fit:
 
 def _samples(model: Model, samples: Any) -> Dataset:
     """A data set whose y is (S, T, n)."""
-    first = (
-        samples[0]
-        if isinstance(samples, list | tuple) and samples and is_labelled(samples[0])
-        else None
-    )
+    if isinstance(samples, list | tuple) and samples and is_labelled(samples[0]):
+        first = samples[0]
+    else:
+        first = None
     if first is not None:
         if len({tuple(getattr(sample, "columns", ())) for sample in samples}) > 1:
             raise InputError(

@@ -149,13 +149,12 @@ def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
 
 def _are_several(coefs: object) -> bool:
     """Whether `coefs` holds several sets of coefficients. The entries of a single θ are numbers."""
-    values = (
-        list(coefs.values())
-        if isinstance(coefs, Mapping)
-        else coefs
-        if isinstance(coefs, list)
-        else []
-    )
+    if isinstance(coefs, Mapping):
+        values = list(coefs.values())
+    elif isinstance(coefs, list):
+        values = coefs
+    else:
+        values = []
     return bool(values) and not any(isinstance(value, Real) for value in values)
 
 
@@ -176,9 +175,8 @@ def run_grid(
 
 
 def folder_name(point: StudyPoint) -> str:
-    return hashlib.sha256(json.dumps(point.described(), sort_keys=True).encode()).hexdigest()[
-        :_DIGEST_LETTERS
-    ]
+    design = json.dumps(point.described(), sort_keys=True)
+    return hashlib.sha256(design.encode()).hexdigest()[:_DIGEST_LETTERS]
 
 
 def study_grid(
@@ -242,11 +240,10 @@ def study_grid(
         raise InputError(
             "The grid is empty. Give each of coefs, nobs, copula and margin at least one value."
         )
-    folders = (
-        {}
-        if checkpoint is None
-        else {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
-    )
+    if checkpoint is None:
+        folders = {}
+    else:
+        folders = {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
     return run_grid(
         points, list(itertools.compress(_AXES, shown)), folders, replications, executor, progress
     )

@@ -80,11 +80,10 @@ def simulate(
         burn=burn,
         seed=seed,
     )
-    count = (
-        1
-        if replications is None
-        else require_count("replications", replications, most=MOST_REPLICATIONS)
-    )
+    if replications is None:
+        count = 1
+    else:
+        count = require_count("replications", replications, most=MOST_REPLICATIONS)
     check_cost(shape, process, count, kept=True)
     samples = simulate_many(shape, process, count, Chunking())
     for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
@@ -264,11 +263,10 @@ def build_design(
         )
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
-    index = (
-        nobs
-        if isinstance(nobs, pd.Index)
-        else pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
-    )
+    if isinstance(nobs, pd.Index):
+        index = nobs
+    else:
+        index = pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
     nobs, categories = len(index), _categories(model, coefs)
     candidates = _candidate_labels(model, coefs, copula, series)
 
@@ -292,11 +290,10 @@ def build_design(
     recursion = model.bind(template.labels)
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))
-    labels = (
-        template.labels
-        if template.labels.named
-        else _as_labelled(template.labels, coefs, recursion)
-    )
+    if template.labels.named:
+        labels = template.labels
+    else:
+        labels = _as_labelled(template.labels, coefs, recursion)
     theta = (model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion).flatten(
         coefs, "coefs", labels
     )

@@ -145,11 +145,10 @@ def _truth(design: Design, recursion: Recursion, labels: Labels) -> pd.Series:
         and isinstance(simulated, LinearRecursion)
         and recursion != simulated
     ):
-        truth[:] = (
-            counterparts(recursion, simulated, theta)
-            if recursion.link == simulated.link
-            else np.nan
-        )
+        if recursion.link == simulated.link:
+            truth[:] = counterparts(recursion, simulated, theta)
+        else:
+            truth[:] = np.nan
     return truth
 
 
@@ -185,11 +184,12 @@ class StudyPoint:
         self.settings, self.statistics = _settings(estimators, options), dict(statistics or {})
         template = design.template.with_design(fitted)
         jobs = _jobs(fitted, template, list(self.settings.values()))
-        measure = (
-            _Measuring(fitted, template, tuple(self.settings.values()), jobs, self.statistics)
-            if statistics
-            else None
-        )
+        if statistics:
+            measure = _Measuring(
+                fitted, template, tuple(self.settings.values()), jobs, self.statistics
+            )
+        else:
+            measure = None
         self.experiment = Experiment(design.shape, design.process, jobs, chunking, measure)
         self.truth = _truth(design, jobs[0].plan.recursion, template.labels)
         samples = (

@@ -42,11 +42,9 @@ def devices_in_use() -> list[jax.Device]:
     """The user's default device if there is one, else all local ones."""
     with own_settings():
         chosen = _default_device()
-        return (
-            jax.local_devices(backend=chosen)
-            if chosen is None or isinstance(chosen, str)
-            else [chosen]
-        )
+        if chosen is None or isinstance(chosen, str):
+            return jax.local_devices(backend=chosen)
+        return [chosen]
 
 
 def _default_device() -> jax.Device | str | None:
@@ -54,11 +52,9 @@ def _default_device() -> jax.Device | str | None:
 
 
 def on_a_cpu() -> bool:
-    return (
-        jax.default_backend() == "cpu"
-        if _default_device() is None
-        else devices_in_use()[0].platform == "cpu"
-    )
+    if _default_device() is None:
+        return jax.default_backend() == "cpu"
+    return devices_in_use()[0].platform == "cpu"
 
 
 def on_default_device(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -32,11 +32,9 @@ def source_digest() -> str | None:
     """None if the files may not be the code that runs, as after an upgrade in the meantime."""
     try:
         digest = _digest(_files())
-        return (
-            digest
-            if _files() and all(file.stat().st_ctime < _IMPORTED for file in _files())
-            else None
-        )
+        if _files() and all(file.stat().st_ctime < _IMPORTED for file in _files()):
+            return digest
+        return None
     except OSError:
         return None
 

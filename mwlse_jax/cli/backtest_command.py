@@ -45,11 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
         arguments, ("initial", "steps", "every", "rolling", "level", "seed")
     )
-    options = (
-        model_flags.pool_options(arguments, y)
-        if arguments.auto
-        else model_flags.fit_options(arguments)
-    )
+    if arguments.auto:
+        options = model_flags.pool_options(arguments, y)
+    else:
+        options = model_flags.fit_options(arguments)
     model = "auto" if arguments.auto else model_flags.model_of(arguments, y)
     result = backtest(
         model, y, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options

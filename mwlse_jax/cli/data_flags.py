@@ -132,13 +132,12 @@ def regressor_names(arguments: argparse.Namespace) -> list[str]:
 
 
 def _request(arguments: argparse.Namespace) -> ReshapeOptions:
-    usual = (
-        "ignore"
-        if arguments.directions
-        else "fill"
-        if model_flags.missing(arguments) == "skip"
-        else "check"
-    )
+    if arguments.directions:
+        usual = "ignore"
+    elif model_flags.missing(arguments) == "skip":
+        usual = "fill"
+    else:
+        usual = "check"
     return ReshapeOptions(
         columns=flags.names(arguments.columns),
         also=list(
@@ -245,11 +244,10 @@ def regressors(
         }
     sizes = [tables[name] for name in flags.names(arguments.exposure) or ()]
     # Several columns are one for each series, in their order.
-    exposure = (
-        None
-        if not sizes
-        else sizes[0]
-        if len(sizes) == 1
-        else pd.concat(sizes, axis=1, ignore_index=True)
-    )
+    if not sizes:
+        exposure = None
+    elif len(sizes) == 1:
+        exposure = sizes[0]
+    else:
+        exposure = pd.concat(sizes, axis=1, ignore_index=True)
     return {"exog": exog or None, "exposure": exposure}

@@ -136,11 +136,9 @@ def _forecast_table(forecast: Forecast, form: str, arguments: argparse.Namespace
             levels=levels or HUB_LEVELS, **flags.given(arguments, _HUB_FLAGS)
         )
         return table.set_index("reference_date")
-    return (
-        forecast.table().join(forecast.quantiles(levels).rename(columns=str))
-        if levels
-        else forecast.table()
-    )
+    if levels:
+        return forecast.table().join(forecast.quantiles(levels).rename(columns=str))
+    return forecast.table()
 
 
 def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
@@ -159,11 +157,10 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
-    steps = (
-        0
-        if arguments.forecast is None
-        else require_count("--forecast", arguments.forecast, most=MOST_STEPS)
-    )
+    if arguments.forecast is None:
+        steps = 0
+    else:
+        steps = require_count("--forecast", arguments.forecast, most=MOST_STEPS)
     form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
     future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:

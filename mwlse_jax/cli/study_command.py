@@ -147,11 +147,10 @@ def run(arguments: argparse.Namespace) -> int:
     first = next(iter(points.values()))
     if arguments.plot is not None and len(first.settings) < 2 and not first.statistics:
         raise InputError("--plot compares estimators, so it needs at least two.")
-    folders = (
-        {}
-        if arguments.checkpoint is None
-        else {key: arguments.checkpoint / name for key, name in names.items()}
-    )
+    if arguments.checkpoint is None:
+        folders = {}
+    else:
+        folders = {key: arguments.checkpoint / name for key, name in names.items()}
     with _executor(arguments.scheduler) as executor:
         grid = run_grid(points, axes, folders, replications, executor, None)
     summary, extra = grid.summary(), {"parameters": grid.table()}

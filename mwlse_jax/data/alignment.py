@@ -79,11 +79,10 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
         raise InputError(
             f"{name} has {len(frame)} rows where {len(index)} are needed. Give it one row a period."
         )
-    labelled = (
-        not (_is_plain(frame.index) or _is_plain(index))
-        if strict
-        else are_dates(mine) and are_dates(theirs)
-    )
+    if strict:
+        labelled = not (_is_plain(frame.index) or _is_plain(index))
+    else:
+        labelled = are_dates(mine) and are_dates(theirs)
     if labelled and not (frame.index.equals(index) or mine.equals(theirs)):
         for row in [row for row, (a, b) in enumerate(zip(mine, theirs, strict=True)) if a != b][:1]:
             raise InputError(
@@ -211,11 +210,9 @@ def named_covariates(exog: TableLike | None) -> dict[str, TableLike]:
     if not is_labelled(exog) and (array := as_array("exog", exog)).ndim == 3:
         return {f"x{k + 1}": array[:, :, k] for k in range(array.shape[2])}
     frame = as_frame("exog", exog, prefix="x")
-    return (
-        {**as_regressors(frame)}
-        if is_labelled(exog)
-        else {str(name): column for name, column in frame.items()}
-    )
+    if is_labelled(exog):
+        return {**as_regressors(frame)}
+    return {str(name): column for name, column in frame.items()}
 
 
 def covariates(
@@ -271,11 +268,9 @@ def future_covariates(
         raise InputError(
             f"exog must have the covariates of the fit ({listing(wanted)}) in the same layout."
         )
-    return (
-        values
-        if shared
-        else np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
-    )
+    if shared:
+        return values
+    return np.broadcast_to(values, (len(index), len(labels.components), values.shape[2]))
 
 
 def offered_dates(*regressors: TableLike | None) -> pd.Index | None:

@@ -83,11 +83,10 @@ def _refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) ->
     where = row_name(data.index, int(place[-2])) + (
         f" of replication {place[0]}" if faulty.ndim == 3 else ""
     )
-    others = (
-        f" ({faulty.sum():,} cells in all)"
-        if faulty.sum() > 1 and not data.labels.categories
-        else ""
-    )
+    if faulty.sum() > 1 and not data.labels.categories:
+        others = f" ({faulty.sum():,} cells in all)"
+    else:
+        others = ""
     raise InputError(
         f"Series '{series}' {cause.format(data.y[place])} at {where}{others}. {remedy}"
     )
@@ -125,12 +124,12 @@ def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
         "is too large to square twice ({:g})",
         "Correct it, or change the units.",
     )
-    if recursion.link.name == "logacd":
+    if recursion.link.logs_the_data:
         _refuse_cells(
             data,
             y == 0,
             "is {:g}",
-            'link="logacd" feeds back log y; use link="log" for data with zeros.',
+            f'link="{recursion.link.name}" feeds back log y; use link="log" for data with zeros.',
         )
 
 
@@ -180,11 +179,10 @@ def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: n
     that it `borrows`.
     """
     lags, rows = recursion.lags, len(data.index)
-    usable = (
-        np.full(recursion.n, max(rows - lags, 0))
-        if data.y.ndim == 3
-        else (~np.isnan(data.y[lags:])).sum(0)
-    )
+    if data.y.ndim == 3:
+        usable = np.full(recursion.n, max(rows - lags, 0))
+    else:
+        usable = (~np.isnan(data.y[lags:])).sum(0)
     owners, alone = recursion.owners(), free & ~borrows
     own = np.bincount(owners[alone & (owners >= 0)], minlength=recursion.n)
     short = (usable <= own) & (own > 0) | (usable <= 1) & (not borrows.any() or usable.max() <= 1)
@@ -292,11 +290,10 @@ def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarra
         or (np.isnan(values).all() and rows >= len(data.index))
     ):
         return
-    means = (
-        data.table(data.y).iloc[:rows].mean()
-        if np.isnan(values).all()
-        else data.table(np.tile(values, (len(data.y), 1))).mean()
-    )
+    if np.isnan(values).all():
+        means = data.table(data.y).iloc[:rows].mean()
+    else:
+        means = data.table(np.tile(values, (len(data.y), 1))).mean()
     edge = (means <= 0) | (means >= recursion.family.highest)
     if np.isnan(values).all():
         edge &= data.table(data.y).nunique() > 1  # a constant series starts just inside the range

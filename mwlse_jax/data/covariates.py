@@ -20,11 +20,9 @@ def _rows(rows: int | TableLike, ahead: int) -> pd.Index:
         index: pd.Index = pd.RangeIndex(require_count("rows", rows, most=MOST_ROWS))
     else:
         index = rows if isinstance(rows, pd.Index) else as_frame("rows", rows).index
-    return (
-        index.append(continued(index, ahead))
-        if require_count("ahead", ahead, 0, most=MOST_STEPS)
-        else index
-    )
+    if require_count("ahead", ahead, 0, most=MOST_STEPS):
+        return index.append(continued(index, ahead))
+    return index
 
 
 def harmonics(
@@ -128,11 +126,10 @@ def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.
 def _last_of_each_period(frame: pd.DataFrame, frequency: str) -> pd.DataFrame:
     require_choice("frequency", frequency, ("W", "M", "Q", "Y"))
     frame = frame.sort_index()
-    dates = (
-        frame.index.to_timestamp(how="end")
-        if isinstance(frame.index, pd.PeriodIndex)
-        else frame.index
-    )
+    if isinstance(frame.index, pd.PeriodIndex):
+        dates = frame.index.to_timestamp(how="end")
+    else:
+        dates = frame.index
     if not isinstance(dates, pd.DatetimeIndex):
         raise InputError(
             "frequency needs prices with a date index. Read them with read_series, or set the "

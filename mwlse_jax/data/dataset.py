@@ -126,9 +126,9 @@ class Dataset:
         shift.
         """
         exposure = None if self.offset else self.exposure
-        return (
-            exposure if self.shifts is None else self.shifts * (1 if exposure is None else exposure)
-        )
+        if self.shifts is None:
+            return exposure
+        return self.shifts * (1 if exposure is None else exposure)
 
     def with_exposure(
         self, sizes: np.ndarray | None, before: np.ndarray | None = None
@@ -148,11 +148,10 @@ class Dataset:
                 "or NaN."
             )
         carried = pd.DataFrame(np.where(none, np.nan, sizes)).ffill()
-        carried = (
-            carried.bfill().fillna(1.0)
-            if before is None
-            else carried.fillna(dict(enumerate(before)))
-        )
+        if before is None:
+            carried = carried.bfill().fillna(1.0)
+        else:
+            carried = carried.fillna(dict(enumerate(before)))
         return replace(
             self,
             y=np.where(none, np.nan, self.y),
@@ -240,9 +239,9 @@ def _when_rows_start(times: np.ndarray) -> np.ndarray:
     """
     before = np.concatenate([times[:1], times[:-1]])
     same_day = before.astype("datetime64[D]") == times.astype("datetime64[D]")
-    return (
-        times if Calendar(pd.DatetimeIndex(times)).has_rhythm else np.where(same_day, before, times)
-    )
+    if Calendar(pd.DatetimeIndex(times)).has_rhythm:
+        return times
+    return np.where(same_day, before, times)
 
 
 def series_as_components(

@@ -62,11 +62,10 @@ def _as_pandas(value: Any, unnamed: str) -> pd.DataFrame:
         return pd.DataFrame({column.name or unnamed: _from_polars(column) for column in columns})
     if not isinstance(value, pd.DataFrame | pd.Series):
         value = import_module("pyarrow").table(value).to_pandas(date_as_object=False)
-    frame = (
-        value.to_frame(unnamed if value.name is None else value.name)
-        if isinstance(value, pd.Series)
-        else value
-    )
+    if isinstance(value, pd.Series):
+        frame = value.to_frame(unnamed if value.name is None else value.name)
+    else:
+        frame = value
     frame = frame.set_axis(_from_arrow(frame.index))  # a new frame, so the user's stays as it is
     for place in np.flatnonzero([isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes]):
         frame.isetitem(int(place), _from_arrow(frame.iloc[:, place]).array)

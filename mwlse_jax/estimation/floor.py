@@ -68,11 +68,10 @@ class Floor(NamedTuple):
             quasi & (family.name == "exponential"), 1, _STIFFNESS
         ).astype(dtype)
         terms = recursion.feedback_sums()
-        terms = (
-            terms
-            if slots is None
-            else np.take_along_axis(terms, slots.index, 1) * (slots.index >= 0)
-        )
+        if slots is None:
+            terms = terms
+        else:
+            terms = np.take_along_axis(terms, slots.index, 1) * (slots.index >= 0)
         sums = Jacobian(jnp.asarray(terms[None], dtype) * restrained, slots)
         whole_loss = row_loss.mean() * sample.active.sum().astype(dtype)
         return cls(
@@ -100,9 +99,7 @@ class Floor(NamedTuple):
         """The gradient and the Hessian of the penalty on the feedback."""
         sums, excess = self.sums, self._excess(theta)
         stiffness = self.sum_stiffness * (excess > 0)
-        hessian = (
-            sums.gram(stiffness)
-            if sums.slots is None
-            else Bordered(sums.slots, sums.blocks(stiffness))
-        )
-        return sums.total(self.sum_stiffness * excess), hessian
+        gradient = sums.total(self.sum_stiffness * excess)
+        if sums.slots is None:
+            return gradient, sums.gram(stiffness)
+        return gradient, Bordered(sums.slots, sums.blocks(stiffness))

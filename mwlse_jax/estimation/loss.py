@@ -54,11 +54,10 @@ class Loss:
     def __post_init__(self) -> None:
         floor = None
         if self.recursion.link.needs_floor:
-            slots = (
-                self.recursion.row_slots(self.sample.observed is not None)
-                if self.bordered
-                else None
-            )
+            if self.bordered:
+                slots = self.recursion.row_slots(self.sample.observed is not None)
+            else:
+                slots = None
             floor = Floor.under(
                 self.recursion,
                 self.sample,
@@ -107,22 +106,20 @@ class Loss:
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
         y, family = self.sample.y, self.recursion.family
-        cells = (
-            family.loss(y, mean)
-            if self.inverse_size is None
-            else nbinom_loss(y, mean, self.inverse_size)
-        )
+        if self.inverse_size is None:
+            cells = family.loss(y, mean)
+        else:
+            cells = nbinom_loss(y, mean, self.inverse_size)
         return jnp.where(
             self.quasi, jnp.where(self.sample.used, cells, 0).sum(), 2 * self._squares(mean)
         )
 
     def _quasi_score(self, mean: Array) -> Array:
         """(λ − y)/V(λ): the derivative that defines a quasi-likelihood."""
-        variance = (
-            self.recursion.family.variance(mean)
-            if self.inverse_size is None
-            else mean + self.inverse_size * mean**2
-        )
+        if self.inverse_size is None:
+            variance = self.recursion.family.variance(mean)
+        else:
+            variance = mean + self.inverse_size * mean**2
         return jnp.where(
             self.sample.used, self.weights.scale**2 * (mean - self.sample.y) / variance, 0
         )
@@ -160,11 +157,8 @@ class Loss:
             gram = inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
             score, gram = self._cellwise_terms(predictors, jacobian)
-        bend = (
-            curvature(score)
-            if jacobian.slots is None
-            else Bordered(jacobian.slots, curvature(score))
-        )
+        blocks = curvature(score)
+        bend = blocks if jacobian.slots is None else Bordered(jacobian.slots, blocks)
         total = jacobian.total(score)
         (hessian, metric) = self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
         if self.floor is not None:

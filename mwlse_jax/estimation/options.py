@@ -209,11 +209,10 @@ class Options:
         if self.two_stage:
             shares = borrows or bool((recursion.owners() < 0).any())
             pooled = self.first_stage == "qmle" and is_word(self.variance, "auto") and shares
-            covariance = (
-                None
-                if self.covariance is None
-                else covariance_snapshot(self.covariance, recursion.n)
-            )
+            if self.covariance is None:
+                covariance = None
+            else:
+                covariance = covariance_snapshot(self.covariance, recursion.n)
             recipe = Recipe(
                 self._variances(recursion), self._correlations(labels, borrows), covariance, pooled
             )
@@ -272,11 +271,9 @@ class Options:
             if given == "auto":
                 # With one or two series the remaining candidates repeat these. In a wide panel they
                 # would cost d³.
-                return (
-                    CANDIDATES[: min(d, 2)]
-                    if d < 3 or (borrows and d >= _WIDE_PANEL)
-                    else CANDIDATES
-                )
+                if d < 3 or (borrows and d >= _WIDE_PANEL):
+                    return CANDIDATES[: min(d, 2)]
+                return CANDIDATES
             return (CORRELATIONS[given],)
         if isinstance(given, Correlation):
             return (given,)
@@ -296,11 +293,10 @@ class Options:
         settle = is_word(self.iterations, "converge")
         reweightings = (_MOST_REWEIGHTINGS if settle else self.iterations) if self.two_stage else 0
         tol = self.tol or _DEFAULT_TOL[self.dtype]
-        maxiter = (
-            default_maxiter(self.solver)
-            if self.maxiter is None
-            else require_count("maxiter", self.maxiter, most=int(EVERY_ROW))
-        )
+        if self.maxiter is None:
+            maxiter = default_maxiter(self.solver)
+        else:
+            maxiter = require_count("maxiter", self.maxiter, most=int(EVERY_ROW))
         return Controls(
             quasi_first=np.bool_(self.starts_with_qmle(recursion)),
             quasi_later=np.bool_(self.estimator == "qmle"),

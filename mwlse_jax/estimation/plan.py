@@ -122,11 +122,9 @@ def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
 
 def borrowing(plan: Plan, controls: Controls) -> Any:
     """(m,): the parameters that need no data of their own series, because they are shrunk."""
-    return (
-        np.zeros(plan.recursion.size, bool)
-        if plan.kinds is None
-        else plan.kinds.borrowing(controls.spreads)
-    )
+    if plan.kinds is None:
+        return np.zeros(plan.recursion.size, bool)
+    return plan.kinds.borrowing(controls.spreads)
 
 
 def inestimable(

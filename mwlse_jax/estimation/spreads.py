@@ -69,9 +69,8 @@ def _covariate_scales(kinds: Kinds, sample: Sample) -> Array:
     if sample.exog is None:
         return jnp.ones(len(columns), sample.y.dtype)
     rows = sample.active[:, None, None]
-    variances = masked_mean((sample.exog - masked_mean(sample.exog, rows)) ** 2, rows).mean(0)[
-        columns
-    ]
+    centred = sample.exog - masked_mean(sample.exog, rows)
+    variances = masked_mean(centred**2, rows).mean(0)[columns]
     return jnp.where((columns >= 0) & (variances > 0), jnp.sqrt(variances), 1)
 
 
@@ -249,9 +248,8 @@ def updated_prior(
     )
     of_level = 3 * unknown + jnp.fmin(noise / information, _WIDEST_SPREAD**2)
     unknown = jnp.where((members @ (kinds.intercepts & finite)) > 0, of_level, unknown)
-    errors = (identity - kept) * jnp.sqrt(unknown * (members @ (1 - 1 / jnp.maximum(count, 1))))[
-        :, None
-    ]
+    around_the_mean = members @ (1 - 1 / jnp.maximum(count, 1))
+    errors = (identity - kept) * jnp.sqrt(unknown * around_the_mean)[:, None]
     strength = noise * (members @ (1 / variances))
     # The noise moves with the fit too, above all in sparse data, and would swing unless it kept the
     # same pace.

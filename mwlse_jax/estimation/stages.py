@@ -186,11 +186,10 @@ class _Stages:
         blank = blank_estimate(self.plan, sample)
         shapes = jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-        means_alone = (
-            StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
-            if self.predicts_gaps
-            else None
-        )
+        if self.predicts_gaps:
+            means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
+        else:
+            means_alone = None
         lost = inestimable(
             recursion, sample, self.controls.free, borrowing(self.plan, self.controls)
         )
@@ -418,19 +417,15 @@ class _Stages:
         return replace(loss, weights=lanes.pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
-        curvature = (
-            jnp.nan_to_num(result.bse**-2)
-            if result.information is None
-            else jnp.diag(result.information)
-        )
+        if result.information is None:
+            curvature = jnp.nan_to_num(result.bse**-2)
+        else:
+            curvature = jnp.diag(result.information)
         change = jnp.abs(result.params - before.params) * jnp.sqrt(curvature)
         spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
-        least = (
-            jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE
-            if self.plan.kinds is None
-            else _SETTLED_SHARE
-        )
-        return change.max() <= least * spread
+        if self.plan.kinds is not None:
+            return change.max() <= _SETTLED_SHARE * spread
+        return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * spread
 
     def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
         weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)

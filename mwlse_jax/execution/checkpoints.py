@@ -241,11 +241,9 @@ def _plain(value: object) -> Any:
         return {str(name): _plain(part) for name, part in value.items()}
     if isinstance(value, tuple | list):
         return [_plain(part) for part in value]
-    return (
-        str(value)
-        if isinstance(value, float) and np.isinf(value)
-        else _numbers(np.asarray(value, float))
-    )
+    if isinstance(value, float) and np.isinf(value):
+        return str(value)
+    return _numbers(np.asarray(value, float))
 
 
 def describe(

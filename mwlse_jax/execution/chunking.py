@@ -68,6 +68,6 @@ class Chunking:
 def split(numbers: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
     """Chunks of at most `size`, and enough of them to keep the workers busy."""
     count = max(-(-len(numbers) // size), min(len(numbers), workers))
-    return (
-        np.array_split(numbers, min(round_up(count, workers), len(numbers))) if len(numbers) else []
-    )
+    if len(numbers):
+        return np.array_split(numbers, min(round_up(count, workers), len(numbers)))
+    return []

@@ -65,11 +65,9 @@ class Experiment:
             part for plan in plans for part in (*plan.recipe.variances, plan.recipe.covariance)
         ]
         digests = [part.digest for part in (*steps, *weights) if isinstance(part, Snapshot)]
-        return (
-            " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests])
-            if digests
-            else jax.__version__
-        )
+        if digests:
+            return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests])
+        return jax.__version__
 
     def __call__(self, numbers: np.ndarray, position: int) -> Chunk:
         """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted

@@ -30,11 +30,9 @@ def bucket(rows: int, row_cost: int) -> int:
     if coarse * row_cost <= _COARSE_CELLS:
         return coarse
     fine = 2 ** math.ceil(math.log2(rows))
-    return (
-        max(fine, ROW_BLOCK)
-        if fine * row_cost <= _FINE_CELLS
-        else round_up(rows, max(fine // 16, ROW_BLOCK))
-    )
+    if fine * row_cost <= _FINE_CELLS:
+        return max(fine, ROW_BLOCK)
+    return round_up(rows, max(fine // 16, ROW_BLOCK))
 
 
 def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs:

@@ -90,11 +90,10 @@ Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows, passes = len(inputs.y), 1 if plan.kinds is None else _ROUNDS
     lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes)
-    work = (
-        passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps)
-        if plan.solver == "newton"
-        else np.inf
-    )
+    if plan.solver == "newton":
+        work = passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps)
+    else:
+        work = np.inf
     estimate = compilation.run(run_stages, (plan,), lane, controls, work=work)
 
     def trimmed(stage: Estimate) -> Estimate:
@@ -166,9 +165,8 @@ def simulate_lanes(
     device: jax.Device,
 ) -> np.ndarray:
     lanes = np.pad(numbers.astype(np.int32), (0, size - len(numbers)), constant_values=-1)
-    return compilation.run(simulate_chunk, (shape, width), process, lanes, device=device)[
-        : len(numbers)
-    ]
+    samples = compilation.run(simulate_chunk, (shape, width), process, lanes, device=device)
+    return samples[: len(numbers)]
 
 
 def sample_bytes(shape: ProcessShape) -> int:

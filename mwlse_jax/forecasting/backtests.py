@@ -86,11 +86,10 @@ def _scored(attempt: OriginForecast, future: Dataset, level: float) -> list[np.n
         for part in (attempt.means, attempt.values)
     )
     quantiles = quantiles_of(paths, HUB_LEVELS)
-    logs = (
-        np.full_like(actual, np.nan)
-        if attempt.log_score is None
-        else np.repeat(attempt.log_score, actual.shape[1] // len(future.columns), axis=1)
-    )
+    if attempt.log_score is None:
+        logs = np.full_like(actual, np.nan)
+    else:
+        logs = np.repeat(attempt.log_score, actual.shape[1] // len(future.columns), axis=1)
     energies = np.array([[energy(paths[:, step], row)] for step, row in enumerate(actual)])
     return [
         means,

@@ -120,9 +120,8 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
     frame = as_frame("y", y)
     frame = as_series(frame, labels=fit.model.categorical)[0] if is_labelled(y) else frame
     if is_labelled(y) and data.labels.named:
-        frame = frame.iloc[
-            :, positions("y", [str(column) for column in frame.columns], data.labels.series)
-        ]
+        names = [str(column) for column in frame.columns]
+        frame = frame.iloc[:, positions("y", names, data.labels.series)]
     if frame.shape[1] != len(data.columns):
         raise InputError(
             f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it "

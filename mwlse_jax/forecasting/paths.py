@@ -38,11 +38,10 @@ def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array |
     link = recursion.link
 
     def one(own: Theta, past: State) -> NextRow:
-        memory = (
-            None
-            if past.memory is None
-            else recursion.updated_memory(past.memory, past.y[0], past.exposure[0])
-        )
+        if past.memory is None:
+            memory = None
+        else:
+            memory = recursion.updated_memory(past.memory, past.y[0], past.exposure[0])
         history = History(
             link.feedback(past.predictors), link.transform(past.y, past.exposure), memory
         )

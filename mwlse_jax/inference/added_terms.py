@@ -125,11 +125,10 @@ def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     weighted, correlation = fit.options.weighted, np.asarray(working.correlation)
     variance = padded(np.asarray(working.variance)) if weighted else np.ones_like(inputs.y)
-    correlation = (
-        (padded(correlation) if correlation.ndim == 3 else correlation)
-        if weighted
-        else np.zeros(())
-    )
+    if weighted:
+        correlation = padded(correlation) if correlation.ndim == 3 else correlation
+    else:
+        correlation = np.zeros(())
     finished = LastStage(
         fit.estimate.params,
         weighted,
@@ -214,8 +213,6 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
 def shares_coefficients(fit: FittedModel, symbol: str) -> bool:
     """Whether the series share this kind of coefficient, and so an added one of that kind."""
     stated = getattr(fit.model, symbol, None)
-    return (
-        stated in ("common", "scalar") or isinstance(stated, Network)
-        if stated is not None
-        else bool((fit.recursion.owners() < 0).any())
-    )
+    if stated is not None:
+        return stated in ("common", "scalar") or isinstance(stated, Network)
+    return bool((fit.recursion.owners() < 0).any())

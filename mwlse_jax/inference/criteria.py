@@ -126,11 +126,10 @@ def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
                 "and series."
             )
     start = max(fit.recursion.lags for fit in named.values())
-    criteria = (
-        ["AIC", "BIC", "QIC"]
-        if any(fit.options.estimator == "qmle" for fit in named.values())
-        else ["QIC"]
-    )
+    if any(fit.options.estimator == "qmle" for fit in named.values()):
+        criteria = ["AIC", "BIC", "QIC"]
+    else:
+        criteria = ["QIC"]
     if len({fit.recursion.family.name for fit in named.values()}) > 1:
         criteria = []
 

@@ -383,9 +383,8 @@ def detect(
     column_of = np.arange(current.recursion.size - base) % (most + 1)
 
     def holding(model: FittedModel, more: int = 0) -> FittedModel:
-        held = np.r_[
-            fit.controls.fixed, np.where(column_of < len(found) + more, np.nan, column_of == most)
-        ]
+        added = np.where(column_of < len(found) + more, np.nan, column_of == most)
+        held = np.r_[fit.controls.fixed, added]
         theta = np.where(np.isnan(held), model.estimate.params, held)
         options = replace(
             model.options, start=theta, fixed=model.by_parameter(held, "fixed").dropna()

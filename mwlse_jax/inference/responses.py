@@ -97,9 +97,8 @@ def impulse_responses(
     parts = []
     for first in range(0, len(chosen), at_once):
         shocks = np.eye(recursion.n)[np.resize(chosen[first:], at_once)]
-        paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)[
-            :, : len(chosen) - first
-        ]
+        paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)
+        paths = paths[:, : len(chosen) - first]
         parts.append(
             [paths[0], *np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)]
         )

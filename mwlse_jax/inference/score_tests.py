@@ -48,11 +48,10 @@ def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -
     if fit.options.cov_type != "model" and (
         brief.any() or scores.shape[1] > fit.nobs / _FEWEST_ROWS
     ):
-        cause = (
-            f"{listing(np.array(names)[brief])} acts on too few rows"
-            if brief.any()
-            else f"{scores.shape[1]} coefficients are too many for {fit.nobs} rows"
-        )
+        if brief.any():
+            cause = f"{listing(np.array(names)[brief])} acts on too few rows"
+        else:
+            cause = f"{scores.shape[1]} coefficients are too many for {fit.nobs} rows"
         remedy = 'Fit with estimator="adaptive" and cov_type="model"' + (
             ", or use detect_interventions()" if brief.any() else ", or pass common=True"
         )
@@ -89,7 +88,7 @@ def _origin(fit: FittedModel, logs: np.ndarray) -> np.ndarray | float:
 
     A change of units, of positive data or of the exposure, moves it along.
     """
-    if fit.recursion.link.name == "logacd":
+    if fit.recursion.link.logs_the_data:
         return logs[fit.recursion.lags :].mean(0)
     return 0.0 if fit.data.sizes is None else -np.log(fit.data.sizes).mean()
 
@@ -128,11 +127,9 @@ def linearity(
         )
 
     def added(value: np.ndarray) -> np.ndarray:
-        return (
-            terms * (level <= value)[..., None]
-            if alternative == "threshold"
-            else (level * np.exp(-value * level**2))[..., None]
-        )
+        if alternative == "threshold":
+            return terms * (level <= value)[..., None]
+        return (level * np.exp(-value * level**2))[..., None]
 
     candidates = [
         scores

@@ -245,11 +245,10 @@ class EndemicEpidemic(Model):
     def design(
         self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
     ) -> Any:
-        offset = (
-            np.zeros((len(moments.rows), 1))
-            if exposure is None
-            else exposure.__array_namespace__().log(exposure)
-        )
+        if exposure is None:
+            offset = np.zeros((len(moments.rows), 1))
+        else:
+            offset = exposure.__array_namespace__().log(exposure)
         columns: list[Numeric | None] = [offset[..., None]]
         for name, covariates in self._covariates(labels).items():
             part = self._parts[name]

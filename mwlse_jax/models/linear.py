@@ -220,11 +220,10 @@ def square_term(symbol: str, structure: Structure, labels: Labels, group: np.nda
             raise InputError(
                 f"The mask {symbol} has shape {structure.shape}, but {d} series need ({d}, {d})."
             )
-        mask = (
-            structure.aligned(f"The mask {symbol}", names, names)
-            if labels.named
-            else structure.array
-        )
+        if labels.named:
+            mask = structure.aligned(f"The mask {symbol}", names, names)
+        else:
+            mask = structure.array
         return Term.from_mask(np.kron(np.eye(n // len(names), dtype=bool), mask))
     if structure == "full":
         if n > _MOST_FULL:
@@ -248,11 +247,10 @@ def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> 
                 f"The mask D has shape {structure.shape}, but {d} series and {k} covariates need "
                 f"({d}, {k})."
             )
-        mask = (
-            structure.aligned("The mask D", labels.series, labels.exog)
-            if labels.named
-            else structure.array
-        )
+        if labels.named:
+            mask = structure.aligned("The mask D", labels.series, labels.exog)
+        else:
+            mask = structure.array
     return Term.from_mask(np.tile(mask, (len(group) // d, 1)), compact=False)
 
 

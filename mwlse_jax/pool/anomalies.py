@@ -87,11 +87,10 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     """
     assert data.design is not None
     (rows, d), sizes = data.y.shape, 1 if data.sizes is None else data.sizes
-    event = (
-        np.ones(d)
-        if counts
-        else SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
-    )
+    if counts:
+        event = np.ones(d)
+    else:
+        event = SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
     logs = np.log((data.y + event) / sizes).T
     columns = np.broadcast_to(
         data.design - data.design.mean(0), (rows, d, data.design.shape[2])

@@ -80,13 +80,11 @@ def _kind_of_data(data: Dataset, asked: PoolOptions) -> str:
     if asked.family is not None:
         require_choice("family", asked.family, KINDS_OF_DATA)
         return asked.family
-    return (
-        "binary"
-        if family_of(data.y) == "bernoulli"
-        else "counts"
-        if _mostly_whole(data.y)
-        else "positive"
-    )
+    if family_of(data.y) == "bernoulli":
+        return "binary"
+    if _mostly_whole(data.y):
+        return "counts"
+    return "positive"
 
 
 def _check(model: FadingMean, data: Dataset, asked: PoolOptions) -> None:
@@ -131,11 +129,9 @@ def _fitted(
 
 def _criterion(fit: FittedModel) -> float:
     """Akaike's, from the distribution that the forecasts draw from."""
-    return (
-        2 * (fit.effective.sum() - distribution_of(fit).log_likelihood())
-        if fit.converged
-        else np.nan
-    )
+    if fit.converged:
+        return 2 * (fit.effective.sum() - distribution_of(fit).log_likelihood())
+    return np.nan
 
 
 def _call(data: Dataset, asked: PoolOptions) -> str:

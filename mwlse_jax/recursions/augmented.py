@@ -79,11 +79,9 @@ class Augmented(Recursion):
 
     def row_slots(self, gaps: bool) -> Slots | None:
         slots = self.base.row_slots(gaps)
-        return (
-            None
-            if slots is None
-            else Slots(np.hstack([slots.index, self._added.index + self.base.size]))
-        )
+        if slots is None:
+            return None
+        return Slots(np.hstack([slots.index, self._added.index + self.base.size]))
 
     def prepare(self, theta: Theta) -> Prepared:
         return [

@@ -69,11 +69,9 @@ class BlockRecursion(Recursion):
 
     def columns(self, block: Block) -> slice:
         """Of the design, for D or S."""
-        return (
-            slice(self.covariates)
-            if block.symbol == "D"
-            else slice(self.covariates, self.covariates + len(self.seasonal))
-        )
+        if block.symbol == "D":
+            return slice(self.covariates)
+        return slice(self.covariates, self.covariates + len(self.seasonal))
 
     def _among(self, symbols: str) -> np.ndarray:
         return np.concatenate(

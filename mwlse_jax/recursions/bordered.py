@@ -76,11 +76,9 @@ class Bordered:
                 return solve_definite(self.dense(), sides)
             return _woodbury(rest.solve, factor * self.scale, sign, sides)
 
-        return (
-            whole(right)
-            if isinstance(sign, float)
-            else lanes.cond(sign != 0, whole, rest.solve, right)
-        )
+        if isinstance(sign, float):
+            return whole(right)
+        return lanes.cond(sign != 0, whole, rest.solve, right)
 
     def _solve_blocks(self, right: Array) -> Array:
         """Each series' own parameters are eliminated, which leaves a small system in the shared
@@ -133,9 +131,9 @@ def as_dense(matrix: Matrix) -> Array:
 
 def solve(matrix: Matrix, right: Array, free: Array | None = None) -> Array:
     """`free` is as in `solve_definite`."""
-    return (
-        matrix.solve(right) if isinstance(matrix, Bordered) else solve_definite(matrix, right, free)
-    )
+    if isinstance(matrix, Bordered):
+        return matrix.solve(right)
+    return solve_definite(matrix, right, free)
 
 
 def plus(matrix: Matrix, other: Matrix) -> Matrix:

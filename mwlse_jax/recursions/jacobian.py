@@ -83,9 +83,8 @@ class Slots:
         """One (w, w) block a row to (size, size)."""
         if self.shared:
             total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
-            return total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)[
-                :-1, :-1
-            ]
+            total = total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)
+            return total[:-1, :-1]
         # On a CPU a scatter is a slow loop, and a gather is not.
         rows, places = np.divmod(self.first.astype(np.int32), self.index.shape[1])
         return jnp.where(jnp.asarray(rows)[:, None] == rows, blocks[rows, places][:, places], 0)
@@ -148,9 +147,9 @@ def _sum_series(terms: Array) -> Array:
     # A written-out sum fuses into one pass; XLA's reduction over a short middle axis is much
     # slower.
     n = terms.shape[1]
-    return (
-        sum((terms[:, i] for i in range(1, n)), terms[:, 0]) if n <= WRITTEN_OUT else terms.sum(1)
-    )
+    if n <= WRITTEN_OUT:
+        return sum((terms[:, i] for i in range(1, n)), terms[:, 0])
+    return terms.sum(1)
 
 
 class Linearization(NamedTuple):

@@ -176,8 +176,9 @@ _LARGEST_DENSE = 1500
 
 
 def _carriers(recursion: BlockRecursion) -> str:
-    # Bounded observations cannot make log odds explode, so B does not count under the logit link.
-    return "A" if recursion.link.name == "logit" else "AB"
+    # Bounded observations cannot make log odds explode, so B does not count for probabilities under
+    # a link.
+    return "A" if recursion.family.highest == 1 and recursion.link.name != "identity" else "AB"
 
 
 def persistence(recursion: BlockRecursion, theta: np.ndarray) -> float:

@@ -52,9 +52,8 @@ class AdjustedRecursion(LinearRecursion):
                 assert exog is not None
                 regressors = exog[None, :, self.columns(block)]
             else:
-                past = (history.means if block.symbol == "A" else history.observations)[
-                    block.lag - 1
-                ]
+                rows = history.means if block.symbol == "A" else history.observations
+                past = rows[block.lag - 1]
                 if self.linear or block.symbol == "A":
                     past = self._scaled(past, -self._log_factor(prepared, exog, block.lag))
                 regressors = block.term.regressors(past[None])

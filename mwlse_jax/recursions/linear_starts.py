@@ -139,11 +139,10 @@ def _matching_the_mean(recursion: BlockRecursion, sample: Sample, shares: Array)
             )
         filled.append(values)
         explained += (values * regressors).sum(1)
-    intercept = (
-        jnp.maximum(target - explained, 0.02 * level)
-        if recursion.nonnegative
-        else target - explained
-    )
+    if recursion.nonnegative:
+        intercept = jnp.maximum(target - explained, 0.02 * level)
+    else:
+        intercept = target - explained
     theta = _per_parameter(recursion, jnp.concatenate([intercept[:, None], *filled], axis=1))
     space = limits(recursion, sample)
     if len(space.rows):

@@ -16,18 +16,23 @@ class Link:
     name = "identity"
     # Whether ν is fed back unchanged, which makes the recursion linear in its state.
     affine = True
-    # Whether the linear form is in the units of the data.
+    # Whether ν is in the units of the data, at least for large means.
     in_data_units = True
-    # Whether a mean of 0 lies at ν = −∞, so that a run of zeros can pull the coefficients there.
+    # Whether a mean of 0 lies at ν = −∞, where a run of zeros would pull the coefficients. Not for
+    # probabilities, which have two edges.
     needs_floor = False
     # Whether `transform` is curved, so that the transform of a mean is not the mean of the
     # transform.
     curved = False
+    # Whether `transform` is log y. It then needs data above 0, and their unit only shifts it.
+    logs_the_data = False
 
     def mean(self, predictor: Array) -> Array:
+        """λ from ν, cell by cell. It must rise with ν, and have two derivatives."""
         return predictor
 
     def predictor(self, mean: Array) -> Array:
+        """The inverse of `mean`."""
         return mean
 
     def feedback(self, predictor: Array) -> Array:
@@ -39,6 +44,7 @@ class Link:
         return y / exposure
 
     def untransform(self, fed: Array, exposure: Array | float) -> Array:
+        """The inverse of `transform`."""
         return fed * exposure
 
 
@@ -81,6 +87,7 @@ class LogACD(Log):
 
     name = "logacd"
     needs_floor = False  # its data have no zeros
+    logs_the_data = True
 
     def transform(self, y: Array, exposure: Array | float) -> Array:
         return jnp.log(y / exposure)

@@ -153,11 +153,10 @@ class Fading:
         if self.family.highest == 1:
             return averages, memory.event
         edges = None if self.network is None else self.network.edges
-        count = (
-            np.array(self.n)
-            if edges is None
-            else np.maximum(np.bincount(edges[0].array, minlength=self.n), 1)
-        )
+        if edges is None:
+            count = np.array(self.n)
+        else:
+            count = np.maximum(np.bincount(edges[0].array, minlength=self.n), 1)
         return averages, 1 / (size * count.astype(size.dtype))
 
     def regressors(self, memory: Memory) -> tuple[Array, Array]:

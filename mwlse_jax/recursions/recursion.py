@@ -305,11 +305,9 @@ class Recursion(ABC):
     def updated_memory(
         self, memory: Memory | None, y: Array, exposure: Array | float
     ) -> Memory | None:
-        return (
-            None
-            if self.fading is None or memory is None
-            else self.fading.updated(memory, y, exposure)
-        )
+        if self.fading is None or memory is None:
+            return None
+        return self.fading.updated(memory, y, exposure)
 
     def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
         """A row of the design as `advance` reads it: with the regressors that the memory gives, if

@@ -147,6 +147,6 @@ def combine(regressors: Array, filled: Array) -> Array:
             (regressors[..., a] * filled[:, a] for a in range(1, width)),
             regressors[..., 0] * filled[:, 0],
         )
-    return (
-        regressors[:, 0] @ filled.T if regressors.shape[1] == 1 else (regressors * filled).sum(-1)
-    )
+    if regressors.shape[1] == 1:
+        return regressors[:, 0] @ filled.T
+    return (regressors * filled).sum(-1)

@@ -154,11 +154,10 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
             "pass y.T: time goes down the rows."
         )
     y, names = data.y[lags:], np.array(data.labels.components)
-    events = (
-        (y > 0).sum(0)
-        if fit.recursion.family.highest > 1
-        else np.minimum((y == 1).sum(0), (y == 0).sum(0))
-    )
+    if fit.recursion.family.highest > 1:
+        events = (y > 0).sum(0)
+    else:
+        events = np.minimum((y == 1).sum(0), (y == 0).sum(0))
     sparse = (
         (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
     )

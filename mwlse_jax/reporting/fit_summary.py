@@ -24,11 +24,9 @@ _MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40  # about a screenful
 def _weights_facts(fit: FittedModel) -> dict[str, str]:
     family = fit.recursion.family.name
     if not fit.options.weighted:
-        return (
-            {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
-            if fit.options.estimator == "qmle"
-            else {}
-        )
+        if fit.options.estimator == "qmle":
+            return {"Quasi-likelihood": "negative binomial" if fit.options.nbinom_qmle else family}
+        return {}
     working = fit.working
     variance, correlation = chosen_names(fit)
     if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
@@ -105,9 +103,8 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
     facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
     tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
     if fit.selection is not None and fit.selection.others is not None:
-        tables["Pool"] = fit.selection.candidates.set_index("member")[
-            ["weight", "parameters", "score", "outcome"]
-        ]
+        members = fit.selection.candidates.set_index("member")
+        tables["Pool"] = members[["weight", "parameters", "score", "outcome"]]
         del facts["Persistence"]
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:

@@ -24,11 +24,10 @@ def _series(means: pd.DataFrame) -> np.ndarray:
 
 
 def nixtla_table(means: pd.DataFrame, quantiles: pd.DataFrame, name: str) -> pd.DataFrame:
-    times = (
-        means.index.to_timestamp()
-        if isinstance(means.index, pd.PeriodIndex)
-        else means.index.to_flat_index()
-    )
+    if isinstance(means.index, pd.PeriodIndex):
+        times = means.index.to_timestamp()
+    else:
+        times = means.index.to_flat_index()
     table = pd.DataFrame(
         {
             "unique_id": _series(means),

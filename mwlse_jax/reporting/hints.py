@@ -84,11 +84,10 @@ def hints(fit: FittedModel) -> Iterator[str]:
     season = _missing_season(fit, residuals)
     if season is not None:
         what = f"by {season[0]}" if isinstance(season[0], str) else f"of {season[0]:g} rows"
-        remedy = (
-            f"seasons={shown_seasons((season,))!r} (--seasons)"
-            if hasattr(fit.model, "obs_lags")
-            else "harmonics as covariates"
-        )
+        if hasattr(fit.model, "obs_lags"):
+            remedy = f"seasons={shown_seasons((season,))!r} (--seasons)"
+        else:
+            remedy = "harmonics as covariates"
         yield f"The residuals show a season {what} that the model lacks. Try {remedy}."
         return
     lag, series, tail = strongest_lag(residuals, min(_MOST_LAGS, len(residuals) // 5))

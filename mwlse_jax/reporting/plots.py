@@ -96,11 +96,10 @@ def _fitted(
     figure, panels = _panels(means.columns, series)
     for panel, position in panels:
         values = observed.iloc[:, position]
-        style = (
-            {"linestyle": "", "marker": ".", "markersize": 3}
-            if values.nunique() <= 2
-            else {"linewidth": 0.8}
-        )
+        if values.nunique() <= 2:
+            style = {"linestyle": "", "marker": ".", "markersize": 3}
+        else:
+            style = {"linewidth": 0.8}
         panel.plot(_times(means.index), values, color=_DATA, label="observed", **style)
         panel.plot(
             _times(means.index),

@@ -45,11 +45,9 @@ def number(value: object, column: str = "") -> str:
 
 def spreadsheet_safe(value: object) -> object:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
-    return (
-        "'" + value
-        if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        else value
-    )
+    if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")):
+        return "'" + value
+    return value
 
 
 def raw_rows(table: pd.DataFrame) -> list[list[Any]]:

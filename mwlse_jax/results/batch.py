@@ -86,11 +86,10 @@ class BatchFit(Summarized, OpensVersion1):
         labels = data.labels
         usual = None if data.regressors is None else data.regressors.mean(0, keepdims=True)
         # A user's step function may not pickle, and has no persistence.
-        dynamics = (
-            None
-            if isinstance(model, CustomModel)
-            else Dynamics(model, labels, options.nonnegative, usual)
-        )
+        if isinstance(model, CustomModel):
+            dynamics = None
+        else:
+            dynamics = Dynamics(model, labels, options.nonnegative, usual)
         names = plan.recursion.names(labels)
         fixed = ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
@@ -98,11 +97,12 @@ class BatchFit(Summarized, OpensVersion1):
             return cls(names, **outcome._asdict(), fixed=fixed, _dynamics=dynamics, **more)
 
         candidates = np.array(candidate_names(plan.recipe))
-        selected = (
-            pd.DataFrame(candidates[outcomes.choice], columns=["variance", "correlation"])
-            if len(candidates) > 1
-            else None
-        )
+        if len(candidates) > 1:
+            selected = pd.DataFrame(
+                candidates[outcomes.choice], columns=["variance", "correlation"]
+            )
+        else:
+            selected = None
         batch = stage(
             outcomes.final,
             first_stage=stage(outcomes.first) if options.two_stage else None,

@@ -38,11 +38,9 @@ def tail_polynomial(df: float) -> np.ndarray | None:
     """Its Chebyshev coefficients; None if they are not accurate enough."""
     fitted = np.polynomial.Chebyshev.interpolate(lambda x: _smooth_part(df, x), _TERMS - 1)
     between = np.cos(np.pi * np.arange(1, _TERMS) / _TERMS)
-    return (
-        fitted.coef
-        if np.allclose(fitted(between), _smooth_part(df, between), _ACCURACY, 0)
-        else None
-    )
+    if np.allclose(fitted(between), _smooth_part(df, between), _ACCURACY, 0):
+        return fitted.coef
+    return None
 
 
 def student_tail(normals: Array, chi_square: Array, df: Array, polynomial: Array | None) -> Array:

@@ -55,11 +55,9 @@ def encode(value: object) -> Plain:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return "objects", list(value.shape), encode(list(value.ravel()))
     # JAX would round float64 arrays when it unpickles them without x64.
-    return (
-        np.asarray(value)
-        if "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
-        else value
-    )
+    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array):
+        return np.asarray(value)
+    return value
 
 
 def _state(value: Any) -> dict[str, object]:

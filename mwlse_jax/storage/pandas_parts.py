@@ -56,11 +56,9 @@ def taken_apart(value: object) -> tuple[str, Parts] | None:
                 "normalize": value.normalize,
                 **options,
             }
-    return (
-        ("missing", {"name": "NA" if value is pd.NA else "NaT"})
-        if value is pd.NA or value is pd.NaT
-        else None
-    )
+    if value is pd.NA or value is pd.NaT:
+        return ("missing", {"name": "NA" if value is pd.NA else "NaT"})
+    return None
 
 
 def _values(column: pd.Series | pd.Index) -> object:
@@ -121,11 +119,9 @@ def put_together(kind: str, parts: Parts) -> object:
         case "intervals":
             return pd.arrays.IntervalArray.from_arrays(**parts)
     # Text takes the type that this pandas gives it.
-    return (
-        pd.Series(parts["values"], dtype=parts["dtype"]).to_numpy()
-        if parts["dtype"] is None
-        else pd.array(parts["values"], parts["dtype"])
-    )
+    if parts["dtype"] is None:
+        return pd.Series(parts["values"], dtype=parts["dtype"]).to_numpy()
+    return pd.array(parts["values"], parts["dtype"])
 
 
 def _index(parts: Parts) -> pd.Index:

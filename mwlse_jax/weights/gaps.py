@@ -106,11 +106,10 @@ def predict_gaps(
     The covariance comes from the first `known` rows, or all.
     """
     prepared, n, dtype = recursion.prepare(theta), recursion.n, sample.y.dtype
-    past = (
-        sample
-        if known is None
-        else sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
-    )
+    if known is None:
+        past = sample
+    else:
+        past = sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
 
     def run(_: int, state: tuple[_Residuals, GapsFilled]) -> tuple[_Residuals, GapsFilled]:
         def fill(predictor: Array, row: Sample) -> Array:

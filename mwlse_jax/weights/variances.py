@@ -115,9 +115,8 @@ def whitening(family: Multinomial, mean: Array) -> Array:
     chance, before, after = shares[:, :-1], remaining[:, :-1], remaining[:, 1:]
     identity = jnp.eye(family.groups, dtype=mean.dtype)[:, :, None]
     earlier = jnp.tri(family.groups, k=-1, dtype=mean.dtype)[:, :, None]
-    return (identity + earlier * (chance / before)[:, :, None]) / jnp.sqrt(chance * after / before)[
-        :, :, None
-    ]
+    deviations = jnp.sqrt(chance * after / before)
+    return (identity + earlier * (chance / before)[:, :, None]) / deviations[:, :, None]
 
 
 def whiten(family: Multinomial, root: Array, residuals: Array) -> Array:

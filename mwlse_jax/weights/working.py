@@ -63,9 +63,9 @@ class Recipe:
     def rank(self, family: Family, gaps: bool) -> int:
         """The rank of `Weights.coupling` that these weights need."""
         rank = max(structure.rank for structure in self.correlations)
-        return (
-            3 if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1) else rank
-        )
+        if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1):
+            return 3
+        return rank
 
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
         """The next stage's weights from the fitted means, and a record of the working covariance
@@ -141,11 +141,9 @@ class Recipe:
             [c.n_parameters(d) for c in self.correlations], qlik.dtype
         )
         penalty = counts * jnp.log(used.any(1).sum().astype(qlik.dtype))
-        choice = (
-            first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel())
-            if qlik.size > 1
-            else 0
-        )
+        choice: Array | int = 0
+        if qlik.size > 1:
+            choice = first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel())
         row, column = divmod(choice, len(self.correlations))
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))

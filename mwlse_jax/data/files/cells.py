@@ -140,13 +140,12 @@ def _from_workbook(content: bytes, sheet: Sheet) -> CellGrid:
             f"The workbook has the sheets {listing(filled)}; '{filled[0]}' is read. Choose another "
             "with sheet."
         )
-    name = (
-        filled[0]
-        if sheet is None
-        else names[sheet]
-        if isinstance(sheet, int) and sheet < len(names)
-        else sheet
-    )
+    if sheet is None:
+        name = filled[0]
+    elif isinstance(sheet, int) and sheet < len(names):
+        name = names[sheet]
+    else:
+        name = sheet
     if name not in sheets:
         raise InputError(f"The workbook has no sheet {sheet!r}; its sheets are {listing(names)}.")
     # pandas reads an empty cell as "".

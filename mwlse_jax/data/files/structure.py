@@ -182,11 +182,10 @@ def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     across = _across_position(rows)
     place = 0 if grid.has_header else _header_position(rows, width) if across is None else across
-    top, bottom = (
-        (place, place)
-        if grid.has_header or place < 0 or across is not None
-        else _header_span(rows, place, header_rows)
-    )
+    if grid.has_header or place < 0 or across is not None:
+        top, bottom = (place, place)
+    else:
+        top, bottom = _header_span(rows, place, header_rows)
     header = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else []
     body = rows[bottom + 1 :]
     notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] if top > 0 else []

@@ -98,11 +98,9 @@ def _why_left_out(source: Source, layout: Layout, name: str) -> str:
         if not re.search(r"\d", str(cell))
     ]
     mixed = source.kinds[name] == "text" and len(words) == 1 < source.frame[name].nunique()
-    return (
-        f"numbers and {words[0]!r}, which na_values can mark as missing"
-        if mixed
-        else source.kinds[name]
-    )
+    if mixed:
+        return f"numbers and {words[0]!r}, which na_values can mark as missing"
+    return source.kinds[name]
 
 
 def _from_wide(
@@ -153,9 +151,9 @@ def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """One column if all series have the same values."""
     first = table.bfill(axis=1).iloc[:, 0]
-    return (
-        first.to_frame(name) if (table.eq(first, axis=0) | table.isna()).all(axis=None) else table
-    )
+    if (table.eq(first, axis=0) | table.isna()).all(axis=None):
+        return first.to_frame(name)
+    return table
 
 
 def _from_long(
@@ -242,11 +240,10 @@ def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = Non
     if request.count or request.durations:
         parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
     else:
-        parts = (
-            _from_long(source, layout, request, notes)
-            if layout.keys
-            else _from_wide(source, layout, request)
-        )
+        if layout.keys:
+            parts = _from_long(source, layout, request, notes)
+        else:
+            parts = _from_wide(source, layout, request)
     notes += [
         f"Series: {listing(parts[None].columns, 12)}.",
         "Time: "

@@ -24,11 +24,9 @@ def _source(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     named = any(not unit_of(name) for name in source.of_kind("text")) or any(
         map(names_an_identifier, source.kinds)
     )
-    return (
-        transposed_source(source)
-        if named and not source.of_kind("date") and time_headings(list(source.kinds))
-        else source
-    )
+    if named and not source.of_kind("date") and time_headings(list(source.kinds)):
+        return transposed_source(source)
+    return source
 
 
 def to_series(

@@ -43,11 +43,10 @@ class ReshapeOptions:
         for name in ("columns", "by", "na_values"):
             given = getattr(self, name)
             if given is not None:
-                listed = (
-                    list(given)
-                    if isinstance(given, Iterable) and not isinstance(given, str)
-                    else [given]
-                )
+                if isinstance(given, Iterable) and not isinstance(given, str):
+                    listed = list(given)
+                else:
+                    listed = [given]
                 object.__setattr__(
                     self, name, listed if name == "na_values" else [str(one) for one in listed]
                 )

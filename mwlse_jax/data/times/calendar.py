@@ -107,11 +107,9 @@ class Calendar:
         assert self.grid is not None
         values = self.grid.moved(self._values(times), ahead)
         if self.grid.unit == "number":
-            return (
-                pd.PeriodIndex.from_ordinals(values, freq=times.freq)
-                if are_dates(times)
-                else pd.Index(values)
-            )
+            if are_dates(times):
+                return pd.PeriodIndex.from_ordinals(values, freq=times.freq)
+            return pd.Index(values)
         if self.grid.unit != "time":
             values = values + commonest(
                 times_of_day(wall_clock(self.distinct[-_RECENT_ROWS:], self._grid_zone))
@@ -170,19 +168,17 @@ class Calendar:
         zone = (
             None if isinstance(stated, pd.offsets.Tick) and stated.rule_code != "D" else self.zone
         )
-        later = pd.date_range(wall_clock(self.times[-1:], zone)[0], periods=steps + 1, freq=stated)[
-            1:
-        ]
+        last = wall_clock(self.times[-1:], zone)[0]
+        later = pd.date_range(last, periods=steps + 1, freq=stated)[1:]
         return on_clock(later, zone, shown_in=self.times.tz)
 
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
         both = Calendar(self.distinct.append(later))
-        clock = (
-            both.clock()
-            if self.grid and self.grid.unit == "time"
-            else both.clock().astype("datetime64[D]")
-        )
+        if self.grid and self.grid.unit == "time":
+            clock = both.clock()
+        else:
+            clock = both.clock().astype("datetime64[D]")
         old, new = np.split(np.diff(clock), [len(self.distinct) - 1])
         alike = (
             both.grid
@@ -197,11 +193,9 @@ class Calendar:
         calendar words.
         """
         if not isinstance(self.times, pd.DatetimeIndex) or len(self.distinct) < 2:
-            return (
-                Calendar(self.times.to_timestamp()).seasons()
-                if isinstance(self.times, pd.PeriodIndex)
-                else []
-            )
+            if isinstance(self.times, pd.PeriodIndex):
+                return Calendar(self.times.to_timestamp()).seasons()
+            return []
         if (grid := self.grid) is None or grid.unit == "time":
             return [TIME_OF_DAY, WEEKDAY] if np.ptp(self.clock()) > 2 * WEEK else [TIME_OF_DAY]
         if grid.unit == "part of a month" or (grid.unit == "day" and grid.step == DAY):
@@ -239,9 +233,8 @@ class Calendar:
             elapsed = pd.date_range(
                 times.min() - (earliest - earliest.floor(period)), times.max(), freq=step
             )
-            starts = (
-                elapsed
-                if step <= pd.Timedelta(hours=1)
-                else on_clock(starts, times.tz, shown_in=times.tz).unique()
-            )
+            if step <= pd.Timedelta(hours=1):
+                starts = elapsed
+            else:
+                starts = on_clock(starts, times.tz, shown_in=times.tz).unique()
         return starts, starts.searchsorted(times, side="right") - 1

@@ -94,11 +94,9 @@ def period_numbers(labels: Iterable[str], *, any_word: bool = False) -> dict[str
     word = next(reversed(found.values()))[1].lower() if found else ""
     numbers = {label: int(match[2]) for label, match in found.items() if match[1].lower() == word}
     lettered = word in tuple("dwmt") and len(numbers) >= _FEWEST_LETTERED
-    return (
-        numbers
-        if any_word or lettered or word == "period" or unit_of(word) not in (None, "row")
-        else {}
-    )
+    if any_word or lettered or word == "period" or unit_of(word) not in (None, "row"):
+        return numbers
+    return {}
 
 
 def _is_clock(values: np.ndarray) -> bool:

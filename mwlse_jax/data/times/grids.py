@@ -137,11 +137,9 @@ class Monthly(Grid):
 
 def usual_step(steps: np.ndarray) -> Any:
     least = steps.min()
-    return (
-        least
-        if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any()
-        else commonest(steps)
-    )
+    if np.mean(steps == least) >= _FINEST_SHARE and not (steps % least).any():
+        return least
+    return commonest(steps)
 
 
 def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:

@@ -34,13 +34,12 @@ def calendar_of(index: pd.Index) -> Calendar | None:
     index = (
         pd.Index(list(index), name=index.name) if isinstance(index, pd.CategoricalIndex) else index
     )
-    read = (
-        _of_levels
-        if isinstance(index, pd.MultiIndex)
-        else of_numbers
-        if index.dtype.kind in "iuf"
-        else _of_objects
-    )
+    if isinstance(index, pd.MultiIndex):
+        read = _of_levels
+    elif index.dtype.kind in "iuf":
+        read = of_numbers
+    else:
+        read = _of_objects
     try:
         with collecting_warnings() as doubts:
             found = read(index) if len(index) else None
@@ -163,11 +162,9 @@ def _of_objects(index: pd.Index) -> Calendar | None:
 def _seasons(index: pd.Index) -> pd.Index | None:
     """The first years of labels such as 2019/20."""
     years = pd.Index([int(label[:4]) for label in index])
-    return (
-        years
-        if all(str(year + 1).endswith(label[5:]) for year, label in zip(years, index, strict=True))
-        else None
-    )
+    if all(str(year + 1).endswith(label[5:]) for year, label in zip(years, index, strict=True)):
+        return years
+    return None
 
 
 def _written_like(
@@ -220,11 +217,10 @@ def require_time_order(name: str, index: pd.Index) -> None:
                 f"{name} goes through its times again from {row}, so several series seem to be "
                 "stacked. Give each a column, or add a column that names them."
             )
-        sort = (
-            "sort_index()"
-            if index.sort_values().equals(index[times.argsort()])
-            else "mw.to_series sorts it"
-        )
+        if index.sort_values().equals(index[times.argsort()]):
+            sort = "sort_index()"
+        else:
+            sort = "mw.to_series sorts it"
         raise InputError(f"{name} is not in time order at {row}. Put the oldest row first: {sort}.")
     for doubt in calendar.doubts:
         warn(doubt)

@@ -75,11 +75,9 @@ def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datet
         (zone for zone in _zones_with(utc, offsets, 1) if wall_clock(utc[:1], zone)[0] == wall[0]),
         None,
     )
-    return (
-        wall
-        if zone is None and wall.is_normalized
-        else utc.tz_localize("UTC").tz_convert(zone or "UTC")
-    )
+    if zone is None and wall.is_normalized:
+        return wall
+    return utc.tz_localize("UTC").tz_convert(zone or "UTC")
 
 
 def local_zone(dates: pd.DatetimeIndex) -> Zone:

@@ -72,11 +72,10 @@ class ResidualDistribution(ByQuantiles):
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
         # The residuals' own distribution would be flat by construction, so the PIT uses a gamma or
         # a normal.
-        variance = (
-            1.0
-            if self.plain
-            else np.maximum(column_means((self._innovations - self.relative) ** 2, 1), TINY)
-        )
+        if self.plain:
+            variance = 1.0
+        else:
+            variance = np.maximum(column_means((self._innovations - self.relative) ** 2, 1), TINY)
         if self.relative:
             return (special.gammainc(1 / variance, self.y / self.mean / variance),) * 2
         return (special.ndtr((self.y - self.mean) / np.sqrt(variance)),) * 2

@@ -183,11 +183,9 @@ class CountDistribution(Discrete):
 
     def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         mean = np.maximum(mean, TINY)
-        return (
-            count_log_chance(y, mean, self._ratio(mean))
-            if self.discrete
-            else gamma_log_density(y, mean, self.variance(mean))
-        )
+        if self.discrete:
+            return count_log_chance(y, mean, self._ratio(mean))
+        return gamma_log_density(y, mean, self.variance(mean))
 
     def score(self, y: np.ndarray) -> np.ndarray:
         return y
