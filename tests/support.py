@@ -69,9 +69,7 @@ def loop_means(
                 )
             for matrix, lag in zip(coefs.B, obs_lags, strict=True):
                 past = (y[t - lag] + (link == "log")) / size[t - lag]
-                total += matrix @ (
-                    np.log(past) if link.startswith("log") and link != "logit" else past
-                )
+                total += matrix @ (np.log(past) if link in ("log", "logacd") else past)
             predictors[t] = total + (0 if exog is None else (coefs.D * exog[t]).sum(1))
         y[t] = np.where(np.isnan(y[t]), inverse(predictors[t]) * size[t], y[t])
     return inverse(predictors) * size

@@ -57,12 +57,15 @@ class Correlation:
     """Independence; the other structures override it."""
 
     name = "independence"
-    rank = 1  # of the `Weights.coupling` that its inverse needs
+    # What `estimate` returns: 1 for one number, 2 for a (d, d) matrix, 3 for a matrix a row.
+    rank = 1
 
     def n_parameters(self, d: int) -> int:
+        """How many numbers are estimated, which the choice by QLIK penalises."""
         return 0
 
     def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
+        """From (T, q, d) Pearson residuals, which are 0 where the (T, d) `used` is False."""
         return CorrelationFit(jnp.zeros((), residuals.dtype), jnp.array(False))
 
 
@@ -198,17 +201,10 @@ class DynamicCorrelation(Correlation):
         return CorrelationFit(matrices, jnp.array(False))
 
 
-CORRELATIONS = {
-    structure.name: structure
-    for structure in (
-        Correlation(),
-        Equicorrelation(),
-        Autoregressive(),
-        Unstructured(),
-        DynamicCorrelation(),
-    )
-}
-CANDIDATES = tuple(structure for structure in CORRELATIONS.values() if structure.rank < 3)
+# What "auto" chooses from, in this order. Another entry would change released estimates.
+CANDIDATES = (Correlation(), Equicorrelation(), Autoregressive(), Unstructured())
+# Those that a user can ask for by name.
+CORRELATIONS = {structure.name: structure for structure in (*CANDIDATES, DynamicCorrelation())}
 
 
 def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights, Array]:
