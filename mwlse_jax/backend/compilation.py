@@ -205,8 +205,9 @@ def run(
     """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and
     device.
 
-    A caller that can bear a change in the last digits states its `work`: about how many numbers the
-    call goes over.
+    `work` is about how many numbers the call goes over. If it is small, a quickly compiled draft of
+    the program is used at first. A draft's results differ in the last digits, so leave `work` out
+    where they must not.
     """
     with own_settings(), waiting_for("computing"):
         arguments = jax.tree.map(np.asarray, arguments)

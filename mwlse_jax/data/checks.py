@@ -49,7 +49,7 @@ def _suspecting_transposition(data: Dataset) -> Iterator[None]:
 
 
 def prepare(model: Model, data: Dataset, options: Options) -> Setup:
-    """Run every check in turn, and give what the fit needs. All entry points come through here.
+    """Run the checks that all entry points share, and give what the fit needs.
 
     In a batch, a constant series is no error: that replication fails and is counted.
     """

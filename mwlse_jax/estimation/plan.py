@@ -1,4 +1,4 @@
-"""What a fit takes: a static plan, traced controls, one data set, and memory."""
+"""What a fit takes: a static plan, traced controls and one data set. Also the RAM that it needs."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -106,8 +106,8 @@ def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool
 def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
     """The series' averages, moved just inside the range of the data.
 
-    A series that is always 0 has no scale and no logarithm, so it counts as if one of its rows had
-    the panel's average.
+    An average of 0 gives no scale and has no logarithm. It is replaced by the panel's average
+    divided by the number of rows.
     """
     if recursion.family.name == "gaussian":
         return average

@@ -30,7 +30,8 @@ from mwlse_jax.solvers import minimize
 from mwlse_jax.solvers.problem import Problem, Solution
 from mwlse_jax.weights import gaps
 from mwlse_jax.weights.operator import Weights
-from mwlse_jax.weights.working import Working, dispersion
+from mwlse_jax.weights.variances import dispersion
+from mwlse_jax.weights.working import Working
 
 # Reweighting has settled when no estimate moves by more than this many standard errors, in units of
 # √tol.
@@ -40,15 +41,16 @@ _TIGHT_ROW = 0.1
 # Pilot fits only find the stand-ins for gaps. Each shrinks the bias by about the share of cells
 # that are missing, so with a tenth missing two leave a hundredth.
 _PILOTS = 2
-# A penalty has settled when the other series' share in no coefficient changes by more than this.
-# That moves an estimate by about as many standard errors, and usually takes under ten rounds.
+# Each coefficient is decided partly by its own series and partly by the others. The penalty has
+# settled when none of these shares changes by more than this in a round. That moves an estimate by
+# about as many standard errors, and usually takes under ten rounds.
 _SETTLED_SHARE, _MOST_ROUNDS = 0.005, 40
 # The first rounds move the spreads all the way. Each later one goes this share as far as the one
 # before, which stops them from swinging between two fits.
-_BRISK_ROUNDS, _SLOWING = 4, 0.8
+_FULL_PACE_ROUNDS, _PACE_FACTOR = 4, 0.8
 # While the penalty still changes, solving exactly would be wasted. A round then stops at this
 # tolerance, and the very first after this many steps.
-_ROUGH_TOLERANCE, _OPENING_STEPS = 1e-4, 8
+_ROUGH_TOLERANCE, _FIRST_ROUND_STEPS = 1e-4, 8
 
 
 class _Progress(NamedTuple):
@@ -178,7 +180,8 @@ class _Stages:
             self.predicts_gaps
             and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
         )
-        self.opening = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
+        # The number of the stage that runs first: negative if there are pilots.
+        self.first_number = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
         self.beginning = self._begin()
 
     def _begin(self) -> _Progress:
@@ -195,7 +198,7 @@ class _Stages:
         )
         usable, kinds = recursion.family.admits(sample.y).all() & ~lost.any(), self.plan.kinds
         return _Progress(
-            self.opening,
+            self.first_number,
             means_alone,
             jnp.array(False),
             self._in_common_form(self.first_weights),
@@ -235,8 +238,8 @@ class _Stages:
         )
         if not self.plan.recursion.link.needs_floor:
             return onward
-        # The first fit to reach the floor starts all stages anew, restrained. Known coefficients
-        # are left as they are.
+        # The first fit to reach the floor starts all stages anew, restrained. If all parameters are
+        # fixed, there is nothing to restrain.
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
         return lanes.pick(anew, self.beginning._replace(restrained=jnp.array(True)), onward)
 
@@ -305,18 +308,19 @@ class _Stages:
         return result, stand_in, prior
 
     def _shrink(self, loss: Loss, prior: Prior, state: _Progress) -> tuple[Solution, Array, Prior]:
-        """Weigh the spreads against the noise, minimise under that penalty, and repeat until it
-        stays as it is.
+        """One stage under shrinkage: update the penalty from the fit, minimise under it, and repeat
+        until it settles.
         """
         controls, starts, free = self.controls, self._starts_of(state), self.controls.free
 
         def one_round(last: _Round) -> _Round:
-            phi, opening = last.solution.params, (last.number == 0) & (state.stage == self.opening)
+            phi = last.solution.params
+            very_first = (last.number == 0) & (state.stage == self.first_number)
             comparison = self._comparison(phi, self.solver_basis)
-            # The spreads do not move in the opening round, since starting values say nothing about
-            # them.
+            # The spreads do not move in the very first round, since starting values say nothing
+            # about them.
             pace = jnp.where(
-                opening, 0, _SLOWING ** jnp.maximum(last.number + 1 - _BRISK_ROUNDS, 0)
+                very_first, 0, _PACE_FACTOR ** jnp.maximum(last.number + 1 - _FULL_PACE_ROUNDS, 0)
             ).astype(phi.dtype)
             prior = updated_prior(
                 loss, phi, comparison, last.prior, free, controls.spreads, self.sample, pace=pace
@@ -328,17 +332,17 @@ class _Stages:
                     settled | (self.plan.solver != "newton"), controls.tol, _ROUGH_TOLERANCE
                 ),
                 maxiter=jnp.where(
-                    opening, jnp.minimum(controls.maxiter, _OPENING_STEPS), controls.maxiter
+                    very_first, jnp.minimum(controls.maxiter, _FIRST_ROUND_STEPS), controls.maxiter
                 ),
             )
-            solution, gaps = _best_of(
+            solution, start_gaps = _best_of(
                 self.plan, problem, _with_first(starts, phi), how, last.number > 0
             )
             return _Round(
                 last.number + 1,
                 settled,
                 solution._replace(iterations=solution.iterations + last.solution.iterations),
-                gaps,
+                start_gaps,
                 prior,
             )
 
@@ -392,7 +396,7 @@ class _Stages:
 
         Only a start that the user gave is used again for the second stage.
         """
-        afresh = (state.stage == self.opening) | (
+        afresh = (state.stage == self.first_number) | (
             (state.stage == 1) & ~jnp.isnan(self.controls.start[0])
         )
         return _with_first(
@@ -417,15 +421,16 @@ class _Stages:
         return replace(loss, weights=lanes.pick(stage <= 0, loss.balanced(), loss.weights))
 
     def _has_settled(self, result: Estimate, before: Estimate) -> Scalar:
+        """Whether no estimate has moved by more than a small share of its standard error."""
         if result.information is None:
             curvature = jnp.nan_to_num(result.bse**-2)
         else:
             curvature = jnp.diag(result.information)
         change = jnp.abs(result.params - before.params) * jnp.sqrt(curvature)
-        spread = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
+        error = jnp.sqrt(jnp.nanmax(curvature * result.bse**2, initial=0))
         if self.plan.kinds is not None:
-            return change.max() <= _SETTLED_SHARE * spread
-        return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * spread
+            return change.max() <= _SETTLED_SHARE * error
+        return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * error
 
     def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
         weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)
@@ -441,6 +446,7 @@ class _Stages:
     def _with_hidden_collinearity(
         self, first: Estimate, last: Estimate
     ) -> tuple[Estimate, Estimate]:
+        """Marks as unidentified the parameters that only the stand-ins for gaps tell apart."""
         recursion, basis = self.plan.recursion, self.basis
         if not self.plan.gaps or recursion.separable(gaps=True):
             return first, last

@@ -30,15 +30,17 @@ class LinearRecursion(BlockRecursion):
 
     takes_exposure = True
 
-    def _carriers(self, gaps: bool) -> list[Block]:
+    def _fed_back_blocks(self, gaps: bool) -> list[Block]:
         # In a gap a fitted mean stands in for the observation, so B carries past predictors too.
         return [block for block in self.blocks if block.symbol in ("AB" if gaps else "A")]
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
-        return tuple(sorted({block.lag for block in self._carriers(gaps)}))
+        return tuple(sorted({block.lag for block in self._fed_back_blocks(gaps)}))
 
     def _by_row(self, gaps: bool) -> bool:
-        return self.groups == 1 and all(block.term.diagonal for block in self._carriers(gaps))
+        return self.groups == 1 and all(
+            block.term.diagonal for block in self._fed_back_blocks(gaps)
+        )
 
     def separable(self, gaps: bool) -> bool:
         return self._by_row(gaps) and not self.slots.shared
@@ -83,7 +85,7 @@ class LinearRecursion(BlockRecursion):
 
     def _is_filter(self, gaps: bool) -> bool:
         """Whether ν is a linear filter of known inputs, which is much faster than a scan."""
-        return not self._carriers(gaps) or (self.link.affine and not gaps)
+        return not self._fed_back_blocks(gaps) or (self.link.affine and not gaps)
 
     def _filter(self, prepared: list[Array]) -> LinearFilter:
         feedback = [

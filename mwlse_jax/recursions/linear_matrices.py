@@ -175,7 +175,7 @@ def counterparts(recursion: BlockRecursion, other: BlockRecursion, theta: np.nda
 _LARGEST_DENSE = 1500
 
 
-def _carriers(recursion: BlockRecursion) -> str:
+def _symbols_that_persist(recursion: BlockRecursion) -> str:
     # Bounded observations cannot make log odds explode, so B does not count for probabilities under
     # a link.
     return "A" if recursion.family.highest == 1 and recursion.link.name != "identity" else "AB"
@@ -185,7 +185,9 @@ def persistence(recursion: BlockRecursion, theta: np.ndarray) -> float:
     """The spectral radius of the companion matrix of A_l + B_l."""
     if not np.isfinite(theta).all():
         return float("nan")
-    blocks = [block for block in recursion.blocks if block.symbol in _carriers(recursion)]
+    blocks = [
+        block for block in recursion.blocks if block.symbol in _symbols_that_persist(recursion)
+    ]
     if not blocks:
         return 0.0
     n, lags = recursion.n, max(block.lag for block in blocks)
@@ -229,7 +231,7 @@ def resting_mean(
 ) -> np.ndarray:
     """The stationary mean under the identity link, and an approximation of it under the others."""
     coefs = unflatten(recursion, theta)
-    carried = sum(getattr(coefs, symbol).sum(0) for symbol in _carriers(recursion))
+    carried = sum(getattr(coefs, symbol).sum(0) for symbol in _symbols_that_persist(recursion))
     constant = coefs.c if exog is None else coefs.c + (coefs.D * exog[:, : coefs.D.shape[1]]).sum(1)
     level = np.linalg.lstsq(np.eye(recursion.n) - carried, constant, rcond=1e-30)[0]
     return level if recursion.link.name == "identity" else np.asarray(recursion.link.mean(level))

@@ -29,7 +29,11 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
         return {}
     working = fit.working
     variance, correlation = chosen_names(fit)
-    if correlation in ("equicorrelation", "ar1") and fit.recursion.d > 1:
+    structures = fit.plan.recipe.correlations
+    if (
+        any(one.name == correlation and one.one_number for one in structures)
+        and fit.recursion.d > 1
+    ):
         value = np.asarray(working.correlation)
         correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
     facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}

@@ -59,6 +59,8 @@ class Correlation:
     name = "independence"
     # What `estimate` returns: 1 for one number, 2 for a (d, d) matrix, 3 for a matrix a row.
     rank = 1
+    # Whether it is one number r, between the first two series, which a summary then shows.
+    one_number = False
 
     def n_parameters(self, d: int) -> int:
         """How many numbers are estimated, which the choice by QLIK penalises."""
@@ -83,6 +85,7 @@ class Equicorrelation(Correlation):
     standardize: bool = True
 
     name = "equicorrelation"
+    one_number = True
 
     def n_parameters(self, d: int) -> int:
         return int(d > 1)
@@ -102,6 +105,7 @@ class Autoregressive(Correlation):
     """r^|i−j| in the order of the columns, with r the mean correlation of adjacent series."""
 
     name = "ar1"
+    one_number = True
     rank = 2
 
     def n_parameters(self, d: int) -> int:

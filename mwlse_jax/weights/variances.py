@@ -11,7 +11,8 @@ from mwlse_jax.backend.user_functions import call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.recursions.families import Family, Multinomial
-from mwlse_jax.weights.boundaries import InformativeCells
+from mwlse_jax.recursions.sample import Sample, masked_mean
+from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
 from mwlse_jax.weights.operator import Weights
 
 Variance = str | Callable[[Array], Array]
@@ -65,14 +66,14 @@ def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scal
 
 def estimate_variance(
     variance: Variance,
-    usual: Cells,
+    family_variance: Cells,
     mean: Cells,
     squares: Cells,
     informative: InformativeCells,
     *,
     pooled: bool,
 ) -> VarianceFit:
-    """`usual` is the family's variance and `squares` the squared residuals."""
+    """One candidate's variances and their parameters. `squares` are the squared residuals."""
     none = jnp.full(mean.shape[1], jnp.nan, mean.dtype)
     zero = jnp.zeros((), mean.dtype)
     used = informative.cells.astype(mean.dtype)
@@ -92,7 +93,7 @@ def estimate_variance(
         inverse_size = jnp.maximum(inverse_size, 0)
         return VarianceFit(mean + inverse_size * mean**2, inverse_size, count)
     form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(
-        variance.removeprefix("quasi-"), usual
+        variance.removeprefix("quasi-"), family_variance
     )
     if not variance.startswith("quasi"):
         return VarianceFit(form, none, zero)
@@ -130,3 +131,16 @@ def indicator_weights(root: Array, between: Weights, used: Array) -> Weights:
     matrix = between.scale[:, :, None] * between.coupling * between.scale[:, None, :]
     coupling = jnp.einsum("tjki,tih,tjlh->tkilh", root, matrix, root)
     return Weights(used.astype(root.dtype), coupling.reshape(len(used), used.shape[1], -1))
+
+
+def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
+    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant
+    series.
+    """
+    mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
+    if isinstance(family, Multinomial):
+        squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)
+    else:
+        squares = residuals**2 / family.variance(mean)
+    informative = informative_cells(family, fitted, sample).cells
+    return jnp.where(informative.any(0), masked_mean(squares, informative), jnp.nan)

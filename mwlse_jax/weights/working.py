@@ -14,7 +14,7 @@ from mwlse_jax.backend.user_functions import Snapshot, call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
 from mwlse_jax.recursions.families import Family, Multinomial
-from mwlse_jax.recursions.sample import Sample, lagged, masked_mean
+from mwlse_jax.recursions.sample import Sample, lagged
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
 from mwlse_jax.weights.correlations import (
@@ -99,7 +99,7 @@ class Recipe:
     def _choose(
         self,
         residuals: Array,
-        usual: Array,
+        family_variance: Array,
         mean: Array,
         used: Array,
         informative: InformativeCells,
@@ -110,7 +110,9 @@ class Recipe:
         residuals = jnp.where(informative.cells[:, None], residuals, 0)
         squares = (residuals**2).mean(1)
         forms = [
-            estimate_variance(variance, usual, mean, squares, informative, pooled=self.pooled)
+            estimate_variance(
+                variance, family_variance, mean, squares, informative, pooled=self.pooled
+            )
             for variance in self.variances
         ]
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
@@ -149,15 +151,15 @@ class Recipe:
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
         status = jnp.where(refused, jnp.int32(Status.CORRELATION_OUT_OF_RANGE), jnp.int32(0))
         working = Working(
-            forms.values[row],
-            forms.parameters[row],
-            value,
-            qlik,
-            penalty,
-            jnp.int32(choice),
-            status,
-            clipped,
-            status,
+            variance=forms.values[row],
+            variance_parameters=forms.parameters[row],
+            correlation=value,
+            qlik=qlik,
+            penalty=penalty,
+            choice=jnp.int32(choice),
+            moved_means=jnp.int32(0),  # `build` counts them
+            clipped=clipped,
+            status=status,
         )
         return invert(value, scales[row], used, gaps)[0], working
 
@@ -214,16 +216,3 @@ def family_weights(
         return indicator_weights(whitening(family, mean), between, sample.used)
     variance = family.variance(mean) if inverse_size is None else mean + inverse_size * mean**2
     return Weights.diagonal(jnp.where(sample.used, variance**-0.5, 0))
-
-
-def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
-    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant
-    series.
-    """
-    mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
-    if isinstance(family, Multinomial):
-        squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)
-    else:
-        squares = residuals**2 / family.variance(mean)
-    informative = informative_cells(family, fitted, sample).cells
-    return jnp.where(informative.any(0), masked_mean(squares, informative), jnp.nan)
