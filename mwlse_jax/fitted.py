@@ -115,9 +115,7 @@ class FittedModel:
         return (self, *((self.selection and self.selection.others) or ()))
 
     def added_up(self, cells: np.ndarray) -> np.ndarray:
-        """(..., n) means or samples, in which a series that is the total of the others is their
-        sum.
-        """
+        """(..., n) means or samples, with a total series replaced by the others' sum."""
         if self.selection is None or self.selection.total is None:
             return cells
         is_total = np.arange(cells.shape[-1]) == self.selection.total

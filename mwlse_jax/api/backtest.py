@@ -115,9 +115,7 @@ def _of_chosen_models(
 
 
 def _period(data: Dataset, stated: int | None, initial: int) -> int:
-    """The shortest season that the dates suggest and the first window holds twice; else 1, the last
-    value.
-    """
+    """The shortest season that the dates suggest and the first window holds twice, or 1."""
     if stated is None:
         rows = map(data.calendar.rows_in, data.calendar.seasons())
         return next((round(count) for count in rows if count and 2 * count <= initial), 1)

@@ -34,8 +34,7 @@ def plot_efficiency(
     other: str = "mwlse",
     xlabel: str = "copula parameter",
 ) -> plots.Figure:
-    """Draw curves of MSE(baseline) / MSE(other) with their Monte Carlo bands, as in the paper's
-    Figure 1.
+    """Draw MSE(baseline) / MSE(other) with Monte Carlo bands, as in the paper's Figure 1.
 
     Args:
         studies: for each curve's label, a mapping from x to the study at that x.

@@ -65,8 +65,9 @@ def estimate(
 
 
 def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A vmap around a jit traces again after our scope has ended, so the batching rule opens it
-    anew.
+    """The function, with a batching rule that turns float64 on again.
+
+    A vmap around a jit traces it anew, after our own scope has ended.
     """
     wrapped = custom_vmap(function)
 
@@ -81,8 +82,9 @@ def _with_x64(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _without_unexposed(inputs: Inputs) -> Inputs:
-    """As `Dataset.with_exposure`: a cell without exposure is a gap, or if it holds an event makes
-    the data unusable.
+    """As `Dataset.with_exposure`, on traced values.
+
+    A cell without exposure becomes a gap. If it holds an event, the data become unusable.
     """
     has, rows = inputs.exposure > 0, jnp.arange(len(inputs.y), dtype=jnp.int32)[:, None]
     source = jnp.maximum(

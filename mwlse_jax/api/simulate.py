@@ -180,9 +180,7 @@ def _candidate_labels(
 
 
 def _as_labelled(labels: Labels, coefs: Coefficients, recursion: Recursion) -> Labels:
-    """Numbered series under the names that the coefficients give them, in the order in which those
-    first appear.
-    """
+    """The numbered series, renamed as the coefficients name them and in that order."""
     if isinstance(coefs, Coefs):
         axes = [part.index for part in coefs if hasattr(part, "axes")]
         orders = [tuple(map(str, axis)) for axis in axes if list(axis) != list(range(len(axis)))]
@@ -317,9 +315,7 @@ def build_design(
 
 
 def _size(model: Model, template_for: Callable[[Labels], Dataset], labels: Labels) -> int | None:
-    """The number of parameters with these series; None if the model or the regressors rule them
-    out.
-    """
+    """The number of parameters with these series; None if the model rules them out."""
     try:
         return model.bind(template_for(labels).labels).size
     except InputError:

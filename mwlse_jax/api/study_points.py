@@ -134,9 +134,7 @@ class _Measuring:
 
 
 def _truth(design: Design, recursion: Recursion, labels: Labels) -> pd.Series:
-    """The fitted model's parameters under the simulated one: by their place in the matrices, or
-    else by name.
-    """
+    """The true values of the fitted model's parameters, matched by place or else by name."""
     simulated, theta = design.shape.recursion, design.process.theta
     names = pd.Index(recursion.names(labels), name="parameter")
     truth = pd.Series(theta, simulated.names(design.template.labels)).reindex(names).rename("truth")

@@ -1,6 +1,4 @@
-"""Top-level compilation, with XLA options that suit many small operations, and the programs that
-are kept.
-"""
+"""Compiling programs with XLA options that suit small operations, and keeping them."""
 
 import gc
 import threading
@@ -93,9 +91,7 @@ def _cpu_options(key: _Key) -> dict[str, object]:
 
 @contextmanager
 def _without_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search the whole heap for garbage several
-    times over.
-    """
+    """Pause garbage collection, which tracing's many objects would set off again and again."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -202,8 +198,7 @@ def run(
     device: jax.Device | None = None,
     work: float = np.inf,
 ) -> Any:
-    """function(*static, *arguments) on NumPy arrays, compiled once for each `static`, shape and
-    device.
+    """function(*static, *arguments), compiled once for each `static`, shape and device.
 
     `work` is about how many numbers the call goes over. If it is small, a quickly compiled draft of
     the program is used at first. A draft's results differ in the last digits, so leave `work` out

@@ -186,8 +186,7 @@ def _remove_damaged_entries(folder: Path) -> None:
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Choose where compiled code is kept, and keep even that which the package does not keep by
-    itself.
+    """Choose where compiled code is kept, and keep more of it than by default.
 
     This turns on JAX's persistent cache for the whole process, which also serves GPUs and optax
     solvers. Call it before the first fit. Entries that were damaged are removed, and the folder is

@@ -58,8 +58,7 @@ def fusing() -> bool:
 
 
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Ask XLA's CPU backend for one native loop, where it would dispatch each operation of each
-    step.
+    """Ask XLA's CPU backend for one native loop, in place of a call for each operation.
 
     XLA does this unasked for tiny loops only. The hint changes no result and suits elementwise work
     alone. It is not a documented interface, so MWLSE_FUSE_LOOPS=0 turns it off.
@@ -87,8 +86,9 @@ def _is_small_and_plain(program: ClosedJaxpr | Jaxpr) -> bool:
 
 
 def _as_kernel_that_uses_all(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """XLA aborts the process if it finds that a kernel does not need an argument, so this one hands
-    them all back.
+    """As `as_one_kernel`, for a function that may ignore some of its arguments.
+
+    XLA aborts the process if a kernel does not need an argument, so this one hands them all back.
 
     The barriers keep JAX from seeing that nobody wants them.
     """

@@ -16,8 +16,9 @@ Result = TypeVar("Result")
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """float64, the released random stream, and none of the checks that the engine's use of NaN and
-    broadcasting trips.
+    """Run under float64 and the released random stream, and without JAX's optional checks.
+
+    The engine's use of NaN and of broadcasting would trip those checks.
 
     All are local to the thread. The highest matmul precision keeps float32 from meaning TF32 on
     recent GPUs.
@@ -73,8 +74,9 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """For work that fills the cores itself: the library's threads spin between calls, and would
-    take a third of them.
+    """Limit BLAS to one thread, for work that fills the cores itself.
+
+    Its threads spin between calls, and would take a third of the cores.
 
     The limit holds for the whole process, so it is lifted when the last of its users is done.
     """

@@ -81,8 +81,7 @@ def _eliminate(augmented: Array, free: Array) -> Array:
 
 
 def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
-    """For every call of LAPACK. The matrices may have a first axis to map over, and may be under
-    vmap.
+    """Call LAPACK for one matrix at a time, even for a stack or under vmap. Always use this.
 
     On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads.
     When all of them wait so, the process hangs for good. A single matrix is not shared out.
@@ -122,8 +121,9 @@ def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Ar
 
 
 def first_lowest(values: Array) -> Array:
-    """argmin of a vector without NaN. JAX's own fails to compile on float64 inside a caller's jit
-    without x64.
+    """argmin of a vector without NaN.
+
+    JAX's own fails to compile on float64 inside a caller's jit without x64.
     """
     return jnp.where(
         values == values.min(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1

@@ -50,9 +50,7 @@ def frame_labels(frame: object) -> tuple[tuple[str, ...] | None, tuple[str, ...]
 
 
 def in_order(value: Any, rows: Sequence[str], columns: Sequence[str] = ()) -> Any:
-    """A Series, a frame or a list of frames, with each axis that has exactly these labels put in
-    their order.
-    """
+    """A Series, a frame or a list of frames, reordered on each axis that has these labels."""
     if isinstance(value, list | tuple):
         return [in_order(part, rows, columns) for part in value]
     for axis, names in zip(range(len(getattr(value, "axes", ()))), (rows, columns), strict=False):

@@ -11,9 +11,7 @@ _PARTIAL: set[Path] = set()
 
 @contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
-    """A temporary path beside `path`, with the same suffix, that replaces it once the block
-    succeeds.
-    """
+    """A temporary path with the same suffix, which replaces `path` if the block succeeds."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     _PARTIAL.add(partial)
     try:

@@ -16,9 +16,7 @@ _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", defa
 
 
 def printable(text: str) -> str:
-    """With escapes for the characters that a terminal would obey, which may come from users'
-    labels.
-    """
+    """The text with escapes for terminal control characters, which labels may hold."""
     return re.sub(
         "[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]",
         lambda found: found[0].encode("unicode_escape").decode(),

@@ -1,6 +1,4 @@
-"""The largest input that is taken, and the memory and cores that this process may use.
-docs/limits.md has the table.
-"""
+"""The largest input that is taken (see docs/limits.md), and this process's memory and cores."""
 
 import os
 from collections.abc import Iterator

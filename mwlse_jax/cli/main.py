@@ -21,8 +21,9 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _as_a_process() -> int:
-    """The work runs in a thread, because a signal cannot reach Python inside XLA, and shutting down
-    then crashes.
+    """Run the command in a thread, and end the process at once on Ctrl-C.
+
+    A signal cannot reach Python while it is inside XLA, and an orderly shutdown would then crash.
     """
     statuses = []
     gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
@@ -49,9 +50,7 @@ def _as_a_process() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these words and return its exit status; without any, as this process's
-    own command.
-    """
+    """Run the command with these words, or the process's own, and return its exit status."""
     if argv is None:
         return _as_a_process()
     try:

@@ -1,6 +1,4 @@
-"""A study's settings, from the paper's Figure 1, a TOML file and flags, in rising order of
-priority.
-"""
+"""A study's settings: the paper's Figure 1, overridden by a TOML file and then by flags."""
 
 import argparse
 import itertools
@@ -212,9 +210,7 @@ def _margins(design: Table) -> Iterator[tuple[str, Margin | None]]:
 
 
 def _test(text: str) -> Callable[[Fit], object]:
-    """The word for a test without arguments, "granger CAUSE EFFECT", or the restrictions of a Wald
-    test.
-    """
+    """A test from its text: its name, "granger CAUSE EFFECT", or Wald restrictions."""
     word, *names = str(text).split() or [""]
     if word == "granger" and len(names) in (1, 2):
         return operator.methodcaller("granger_test", *names)

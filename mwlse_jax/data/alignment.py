@@ -134,9 +134,7 @@ def _is_factor(column: pd.Series) -> bool:
 
 
 def levels_of(name: str, table: pd.DataFrame) -> Levels:
-    """The levels that occur, in the order of a categorical type or else sorted; nothing for
-    numbers.
-    """
+    """The levels that occur, in their categorical order or else sorted; none for numbers."""
     columns = [column for _, column in table.items()]
     if not all(map(_is_factor, columns)):
         return {}
@@ -218,8 +216,9 @@ def named_covariates(exog: TableLike | None) -> dict[str, TableLike]:
 def covariates(
     given: Mapping[str, TableLike], index: pd.Index, labels: Labels, levels: Levels | None = None
 ) -> tuple[np.ndarray | None, tuple[str, ...], Levels]:
-    """(T, 1, k) when all are shared, else (T, n, k); their names; and the levels of the categorical
-    ones.
+    """The covariates' values, their names, and the levels of the categorical ones.
+
+    The values are (T, 1, k) if all series share them, else (T, n, k).
 
     Known `levels` mark the rows as later ones, which are matched by date or else by position.
     """

@@ -175,8 +175,9 @@ def check_lags(model: Model, data: Dataset) -> None:
 
 
 def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray) -> None:
-    """There must be more observations than parameters, in all and in each series, but for those
-    that it `borrows`.
+    """Require more observations than parameters, in all and in each series.
+
+    A parameter that `borrows` from the other series needs none of its own.
     """
     lags, rows = recursion.lags, len(data.index)
     if data.y.ndim == 3:
@@ -214,9 +215,7 @@ def check_observed(data: Dataset) -> None:
 
 
 def constant_columns(recursion: Recursion, data: Dataset) -> pd.Series:
-    """The value of each series, or category's indicator, that never changes in the rows of the
-    loss.
-    """
+    """The value of each series or indicator that is constant in the rows of the loss."""
     table = data.table(data.y).iloc[recursion.lags :]
     return table.max()[(table.max() == table.min()).to_numpy()]
 
@@ -224,9 +223,7 @@ def constant_columns(recursion: Recursion, data: Dataset) -> pd.Series:
 def check_variation(
     recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray
 ) -> None:
-    """A constant series may stay if it shares its coefficients with others that vary, or `borrows`
-    them.
-    """
+    """Refuse a constant series, unless it shares or `borrows` all its coefficients."""
     constant, owners = constant_columns(recursion, data), recursion.owners()
     for (series, category), value in constant.items() if data.labels.categories else ():
         if (

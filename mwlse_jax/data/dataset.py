@@ -122,9 +122,7 @@ class Dataset:
 
     @property
     def sizes(self) -> np.ndarray | None:
-        """The factor on the whole mean: the exposure, unless it is an offset, times any level
-        shift.
-        """
+        """The factor on the whole mean: any exposure that is no offset, and any shift."""
         exposure = None if self.offset else self.exposure
         if self.shifts is None:
             return exposure
@@ -234,8 +232,10 @@ class Dataset:
 
 
 def _when_rows_start(times: np.ndarray) -> np.ndarray:
-    """An event's time is not known until its duration is, so its row takes the time of the event
-    before on that day.
+    """The times at which the rows' seasons are taken.
+
+    An event's time is not known until its duration is, so its row takes the time of the day's
+    previous event.
     """
     before = np.concatenate([times[:1], times[:-1]])
     same_day = before.astype("datetime64[D]") == times.astype("datetime64[D]")

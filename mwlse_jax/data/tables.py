@@ -53,9 +53,7 @@ def _from_arrow(values: pd.Index | pd.Series) -> pd.Index | pd.Series:
 
 
 def _as_pandas(value: Any, unnamed: str) -> pd.DataFrame:
-    """The one place where other libraries' tables, and columns backed by Arrow, become plain
-    pandas.
-    """
+    """A pandas frame from any library's table. Columns backed by Arrow become NumPy's."""
     if _is_polars(value):
         table = value.collect() if hasattr(value, "collect") else value
         columns = table.get_columns() if hasattr(table, "get_columns") else [table]

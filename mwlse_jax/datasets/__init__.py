@@ -35,8 +35,9 @@ def meningococcal() -> pd.DataFrame:
 
 
 def seatbelts() -> pd.DataFrame:
-    """Monthly road casualties in Great Britain, 1969-84: four counts, then the covariates kms,
-    PetrolPrice and law.
+    """Monthly road casualties in Great Britain, 1969-84.
+
+    There are four counts, and then the covariates kms, PetrolPrice and law.
 
     From Harvey and Durbin (1986), as in R's datasets package.
     """

@@ -22,9 +22,7 @@ _ROUNDING_EPSILONS = 10
 
 
 class _Recombination(NamedTuple):
-    """One regression's intercepts and slopes, and what each gains from the later ones of its
-    series.
-    """
+    """The maps between θ and φ for one regression's intercepts and slopes."""
 
     slots: np.ndarray  # (n, w): places in θ; -1 for none
     to_stated: Array  # (n, w, w), zero on and below the diagonal
@@ -77,8 +75,7 @@ def orthogonal_basis(recursion: Recursion, sample: Sample, free: Array) -> Basis
 def _gram_schmidt(
     design: Array, active: Array, free: Array, shared: np.ndarray
 ) -> tuple[Array, Array, Array]:
-    """The (T, n, w) residuals, and for each series the (w, w) maps to and from the stated
-    parameters.
+    """The (T, n, w) orthogonal columns, and each series' (w, w) maps to θ and to φ.
 
     A series' own parameter can absorb any multiple of its column. A shared one can absorb only the
     same multiple in all series, and only from another shared one.

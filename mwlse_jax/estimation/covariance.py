@@ -94,9 +94,7 @@ def scores_at(loss: Loss, theta: Theta) -> LossScores:
 def _scaling(
     matrix: Matrix, metric: Theta, free: Array, least_ridge: float
 ) -> tuple[Theta, Scalar]:
-    """The scale that gives the free parameters a metric of 1, and a ridge above the scaled matrix's
-    rounding.
-    """
+    """The scale that gives the free parameters a metric of 1, and a ridge above rounding."""
     scale = jnp.where(free, jnp.where(metric > 0, metric**-0.5, 1), 0)
     largest = (matrix.diagonal() * scale**2).max(initial=1)  # above 1 under a strong penalty
     return scale, jnp.maximum(least_ridge, _RIDGE_EPSILONS * jnp.finfo(scale.dtype).eps * largest)
@@ -111,8 +109,7 @@ def _regularized(matrix: Matrix, scale: Theta, free: Array, ridge: Scalar) -> Ma
 def invert_information(
     information: Array, metric: Theta, hessian: Array | None, free: Array, basis: Basis
 ) -> tuple[Array, Array]:
-    """The inverse of H (or of `hessian`) over the free φ, and the entries of θ that have a share in
-    H's null space.
+    """The inverse of H (or of `hessian`) over the free φ, and the unidentified entries of θ.
 
     With a tiny ridge ε, the inverse is about vv'/ε along a null vector v. There, and nowhere else,
     ε times the square of the inverse is as large as the inverse itself.
@@ -134,8 +131,7 @@ def invert_information(
 def solve_information(
     information: Bordered, metric: Theta, rows: Array, free: Array, basis: Basis
 ) -> tuple[Array, Array]:
-    """The (k, m) rows times the inverse of H, and the unidentified entries of θ, without forming
-    that inverse.
+    """The (k, m) rows times H⁻¹, and the unidentified entries of θ, without forming H⁻¹.
 
     Of a random vector, ε(H + ε)⁻¹ keeps the part in the null space, however often it is applied,
     and shrinks the rest.
@@ -157,9 +153,7 @@ def solve_information(
 def infer(
     loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias: Array | None
 ) -> Inference:
-    """`loss` and `phi` are in the orthogonal `basis`; the result is for θ, and so is the `bias` of
-    a penalty.
-    """
+    """The covariance of θ. `loss` and `phi` are in the orthogonal `basis`; `bias` is for θ."""
     scores = scores_at(loss, phi)
     matrix, metric = loss.penalized(scores.information, scores.information.diagonal())
     if isinstance(matrix, Bordered):
@@ -239,8 +233,9 @@ def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bord
 def hidden_by_gaps(
     recursion: Recursion, sample: Sample, phi: Theta, free: Array, basis: Basis, *, wide: bool
 ) -> Array:
-    """(m,): the parameters that only the stand-ins for gaps identify, as when one series is the
-    total of others.
+    """(m,): the parameters that seem identified only because of the stand-ins for gaps.
+
+    That happens when one series is the total of others, for example.
 
     Each incomplete row is replaced by the complete one before it. That sample obeys every identity
     that the data do, and no other if enough rows are complete and all series vary in them.

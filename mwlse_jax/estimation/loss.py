@@ -35,8 +35,7 @@ def along_columns(function: Callable[[Array], Array], at: Array, jacobian: Jacob
 
 @dataclass(frozen=True)
 class Loss:
-    """Half of Σ e'We, or, when `quasi`, half the family's deviance with each cell weighted by
-    scale².
+    """Half of Σ e'We; or if `quasi`, half the family's deviance, weighted by scale².
 
     `quasi` is a traced value, so that all estimators and stages share one compiled solver.
     """

@@ -231,8 +231,10 @@ class Options:
         )
 
     def _is_bordered(self, recursion: Recursion, recipe: Recipe, gaps: bool) -> bool:
-        """Matrices of weights join all series' parameters, and the row sums of probabilities need a
-        dense solver.
+        """Whether the Hessian can be kept in blocks, and is large enough to gain from it.
+
+        Matrices of weights would join all series' parameters, and the row sums of probabilities
+        need a dense solver.
         """
         slots, weights = recursion.row_slots(gaps), self.first_stage_weights
         matrix_weights = np.ndim(weights) > 1 and np.shape(weights)[-2:] == (recursion.n,) * 2

@@ -38,9 +38,7 @@ class Plan:
 
 
 class Init(NamedTuple):
-    """The mean of the conditioning rows: `values`, or where they are NaN the mean of the first
-    `rows` rows.
-    """
+    """The mean in the conditioning rows: `values`, or if NaN that of the first `rows`."""
 
     rows: Any
     values: Any
@@ -130,8 +128,7 @@ def borrowing(plan: Plan, controls: Controls) -> Any:
 def inestimable(
     recursion: Recursion, sample: Sample, free: Array, borrows: Array | np.bool_ = np.False_
 ) -> Array:
-    """(m,): the free parameters that belong to a constant series alone, or all of them if no series
-    varies.
+    """(m,): the free parameters of a constant series, or all of them if no series varies.
 
     An intercept can still be estimated, unless the constant is at the edge of the range.
     """
@@ -142,9 +139,7 @@ def inestimable(
 
 
 def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False) -> float:
-    """An estimate from the large arrays: copies of the Jacobian, the scores, the Hessian and the
-    weights.
-    """
+    """A fit's RAM, from its large arrays: the Jacobian, scores, Hessian and weights."""
     recursion, recipe = plan.recursion, plan.recipe
     n, m, width = recursion.n, recursion.size, recursion.width(plan.gaps)
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)

@@ -1,5 +1,4 @@
-"""Shrinkage: the kinds of coefficient, and the ridge penalty that pulls each series' towards the
-others'.
+"""Shrinkage: the kinds of coefficient, and the penalty that pulls the series together.
 
 The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ the
 strength of the pull, and μ the λ-weighted mean of its kind. μ is no parameter of its own, so θ and
@@ -154,9 +153,7 @@ def levels(recursion: Recursion, sample: Sample) -> Array:
 
 
 class Comparison(NamedTuple):
-    """The linear map from the parameters to the values z that are compared: z = maps·(a series' row
-    of φ) + offset.
-    """
+    """The values that are compared across series: z = maps·(a series' row of φ) + offset."""
 
     kinds: Kinds
     maps: Array  # (n, w, w)

@@ -1,5 +1,4 @@
-"""How strongly each coefficient is shrunk, from a fit: the spreads τ, and the noise that they are
-weighed against.
+"""How strongly each coefficient is shrunk: the spreads τ, and the noise, from a fit.
 
 A penalty of λ = noise/τ² gives the least squared error, where the noise is a score's variance over
 its information. That is 1 for a likelihood. Here it is a dispersion for each series, times a factor
@@ -84,8 +83,7 @@ def first_prior(kinds: Kinds, sample: Sample, theta: Theta) -> Prior:
 
 
 def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
-    """(n,) each: a series' squared residuals over the variance that its weights assume, and whether
-    it has enough.
+    """(n,) each: the dispersion under the weights, and whether it rests on enough rows.
 
     One with few informative rows takes the multiple of the family's variance that is usual in the
     panel.
@@ -104,8 +102,7 @@ def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
 def _noise_factors(
     kinds: Kinds, scores: LossScores, back: Array, weights: Array, dispersions: Array
 ) -> Array:
-    """(K,): the variance of the contrasts between the series' scores, over what the information
-    says.
+    """(K,): how much more the series' scores differ than the information says they should.
 
     `weights` is (n, w, K): for a kind's members, the inverse root of their information.
     """
@@ -131,9 +128,7 @@ class _RidgeSolution(NamedTuple):
 def _shrunk(
     information: Array, target: Array, strength: Array, members: Array, anchors: Array
 ) -> _RidgeSolution:
-    """Minimises Σ_i ½z'Hz − target'z + ½λ(z − μ)², plus ½κμ², by the Schur complement of the
-    series' blocks.
-    """
+    """Minimise Σ_i [½z'Hz − target'z + ½λ(z − μ)²] + ½κμ², block by block."""
     identity = jnp.eye(strength.shape[1], dtype=strength.dtype)
     diagonal = jnp.diagonal(information, axis1=1, axis2=2)
     ridge = jnp.where(diagonal + strength > 0, jnp.finfo(strength.dtype).eps ** 0.75 * diagonal, 1)
@@ -207,8 +202,9 @@ def updated_prior(
         return _shrunk(blocks, target, members @ (factors / variances), members, anchors)
 
     def scoring_step(_: int, variances: Array) -> Array:
-        """One step of Fisher scoring in log τ². A weak prior keeps τ off 0, where intervals would
-        claim that the series are alike.
+        """One step of Fisher scoring in log τ².
+
+        A weak prior keeps τ off 0, where intervals would claim that the series are alike.
         """
         deviations, used, kept = shrunk(variances)
         score = (
@@ -272,9 +268,7 @@ def updated_prior(
 
 
 def prior_change(before: Prior, after: Prior) -> Array:
-    """The largest change in the share of a coefficient that the other series decide, or in its
-    carryover.
-    """
+    """The largest change in a coefficient's carryover, or in the share that others decide."""
     shares = [
         jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)
     ]

@@ -308,9 +308,7 @@ class _Stages:
         return result, stand_in, prior
 
     def _shrink(self, loss: Loss, prior: Prior, state: _Progress) -> tuple[Solution, Array, Prior]:
-        """One stage under shrinkage: update the penalty from the fit, minimise under it, and repeat
-        until it settles.
-        """
+        """One stage under shrinkage: update the penalty and minimise, until it settles."""
         controls, starts, free = self.controls, self._starts_of(state), self.controls.free
 
         def one_round(last: _Round) -> _Round:

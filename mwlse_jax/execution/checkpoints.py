@@ -164,9 +164,7 @@ class Checkpoint:
 
 
 def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
-    """(replications, estimators): whether a failure is the same failure, and the rest the same up
-    to tolerance.
-    """
+    """(replications, estimators): whether the status and the estimates are the same."""
     before = {name: stored[name][: len(fresh["params"])] for name in fresh}
     slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
     close = (np.abs(before["params"] - fresh["params"]) <= slack).all(2) | (fresh["status"] != 0)

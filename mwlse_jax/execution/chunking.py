@@ -46,9 +46,7 @@ class Chunking:
                 require_count(name, value)
 
     def lanes(self, sample_bytes: float, fit_bytes: float, count: int = _WIDEST) -> tuple[int, int]:
-        """The chunk size and the vmap width on this machine: narrow on a CPU, wide on an
-        accelerator.
-        """
+        """The chunk size, and the vmap width: narrow on a CPU, wide on an accelerator."""
         width = self.width or (
             1 if on_a_cpu() else min(_fitting_width(fit_bytes), 1 << (count - 1).bit_length())
         )

@@ -70,9 +70,7 @@ class Experiment:
         return jax.__version__
 
     def __call__(self, numbers: np.ndarray, position: int) -> Chunk:
-        """(replications, estimators, m) params and bse; (replications, estimators) status, adjusted
-        and floored.
-        """
+        """Simulate and fit these replications. docs/formats.md lists the arrays."""
         known = _KNOWN.setdefault(self.token, self)
         for token in list(_KNOWN)[:-_MOST_KNOWN]:
             _KNOWN.pop(token, None)

@@ -23,9 +23,7 @@ def round_up(value: int, multiple: int) -> int:
 
 
 def bucket(rows: int, row_cost: int) -> int:
-    """The padded length of a single fit: coarse while padding costs less than compiling, then
-    finer.
-    """
+    """A single fit's padded length: coarse while padding is cheaper than compiling."""
     coarse = max(4 ** math.ceil(math.log(rows, 4) - 1e-9), _SHORTEST_BUCKET)
     if coarse * row_cost <= _COARSE_CELLS:
         return coarse

@@ -43,9 +43,7 @@ class FitOutcomes(NamedTuple):
 
 
 def distinct_gap(tol: Numeric) -> Numeric:
-    """The relative gap between two losses from which they count as different minima: well above the
-    solver's accuracy.
-    """
+    """The relative gap from which two losses count as different minima."""
     return tol**0.5 / 30
 
 

@@ -1,6 +1,4 @@
-"""Forecasts from many origins, scored against what followed, and the test of two such sets of
-scores.
-"""
+"""Forecasts from many origins, their scores, and the test that compares two such sets."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -59,9 +57,7 @@ def origin_forecast(
 def seasonal_naive(
     past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator
 ) -> OriginForecast:
-    """The value one period earlier, plus a whole row of past seasonal differences with a random
-    sign, kept in range.
-    """
+    """The last season again, plus rows of past seasonal differences with random signs."""
     y = pd.DataFrame(past.y).ffill().bfill().fillna(0).to_numpy()
     differences, paths = y[period:] - y[:-period], list(np.repeat(y[-period:, None], count, axis=1))
     lowest, highest = 0 if y.min() >= 0 else -np.inf, 1 if np.isin(y, (0, 1)).all() else np.inf
@@ -110,8 +106,7 @@ def scored_forecasts(
     steps: int,
     level: float,
 ) -> tuple[pd.DataFrame, pd.DataFrame, int]:
-    """The scores and the quantiles, by origin, step and series; and at how many origins the paths
-    exploded.
+    """The tables of scores and of quantiles, and at how many origins the paths exploded.
 
     The attempt for each of the `ends` forecasts from that row on. It is None if its fit failed.
     """
@@ -141,8 +136,7 @@ _FEWEST_ORIGINS = 5  # that do not overlap; with fewer, the variance is mostly n
 
 
 def diebold_mariano(differences: pd.Series, overlap: int) -> tuple[float, int, float]:
-    """The t statistic, its degrees of freedom and its p-value, from score differences by origin,
-    step and series.
+    """The t statistic, degrees of freedom and p-value of a backtest's score differences.
 
     The series of a row share their shocks, so the differences are first averaged within each
     origin. The variance allows for origins up to `overlap` apart, which forecast the same rows,

@@ -71,9 +71,7 @@ def _filter_kernel(
 def run_filter(
     recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
 ) -> FilterRun:
-    """Rows past the first `known` have no part in the starting mean, nor in the covariance that
-    predicts gaps.
-    """
+    """Run θ over the data. Only the first `known` rows set the start and predict gaps."""
     rows = len(data.index)
     known_rows = np.int32(known or len(data.index))
     theta = theta.astype(float)

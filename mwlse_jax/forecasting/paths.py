@@ -100,9 +100,7 @@ _MOST_ROWS = 200
 
 
 def _first_unknown_row(missing: np.ndarray, lags: int) -> int:
-    """Where the earliest gap begins that reaches into the last `lags` rows, which the next mean
-    reads.
-    """
+    """The row where the earliest gap begins that reaches into the last `lags` rows."""
     rows = len(missing)
     cells = missing[max(lags, rows - _MOST_ROWS - lags) :][::-1]
     reaching = cells & np.logical_and.accumulate(
@@ -132,8 +130,7 @@ def _narrowed(link: Link, means: Array, drawn: Array, shares: Array, size: Array
 def starting_states(
     filtered: FilterRun, count: int, draw: Callable[[np.ndarray], np.ndarray]
 ) -> State:
-    """`count` states after the last row, in which the latest gaps vary around the filter's
-    predictions.
+    """`count` states after the last row, each with its own draw of the latest gaps.
 
     The filter feeds a gap its prediction, which is right for the mean. Paths that all started there
     would claim to know the cell, so each draws its own value.

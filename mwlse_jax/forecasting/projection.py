@@ -188,8 +188,9 @@ def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:
 
 
 def _check_growth(recursion: Recursion, past: Dataset, future: Dataset, means: np.ndarray) -> None:
-    """A count is compared with one event at least, and a rise of the exposure excuses as great a
-    one.
+    """Warn if a mean grows far past its series' record.
+
+    The record of counts is at least 1, and it rises with the exposure.
     """
     sizes = np.abs(np.nan_to_num(past.y))
     record = np.maximum(

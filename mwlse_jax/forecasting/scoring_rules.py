@@ -9,9 +9,7 @@ _MOST_PAIRED = 1000  # paths; all pairs of more cost much and add little
 
 
 def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """E|X − y| − E|X − X'|/2 from samples along the first axis, without the bias of a finite
-    ensemble.
-    """
+    """E|X − y| − E|X − X'|/2 from samples along the first axis, without finite-sample bias."""
     count = len(paths)
     weights = (2 * np.arange(count) - count + 1) / (count * (count - 1))
     return np.abs(paths - actual).mean(0) - np.tensordot(weights, np.sort(paths, axis=0), 1)
@@ -23,9 +21,7 @@ def quantiles_of(paths: np.ndarray, levels: ArrayLike) -> np.ndarray:
 
 
 def dawid_sebastiani(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """(y − μ)²/σ² + log σ². Paths that all agree show only that the variance is below one in their
-    number.
-    """
+    """(y − μ)²/σ² + log σ². If all paths agree, σ² is taken as 1 over their number."""
     variance = paths.var(0, ddof=1)
     variance = np.where(variance > 0, variance, 1 / len(paths))
     return (actual - paths.mean(0)) ** 2 / variance + np.log(variance)

@@ -7,9 +7,7 @@ from mwlse_jax.forecasting.filtering import filter_with
 
 
 def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A draw that passes a bound is put on it, and the others move as they would in a fit that ends
-    there.
-    """
+    """The draw within its bounds. Others move as in a fit that is held on those bounds."""
     held, moved = np.zeros(len(theta), bool), theta
     while (outside := ~held & ((moved < lower) | (moved > upper))).any():
         held |= outside
@@ -70,8 +68,7 @@ _MOST_BEND = 4
 
 
 def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:
-    """A move from the estimate, halved until it changes the fitted means about as its first-order
-    effect says.
+    """A move from the estimate, halved until its effect on the means is about linear.
 
     A rate near 0 has a vast standard error on the log scale, and a normal draw of it would make the
     means explode.

@@ -86,8 +86,7 @@ _ROUNDING = 1e-13
 
 
 def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> FittedModel:
-    """The same fit, as one of a larger model whose (T, 1 or n, k) further columns have the
-    coefficient 0.
+    """The fit as one of a larger model, whose further (T, 1 or n, k) columns have no effect.
 
     With `common` the series share each coefficient, though the categories of a categorical series
     do not.
@@ -148,8 +147,7 @@ def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _orthogonalized(
     fit: FittedModel, columns: np.ndarray, *, common: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of a constant, the fit's covariates and the new `columns`; and those
-    columns in that basis.
+    """An orthonormal basis of a constant, the covariates and `columns`; and `columns` in it.
 
     A year and its square are collinear with the constant to more digits than an information matrix
     holds.
@@ -163,8 +161,7 @@ def _orthogonalized(
 
 
 def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
-    """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is the squared length of
-    their sum.
+    """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is |Σ u_t|².
 
     Combinations of the added terms that the fit can already express are left out.
     """

@@ -48,9 +48,7 @@ def simulated_samples(
 def bootstrap_fits(
     fit: FittedModel, replications: int, seed: int, null: Sequence[str]
 ) -> tuple[FitOutcomes, float | None]:
-    """Refits of samples from the fit, or from the one with the `null` parameters at 0, and that
-    null's p-value.
-    """
+    """Refits of samples from the fit; or from one under the `null`, with its p-value."""
     count = require_count("replications", replications, 2, most=MOST_DRAWS)
     held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
     source = fit

@@ -37,9 +37,7 @@ def _information_trace(
 
 
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
-    """Of independent margins from the family; with `own`, from the negative binomial if the QMLE
-    used that.
-    """
+    """That of independent series from the family; with `own`, the one that the QMLE used."""
     y, mean = (table.to_numpy()[first_row:] for table in (fit.data.table(fit.data.y), fit.fitted))
     present, name = ~np.isnan(y), fit.recursion.family.name
     with np.errstate(all="ignore"):
@@ -69,9 +67,7 @@ def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
 
 
 def _effective_parameters(fit: FittedModel) -> float:
-    """tr(H_I Σ), with H_I the information under independence and Σ the sandwich, with any bias of
-    shrinking.
-    """
+    """tr(H Σ): the information under independence, times the estimates' covariance."""
     recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
     influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))

@@ -119,9 +119,7 @@ def portmanteau(fit: FittedModel, lags: int) -> TestResult:
 
 
 def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
-    """Czado, Gneiting and Held's transform: each observation spreads evenly between P(Y < y) and
-    P(Y ≤ y).
-    """
+    """Czado, Gneiting and Held's PIT: a count spreads evenly from P(Y < y) to P(Y ≤ y)."""
     require_choice("distribution", distribution, ("fitted", "family"))
     edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
     below, through = distribution_of(fit, "family" if distribution == "family" else None).cdf()

@@ -187,9 +187,7 @@ def _variances(cells: np.ndarray, memory: np.ndarray, rate: float) -> np.ndarray
 
 
 def _unfollowed(means: np.ndarray) -> np.ndarray:
-    """(samples, T, d): the share of a step from each row on that the fitted means do not already
-    explain.
-    """
+    """(samples, T, d): the share of a step from each row on that the means do not explain."""
     rows, centred = means.shape[1], means - means.mean(1, keepdims=True)
     after = rows - np.arange(rows)[:, None]
     spread = (centred**2).sum(1, keepdims=True) * after * (1 - after / rows)
@@ -198,9 +196,7 @@ def _unfollowed(means: np.ndarray) -> np.ndarray:
 
 
 def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
-    """(samples, T, columns) scores, divided by their root mean square over all samples, the data
-    included.
-    """
+    """(samples, T, columns) scores, divided by their root mean square over the samples."""
     squares = (scores**2).mean(0)
     possible = squares > _EXPRESSED * np.median(squares, axis=0)
     if kind != "step":
@@ -214,9 +210,7 @@ def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
 
 
 def _statistics(fit: FittedModel, cells: _CellScores, kind: str, decay: float) -> list[np.ndarray]:
-    """(samples, T, d) squared z for each series, and if there are several (samples, T, 1) for all
-    together.
-    """
+    """Squared z: (samples, T, d) for each series, and (samples, T, 1) for all together."""
     rate, rows = shape_of(kind, decay), np.arange(cells.scores.shape[1])[:, None]
     margin = {"pulse": 0, "decay": 1, "step": _SHORTEST_STEP}[kind]
     possible = (rows >= fit.recursion.lags + margin * (kind == "step")) & (
@@ -277,8 +271,7 @@ def _strongest(statistics: Sequence[np.ndarray], kind: str, sample: int) -> Foun
 def _gains_of(
     steps: Sequence[Found], freed: FittedModel, place: int, cells: _CellScores
 ) -> np.ndarray:
-    """(samples,): how far each sample's weighted squares fall when it is refitted with its step in
-    column `place`.
+    """(samples,): the fall in the weighted squares from a refit with each sample's step.
 
     A fit that lacks a step follows it with a higher persistence, so the step's score stays small
     however large it is.

@@ -1,5 +1,4 @@
-"""How estimators and tests performed over replications, each figure with its Monte Carlo standard
-error.
+"""How estimators and tests performed over replications, with Monte Carlo errors.
 
 The measures and their errors are those of Morris, White and Crowther (2019), Statistics in Medicine
 38.
@@ -29,9 +28,7 @@ def share_with_error(name: str, events: pd.DataFrame) -> dict[str, pd.Series]:
 def covered(
     params: pd.DataFrame, bse: pd.DataFrame, truth: pd.Series, free: np.ndarray, level: float
 ) -> pd.DataFrame:
-    """1 or 0, where a NaN standard error does not cover; NaN for a parameter that is fixed or has
-    no truth.
-    """
+    """1 or 0; NaN for a parameter that is fixed or has no truth. A NaN error gives 0."""
     inside = (params - truth).abs() <= ndtri((1 + level) / 2) * bse
     return inside.astype(float) * np.where(free & truth.notna(), 1, np.nan)
 

@@ -96,9 +96,7 @@ def table_of_kinds(fit: FittedModel) -> pd.DataFrame | None:
 
 
 def members_by_kind(fit: FittedModel) -> dict[str, pd.DataFrame]:
-    """Each estimated member's value, in the form in which the series are compared, and its standard
-    error.
-    """
+    """For each kind, the series' values as they are compared, with standard errors."""
     shrunk, (kinds, names) = fit.estimate.shrunk, kinds_of(fit.recursion, fit.data.labels)
     assert shrunk is not None
     series = np.array(fit.data.labels.components)[fit.recursion.owners()]

@@ -97,8 +97,7 @@ def _endemic_part(given: object, **short: Any) -> Part:
 @stored
 @dataclass(frozen=True, init=False, repr=False)
 class EndemicEpidemic(Model):
-    r"""Counts as a sum of endemic cases, cases passed on within a series, and cases from its
-    neighbours.
+    r"""Counts as a sum of endemic cases, cases from within a series, and from its neighbours.
 
     $$λ_{it} = e_{it} ν_{it} + α_{it} Y_{i,t-1} + φ_{it} \sum_j w_{ij} Y_{j,t-1}$$
 

@@ -34,9 +34,7 @@ KINDS_OF_DATA = {"counts": "poisson", "positive": "exponential", "binary": "bern
 @stored
 @dataclass(frozen=True, repr=False)
 class FadingMean(Model):
-    """A mean from fading averages of each series' past and of its neighbours', times seasons and
-    covariates.
-    """
+    """A mean from fading averages of the past, times seasons and covariates."""
 
     data: str
     additive: bool

@@ -1,6 +1,4 @@
-"""The linear models: `INGARCH`, `ACD`, `BinaryAR` and `CategoricalAR`, and the options that they
-share.
-"""
+"""The linear models `INGARCH`, `ACD`, `BinaryAR` and `CategoricalAR`, and their options."""
 
 import inspect
 from collections.abc import Iterable, Sequence
@@ -108,9 +106,7 @@ class LinearModel(Model):
     links: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        """The arguments that all these models take are described once, and `help` shows them for
-        each.
-        """
+        """Add the arguments that all these models share to each one's docstring."""
         if cls.__doc__:
             cls.__doc__ = inspect.cleandoc(cls.__doc__).replace(
                 "Args:\n", f"Args:{_SHARED_ARGUMENTS}", 1

@@ -26,9 +26,7 @@ class Model(ABC):
     def design(
         self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
     ) -> Any:
-        """(T, 1 or n, k): the columns that the recursion reads, if they are other than the user's
-        covariates.
-        """
+        """(T, 1 or n, k): the columns that the recursion reads; None for the covariates."""
         return None
 
     @abstractmethod

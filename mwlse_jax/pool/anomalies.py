@@ -1,6 +1,4 @@
-"""Series that are not what they seem: padded with zeros, shifted for good, or the total of the
-others.
-"""
+"""Series that are padded with zeros, shifted for good, or the total of the others."""
 
 from dataclasses import replace
 
@@ -54,8 +52,7 @@ def without_padding(data: Dataset) -> Dataset:
 def _likeliest_steps(
     logs: np.ndarray, design: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The step that adds most to each series' regression of its (d, T) `logs` on its (d, T, k)
-    `design`.
+    """The best step to add to the regressions of (d, T) `logs` on a (d, T, k) `design`.
 
     Returns its size, which rows follow it, and the residuals.
     """
@@ -82,9 +79,7 @@ def _likeliest_steps(
 
 
 def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
-    """With the rows before a clear and lasting shift scaled as by an exposure, so that no season
-    has to explain it.
-    """
+    """The data with the rows before a clear and lasting shift scaled, as by an exposure."""
     assert data.design is not None
     (rows, d), sizes = data.y.shape, 1 if data.sizes is None else data.sizes
     if counts:

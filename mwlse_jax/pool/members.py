@@ -1,6 +1,4 @@
-"""From a data set to a pool: a few fixed forms are fitted with shrinkage, and those that fit about
-as well are kept.
-"""
+"""Fitting the pool's members with shrinkage, and keeping those that fit about as well."""
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed

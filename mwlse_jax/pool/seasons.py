@@ -101,9 +101,7 @@ def season_tail(residuals: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.
 
 
 def strongest_period(residuals: np.ndarray) -> tuple[float, float]:
-    """The period of the highest peak in the mean periodogram, and its best series' p-value for the
-    search.
-    """
+    """The period of the mean periodogram's peak, and a p-value that allows for the search."""
     rows = len(residuals)
     size = _OVERSAMPLING * rows
     power = np.abs(np.fft.rfft(residuals, size, axis=0)) ** 2 / np.maximum(

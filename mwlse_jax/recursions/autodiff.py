@@ -54,9 +54,7 @@ def linearize_steps(
 def own_feedback(
     steps: Callable[[list[Array]], Cells], past: list[Array], lags: tuple[int, ...]
 ) -> tuple[Cells, LinearFilter]:
-    """The steps' values, and their slopes in each lag, when a series depends on no past predictor
-    but its own.
-    """
+    """The steps' values and slopes at each lag, if a series reads only its own past ν."""
     values, slope = jax.linearize(steps, past)
     units = ([jnp.full_like(values, k == j) for k in range(len(lags))] for j in range(len(lags)))
     return values, LinearFilter(lags, tuple(slope(unit)[..., None] for unit in units))
@@ -70,8 +68,9 @@ def linearize_rows(
     lags: tuple[int, ...],
     active: Array,
 ) -> Linearization:
-    """The same when series i depends on its own row of slots only, so that one direction moves a
-    slot of every row.
+    """The derivatives when each series depends only on its own row of slots.
+
+    One direction can then move the same slot of every row.
 
     `steps` takes the (n, w) slot values in place of θ.
     """
@@ -122,9 +121,7 @@ def _second_order(
 
 
 def linearize_scan(predict: Callable[[Array], Array], theta: Theta) -> Linearization:
-    """A recursion's derivatives by autodiff through its scan, which forms no (n, n) matrix for a
-    row.
-    """
+    """The derivatives by autodiff through the scan, which forms no (n, n) matrix a row."""
 
     def along(function: Callable[[Array], Array]) -> Array:
         units = jnp.eye(len(theta), dtype=theta.dtype)

@@ -28,8 +28,9 @@ class LowRank(NamedTuple):
 
 @dataclass(frozen=True)
 class Bordered:
-    """S(Σ_i blocks_i − Σ less)S + diag(added), where S = diag(scale), and block i stands at row i's
-    slots.
+    """S(Σ_i blocks_i − Σ less)S + diag(added), with S = diag(scale).
+
+    Block i stands at the places of row i's slots.
     """
 
     slots: Slots
@@ -81,9 +82,7 @@ class Bordered:
         return lanes.cond(sign != 0, whole, rest.solve, right)
 
     def _solve_blocks(self, right: Array) -> Array:
-        """Each series' own parameters are eliminated, which leaves a small system in the shared
-        ones.
-        """
+        """Solve by eliminating each series' own parameters, which leaves the shared ones."""
         slots, ones = self.slots, jnp.ones(self.slots.size, right.dtype)
         scale, added = slots.fill(self.scale * ones), self.added * ones
         blocks = self.blocks * scale[:, :, None] * scale[:, None]

@@ -47,8 +47,7 @@ _FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
 
 @dataclass(frozen=True)
 class EndemicRecursion(Recursion):
-    """Slots: each part's intercept and slopes, the later lags' weights u, A for each mean lag, and
-    the decay.
+    """Its slots: each part's intercept and slopes, the lags' weights u, A, and the decay.
 
     The design holds the log offset, then each part's own columns.
     """
@@ -226,8 +225,7 @@ class EndemicRecursion(Recursion):
         return SlotKinds(self.slots, np.tile(names, (self.n, 1)), columns)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """A part's intercept becomes the log of its share of the level, at the covariates'
-        averages.
+        """A part's intercept becomes the log of its share of the level, at usual covariates.
 
         The shares add up to about 1, so a series that has more of one part has less of the endemic
         one. That much is no deviation, or it would be penalised twice.

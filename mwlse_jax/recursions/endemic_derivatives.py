@@ -32,9 +32,7 @@ def linearize_parts(
     slots: Slots,
     active: Array,
 ) -> Linearization:
-    """The slots are the parts' β in turn, the (n, lags − 1) weights u of the `later` lags, and the
-    feedback's A.
-    """
+    """The slots are each part's β, the weights u of the `later` lags, and the feedback's A."""
     values = [
         sum((later[:, k] * term for k, term in enumerate(part.terms[1:])), part.terms[0])
         for part in parts

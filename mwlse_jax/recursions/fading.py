@@ -1,5 +1,4 @@
-"""A mean that reads fading averages a of the past, its own and its neighbours', in one of two
-forms.
+"""A mean from fading averages a of its own and its neighbours' past, in one of two forms.
 
     multiplicative   ν = c + b·(contrasts of log a) + D x
     additive         ν = c + log(1 + Σ_k exp(b_k)·a_k) + D x
@@ -38,9 +37,7 @@ _FIRST_SLOPES = (0.3, 0.5, 0.5)
 
 
 class _LogOfRates(Log):
-    """The log link, but the values are fed back as they are, because the averages are taken before
-    the logarithm.
-    """
+    """The log link, but values are fed back as they are: the log is taken after averaging."""
 
     curved = False
 
@@ -151,9 +148,7 @@ class FadingRecursion(Recursion):
         return self._terms(prepared[0], exog)[0]
 
     def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        """A mean keeps below the ceiling of what is fed back, unless a covariate could take it
-        there.
-        """
+        """The mean is capped at the memory's ceiling, unless there are covariates."""
         predictor = super().next_on_path(prepared, history, exog)
         if (
             history.memory is None
@@ -200,9 +195,7 @@ class FadingRecursion(Recursion):
         )
 
     def _usual(self, sample: Sample, level: Array) -> tuple[Array, Array, Array]:
-        """Whether the form is additive, the logs of the sources' averages, and the regressors'
-        averages.
-        """
+        """Whether the form is additive, the sources' log averages, and the regressors'."""
         usual, k = sample.usual_covariates(), self._sources
         assert usual is not None
         sources = jnp.where(np.arange(k) < len(SPANS), level[:, None], usual[:, :k])

@@ -23,9 +23,7 @@ class Family:
         return 0.5 * (y - mean) ** 2
 
     def deviance(self, y: Array, mean: Array, level: Array) -> Array:
-        """`loss` plus a constant that makes it non-negative, so that rounding is relative to the
-        misfit.
-        """
+        """`loss` plus a constant that makes it 0 at a perfect fit, which saves digits."""
         return self.loss(y, mean)
 
     def admits(self, y: Array) -> Array:

@@ -127,9 +127,7 @@ class LinearRecursion(BlockRecursion):
     def _dense_jacobian(
         self, feedback: LinearFilter, regressors: list[Array], active: Array
     ) -> Jacobian:
-        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has each series' regressors in the columns of its
-        parameters.
-        """
+        """J_t = Z_t + Σ A_j J_{t-j}, where Z_t has the regressors in θ's columns."""
         pairs = [
             block.term.by_parameter(part)
             for block, part in zip(self.blocks, regressors, strict=True)
@@ -142,9 +140,7 @@ class LinearRecursion(BlockRecursion):
         )
 
         def backward_gram(matrices: Array) -> Array:
-            """Σ J_t'M_tJ_t = Σ Z_t'G_t, where G_t = M_tJ_t + Σ A_j'G_{t+j}. Most entries of Z_t are
-            0.
-            """
+            """Σ J_t'M_tJ_t as Σ Z_t'G_t with a sparse Z: G_t = M_tJ_t + Σ A_j'G_{t+j}."""
             adjoint = feedback.transposed().run(
                 (matrices, values), active, source=lambda row: product(*row), reverse=True
             )
@@ -168,9 +164,7 @@ class LinearRecursion(BlockRecursion):
     def _curvature(
         self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample
     ) -> Array:
-        """Only A_j ν_{t-j} is not linear in θ, so the curvature pairs the adjoint with the lagged
-        Jacobian.
-        """
+        """The adjoint times the lagged Jacobian, as only A_j ν_{t-j} is not linear in θ."""
         width, parts = jacobian.values.shape[2], []
         if not feedback.lags:
             return jnp.zeros(
@@ -201,9 +195,7 @@ class LinearRecursion(BlockRecursion):
         return linear_matrices.slot_kinds(self, labels)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """The intercept becomes the gap between the level and the predictor that follows a typical
-        past.
-        """
+        """The intercept becomes the gap between the level's ν and ν after a typical past."""
         link, target, prepared = self.link, self.link.predictor(level), self.unstack(filled)
         past = link.transform(level, 1.0)
         if link.curved:
@@ -236,8 +228,7 @@ class LinearRecursion(BlockRecursion):
         )
 
     def carryover(self, filled: Array, sample: Sample) -> Array:
-        """A series' own feedback at each lag, times the autocorrelation there of the intercept or a
-        covariate.
+        """A series' own A at each lag, times each regressor's autocorrelation at that lag.
 
         Past observations are left out: net of the intercept and the seasons, they have little.
         """

@@ -1,6 +1,4 @@
-"""The linear filter out_t = input_t + Σ_j A_j out_{t-j}, which carries means, Jacobians and
-adjoints alike.
-"""
+"""The filter out_t = input_t + Σ_j A_j out_{t-j}, for means, Jacobians and adjoints alike."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

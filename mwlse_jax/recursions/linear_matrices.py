@@ -1,6 +1,4 @@
-"""A linear recursion's θ as matrices and names, and its long run: its persistence and where it
-rests.
-"""
+"""A linear recursion's θ as matrices and names, its persistence, and where it rests."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -155,9 +153,7 @@ def _names(recursion: BlockRecursion, labels: Labels) -> list[str]:
 
 
 def counterparts(recursion: BlockRecursion, other: BlockRecursion, theta: np.ndarray) -> np.ndarray:
-    """The θ of `recursion` that has the entries of the `other`'s; NaN for a shared parameter whose
-    entries differ.
-    """
+    """The `other`'s θ in the layout of `recursion`; NaN where shared entries would differ."""
     known = {(block.symbol, block.lag): _matrix(other, block, theta) for block in other.blocks}
     values = np.full(recursion.size, np.nan)
     for block in recursion.blocks:
@@ -212,9 +208,7 @@ def persistence(recursion: BlockRecursion, theta: np.ndarray) -> float:
 def _radius_by_powers(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int
 ) -> float:
-    """The mean growth of a vector under repeated products: three decimals, even with tied
-    eigenvalues.
-    """
+    """The spectral radius to three decimals, from a vector's growth in repeated products."""
     vector: np.ndarray = np.random.default_rng(0).random(size)
     growth = []
     for _ in range(6000):

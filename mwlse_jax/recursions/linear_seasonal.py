@@ -1,5 +1,4 @@
-"""Seasons under the identity link, as a factor: the recursion runs on the seasonally adjusted
-series.
+"""Seasons under the identity link: a factor, with the recursion on the adjusted series.
 
 λ_t = s_t·(c + Σ A_j λ_{t-j}/s_{t-j} + Σ B_k Y_{t-k}/s_{t-k} + D x_t) with s_t = exp(S z_t), which
 is positive whatever S is. For probabilities s_t multiplies the odds, and the past outcomes enter as
@@ -18,9 +17,7 @@ from mwlse_jax.recursions.terms import combine
 
 
 class AdjustedRecursion(LinearRecursion):
-    """The design holds the covariates, the seasons z_t, and the seasons again at each lag of A or
-    B.
-    """
+    """Its design holds the covariates, the seasons z_t, and z again at each lag of A or B."""
 
     @property
     def linear(self) -> bool:

@@ -71,8 +71,7 @@ def _largest_covariates(exog: Array | None, active: Array) -> Array:
 
 
 def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
-    """(n, 4): the shares of each mean that come from A and from B, and the part of each that comes
-    from other series.
+    """(n, 4): each mean's shares from A and from B, and the part of each from other series.
 
     B's share follows the lag-one autocorrelation, and is set high on purpose. The past means then
     vary a lot, which lets the first steps tell the entries of A apart, and the solver ends in the
@@ -88,9 +87,7 @@ def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
 
 
 def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
-    """(count, m): the default start, and then random ones that lean towards high persistence, where
-    rival minima lie.
-    """
+    """(count, m): the default start, then random ones that lean towards high persistence."""
     default = _default_shares(recursion, sample)
     if count == 1:
         return _matching_the_mean(recursion, sample, default)[None]

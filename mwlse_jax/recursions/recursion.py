@@ -98,9 +98,7 @@ def _pushed(past: Array, newest: Array) -> Array:
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether labels that differ from the model's names show another order, so that they cannot be
-    read by position.
-    """
+    """Whether the labels show another order than the model's, so positions would mislead."""
     symbols = [[label.partition("[")[0] for label in labels] for labels in (given, names)]
     moved = any(label != name and label in names for label, name in zip(given, names, strict=False))
     return moved or (symbols[0] != symbols[1] and sorted(symbols[0]) == sorted(symbols[1]))
@@ -154,9 +152,7 @@ class Recursion(ABC):
         return ()
 
     def owners(self) -> np.ndarray:
-        """(m,): the one component whose equation holds each parameter; -1 if it is shared, or that
-        is not known.
-        """
+        """(m,): the component whose equation holds each parameter; -1 if shared or unknown."""
         return np.full(self.size, -1)
 
     def intercepts(self) -> np.ndarray:
@@ -176,8 +172,7 @@ class Recursion(ABC):
         return None
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
-        """For shrinkage: the (n, w) slot values in a form that is alike in similar series of any
-        `level`.
+        """For shrinkage: the (n, w) slot values in a form that does not depend on `level`.
 
         A slot that all series are to have in common (`shared`) stays as it is, except for the
         first, which sets the level.
@@ -185,9 +180,7 @@ class Recursion(ABC):
         raise NotImplementedError
 
     def carryover(self, filled: Array, sample: Sample) -> Array:
-        """(n, w): about what share of each slot's effect on the predictor returns in later rows,
-        through the past means.
-        """
+        """(n, w): about what share of a slot's effect returns through the past means."""
         return jnp.zeros_like(filled)
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -215,9 +208,7 @@ class Recursion(ABC):
 
     @property
     def linear(self) -> bool:
-        """Whether the mean is linear in past means and observations, so that its forecasts are
-        exact.
-        """
+        """Whether the mean is linear in the past, so that its forecasts are exact."""
         return False
 
     def added_effect(
@@ -310,9 +301,7 @@ class Recursion(ABC):
         return self.fading.updated(memory, y, exposure)
 
     def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
-        """A row of the design as `advance` reads it: with the regressors that the memory gives, if
-        there is one.
-        """
+        """A row of the design as `advance` reads it, with any regressors from the memory."""
         return exog
 
     def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
@@ -320,9 +309,7 @@ class Recursion(ABC):
         return self.advance(prepared, history, self.design_row(history.memory, exog))
 
     def with_memory(self, sample: Sample) -> tuple[Sample, Memory | None]:
-        """The sample with the memory's regressors and the cells' weights; and the memory before
-        each row.
-        """
+        """The sample with the memory's regressors and weights; and the memory by row."""
         if self.fading is None:
             return sample, None
         before = self.fading.over(sample)

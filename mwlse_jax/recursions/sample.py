@@ -57,9 +57,7 @@ class Sample(NamedTuple):
         return self._replace(init=None, level=None)  # type: ignore[arg-type]
 
     def usual_covariates(self) -> Array | None:
-        """(n, k): their averages over the rows in which a series is observed, or if it never is,
-        over all.
-        """
+        """(n, k): their averages over each series' observed rows, or failing any over all."""
         if self.exog is None:
             return None
         return masked_mean(

@@ -90,9 +90,7 @@ class Term:
         return regressors[:, None, rows * (regressors.shape[1] > 1), places], pattern
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns, flat slots and multipliers: the matrix has slot value × multiplier at
-        (row, column).
-        """
+        """Rows, columns, flat slots and multipliers: an entry is slot value × multiplier."""
         rows, places = np.nonzero((self.slots.index >= 0) & (self.sources >= 0))
         plain = (
             rows,

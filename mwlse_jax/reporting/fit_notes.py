@@ -1,6 +1,4 @@
-"""What a reader of a fit must be told: concerns are also warned of, remarks appear in the summary
-only.
-"""
+"""Notes on a fit. Concerns are also issued as warnings; remarks are only in the summary."""
 
 from collections.abc import Iterator
 

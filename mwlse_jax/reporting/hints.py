@@ -65,9 +65,7 @@ def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | st
 
 
 def strongest_lag(residuals: np.ndarray, lags: int) -> tuple[int, int, float]:
-    """The lag and the series with the clearest autocorrelation, and a p-value that allows for the
-    search.
-    """
+    """The lag and series with the clearest autocorrelation, and the search's p-value."""
     products = [residuals[lag:] * residuals[:-lag] for lag in range(1, lags + 1)]
     squares = np.array(
         [part.sum(0) ** 2 / np.maximum((part**2).sum(0), len(part)) for part in products]

@@ -1,6 +1,4 @@
-"""A report of facts, tables and notes, as text, HTML, LaTeX or CSV. Users' labels stay text in
-each.
-"""
+"""`Summary`: facts, tables and notes as text, HTML, LaTeX or CSV. Labels stay text in each."""
 
 import csv
 import html

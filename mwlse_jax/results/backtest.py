@@ -48,9 +48,7 @@ class Backtest(Summarized, OpensVersion1):
         return 0 if self.fits is None else int((~self.fits.converged).sum())
 
     def losses(self) -> pd.DataFrame:
-        """Each scored forecast's absolute error ("MAE"), squared error ("RMSE"), scores, and
-        whether it was covered.
-        """
+        """Each forecast's absolute ("MAE") and squared ("RMSE") error, scores and coverage."""
         table = self.forecasts.dropna(subset=["actual", "mean"])
         errors = table["actual"] - table["mean"]
         covered = table["actual"].between(table["lower"], table["upper"])

@@ -148,9 +148,7 @@ class BatchFit(Summarized, OpensVersion1):
 
     @cached_property
     def persistence(self) -> np.ndarray:
-        """Each fit's, as in `Fit.persistence`; NaN for a `CustomModel`, and where the models
-        differ.
-        """
+        """Each fit's, as in `Fit.persistence`; NaN for a `CustomModel` or a pool."""
         if self._dynamics is None:
             return np.full(len(self), np.nan)
         model, labels, nonnegative, regressors = self._dynamics

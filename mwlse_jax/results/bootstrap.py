@@ -85,9 +85,7 @@ class Bootstrap(Summarized, OpensVersion1):
         )
 
     def summary(self) -> Summary:
-        """A `Summary` of the estimates beside their bootstrap means and errors, with the intervals
-        or the p-value.
-        """
+        """A `Summary` of the bootstrap means and errors, with the intervals or the p-value."""
         facts = {"Replications": str(len(self.fits)), "Failed": str(self.failed)}
         columns: list[pd.Series | pd.DataFrame] = [
             self.estimate,

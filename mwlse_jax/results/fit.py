@@ -91,9 +91,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def on_bound(self) -> pd.Series:
-        """Whether each estimate lies on a bound, where its standard error and p-value are only
-        rough.
-        """
+        """Whether each estimate lies on a bound, where its standard error is only rough."""
         return self.record.by_parameter(self.record.estimate.on_bound, "on bound")
 
     @property
@@ -134,8 +132,7 @@ class Fit(Summarized, OpensVersion1):
         return tables.confidence_intervals(self.record, alpha)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The estimates with their standard errors, the weights, and notes on whatever needs a
-        second look.
+        """The estimates, their standard errors, the weights, and notes on what is doubtful.
 
         Args:
             alpha: one minus the level of the intervals.
@@ -219,8 +216,9 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """The candidate working covariances by penalised QLIK, the chosen one first; None for the
-        QMLE and the LSE.
+        """The candidate working covariances by penalised QLIK, the chosen one first.
+
+        None for the QMLE and the LSE.
         """
         return tables.ranking(self.record) if self.record.options.weighted else None
 
@@ -237,8 +235,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def candidates(self) -> pd.DataFrame | None:
-        """The members of `auto_fit`'s pool with their weights, the leading one first; None for any
-        other fit.
+        """The members of `auto_fit`'s pool, the leading one first; None for any other fit.
 
         `parameters` is the effective number, and `criterion` Akaike's, above the lowest. `score` is
         half of that a cell: a member whose score is above 0.2 has the weight 0. `outcome` says
@@ -428,8 +425,9 @@ class Fit(Summarized, OpensVersion1):
         draws: int = 500,
         seed: int = 0,
     ) -> Interventions:
-        """Search all rows for an intervention in one series or in all; add the strongest, refit,
-        and search again.
+        """Search for pulses, decays and steps at unknown times, in one series or in all.
+
+        The strongest is added to the model, which is refitted and searched again.
 
         Args:
             kinds: any of "pulse" (one row), "decay" (fading) and "step" (lasting).
@@ -511,9 +509,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """Conditional means for all T rows; for categorical data, the probability of every
-        category.
-        """
+        """Conditional means for all T rows; for categorical data, all the probabilities."""
         return self.record.fitted
 
     @property
@@ -532,14 +528,11 @@ class Fit(Summarized, OpensVersion1):
         return diagnostics.dispersions(self.record)
 
     def mae(self) -> pd.Series:
-        """The mean absolute error over all T rows: a value for each series, and one named
-        "overall".
-        """
+        """The mean absolute error over all T rows, for each series and "overall"."""
         return diagnostics.mean_absolute_errors(self.record)
 
     def acf(self, lags: int = 12) -> pd.DataFrame:
-        """The autocorrelations of the Pearson residuals, which are near 0 if the model has caught
-        the dynamics.
+        """The Pearson residuals' autocorrelations: near 0 if the model has the dynamics.
 
         Args:
             lags: the largest lag.
@@ -562,8 +555,7 @@ class Fit(Summarized, OpensVersion1):
         return diagnostics.cross_correlations(self.record, lags)
 
     def pit(self, *, bins: int = 10, distribution: str = "fitted") -> pd.DataFrame:
-        """The histogram of the probability integral transform (PIT), in its non-randomised form for
-        counts.
+        """The histogram of the non-randomised probability integral transform (PIT).
 
         It is flat at 1 if the predictive distribution is right, U-shaped if that is too narrow, and
         humped if too wide.

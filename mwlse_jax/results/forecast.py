@@ -32,8 +32,7 @@ _OBSERVED_ROWS = 1000  # kept for the fan chart
 
 @stored
 class Forecast(pd.DataFrame):
-    """What `Fit.forecast` returns: a DataFrame of means, a row a step, which also holds what was
-    simulated around them.
+    """What `Fit.forecast` returns: a DataFrame of means, which also holds intervals and paths.
 
     Attributes:
         lower: the intervals' lower ends, in a table of the same shape.
@@ -243,8 +242,7 @@ class Forecast(pd.DataFrame):
         )
 
     def plot_fan(self, *, series: SeriesChoice = None, history: int = 60) -> plots.Figure:
-        """Draw the latest observations, then the forecast with its 50% band and its band at
-        `level`.
+        """Draw the latest observations, and the forecast with bands at 50% and at `level`.
 
         Args:
             series: a name or a list of names, which chooses the panels.
@@ -262,9 +260,7 @@ class Forecast(pd.DataFrame):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered(OpensVersion1):
-    """What `Fit.filter` returns: a fit's coefficients, run over its sample and the rows that
-    followed.
-    """
+    """What `Fit.filter` returns: a fit's coefficients, run on over later rows."""
 
     _record: FittedModel
     _data: Dataset

@@ -103,8 +103,7 @@ class StudyGrid(Summarized):
     def as_latex(
         self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3
     ) -> str:
-        """A booktabs tabular: a row a point, and each estimator's figures with their Monte Carlo
-        errors.
+        """A booktabs tabular, with a row a point and figures with Monte Carlo errors.
 
         Args:
             figures: any of "efficiency", "coverage" and "MSE".
@@ -127,8 +126,7 @@ class StudyGrid(Summarized):
         )
 
     def plot(self, *, x: str | None = None, figure: str = "efficiency") -> plots.Figure:
-        """Curves with 95% Monte Carlo bands, one for each estimator and each combination of the
-        other axes.
+        """Curves with 95% Monte Carlo bands, for each estimator and each of the other axes.
 
         Args:
             x: the axis to run along; by default the last that varies and has numbers for labels.

@@ -71,8 +71,7 @@ class Interventions(Summarized):
         return len(self._table)
 
     def table(self) -> pd.DataFrame:
-        """A row for each intervention, in the order found: its time, kind, series, size, statistic
-        and p-value.
+        """The interventions in the order found: time, kind, series, size, statistic and p.
 
         The size is what the intervention adds to the predictor ν in its first row.
         """

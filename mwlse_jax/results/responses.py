@@ -26,9 +26,7 @@ class ImpulseResponse(Summarized):
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The responses summed over the steps: the further cases in each series (columns) from one
-        case (rows).
-        """
+        """The further cases over all steps, in each series (columns) from one case (rows)."""
         totals = (
             self._table["response"]
             .groupby(["impulse", "series"], sort=False)

@@ -50,8 +50,7 @@ class Efficiency(float):
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Summarized, OpensVersion1):
-    """What `monte_carlo` returns: every replication's estimates, and tables of the estimators'
-    performance.
+    """What `monte_carlo` returns: all the estimates, and tables of their performance.
 
     Attributes:
         truth: the true θ, by name.
@@ -99,9 +98,7 @@ class Study(Summarized, OpensVersion1):
 
     @property
     def adjusted(self) -> pd.Series:
-        """In how many replications each estimator had to move a mean or the correlation into range
-        for its weights.
-        """
+        """In how many replications an estimator's weights had to be moved into range."""
         return pd.Series(
             {name: int(flags[0].sum()) for name, flags in (self.flags or {}).items()},
             name="adjusted",
@@ -166,8 +163,7 @@ class Study(Summarized, OpensVersion1):
         return pd.concat(parts, names=["estimator", "parameter"])
 
     def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each estimator and each of the study's `statistics`: a test's rejection rate,
-        or a number's mean.
+        """For each estimator and statistic, a test's rejection rate or a number's mean.
 
         "missing" counts the converged replications in which the statistic could not be computed.
 
@@ -234,8 +230,7 @@ class Study(Summarized, OpensVersion1):
         return Efficiency.from_stored({"ratio": ratio, "se": float(se)})
 
     def overview(self) -> pd.DataFrame:
-        """A row an estimator: total MSE, mean coverage, efficiency relative to the first estimator,
-        and failures.
+        """Each estimator's total MSE, mean coverage, efficiency over the first, and failures.
 
         "se" is the efficiency's Monte Carlo standard error, and the last two columns are those of
         the MSE and the coverage.

@@ -98,9 +98,7 @@ class ClaytonDraws(NamedTuple):
         return jnp.exp(self.log_uniforms(key, places, d))
 
     def log_uniforms(self, key: Key, places: Array, d: int) -> Array:
-        """Marshall and Olkin's construction: u = (1 + E/V)^(−1/θ), with one gamma frailty V for all
-        series.
-        """
+        """Marshall and Olkin's u = (1 + E/V)^(−1/θ), with one gamma frailty V a row."""
         first, second = stream.children(key, 2)
         gamma, power = stream.gamma_parts(first, places, 1 / self.theta)
         exponentials = -jnp.log1p(-stream.uniform(second, _cells(places, d)))
@@ -165,8 +163,7 @@ class GaussianCopula(Copula):
 @stored
 @dataclass(frozen=True)
 class StudentCopula(Copula):
-    """The t copula, under which extreme values come together more often than under the Gaussian
-    one.
+    """The t copula, in which extremes come together more often than in the Gaussian one.
 
     Args:
         rho: a correlation matrix, or one number.

@@ -32,9 +32,7 @@ CountNoise = tuple[Array, Key, Array | None]
 
 
 def gamma_quantile(shape: Array, log_u: Array) -> Array:
-    """Newton's method on the log CDF in log x, which is concave, from the Wilson-Hilferty
-    approximation.
-    """
+    """By Newton's method on the log CDF in log x, from the Wilson-Hilferty approximation."""
     log_u = jnp.minimum(log_u, -1e-14)
     cube_root = 1 - 1 / (9 * shape) + ndtri(jnp.exp(log_u)) / (3 * jnp.sqrt(shape))
     lower_bound = (log_u + gammaln(shape + 1)) / shape
@@ -124,8 +122,9 @@ class Counts(NamedTuple):
 
 
 def poisson_quantile(mean: Array, log_u: Array) -> Array:
-    """The Cornish-Fisher expansion, off by about 1e-9 in probability from `_LARGE_MEAN` up; below,
-    made exact.
+    """By the Cornish-Fisher expansion, which is corrected to be exact below `_LARGE_MEAN`.
+
+    Above that, it is off by about 1e-9 in probability.
     """
     u = jnp.exp(jnp.minimum(log_u, -1e-15))
     z, root = ndtri(u), jnp.sqrt(mean)

@@ -1,5 +1,4 @@
-"""The random stream: the numbers of `jax.random` under its partitionable Threefry keys, by their
-place.
+"""The random stream: the numbers of `jax.random` (partitionable Threefry), by their place.
 
 `jax.random` draws whole arrays only, runs Threefry as a slow loop on a CPU, and draws gamma
 variables one by one. Here any place can be drawn by itself, and no setting or version of JAX

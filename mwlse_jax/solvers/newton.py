@@ -66,9 +66,7 @@ class Trial(NamedTuple):
 def damped_step(
     problem: Problem, params: Array, at: Derivatives, damping: Array
 ) -> tuple[Array, Array, Array]:
-    """The next point, the relative decrease that it promises (NaN if there is no step), and its
-    scaled length.
-    """
+    """The next point, its promised relative decrease (NaN if no step), and its length."""
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     gradient = at.gradient * scales / magnitude
     hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
@@ -91,8 +89,7 @@ def damped_step(
 
 @dataclass(eq=False)
 class ProjectedNewton(IterativeSolver):
-    """Each update minimises the damped quadratic model over the feasible set, damping more until
-    the value falls.
+    """Each update minimises a damped quadratic model, and damps more until the value falls.
 
     It stops when an almost undamped step is short and promises a relative decrease below `tol`, or
     when the promised decrease is lost in rounding.

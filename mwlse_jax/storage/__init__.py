@@ -1,5 +1,4 @@
-"""Pickles that outlive the package's layout and pandas' version. docs/formats.md describes the
-format.
+"""Pickles that outlive the package's layout and pandas' version; see docs/formats.md.
 
 A pickle names `mwlse_jax.storage.restore`, so that name must stay.
 """

@@ -10,9 +10,7 @@ Parts = dict[str, Any]
 
 
 def taken_apart(value: object) -> tuple[str, Parts] | None:
-    """The kind of a pandas object and its parts, which may be pandas objects again; None for
-    anything else.
-    """
+    """A pandas object's kind and its parts, which may be pandas objects; else None."""
     match value:
         case pd.DataFrame():
             columns = [_values(column) for _, column in value.items()]

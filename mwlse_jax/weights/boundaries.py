@@ -83,9 +83,7 @@ class InformativeCells(NamedTuple):
 
 
 def informative_cells(family: Family, mean: Cells, sample: Sample) -> InformativeCells:
-    """All cells in use, except those of a constant series, and those out of season in a series that
-    has a dead one.
-    """
+    """All cells in use, less those of constant series and those in a season of zeros."""
     xp, (lowest, highest) = mean.__array_namespace__(), sample.extremes
     varies = highest > lowest
     used = _by_series(family, sample.used) & (

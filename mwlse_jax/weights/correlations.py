@@ -74,8 +74,7 @@ class Correlation:
 @stored
 @dataclass(frozen=True, kw_only=True)
 class Equicorrelation(Correlation):
-    """One working correlation for all pairs of series: the mean of the Pearson residuals'
-    correlations.
+    """One working correlation for all pairs: the mean of the Pearson residuals' own.
 
     Args:
         standardize: False takes the mean of the residuals' products instead, as the paper does.
@@ -120,9 +119,7 @@ class Autoregressive(Correlation):
 
 
 class Unstructured(Correlation):
-    """The sample correlation, shrunk towards equicorrelation by the share of its spread that is
-    noise.
-    """
+    """The sample correlation, shrunk towards equicorrelation as far as it is noise."""
 
     name = "unstructured"
     rank = 2
@@ -163,8 +160,7 @@ class Fixed(Correlation):
 @stored
 @dataclass(frozen=True, kw_only=True)
 class DynamicCorrelation(Correlation):
-    """A working correlation that varies: in each row, the exponentially weighted correlation of the
-    earlier residuals.
+    """A working correlation that varies: the exponentially weighted one of earlier residuals.
 
     It is shrunk towards the identity as if d uncorrelated rows had been seen too, which keeps it
     positive definite from the first row on.

@@ -1,5 +1,4 @@
-"""What the recursion is fed for a missing cell: its best linear prediction from the rest of its
-row.
+"""What the recursion is fed for a missing cell: its linear prediction from the rest of its row.
 
 Fed its mean alone, the recursion lets the other series' lags stand in for the missing value, which
 inflates their coefficients. The prediction is made for h(y), the form in which observations are fed
@@ -36,9 +35,7 @@ class GapsFilled(NamedTuple):
 
 
 class _Residuals(NamedTuple):
-    """The mean, the scale and the correlation of the errors h(y) − h(λ), in units of s, a
-    first-order guess at their standard deviation.
-    """
+    """The moments of the errors h(y) − h(λ), in units of their rough standard deviation s."""
 
     bend: Array  # (n,): its mean is bend·s², which is not 0 when h is curved
     scale: Array  # (n,)

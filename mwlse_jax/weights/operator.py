@@ -26,9 +26,7 @@ class Weights(NamedTuple):
         return cls(scale, jnp.zeros(len(scale), scale.dtype))
 
     def with_rank(self, rank: int) -> "Weights":
-        """The same weights in a more general form, so that all stages can share one compiled
-        solver.
-        """
+        """The same weights in a more general form, so that all stages share one solver."""
         if self.coupling.ndim == rank:
             return self
         rows, n = self.scale.shape

@@ -134,9 +134,7 @@ def indicator_weights(root: Array, between: Weights, used: Array) -> Weights:
 
 
 def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
-    """(d,): the mean squared Pearson residual under the family's variance; NaN for a constant
-    series.
-    """
+    """(d,): the mean squared Pearson residual; NaN for a constant series."""
     mean, residuals = inside_range(family, fitted, sample)[0], sample.y - fitted
     if isinstance(family, Multinomial):
         squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)

@@ -68,9 +68,7 @@ class Recipe:
         return rank
 
     def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
-        """The next stage's weights from the fitted means, and a record of the working covariance
-        behind them.
-        """
+        """The next stage's weights from the fitted means, and their working covariance."""
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
         informative, gaps = informative_cells(family, fitted, sample), sample.observed is not None
@@ -208,9 +206,7 @@ def _from_function(
 def family_weights(
     family: Family, sample: Sample, mean: Array, inverse_size: Array | None
 ) -> Weights:
-    """The weights that a QMLE's score implies: the inverse of the family's variance at its own
-    mean.
-    """
+    """The weights that a QMLE's score implies: 1 over the family's variance at its mean."""
     if isinstance(family, Multinomial):
         between = Weights.diagonal(family.split(sample.used)[:, 0].astype(mean.dtype))
         return indicator_weights(whitening(family, mean), between, sample.used)

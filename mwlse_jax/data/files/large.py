@@ -193,9 +193,7 @@ def _plain_source(
 def plain_source(
     content: bytes, request: ReshapeOptions, delimiter: str | None, decimal: str | None
 ) -> Source | None:
-    """None if the file is small, or is not plain: the careful reader then takes it, and names what
-    is wrong.
-    """
+    """The file's typed columns; None if it is small, or must be read cell by cell."""
     if len(content) < _SMALLEST_BYTES or content.find(b"\n", 0, _SMALLEST_BYTES) < 0:
         return None
     try:

@@ -49,9 +49,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def _evidence(cells: Sequence[Cell]) -> tuple[set[str], list[str]]:
-    """The decimal marks that some cell can only be read with, and the cells such as 1,234 that read
-    both ways.
-    """
+    """The decimal marks that some cells prove, and the cells such as 1,234 that prove none."""
     marks, doubtful = set(), []
     for cell in dict.fromkeys(cells):
         if isinstance(cell, str) and ("." in cell or "," in cell) and not is_missing(cell):
@@ -64,17 +62,13 @@ def _evidence(cells: Sequence[Cell]) -> tuple[set[str], list[str]]:
 
 
 def _passes_a_thousand(cells: Sequence[Cell]) -> bool:
-    """Whether whole numbers in the hundreds stand beside the doubtful ones, and none in the
-    thousands.
-    """
+    """Whether the column's plain whole numbers reach the hundreds, but not the thousands."""
     lengths = {len(cell) for cell in cells if isinstance(cell, str) and cell.isdigit()}
     return max(lengths, default=0) == 3
 
 
 def decimal_marks(columns: Mapping[str, Sequence[Cell]], delimiter: str | None) -> dict[str, str]:
-    """Each column's decimal mark: from its own cells, else from the rest of the file, else it is
-    asked for.
-    """
+    """Each column's decimal mark, from its own cells or else from the rest of the file."""
     found = {name: _evidence(cells) for name, cells in columns.items()}
     for name, (marks, doubtful) in found.items():
         if doubtful and not marks and _passes_a_thousand(columns[name]):

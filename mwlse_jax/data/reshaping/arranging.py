@@ -1,6 +1,4 @@
-"""The one way from a typed table to series: find the time and the keys, then reshape, order and
-difference.
-"""
+"""From a typed table to series: find the time and the keys, reshape, order, difference."""
 
 import re
 from collections.abc import Mapping

@@ -1,6 +1,4 @@
-"""Tables in memory: `to_series`, and what `fit` does with a table that is not yet a column a
-series.
-"""
+"""Tables in memory: `to_series`, and the reshaping that `fit` does by itself."""
 
 from collections.abc import Sequence
 from dataclasses import replace

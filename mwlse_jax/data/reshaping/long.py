@@ -78,9 +78,7 @@ def _codes(source: Source, keys: Sequence[str]) -> np.ndarray:
 
 
 def find_keys(source: Source, times: pd.Index, taken: Collection[str]) -> list[str] | None:
-    """The fewest columns that tell each time's rows apart, and name about as many series as it has
-    rows.
-    """
+    """The fewest columns that tell each time's rows apart, without naming too many series."""
     rows, moments = times.value_counts().max(), pd.factorize(times)[0].astype(np.int64)
     candidates = [
         name

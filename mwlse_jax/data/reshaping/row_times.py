@@ -128,8 +128,7 @@ def _with_hours(found: TimeColumn, counters: Mapping[str, np.ndarray]) -> TimeCo
 def time_columns_of(
     source: Source, counters: Mapping[str, np.ndarray], request: ReshapeOptions
 ) -> Iterator[tuple[TimeColumn, bool]]:
-    """The columns that could be the table's time, best first, each with whether it can be that
-    alone.
+    """The columns that could be the time, best first, each with whether it suffices alone.
 
     One that cannot has repeated values, and is the time only if key columns tell the repeats apart.
     """
@@ -165,9 +164,7 @@ REVERSED = "The newest row comes first, so the rows are reversed."
 
 
 def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
-    """A mistyped year or row number lies far from all others, and filling the periods between would
-    bury the data.
-    """
+    """Refuse a time that lies far from all others, as a mistyped year does."""
     distinct = times.unique().sort_values()
     numbers = np.asarray(distinct.asi8 if are_dates(distinct) else distinct, float)
     steps = np.diff(numbers)

@@ -29,9 +29,7 @@ def _large_rise(totals: pd.DataFrame) -> pd.Series:
 
 
 def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
-    """The cells from which a total counts anew: it drops to one period's worth, and does not come
-    straight back.
-    """
+    """The cells from which a total counts anew: it drops to a period's worth and stays down."""
     before, now = totals.ffill().shift(), totals.bfill()
     next_rise = totals.diff()[::-1].rolling(_NEARBY_ROWS, min_periods=1).max()[::-1].fillna(0)
     fresh = totals.isna() | (

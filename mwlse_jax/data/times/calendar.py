@@ -189,9 +189,7 @@ class Calendar:
         return bool(alike and (self.skipped.any() or not both.skipped.any()))
 
     def seasons(self) -> list[float | str]:
-        """Those that data at this spacing tend to have, shortest first: periods in rows, or
-        calendar words.
-        """
+        """The likely seasons at this spacing, shortest first: periods in rows, or words."""
         if not isinstance(self.times, pd.DatetimeIndex) or len(self.distinct) < 2:
             if isinstance(self.times, pd.PeriodIndex):
                 return Calendar(self.times.to_timestamp()).seasons()
@@ -213,9 +211,7 @@ class Calendar:
         )
 
     def period_starts(self, period: str) -> tuple[pd.DatetimeIndex, np.ndarray]:
-        """The starts of periods such as "W" or "15min" that cover the times, and each time's
-        period.
-        """
+        """The starts of the periods (such as "W") that cover the times, and each time's."""
         wall = pd.DatetimeIndex(self.clock())
         if period.lstrip("0123456789").startswith(tuple("WMQY")):
             starts = pd.period_range(wall.min(), wall.max(), freq=period).start_time

@@ -100,9 +100,7 @@ def period_numbers(labels: Iterable[str], *, any_word: bool = False) -> dict[str
 
 
 def _is_clock(values: np.ndarray) -> bool:
-    """Whether the values advance in (nearly) even steps, as a row number, a decimal year or a
-    serial date does.
-    """
+    """Whether the values advance in nearly even steps, as row numbers or serial dates do."""
     steps = np.diff(values) * np.sign(values[-1] - values[0])
     usual = np.median(steps)
     if not usual > 0 or np.mean(steps > 0) < 0.95:

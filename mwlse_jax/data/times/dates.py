@@ -102,9 +102,7 @@ def _period(text: str) -> datetime.datetime | None:
 
 @lru_cache(maxsize=1 << 14)
 def readings(cell: str) -> dict[str, datetime.datetime]:
-    """The date that `cell` is in each order of year, month and day; "any" when it has one meaning
-    only.
-    """
+    """The cell's date in each order of year, month and day; under "any" if it has only one."""
     plain = unicodedata.normalize("NFKD", cell.replace("\u2013", "-")).encode("ascii", "ignore")
     text = plain.decode().lower().strip("' ")
     clock = datetime.timedelta()

@@ -106,9 +106,7 @@ class _DayOfMonth(NamedTuple):
 
 
 def _rule_of(days: np.ndarray) -> _DayOfMonth:
-    """The one that most of the days keep: a date, the business day next to it, the nth weekday or
-    business day.
-    """
+    """The rule that most days keep: a date, a business day near it, or the nth weekday."""
     dates = (_MONTH_END, commonest(pd.DatetimeIndex(days).day.to_numpy()), 1)
     weekday = np.arange(7) == commonest((days - _MONDAY) % WEEK // DAY)
     rules = [_DayOfMonth(date, open_days="1111111") for date in dates]
@@ -143,8 +141,9 @@ def usual_step(steps: np.ndarray) -> Any:
 
 
 def _open_slots(values: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """These hours on each weekday, less those that were hardly ever used: twice passed, or once at
-    a weekend.
+    """The slots of the week that are open, out of these hours on each weekday.
+
+    A slot is closed if it was hardly used although it came round twice, or at a weekend once.
     """
     slots = (np.arange(7)[:, None] * DAY + hours).ravel()
     within = np.sort((values - _MONDAY) % WEEK)

@@ -29,8 +29,9 @@ def _weeks_in(years: np.ndarray, system: str) -> np.ndarray:
 
 
 def _refiled(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
-    """The years, where a table took them from each week's date: 1 January 2021 lies in week 53 of
-    2020.
+    """The years, mended where a week was filed under the year of one of its days.
+
+    For example, 1 January 2021 lies in week 53 of 2020.
     """
     at_the_end = years[1:][(weeks[:-1] + weeks[1:] == 52 + 53) & (years[:-1] == years[1:])]
     early = (weeks == 53) & (_weeks_in(years, system) == 52) & ~np.isin(years, at_the_end)
@@ -100,8 +101,6 @@ def dated_weeks(
 
 
 def week_numbers(starts: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
-    """The years and numbers of weeks, from their first days: a week belongs to the year of its
-    fourth day.
-    """
+    """The years and numbers of the weeks that start so. A week's year is its fourth day's."""
     fourth = starts + pd.Timedelta(days=3)
     return fourth.year.to_numpy(), (fourth.day_of_year.to_numpy() - 1) // 7 + 1

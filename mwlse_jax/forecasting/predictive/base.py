@@ -101,8 +101,10 @@ class Discrete(ByQuantiles):
         """(rows, d) standardised scores."""
 
     def latent_correlation(self) -> np.ndarray:
-        """Discreteness weakens a copula's correlation r to Σ a_k b_k r^k (Mehler's formula); this
-        solves for r.
+        """The copula's correlation r that gives the residuals' own.
+
+        Discreteness weakens r to Σ a_k b_k r^k (Mehler's formula), which is solved for r by
+        bisection.
         """
         grid = np.linspace(-5, 5, 201)
         mass = np.exp(-(grid**2) / 2) / np.exp(-(grid**2) / 2).sum()

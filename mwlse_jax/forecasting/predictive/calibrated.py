@@ -50,9 +50,7 @@ def _normal_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def _shifted(
     values: np.ndarray, sources: Sequence[np.ndarray], targets: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """(..., d) values under each series' map from its sources to its targets, which has the slope 1
-    beyond them.
-    """
+    """(..., d) values under each series' piecewise linear map, of slope 1 at both ends."""
     pairs = enumerate(zip(sources, targets, strict=True))
     return values + np.stack(
         [np.interp(values[..., i], source, target - source) for i, (source, target) in pairs], -1
@@ -72,8 +70,7 @@ def _past_scores(y: np.ndarray, below: np.ndarray, through: np.ndarray) -> np.nd
 def _shape_of_errors(
     scores: np.ndarray, share: np.ndarray
 ) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-    """A map for each series that turns normal scores into ones that are distributed as its past
-    `scores` were.
+    """For each series, a map from normal scores to the distribution of its past `scores`.
 
     Returns the map's sources and targets, and the (rows, d) size of the errors at each row relative
     to the latest. The map goes at most the `share` of the way, and less in a short series.
@@ -94,8 +91,7 @@ def _shape_of_errors(
 
 
 class CalibratedCounts(CountDistribution):
-    """Counts whose distribution is bent to the shape of their past errors, such as rare deep drops
-    on holidays.
+    """Counts that are bent to the shape of their past errors, such as drops on holidays.
 
     A draw is a normal score, passed through `_shape_of_errors` and then through the quantiles of a
     negative binomial whose dispersion comes from the likelihood. Bending moves the mean. So the
@@ -169,8 +165,7 @@ class CalibratedCounts(CountDistribution):
 
 @dataclass(eq=False)
 class MixedCounts(Predictive):
-    """Poisson counts around the mean times a random factor, which is a gamma bent to the shape of
-    the past errors.
+    """Poisson counts around the mean times a random factor that is shaped like past errors.
 
     The factor is a mixture of narrow gammas, and so the count one of negative binomials. Only the
     factors are joined by the copula. A draw needs no quantile of a count, and is some ten times as
@@ -206,9 +201,7 @@ class MixedCounts(Predictive):
 
     @cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, d) each: the past normal scores, and the factor's share in their variance; 0 in a
-        gap.
-        """
+        """(rows, d) each: the past normal scores, and the factor's share of their variance."""
         y, ratio = self.y.round(), 1 + self._inverse_size * self.mean
         through = count_cdf(y, self.mean, ratio)
         below = through - np.exp(count_log_chance(y, self.mean, ratio))
@@ -216,9 +209,7 @@ class MixedCounts(Predictive):
 
     @cached_property
     def _components(self) -> tuple[np.ndarray, np.ndarray]:
-        """(nodes, d) each: their means, which average 1, and their squared coefficients of
-        variation.
-        """
+        """(nodes, d) each: the gammas' means, and their squared coefficients of variation."""
         (scores, shares), rows = self._errors, len(self.y)
         plain, bent, _ = _shape_of_errors(
             scores, shares.sum(0) / np.maximum((shares > 0).sum(0), 1)

@@ -1,6 +1,4 @@
-"""The predictive distribution of positive and real series: past residuals, or a smooth curve
-through them.
-"""
+"""The predictive distribution of positive and real series, from their past residuals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -86,9 +84,7 @@ class ResidualDistribution(ByQuantiles):
         )
 
     def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Past residuals have no density, so this is that of the gamma or the normal with their
-        variance.
-        """
+        """That of a gamma or a normal with the residuals' variance, as they have none."""
         variance = np.maximum(self.variance(mean), TINY)
         if self.relative:
             return gamma_log_density(y, np.maximum(mean, TINY), variance)

@@ -1,6 +1,4 @@
-"""The predictive distribution of counts: negative binomial if the variance is above the mean, else
-binomial.
-"""
+"""The predictive distribution of counts: negative binomial, or if underdispersed binomial."""
 
 from dataclasses import dataclass
 
@@ -38,9 +36,7 @@ def count_cdf(k: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
 
 
 def _stepped_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """Walk up from 0 by Panjer's recursion p_k = p_{k-1}·(a + b/k), which covers all three
-    distributions.
-    """
+    """Quantiles by walking up from 0, with Panjer's recursion p_k = p_{k-1}·(a + b/k)."""
     chance, a = np.exp(-mean * np.log(ratio) / (ratio - 1)), 1 - 1 / ratio
     counts, live, left, b, k = np.zeros(len(u)), np.arange(len(u)), u - chance, mean / ratio - a, 0
     while len(live):
@@ -99,8 +95,7 @@ def _log_likelihood(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nd
 
 
 def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(d,) each: the negative binomial's φ ≥ 1 and α ≥ 0 in the variance φλ + αλ², by maximum
-    likelihood.
+    """(d,) each: the maximum likelihood φ ≥ 1 and α ≥ 0 of the variance φλ + αλ².
 
     Unlike moments, that is not ruled by a few outliers. The search is over the excess variance at
     the average mean, and the share of it that is quadratic.
@@ -132,9 +127,7 @@ def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, n
 
 @dataclass(eq=False)
 class CountDistribution(Discrete):
-    """Negative binomial, Poisson or binomial counts with variance (scale + slope·λ)·λ; gamma if not
-    whole.
-    """
+    """Counts with the variance (scale + slope·λ)·λ. If they are not whole, a gamma."""
 
     y: np.ndarray
     mean: np.ndarray
@@ -153,9 +146,7 @@ class CountDistribution(Discrete):
         self.slope = np.where((quadratic < linear) & (not self.plain), slope, 0)
 
     def _ratio(self, mean: np.ndarray) -> np.ndarray:
-        """Variance over mean: never exactly 1, and below 1 only as a binomial with a whole number
-        of trials.
-        """
+        """Variance over mean, moved off 1, and below 1 to a whole number of trials."""
         ratio = self.scale + self.slope * mean
         if not self.discrete:
             return ratio
