@@ -1,8 +1,8 @@
 """What each special path gains: a job that it is for, warm, with the path and with the general one
 in its place.
 
-A path that gains less than a quarter is not worth its code. Give some names' beginnings to run only
-those.
+A path that gains well under a quarter is not worth its code. Give some names' beginnings to run
+only those.
 """
 
 import sys

@@ -80,10 +80,21 @@ def _times(index: pd.Index) -> Any:
     return index if index.dtype.kind in "iufM" else np.arange(len(index))
 
 
-def _legend_above(figure: Figure, panel: Axes) -> None:
+def _finish(figure: Figure, panel: Axes) -> None:
+    """Put the panel's legend above the figure, and shorten dates so that they do not collide."""
+    from matplotlib import dates  # noqa: PLC0415
+
     figure.legend(
         *panel.get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False
     )
+    if isinstance(ticks := panel.xaxis.get_major_locator(), dates.AutoDateLocator):
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, ticks.tz))
+
+
+def _grid_shape(count: int) -> tuple[int, int]:
+    """The rows and columns for so many panels: three across, but four make a square."""
+    across = 2 if count == 4 else min(count, 3)
+    return -(-count // across), across
 
 
 def fitted(observed: pd.DataFrame, means: pd.DataFrame, series: SeriesChoice) -> Figure:
@@ -108,7 +119,7 @@ def _fitted(
             linewidth=1.3,
             label="fitted mean",
         )
-    _legend_above(figure, panels[0][0])
+    _finish(figure, panels[0][0])
     return figure, panels
 
 
@@ -129,7 +140,7 @@ def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Fi
         panel.set_ylim(-limit, limit)
         panel.xaxis.get_major_locator().set_params(integer=True)
     panels[-1][0].set_xlabel("lag")
-    _legend_above(figure, panels[0][0])
+    _finish(figure, panels[0][0])
     return figure
 
 
@@ -161,7 +172,7 @@ def fan(
             markersize=4,
             label="forecast mean",
         )
-    _legend_above(figure, panels[0][0])
+    _finish(figure, panels[0][0])
     return figure
 
 
@@ -171,8 +182,7 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
     coefs, rows = recursion.coefficients(theta), labels.components
     effects = np.split(coefs.D, [coefs.D.shape[1] - len(recursion.seasonal)], axis=1)
     matrices = [*coefs.A, *coefs.B, *(part for part in effects if part.size)]
-    across = min(len(matrices), 3)
-    down = -(-len(matrices) // across)
+    down, across = _grid_shape(len(matrices))
     figure, axes = _subplots(down, across, 4.2 * across, 3.7 * down)
     for panel in axes[len(matrices) :]:
         panel.remove()
@@ -215,8 +225,7 @@ def coefficients(recursion: Recursion, labels: Labels, theta: np.ndarray) -> Fig
 
 def shrunk_values(members: Mapping[str, pd.DataFrame], kinds: pd.DataFrame) -> Figure:
     """Each table has the columns value and error, by series."""
-    across = min(len(members), 3)
-    down = -(-len(members) // across)
+    down, across = _grid_shape(len(members))
     figure, axes = _subplots(down, across, max(4 * across, 7), 0.4 + 2.7 * down)
     for panel in axes[len(members) :]:
         panel.remove()
@@ -243,7 +252,7 @@ def shrunk_values(members: Mapping[str, pd.DataFrame], kinds: pd.DataFrame) -> F
         panel.set_xticks(
             named, map(_text, ordered.index[named]), rotation=30, ha="right", fontsize=8
         )
-    _legend_above(figure, axes[0])
+    _finish(figure, axes[0])
     return figure
 
 
@@ -291,7 +300,7 @@ def stacked_parts(observed: pd.DataFrame, parts: pd.DataFrame, series: SeriesCho
         panel.plot(
             times, observed.iloc[:, position], ".", color="black", markersize=2.5, label="observed"
         )
-    _legend_above(figure, panels[0][0])
+    _finish(figure, panels[0][0])
     return figure
 
 
@@ -362,5 +371,5 @@ def response_grid(table: pd.DataFrame, level: float) -> Figure:
         panel.set_title(f"{_text(impulse)} → {_text(response)}", loc="left", fontsize=9)
         panel.xaxis.get_major_locator().set_params(integer=True)
     figure.supxlabel("steps after one more case", fontsize=10)
-    _legend_above(figure, axes[0])
+    _finish(figure, axes[0])
     return figure

@@ -87,6 +87,7 @@ def test_a_new_process_loads_the_program_and_never_traces(folder):
     assert first[0] == again[0]
 
 
+@pytest.mark.thorough
 def test_a_program_from_jaxs_own_cache_is_whole_when_it_is_kept(tmp_path):
     script = SCRIPT.format("mw.enable_cache(sys.argv[1])")
     first = python(script, tmp_path)[0]
@@ -221,6 +222,7 @@ def test_a_users_function_is_named_by_what_it_reads_or_not_at_all():
     assert name_of(reading) is name_of(optax.adam(0.1)) is None
 
 
+@pytest.mark.thorough
 def test_a_draft_serves_a_small_fit_until_it_is_used_often(compiles, pair, monkeypatch):
     monkeypatch.setattr(compilation, "_MOST_DRAFT_USES", 2)
     monkeypatch.setattr(compilation, "_USES", Counter())

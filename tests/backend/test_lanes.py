@@ -43,6 +43,7 @@ def test_a_branch_that_no_lane_takes_is_not_run():
     assert run([2, 3]).tolist() == [4, -3] and ran
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(3,), (3, 3), (37, 3, 3), (37, 3, 1)])
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_accelerators_filter_is_the_scan(shape, reverse):

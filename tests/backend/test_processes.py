@@ -32,6 +32,7 @@ def python(*words):
     return subprocess.run([sys.executable, *words], capture_output=True, text=True, timeout=200)
 
 
+@pytest.mark.thorough
 def test_the_users_jax_settings_change_no_result(monkeypatch):
     def work():
         y = mw.simulate(mw.INGARCH(), COUNTS, 200, copula=mw.GaussianCopula(0.7), seed=1)

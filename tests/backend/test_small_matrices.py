@@ -56,6 +56,7 @@ def stacks_for_lapack(program):
             yield from stacks_for_lapack(within)
 
 
+@pytest.mark.thorough
 def test_lapack_is_never_given_a_stack_which_can_hang_the_thread_pool():
     options = {
         "estimator": "adaptive",

@@ -83,6 +83,7 @@ def test_snapshots_of_different_callbacks_differ():
     assert taken(np.sqrt) == taken(np.sqrt) != taken(np.square)
 
 
+@pytest.mark.thorough
 def test_each_fit_keeps_the_large_table_that_it_read(pair):
     table, y = np.arange(200.0), pair[:, 0]
 

@@ -89,6 +89,7 @@ def test_model_flags_covariates_and_their_future(run):
     )
 
 
+@pytest.mark.thorough
 def test_the_adaptive_estimator_and_fixed_values(capsys):
     words = [
         "--columns",
@@ -138,6 +139,7 @@ def test_an_error_is_a_line_or_two(run, meningo, tmp_path, line, message):
     assert len(error.splitlines()) <= 2
 
 
+@pytest.mark.thorough
 def test_a_study_from_flags_and_from_a_file(run, tmp_path):
     expected = mw.monte_carlo(
         mw.INGARCH(A="full"), figure_1_truth(2), 100, copula=mw.GaussianCopula(0.9), replications=6
@@ -153,6 +155,7 @@ def test_a_study_from_flags_and_from_a_file(run, tmp_path):
     assert len(list((tmp_path / "kept").glob("*/design.json"))) == 2
 
 
+@pytest.mark.thorough
 def test_a_grid_with_another_fitted_model_and_tests(run, tmp_path):
     grid = "[[copula]]\nvalues = [0.3]\n"
     grid += "[[copula]]\nvalues = [0.9]\ntype = 'gaussian'\nstructure = 'toeplitz'\n"

@@ -36,6 +36,7 @@ def forecast(admissions):
     return mw.auto_fit(admissions).forecast(4)
 
 
+@pytest.mark.thorough
 def test_the_nation_is_the_sum_of_the_states_paths(forecast):
     assert np.array_equal(forecast.paths[..., 3], forecast.paths[..., :3].sum(-1))
     assert_allclose(forecast.total()["total"], forecast["US"])

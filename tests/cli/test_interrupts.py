@@ -39,6 +39,7 @@ def test_ctrl_c_while_compiling():
         assert_stops(process)
 
 
+@pytest.mark.thorough
 def test_ctrl_c_in_a_study_leaves_its_checkpoint_whole(tmp_path):
     design = ["--mean-lags=0", "--B=scalar", "--series=2", "--rho=0.5", "--replications=1000000"]
     with started("study", *design, f"--checkpoint={tmp_path}") as process:

@@ -24,6 +24,7 @@ def no_other_warnings():
         yield
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin"])
 def test_weekdays_follow_the_local_clock_however_it_is_kept(tmp_path, zone):
     days = pd.date_range("2023-11-01", "2024-05-12", tz=zone, name="date")

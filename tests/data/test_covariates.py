@@ -16,6 +16,7 @@ def y(pair):
     return pd.DataFrame(pair, index=DAYS[:200], columns=["a", "b"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "labels", [pd.Categorical(np.arange(206) % 3), np.array(list("xyz"))[np.arange(206) % 3]]
 )

@@ -112,6 +112,7 @@ def check_damaged_copy(seed, folder):
     assert len(mw.harmonics(found.index, 4, ahead=2)) == len(found) + 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seeds", SEEDS, ids=["quick", "long"])
 @pytest.mark.parametrize("check", [check_round_trip, check_damaged_copy])
 def test_random_panels(check, seeds, tmp_path, monkeypatch):

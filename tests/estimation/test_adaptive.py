@@ -46,6 +46,7 @@ def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
     )
 
 
+@pytest.mark.thorough
 def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(samples):
     how = {"estimator": "adaptive"}
     fit = mw.fit(mw.INGARCH(), samples[0], **how)
@@ -73,6 +74,7 @@ def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(sample
     assert len(fit.bootstrap(4).fits.selected) == 4
 
 
+@pytest.mark.thorough
 def test_free_signs_fall_back_to_least_squares_and_say_so(pair):
     with pytest.warns(mw.MWLSEWarning, match="falls back to least squares"):
         fit = mw.fit(mw.INGARCH(), pair, first_stage="qmle", nonnegative=False)
@@ -80,6 +82,7 @@ def test_free_signs_fall_back_to_least_squares_and_say_so(pair):
     assert_allclose(fit.params, mw.fit(mw.INGARCH(), pair, nonnegative=False).params)
 
 
+@pytest.mark.thorough
 def test_a_dominated_first_stage_points_to_adaptive(pair):
     y = mw.simulate(mw.ACD(), HEAVY, 200, margin=mw.Weibull(0.5))
     with quietly():

@@ -19,6 +19,7 @@ def winter_outbreaks(seed):
     return rng.poisson(size * season * rng.gamma(4, 1 / 4, (300, 6)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["qmle", "lse", "mwlse"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dead_season_under_the_log_link_gives_a_usable_fit(estimator, seed):
@@ -32,6 +33,7 @@ def test_a_dead_season_under_the_log_link_gives_a_usable_fit(estimator, seed):
     assert 10 < fit.forecast(30, exog=waves[300:], paths=200).max(axis=None) < 200
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_a_dead_season_does_not_dilute_the_dispersion(link):
     rng, open_ = np.random.default_rng(0), np.arange(1001) % 50 < 17
@@ -79,6 +81,7 @@ def test_a_year_and_its_square_give_the_glm():
         assert mw.fit(LOG, y, exog=twice, estimator="qmle").bse.notna().sum() == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"D": "common"}, {"D": [[1, 1], [1, 0]], "link": "softplus"}])
 def test_shared_masked_and_fixed_covariates_may_be_moved_and_rescaled(pair, options):
     model = mw.INGARCH(**{"link": "log", "mean_lags": 0} | options)
@@ -138,6 +141,7 @@ def test_the_measles_network_with_two_districts_without_a_case():
     assert np.isfinite(fit.forecast(4).table()).all(axis=None)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "count"), [(0, 0), (0, np.nan), (np.nan, np.nan), (np.nan, 0)])
 def test_a_cell_without_exposure_is_a_gap(pair, size, count):
     exposure, gap = np.full((200, 2), 3.0), pair.copy()

@@ -109,6 +109,7 @@ def test_the_estimated_spread_is_that_of_a_random_effects_meta_analysis(panel):
     ] == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_a_series_that_is_all_zero_short_or_late_borrows(panel):
     y = panel.copy()
     y[:, 0], y[:-2, 1], y[:70, 2], y[3:, 3] = 0, np.nan, np.nan, np.nan
@@ -150,6 +151,7 @@ def test_feedback_is_not_pushed_towards_1():
     assert abs(fit.shrinkage.loc["A", "common"] - 0.2) < 3 * fit.bse["A[y1]"] < 0.6
 
 
+@pytest.mark.thorough
 def test_batches_the_bootstrap_and_pickles(panel, shrunk):
     assert_allclose(
         mw.fit_batch(MODEL, panel[None], shrinkage="auto").bse[0], shrunk.bse, rtol=1e-5

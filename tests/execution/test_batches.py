@@ -34,6 +34,7 @@ def test_a_batch_equals_its_single_fits(samples, estimator):
         )
 
 
+@pytest.mark.thorough
 def test_vmapped_chunks_give_the_same_fits(samples):
     assert_allclose(
         mw.fit_batch(MODEL, samples, chunk_size=5, width=3).params,
@@ -42,6 +43,7 @@ def test_vmapped_chunks_give_the_same_fits(samples):
     )
 
 
+@pytest.mark.thorough
 def test_auto_and_own_covariates_in_a_batch(samples):
     exog = np.random.default_rng(0).random((12, 200, 1, 1))
     options = {"variance": "auto", "correlation": "auto"}
@@ -130,6 +132,7 @@ def test_new_parameters_estimators_and_lengths_do_not_compile_again(pair):
     assert len({bucket(rows, 8) for rows in range(100, 5100, 100)}) <= 4
 
 
+@pytest.mark.thorough
 def test_float32(samples):
     double, single = (mw.fit_batch(MODEL, samples, dtype=dtype) for dtype in ("float64", "float32"))
     assert single.params.dtype == np.float32
@@ -138,6 +141,7 @@ def test_float32(samples):
     assert_allclose(single.bse, double.bse, rtol=0.02)
 
 
+@pytest.mark.thorough
 def test_the_study_kernel_exports_for_cuda_without_host_callbacks(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = mw.INGARCH(A="full")

@@ -47,6 +47,7 @@ def study(replications=40, **options):
     return mw.monte_carlo(MODEL, COEFS, 64, replications=replications, **options).params["mwlse"]
 
 
+@pytest.mark.thorough
 def test_chunks_spread_over_devices_without_fused_loops_or_global_settings():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "MWLSE_FUSE_LOOPS": "0"}
     done = subprocess.run(
@@ -81,6 +82,7 @@ def client():
             cluster.close()
 
 
+@pytest.mark.thorough
 def test_the_command_runs_on_a_scheduler(client, capsys):
     flags = [
         "study",

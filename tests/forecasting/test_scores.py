@@ -96,6 +96,7 @@ def test_quantiles_sums_and_long_tables(meningo_fit):
     ]
 
 
+@pytest.mark.thorough
 def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
     with quietly():
         fit = mw.fit(mw.INGARCH(), pair[:40], fixed={"A[y1]": 0, "A[y2]": 0}, nonnegative=False)

@@ -25,6 +25,7 @@ def persistent(correlation):
     return y
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model", [MODEL, mw.INGARCH(obs_lags=[1, 3], link="log", B="diagonal")], ids=repr
 )
@@ -55,6 +56,7 @@ def test_an_unreported_cell_is_as_uncertain_as_the_rest_of_its_row_leaves_it(cor
     )
 
 
+@pytest.mark.thorough
 def test_backtests_and_draws_of_the_coefficients_allow_for_it_too():
     y = persistent(0)
     y[-7:-1, 0] = np.nan

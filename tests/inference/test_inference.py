@@ -115,6 +115,7 @@ def test_bootstrap(pair):
     assert "H0" in str(test)
 
 
+@pytest.mark.thorough
 def test_bootstrap_errors_are_those_of_a_mean_and_of_a_markov_chain():
     rng, draws = np.random.default_rng(0), 2000
     counts, chain = rng.negative_binomial(3, 0.3, 250), np.cumsum(rng.random(1000) < 0.3) % 2

@@ -77,6 +77,7 @@ def test_what_cannot_be_tested_is_said(pair):
         fit.score_test(mw.intervention(200, 50, kind="pulse"))
 
 
+@pytest.mark.thorough
 def test_a_pulse_in_one_series_and_a_step_in_all_are_found():
     exog = np.stack([mw.intervention(200, 60, kind="pulse"), mw.intervention(200, 120)], axis=1)
     y = mw.simulate(
@@ -114,6 +115,7 @@ def test_linear_impulse_responses_are_powers_of_the_coefficients(pair):
     assert len(fit.impulse_response(3, impulse="y2").plot().axes) == 2
 
 
+@pytest.mark.thorough
 def test_a_year_and_its_square_are_tested_beside_a_year_that_the_fit_has():
     y = mw.datasets.seatbelts()["front"][:72]
     years = (y.index.year + y.index.month / 12).to_numpy()

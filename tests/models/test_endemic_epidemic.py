@@ -31,6 +31,7 @@ POWER_LAW = {
 AGES = [("under1", "age1to5"), ("age1to5", "age5to20"), ("age5to20", "over20")]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("expected", "waves", "likelihood"),
     [(ADJACENCY, [0.983531, -0.735880], -1233.652), (POWER_LAW, [0.939770, -0.415716], -1177.256)],
@@ -110,6 +111,7 @@ def test_the_parts_follow_the_equation(rich, meningo):
     assert_allclose(pickle.loads(pickle.dumps(rich)).forecast(2), rich.forecast(2))
 
 
+@pytest.mark.thorough
 def test_with_constant_rates_it_is_the_linear_model_and_an_unneeded_part_ends_on_its_bound(pair):
     model = mw.EndemicEpidemic(
         own={"intercept": "separate"}, neighbours={"intercept": "separate"}, mean_lags=1
@@ -122,6 +124,7 @@ def test_with_constant_rates_it_is_the_linear_model_and_an_unneeded_part_ends_on
     assert fit.on_bound["neighbours[y2]"]
 
 
+@pytest.mark.thorough
 def test_from_the_command(rich, tmp_path, capsys):
     pd.DataFrame(AGES).to_csv(tmp_path / "edges.csv", index=False)
     model = (

@@ -12,6 +12,7 @@ from tests.support import COUNTS, DURATIONS, quietly
 WAVY = COUNTS._replace(D=[[0.5, 0.2], [0, -0.4]])
 
 
+@pytest.mark.thorough
 def test_under_the_log_link_seasons_are_harmonics_that_go_on_by_themselves(pair):
     exog = pd.concat(
         [pd.Series(np.arange(210.0), name="trend"), mw.harmonics(210, 12.5, order=2)], axis=1
@@ -30,6 +31,7 @@ def test_under_the_log_link_seasons_are_harmonics_that_go_on_by_themselves(pair)
     assert_allclose(backtest.forecasts["mean"][:2], fit.forecast(1).iloc[0], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_under_the_identity_link_a_season_is_an_estimated_exposure():
     model = mw.INGARCH(seasons=7)
     factor = np.exp(mw.harmonics(203, 7).to_numpy() @ np.transpose(WAVY.D))
@@ -47,6 +49,7 @@ def test_under_the_identity_link_a_season_is_an_estimated_exposure():
     assert_allclose(fit.forecast(3), offset.forecast(3, exposure=estimated[200:]), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_weekdays_follow_the_dates_across_holidays(pair):
     days = pd.bdate_range("2024-01-01", periods=206).delete([30, 77, 150])
     y = pd.DataFrame(pair, days[:200])
@@ -59,6 +62,7 @@ def test_weekdays_follow_the_dates_across_holidays(pair):
         mw.fit(fit.model, pair)
 
 
+@pytest.mark.thorough
 def test_the_diurnal_pattern_of_durations_is_recovered():
     adjusted = mw.simulate(mw.ACD(), DURATIONS, 4000)[:, 0] * 600
     seconds = [0.0]

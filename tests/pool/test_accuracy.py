@@ -52,6 +52,7 @@ def missed(y, means, **given):
     return ((found.to_numpy() - means[ROWS:]) ** 2).mean() / means[ROWS:].var()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["counts", "positive", "binary"])
 def test_each_kind_of_data(kind):
     assert missed(*panel(kind)) < 0.05

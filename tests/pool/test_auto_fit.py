@@ -87,6 +87,7 @@ def test_the_command(chosen, y, tmp_path, capsys):
     )
 
 
+@pytest.mark.thorough
 def test_a_series_of_zeros_and_gaps_still_give_a_usable_fit(y):
     sparse = y[:144].assign(over20=0).mask(np.random.default_rng(0).random((144, 2)) < 0.05)
     fit = mw.auto_fit(sparse)

@@ -13,6 +13,7 @@ from tests.pool.shocks import SHOCKS, panel, year_ahead
 from tests.support import quietly
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["few", "many"]
 )
@@ -85,6 +86,7 @@ def test_a_change_of_exposure_is_no_shift(scale):
     )
 
 
+@pytest.mark.thorough
 def test_any_forecast_far_past_the_record_warns():
     y = panel("none", 0).mul(np.exp(0.02 * np.arange(156)), axis=0).round()
     with quietly():

@@ -88,10 +88,14 @@ QUICK = ("shrunk", "counts", "log counts", "log durations")
 
 
 def across(wanted=lambda design: True, quick=QUICK):
-    """Runs a test on the wanted designs. Those that are not `quick` are left to `-m slow`."""
+    """Runs a test on the wanted designs.
+
+    By default that is "counts" alone. CI adds the `quick` ones.
+    """
     names = [name for name, design in DESIGNS.items() if wanted(design)]
+    marks = dict.fromkeys(quick, pytest.mark.thorough) | {"counts": ()}
     cases = [
-        pytest.param(DESIGNS[name], id=name, marks=() if name in quick else pytest.mark.slow)
+        pytest.param(DESIGNS[name], id=name, marks=marks.get(name, pytest.mark.slow))
         for name in names
     ]
     return pytest.mark.parametrize("design", cases)

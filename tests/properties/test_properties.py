@@ -38,6 +38,7 @@ def test_permuting_the_series_permutes_the_answer(design, data):
         assert_agree(answers(problem.changed(y=problem.y[order])), answers(problem))
 
 
+@pytest.mark.thorough
 @across(lambda design: "exog" in design.parts)
 @given(data=st.data(), unit=powers_of_ten(6), origin=powers_of_ten(4))
 def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(
@@ -91,6 +92,7 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
         assert_agree(found, expected)
 
 
+@pytest.mark.thorough
 @across(lambda design: "exposure" in design.parts)
 @given(data=st.data(), unit=powers_of_ten(6))
 def test_the_unit_of_the_exposure_moves_only_the_intercept(design, data, unit):
@@ -115,6 +117,7 @@ def assert_batch_is_single_fits(problem, width, count):
         assert_allclose(batch.objective[number], fit.objective, rtol=SOLVER)
 
 
+@pytest.mark.thorough
 @across(quick=("counts", "log counts"))
 @given(data=st.data(), rows=st.integers(ROWS - 4, ROWS - 1))
 def test_a_fit_a_batch_of_one_and_a_backtests_origin_agree(design, data, rows):
@@ -133,6 +136,7 @@ def test_a_fit_a_batch_of_one_and_a_backtests_origin_agree(design, data, rows):
         assert_allclose(backtest.forecasts["mean"], forecast.iloc[0], rtol=SOLVER)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("width", [2, pytest.param(16, marks=pytest.mark.slow)])
 @across(quick=("log durations",))
 @given(data=st.data())
@@ -164,6 +168,7 @@ def test_filtering_in_two_pieces_is_filtering_in_one(design, data, cut):
     assert_allclose(next_row, whole.fittedvalues[:1], rtol=ROUNDING)
 
 
+@pytest.mark.thorough
 @across()
 @given(data=st.data())
 def test_a_pickle_and_a_printed_model_give_the_same_again(design, data):

@@ -17,6 +17,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rank", "sign"), [(2, 1), (2, -1), (2, 0), (20, 1)])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_products_and_solutions_are_those_of_the_dense_matrix(layout, rank, sign):
@@ -58,6 +59,7 @@ def test_products_and_solutions_are_those_of_the_dense_matrix(layout, rank, sign
         assert_allclose(ours, expected, atol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shrinkage", [None, pytest.param("auto", marks=pytest.mark.slow)])
 def test_a_fit_is_the_same_either_way_and_so_is_what_it_cannot_identify(
     meningo, monkeypatch, shrinkage

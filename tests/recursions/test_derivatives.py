@@ -40,6 +40,7 @@ CASES = {
     "network": (mw.INGARCH(A=RING, B=RING, intercept="common"), 3, 1, {"exposure"}),
     "softplus by row": (mw.INGARCH(link="softplus", A="scalar", B="diagonal"), 9, 1, {"gaps"}),
     "gaps": (mw.INGARCH(link="log", obs_lags=[1, 3]), 2, 3, {"gaps", "exog", "exposure"}),
+    "through the scan": (mw.INGARCH(A="scalar", B=mw.Network(np.eye(9, k=1))), 9, 1, {"gaps"}),
     "softplus": (mw.INGARCH(link="softplus", obs_lags=2), 2, 1, {}),
     "seasons": (mw.INGARCH(link="log", seasons={6: 1}, trend=True, S="common"), 3, 1, {"exog"}),
     "adjusted": (mw.ACD(seasons=6, obs_lags=[1, 3]), 2, 1, {"exog", "exposure"}),
@@ -85,7 +86,20 @@ def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
     return means, structured, (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
 
 
-@pytest.mark.parametrize("name", CASES)
+# One for each route to the derivatives.
+QUICK = (
+    "full, four series",
+    "softplus",
+    "adjusted by row",
+    "endemic, written out",
+    "through the scan",
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name in QUICK else pytest.mark.thorough) for name in CASES],
+)
 def test_means_and_derivatives(name):
     (model, d, rank, extras), rng, rows = CASES[name], np.random.default_rng(0), 24
     kinds = {

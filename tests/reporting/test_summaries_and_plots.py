@@ -1,6 +1,9 @@
 """Summaries, tests, diagnostics, plots and pickles."""
 
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -59,4 +62,14 @@ def test_plots_draw_the_results(meningo_fit):
     )
     assert_allclose(forecast.plot_fan().axes[0].lines[1].get_ydata(), forecast["under1"])
     assert_allclose(meningo_fit.plot_coefs().axes[1].images[0].get_array(), meningo_fit.coefs.B[0])
+    pyplot.close("all")
+
+
+def test_the_dates_of_a_daily_plot_do_not_collide(meningo):
+    days = meningo.set_axis(pd.date_range("2018-08-01", periods=len(meningo)))
+    figure = mw.fit(mw.INGARCH(), days).forecast(30).plot_fan(history=90)
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]
+    assert len(boxes) > 3
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
     pyplot.close("all")

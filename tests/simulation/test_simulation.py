@@ -45,6 +45,7 @@ def test_counts_have_no_cap():
     assert_distributed_as(counts[:, 1], stats.poisson(700))
 
 
+@pytest.mark.thorough
 def test_negative_binomial_margins():
     counts = draws(
         mw.INGARCH, [2, 5], copula=mw.ClaytonCopula(2), margin=mw.NegativeBinomial([0.5, 4])
@@ -54,6 +55,7 @@ def test_negative_binomial_margins():
     assert np.corrcoef(counts.T)[0, 1] > 0.3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("copula", "margin", "distribution", "taus"),
     [
@@ -97,6 +99,7 @@ def test_binary_series_follow_their_probabilities():
     assert np.corrcoef(errors.T)[0, 1] > 0.25
 
 
+@pytest.mark.thorough
 def test_a_rich_model_is_recovered_from_its_own_samples():
     ring = mw.Network([(i, (i + 1) % 5) for i in range(5)], directed=False)
     model = mw.INGARCH(

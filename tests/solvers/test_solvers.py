@@ -77,6 +77,7 @@ def sticky_signs():
     return y
 
 
+@pytest.mark.thorough
 def test_adam_reaches_the_same_optimum_on_a_row_sum():
     y = sticky_signs()
     model = mw.BinaryAR(mean_lags=0)
@@ -88,6 +89,7 @@ def test_adam_reaches_the_same_optimum_on_a_row_sum():
     assert (np.abs(other.params - newton.params) < 0.01 * newton.bse).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["lbfgsb", LBFGS], ids=["lbfgsb", "optax.lbfgs"])
 @pytest.mark.parametrize("estimator", ["qmle", "mwlse"])
 def test_other_solvers_reach_the_same_optimum(meningo, solver, estimator):

@@ -88,6 +88,7 @@ def test_statistics_and_persistence_are_those_of_single_fits(samples):
     assert_allclose(mw.fit_batch(MODEL, samples).persistence, persistence, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_larger_fitted_model_has_zeros_for_truth(samples):
     larger = mw.INGARCH(A="full")
     study = mw.monte_carlo(

@@ -12,6 +12,7 @@ def with_holes(y, share=0.1):
     return np.where(np.random.default_rng(0).random(y.shape) < share, np.nan, y)
 
 
+@pytest.mark.thorough
 def test_a_single_series_is_fed_its_mean(pair):
     y = with_holes(pair[:, :1])
     fit = mw.fit(mw.INGARCH(), y, missing="skip", estimator="qmle")
@@ -25,6 +26,7 @@ def test_a_single_series_is_fed_its_mean(pair):
     assert_allclose(numerical_jacobian(loss, fit.params.to_numpy())[~fit.on_bound], 0, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["qmle", "lse", "mwlse"])
 def test_correlated_series_are_fed_the_best_linear_prediction(pair, estimator):
     y = with_holes(pair)
@@ -60,6 +62,7 @@ def test_a_gap_in_new_rows_is_predicted_without_looking_ahead(pair):
     )
 
 
+@pytest.mark.thorough
 def test_predicted_categories_stay_probabilities():
     model = mw.CategoricalAR(mean_lags=0, B="diagonal", categories=3)
     y = mw.simulate(
