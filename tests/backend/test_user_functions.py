@@ -101,7 +101,7 @@ def test_each_fit_keeps_the_large_table_that_it_read(pair):
 
 
 def test_a_digest_is_the_same_in_another_process():
-    program = "from tests.backend.test_tracing import *; print(digests())"
+    program = "from tests.backend.test_user_functions import *; print(digests())"
     shown = subprocess.run(
         [sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True
     )

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwlse_jax as mw
-from tests.study.test_checkpoints import Counting
+from tests.execution.test_checkpoints import Counting
 from tests.support import COUNTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
