@@ -151,10 +151,10 @@ def public_names(reference):
     return names
 
 
-def signatures():
+def signatures(release=RELEASE):
     """Each public name's arguments, as [name, kind, default]; none if it is not called."""
     seen = {}
-    for name in (RELEASE / "names.txt").read_text(encoding="utf-8").split():
+    for name in (release / "names.txt").read_text(encoding="utf-8").split():
         member = mw
         for part in name.removesuffix("()").split("."):
             member = getattr(member, part)

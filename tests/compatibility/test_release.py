@@ -1,5 +1,6 @@
-"""Programs, seeds and stored files of the releases 5335167 and 647705b give today what they gave then."""
+"""Programs, seeds and stored files of the releases give today what they gave then."""
 
+import inspect
 import json
 import pickle
 import shutil
@@ -9,10 +10,10 @@ import pandas as pd
 import pytest
 
 import mwlse_jax as mw
-from tests.compatibility import program, program_647705b
+from tests.compatibility import program, program_647705b, program_763066d
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
-PROGRAMS = {"5335167": program, "647705b": program_647705b}
+PROGRAMS = {"5335167": program, "647705b": program_647705b, "763066d": program_763066d}
 SEEN = {name: json.loads((one.RELEASE / "seen.json").read_text(encoding="utf-8")) for name, one in PROGRAMS.items()}
 # Estimates are as exact as the solver's stopping rule; samples and stored numbers, as exact as rounding.
 SOLVER, ROUNDING = 1e-5, 1e-9
@@ -35,7 +36,7 @@ def assert_still(now, then, tolerance, where=""):
 
 
 def views(results):
-    return {name: program_647705b.view(name, result) for name, result in results.items()}
+    return {name: program_763066d.view(name, result) for name, result in results.items()}
 
 
 def each(steps):
@@ -73,9 +74,19 @@ def test_the_releases_pickles_open_whole(release):
                 assert result.summary().as_text(), name
 
 
-def test_every_result_class_of_the_latest_release_is_among_its_pickles():
-    kept = {type(one) for results in stored_results("647705b").values() for one in results.values()}
-    assert {getattr(mw, name[:-2]) for name in SEEN["647705b"]["signatures"] if name.endswith("()")} <= kept
+def test_a_stored_pool_of_counts_keeps_its_quantiles():
+    """Only the dependence between its series may differ. Whole quantiles of 40,000 paths move by 1 by chance."""
+    stored = stored_results("763066d")["pools"]
+    forecast = stored["pool: counts"].forecast(program_763066d.POOL_STEPS, paths=40_000)
+    moves = forecast.quantiles(program_763066d.POOL_LEVELS) - stored["table: the counts' quantiles"]
+    assert moves.abs().max(axis=None) <= 1
+    assert (moves != 0).mean(axis=None) < 0.25
+
+
+def test_every_result_class_of_the_latest_release_is_among_the_pickles():
+    stored = [*stored_results("647705b").values(), *stored_results("763066d").values()]
+    kept = {type(one) for results in stored for one in results.values()}
+    assert {getattr(mw, name[:-2]) for name in SEEN["763066d"]["signatures"] if name.endswith("()")} <= kept
 
 
 @pytest.mark.parametrize(
@@ -83,6 +94,7 @@ def test_every_result_class_of_the_latest_release_is_among_its_pickles():
     [
         ("5335167", "checkpoint", "study", program.checkpointed_study),
         *(("647705b", name, *how) for name, how in program_647705b.CHECKPOINTS.items()),
+        *(("763066d", name, *how) for name, how in program_763066d.CHECKPOINTS.items()),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -104,8 +116,11 @@ def test_the_releases_checkpoint_is_refused_once_its_function_reads_another_tabl
 def test_arguments_keep_their_places_and_defaults_and_new_ones_are_keywords(release):
     now = PROGRAMS[release].signatures()
     for name, then in SEEN[release]["signatures"].items():
-        assert [argument for argument in then if argument not in now[name]] == [], name
-        positional = [[a for a in arguments if a[1] == "POSITIONAL_OR_KEYWORD"] for arguments in (now[name], then)]
+        # A required argument may gain a default.
+        required = {a[0] for a in then if a[2] == str(inspect.Parameter.empty)}
+        kept, before = ([a[:2] if a[0] in required else a for a in one] for one in (now[name], then))
+        assert [argument for argument in before if argument not in kept] == [], name
+        positional = [[a for a in one if a[1] == "POSITIONAL_OR_KEYWORD"] for one in (kept, before)]
         assert positional[0] == positional[1], name
 
 
