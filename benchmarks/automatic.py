@@ -16,7 +16,7 @@ import pandas as pd
 from measuring import machine, seconds
 
 import mwlse_jax as mw
-from mwlse_jax.backend.compilation import PROGRAMS
+from mwlse_jax.backend.compilation import PROGRAMS, wait_for_full_programs
 
 STEPS, PATHS = 4, 1000
 CASES = ("meningococcal", "FluSight", "Chicago")
@@ -54,7 +54,8 @@ def timed(case: str, folder: Path) -> dict[str, float]:
         mw.auto_fit(y, network=network).forecast(STEPS, paths=PATHS)
 
     row = {"first": seconds(ours), "programs": PROGRAMS.made}
-    seconds(ours, 6)  # until a draft has been replaced
+    seconds(ours, 6)
+    wait_for_full_programs()
     row |= {
         "warm": seconds(ours, 5),
         "NumPy": seconds(lambda: sketch.forecast(y, STEPS, neighbours=neighbours), 5),

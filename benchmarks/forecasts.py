@@ -1,10 +1,13 @@
 """The accuracy of `auto_fit`'s forecasts from rolling origins.
 
-python benchmarks/forecasts.py ranges            the bundled daily ranges, beside a HAR regression
-on the logs python benchmarks/forecasts.py panels FOLDER     ten panels of counts, beside hhh4 and
-ARIMA python benchmarks/forecasts.py flusight FOLDER   two seasons of the CDC's competition python
-benchmarks/forecasts.py short FOLDER      short windows and the Weser-Ems measles, beside a NumPy
-forecaster
+python benchmarks/forecasts.py JOB [FOLDER]
+
+ranges     the bundled daily ranges, beside a HAR regression on the logs
+panels     ten panels of counts, beside hhh4 and ARIMA
+everyday   18 panels, hourly to quarterly, beside the seasonal naive, ETS and Chronos-2
+flusight   three seasons of the CDC's competition
+hubs       two more competitions
+short      short windows and the Weser-Ems measles, beside a NumPy forecaster
 
 FOLDER has the panels, the peers' scores and the scripts that score them; see docs/forecasting.md.
 """
@@ -114,7 +117,14 @@ def table_of(job: str, folder: Path) -> pd.DataFrame:
     if job == "panels":
         return importlib.import_module("score").score(folder / "panels", mw.auto_fit)
     if job == "flusight":
-        return importlib.import_module("flusight").score(folder / "flusight", ours)
+        score = importlib.import_module("flusight").score
+        return pd.concat([score(one, ours) for one in sorted(folder.glob("flusight*/"))])
+    if job == "hubs":
+        score = importlib.import_module("hubs").score
+        return pd.DataFrame({one.name: score(one, ours) for one in sorted(folder.glob("hubs/*/"))})
+    if job == "everyday":
+        everyday = importlib.import_module("everyday")
+        return everyday.score(folder / "everyday", everyday.auto_fit)
     rival = importlib.import_module("pooled").forecast
     table = pd.DataFrame(
         {name: compared(one, lambda y: rival(y, STEPS)) for name, one in short_cases(folder)}

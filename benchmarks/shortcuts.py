@@ -20,13 +20,12 @@ from measuring import least_seconds, machine
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.cli.study_design import default_coefs
-from mwlse_jax.forecasting.predictive import counts
+from mwlse_jax.distributions import copulas, stream
+from mwlse_jax.distributions.predictive import counts
 from mwlse_jax.recursions import recursion
-from mwlse_jax.recursions.endemic import EndemicRecursion
 from mwlse_jax.recursions.fading import FadingRecursion
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.simulation import copulas, stream
 
 FULL, NEVER = mw.INGARCH(A="full"), 10**9
 Job = Callable[[], object]
@@ -52,16 +51,14 @@ def cases() -> dict[str, tuple[Job, Any]]:
     return {
         "linear derivatives": (batch, general_derivatives(LinearRecursion)),
         "backward Gram matrix": (
-            batch,
+            partial(
+                mw.fit_batch, FULL, mw.simulate(FULL, default_coefs(8, FULL), 400, replications=16)
+            ),
             patch.object(
                 LinearRecursion,
                 "_dense_jacobian",
                 lambda *given: replace(dense(*given), backward_gram=None),
             ),
-        ),
-        "endemic derivatives": (
-            partial(mw.fit_batch, mw.EndemicEpidemic(seasons=12, neighbours=True), samples),
-            general_derivatives(EndemicRecursion),
         ),
         "pool derivatives": (
             partial(mw.auto_fit, panel(50, 100), seasons={12: 2}),
@@ -80,7 +77,7 @@ def cases() -> dict[str, tuple[Job, Any]]:
             patch.object(
                 Recursion,
                 "predictors",
-                lambda self, theta, sample: self.scan(self.prepare(theta), sample),
+                lambda self, theta, sample: self.run(self.prepare(theta), sample).predictors,
             ),
         ),
         "draws along one axis": (
@@ -109,7 +106,7 @@ def with_own_programs(job: Job, change: Any) -> Job:
     def run() -> None:
         with (
             patch.object(compilation, "PROGRAMS", programs),
-            patch.object(compilation, "_MOST_DRAFT_USES", 0),
+            patch.object(compilation, "_MOST_DRAFT_WORK", 0),
             change,
         ):
             job()

@@ -4,6 +4,7 @@ from mwlse_jax import datasets as datasets
 from mwlse_jax.api.backtest import backtest as backtest
 from mwlse_jax.api.compare import compare as compare
 from mwlse_jax.api.compare import plot_efficiency as plot_efficiency
+from mwlse_jax.api.conditional_mean import conditional_mean as conditional_mean
 from mwlse_jax.api.estimate import estimate as estimate
 from mwlse_jax.api.fit import auto_fit as auto_fit
 from mwlse_jax.api.fit import fit as fit
@@ -21,10 +22,21 @@ from mwlse_jax.data.covariates import intervention as intervention
 from mwlse_jax.data.covariates import return_directions as return_directions
 from mwlse_jax.data.files.reader import read_series as read_series
 from mwlse_jax.data.reshaping.in_memory import to_series as to_series
+from mwlse_jax.distributions.copulas import ClaytonCopula as ClaytonCopula
+from mwlse_jax.distributions.copulas import GaussianCopula as GaussianCopula
+from mwlse_jax.distributions.copulas import StudentCopula as StudentCopula
+from mwlse_jax.distributions.margins import BetaBinomial as BetaBinomial
+from mwlse_jax.distributions.margins import Gamma as Gamma
+from mwlse_jax.distributions.margins import NegativeBinomial as NegativeBinomial
+from mwlse_jax.distributions.margins import Normal as Normal
+from mwlse_jax.distributions.margins import QuantileCounts as QuantileCounts
+from mwlse_jax.distributions.margins import Weibull as Weibull
 from mwlse_jax.estimation.estimate import Estimate as Estimate
 from mwlse_jax.inference.hypotheses import TestResult as TestResult
 from mwlse_jax.models.custom import CustomModel as CustomModel
 from mwlse_jax.models.endemic_epidemic import EndemicEpidemic as EndemicEpidemic
+from mwlse_jax.models.glarma import GLARMA as GLARMA
+from mwlse_jax.models.holt_winters import HoltWinters as HoltWinters
 from mwlse_jax.models.linear import ACD as ACD
 from mwlse_jax.models.linear import INGARCH as INGARCH
 from mwlse_jax.models.linear import BinaryAR as BinaryAR
@@ -43,14 +55,6 @@ from mwlse_jax.results.interventions import Interventions as Interventions
 from mwlse_jax.results.responses import ImpulseResponse as ImpulseResponse
 from mwlse_jax.results.study import Efficiency as Efficiency
 from mwlse_jax.results.study import Study as Study
-from mwlse_jax.simulation.copulas import ClaytonCopula as ClaytonCopula
-from mwlse_jax.simulation.copulas import GaussianCopula as GaussianCopula
-from mwlse_jax.simulation.copulas import StudentCopula as StudentCopula
-from mwlse_jax.simulation.margins import Gamma as Gamma
-from mwlse_jax.simulation.margins import NegativeBinomial as NegativeBinomial
-from mwlse_jax.simulation.margins import Normal as Normal
-from mwlse_jax.simulation.margins import QuantileCounts as QuantileCounts
-from mwlse_jax.simulation.margins import Weibull as Weibull
 from mwlse_jax.weights.correlations import DynamicCorrelation as DynamicCorrelation
 from mwlse_jax.weights.correlations import Equicorrelation as Equicorrelation
 

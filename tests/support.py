@@ -106,3 +106,26 @@ def own_lag_panel(rng, d, rows, *, spread, correlation=0.0, size=np.inf):
             else stats.nbinom.ppf(row, size, size / (size + mean))
         )
     return np.array(y[-rows:]), np.r_[level * (1 - own), own]
+
+
+def two_component_step(theta, mean, y, x, state):
+    """Engle and Lee's components: a slow level, and a quick swing around it."""
+    omega, rho, phi, alpha, beta = theta
+    level = omega + rho * state["level"] + phi * (y - mean)
+    swing = alpha * (y - state["level"]) + beta * state["swing"]
+    return level + swing, {"level": level, "swing": swing}
+
+
+def two_components_at_rest(theta, mean):
+    return {"level": mean, "swing": 0.0}
+
+
+def two_components(family="exponential"):
+    return mw.CustomModel(
+        two_component_step,
+        names=["omega", "rho", "phi", "A", "B"],
+        start=[0.3, 0.9, 0.05, 0.1, 0.3],
+        bounds=[(1e-6, None), (0, 1), (0, 1), (0, 1), (0, 1)],
+        family=family,
+        state=two_components_at_rest,
+    )

@@ -3,15 +3,16 @@ something.
 """
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 from tests.support import ROOT
 
 # A part imports only those before it.
 LAYERS = [
-    "storage", "base", "backend", "recursions", "models", "weights", "solvers", "estimation",
-    "simulation", "execution", "data", "datasets", "fitted", "forecasting", "pool", "inference",
-    "reporting", "results", "api", "cli",
+    "storage", "base", "backend", "distributions", "recursions", "models", "weights", "solvers",
+    "estimation", "execution", "fitting", "forecasting", "pool", "inference",
+    "data", "datasets", "reporting", "results", "api", "cli",
 ]  # fmt: skip
 # Everything may raise our errors.
 FOUNDATION = "mwlse_jax.base.errors"
@@ -66,7 +67,15 @@ def test_libraries_stay_in_their_parts():
         assert not libraries & {"jaxopt", "optax"} or layer(module) == LAYERS.index("solvers"), (
             module
         )
-        assert "pandas" not in libraries or not 0 < layer(module) < LAYERS.index("data"), module
+        assert "pandas" not in libraries or not 0 < layer(module) < LAYERS.index("fitting"), module
+
+
+def test_only_a_family_knows_its_name():
+    for module, tree in TREES.items():
+        compared = [ast.unparse(node) for node in nodes(tree, ast.Compare)]
+        assert [
+            text for text in compared if re.search(r"family\.name (==|!=|in|not)", text)
+        ] == [], module
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning, warn
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.data.checks import check_regressors, prepare
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.alignment import exposure_or_trials
+from mwlse_jax.data.intake import calendar_for, dataset_of, on_the_clock, series_of, with_regressors
 from mwlse_jax.data.tables import as_array, is_labelled
 from mwlse_jax.estimation.options import (
     Covariance,
@@ -25,12 +25,16 @@ from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.estimation.shrinkage import Shrinkage
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import fit_many
-from mwlse_jax.fitted import fit_model
+from mwlse_jax.fitting.checks import check_regressors, prepare
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import fit_model
+from mwlse_jax.forecasting.predictive import chosen_style
 from mwlse_jax.models.linear import INGARCH, LinearModel
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike
-from mwlse_jax.pool.members import PoolOptions, fit_pool
+from mwlse_jax.pool.members import Maximum, PoolOptions, checked_model, fit_pool
+from mwlse_jax.pool.pool import Pool
 from mwlse_jax.recursions.recursion import Coefficients
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.results.fit import Fit
@@ -53,6 +57,7 @@ def fit(
     estimator: str = "mwlse",
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
+    trials: TableLike | None = None,
     variance: Variance | None = None,
     correlation: WorkingCorrelation = _EQUICORRELATION,
     covariance: Covariance | None = None,
@@ -91,8 +96,11 @@ def fit(
             chosen by "auto".
         exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
         exposure: sizes that multiply the mean: (T,), (d,) or (T, d). A cell without any is a gap.
-        variance: the working variance: None (the family's), "quasi", "nbinom", "squared",
-            "constant", "quasi-squared", "quasi-constant", "auto", or a function of a row of means.
+        trials: how many trials each value counts the successes of, in the shapes of `exposure`. The
+            mean is then trials × probability, and a cell without any is a gap.
+        variance: the working variance: None (the family's), "quasi", "nbinom", "betabinomial",
+            "squared", "constant", "quasi-squared", "quasi-constant", "auto", or a function of a row
+            of means.
         correlation: "independence", "equicorrelation", "ar1", "unstructured", "dynamic", "auto", a
             matrix, `Equicorrelation(...)` or `DynamicCorrelation(...)`.
         covariance: in place of those two, a function V(mean) or V(mean, previous_y) that returns
@@ -137,8 +145,10 @@ def fit(
     """
     arguments = locals()
     options = Options.of({field.name: arguments[field.name] for field in fields(Options)})
-    record = fit_model(model, Dataset.of(model, y, exog, exposure), options)
-    style = record.style.overridden(record.recursion, margins, None)
+    record = fit_model(
+        model, dataset_of(model, y, exog, exposure_or_trials(exposure, trials)), options
+    )
+    style = chosen_style(record.style, record.recursion.family, margins)
     return _with_warnings_issued(Fit(replace(record, style=style)))
 
 
@@ -151,19 +161,20 @@ def auto_fit(
     seasons: SeasonsLike | None = None,
     family: str | None = None,
     missing: str = "skip",
+    maximum: Maximum | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a pool of models that forecasts well without any choice of yours.
 
-    Each of its four members reads fading averages of a series' past and of the others', with more
-    or less of the seasons, and is fitted with shrinkage. Those that fit about as well as the best
-    share the forecast's paths equally. A long run of zeros before a series begins is taken as not
-    yet observed, and a clear shift of its level as lasting, each with a warning. A series that is
-    the sum of the others is forecast as that sum.
+    Its members are four regressions on EWMAs of the past, `HoltWinters` smoothers, and the seasonal
+    naive. They are weighted by their errors from earlier origins, several steps ahead, and the
+    intervals come from the errors of that mix. Binary series have the regressions alone. A long run
+    of zeros before a series begins is taken as not yet observed, and a clear shift of its level as
+    lasting, each with a warning. A series that is the sum of others is forecast as that sum.
 
     Args:
         y: counts, positive or binary series, in any form that `fit` takes.
-        exog: covariates, as in `fit`. Every member has them all.
+        exog: covariates, as in `fit`. Every member but the naive has them all.
         exposure: as in `fit`.
         network: which series affect each other. Without one, cross effects come from the mean of
             all the others.
@@ -171,10 +182,12 @@ def auto_fit(
             from the dates, or without dates from the periodogram.
         family: "counts", "positive" or "binary"; by default, what the values look like.
         missing: "skip" leaves NaN cells out; "raise" refuses them.
+        maximum: the highest value possible, such as 100 for percentages; or a dict of them by
+            series. No path passes it.
         progress: whether to show a bar; by default, on a terminal.
 
     Returns:
-        The fit of the leading member, whose `forecast` and `filter` use the whole pool. Its
+        The fit of the leading regression, whose `forecast` and `filter` use the whole pool. Its
         `candidates` has the members and their weights, and `call` the call that reproduces it.
 
     Example:
@@ -183,11 +196,17 @@ def auto_fit(
         >>> fit.forecast(12).quantiles([0.05, 0.5, 0.95]).shape
         (48, 3)
     """
-    options = PoolOptions(network=network, seasons=seasons, family=family, missing=missing)
-    # Any model that makes no columns of its own reads the table alike.
-    return _with_warnings_issued(
-        Fit(fit_pool(Dataset.of(INGARCH(), y, exog, exposure), options, progress=progress))
+    options = PoolOptions(
+        network=network, seasons=seasons, family=family, missing=missing, maximum=maximum
     )
+    # Any model that makes no columns of its own reads the table alike.
+    data = dataset_of(INGARCH(), y, exog, exposure)
+    return _with_warnings_issued(Fit(pool_for(data, options, progress)))
+
+
+def pool_for(data: Dataset, options: PoolOptions, progress: bool | None) -> Pool:
+    model, seasons = checked_model(data, options), calendar_for(data).seasons()
+    return fit_pool(on_the_clock(data), model, options, seasons, progress=progress)
 
 
 def _with_warnings_issued(result: Fit) -> Fit:
@@ -213,7 +232,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
             raise InputError(
                 "The samples have different columns. Give them all the same, in the same order."
             )
-        sets = [Dataset.of(model, sample, designed=False) for sample in samples]
+        sets = [series_of(model, sample) for sample in samples]
         if len({(data.y.shape, data.labels) for data in sets}) > 1:
             raise InputError(
                 "The samples differ in their number of rows or their categories. Make them all "
@@ -226,7 +245,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
             f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one "
             "sample use fit."
         )
-    flat = Dataset.of(model, array.reshape(-1, array.shape[2]), designed=False)
+    flat = series_of(model, array.reshape(-1, array.shape[2]))
     return replace(
         flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1])
     )
@@ -241,7 +260,7 @@ def _own_regressors(
     number: int,
 ) -> np.ndarray | None:
     try:
-        own = replace(data, y=data.y[number]).with_regressors(model, exog, exposure)
+        own = with_regressors(replace(data, y=data.y[number]), model, exog, exposure)
         if isinstance(model, LinearModel):
             check_regressors(model.bind(own.labels, options.nonnegative), own)
     except InputError as error:
@@ -255,6 +274,7 @@ def fit_batch(
     *,
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
+    trials: TableLike | None = None,
     chunk_size: int | None = None,
     width: int | None = None,
     workers: int | None = None,
@@ -269,6 +289,7 @@ def fit_batch(
         exog: covariates that all samples share, as in `fit`; or each sample's own, (S, T, 1, k) or
             (S, T, d, k).
         exposure: as in `fit`, shared by the samples.
+        trials: likewise.
         chunk_size: how many samples a worker takes at a time.
         width: how many of those are computed side by side. By default 1 on a CPU, and on a GPU what
             its memory holds.
@@ -287,7 +308,7 @@ def fit_batch(
         (20, 3)
     """
     settings, data = Options.of(options), _samples(model, Y)
-    count, own_exog = len(data.y), None
+    count, own_exog, exposure = len(data.y), None, exposure_or_trials(exposure, trials)
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
@@ -296,7 +317,7 @@ def fit_batch(
             for number, one in enumerate(stack)
         ]
         exog = stack[0]
-    data = data.with_regressors(model, exog, exposure)
+    data = with_regressors(data, model, exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
 
     def lane(number: int) -> Inputs:

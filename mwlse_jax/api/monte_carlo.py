@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import is_dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,34 +13,41 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.study_points import Estimators, Statistics, StudyPoint, run_points
+from mwlse_jax.api.study_estimators import Estimators
+from mwlse_jax.api.study_points import Statistics, StudyPoint, run_points
+from mwlse_jax.api.study_sources import are_samples
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.types import TableLike
+from mwlse_jax.distributions.copulas import Copula
+from mwlse_jax.distributions.margins import Margin
+from mwlse_jax.estimation.options import DefaultNumber
 from mwlse_jax.execution.scheduling import Workers
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.recursion import Coefficients, Coefs
-from mwlse_jax.reporting.batch_notes import study_failures, warn_of
+from mwlse_jax.reporting.batch_notes import warn_of
 from mwlse_jax.results.grid import StudyGrid
 from mwlse_jax.results.study import Study
-from mwlse_jax.simulation.copulas import Copula
-from mwlse_jax.simulation.margins import Margin
+
+_REPLICATIONS = DefaultNumber(500)  # or all the samples that are given
 
 
 def monte_carlo(
     model: Model,
-    coefs: Coefficients,
-    nobs: int | pd.Index,
+    coefs: Coefficients | Callable[..., object],
+    nobs: int | pd.Index | None = None,
     *,
     copula: Copula | None = None,
     margin: Margin | None = None,
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
+    trials: TableLike | None = None,
     series: int | Sequence[str] | None = None,
-    replications: int = 500,
+    replications: int = _REPLICATIONS,
     burn: int = 200,
     seed: int = 0,
     estimators: Estimators = ("qmle", "lse", "mwlse"),
     fitted_model: Model | None = None,
+    truth: Coefficients | str | None = None,
     statistics: Statistics | None = None,
     executor: Workers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -50,27 +57,33 @@ def monte_carlo(
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
-    """Fit every estimator to the samples that `simulate` gives for the same arguments.
+    """Fit every estimator to the same samples: those of `simulate`, or your own.
 
     Args:
         model: what is simulated, and by default what is fitted.
-        coefs: its true coefficients. This and the arguments up to `seed` are those of `simulate`.
-        nobs: rows a sample, or their dates.
+        coefs: its true coefficients; this and the arguments up to `seed` are then those of
+            `simulate`. Or your own `process(key, nobs)`, which gives y or `(y, exog)`. Or an
+            (S, T, d) array of samples.
+        nobs: rows a sample, or their dates. An array of samples needs none.
         copula: joins the series.
         margin: their distribution.
         exog: covariates, the same in every sample.
         exposure: likewise.
+        trials: likewise.
         series: their number or names, where `coefs` does not show it.
-        replications: how many samples.
+        replications: how many samples; of an array, by default all.
         burn: rows dropped before each sample.
         seed: with a replication's number, it fixes that sample.
-        estimators: names, or a mapping from your own names to options of `fit`. The first is the
-            baseline.
+        estimators: names, or a mapping from your own names to options of `fit`, which may include
+            another "model", or to your own `estimator(y)` or `estimator(y, exog)`. That gives the
+            model's parameters, or `(params, cov)`. The first estimator is the baseline.
         fitted_model: another model to fit, to study misspecification. Each of its parameters is
             compared with the same entry of the simulated matrices, which is 0 if absent, and has no
             truth if there is no such entry.
+        truth: the fitted model's true coefficients; or "pseudo" for each estimator's own limit,
+            which is found from samples fifty times as long.
         statistics: functions of a fit, by name. For one that returns a test the study gives its
-            rejection rate, and for one that returns a number its mean.
+            rejection rate, and for one that returns a number or a vector its mean.
         executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local
             threads.
         checkpoint: a folder for finished chunks. A stopped study resumes, and one with more
@@ -99,11 +112,13 @@ def monte_carlo(
         margin=margin,
         exog=exog,
         exposure=exposure,
+        trials=trials,
         series=series,
         burn=burn,
         seed=seed,
         estimators=estimators,
         fitted_model=fitted_model,
+        truth=truth,
         statistics=statistics,
         chunk_size=chunk_size,
         width=width,
@@ -111,7 +126,7 @@ def monte_carlo(
         **options,
     )
     (study,) = run_points({point: checkpoint}, replications, executor, progress)
-    warn_of(study_failures(study.status), study.concerns)
+    warn_of(study.failure_notes, study.concerns)
     return study
 
 
@@ -141,7 +156,7 @@ def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
             return {vars(value)[varying[0]]: value for value in values}
     return {
         place
-        if isinstance(value, Coefs | np.ndarray | list)
+        if isinstance(value, Coefs | list) or hasattr(value, "shape") or callable(value)
         else " ".join(repr(value).split()): value
         for place, value in enumerate(values, 1)
     }
@@ -182,11 +197,11 @@ def folder_name(point: StudyPoint) -> str:
 def study_grid(
     model: Model,
     coefs: Coefficients | Sequence[Coefficients] | Mapping[Hashable, Coefficients],
-    nobs: int | Sequence[int] | Mapping[Hashable, int | Sequence[int]],
+    nobs: int | Sequence[int] | Mapping[Hashable, int | Sequence[int]] | None = None,
     *,
     copula: Copula | Sequence[Copula] | Mapping[Hashable, Copula] | None = None,
     margin: Margin | Sequence[Margin | None] | Mapping[Hashable, Margin | None] | None = None,
-    replications: int = 500,
+    replications: int = _REPLICATIONS,
     executor: Workers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -199,7 +214,7 @@ def study_grid(
 
     Args:
         model: as in `monte_carlo`.
-        coefs: the true coefficients.
+        coefs: the true coefficients, your own processes, or arrays of samples.
         nobs: the sample sizes. A mapping gives each label of `coefs` its own.
         copula: the copulas.
         margin: the margins; None is the family's own.
@@ -207,7 +222,8 @@ def study_grid(
         executor: as in `monte_carlo`.
         checkpoint: one folder for all points. A grid with more points or replications extends it.
         progress: whether to show a bar; by default, on a terminal.
-        **others: any other argument of `monte_carlo`.
+        **others: any other argument of `monte_carlo`. `truth` may be a mapping that gives each
+            label of `coefs` its own.
 
     Returns:
         The studies, with a tidy table, a LaTeX table and a figure.
@@ -228,14 +244,19 @@ def study_grid(
     if isinstance(nobs, Mapping) and set(nobs) != set(truths):
         raise InputError(f"A mapping of sample sizes needs the labels of coefs: {listing(truths)}.")
     shown = [list(truths) != [None], True, list(copulas) != [None], list(margins) != [None]]
-    points = {}
+    points, stated = {}, others.get("truth")
     for label, truth in truths.items():
-        sizes = np.atleast_1d(nobs[label] if isinstance(nobs, Mapping) else nobs).tolist()
+        if isinstance(stated, Mapping) and set(stated) == set(truths):
+            others["truth"] = stated[label]
+        sizes = np.array(nobs[label] if isinstance(nobs, Mapping) else nobs, ndmin=1).tolist()
         for size, (joint, link), (kind, tails) in itertools.product(
             sizes, copulas.items(), margins.items()
         ):
-            key = tuple(itertools.compress((label, size, joint, kind), shown))
-            points[key] = StudyPoint(model, truth, size, copula=link, margin=tails, **others)
+            rows = truth.shape[1] if are_samples(truth) else size
+            key = tuple(itertools.compress((label, rows, joint, kind), shown))
+            points[key] = StudyPoint(
+                model, truth, size, copula=link, margin=tails, label=label, **others
+            )
     if not points:
         raise InputError(
             "The grid is empty. Give each of coefs, nobs, copula and margin at least one value."

@@ -5,27 +5,45 @@ from collections.abc import Callable, Sequence, Sized
 from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from mwlse_jax.api.traced import (
+    as_arrays,
+    as_inputs,
+    as_key,
+    as_theta,
+    in_callers_precision,
+    without_tracers,
+)
+from mwlse_jax.backend import compilation
+from mwlse_jax.backend.fusing import without_fusing
+from mwlse_jax.backend.sealed import is_traced, sealed_call
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.arrays import as_floats, by_name, in_order
 from mwlse_jax.base.errors import InputError, listing, require_count, warn
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_REPLICATIONS, MOST_ROWS, MOST_SERIES, require_room
 from mwlse_jax.base.types import TableLike
-from mwlse_jax.data.checks import check_exposed, check_regressors, check_row_sums
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.alignment import exposure_or_trials
+from mwlse_jax.data.intake import with_regressors
+from mwlse_jax.distributions.copulas import Copula, GaussianCopula
+from mwlse_jax.distributions.margins import Counts, Margin
+from mwlse_jax.distributions.stream import Key
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import SIMULATION_COPIES, sample_bytes, simulate_many
+from mwlse_jax.fitting.checks import check_exposed, check_regressors, check_row_sums
+from mwlse_jax.fitting.dataset import Dataset, with_last_category
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
 from mwlse_jax.recursions.endemic import EndemicRecursion
+from mwlse_jax.recursions.jacobian import Values
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Coefficients, Coefs, Recursion
-from mwlse_jax.simulation.copulas import Copula, GaussianCopula
-from mwlse_jax.simulation.margins import Counts, Margin, sampler_for
-from mwlse_jax.simulation.process import Process, ProcessShape
+from mwlse_jax.recursions.simulation import Process, ProcessShape, simulate_from, skeleton_explodes
 
 
 def simulate(
@@ -37,11 +55,13 @@ def simulate(
     margin: Margin | None = None,
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
+    trials: TableLike | None = None,
     series: int | Sequence[str] | None = None,
     replications: int | None = None,
     burn: int = 200,
     seed: int = 0,
-) -> np.ndarray:
+    key: Array | None = None,
+) -> Any:
     """Draw samples from a model.
 
     Args:
@@ -53,14 +73,19 @@ def simulate(
         margin: their distribution; by default the family's, such as the Poisson.
         exog: covariates for the rows, as in `fit`.
         exposure: likewise. It must be positive.
+        trials: likewise; the samples are then successes, by default binomial.
         series: their number or names, where `coefs` does not show it.
         replications: how many samples.
         burn: rows that are drawn first and dropped, so that the start is forgotten. They use the
             first row of `exog`.
         seed: with a replication's number, it fixes that sample.
+        key: a JAX key in place of those two, for one sample under `jit`, `vmap` or `shard_map`.
+            The key, the coefficients, `exog` and `exposure` may then be traced. Replication i of a
+            seed has the key `fold_in(key(seed), i)`.
 
     Returns:
-        A (T, d) array, or (S, T, d) with `replications=S`.
+        A (T, d) array, or (S, T, d) with `replications=S`. With a key it is a JAX array of floats,
+        in which categories are codes, and a traced path that explodes is NaN.
 
     Example:
         >>> import mwlse_jax as mw
@@ -68,40 +93,41 @@ def simulate(
         >>> Y.shape, round(Y.mean())  # the stationary mean is 2 / (1 - 0.3 - 0.4)
         ((20, 200, 1), 7)
     """
-    shape, process, template = build_design(
+    exposure = exposure_or_trials(exposure, trials)
+    traced = is_traced((coefs, exog, exposure))
+    if (key is None and traced) or (key is not None and (seed or replications is not None)):
+        raise InputError(
+            "Traced arguments need key=, and a key replaces seed and replications. For many "
+            "samples, vmap over keys."
+        )
+    shape, process, template = design = build_design(
         model,
         coefs,
         nobs,
         copula=copula,
         margin=margin,
-        exog=exog,
-        exposure=exposure,
+        exog=without_tracers(exog, 1),
+        exposure=without_tracers(exposure, 1),
         series=series,
         burn=burn,
         seed=seed,
     )
+    if key is not None:
+        regressors = as_arrays(exog, exposure) if is_traced((exog, exposure)) else None
+        return _from_key(model, design, key, regressors)
     if replications is None:
         count = 1
     else:
         count = require_count("replications", replications, most=MOST_REPLICATIONS)
     check_cost(shape, process, count, kept=True)
     samples = simulate_many(shape, process, count, Chunking())
-    for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
-        raise InputError(
-            f"The mean of series '{template.labels.components[column]}' exploded or left the range "
-            f"of the data by row {row} of replication {replication}. Use coefficients and "
-            "covariates that keep it stable and in range."
-        )
+    _require_finite(samples, template)
     if categories := template.labels.categories:
-        codes = (
-            template.with_last_category(samples)
-            .reshape(*samples.shape[:2], -1, len(categories))
-            .argmax(-1)
-        )
+        codes = as_codes(samples, template.labels).astype(int)
         samples = np.array(
             categories, dtype=None if len(set(map(type, categories))) == 1 else object
         )[codes]
-    elif shape.recursion.family.name in ("poisson", "bernoulli"):
+    elif shape.recursion.family.discrete:
         samples = samples.astype(np.int64)
     return samples[0] if replications is None else samples
 
@@ -121,7 +147,55 @@ class Design(NamedTuple):
     template: Dataset  # the labels and regressors of every sample, with an empty batch as y
 
 
-def _categories(model: Model, coefs: Coefficients) -> tuple[Any, ...]:
+def _require_finite(samples: np.ndarray, template: Dataset) -> None:
+    for replication, row, column in np.argwhere(~np.isfinite(samples))[:1]:
+        raise InputError(
+            f"The mean of series '{template.labels.components[column]}' exploded or left the range "
+            f"of the data by row {row} of replication {replication}. Use coefficients and "
+            "covariates that keep it stable and in range. A CustomModel's counts may have means "
+            "above a million only with margin=mw.QuantileCounts()."
+        )
+
+
+def as_codes(indicators: Values, labels: Labels) -> Values:
+    """(..., n) indicators as the (..., d) numbers of their categories."""
+    shares = with_last_category(indicators, labels)
+    by_series = shares.reshape(*shares.shape[:-1], -1, len(labels.categories))
+    return by_series @ np.arange(len(labels.categories))
+
+
+def _from_key(
+    model: Model, design: Design, key: Array, regressors: list[Array | None] | None
+) -> Array:
+    (shape, process, template), family = design, design.shape.recursion.family
+    try:
+        words = jax.random.key_data(key)
+    except TypeError:
+        words = jnp.zeros(0)
+    if words.shape != (2,):
+        raise InputError("key must be one key of JAX's default kind, such as jax.random.key(0).")
+
+    def sample(process: Process, words: Array, regressors: list[Array | None] | None) -> Array:
+        if regressors is not None:
+            empty = jnp.zeros((shape.nobs, shape.recursion.d))
+            inputs = as_inputs(model, empty, regressors[0], regressors[1], "float64", gaps=False)[1]
+            process = process._replace(
+                exog=inputs.exog, exposure=inputs.exposure, resting_mean=None
+            )
+        process = process._replace(theta=process.theta.astype(float))
+        with without_fusing():
+            path = simulate_from(shape, process, Key(words[0], words[1]))
+        return as_codes(path, template.labels) if template.labels.categories else path
+
+    refusal = "Discrete draws have no derivatives." if family.discrete else None
+    arguments = (process, words, regressors)
+    path = sealed_call(("sample", as_key(model), shape), sample, arguments, refusal=refusal)
+    if not is_traced(path):
+        _require_finite(np.asarray(path)[None], template)
+    return in_callers_precision(path)
+
+
+def categories_of(model: Model, coefs: Coefficients) -> tuple[Any, ...]:
     if not model.categorical:
         return ()
     if (given := getattr(model, "categories", None)) is not None:
@@ -136,7 +210,7 @@ def _categories(model: Model, coefs: Coefficients) -> tuple[Any, ...]:
 
 def series_in(model: Model, coefs: Coefs) -> int:
     """The number of series that `coefs` is for."""
-    groups = max(len(_categories(model, coefs)) - 1, 1)
+    groups = max(len(categories_of(model, coefs)) - 1, 1)
     c, *matrices = (np.zeros(0) if part is None else as_floats("coefs", part) for part in coefs)
     return (
         max(c.size, groups, *(matrix.shape[-2] for matrix in matrices if matrix.ndim > 1)) // groups
@@ -174,7 +248,7 @@ def _candidate_labels(
                     "series=[...]."
                 )
             d = network.size or d
-    if d is not None or not hasattr(model, "obs_lags"):
+    if d is not None or not hasattr(model, "seasons"):
         return [Labels.numbered(d or 1)]
     return [Labels.numbered(d) for d in range(1, _MOST_GUESSED_SERIES + 1)]
 
@@ -240,6 +314,22 @@ def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Data
         )
 
 
+def _checked_rest(recursion: Recursion, theta: np.ndarray, template: Dataset) -> np.ndarray:
+    """Where the burn-in starts, if the coefficients give a process."""
+    _require_valid_means(recursion, theta, template)
+    exog = None if template.regressors is None else template.regressors[0]
+    with own_settings(), jax.ensure_compile_time_eval():  # the caller may be tracing a key
+        resting = recursion.resting_mean(theta, exog)
+    if recursion.functions() and compilation.run(
+        skeleton_explodes, (recursion,), theta, resting, exog
+    ):
+        warn(
+            "With each observation at its mean, this recursion grows without bound, so the process "
+            "is probably not stationary. Check the coefficients."
+        )
+    return resting
+
+
 def build_design(
     model: Model,
     coefs: Coefficients,
@@ -254,6 +344,7 @@ def build_design(
     seed: int = 0,
 ) -> Design:
     require_model(model)
+    given, coefs = coefs, without_tracers(coefs)
     copula = GaussianCopula(0.0) if copula is None else copula
     if not isinstance(copula, Copula):
         raise InputError(
@@ -265,14 +356,14 @@ def build_design(
         index = nobs
     else:
         index = pd.RangeIndex(require_count("nobs", nobs, most=MOST_ROWS))
-    nobs, categories = len(index), _categories(model, coefs)
+    nobs, categories = len(index), categories_of(model, coefs)
     candidates = _candidate_labels(model, coefs, copula, series)
 
     def template_for(labels: Labels) -> Dataset:
         labels = replace(labels, categories=categories)
-        return Dataset(
-            np.zeros((0, nobs, len(labels.components))), index, pd.Index(labels.series), labels
-        ).with_regressors(model, exog, exposure)
+        empty = np.zeros((0, nobs, len(labels.components)))
+        template = Dataset(empty, index, pd.Index(labels.series), labels)
+        return with_regressors(template, model, exog, exposure)
 
     if len(candidates) > 1:
         count = len(coefs) if isinstance(coefs, Sized) else 1
@@ -292,18 +383,13 @@ def build_design(
         labels = template.labels
     else:
         labels = _as_labelled(template.labels, coefs, recursion)
-    theta = (model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion).flatten(
-        coefs, "coefs", labels
-    )
+    named = model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion
+    theta = as_theta(named, given if is_traced(given) else coefs, "coefs", labels)
     copula, margin = _reordered(copula, labels.series), _reordered(margin, labels.series)
     check_regressors(recursion, template)
     check_exposed(template, "a simulation", zero_allowed=False)
-    _require_valid_means(recursion, theta, template)
-    with own_settings():
-        resting = recursion.resting_mean(
-            theta, None if template.regressors is None else template.regressors[0]
-        )
-    draws, sampler = copula.bind(recursion.d), sampler_for(margin, recursion.family, recursion.d)
+    resting = None if is_traced(theta) else _checked_rest(recursion, theta, template)
+    draws, sampler = copula.bind(recursion.d), recursion.family.sampler(margin, recursion.d)
     process = Process(
         theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes
     )

@@ -3,271 +3,385 @@
 `monte_carlo` runs one, and `study_grid` many.
 """
 
+import copy
 import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.simulate import Design, build_design, check_cost
-from mwlse_jax.base.errors import InputError, collecting_warnings, require_count
-from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.limits import MOST_REPLICATIONS, require_room
-from mwlse_jax.data.checks import prepare
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.estimation.options import ESTIMATORS, SECOND_STAGE_OPTIONS, Options
-from mwlse_jax.execution.checkpoints import Checkpoint, Chunk, describe
+from mwlse_jax.api.simulate import check_cost
+from mwlse_jax.api.study_estimators import (
+    Estimators,
+    OwnEstimator,
+    are_same,
+    by_name,
+    options_of,
+    own_design,
+    own_job,
+    probed,
+    require_shapes,
+)
+from mwlse_jax.api.study_sources import PROBES, Population, lengthened, name_of, population_of
+from mwlse_jax.api.study_statistics import (
+    Measuring,
+    Statistic,
+    Subject,
+    measurement,
+    require_restrictions,
+)
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
+from mwlse_jax.base.limits import MOST_REPLICATIONS, machine_bytes, require_room
+from mwlse_jax.data.alignment import exposure_or_trials
+from mwlse_jax.data.intake import with_design
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.options import DefaultNumber, Options, is_word
+from mwlse_jax.execution.checkpoints import Checkpoint, describe
 from mwlse_jax.execution.chunking import Chunking
-from mwlse_jax.execution.experiments import Experiment, Job, run_experiments
-from mwlse_jax.execution.runs import fit_one
-from mwlse_jax.execution.scheduling import Workers
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.execution.experiments import Experiment, Results, run_experiments
+from mwlse_jax.execution.jobs import Job, OwnJob
+from mwlse_jax.execution.runs import MOST_WITH_COVARIANCE
+from mwlse_jax.execution.scheduling import Workers, device_for
+from mwlse_jax.execution.sources import OwnProcess, Samples, draw
+from mwlse_jax.fitting.checks import first_stage_weights, prepare
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference import limits
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.linear_matrices import counterparts
 from mwlse_jax.recursions.recursion import Coefficients, Recursion
+from mwlse_jax.recursions.simulation import Process
 from mwlse_jax.reporting.batch_notes import warned_statistics
-from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.study import Study
 
-# Names of estimators, or the user's own names for sets of options.
-Estimators = str | Sequence[str] | Mapping[str, str | Mapping[str, Any]]
-Statistics = Mapping[str, Callable[[Fit], object]]
-
-
+Statistics = Mapping[str, Statistic]
+Folder = str | os.PathLike[str] | None
 _OF_THE_SIMULATION = ("copula", "margin", "exog", "exposure", "series", "burn", "seed")
+_SHARE_FOR_COVARIANCES = 0.1  # of the machine's memory, beyond which a study keeps none
 
 
-def _settings(estimators: Estimators, common: dict[str, Any]) -> dict[str, Options]:
-    """Each estimator's options: its own, and those of the `common` ones that it can use."""
-    if isinstance(estimators, Mapping):
-        named = {
-            str(name): {"estimator": own} if isinstance(own, str) else dict(own)
-            for name, own in estimators.items()
-        }
-    else:
-        named = {
-            name: {"estimator": name}
-            for name in ([estimators] if isinstance(estimators, str) else estimators)
-        }
-    if not named or "estimator" in common:
-        raise InputError('Name the estimators to compare, as in estimators=["qmle", "mwlse"].')
-    settings = {}
-    for name, own in named.items():
-        estimator = own.setdefault("estimator", name if name in ESTIMATORS else "mwlse")
-        inapplicable = list(SECOND_STAGE_OPTIONS) if estimator in ("qmle", "lse") else []
-        first = (common | own).get("first_stage", "qmle" if estimator == "adaptive" else "lse")
-        if estimator == "qmle" or (estimator != "lse" and first == "qmle"):
-            inapplicable.append("first_stage_weights")
-        settings[name] = Options.of(
-            {key: value for key, value in common.items() if key not in inapplicable} | own
-        )
-    return settings
-
-
-def _same(first: Options, second: Options) -> bool:
-    """Arrays and functions count as the same only if they are the same object."""
-    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-    return all(
-        a is b or (isinstance(a, str | int | float) and type(a) is type(b) and a == b)
-        for a, b in pairs
-    )
-
-
-def _jobs(model: Model, template: Dataset, settings: Sequence[Options]) -> tuple[Job, ...]:
-    """An estimator that is another's first stage is not fitted twice."""
-    setups = [prepare(model, template, options) for options in settings]
-    first_stages = {
-        place: options.one_stage(qmle=bool(one.controls.quasi_first))
-        for place, (options, one) in enumerate(zip(settings, setups, strict=True))
-        if options.weighted
-    }
-    sources = [
-        next((place for place, first in first_stages.items() if _same(options, first)), None)
-        for options in settings
-    ]
-    return tuple(
-        Job(one.plan, one.controls, template.inputs(one.first_weights), source)
-        for one, source in zip(setups, sources, strict=True)
-    )
-
-
-@dataclass(frozen=True)
-class _Measuring:
-    """Applies the user's statistics to a whole fit of each sample, by each estimator."""
-
-    model: Model
-    template: Dataset
-    settings: tuple[Options, ...]
-    jobs: tuple[Job, ...]
-    statistics: Statistics
-
-    def __call__(self, samples: np.ndarray) -> Chunk:
-        shape = (len(samples), len(self.jobs), len(self.statistics))
-        values, tests, warned = np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape, bool)
-        for (number, y), (place, job) in itertools.product(
-            enumerate(samples), enumerate(self.jobs)
-        ):
-            estimate = fit_one(job.plan, job.inputs._replace(y=y), job.controls)
-            fit = Fit(
-                FittedModel(
-                    self.model,
-                    replace(self.template, y=y),
-                    self.settings[place],
-                    estimate,
-                    job.plan,
-                )
-            )
-            for which, statistic in enumerate(self.statistics.values() if fit.converged else ()):
-                # A statistic that this sample does not allow stays NaN, and is counted.
-                with collecting_warnings() as warnings, suppress(InputError):
-                    result: Any = statistic(fit)
-                    tests[number, place, which] = is_test = hasattr(result, "pvalue")
-                    values[number, place, which] = result.pvalue if is_test else result
-                warned[number, place, which] = bool(warnings)
-        return {"statistics": values, "tests": tests, "warned": warned}
-
-
-def _truth(design: Design, recursion: Recursion, labels: Labels) -> pd.Series:
-    """The true values of the fitted model's parameters, matched by place or else by name."""
-    simulated, theta = design.shape.recursion, design.process.theta
-    names = pd.Index(recursion.names(labels), name="parameter")
-    truth = pd.Series(theta, simulated.names(design.template.labels)).reindex(names).rename("truth")
+def _counterparts(truth: pd.Series, of: Recursion, record: FittedModel) -> pd.Series:
+    """The true values of a fitted model's parameters, matched by place or else by name."""
+    recursion, values = record.recursion, truth.reindex(record.names).rename("truth")
     if (
         isinstance(recursion, LinearRecursion)
-        and isinstance(simulated, LinearRecursion)
-        and recursion != simulated
+        and isinstance(of, LinearRecursion)
+        and recursion != of
     ):
-        if recursion.link == simulated.link:
-            truth[:] = counterparts(recursion, simulated, theta)
-        else:
-            truth[:] = np.nan
-    return truth
+        known = recursion.link == of.link and truth.notna().all()
+        values[:] = counterparts(recursion, of, truth.to_numpy()) if known else np.nan
+    return values
 
 
 class StudyPoint:
     """One checked design with its estimators, ready to run.
 
-    It takes the arguments of `monte_carlo` that describe it.
+    It takes the arguments of `monte_carlo` that describe it. A `label` tells a grid's processes
+    apart.
     """
 
     def __init__(
         self,
         model: Model,
-        coefs: Coefficients,
-        nobs: int | pd.Index,
+        coefs: object,
+        nobs: int | pd.Index | None,
         *,
         estimators: Estimators = ("qmle", "lse", "mwlse"),
         fitted_model: Model | None = None,
+        truth: Coefficients | str | None = None,
         statistics: Statistics | None = None,
         chunk_size: int | None = None,
         width: int | None = None,
         workers: int | None = None,
+        label: object = None,
         **options: Any,
     ) -> None:
-        chunking = Chunking(chunk_size, width, workers)
-        simulated = {name: options.pop(name) for name in _OF_THE_SIMULATION if name in options}
-        design = build_design(model, coefs, nobs, **simulated)
-        fitted = model if fitted_model is None else fitted_model
-        require_model(fitted)
-        if fitted.categorical != model.categorical:
-            raise InputError(
-                "fitted_model and the simulated model must both be categorical, or neither."
-            )
-        self.settings, self.statistics = _settings(estimators, options), dict(statistics or {})
-        template = design.template.with_design(fitted)
-        jobs = _jobs(fitted, template, list(self.settings.values()))
-        if statistics:
-            measure = _Measuring(
-                fitted, template, tuple(self.settings.values()), jobs, self.statistics
-            )
-        else:
-            measure = None
-        self.experiment = Experiment(design.shape, design.process, jobs, chunking, measure)
-        self.truth = _truth(design, jobs[0].plan.recursion, template.labels)
-        samples = (
-            f"{design.shape.nobs} rows, {design.shape.recursion.d} series, seed "
-            f"{design.process.seed}"
+        self.model, self.fitted_model, self.label = model, fitted_model, label
+        self.chunking, self.statistics = (
+            Chunking(chunk_size, width, workers),
+            dict(statistics or {}),
         )
-        self.facts = {"Model": repr(model), "Samples": samples}
-        for name in ("copula", "margin"):
-            if simulated.get(name) is not None:
-                self.facts[name.title()] = " ".join(repr(simulated[name]).split())
-        if fitted_model is not None:
-            self.facts["Fitted model"] = repr(fitted_model)
-        self.described = partial(
-            describe,
-            model,
-            design.shape,
-            design.process,
-            self.settings,
-            fitted_model=fitted_model,
-            statistics=list(self.statistics),
+        simulated = {name: options.pop(name) for name in _OF_THE_SIMULATION if name in options}
+        simulated["exposure"] = exposure_or_trials(
+            simulated.get("exposure"), options.pop("trials", None)
+        )
+        population = population_of(model, coefs, nobs, **simulated)
+        if not (named := by_name(estimators)) or "estimator" in options:
+            raise InputError('Name the estimators to compare, as in estimators=["qmle", "mwlse"].')
+        self.models = {
+            name: own.pop("model")
+            for name, own in named.items()
+            if not callable(own) and "model" in own
+        }
+        self.settings: dict[str, Options | OwnEstimator] = {
+            name: own if callable(own) else options_of(name, own, options)
+            for name, own in named.items()
+        }
+        self.assemble(population)
+        self.pseudo = is_word(truth, "pseudo")
+        self.truths = self._truths(truth)
+        self.facts = self._facts(simulated)
+
+    def _record(self, name: str) -> FittedModel:
+        """A fit without data or an estimate. A user's own estimator has the usual options."""
+        model, options = (
+            self.models.get(name) or self.fitted_model or self.model,
+            self.settings[name],
+        )
+        require_model(model)
+        if model.categorical != self.model.categorical:
+            raise InputError(
+                "A fitted and the simulated model must both be categorical, or neither."
+            )
+        data, estimate = with_design(self.population.template, model), cast(Estimate, None)
+        if not isinstance(options, Options):
+            return FittedModel(model, data, Options(estimator="lse"), estimate)
+        plan = prepare(model, data, options).plan
+        if options.missing == "skip" and not isinstance(self.population.source, Process):
+            plan = options.plan(plan.recursion, data.labels, gaps=True)
+        return FittedModel(model, data, options, estimate, plan)
+
+    def _job(self, name: str) -> Job | OwnJob:
+        """An estimator that is another's first stage is not fitted twice."""
+        record, own = self.records[name], self.settings[name]
+        if not isinstance(own, Options):
+            return own_job(name, own, self.population, record)
+        sources = (
+            place
+            for place, (key, other) in enumerate(self.records.items())
+            if other.options.weighted
+            and self.models.get(key) is self.models.get(name)
+            and are_same(own, other.options.one_stage(qmle=bool(other.controls.quasi_first)))
+        )
+        weights = first_stage_weights(own.first_stage_weights, *record.data.y.shape[1:])
+        design = partial(own_design, record.data, record.model)
+        return Job(
+            record.plan, record.controls, record.data.inputs(weights), design, next(sources, None)
         )
 
-    def checkpoint(self, folder: str | os.PathLike[str] | None) -> Checkpoint | None:
+    def assemble(self, population: Population) -> None:
+        """Checks the user's functions on the first samples, which are drawn only if need be."""
+        self.population, (shape, source, _) = population, population
+        self.records = {name: self._record(name) for name in self.settings}
+        jobs = {name: self._job(name) for name in self.settings}
+        self.experiment = Experiment(shape, source, tuple(jobs.values()), self.chunking)
+        count = min(PROBES, len(source)) if isinstance(source, np.ndarray) else PROBES
+
+        @cache
+        def samples() -> Samples:
+            return draw(shape, source, np.arange(count), *self.experiment.lanes(), device_for(0))
+
+        for name, job in jobs.items():
+            if isinstance(job, OwnJob):
+                probes = (
+                    [] if job.function.trace else zip(*job.arguments(samples(), shape), strict=True)
+                )
+                require_shapes(name, job.function.shapes(probes), self.records[name].names)
+        subjects = {
+            name: Subject(self.records[name], isinstance(job, OwnJob)) for name, job in jobs.items()
+        }
+
+        @cache
+        def fits(name: str) -> list[Any]:
+            outcome = probed(jobs[name], samples(), self.experiment)
+            lanes = np.flatnonzero(outcome.status == 0).tolist()
+            return [subjects[name].fit(samples(), outcome, lane) for lane in lanes]
+
+        self.measure = None
+        if self.statistics:
+            require_restrictions(self.statistics, list(self.records.values()))
+            measurements = {
+                title: [
+                    measurement(title, statistic, one, partial(fits, name))
+                    for name, one in subjects.items()
+                ]
+                for title, statistic in self.statistics.items()
+            }
+            self.measure = Measuring(tuple(subjects.values()), measurements)
+            self.experiment = replace(self.experiment, measure=self.measure)
+
+    def _truths(self, given: Coefficients | str | None) -> dict[str, pd.Series]:
+        """`given` coefficients are those of the fitted model, and simulated ones the first's."""
+        shape, source, template = self.population
+        recursion, labels = shape.recursion, template.labels
+        theta = source.theta if isinstance(source, Process) else np.full(recursion.size, np.nan)
+        if isinstance(given, str):
+            require_choice("truth, unless it is coefficients,", given, ("pseudo",))
+            if isinstance(source, np.ndarray):
+                raise InputError(
+                    "Given samples cannot be made longer, so no limit can be found from them. Pass "
+                    "the process that draws them, or the coefficients as truth=."
+                )
+        elif given is not None:
+            labels = with_design(template, fitted := self.fitted_model or self.model).labels
+            theta = (recursion := fitted.bind(labels)).flatten(given, "truth", labels)
+        truth = pd.Series(theta, recursion.names(labels))
+        return {name: _counterparts(truth, recursion, one) for name, one in self.records.items()}
+
+    def _facts(self, simulated: Mapping[str, object]) -> dict[str, str]:
+        shape, source, _ = self.population
+        origin = "as given" if isinstance(source, np.ndarray) else f"seed {source.seed}"
+        samples = f"{shape.nobs} rows, {shape.recursion.d} series, {origin}"
+        facts = {"Model": repr(self.model), "Samples": samples}
+        slow = [
+            name
+            for name, job in zip(self.settings, self.experiment.jobs, strict=True)
+            if isinstance(job, OwnJob) and job.function.trace is None
+        ]
+        if isinstance(source, OwnProcess):
+            facts["Process"] = name_of(source.function.function)
+            slow += ["the process"] * (source.function.trace is None)
+        for name in ("copula", "margin"):
+            if simulated.get(name) is not None:
+                facts[name.title()] = " ".join(repr(simulated[name]).split())
+        if self.fitted_model is not None:
+            facts["Fitted model"] = repr(self.fitted_model)
+        facts |= {f"Model of {name}": repr(model) for name, model in self.models.items()}
+        if slow := slow + (self.measure.one_by_one if self.measure else []):
+            facts["Run sample by sample"] = f"{listing(slow)}, which JAX cannot trace"
+        return facts
+
+    def described(self) -> dict[str, Any]:
+        shape, source, template = self.population
+        own: dict[str, object] = {}
+        if not isinstance(source, Process):
+            own = {"regressors": [template.exog, template.exposure], "label": repr(self.label)}
+        optional = {"fitted_model": self.fitted_model, "statistics": list(self.statistics)}
+        return describe(
+            self.model, shape, source, self.settings, models=self.models, **optional, **own
+        )
+
+    def checkpoint(self, folder: Folder) -> Checkpoint | None:
         if folder is None:
             return None
         untraced = bool(self.statistics) or any(
-            not isinstance(one.solver, str) for one in self.settings.values()
+            not isinstance(one.options.solver, str) for one in self.records.values()
         )
         return Checkpoint(
             folder, self.described(), functions=self.experiment.functions(), recheck=untraced
         )
 
-    def study(self, arrays: Chunk) -> Study:
-        parts = {
-            part: dict(zip(self.settings, np.moveaxis(array, 1, 0), strict=True))
-            for part, array in arrays.items()
+    def longer(self, times: int) -> "StudyPoint":
+        point = copy.copy(self)
+        point.statistics, point.pseudo = {}, False
+        point.assemble(lengthened(self.population, self.model, times))
+        return point
+
+    def study(self, results: Results) -> Study:
+        arrays, messages = results
+        names = list(self.settings)
+        sizes = {name: len(record.names) for name, record in self.records.items()}
+
+        def by_estimator(
+            part: str, widths: Mapping[str, int] | None = None
+        ) -> dict[str, np.ndarray]:
+            return {
+                name: arrays[part][:, place]
+                if widths is None
+                else arrays[part][:, place, : widths[name]]
+                for place, name in enumerate(names)
+            }
+
+        measured, tests, notes = None, tuple[str, ...](), list(self._fallbacks())
+        if self.measure is not None:
+            columns = self.measure.columns()
+            measured = {
+                name: pd.DataFrame(values, columns=columns)[self.measure.columns(place)]
+                for place, (name, values) in enumerate(by_estimator("statistics").items())
+            }
+            tests = tuple(itertools.compress(columns, np.ravel(arrays["tests"].any((0, 1)))))
+            notes += warned_statistics(columns, by_estimator("warned"))
+        titles = ["The process", *names, *self.statistics]
+        notes += [
+            f"{titles[place]} first failed {text}." for place, text in sorted(messages.items())
+        ]
+        triangles = {
+            name: m * (m + 1) // 2 * (m <= MOST_WITH_COVARIANCE) for name, m in sizes.items()
         }
-        jobs = dict(zip(self.settings, self.experiment.jobs, strict=True))
-        measured = {
-            name: pd.DataFrame(values, columns=list(self.statistics))
-            for name, values in parts.get("statistics", {}).items()
-        }
+        adjusted, floored = by_estimator("adjusted"), by_estimator("floored")
         return Study(
-            self.truth,
-            parts["params"],
-            parts["bse"],
-            parts["status"],
+            self.truths[names[0]],
+            by_estimator("params", sizes),
+            by_estimator("bse", sizes),
+            by_estimator("status"),
             self.facts,
-            flags={name: (parts["adjusted"][name], parts["floored"][name]) for name in jobs},
-            fixed={name: ~np.isnan(job.controls.fixed) for name, job in jobs.items()},
-            fallbacks=(
-                *(
-                    f"{name}: {note}"
-                    for name, job in jobs.items()
-                    for note in self.settings[name].fallbacks(job.plan.recursion)
-                ),
-                *warned_statistics(list(self.statistics), parts.get("warned", {})),
-            ),
-            statistics=measured or None,
-            tests=tuple(itertools.compress(self.statistics, np.ravel(arrays["tests"].any((0, 1)))))
-            if measured
-            else (),
+            flags={name: (adjusted[name], floored[name]) for name in names},
+            fixed={name: ~record.free for name, record in self.records.items()},
+            fallbacks=tuple(notes),
+            statistics=measured,
+            tests=tests,
+            truths=self.truths,
+            own=tuple(name for name, one in self.settings.items() if callable(one)),
+            covariances=by_estimator("cov", triangles) if "cov" in arrays else None,
         )
+
+    def _fallbacks(self) -> Iterator[str]:
+        for name, record in self.records.items():
+            yield from (f"{name}: {note}" for note in record.options.fallbacks(record.recursion))
+        unknown = [name for name, truth in self.truths.items() if truth.isna().any()]
+        if unknown and not self.pseudo:
+            yield (
+                f"Some parameters of {listing(unknown)} have no true value, and so no bias or "
+                'coverage. Pass truth="pseudo" for each one\'s own limit, or the coefficients.'
+            )
+
+
+def _run(
+    folders: Mapping[StudyPoint, Folder],
+    count: int,
+    executor: Workers | None,
+    progress: bool | None,
+) -> list[Study]:
+    sizes = [len(record.names) for point in folders for record in point.records.values()]
+    numbers = 2 * sum(sizes) + sum(len(one.settings) * len(one.statistics) for one in folders)
+    require_room(f"Keeping {count:,} replications", 24.0 * count * numbers, "Ask for fewer.")
+    triangles = 4.0 * count * len(sizes) * min(max(sizes), MOST_WITH_COVARIANCE) ** 2
+    keeps = triangles <= _SHARE_FOR_COVARIANCES * machine_bytes()
+    for point in folders:
+        shape, source, _ = point.population
+        point.experiment = replace(point.experiment, replications=count, keeps_covariances=keeps)
+        if isinstance(source, Process):
+            check_cost(shape, source, count, kept=False)
+        elif isinstance(source, np.ndarray) and count > len(source):
+            raise InputError(f"replications={count}, but there are only {len(source)} samples.")
+    checkpoints = {point.experiment: point.checkpoint(folder) for point, folder in folders.items()}
+    results = run_experiments(checkpoints, count, executor=executor, progress=progress)
+    return [point.study(one) for point, one in zip(folders, results, strict=True)]
 
 
 def run_points(
-    folders: Mapping[StudyPoint, str | os.PathLike[str] | None],
+    folders: Mapping[StudyPoint, Folder],
     replications: int,
     executor: Workers | None,
     progress: bool | None,
 ) -> list[Study]:
     """Each point's study; `folders` has its checkpoint."""
+    sources = [point.population.source for point in folders]
+    if isinstance(replications, DefaultNumber):
+        given = [len(source) for source in sources if isinstance(source, np.ndarray)]
+        replications = min(given, default=int(replications))
     count = require_count("replications", replications, most=MOST_REPLICATIONS)
-    numbers = sum(
-        len(point.settings) * (2 * len(point.truth) + len(point.statistics)) for point in folders
-    )
-    require_room(f"Keeping {count:,} replications", 24.0 * count * numbers, "Ask for fewer.")
-    for point in folders:
-        point.experiment = replace(point.experiment, replications=count)
-        check_cost(point.experiment.shape, point.experiment.process, count, kept=False)
-    checkpoints = {point.experiment: point.checkpoint(folder) for point, folder in folders.items()}
-    results = run_experiments(checkpoints, count, executor=executor, progress=progress)
-    return [point.study(arrays) for point, arrays in zip(folders, results, strict=True)]
+    studies = dict(zip(folders, _run(folders, count, executor, progress), strict=True))
+    if pseudo := {point: folder for point, folder in folders.items() if point.pseudo}:
+        longest = -(-count * limits.ROWS_FOR_THE_LIMIT // limits.LENGTHS[1])
+        counts = limits.FEWEST_SAMPLES, max(longest, limits.FEWEST_SAMPLES)
+        middle, long = (
+            _run(
+                {
+                    one.longer(times): at and Path(at) / f"{times}-times-as-long"
+                    for one, at in pseudo.items()
+                },
+                own,
+                executor,
+                progress,
+            )
+            for times, own in zip(limits.LENGTHS, counts, strict=True)
+        )
+        for point, *longer in zip(pseudo, middle, long, strict=True):
+            studies[point] = studies[point].with_limits(*longer)
+    return list(studies.values())

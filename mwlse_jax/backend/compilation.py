@@ -1,11 +1,13 @@
 """Compiling programs with XLA options that suit small operations, and keeping them."""
 
 import gc
+import itertools
+import sys
 import threading
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mwlse_jax.backend.disk_cache import EXECUTABLES, watch_compilation
+from mwlse_jax.backend.disk_cache import EXECUTABLES, PROGRAM_NAME, watch_compilation
 from mwlse_jax.backend.fingerprint import fingerprint
 from mwlse_jax.backend.fusing import without_fusing
 from mwlse_jax.backend.settings import devices_in_use, own_settings
@@ -45,6 +47,10 @@ _LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
 # A draft serves a job of up to so many numbers, and so many times. By then its slower runs have
 # cost about as much as compiling in full; benchmarks/latency.py shows the effect.
 _MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
+# Seconds. Under Python's own 5 ms, a fit would wait that long for a tracing thread at each of its
+# many calls into NumPy.
+_SWITCH_INTERVAL = 1e-4
+_ONE_REPLACEMENT = threading.Lock()
 # Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
 # This many stay under Linux's default of 65,530; see benchmarks/programs.py.
 _MOST_KEPT = 100
@@ -101,25 +107,34 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
+def jitted(
+    function: Callable[..., Any], static: tuple[Hashable, ...], **options: object
+) -> jax.stages.Wrapped:
+    """function(*static, ...), under the name by which we know our entries in JAX's cache."""
+
+    def program(*arguments: object) -> Any:
+        return function(*static, *arguments)
+
+    program.__name__ = PROGRAM_NAME
+    return jax.jit(program, compiler_options=options or None)
+
+
 def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
     with jax.default_device(key.device), _without_collections():
-        lowered = jax.jit(partial(key.function, *key.static), compiler_options=options).lower(
-            *arguments
-        )
+        lowered = jitted(key.function, key.static, **options).lower(*arguments)
     return lowered.compile()
+
+
+def _name_on_disk(key: _Key) -> str | None:
+    return fingerprint(key._replace(device=None), key.device) if EXECUTABLES.on else None
 
 
 def compile_program(key: _Key) -> jax.stages.Compiled:
     """Load the program from the disk, or else compile it and keep it there."""
-    name = (
-        fingerprint(key._replace(device=None, draft=False), key.device) if EXECUTABLES.on else None
-    )
-    # A finished program on disk is better than a draft, so it is looked for first.
-    names = [] if name is None else [name, f"{name}-draft"] if key.draft else [name]
-    for one in names:
-        if (stored := EXECUTABLES.load(one, key.device)) is not None:
-            return stored
+    name = _name_on_disk(key)
+    if (stored := EXECUTABLES.load(name, key.device)) is not None:
+        return stored
     options = _cpu_options(key) if key.device.platform == "cpu" else {}
     unseen, afresh = UNSEEN_CALLS.count, watch_compilation()
     try:
@@ -128,9 +143,39 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
         with without_fusing():
             program = _compiled(key, options)
     # Tracing imports modules, so the source must still be the one that the name stands for.
-    if names and UNSEEN_CALLS.count == unseen and afresh() and source_digest() is not None:
-        EXECUTABLES.keep(names[-1], program)
+    if name and UNSEEN_CALLS.count == unseen and afresh() and source_digest() is not None:
+        EXECUTABLES.keep(name, program)
     return program
+
+
+class _Drafted:
+    """A program that starts as a draft, and is compiled in full beside its later calls."""
+
+    def __init__(self, key: _Key) -> None:
+        self._key, self._uses = key._replace(draft=False), itertools.count()
+        full = EXECUTABLES.load(_name_on_disk(self._key), key.device)
+        self._program, self._is_draft = full or compile_program(key), full is None
+
+    def __call__(self, *arguments: object) -> Any:
+        if self._is_draft and next(self._uses) == _MOST_DRAFT_USES:
+            # No daemon: XLA may crash if the process ends while it compiles.
+            threading.Thread(target=self._replace_draft, name=PROGRAM_NAME, daemon=False).start()
+        return self._program(*arguments)
+
+    def _replace_draft(self) -> None:
+        with _ONE_REPLACEMENT:
+            interval = sys.getswitchinterval()
+            sys.setswitchinterval(min(interval, _SWITCH_INTERVAL))
+            with own_settings(), suppress(Exception):  # the draft gives the same answers
+                self._program = compile_program(self._key)
+            sys.setswitchinterval(interval)
+
+
+def wait_for_full_programs() -> None:
+    """Return once no draft is being replaced."""
+    for thread in threading.enumerate():
+        if thread.name == PROGRAM_NAME:
+            thread.join()
 
 
 def _maps_run_short() -> bool:
@@ -181,14 +226,6 @@ class Programs:
 
 
 PROGRAMS = Programs()
-_USES = Counter[int]()  # by a key's hash, since the key itself could hold large arrays for good
-
-
-def _draft_serves(key: _Key, work: float) -> bool:
-    if key.device.platform != "cpu" or work > _MOST_DRAFT_WORK:
-        return False
-    _USES[number := hash(key)] += 1
-    return _USES[number] <= _MOST_DRAFT_USES
 
 
 def run(
@@ -208,6 +245,8 @@ def run(
         arguments = jax.tree.map(np.asarray, arguments)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = _Key(function, static, tree, shapes, device or devices_in_use()[0])
-        key = key._replace(draft=_draft_serves(key, work))
-        return jax.device_get(PROGRAMS.get(key, partial(compile_program, key))(*arguments))
+        device = device or devices_in_use()[0]
+        draft = device.platform == "cpu" and work <= _MOST_DRAFT_WORK
+        key = _Key(function, static, tree, shapes, device, draft)
+        program = PROGRAMS.get(key, partial(_Drafted if draft else compile_program, key))
+        return jax.device_get(program(*arguments))

@@ -10,6 +10,7 @@ import importlib
 import json
 import os
 import pickle
+import re
 import stat
 import threading
 import zlib
@@ -18,14 +19,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from mwlse_jax.base.atomic import written_atomically
 
-_SUFFIX = ".program"
+PROGRAM_NAME = "mwlse_program"  # JAX's own cache names its entries after the function
+# The folder may hold other people's files, so only these are ever removed.
+_OUR_PROGRAM = re.compile(r"[0-9a-f]{64}(-draft)?\.program")
+_OUR_ENTRY = re.compile(rf"jit_{PROGRAM_NAME}-[0-9a-f]{{64}}-cache")
 # A limit that suits a home folder's quota. The programs that were used longest ago make room.
 _MOST_BYTES = 500e6
 _DIGEST_BYTES = 32  # of SHA-256
@@ -67,27 +71,33 @@ def _link_lapack() -> None:
 
 
 @cache
-def _misses() -> Counter[int]:
-    """How often JAX's own cache has missed, for each thread."""
-    misses = Counter[int]()
+def _serializer() -> ModuleType | None:
+    """It is experimental, so a version of JAX may lack it."""
+    with suppress(ImportError):
+        return importlib.import_module("jax.experimental.serialize_executable")
+    return None
+
+
+@cache
+def _hits() -> Counter[int]:
+    """How often JAX's own cache has had a program, for each thread."""
+    hits = Counter[int]()
 
     def heard(event: str, **_: object) -> None:
-        misses[threading.get_ident()] += event == "/jax/compilation_cache/cache_misses"
+        hits[threading.get_ident()] += event == "/jax/compilation_cache/cache_hits"
 
     jax.monitoring.register_event_listener(heard)
-    return misses
+    return hits
 
 
 def watch_compilation() -> Callable[[], bool]:
-    """Returns a function that tells whether this thread has really compiled something since.
+    """Returns a function that tells whether this thread has taken nothing from JAX's cache since.
 
-    A program that came from JAX's own cache is serialised without its code, so it must not be kept.
+    A program that came from there is serialised without its code, so it must not be kept.
     """
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        return lambda: True
-    misses, thread = _misses(), threading.get_ident()
-    before = misses[thread]
-    return lambda: misses[thread] > before
+    hits, thread = _hits(), threading.get_ident()
+    before = hits[thread]
+    return lambda: hits[thread] == before
 
 
 class Executables:
@@ -114,9 +124,11 @@ class Executables:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         if not _is_private(folder.stat()):
             raise PermissionError(folder)
-        return folder / f"{name}{_SUFFIX}"
+        return folder / f"{name}.program"
 
-    def load(self, name: str, device: jax.Device) -> jax.stages.Compiled | None:
+    def load(self, name: str | None, device: jax.Device) -> jax.stages.Compiled | None:
+        if name is None or (serializer := _serializer()) is None:
+            return None
         with suppress(Exception), (path := self._path(name)).open("rb") as file:
             digest, content = file.read(_DIGEST_BYTES), file.read()
             if _is_private(os.fstat(file.fileno())) and digest == _digest(name, content):
@@ -125,23 +137,29 @@ class Executables:
                 with suppress(OSError):
                     os.utime(path)
                 code, arguments, results = pickle.loads(content)
-                return serialize_executable.deserialize_and_load(
+                return serializer.deserialize_and_load(
                     code, arguments, results, device.client, [device]
                 )
         return None
 
     def keep(self, name: str, program: jax.stages.Compiled) -> None:
+        if (serializer := _serializer()) is None:
+            return
         with suppress(Exception):
-            path, content = self._path(name), pickle.dumps(serialize_executable.serialize(program))
+            path, content = self._path(name), pickle.dumps(serializer.serialize(program))
             _make_room(path.parent, len(content))
             with written_atomically(path) as partial:
                 partial.touch(0o600)
                 partial.write_bytes(_digest(name, content) + content)
 
 
+def _files(folder: Path, names: re.Pattern[str]) -> list[Path]:
+    return [path for path in folder.glob("*") if names.fullmatch(path.name)]
+
+
 def _make_room(folder: Path, needed: int) -> None:
     files = []
-    for path in folder.glob(f"*{_SUFFIX}"):
+    for path in _files(folder, _OUR_PROGRAM):
         with suppress(OSError):  # another process may be tidying too
             files.append((path.stat().st_mtime, path.stat().st_size, path))
     for _, size, path in sorted(files, reverse=True):
@@ -152,7 +170,7 @@ def _make_room(folder: Path, needed: int) -> None:
 
 EXECUTABLES = Executables()
 # The sizes of the entries that were found whole, so that each is read only once.
-_WHOLE = "whole.json"
+_WHOLE = "mwlse-whole.json"
 
 
 def _is_whole(content: bytes) -> bool:
@@ -173,7 +191,7 @@ def _remove_damaged_entries(folder: Path) -> None:
     with suppress(OSError, ValueError, TypeError):
         known = dict(json.loads((folder / _WHOLE).read_text()))
     whole = {}
-    for path in folder.glob("*-cache"):
+    for path in _files(folder, _OUR_ENTRY):
         with suppress(OSError):
             stamp = [path.stat().st_size, path.stat().st_mtime_ns]
             if known.get(path.name) == stamp or _is_whole(path.read_bytes()):
@@ -189,8 +207,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Choose where compiled code is kept, and keep more of it than by default.
 
     This turns on JAX's persistent cache for the whole process, which also serves GPUs and optax
-    solvers. Call it before the first fit. Entries that were damaged are removed, and the folder is
-    always safe to delete. Share it only with people you trust: it holds code.
+    solvers. Call it before the first fit. Entries of this package that were damaged are removed,
+    and no other file is touched. Share the folder only with people you trust: it holds code.
 
     Args:
         folder: by default JAX_COMPILATION_CACHE_DIR if that is set, else mwlse-jax in the user's

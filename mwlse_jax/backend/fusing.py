@@ -24,11 +24,11 @@ _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000
 # among them.
 _PLAIN_NAMES = """
     abs add add_any and broadcast_in_dim concatenate cond convert_element_type custom_jvp_call div
-    dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum reshape scan select_n slice split sqrt square squeeze stack sub tile
-    transpose while xla_metadata_value dynamic_update_slice erf_inv erfc optimization_barrier rem
-    shift_left shift_right_logical unstack xor
+    dot_general dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum reshape scan select_n slice split sqrt square squeeze stack sub
+    tile transpose while xla_metadata_value dynamic_update_slice erf_inv erfc optimization_barrier
+    rem shift_left shift_right_logical unstack xor
 """
 _PLAIN = frozenset(_PLAIN_NAMES.split())
 Argument = TypeVar("Argument")

@@ -5,7 +5,9 @@ sizes of a typical fit the hand-over costs more than the arithmetic. Large probl
 platforms take the usual route.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -80,12 +82,32 @@ def _eliminate(augmented: Array, free: Array) -> Array:
     )
 
 
+_differentiating = ContextVar("differentiating", default=False)
+
+
+@contextmanager
+def differentiably() -> Iterator[None]:
+    """JAX cannot transpose the guard of `one_at_a_time`, so here the caller must not use vmap."""
+    token = _differentiating.set(True)
+    try:
+        yield
+    finally:
+        _differentiating.reset(token)
+
+
 def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
     """Call LAPACK for one matrix at a time, even for a stack or under vmap. Always use this.
 
     On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads.
     When all of them wait so, the process hangs for good. A single matrix is not shared out.
     """
+    if _differentiating.get() and on_a_cpu():
+        stack = matrices[0].ndim > 2
+        return (
+            lax.map(lambda one: factorization(*one), matrices)
+            if stack
+            else factorization(*matrices)
+        )
     single = sequential_vmap(lambda *given: factorization(*given)) if on_a_cpu() else factorization
     return (jax.vmap(single) if matrices[0].ndim > 2 else single)(*matrices)
 

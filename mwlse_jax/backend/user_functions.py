@@ -9,7 +9,7 @@ import hashlib
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -110,15 +110,13 @@ def _operations(program: Any) -> Iterator[object]:
     yield from _contents(numbered(program.outvars))
 
 
-def call_traced(
-    usage: str, function: Callable[..., Array], like: Array, *arguments: Array | None
-) -> Array:
-    """function(like, *arguments) in the type of `like`.
-
-    A failure becomes an error that shows `usage`.
-    """
+@contextmanager
+def explaining_failure(usage: str) -> Iterator[None]:
+    """A failure to trace a user's function becomes an error that shows its `usage`."""
     try:
-        return jnp.asarray(function(like, *arguments), like.dtype)
+        yield
+    except InputError:
+        raise
     except (
         jax.errors.JAXTypeError,
         jax.errors.JAXIndexError,
@@ -127,10 +125,21 @@ def call_traced(
         IndexError,
     ) as error:
         cause = next(iter(str(error).splitlines()), type(error).__name__).rstrip(".")
-        raise InputError(
-            f"The function {usage} failed: {cause}. Write it with jax.numpy, and with jnp.where in "
-            "place of if."
-        ) from error
+        remedy = "Write it with jax.numpy, and with jnp.where in place of if."
+        if usage.startswith("step") and not type(error).__module__.startswith("jax"):
+            remedy = (
+                "It takes a fifth argument exactly if the model has state=, and x is None without "
+                "exog. A part of the state that it indexes must be given as an array. " + remedy
+            )
+        raise InputError(f"The function {usage} failed: {cause}. {remedy}") from error
+
+
+def call_traced(
+    usage: str, function: Callable[..., Array], like: Array, *arguments: Array | None
+) -> Array:
+    """function(like, *arguments) in the type of `like`."""
+    with explaining_failure(usage):
+        return jnp.asarray(function(like, *arguments), like.dtype)
 
 
 Shapes = tuple[tuple[int, ...] | None, ...]  # of a function's arguments; None stands for None
@@ -155,6 +164,13 @@ class _UnseenCalls(threading.local):
 UNSEEN_CALLS = _UnseenCalls()
 
 
+CHANGED_FUNCTION = (
+    "A function of yours computes something else than it did before it was pickled, or sent to "
+    "the workers. Its code has changed, or an outside value that it reads. Restore that, or pass "
+    "the value with functools.partial."
+)
+
+
 class Snapshot:
     """A user's function as it computes now, with the outside values that it reads.
 
@@ -168,7 +184,7 @@ class Snapshot:
         signatures: Sequence[Shapes],
         expected: str | None = None,
     ) -> None:
-        self.function, self.signatures, self._expected = function, tuple(signatures), expected
+        self.function, self.signatures = function, tuple(signatures)
         self._programs: dict[tuple[Shapes, str], ClosedJaxpr] = {}
         identities = []
         for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
@@ -182,6 +198,15 @@ class Snapshot:
                 self._programs[shapes, dtype] = program
         # What could not be traced equals nothing else.
         self.identity = identity_of(identities) if identities else Identity("untraced", (object(),))
+        self._changed = False
+        if expected is not None:
+            self.expect(expected)
+
+    def expect(self, digest: str) -> None:
+        """If it computes something else than a snapshot with this digest did, calls are refused."""
+        if digest != self.digest and self._programs:
+            # It then equals nothing, or a program of today's function would run without a call.
+            self._changed, self.identity = True, Identity(digest, (object(),))
 
     @property
     def digest(self) -> str:
@@ -192,11 +217,8 @@ class Snapshot:
         return self.identity.digest
 
     def __call__(self, *arguments: Array | None) -> Array:
-        if self._expected not in (None, self.digest) and self._programs:
-            raise InputError(
-                "A function of yours computes something else on the workers than here. It probably "
-                "reads a global value that they do not have; pass that with functools.partial."
-            )
+        if self._changed:
+            raise InputError(CHANGED_FUNCTION)
         given = [argument for argument in arguments if argument is not None]
         shapes = tuple(None if argument is None else argument.shape for argument in arguments)
         program = self._programs.get((shapes, given[0].dtype.name))

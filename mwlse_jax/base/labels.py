@@ -1,7 +1,8 @@
 """The names in a data set."""
 
 import json
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,16 @@ class Labels:
     categories: tuple[Any, ...] = ()
     named: bool = True  # False when the series' names were made up for a bare array
     weekdays: tuple[int, ...] = ()  # those that occur, from Monday = 0, if the model asks
+    trials: bool = False  # whether the exposure is the number of trials
+
+    @property
+    def size_word(self) -> str:
+        """The argument that gave the exposure."""
+        return "trials" if self.trials else "exposure"
+
+    @property
+    def size_noun(self) -> str:
+        return "number of trials" if self.trials else "exposure"
 
     @classmethod
     def numbered(cls, d: int) -> "Labels":
@@ -48,3 +59,14 @@ class Labels:
         return tuple(
             f"{name}={category}" for category in self.categories[:-1] for name in self.series
         )
+
+
+def row_label(label: object) -> str:
+    """A label as text; midnight is left out."""
+    return re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(label))
+
+
+def row_name(index: Sequence[object], row: int) -> str:
+    """A row, as a message names it."""
+    label = row_label(index[row])
+    return f"row {row}" if label == str(row) else f"row {row} ({label})"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from mwlse_jax.base.errors import collecting_warnings
 from mwlse_jax.cli import flags
 from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
 from mwlse_jax.reporting.plots import Figure
@@ -21,6 +22,17 @@ class Analyses(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("tests and analyses")
+    group.add_argument(
+        "--bootstrap",
+        type=int,
+        metavar="DRAWS",
+        help="add intervals that hold in short samples, from so many refits, such as 499",
+    )
+    group.add_argument(
+        "--wald-test",
+        metavar="EQUATIONS",
+        help='test linear restrictions, such as "A[x] = A[y], B[x,y] = 0"; by any --bootstrap',
+    )
     group.add_argument(
         "--score-test",
         nargs="+",
@@ -49,6 +61,15 @@ def analyse(
     arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]
 ) -> Analyses:
     done, tests = Analyses({}, {}, [], {}), {}
+    drawing = {"bootstrap": arguments.bootstrap, "seed": arguments.seed}
+    with collecting_warnings() as said:
+        if arguments.bootstrap is not None:
+            table = pd.concat([fit.params, fit.conf_int(**drawing)], axis=1)
+            done.shown["95% bootstrap intervals"] = done.tables["bootstrap"] = table
+        if arguments.wald_test is not None:
+            tests["Wald"] = test = fit.wald_test(arguments.wald_test, **drawing)
+            said += [f"The Wald test's p is from {test.draws} bootstrap draws."] * bool(test.draws)
+    done.notes.extend(said)
     if names := flags.names(arguments.score_test):
         tests["score"] = fit.score_test({name: columns[name] for name in names})
     if arguments.linearity_test:

@@ -7,6 +7,7 @@ from typing import Any
 from mwlse_jax.api.backtest import SEASONAL_NAIVE, backtest
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import data_flags, flags, model_flags, output
+from mwlse_jax.data.hubs.target_data import has_vintages, latest_vintage
 
 HELP = "score a model's forecasts on past data, beside the seasonal naive baseline"
 DESCRIPTION = """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
@@ -41,8 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.file, arguments.network])
-    y, tables = data_flags.load(arguments)
-    origins: dict[str, Any] = {"initial": int(_INITIAL_SHARE * len(y))} | flags.given(
+    given, tables = data_flags.load(arguments)
+    y = latest_vintage(given) if has_vintages(given) else given
+    initial = int(_INITIAL_SHARE * len(y))
+    if has_vintages(given):  # earlier origins would see later revisions
+        initial = max(initial, min(len(given.xs(given.index[0][0])), len(y) - 1))
+    origins: dict[str, Any] = {"initial": initial} | flags.given(
         arguments, ("initial", "steps", "every", "rolling", "level", "seed")
     )
     if arguments.auto:
@@ -51,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
         options = model_flags.fit_options(arguments)
     model = "auto" if arguments.auto else model_flags.model_of(arguments, y)
     result = backtest(
-        model, y, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options
+        model, given, **origins, **data_flags.regressors(arguments, tables, 0, len(y)), **options
     )
     summary = result.summary()
     record = {
@@ -61,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         "failed": result.failed,
     }
     if arguments.model != "categorical":
-        baseline = backtest(SEASONAL_NAIVE, y, period=arguments.period, **origins)
+        baseline = backtest(SEASONAL_NAIVE, given, period=arguments.period, **origins)
         record["baseline"] = baseline.scores()
         try:
             test = result.compare(baseline)

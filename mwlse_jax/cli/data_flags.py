@@ -15,9 +15,13 @@ from mwlse_jax.base.types import TableLike
 from mwlse_jax.cli import flags, model_flags
 from mwlse_jax.data.covariates import harmonics, return_directions
 from mwlse_jax.data.files.reader import Dialect, read_source
+from mwlse_jax.data.hubs.rounds import chosen_target
+from mwlse_jax.data.hubs.rules import read_tasks
+from mwlse_jax.data.hubs.target_data import targets_in
 from mwlse_jax.data.reshaping.arranging import Arranged, arrange
 from mwlse_jax.data.reshaping.source import ReshapeOptions, source_of
 from mwlse_jax.data.times.calendar import are_dates
+from mwlse_jax.data.times.clock import TIME_UNITS
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
 _DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
@@ -46,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the exposure: one column, or one for each series",
     )
     data.add_argument(
+        "--trials",
+        nargs="+",
+        metavar="NAME",
+        help="what the series are successes out of: one column, or one for each series",
+    )
+    data.add_argument(
         "--harmonics",
         type=float,
         metavar="PERIOD",
@@ -64,7 +74,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what to do with empty cells (default: raise; with --auto, skip)",
     )
     reading = parser.add_argument_group("reading the file (found out by default)")
-    reading.add_argument("--time", metavar="NAME", help="the time column")
+    reading.add_argument("--time", metavar="NAME", help="the time column; or two, as DATE,TIME")
+    reading.add_argument(
+        "--time-unit",
+        choices=TIME_UNITS,
+        help="of times that are numbers, such as s after midnight",
+    )
     reading.add_argument(
         "--periods",
         choices=("check", "fill", "ignore"),
@@ -93,6 +108,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     layout = parser.add_argument_group("reshaping")
     layout.add_argument(
         "--by", nargs="+", metavar="NAME", help="the columns that name the series of a long table"
+    )
+    layout.add_argument(
+        "--target",
+        metavar="NAME",
+        help="a hub's name for the series, which picks them from its file; a forecast is hubverse",
+    )
+    layout.add_argument(
+        "--as-of",
+        metavar="DATE",
+        help="the vintage of a hub's file (default: the latest); for a backtest in real time, all",
     )
     layout.add_argument(
         "--cumulative",
@@ -126,9 +151,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def regressor_names(arguments: argparse.Namespace) -> list[str]:
-    return list(
-        dict.fromkeys((flags.names(arguments.exog) or []) + (flags.names(arguments.exposure) or []))
-    )
+    given = (arguments.exog, arguments.exposure, arguments.trials)
+    return list(dict.fromkeys(name for one in given for name in flags.names(one) or ()))
 
 
 def _request(arguments: argparse.Namespace) -> ReshapeOptions:
@@ -151,8 +175,12 @@ def _request(arguments: argparse.Namespace) -> ReshapeOptions:
         periods=arguments.periods or usual,
         dayfirst=arguments.dayfirst,
         weeks=arguments.weeks,
+        target=arguments.target,
+        as_of=arguments.as_of,
+        for_a_hub=any(vars(arguments).get(name) for name in ("hub", "reference_date")),
         **flags.given(
-            arguments, ("time", "cumulative", "empty", "na_values", "count", "durations")
+            arguments,
+            ("time", "time_unit", "cumulative", "empty", "na_values", "count", "durations"),
         ),
     )
 
@@ -189,14 +217,17 @@ def _read(arguments: argparse.Namespace) -> Arranged:
         )
     if arguments.dataset:
         frame = datasets.load(arguments.dataset)
-        positions("The data set", list(frame.columns), request.named)
+        positions("The data set", list(frame.columns), request.named(frame.columns))
         others = {*request.also, *_DATASET_COVARIATES.get(arguments.dataset, ())}
         columns = request.columns or [name for name in frame.columns if name not in others]
         return arrange(source_of(frame), replace(request, columns=columns))
     dialect = Dialect(
         **flags.given(arguments, ("sheet", "encoding", "delimiter", "decimal", "header_rows"))
     )
-    arranged = arrange(read_source(arguments.file, request, dialect), request)
+    source = read_source(arguments.file, request, dialect)
+    if hub := vars(arguments).get("hub"):
+        arguments.target = chosen_target(read_tasks(hub), arguments.target, targets_in(source))
+    arranged = arrange(source, replace(request, target=arguments.target))
     print(*map(printable, arranged.series.attrs["notes"]), sep="\n", file=sys.stderr)
     return arranged
 
@@ -228,7 +259,7 @@ def load_future(arguments: argparse.Namespace) -> Tables:
 def regressors(
     arguments: argparse.Namespace, tables: Tables, first: int, rows: int
 ) -> dict[str, Any]:
-    """exog and exposure for `rows` rows from row `first` on.
+    """exog, exposure and trials for `rows` rows from row `first` on.
 
     Tables without dates give their first rows.
     """
@@ -242,12 +273,9 @@ def regressors(
             name: wave.to_numpy()[first:]
             for name, wave in harmonics(first + rows, arguments.harmonics).items()
         }
-    sizes = [tables[name] for name in flags.names(arguments.exposure) or ()]
-    # Several columns are one for each series, in their order.
-    if not sizes:
-        exposure = None
-    elif len(sizes) == 1:
-        exposure = sizes[0]
-    else:
-        exposure = pd.concat(sizes, axis=1, ignore_index=True)
-    return {"exog": exog or None, "exposure": exposure}
+    given: dict[str, Any] = {"exog": exog or None}
+    for option in ("exposure", "trials"):
+        # Several columns are one for each series, in their order.
+        if sizes := [tables[name] for name in flags.names(getattr(arguments, option)) or ()]:
+            given[option] = pd.concat(sizes, axis=1, ignore_index=True) if sizes[1:] else sizes[0]
+    return given

@@ -14,6 +14,8 @@ from mwlse_jax.api.fit import auto_fit, fit
 from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
+from mwlse_jax.data.hubs.rounds import chosen_target, find_round
+from mwlse_jax.data.hubs.rules import read_tasks
 from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS
 from mwlse_jax.recursions.recursion import Coefs
 from mwlse_jax.reporting.fit_summary import full_estimates
@@ -27,11 +29,13 @@ DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundl
 examples:
   mwlse fit --dataset meningococcal
   mwlse fit cases.csv --auto --forecast 12 --plot cases.png
+  mwlse fit time-series.csv --auto --hub tasks.json --forecast-output submission.csv
   mwlse fit --dataset seatbelts --exog PetrolPrice law --link log --obs-lags 1,12 --mean-lags 0
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
-_HUB_FLAGS = ("target", "reference_date")
+_HUB_FLAGS = ("target", "reference_date", "hub", "horizon_zero")
+_PATHS = 2000  # as `Fit.forecast` has by default
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,10 +55,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--forecast-output", type=Path, metavar="PATH", help="write the forecast alone to this CSV"
     )
     results.add_argument(
-        "--target", metavar="NAME", help="a hub's name for what is forecast; implies hubverse"
+        "--hub",
+        type=Path,
+        metavar="PATH",
+        help="forecast what this tasks.json asks for, as it asks",
     )
     results.add_argument(
-        "--reference-date", metavar="DATE", help="of a hub's horizon 0; implies hubverse"
+        "--reference-date", metavar="DATE", help="of a hub's round or horizon 0; implies hubverse"
+    )
+    results.add_argument(
+        "--horizon-zero", metavar="DATE", help="that week's last day, if --hub counts unusually"
     )
     results.add_argument(
         "--quantiles",
@@ -115,14 +125,15 @@ def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
 def _forecast_format(arguments: argparse.Namespace) -> str:
     """Also refuses the flags that could have no effect."""
     for_a_hub = bool(flags.given(arguments, _HUB_FLAGS))
-    if arguments.forecast is None and (for_a_hub or arguments.forecast_output):
+    unused = arguments.reference_date or arguments.horizon_zero or arguments.forecast_output
+    if arguments.forecast is None and arguments.hub is None and unused:
         raise InputError(
-            "--target, --reference-date and --forecast-output need a forecast. Add --forecast "
-            "STEPS."
+            "--reference-date and --forecast-output need a forecast. Add --forecast or --hub."
         )
     if for_a_hub and arguments.forecast_format not in (None, "hubverse"):
         raise InputError(
-            "--target and --reference-date are for --forecast-format hubverse. Leave them out."
+            "--hub, --target and --reference-date are for --forecast-format hubverse. Leave them "
+            "out."
         )
     return arguments.forecast_format or ("hubverse" if for_a_hub else "table")
 
@@ -135,7 +146,7 @@ def _forecast_table(forecast: Forecast, form: str, arguments: argparse.Namespace
         table = forecast.to_hubverse(
             levels=levels or HUB_LEVELS, **flags.given(arguments, _HUB_FLAGS)
         )
-        return table.set_index("reference_date")
+        return table.set_index(table.columns[0])
     if levels:
         return forecast.table().join(forecast.quantiles(levels).rename(columns=str))
     return forecast.table()
@@ -156,12 +167,19 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    output.check_targets(arguments, [arguments.file, arguments.future, arguments.network])
+    output.check_targets(
+        arguments, [arguments.file, arguments.future, arguments.network, arguments.hub]
+    )
     if arguments.forecast is None:
         steps = 0
     else:
         steps = require_count("--forecast", arguments.forecast, most=MOST_STEPS)
     form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
+    paths = _PATHS
+    if arguments.hub is not None:  # its rules are checked before the work is done
+        tasks, dates = read_tasks(arguments.hub), (arguments.reference_date, arguments.horizon_zero)
+        round_ = find_round(tasks, y.index, chosen_target(tasks, arguments.target), *dates)
+        steps, paths = steps or round_.steps, max(paths, round_.fewest_samples)
     future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
         known = data_flags.regressors(arguments, tables, 0, len(y))
@@ -191,6 +209,7 @@ def run(arguments: argparse.Namespace) -> int:
         forecast = result.forecast(
             steps,
             level=arguments.level,
+            paths=paths,
             seed=arguments.seed,
             uncertainty=arguments.uncertainty,
             **ahead,

@@ -7,6 +7,7 @@ from typing import Any
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
+from mwlse_jax.models.glarma import GLARMA
 from mwlse_jax.models.linear import ACD, INGARCH, BinaryAR, CategoricalAR
 from mwlse_jax.recursions.links import LINKS
 from mwlse_jax.weights.correlations import CORRELATIONS
@@ -18,8 +19,12 @@ MODELS = {
     "binary": BinaryAR,
     "categorical": CategoricalAR,
     "endemic-epidemic": EndemicEpidemic,
+    "glarma": GLARMA,
 }
-_MODEL_OPTIONS = ("obs_lags", "mean_lags", "A", "B", "link", "intercept", "trend", "S")
+_MODEL_OPTIONS = (
+    "obs_lags", "mean_lags", "A", "B", "link", "intercept", "trend", "S",
+    "ar", "ma", "residuals", "family", "daily_restart",
+)  # fmt: skip
 _FIT_OPTIONS = (
     "variance",
     "correlation",
@@ -105,6 +110,13 @@ def add_model(
         choices=("full", "common"),
         help="whether each series has its own seasons (default: full)",
     )
+    group.add_argument(
+        "--daily-restart", action="store_true", default=None, help="of acd: start anew each day"
+    )
+    for part in ("ar", "ma"):
+        group.add_argument(f"--{part}", type=lags, metavar="LAGS", help="of glarma's filter")
+    group.add_argument("--residuals", choices=("pearson", "score"), help="of glarma")
+    group.add_argument("--family", choices=("poisson", "binomial", "exponential"), help="of glarma")
     return group
 
 

@@ -1,6 +1,7 @@
 """The model of `mwlse fit`, from its flags."""
 
 import argparse
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,19 @@ from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.cli import flags
 from mwlse_jax.data.files.cells import read_content, read_grid
 from mwlse_jax.data.reshaping.source import as_text
-from mwlse_jax.data.tables import family_of
+from mwlse_jax.distributions.families import family_of
 from mwlse_jax.estimation.options import ESTIMATORS
 from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 
 _EPIDEMIC_PARTS = ("own", "neighbours")
+# The model, and a GLARMA's family, for the family that the values look like.
+_BY_VALUES = {
+    "bernoulli": ("binary", "binomial"),
+    "poisson": ("ingarch", "poisson"),
+    "exponential": ("acd", "exponential"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
     model.add_argument(
         "--auto", action="store_true", help="forecast with a pool of models that suit most data"
+    )
+    model.add_argument(
+        "--maximum",
+        type=float,
+        metavar="VALUE",
+        help="with --auto: the highest possible, such as 100",
     )
     flags.add_estimation(parser).add_argument(
         "--estimator",
@@ -116,6 +129,8 @@ def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, An
         | _parts(arguments)
         | flags.given(arguments, ("estimator",))
     )
+    if arguments.trials:
+        raise InputError("--auto takes no --trials. Use --model binary or glarma.")
     seasons = stated.pop("seasons", None)
     families = {None: None, "ingarch": "counts", "acd": "positive", "binary": "binary"}
     if stated or arguments.model not in families:
@@ -128,29 +143,32 @@ def pool_options(arguments: argparse.Namespace, y: pd.DataFrame) -> dict[str, An
         "seasons": seasons,
         "family": families[arguments.model],
         "missing": missing(arguments),
+        "maximum": arguments.maximum,
     }
 
 
 def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
+    if arguments.maximum is not None:
+        raise InputError("--maximum is for --auto. For successes out of a number, use --trials.")
     options = flags.model_options(arguments)
     parts = _parts(arguments)
     network = network_of(arguments, y.columns)
-    kind = (
-        arguments.model
-        or {"bernoulli": "binary", "poisson": "ingarch", "exponential": "acd"}[
-            family_of(y.select_dtypes("number").to_numpy(float))
-        ]
-    )
+    values = y.select_dtypes("number").to_numpy(float)
+    usual, family = _BY_VALUES["bernoulli" if arguments.trials else family_of(values)]
+    kind = arguments.model or usual
+    accepted = inspect.signature(flags.MODELS[kind]).parameters.keys() | {"S"}
+    if stray := [f"--{name.replace('_', '-')}" for name in options if name not in accepted]:
+        remedy = "Use --own and --neighbours" if kind == "endemic-epidemic" else "See --model"
+        raise InputError(f"{listing(stray)} does not apply to the {kind} model. {remedy}.")
     if kind == "endemic-epidemic":
-        if stray := [f"--{name}" for name in ("A", "B", "link") if name in options]:
-            raise InputError(
-                f"{listing(stray)} does not apply to the endemic-epidemic model. Use --own and "
-                "--neighbours."
-            )
         endemic = {"effects": "separate"} if options.pop("S", None) == "full" else None
         return EndemicEpidemic(network=network, endemic=endemic, **options, **parts)
     if parts:
         raise InputError(f"The flags for {listing(parts)} belong to --model endemic-epidemic.")
+    if kind == "glarma":
+        if network is not None:
+            raise InputError("A GLARMA has no cross effects, so it takes no --network.")
+        return flags.MODELS[kind](**{"family": family} | options)
     if network is not None:
         options = {
             name: network if value == "network" else value

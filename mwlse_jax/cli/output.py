@@ -15,7 +15,7 @@ import pandas as pd
 from mwlse_jax import __version__
 from mwlse_jax.base.atomic import written_atomically
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.base.labels import row_label
 from mwlse_jax.reporting.plots import Figure
 from mwlse_jax.reporting.summary import Summary, as_csv
 

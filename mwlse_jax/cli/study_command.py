@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     design.add_argument("--replications", type=int, metavar="S", help="default: 500")
     design.add_argument("--seed", type=int, help="default: 0")
+    design.add_argument("--trials", type=int, metavar="N", help="simulate successes out of so many")
     design.add_argument("--coef-c", type=numbers, metavar="C", help="true intercepts: 0.5,1")
     design.add_argument(
         "--coef-A", type=matrix, metavar="A", help="true A, row by row: '0.2,0;0,0.2'"

@@ -17,18 +17,25 @@ from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.limits import MOST_SERIES
 from mwlse_jax.cli import flags
-from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
+from mwlse_jax.distributions.copulas import ClaytonCopula, Copula, GaussianCopula, StudentCopula
+from mwlse_jax.distributions.margins import (
+    BetaBinomial,
+    Gamma,
+    Margin,
+    NegativeBinomial,
+    QuantileCounts,
+    Weibull,
+)
 from mwlse_jax.models.linear import LinearModel
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.recursion import Coefficients, Coefs
 from mwlse_jax.results.fit import Fit
-from mwlse_jax.simulation.copulas import ClaytonCopula, Copula, GaussianCopula, StudentCopula
-from mwlse_jax.simulation.margins import Gamma, Margin, NegativeBinomial, QuantileCounts, Weibull
 
 FORMAT = 1
 COPULAS = {"gaussian": GaussianCopula, "student": StudentCopula, "clayton": ClaytonCopula}
 MARGINS = {
     "nbinom": NegativeBinomial,
+    "betabinomial": BetaBinomial,
     "gamma": Gamma,
     "weibull": Weibull,
     "quantile": lambda *size: QuantileCounts(size=size[0] if size else None),
@@ -39,7 +46,17 @@ _FIGURE_1_SIZES = {2: 100, 4: 200}
 _FIGURE_1_RHO = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 _TABLES = ("model", "coefs", "copula", "margin", "options", "fitted_model", "tests")
 _LISTABLE = ("coefs", "copula", "margin")  # tables that may be repeated, as [[copula]]
-_KEYS = ("format", "series", "nobs", "replications", "seed", "burn", "estimators", *_TABLES)
+_KEYS = (
+    "format",
+    "series",
+    "nobs",
+    "replications",
+    "seed",
+    "burn",
+    "trials",
+    "estimators",
+    *_TABLES,
+)
 
 
 Table = dict[str, Any]  # a table of the design file
@@ -54,7 +71,7 @@ def default_coefs(d: int, model: LinearModel) -> Coefs:
     )
     c = np.linspace(0.5, 1, d) if model.intercept == "separate" else np.ones(d)
     return Coefs(
-        c / 5 if model.family.highest == 1 else c,
+        c / 5 if model.family.of_probabilities else c,
         a if model.mean_lags else None,
         b if model.obs_lags else None,
     )
@@ -94,7 +111,7 @@ def _one_or_several(values: list[float] | None) -> float | dict[str, list[float]
 
 def _merged(arguments: argparse.Namespace) -> Table:
     design = _read(arguments.design) if arguments.design else {}
-    design |= flags.given(arguments, ("series", "nobs", "replications", "seed"))
+    design |= flags.given(arguments, ("series", "nobs", "replications", "seed", "trials"))
     design |= {"estimators": flags.names(arguments.estimators)} if arguments.estimators else {}
     overrides = {
         "model": {"type": arguments.model, **flags.model_options(arguments)},
@@ -151,7 +168,7 @@ def _model(table: Table) -> Model:
         table["seasons"] = dict(
             flags.season(f"{period}:{order}") for period, order in seasons.items()
         )
-    return _built("model", kind, **({} if kind is EndemicEpidemic else {"A": "full"}) | table)
+    return _built("model", kind, **({"A": "full"} if issubclass(kind, LinearModel) else {}) | table)
 
 
 def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, Coefficients]]:
@@ -165,7 +182,7 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
                 (label, d, nobs, coefs) for d, nobs in _sizes(design, series_in(model, coefs))
             )
         elif table:
-            named = sum(name.startswith("endemic[") for name in table)
+            named = sum(name.startswith(("endemic[", "c[")) for name in table)
             yield from ((label, d, nobs, table) for d, nobs in _sizes(design, named or None))
         elif (
             isinstance(model, LinearModel)
@@ -230,7 +247,7 @@ def grid_of(arguments: argparse.Namespace) -> GridDesign:
     design = _merged(arguments)
     model, fitted = _model(design["model"]), design["fitted_model"]
     keywords: Table = {"estimators": ["qmle", "mwlse"]} | {
-        key: design[key] for key in ("seed", "burn", "estimators") if key in design
+        key: design[key] for key in ("seed", "burn", "trials", "estimators") if key in design
     }
     keywords |= design["options"] | flags.given(arguments, ("chunk_size", "width", "workers"))
     same_type = fitted.get("type") in (None, design["model"].get("type", "ingarch"))

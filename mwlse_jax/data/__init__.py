@@ -1,1 +1,1 @@
-"""Tables in memory: their time labels, their layout, and whether a model can take them."""
+"""The wing for tables from outside: files, shapes and dates. The engine knows nothing of it."""

@@ -1,22 +1,22 @@
 """Covariates, exposures and first-stage weights, lined up with the rows and series of y."""
 
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mwlse_jax.base.arrays import as_floats, frame_labels, positions
+from mwlse_jax.base.arrays import frame_labels, positions
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.labels import Labels, row_name
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.reshaping.in_memory import as_regressors
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
-from mwlse_jax.data.times.calendar import Calendar, are_dates, row_name
+from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
 from mwlse_jax.data.times.zones import on_clock, wall_clock
+from mwlse_jax.fitting.dataset import Levels
 
 HARMONIC = re.compile(r"(sin|cos)\d+_[\d.e+]+")  # the names that `harmonics` gives
 
@@ -120,9 +120,6 @@ def dates_ahead(past: pd.Index, known: Calendar, steps: int, offered: pd.Index |
     return known.labelled(later).set_names(past.names) if wins else guessed
 
 
-Levels = dict[str, list[Hashable]]
-
-
 def _is_factor(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
@@ -196,6 +193,11 @@ def _by_series(
             f"the {d}."
         )
     columns = frame_labels(frame)[1] if by_name and labels.named and values.shape[1] > 1 else None
+    if columns is not None and not set(columns) & set(labels.series):
+        raise InputError(
+            f"{name} has no entry for {listing(labels.series)}; its labels are {listing(columns)}. "
+            "Name its columns as the series, or pass it with .to_numpy() to match by position."
+        )
     return values if columns is None else values[:, positions(name, columns, labels.series)]
 
 
@@ -276,12 +278,28 @@ def offered_dates(*regressors: TableLike | None) -> pd.Index | None:
     """The labels of the first covariate or exposure that has times."""
     tables = [
         part
-        for given in regressors
+        for given in map(unwrapped, regressors)
         if is_labelled(given)
         for part in named_covariates(given).values()
     ]
     indexes = (as_frame("exog", table).index for table in tables if is_labelled(table))
     return next((index for index in indexes if calendar_of(index) is not None), None)
+
+
+class Trials(NamedTuple):
+    """Numbers of trials, on their way through an argument for the exposure."""
+
+    values: Any
+
+
+def exposure_or_trials(exposure: TableLike | None, trials: TableLike | None) -> Any:
+    if trials is not None and exposure is not None:
+        raise InputError("trials are the exposure of successes. Pass only one of the two.")
+    return exposure if trials is None else Trials(trials)
+
+
+def unwrapped(exposure: Any) -> Any:
+    return exposure.values if isinstance(exposure, Trials) else exposure
 
 
 def exposures(
@@ -290,7 +308,9 @@ def exposures(
     """(T, d), from one value a row, a series or a cell. It may be 0 or NaN."""
     if exposure is None:
         return None
-    shape = (len(index), len(labels.series))
+    exposure, word, shape = unwrapped(exposure), labels.size_word, (len(index), len(labels.series))
+    if isinstance(exposure, str):
+        raise InputError(f"{word} takes the numbers, not a name. Pass table[{exposure!r}].")
     if (
         isinstance(exposure, pd.Series)
         and set(map(str, exposure.index)) == set(labels.series)
@@ -305,18 +325,23 @@ def exposures(
     elif not is_labelled(exposure) and np.shape(exposure) in ((), shape[1:], (1, shape[1])):
         if np.ndim(exposure) == 1 and shape[0] == shape[1] > 1:
             raise InputError(
-                f"exposure has {shape[0]} values, which could be rows or series. Give it shape "
+                f"{word} has {shape[0]} values, which could be rows or series. Give it shape "
                 f"{shape}."
             )
         exposure = np.broadcast_to(exposure, shape)
-    frame = as_frame("exposure", exposure)
+    frame = as_frame(word, exposure)
     if is_labelled(exposure):
         parts = list(as_regressors(frame).values())
         # Of a long table, only the first column of values is the exposure.
         frame = pd.concat(parts, axis=1) if len(parts[0]) == len(frame) else parts[0]
-    frame = rows_for("exposure", frame, index, strict)
-    values = _by_series("exposure", frame, index, labels, by_name=is_labelled(exposure), gaps=True)
+    frame = rows_for(word, frame, index, strict)
+    values = _by_series(word, frame, index, labels, by_name=is_labelled(exposure), gaps=True)
     values = np.broadcast_to(values, shape)
+    for row, column in np.argwhere(((values < 0) | (values % 1 > 0)) & labels.trials)[:1]:
+        raise InputError(
+            f"Series '{labels.series[column]}' has {values[row, column]:g} trials at "
+            f"{row_name(index, row)}. Give a whole number from 0 up."
+        )
     for row, column in np.argwhere(values < 0)[:1]:
         raise InputError(
             f"The exposure of series '{labels.series[column]}' is {values[row, column]:g} at "
@@ -324,30 +349,3 @@ def exposures(
             "logarithm."
         )
     return values
-
-
-def first_stage_weights(given: ArrayLike | None, rows: int, n: int) -> np.ndarray | None:
-    """(T, n) diagonals or (T, n, n) matrices."""
-    if given is None:
-        return None
-    weights = as_floats("first_stage_weights", given)
-    if n == 1 and weights.shape == (rows,):
-        weights = weights[:, None]
-    if weights.shape in ((n, n), (rows, n, n)):
-        valid: Any = np.allclose(weights, np.swapaxes(weights, -1, -2)) & (
-            np.linalg.eigvalsh(weights)[..., 0] > 0
-        )
-        shape: tuple[int, ...] = (rows, n, n)
-    elif weights.shape in ((n,), (rows, n)):
-        valid, shape = (weights > 0).all(-1), (rows, n)
-    else:
-        raise InputError(
-            f"first_stage_weights has shape {weights.shape}. Give diagonals, ({n},) or ({rows}, "
-            f"{n}), or matrices, ({n}, {n}) or ({rows}, {n}, {n})."
-        )
-    if not valid.all():
-        raise InputError(
-            "first_stage_weights must be symmetric and positive definite; row "
-            f"{int(np.argmin(valid))} is not."
-        )
-    return np.broadcast_to(weights, shape)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count, require_level
+from mwlse_jax.base.labels import row_name
 from mwlse_jax.base.limits import MOST_ROWS, MOST_STEPS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.tables import as_frame, as_numbers
-from mwlse_jax.data.times.calendar import row_name
 from mwlse_jax.data.times.recognition import continued, require_time_order
 from mwlse_jax.models.seasons import waves
 

@@ -1,6 +1,6 @@
 """Whatever the user passes as a table, as a pandas frame or a checked matrix of floats."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from importlib import import_module
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.data.times.calendar import row_name
+from mwlse_jax.base.labels import row_name
 
 
 def _is_polars(value: object) -> bool:
@@ -172,28 +172,6 @@ def indicators(codes: np.ndarray, count: int) -> np.ndarray:
     )
 
 
-def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
-    """(rows, columns) arrays as the columns of one table."""
-    unnamed = rows.nlevels > 1 and rows.names[0] == rows.names[1]
-    names = [
-        f"time{level}" if unnamed else name or "time" for level, name in enumerate(rows.names, 1)
-    ]
-    times = rows.to_frame(index=False).set_axis(names, axis=1)
-    series = columns.to_frame(index=False).set_axis(
-        ["series", "category"][: columns.nlevels], axis=1
-    )
-    index = pd.MultiIndex.from_frame(times.merge(series, how="cross"))
-    return pd.DataFrame({name: part.ravel() for name, part in parts.items()}, index=index)
-
-
 def are_whole(numbers: np.ndarray) -> np.ndarray:
     """For each column of floats, whether integers can hold it exactly."""
     return np.asarray(((np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))).all(0))
-
-
-def family_of(values: np.ndarray) -> str:
-    """What the values look like: 0 and 1, whole numbers, or any others."""
-    present = values[~np.isnan(values)]
-    if np.isin(present, (0, 1)).all():
-        return "bernoulli"
-    return "poisson" if (present == present.round()).all() else "exponential"

@@ -75,7 +75,7 @@ def scores_at(loss: Loss, theta: Theta) -> LossScores:
     def link(at: Array) -> Array:
         return recursion.mean(at, sample)
 
-    if recursion.family.name == "multinomial":
+    if not recursion.family.cellwise:
         mean, jacobian = link(predictors), Jacobian(along_columns(link, predictors, jacobian))
         slope = jnp.ones_like(mean)
     else:
@@ -224,7 +224,7 @@ def independence_loss(recursion: Recursion, sample: Sample, *, quasi: bool, bord
     return Loss(
         recursion,
         sample._replace(weights=None),
-        weights.with_rank(3 if recursion.family.name == "multinomial" else 1),
+        weights.with_rank(1 if recursion.family.cellwise else 3),
         jnp.array(quasi),
         bordered=bordered,
     )
@@ -249,7 +249,7 @@ def hidden_by_gaps(
     patched = sample._replace(y=sample.y[source], exposure=exposure, observed=None, stand_in=None)
     loss = independence_loss(recursion, patched, quasi=False, bordered=wide)
     information = scores_at(replace(loss, weights=loss.balanced()), phi).information
-    lowest, highest = patched.extremes
+    lowest, highest = patched.extremes(recursion.family)
     conclusive = (
         (whole.sum() > _ROWS_A_SERIES * recursion.n)
         & (highest > lowest).all()

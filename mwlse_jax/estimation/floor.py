@@ -56,17 +56,13 @@ class Floor(NamedTuple):
         With `slots`, the sums are kept in those.
         """
         family, dtype = recursion.family, sample.y.dtype
-        rate = (
-            jnp.minimum(sample.level, 1 / sample.size) if family.name == "poisson" else sample.level
-        )
+        rate = jnp.minimum(sample.level, 1 / sample.size) if family.of_counts else sample.level
         height = recursion.link.predictor(
             rate * jnp.where(restrained, _RESTRAINING, _DETECTING).astype(dtype)
         )
         # At a zero the exponential quasi-likelihood is linear in ν, and keeps its whole pull
         # however low ν is.
-        stiffness = row_loss * jnp.where(
-            quasi & (family.name == "exponential"), 1, _STIFFNESS
-        ).astype(dtype)
+        stiffness = row_loss * jnp.where(quasi & (family.of_amounts), 1, _STIFFNESS).astype(dtype)
         terms = recursion.feedback_sums()
         if slots is None:
             terms = terms

@@ -10,10 +10,10 @@ from jax import Array
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.distributions.families import Family, nbinom_deviance, nbinom_loss
 from mwlse_jax.estimation.floor import Floor
 from mwlse_jax.estimation.shrinkage import Penalty
 from mwlse_jax.recursions.bordered import Bordered, Matrix, plus
-from mwlse_jax.recursions.families import nbinom_deviance, nbinom_loss
 from mwlse_jax.recursions.jacobian import Jacobian
 from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample
@@ -67,11 +67,15 @@ class Loss:
             )
         object.__setattr__(self, "floor", floor)
 
+    @property
+    def family(self) -> Family:
+        return self.recursion.family.given(self.sample.size)
+
     def _deviance(self, mean: Array) -> Array:
         sample = self.sample
         mean = jnp.where(sample.used, mean, sample.level * sample.size)
         if self.inverse_size is None:
-            cells = self.recursion.family.deviance(sample.y, mean, sample.level * sample.size)
+            cells = self.family.deviance(sample.y, mean, sample.level * sample.size)
         else:
             cells = nbinom_deviance(sample.y, mean, self.inverse_size)
         return jnp.vdot(self.weights.scale**2, cells)
@@ -104,7 +108,7 @@ class Loss:
 
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
-        y, family = self.sample.y, self.recursion.family
+        y, family = self.sample.y, self.family
         if self.inverse_size is None:
             cells = family.loss(y, mean)
         else:
@@ -116,7 +120,7 @@ class Loss:
     def _quasi_score(self, mean: Array) -> Array:
         """(λ − y)/V(λ): the derivative that defines a quasi-likelihood."""
         if self.inverse_size is None:
-            variance = self.recursion.family.variance(mean)
+            variance = self.family.variance(mean)
         else:
             variance = mean + self.inverse_size * mean**2
         return jnp.where(
@@ -150,7 +154,7 @@ class Loss:
         theta, value, predictors = point
         jacobian, curvature = self.recursion.linearize(theta, predictors, self.sample)
         gram: Matrix
-        if self.recursion.family.name == "multinomial":
+        if not self.family.cellwise:
             gradient = jax.grad(self._misfit)
             score = gradient(predictors)
             gram = inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
@@ -171,9 +175,7 @@ class Loss:
         sample = self.sample
         mean = sample.level * sample.size
         squares = (self.weights.scale * (sample.y - mean)) ** 2
-        return sample.average(
-            jnp.where(self.quasi, squares / self.recursion.family.variance(mean), squares)
-        )
+        return sample.average(jnp.where(self.quasi, squares / self.family.variance(mean), squares))
 
     def balanced(self) -> Weights:
         """Weights that make each series' loss the same size.
@@ -191,7 +193,9 @@ class Loss:
         total = self.variation().sum() * sample.active.sum().astype(sample.y.dtype)
         return Problem(
             self.at,
-            lambda theta: self._value(theta, recursion.scan(recursion.prepare(theta), sample)),
+            lambda theta: self._value(
+                theta, recursion.run(recursion.prepare(theta), sample).predictors
+            ),
             lambda point: self.derivatives(point).restricted(free),
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,

@@ -24,7 +24,7 @@ from mwlse_jax.recursions.recursion import Coefficients, Recursion
 from mwlse_jax.solvers import default_maxiter
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
-from mwlse_jax.weights.variances import VARIANCES, Variance, candidates
+from mwlse_jax.weights.variances import VARIANCES, Variance
 from mwlse_jax.weights.working import Recipe, covariance_snapshot
 
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
@@ -243,7 +243,9 @@ class Options:
             and (slots.owners >= 0).sum() >= max(FEWEST_BORDERED, 2 * slots.index.shape[1])
             and recipe.rank(recursion.family, gaps) == 1
             and self.cov_type == "sandwich"
-            and not (matrix_weights or (recursion.nonnegative and recursion.family.highest == 1))
+            and not (
+                matrix_weights or (recursion.nonnegative and recursion.family.of_probabilities)
+            )
         )
 
     def _spreads(self, recursion: Recursion, labels: Labels) -> np.ndarray | None:
@@ -254,16 +256,18 @@ class Options:
     def _variances(self, recursion: Recursion) -> tuple[Variance, ...]:
         family, variance = recursion.family, "family" if self.variance is None else self.variance
         if is_word(variance, "auto"):
-            return candidates(family)
-        if family.name == "multinomial":
+            return family.working_variances
+        if not family.cellwise:
             require_choice("For categorical data, variance", variance, ("family", "quasi", "auto"))
         elif not callable(variance):
             require_choice("variance", variance, (*VARIANCES, "auto"))
-        if variance == "nbinom" and family.name != "poisson":
+        if variance == "nbinom" and not family.of_counts:
             raise InputError(
                 f'variance="nbinom" is for counts, but the family is {family.name}. Try "quasi" or '
                 '"auto".'
             )
+        if variance == "betabinomial" and variance not in family.working_variances:
+            raise InputError('variance="betabinomial" needs trials. Pass them, or try "quasi".')
         return (Snapshot(variance, [((recursion.n,),)]) if callable(variance) else variance,)
 
     def _correlations(self, labels: Labels, borrows: bool) -> tuple[Correlation, ...]:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.types import Scalar
 from mwlse_jax.estimation.shrinkage import Kinds
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.solvers import Solver
-from mwlse_jax.weights.boundaries import edge_distances
 from mwlse_jax.weights.working import Recipe
 
 EVERY_ROW = np.int32(2**31 - 1)  # the largest int32
@@ -36,6 +36,10 @@ class Plan:
     kinds: Kinds | None = None  # the coefficients that are shrunk
     bordered: bool = False  # whether the Hessian is kept as a block for each series, and a border
 
+    def functions(self) -> tuple[Snapshot, ...]:
+        """The user's, which the fit calls."""
+        return (*self.recursion.functions(), *self.recipe.functions())
+
 
 class Init(NamedTuple):
     """The mean in the conditioning rows: `values`, or if NaN that of the first `rows`."""
@@ -57,6 +61,8 @@ class Controls(NamedTuple):
     fixed: Any  # (m,): the values that parameters are held at; NaN for those to estimate
     init: Init  # the mean of the first rows, which have no past to run the recursion on
     spreads: Any = None  # (K,): of each kind that is shrunk; NaN for those to estimate
+    # R and r of the restrictions Rθ = r on the free parameters. They need the dense Newton solver.
+    restrictions: tuple[Any, Any] | None = None
 
     @property
     def free(self) -> Array:
@@ -75,11 +81,11 @@ class Inputs(NamedTuple):
 
 
 def build_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
-    return recursion.with_memory(plain_sample(recursion, inputs, init, gaps=gaps))[0]
+    return recursion.with_features(plain_sample(recursion, inputs, init, gaps=gaps))
 
 
 def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
-    """In JAX or in NumPy, without what the recursion's memory adds."""
+    """In JAX or in NumPy, without the recursion's features."""
     xp = inputs.y.__array_namespace__()
     row = xp.arange(len(inputs.y))
     inside = (row < inputs.length)[:, None]
@@ -91,7 +97,7 @@ def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool
     level = _off_the_edge(recursion, average, inside.sum().astype(average.dtype))
     start = xp.where(early.any(0) & (level == average), masked_mean(rates, early), level)
     return Sample(
-        y=xp.where(present, inputs.y, 0 if recursion.family.highest == 1 else level),
+        y=xp.where(present, inputs.y, 0 if recursion.family.of_probabilities else level),
         active=inside[:, 0] & (row >= recursion.lags),
         init=xp.where(xp.isnan(init.values), start, init.values),
         level=level,
@@ -105,16 +111,17 @@ def _off_the_edge(recursion: Recursion, average: Array, rows: Scalar) -> Array:
     """The series' averages, moved just inside the range of the data.
 
     An average of 0 gives no scale and has no logarithm. It is replaced by the panel's average
-    divided by the number of rows.
+    divided by the number of rows, or if that is 0 too by one event.
     """
-    if recursion.family.name == "gaussian":
+    if not recursion.family.has_edge:
         return average
     xp, by_series = average.__array_namespace__(), average.reshape(recursion.groups, -1)
     on_edge = (
-        edge_distances(recursion.family, average)
+        recursion.family.edge_distances(average)
         <= xp.finfo(average.dtype).eps * (recursion.groups - 1)
     ).any(0)
     nudged = by_series + (by_series.mean(1, keepdims=True) - by_series) / xp.maximum(rows, 1)
+    nudged = xp.where(by_series.any(), nudged, 1 / xp.maximum(rows, 1))
     return xp.where(on_edge, nudged, by_series).ravel()
 
 
@@ -132,7 +139,8 @@ def inestimable(
 
     An intercept can still be estimated, unless the constant is at the edge of the range.
     """
-    (lowest, highest), owners, family = sample.extremes, recursion.owners(), recursion.family
+    owners, family = recursion.owners(), recursion.family
+    lowest, highest = sample.extremes(family)
     constant, on_edge = lowest >= highest, (highest <= family.lowest) | (lowest >= family.highest)
     own = (owners >= 0) & constant[owners] & (on_edge[owners] | ~recursion.intercepts())
     return free & ((own & ~borrows) | constant.all())

@@ -87,6 +87,11 @@ def kinds_of(recursion: Recursion, labels: Labels) -> tuple[Kinds, tuple[str, ..
         )
         pulled = (counts > 1) | anchored
         names = found[pulled][np.argsort(first[pulled])].tolist()
+    if layout is None:
+        raise InputError(
+            "shrinkage needs coefficients that each series has separately, of a kind that it can "
+            "compare. A GLARMA or a CustomModel has none, so leave it out."
+        )
     if not names:
         raise InputError(
             "shrinkage pulls together coefficients that several series have separately, and this "
@@ -137,12 +142,12 @@ def levels(recursion: Recursion, sample: Sample) -> Array:
 
     A series that was never observed gets the median.
     """
-    family, (lowest, highest) = recursion.family, sample.extremes
+    family, (lowest, highest) = recursion.family, sample.extremes(recursion.family)
     level, seen = sample.level, sample.used.any(0)
     total = jnp.where(sample.used, sample.size, 0).sum(0).astype(level.dtype)
-    if family.name == "poisson":
+    if family.of_counts:
         level = jnp.where(highest <= 0, _HALF_AN_EVENT / total, level)
-    elif family.name == "bernoulli":
+    elif family.of_probabilities and family.cellwise:
         level = jnp.where(
             lowest == highest, (highest * total + _HALF_AN_EVENT) / (total + 1), level
         )

@@ -93,7 +93,9 @@ def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
     count = informative.sum(0).astype(mean.dtype)
     cells = jnp.where(count > 0, informative, sample.used)
     own = masked_mean(weights * (sample.y - mean) ** 2, cells)
-    implied = masked_mean(weights * family.variance(inside_range(family, mean, sample)[0]), cells)
+    implied = masked_mean(
+        weights * loss.family.variance(inside_range(family, mean, sample)[0]), cells
+    )
     usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(count > 0, own / implied, jnp.nan)), nan=1)
     blended = (count * own + _BORROWED_ROWS * usual * implied) / (count + _BORROWED_ROWS)
     return jnp.where(blended > 0, blended, jnp.median(blended)), count > _BORROWED_ROWS

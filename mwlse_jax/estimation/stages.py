@@ -28,6 +28,7 @@ from mwlse_jax.recursions.recursion import Limits, Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
 from mwlse_jax.solvers.problem import Problem, Solution
+from mwlse_jax.solvers.quadratic import constrained_step
 from mwlse_jax.weights import gaps
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.variances import dispersion
@@ -40,7 +41,7 @@ _SETTLED_CHANGE = 0.1
 _TIGHT_ROW = 0.1
 # Pilot fits only find the stand-ins for gaps. Each shrinks the bias by about the share of cells
 # that are missing, so with a tenth missing two leave a hundredth.
-_PILOTS = 2
+PILOTS = 2
 # Each coefficient is decided partly by its own series and partly by the others. The penalty has
 # settled when none of these shares changes by more than this in a round. That moves an estimate by
 # about as many standard errors, and usually takes under ten rounds.
@@ -53,7 +54,7 @@ _FULL_PACE_ROUNDS, _PACE_FACTOR = 4, 0.8
 _ROUGH_TOLERANCE, _FIRST_ROUND_STEPS = 1e-4, 8
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     """What one stage hands to the next."""
 
     stage: Scalar  # the number of the next stage: 0 is the first, and pilots come before it
@@ -153,7 +154,24 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
     return jnp.clip(starts, space.lower, space.upper)
 
 
-class _Stages:
+def _restricted(
+    space: Limits, starts: Array, restrictions: tuple[Array, Array], basis: Basis
+) -> tuple[Limits, Array]:
+    """The space under Rθ = r, as two inequalities, and the starts' nearest points in it."""
+    identity = jnp.eye(starts.shape[1], dtype=starts.dtype)
+    matrix, targets = restrictions[0] @ basis.stated(identity).T, restrictions[1]
+    rows = jnp.concatenate([space.rows, matrix, -matrix])
+    ceilings = jnp.concatenate([space.ceilings, targets, -targets])
+
+    def nearest(start: Array) -> Array:
+        room = (space.lower - start, space.upper - start, rows, ceilings - rows @ start)
+        move = constrained_step(identity, jnp.zeros_like(start), *room).move
+        return jnp.clip(start + move, space.lower, space.upper)
+
+    return Limits(space.lower, space.upper, rows, ceilings), lax.map(nearest, starts)
+
+
+class Stages:
     """One fit's loop over its stages.
 
     `beginning` is the first state, `advance` runs a stage, and `finish` gives the result.
@@ -175,19 +193,23 @@ class _Stages:
         self.starts = _starts(
             plan, self.solver_basis.applied_to(sample), controls, self.space, self.solver_basis
         )
+        if controls.restrictions is not None:
+            self.space, self.starts = _restricted(
+                self.space, self.starts, controls.restrictions, self.solver_basis
+            )
         self.predicts_gaps = plan.gaps and gaps.predicts_gaps(recursion)
         has_gaps = (
             self.predicts_gaps
             and (jnp.isnan(inputs.y).any(1) & (jnp.arange(len(inputs.y)) < inputs.length)).any()
         )
         # The number of the stage that runs first: negative if there are pilots.
-        self.first_number = jnp.where(has_gaps, jnp.int32(-_PILOTS), jnp.int32(0))
+        self.first_number = jnp.where(has_gaps, jnp.int32(-PILOTS), jnp.int32(0))
         self.beginning = self._begin()
 
-    def _begin(self) -> _Progress:
+    def _begin(self) -> Progress:
         recursion, sample = self.plan.recursion, self.sample
         blank = blank_estimate(self.plan, sample)
-        shapes = jax.eval_shape(self._reweight, sample.y)[1]
+        shapes = jax.eval_shape(self.reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         if self.predicts_gaps:
             means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
@@ -196,8 +218,9 @@ class _Stages:
         lost = inestimable(
             recursion, sample, self.controls.free, borrowing(self.plan, self.controls)
         )
-        usable, kinds = recursion.family.admits(sample.y).all() & ~lost.any(), self.plan.kinds
-        return _Progress(
+        admitted = recursion.family.given(sample.size).admits(sample.y)
+        usable, kinds = admitted.all() & ~lost.any(), self.plan.kinds
+        return Progress(
             self.first_number,
             means_alone,
             jnp.array(False),
@@ -209,14 +232,14 @@ class _Stages:
             usable,
         )
 
-    def advance(self, state: _Progress) -> _Progress:
+    def advance(self, state: Progress) -> Progress:
         stage, controls = state.stage, self.controls
         result, stand_in, prior = self._fit(state)
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
         weights, working = lanes.cond(
             more & (stage >= 0),
-            self._reweight,
+            self.reweight,
             lambda _: (state.weights, state.working),
             result.fitted,
         )
@@ -225,7 +248,7 @@ class _Stages:
             status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status)
         )
         first = lanes.pick(stage <= 0, result, state.first)
-        onward = _Progress(
+        onward = Progress(
             stage + 1,
             stand_in,
             state.restrained,
@@ -243,7 +266,7 @@ class _Stages:
         anew = (result.floored > 0) & ~state.restrained & controls.free.any()
         return lanes.pick(anew, self.beginning._replace(restrained=jnp.array(True)), onward)
 
-    def finish(self, state: _Progress) -> Estimate:
+    def finish(self, state: Progress) -> Estimate:
         first, last = self._with_hidden_collinearity(state.first, state.last)
         status = jnp.where(
             last.converged & ~first.converged, jnp.int32(Status.FIRST_STAGE_FAILED), last.status
@@ -262,11 +285,11 @@ class _Stages:
             status=status, converged=status == 0, first_stage=first, working=state.working
         )
 
-    def _fit(self, state: _Progress) -> tuple[Estimate, StandIn | None, Prior | None]:
+    def _fit(self, state: Progress) -> tuple[Estimate, StandIn | None, Prior | None]:
         """One stage: minimise the loss, work out the covariance, and predict the gaps anew."""
         plan, recursion, free = self.plan, self.plan.recursion, self.controls.free
-        loss = self._loss(state, self.basis)
-        solved = self._loss(state, self.solver_basis)
+        loss = self.loss(state, self.basis)
+        solved = self.loss(state, self.solver_basis)
         prior = None
         bias = None
         if state.prior is None:
@@ -307,7 +330,7 @@ class _Stages:
             result = result._replace(shrunk=shrunk)
         return result, stand_in, prior
 
-    def _shrink(self, loss: Loss, prior: Prior, state: _Progress) -> tuple[Solution, Array, Prior]:
+    def _shrink(self, loss: Loss, prior: Prior, state: Progress) -> tuple[Solution, Array, Prior]:
         """One stage under shrinkage: update the penalty and minimise, until it settles."""
         controls, starts, free = self.controls, self._starts_of(state), self.controls.free
 
@@ -375,7 +398,7 @@ class _Stages:
     def _penalized(self, loss: Loss, prior: Prior, basis: Basis) -> Loss:
         return replace(loss, penalty=prior.penalty(self._comparison(prior.theta, basis)))
 
-    def _loss(self, state: _Progress, basis: Basis) -> Loss:
+    def loss(self, state: Progress, basis: Basis) -> Loss:
         quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)
         inverse_size = state.working.variance_parameters if self.plan.nbinom_qmle else None
         sample = basis.applied_to(self.sample)._replace(stand_in=state.stand_in)
@@ -389,7 +412,7 @@ class _Stages:
             self.plan.bordered,
         )
 
-    def _starts_of(self, state: _Progress) -> Array:
+    def _starts_of(self, state: Progress) -> Array:
         """A stage starts where the one before ended.
 
         Only a start that the user gave is used again for the second stage.
@@ -413,6 +436,7 @@ class _Stages:
         if not (
             recursion.separable(self.plan.gaps)
             and recursion.n > 1
+            and self.controls.restrictions is None
             and self.first_weights.coupling.ndim == 1
         ):
             return loss
@@ -430,7 +454,7 @@ class _Stages:
             return change.max() <= _SETTLED_SHARE * error
         return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * error
 
-    def _reweight(self, fitted: Cells) -> tuple[Weights, Working]:
+    def reweight(self, fitted: Cells) -> tuple[Weights, Working]:
         weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)
         return self._in_common_form(
             self.first_weights if self.plan.nbinom_qmle else weights
@@ -462,5 +486,5 @@ class _Stages:
 
 def run_stages(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     """Fit, rebuild the weights from the fit, and fit again as often as `controls` asks."""
-    stages = _Stages(plan, inputs, controls)
+    stages = Stages(plan, inputs, controls)
     return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.beginning))

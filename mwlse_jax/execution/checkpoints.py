@@ -20,14 +20,14 @@ import numpy as np
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.atomic import written_atomically
 from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.estimation.options import Options
+from mwlse_jax.execution.sources import Source
 from mwlse_jax.models.model import Model
-from mwlse_jax.simulation.process import Process, ProcessShape
+from mwlse_jax.recursions.simulation import Process, ProcessShape
 
 FORMAT = 1
 _FIELDS = ("params", "bse", "status")
 _COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
-_MEASURED = ("statistics", "tests", "warned")  # if the study has statistics
+_OPTIONAL = ("statistics", "tests", "warned", "cov", "messages")
 _RECHECKED = 8  # replications that are computed again; a changed function shows in nearly every one
 Chunk = dict[str, np.ndarray]
 
@@ -118,7 +118,7 @@ class Checkpoint:
                 verified.add(recorded)
             yield (
                 chunk["replications"],
-                {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_MEASURED) if name in chunk},
+                {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_OPTIONAL) if name in chunk},
             )
         if damaged:
             warn(
@@ -165,9 +165,12 @@ class Checkpoint:
 
 def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
     """(replications, estimators): whether the status and the estimates are the same."""
-    before = {name: stored[name][: len(fresh["params"])] for name in fresh}
-    slack = 1e-3 * np.nan_to_num(fresh["bse"], nan=np.inf) + 1e-6 * np.abs(before["params"])
-    close = (np.abs(before["params"] - fresh["params"]) <= slack).all(2) | (fresh["status"] != 0)
+    before = {name: stored[name][: len(fresh["params"])] for name in fresh.keys() & stored.keys()}
+    # A parameter that is not identified may differ, but an estimator without errors may not.
+    unknown = np.where(np.isnan(fresh["bse"]).all(2, keepdims=True), 0, np.inf)
+    slack = 1e-3 * np.where(np.isnan(fresh["bse"]), unknown, fresh["bse"])
+    apart = np.abs(before["params"] - fresh["params"]) > slack + 1e-6 * np.abs(before["params"])
+    close = ~apart.any(2) | (fresh["status"] != 0)
     if "statistics" in fresh:
         close &= np.isclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True).all(2)
     return (before["status"] == fresh["status"]) & close
@@ -247,24 +250,21 @@ def _plain(value: object) -> Any:
 def describe(
     model: Model,
     shape: ProcessShape,
-    process: Process,
-    settings: Mapping[str, Options],
+    source: Source,
+    settings: Mapping[str, object],
     **optional: object,
 ) -> dict[str, Any]:
     parts: dict[str, object] = {
         "model": model,
-        "coefs": process.theta,
-        "copula": process.copula,
-        "margin": process.sampler,
-        "exog": process.exog,
-        "exposure": process.exposure,
-        "estimators": [[name, options] for name, options in settings.items()],
+        "estimators": [list(one) for one in settings.items()],
     }
+    sizes = {"series": shape.recursion.d, "nobs": shape.nobs, "burn": shape.burn}
+    if isinstance(source, np.ndarray):
+        parts["samples"] = hashlib.sha256(source.tobytes()).hexdigest()
+    else:
+        sizes["seed"] = int(source.seed)
+    if isinstance(source, Process):
+        parts |= {"coefs": source.theta, "copula": source.copula, "margin": source.sampler}
+        parts |= {"exog": source.exog, "exposure": source.exposure}
     parts |= {name: part for name, part in optional.items() if part}
-    sizes = {
-        "series": shape.recursion.d,
-        "nobs": shape.nobs,
-        "burn": shape.burn,
-        "seed": int(process.seed),
-    }
     return sizes | {name: _plain(part) for name, part in parts.items()}

@@ -1,22 +1,47 @@
 """A Monte Carlo experiment: simulate each chunk once and give it to every estimator."""
 
 import itertools
+import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 
-from mwlse_jax.backend.user_functions import Snapshot
-from mwlse_jax.estimation.plan import Controls, Inputs, Plan, fit_bytes
+from mwlse_jax.backend.own_functions import OwnFunction
+from mwlse_jax.estimation.plan import fit_bytes
 from mwlse_jax.execution.checkpoints import Checkpoint, Chunk
-from mwlse_jax.execution.chunking import Chunking, split
-from mwlse_jax.execution.runs import fit_lanes, sample_bytes, simulate_lanes
-from mwlse_jax.execution.scheduling import Collector, Task, Workers, capacity, completed, device_for
-from mwlse_jax.simulation.process import Process, ProcessShape
+from mwlse_jax.execution.chunking import (
+    Chunking,
+    Crew,
+    Machine,
+    Spread,
+    Work,
+    plan,
+    split,
+    this_machine,
+)
+from mwlse_jax.execution.jobs import Job, Outcome, OwnJob
+from mwlse_jax.execution.runs import (
+    SIMULATION_COPIES,
+    fit_chunk,
+    fit_chunk_whole,
+    fit_lanes,
+    sample_bytes,
+)
+from mwlse_jax.execution.scheduling import (
+    Collector,
+    Task,
+    Workers,
+    completed,
+    device_for,
+    workers_of,
+)
+from mwlse_jax.execution.sources import OwnProcess, Samples, Source, draw
+from mwlse_jax.recursions.simulation import ProcessShape
 
 # Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its
 # first copy.
@@ -25,55 +50,102 @@ _MOST_KNOWN = 16  # experiments; about the points of a grid that run at one time
 _DIGEST_METHOD = 2  # stored chunks without a number have digests of the lowered text
 
 
-class Job(NamedTuple):
-    plan: Plan
-    controls: Controls
-    inputs: Inputs  # all but y
-    first_stage_of: int | None = None  # another job, whose first stage is this one
+MESSAGE = np.dtype("S200")  # as a chunk keeps it, in UTF-8
+
+
+class Measure(Protocol):
+    """A study's statistics."""
+
+    @property
+    def needs_fits(self) -> bool: ...
+
+    def functions(self) -> list[OwnFunction]: ...
+
+    def __call__(
+        self, samples: Samples, outcomes: Sequence[Outcome], size: int, device: jax.Device
+    ) -> tuple[Chunk, list[list[str]]]:
+        """More arrays, and for each statistic its message in each replication."""
+
+
+def _side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """(lanes, estimators, ·), where NaN makes up for a smaller model's fewer columns."""
+    whole = np.full((len(parts[0]), len(parts), max(part.shape[1] for part in parts)), np.nan)
+    for place, part in enumerate(parts):
+        whole[:, place, : part.shape[1]] = part
+    return whole
+
+
+def _triangle(outcome: Outcome) -> np.ndarray:
+    if outcome.cov is None:
+        return outcome.params[:, :0]
+    rows, columns = np.triu_indices(outcome.cov.shape[1])
+    return outcome.cov[:, rows, columns]
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     shape: ProcessShape
-    process: Process
-    jobs: tuple[Job, ...]
+    process: Source
+    jobs: tuple[Job | OwnJob, ...]
     chunking: Chunking
-    # More arrays, from the (replications, T, n) samples.
-    measure: Callable[[np.ndarray], Chunk] | None = None
-    replications: int = 1  # of the whole run; an accelerator is given no more lanes than that needs
+    measure: Measure | None = None
+    keeps_covariances: bool = True
+    # Of the whole run; an accelerator is given no more lanes than these fill.
+    replications: int = 1
+    crew: Crew | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def memory(self) -> float:
-        return max(
-            fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype) for job in self.jobs
-        )
+    def work(self) -> Work:
+        fits = [
+            fit_bytes(job.plan, self.shape.nobs, job.controls.tol.dtype)
+            for job in self.jobs
+            if isinstance(job, Job)
+        ]
+        sample = sample_bytes(self.shape)
+        return Work(self.replications, sample, max(fits, default=0), SIMULATION_COPIES * sample)
+
+    def spread(self, machine: Machine | None = None) -> Spread:
+        return plan(machine or this_machine(), self.work(), self.chunking, self.crew)
 
     def lanes(self) -> tuple[int, int]:
-        return self.chunking.lanes(sample_bytes(self.shape), self.memory(), self.replications)
+        return self.spread()[:2]
+
+    def own_functions(self) -> list[OwnFunction]:
+        process = [self.process.function] if isinstance(self.process, OwnProcess) else []
+        estimators = [job.function for job in self.jobs if isinstance(job, OwnJob)]
+        return process + estimators + (self.measure.functions() if self.measure else [])
 
     def functions(self) -> str:
         """What the user's functions compute, as digests.
 
         They compare only with those that have the same first word.
         """
-        plans = [job.plan for job in self.jobs]
-        steps = [
-            getattr(recursion, "step", None)
-            for recursion in (self.shape.recursion, *(plan.recursion for plan in plans))
-        ]
-        weights = [
-            part for plan in plans for part in (*plan.recipe.variances, plan.recipe.covariance)
-        ]
-        digests = [part.digest for part in (*steps, *weights) if isinstance(part, Snapshot)]
-        if digests:
-            return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}", *digests])
-        return jax.__version__
+        plans = [job.plan for job in self.jobs if isinstance(job, Job)]
+        recursions = (self.shape.recursion, *(one.recursion for one in plans))
+        steps = [one for recursion in recursions for one in recursion.functions()]
+        weights = [one for each in plans for one in each.recipe.functions()]
+        own = [one.digest for one in self.own_functions()]
+        if not (digests := [one.digest for one in (*steps, *weights)] + own):
+            return jax.__version__
+        bytecode = f"/{sys.implementation.cache_tag}" * bool(own)
+        return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}{bytecode}", *digests])
 
-    def __call__(self, numbers: np.ndarray, position: int) -> Chunk:
-        """Simulate and fit these replications. docs/formats.md lists the arrays."""
+    def work_on(self, numbers: np.ndarray) -> Callable[[np.ndarray, int], Chunk]:
+        """A worker is sent only its own part of an array of samples."""
+        if not isinstance(self.process, np.ndarray):
+            return self
+        return partial(replace(self, process=self.process[:0]), given=self.process[numbers])
+
+    def __call__(
+        self, numbers: np.ndarray, position: int, given: np.ndarray | None = None
+    ) -> Chunk:
+        """Draw and fit these replications. docs/formats.md lists the arrays."""
         known = _KNOWN.setdefault(self.token, self)
         for token in list(_KNOWN)[:-_MOST_KNOWN]:
             _KNOWN.pop(token, None)
+        if isinstance(self.process, np.ndarray):
+            known = replace(known, process=self.process[numbers] if given is None else given)
+            numbers = np.arange(len(numbers))
         size, width = self.lanes()
         parts = [
             known.run(numbers[i : i + size], size, width, device_for(position))
@@ -81,59 +153,93 @@ class Experiment:
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def run(self, numbers: np.ndarray, size: int, width: int, device: jax.Device) -> Chunk:
-        samples = simulate_lanes(self.shape, self.process, numbers, size, width, device)
+    def outcomes(
+        self, samples: Samples, size: int, width: int, device: jax.Device
+    ) -> list[Outcome]:
+        whole = self.measure is not None and self.measure.needs_fits
         fitted = {
             place: fit_lanes(
                 job.plan,
                 job.controls,
-                [job.inputs._replace(y=y) for y in samples],
+                [job.lane(samples, lane) for lane in range(len(samples.y))],
                 self.shape.nobs,
                 size,
                 width,
                 device,
+                fit_chunk_whole if whole else fit_chunk,
             )
             for place, job in enumerate(self.jobs)
-            if job.first_stage_of is None
+            if isinstance(job, Job) and (whole or job.first_stage_of is None)
         }
-        outcomes = [
-            fitted[place].final if job.first_stage_of is None else fitted[job.first_stage_of].first
+
+        def of_engine(place: int, stage: int) -> Outcome:
+            both, estimate = fitted[place] if whole else (fitted[place], None)
+            own, cov = both[stage], both.covs and both.covs[stage]
+            flags = own.on_bound, both.adjusted & (stage == 0), own.floored > 0
+            return Outcome(own.params, own.bse, cov, own.status, *flags, estimate)
+
+        return [
+            job.run(samples, self.shape, size, device)
+            if isinstance(job, OwnJob)
+            else of_engine(*((place, 0) if place in fitted else (cast(int, job.first_stage_of), 1)))
             for place, job in enumerate(self.jobs)
         ]
-        kept = {"params": np.float64, "bse": np.float64, "status": np.int8, "floored": bool}
+
+    def run(self, numbers: np.ndarray, size: int, width: int, device: jax.Device) -> Chunk:
+        samples = draw(self.shape, self.process, numbers, size, width, device)
+        outcomes = self.outcomes(samples, size, width, device)
         arrays = {
             name: np.stack([getattr(one, name) for one in outcomes], 1).astype(dtype)
-            for name, dtype in kept.items()
+            for name, dtype in {"status": np.int8, "adjusted": bool, "floored": bool}.items()
         }
-        adjusted = [
-            fitted[place].adjusted if place in fitted else np.zeros(len(numbers), bool)
-            for place in range(len(self.jobs))
-        ]
-        return (
-            arrays
-            | {"adjusted": np.stack(adjusted, 1)}
-            | ({} if self.measure is None else self.measure(samples))
-        )
+        for name in ("params", "bse"):
+            arrays[name] = _side_by_side([getattr(one, name) for one in outcomes])
+        if self.keeps_covariances:
+            arrays["cov"] = _side_by_side([_triangle(one) for one in outcomes])
+        messages = [samples.messages, *(one.messages for one in outcomes)]
+        if self.measure is not None:
+            measured, more = self.measure(samples, outcomes, size, device)
+            arrays, messages = arrays | measured, [*messages, *more]
+        if self.measure is not None or any(one.trace is None for one in self.own_functions()):
+            texts = [[text.encode() for text in own or [""] * len(numbers)] for own in messages]
+            arrays["messages"] = np.array(texts, MESSAGE).T
+        return arrays
 
 
-def _tasks(
-    experiments: Sequence[Experiment], collectors: Sequence[Collector], workers: int
-) -> list[Task]:
-    """Experiments of different shapes take turns, so that their programs compile together."""
-    by_shape: dict[ProcessShape, list[Task]] = {}
-    for experiment, collector in zip(experiments, collectors, strict=True):
-        chunks = split(
-            np.flatnonzero(~collector.done), experiment.lanes()[0], -(-workers // len(experiments))
-        )
-        by_shape.setdefault(experiment.shape, []).extend(
-            Task(experiment, chunk) for chunk in chunks
-        )
-    return [
-        task
-        for turn in itertools.zip_longest(*by_shape.values())
-        for task in turn
-        if task is not None
-    ]
+class Results(NamedTuple):
+    arrays: Chunk
+    # The first of the process, of each estimator, and of each statistic, by their places.
+    messages: dict[int, str]
+
+
+class _Gathering:
+    """An experiment's chunks. Older checkpoints lack the covariances, which are then NaN."""
+
+    def __init__(self, experiment: Experiment, count: int) -> None:
+        self.kept, self.covs = Collector(count), Collector(count)
+        self.keeps_covariances = experiment.keeps_covariances
+        self.first: dict[int, tuple[int, str]] = {}
+
+    def add(self, numbers: np.ndarray, chunk: Chunk) -> None:
+        chunk = dict(chunk)
+        cov, messages = chunk.pop("cov", None), chunk.pop("messages", np.zeros((0, 0), MESSAGE))
+        self.kept.add(numbers, chunk)
+        if cov is not None and self.keeps_covariances:
+            self.covs.add(numbers, cov)
+        for lane, place in np.argwhere(messages != b""):
+            found = int(numbers[lane]), messages[lane, place].decode(errors="ignore")
+            if found[0] < len(self.kept.done):
+                self.first[place] = min(self.first.get(place, found), found)
+
+    def results(self) -> Results:
+        arrays = self.kept.arrays
+        if self.covs.arrays is not None:
+            self.covs.arrays[~self.covs.done] = np.nan
+            arrays["cov"] = self.covs.arrays
+        texts = {
+            at: f"in replication {number}, {text}" for at, (number, text) in self.first.items()
+        }
+        return Results(arrays, texts)
 
 
 def run_experiments(
@@ -142,24 +248,32 @@ def run_experiments(
     *,
     executor: Workers | None,
     progress: bool | None,
-) -> list[Chunk]:
+) -> list[Results]:
     """`count` replications of each experiment, under one progress bar."""
-    collectors = {experiment: Collector(count) for experiment in checkpoints}
-    threads = min(
-        experiment.chunking.threads(experiment.memory() * experiment.lanes()[1])
-        for experiment in checkpoints
-    )
+    gathered = {experiment: _Gathering(experiment, count) for experiment in checkpoints}
     for experiment, checkpoint in checkpoints.items():
-        for numbers, result in (
-            () if checkpoint is None else checkpoint.load(partial(experiment, position=0))
-        ):
-            collectors[experiment].add(numbers, result)
-    tasks = _tasks(list(collectors), list(collectors.values()), max(threads, capacity(executor)))
-    for (work, numbers), result in completed(
+        stored = () if checkpoint is None else checkpoint.load(partial(experiment, position=0))
+        for numbers, result in stored:
+            gathered[experiment].add(numbers, result)
+    todo = {one: np.flatnonzero(~own.kept.done) for one, own in gathered.items()}
+    todo = {one: numbers for one, numbers in todo.items() if len(numbers)}
+    machine, crew = workers_of(executor if todo else None)
+    threads = min((one.spread(machine).threads for one in todo), default=1)
+    slots = -(-max(crew.slots, threads) // max(len(todo), 1))
+    owners: dict[int, Experiment] = {}
+    by_shape: dict[ProcessShape, list[Task]] = {}
+    for experiment, numbers in todo.items():
+        running = replace(experiment, replications=len(numbers), crew=crew._replace(slots=slots))
+        for chunk in split(numbers, running.spread(machine).size, slots):
+            owners[id(chunk)] = experiment
+            by_shape.setdefault(experiment.shape, []).append(Task(running.work_on(chunk), chunk))
+    # Experiments of different shapes take turns, so that their programs compile together.
+    tasks = [task for turn in itertools.zip_longest(*by_shape.values()) for task in turn if task]
+    for (_, numbers), result in completed(
         tasks, threads=threads, executor=executor, progress=progress
     ):
-        experiment = cast(Experiment, work)
+        experiment = owners[id(numbers)]
         if (checkpoint := checkpoints[experiment]) is not None:
             checkpoint.save(numbers, result)
-        collectors[experiment].add(numbers, result)
-    return [collector.arrays for collector in collectors.values()]
+        gathered[experiment].add(numbers, result)
+    return [one.results() for one in gathered.values()]

@@ -12,13 +12,15 @@ from jax import Array, lax
 from mwlse_jax.backend import compilation
 from mwlse_jax.backend.lanes import fused_if_small, over_lanes
 from mwlse_jax.base.types import Numeric
+from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import Controls, Inputs, Plan, fit_bytes
 from mwlse_jax.estimation.stages import run_stages
-from mwlse_jax.execution.chunking import Chunking, split
+from mwlse_jax.execution.chunking import Chunking, Work, split, this_machine
+from mwlse_jax.execution.chunking import plan as plan_work
 from mwlse_jax.execution.padding import ROW_BLOCK, bucketed, round_up, stacked
 from mwlse_jax.execution.scheduling import device_for, gather
-from mwlse_jax.simulation.process import Process, ProcessShape, simulate_path
+from mwlse_jax.recursions.simulation import Process, ProcessShape, simulate_path
 
 
 class StageOutcome(NamedTuple):
@@ -40,6 +42,7 @@ class FitOutcomes(NamedTuple):
     first: StageOutcome
     choice: Any
     adjusted: Any  # whether means or the correlation had to be moved to build the weights
+    covs: Any  # the final and the first stage's covariance; None for a large model
 
 
 def distinct_gap(tol: Numeric) -> Numeric:
@@ -54,16 +57,36 @@ def _outcome(estimate: Estimate, tol: Array) -> StageOutcome:
     return StageOutcome(**kept, starts_disagree=(estimate.start_gaps > distinct_gap(tol)).any())
 
 
+MOST_WITH_COVARIANCE = 100  # parameters; the matrices of more would outweigh the samples
+
+
+def _outcomes(plan: Plan, controls: Controls, estimate: Estimate) -> FitOutcomes:
+    working, first = estimate.working, estimate.first_stage
+    assert working is not None and first is not None
+    stages = (estimate, first)
+    covs = None
+    if plan.recursion.size <= MOST_WITH_COVARIANCE:
+        covs = tuple(covariance_of(stage, plan.recursion) for stage in stages)
+    final, early = (_outcome(stage, controls.tol) for stage in stages)
+    adjusted = working.clipped | (working.moved_means > 0)
+    return FitOutcomes(final, early, working.choice, adjusted, covs)
+
+
 def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> FitOutcomes:
     def one(lane: Inputs) -> FitOutcomes:
-        estimate = run_stages(plan, lane, controls)
-        working = estimate.working
-        assert working is not None and estimate.first_stage is not None
-        final, first = (_outcome(stage, controls.tol) for stage in (estimate, estimate.first_stage))
-        adjusted = working.clipped | (working.moved_means > 0)
-        return FitOutcomes(final, first, working.choice, adjusted)
+        return _outcomes(plan, controls, run_stages(plan, lane, controls))
 
     return over_lanes(partial(fused_if_small, one), inputs, width)
+
+
+def fit_chunk_whole(
+    plan: Plan, width: int, inputs: Inputs, controls: Controls
+) -> tuple[FitOutcomes, Estimate]:
+    def one(lane: Inputs) -> tuple[FitOutcomes, Estimate]:
+        estimate = run_stages(plan, lane, controls)
+        return _outcomes(plan, controls, estimate), estimate
+
+    return over_lanes(one, inputs, width)
 
 
 def simulate_chunk(shape: ProcessShape, width: int, process: Process, replications: Array) -> Array:
@@ -92,7 +115,11 @@ def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
         work = passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps)
     else:
         work = np.inf
-    estimate = compilation.run(run_stages, (plan,), lane, controls, work=work)
+    return without_padding(compilation.run(run_stages, (plan,), lane, controls, work=work), rows)
+
+
+def without_padding(estimate: Estimate, rows: int) -> Estimate:
+    assert estimate.working is not None and estimate.first_stage is not None
 
     def trimmed(stage: Estimate) -> Estimate:
         return stage._replace(fitted=stage.fitted[:rows], influence=stage.influence[:rows])
@@ -130,17 +157,20 @@ def fit_many(
     chunking: Chunking,
     progress: bool | None,
     kernel: Kernel = fit_chunk,
+    *,
+    covs: bool = False,
 ) -> Any:
-    """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
-    need = fit_bytes(plan, rows, controls.tol.dtype)
+    """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows.
+
+    `covs` keeps the covariances that `fit_chunk` gives.
+    """
     first = lane(0)
-    size, width = chunking.lanes(
-        sum(np.size(part) for part in first) * 8 * rows / len(first.y), need, count
-    )
-    threads = chunking.threads(need * width)
+    sample = sum(np.size(part) for part in first) * 8 * rows / len(first.y)
+    needs = Work(count, sample, fit_bytes(plan, rows, controls.tol.dtype))
+    size, width, threads = plan_work(this_machine(), needs, chunking)
 
     def work(numbers: np.ndarray, position: int) -> FitOutcomes:
-        return fit_lanes(
+        outcomes = fit_lanes(
             plan,
             controls,
             [lane(number) for number in numbers],
@@ -150,6 +180,7 @@ def fit_many(
             device_for(position),
             kernel,
         )
+        return outcomes._replace(covs=None) if kernel is fit_chunk and not covs else outcomes
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)
 
@@ -174,9 +205,8 @@ def sample_bytes(shape: ProcessShape) -> int:
 def simulate_many(
     shape: ProcessShape, process: Process, count: int, chunking: Chunking
 ) -> np.ndarray:
-    need = SIMULATION_COPIES * sample_bytes(shape)
-    size, width = chunking.lanes(sample_bytes(shape), need, count)
-    threads = chunking.threads(need * width)
+    needs = Work(count, sample_bytes(shape), SIMULATION_COPIES * sample_bytes(shape))
+    size, width, threads = plan_work(this_machine(), needs, chunking)
 
     def work(numbers: np.ndarray, position: int) -> np.ndarray:
         return simulate_lanes(shape, process, numbers, size, width, device_for(position))

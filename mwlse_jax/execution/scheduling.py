@@ -1,6 +1,7 @@
 """Running chunks on local threads or a user's executor, with a progress bar on a terminal."""
 
 import multiprocessing
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -21,12 +22,17 @@ import numpy as np
 from mwlse_jax.backend.settings import devices_in_use, on_default_device
 from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.progress import progress_bar
+from mwlse_jax.execution.chunking import Crew, Machine, this_machine
 
 # (the chunk's replication numbers, its position among the chunks) to its result
 Work = Callable[[np.ndarray, int], Any]
 _MOST_PENDING = 2048  # chunks; enough for a large cluster, without flooding its scheduler
 _POLL_SECONDS = 2  # between checks that the cluster is alive
 _MOST_POLLS_WITHOUT_WORKERS = 450  # a quarter of an hour, in which a batch queue may start new ones
+
+# A job's workers arrive one by one, and a small chunk costs a CPU little. So work for a cluster of
+# CPUs is cut for at least so many.
+_EXPECTED_THREADS = 32
 
 
 class Task(NamedTuple):
@@ -59,16 +65,47 @@ def _scheduler_lost(error: BaseException) -> InputError:
     )
 
 
-def capacity(executor: Workers | None) -> int:
-    """How many chunks the executor runs at once; 0 if that is not known, or it has no workers."""
+def _threads_by_worker(executor: Workers | None) -> dict[Any, int]:
     if not _is_dask(executor):
-        return getattr(executor, "_max_workers", 0)
+        return {None: getattr(executor, "_max_workers", 0)}
     if getattr(executor, "status", "running") != "running":
         raise _scheduler_lost(ConnectionError())
     try:
-        return sum(executor.nthreads(callback_timeout=5 * _POLL_SECONDS).values())
+        return executor.nthreads(callback_timeout=5 * _POLL_SECONDS)
     except (OSError, RuntimeError, AttributeError) as error:
         raise _scheduler_lost(error) from error
+
+
+def capacity(executor: Workers | None) -> int:
+    """How many chunks the executor runs at once; 0 if that is not known, or it has no workers."""
+    return sum(_threads_by_worker(executor).values())
+
+
+def _note_idle(polls: int) -> None:
+    if polls == 1:
+        warn(
+            "The Dask cluster has no workers. The study waits for one, for up to "
+            f"{_POLL_SECONDS * _MOST_POLLS_WITHOUT_WORKERS // 60} minutes."
+        )
+    if polls > _MOST_POLLS_WITHOUT_WORKERS:
+        raise InputError(
+            "The Dask cluster still has no workers. Start some and rerun the study; with a "
+            "checkpoint, it resumes."
+        )
+
+
+def workers_of(executor: Workers | None) -> tuple[Machine, Crew]:
+    """Where the chunks will run. A Dask cluster is waited for, and its first worker is asked."""
+    polls = 0
+    while not (threads := _threads_by_worker(executor)):
+        _note_idle(polls := polls + 1)
+        time.sleep(_POLL_SECONDS)
+    machine, slots = this_machine(), sum(threads.values())
+    if _is_dask(executor):
+        if hasattr(executor, "run"):
+            (machine,) = executor.run(this_machine, workers=list(threads)[:1]).values()
+        slots = max(slots, _EXPECTED_THREADS) if machine.device_bytes is None else slots
+    return machine, Crew(slots, max(threads.values()))
 
 
 @contextmanager
@@ -107,17 +144,7 @@ def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> li
         done := {future for future in pending if future.done()}
         or wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done
     ):
-        idle = idle + 1 if _is_dask(executor) and not capacity(executor) else 0
-        if idle == 1:
-            warn(
-                "The Dask cluster has no workers. The study waits for one, for up to "
-                f"{_POLL_SECONDS * _MOST_POLLS_WITHOUT_WORKERS // 60} minutes."
-            )
-        if idle > _MOST_POLLS_WITHOUT_WORKERS:
-            raise InputError(
-                "The Dask cluster still has no workers. Start some and rerun the study; with a "
-                "checkpoint, it resumes."
-            )
+        _note_idle(idle := idle + 1 if _is_dask(executor) and not capacity(executor) else 0)
     return sorted(done, key=lambda future: future.cancelled() or future.exception() is not None)
 
 

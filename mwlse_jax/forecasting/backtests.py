@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from scipy.special import stdtr
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.tables import long_table
-from mwlse_jax.forecasting.predictive.base import Predictive
-from mwlse_jax.forecasting.projection import Projection, intervals, pooled_projection
+from mwlse_jax.fitting.dataset import Dataset, long_table
+from mwlse_jax.forecasting.projection import Projection, intervals
 from mwlse_jax.forecasting.scoring_rules import (
     HUB_LEVELS,
     crps,
@@ -32,34 +29,29 @@ class OriginForecast(NamedTuple):
     values: np.ndarray  # (paths, steps, n)
     discrete: bool
     log_score: np.ndarray | None  # (steps, d), if the forecast has a density
+    series: np.ndarray | None = None  # (d,): those that it is for, if not all
 
-
-def origin_forecast(
-    projections: Sequence[Projection],
-    predictives: Sequence[Predictive],
-    future: Dataset,
-    count: int,
-) -> OriginForecast:
-    """From each member of a pool.
-
-    The density is the paths' average of the conditional one, exact one step ahead.
-    """
-    with np.errstate(all="ignore"):
-        pairs = zip(projections, predictives, strict=True)
-        each = np.concatenate(
-            [predictive.log_density(future.y, one.paths.means) for one, predictive in pairs]
-        )
-        densities = special.logsumexp(each, axis=0) - np.log(len(each))
-    means, paths = pooled_projection(projections, count)
-    return OriginForecast(means, paths.values, predictives[0].discrete, -densities)
+    @classmethod
+    def of(cls, projection: Projection, future: Dataset) -> "OriginForecast":
+        log_score = -projection.log_density(future)
+        return cls(projection.means, projection.values, projection.discrete, log_score)
 
 
 def seasonal_naive(
     past: Dataset, steps: int, period: int, count: int, rng: np.random.Generator
 ) -> OriginForecast:
-    """The last season again, plus rows of past seasonal differences with random signs."""
-    y = pd.DataFrame(past.y).ffill().bfill().fillna(0).to_numpy()
-    differences, paths = y[period:] - y[:-period], list(np.repeat(y[-period:, None], count, axis=1))
+    """The last season again, plus rows of past seasonal differences with random signs.
+
+    A series that has not had a whole season repeats its last value instead.
+    """
+    y = pd.DataFrame(past.y).ffill().to_numpy(copy=True)
+    differences = y[period:] - y[:-period]
+    for i in np.flatnonzero(np.isnan(y[0])):
+        own = y[~np.isnan(y[:, i]), i]
+        lag = period if len(own) > period else 1
+        differences[:, i] = np.resize((own[lag:] - own[:-lag])[::-1], len(differences))[::-1]
+        y[: -len(own) if lag == period else None, i] = own[-1]
+    paths = list(np.repeat(y[-period:, None], count, axis=1))
     lowest, highest = 0 if y.min() >= 0 else -np.inf, 1 if np.isin(y, (0, 1)).all() else np.inf
     for _ in range(steps):
         moves = differences[rng.integers(len(differences), size=count)] * rng.choice(
@@ -114,9 +106,12 @@ def scored_forecasts(
     for end, attempt in zip(ends, attempts, strict=True):
         future = data.rows(slice(end, end + steps))
         actual = future.with_last_category(future.y)
-        scored = [np.full_like(actual, np.nan)] * (len(_COLUMNS) + len(HUB_LEVELS))
+        scored = np.full((len(_COLUMNS) + len(HUB_LEVELS), *actual.shape), np.nan)
         if attempt is not None and np.isfinite(attempt.values).all():
-            scored = _scored(attempt, future, level)
+            if attempt.series is None:
+                scored[:] = _scored(attempt, future, level)
+            else:
+                scored[..., attempt.series] = _scored(attempt, future.only(attempt.series), level)
         else:
             exploded += attempt is not None
         blocks.append([actual, *scored])

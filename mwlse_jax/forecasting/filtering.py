@@ -1,90 +1,119 @@
 """Running a fitted recursion over data."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mwlse_jax.backend import compilation
+from mwlse_jax.backend.fusing import as_one_kernel_if_small
+from mwlse_jax.backend.user_functions import CHANGED_FUNCTION
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Cells, Scalar, Theta
-from mwlse_jax.data.dataset import Dataset
 from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitted import FittedModel
-from mwlse_jax.recursions.memory import Memory
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.recursions.recursion import Recursion, State
 from mwlse_jax.recursions.sample import StandIn
 from mwlse_jax.weights.gaps import GapsFilled, predict_gaps, predicts_gaps, stand_in
 
 
-class State(NamedTuple):
-    """The last L rows, newest first. A gap in `y` holds its prediction."""
+class Filtering(NamedTuple):
+    predictors: Cells
+    y: Cells  # with its gaps predicted
+    means: Cells
+    stand_in: StandIn | None  # how those predictions follow the means; None without gaps
+    correlation: Array | None  # (n, n): of the residuals, as the predictions assumed it
+    state: State
 
-    predictors: Any
-    y: Any
-    exposure: Any
-    memory: Memory | None  # from before the last row
+
+def filter_inputs(
+    recursion: Recursion,
+    gaps: bool,
+    theta: Theta,
+    inputs: Inputs,
+    init: Init,
+    known: Scalar | None = None,
+    until: Scalar | None = None,
+) -> Filtering:
+    """Gaps are predicted as the first `known` rows suggest. The state stops before row `until`."""
+    sample, correlation = plain_sample(recursion, inputs, init, gaps=gaps), jnp.eye(recursion.n)
+    if gaps and predicts_gaps(recursion):
+        _, y, correlation = predict_gaps(recursion, theta, sample, known)
+        sample = sample._replace(stand_in=StandIn(y, jnp.zeros_like(y)))
+    skipped = None if until is None else jnp.arange(len(sample.y)) >= until
+    state, predictors, y = as_one_kernel_if_small(
+        lambda at: recursion.run(recursion.prepare(at), sample, skipped=skipped), theta
+    )
+    means = recursion.mean(predictors, sample)
+    if not gaps:
+        return Filtering(predictors, y, means, None, None, state)
+    lines = stand_in(recursion, GapsFilled(predictors, y, correlation), sample)
+    return Filtering(predictors, y, means, lines, correlation, state)
 
 
-class FilterRun(NamedTuple):
-    """Coefficients run over a data set."""
+@dataclass(frozen=True, eq=False)
+class FilterRun:
+    """Coefficients run over a data set. Only its first `known` rows set the start."""
 
     recursion: Recursion
     theta: np.ndarray
     data: Dataset
-    predictors: np.ndarray  # (T, n), as are the next two
-    y: np.ndarray  # with its gaps predicted
-    means: np.ndarray
-    stand_in: StandIn | None  # how those predictions follow the means; None without gaps
-    correlation: np.ndarray | None  # (n, n): of the residuals, as the predictions assumed it
-    memories: Memory | None  # from before each row
+    init: Init
+    known: int | None = None
 
-    def state(self, rows: int | None = None) -> State:
-        """After the last row, or after the first `rows`."""
-        exposure = np.ones_like(self.means) if self.data.sizes is None else self.data.sizes
-        predictors, y, exposure = (
-            part[:rows][::-1][: self.recursion.lags] for part in (self.predictors, self.y, exposure)
-        )
-        return State(
-            predictors, y, exposure, jax.tree.map(lambda part: part[:rows][-1], self.memories)
+    def _until(self, row: int) -> Filtering:
+        data, known = self.data, np.int32(self.known or len(self.data.index))
+        return compilation.run(
+            filter_inputs,
+            (self.recursion, data.gaps),
+            self.theta.astype(float),
+            bucketed(self.recursion, data.inputs(), data.gaps, "float64"),
+            Init(np.minimum(self.init.rows, known), self.init.values.astype(float)),
+            known,
+            np.int32(row),
         )
 
+    @cached_property
+    def whole(self) -> Filtering:
+        """Its arrays end in rows of padding."""
+        return self._until(len(self.data.index))
 
-def _filter_kernel(
-    recursion: Recursion, has_gaps: bool, theta: Theta, inputs: Inputs, init: Init, known: Scalar
-) -> tuple[tuple[Cells, Cells, Cells, StandIn | None, Memory | None], Array | None]:
-    sample, memories = recursion.with_memory(plain_sample(recursion, inputs, init, gaps=has_gaps))
-    if has_gaps and predicts_gaps(recursion):
-        completed = predict_gaps(recursion, theta, sample, known)
-    else:
-        predictors = recursion.predictors(theta, sample)
-        completed = GapsFilled(
-            predictors, recursion.filled(predictors, sample), jnp.eye(recursion.n)
-        )
-    rows = completed.predictors, completed.y, recursion.mean(completed.predictors, sample)
-    lines = stand_in(recursion, completed, sample) if has_gaps else None
-    return (*rows, lines, memories), completed.correlation if has_gaps else None
+    @property
+    def means(self) -> np.ndarray:
+        return np.asarray(self.whole.means[: len(self.data.index)])
 
+    @property
+    def y(self) -> np.ndarray:
+        """With its gaps predicted."""
+        return np.asarray(self.whole.y[: len(self.data.index)])
 
-def run_filter(
-    recursion: Recursion, theta: np.ndarray, data: Dataset, init: Init, known: int | None = None
-) -> FilterRun:
-    """Run θ over the data. Only the first `known` rows set the start and predict gaps."""
-    rows = len(data.index)
-    known_rows = np.int32(known or len(data.index))
-    theta = theta.astype(float)
-    inputs = bucketed(recursion, data.inputs(), data.gaps, "float64")
-    init = Init(np.minimum(init.rows, known_rows), init.values.astype(float))
-    padded, correlation = compilation.run(
-        _filter_kernel, (recursion, data.gaps), theta, inputs, init, known_rows
-    )
-    predictors, y, means, lines, memories = jax.tree.map(lambda part: part[:rows], padded)
-    return FilterRun(recursion, theta, data, predictors, y, means, lines, correlation, memories)
+    def state_before(self, row: int) -> State:
+        return (self.whole if row == len(self.data.index) else self._until(row)).state
 
 
 def filter_with(fit: FittedModel, data: Dataset, theta: np.ndarray | None = None) -> FilterRun:
     """The fit's coefficients, or `theta`, run over `data`, which starts with the fit's own rows."""
-    theta = fit.estimate.params if theta is None else theta
-    return run_filter(fit.recursion, theta, data, fit.controls.init, known=len(fit.data.index))
+    if theta is None:
+        require_unchanged(fit)
+        theta = fit.estimate.params
+    return FilterRun(fit.recursion, theta, data, fit.controls.init, len(fit.data.index))
+
+
+_SAME_MEANS = 1e-4  # of a series' largest mean: what a fit in float32 may differ by
+
+
+def require_unchanged(fit: FittedModel) -> None:
+    """Refuse an unpickled fit whose step no longer gives its means, up to the first gap.
+
+    That is the only check on a pickle whose digests are missing, or are of another JAX.
+    """
+    if fit.compiled is None and fit.recursion.functions():
+        complete = ~np.logical_or.accumulate(np.isnan(fit.data.y).any(1))
+        now, then = filter_with(fit, fit.data, fit.estimate.params).means, fit.estimate.fitted
+        if not (np.abs(now - then) <= _SAME_MEANS * np.abs(then).max(0))[complete].all():
+            raise InputError(CHANGED_FUNCTION)

@@ -1,23 +1,29 @@
 """Running a fitted recursion on along simulated paths, and the states that they start from."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mwlse_jax.backend import compilation
+from mwlse_jax.backend.fusing import as_one_kernel_if_small
+from mwlse_jax.backend.settings import on_a_cpu
 from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.progress import waiting_for
-from mwlse_jax.base.types import Theta
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.forecasting.filtering import FilterRun, State
+from mwlse_jax.base.types import Size, Theta
+from mwlse_jax.distributions.predictive.base import ByQuantiles, Draw, Predictive
+from mwlse_jax.distributions.predictive.compiled import RowDraw
+from mwlse_jax.execution.padding import ROW_BLOCK, round_up
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.forecasting.filtering import FilterRun
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.memory import Memory
-from mwlse_jax.recursions.recursion import History, Recursion
+from mwlse_jax.recursions.recursion import Recursion, State, rollout
+from mwlse_jax.recursions.sample import Row
 
 _COPIES = 5  # of the paths at the peak: means, values, and what sorting them takes
+_CPU_CHUNK, _CPU_WIDTH = 176, 16  # paths: enough to be worth a call, and to fill the vector units
 
 
 class Paths(NamedTuple):
@@ -27,72 +33,142 @@ class Paths(NamedTuple):
     values: np.ndarray
 
 
-class NextRow(NamedTuple):
-    predictors: Any  # (paths, n), as are the rates
-    rates: Any  # the means for a unit of exposure
-    memory: Memory | None
-
-
-def _step_kernel(recursion: Recursion, theta: Array, state: State, exog: Array | None) -> NextRow:
-    """The state has an axis of paths, but for its exposure. θ may have one too."""
-    link = recursion.link
-
-    def one(own: Theta, past: State) -> NextRow:
-        if past.memory is None:
-            memory = None
-        else:
-            memory = recursion.updated_memory(past.memory, past.y[0], past.exposure[0])
-        history = History(
-            link.feedback(past.predictors), link.transform(past.y, past.exposure), memory
-        )
-        predictors = recursion.next_on_path(recursion.prepare(own), history, exog)
-        return NextRow(predictors, link.mean(predictors), memory)
-
-    axes = State(0, 0, None, 0)  # type: ignore[arg-type]
-    return jax.vmap(one, (0 if theta.ndim > 1 else None, axes))(theta, state)
-
-
 def require_path_room(recursion: Recursion, steps: int, count: int) -> None:
     needed = 8.0 * count * recursion.n * (_COPIES * steps + _COPIES * recursion.lags)
     require_room(f"Simulating {count:,} paths of {steps:,} rows", needed, "Ask for fewer.")
 
 
-def state_for_each_path(state: State, count: int) -> State:
-    return jax.tree.map(lambda part: np.repeat(part[None], count, 0), state)._replace(
-        exposure=state.exposure
-    )
+def for_each_path(state: State, count: int) -> State:
+    return jax.tree.map(lambda part: np.repeat(part[None], count, 0), state)
 
 
-def next_row(
-    recursion: Recursion, theta: np.ndarray, state: State, exog: np.ndarray | None
-) -> NextRow:
-    return compilation.run(_step_kernel, (recursion,), theta.astype(float), state, exog)
+def _next_means(
+    recursion: Recursion, theta: Array, states: State, y: Array, last: Row, coming: Row
+) -> tuple[State, Array]:
+    """The paths' states after the `last` row, which held `y`, and their means in the coming one."""
+
+    def one(own: Theta, state: State, drawn: Array) -> tuple[State, Array]:
+        prepared, rows = recursion.prepare(own), jax.tree.map(lambda part: part[None], last)
+        state = rollout(recursion, prepared, state, rows, lambda *_: drawn).state
+        predictor = recursion.predictor(prepared, state, coming)
+        return state, recursion.link.mean(predictor) * coming.size
+
+    return jax.vmap(one, (0 if theta.ndim > 1 else None, 0, 0))(theta, states, y)
 
 
-def next_state(state: State, row: NextRow, y: np.ndarray, exposure: np.ndarray) -> State:
-    pairs = zip((row.predictors, y, exposure), state, strict=False)
-    predictors, y, exposure = (
-        np.concatenate([new[..., None, :], old], -2)[..., :-1, :] for new, old in pairs
-    )
-    return State(predictors, y, exposure, row.memory)
+class _Walk:
+    """Paths that are rolled out a row at a time, because their draws come from NumPy.
+
+    One program thereby serves any number of rows. θ may have an axis of paths.
+    """
+
+    def __init__(
+        self, recursion: Recursion, theta: np.ndarray, states: State, count: int, data: Dataset
+    ) -> None:
+        self.states, self.y = states, np.ones((count, recursion.n))
+        self._advance = partial(compilation.run, _next_means, (recursion,), theta.astype(float))
+        self._rows = Row(data.regressors, data.sizes)
+        self._last: Row | None = None
+
+    @property
+    def size(self) -> Size:
+        """Of the row that it has come to."""
+        assert self._last is not None
+        return self._last.size
+
+    def means_in(self, number: int) -> np.ndarray:
+        """Go on to this row, once `y` holds the draws of the one before."""
+        row = jax.tree.map(lambda part: part[number], self._rows)
+        last = (self._last or row)._replace(skipped=self._last is None)
+        self.states, means = self._advance(self.states, self.y, last, row)
+        self._last = row
+        return means
 
 
 @waiting_for("simulating paths")
 def run_paths(
+    recursion: Recursion, theta: np.ndarray, states: State, count: int, rows: Dataset, draw: Draw
+) -> Paths:
+    paths = Paths(*np.empty((2, count, len(rows.index), recursion.n)))
+    walk = _Walk(recursion, theta, states, count, rows)
+    for step in range(len(rows.index)):
+        paths.means[:, step] = means = walk.means_in(step)
+        paths.values[:, step] = walk.y = draw(means, walk.size)
+    return paths
+
+
+def _few_sizes(count: int) -> int:
+    """The next power of 8, as each number of paths is compiled."""
+    return 8 ** max(-(-(count - 1).bit_length() // 3), 1)
+
+
+def _drawn_chunk(
+    recursion: Recursion, state: State, rows: Row, draw: RowDraw, thetas: Array, noise: Array
+) -> Array:
+    def observe(predictor: Array, row: Row) -> Array:
+        return draw(row.given, recursion.link.mean(predictor) * row.size, row.size)
+
+    def path(own: tuple[Theta, Array]) -> Array:
+        prepared, given = recursion.prepare(own[0]), rows._replace(given=own[1])
+        return rollout(recursion, prepared, state, given, observe).y
+
+    width = _CPU_WIDTH if on_a_cpu() else len(noise)
+    groups = jax.tree.map(lambda part: part.reshape(-1, width, *part.shape[1:]), (thetas, noise))
+    values = lax.map(partial(as_one_kernel_if_small, jax.vmap(path)), groups)
+    return values.reshape(len(noise), *values.shape[2:])
+
+
+def _compiled_values(
     recursion: Recursion,
-    theta: np.ndarray,
+    thetas: np.ndarray,
     state: State,
     rows: Dataset,
-    draw: Callable[[np.ndarray], np.ndarray],
-) -> Paths:
-    paths, exog = Paths(*np.empty((2, len(state.y), len(rows.index), recursion.n))), rows.regressors
-    for step in range(len(rows.index)):
-        exposure = np.ones(recursion.n) if rows.sizes is None else rows.sizes[step]
-        row = next_row(recursion, theta, state, None if exog is None else exog[step])
-        paths.means[:, step] = row.rates * exposure
-        paths.values[:, step] = draw(paths.means[:, step])
-        state = next_state(state, row, paths.values[:, step], exposure)
-    return paths
+    predictive: ByQuantiles,
+    normals: np.ndarray,
+) -> np.ndarray:
+    """(paths, steps, n) from (steps, paths, d) scores. Both are padded, to share programs."""
+    steps, count, _ = normals.shape
+    padded = np.minimum(np.arange(round_up(steps + recursion.lags, ROW_BLOCK)), steps - 1)
+    given = jax.tree.map(lambda part: part[padded], Row(rows.regressors, rows.sizes))
+    size, draw = _CPU_CHUNK if on_a_cpu() else _few_sizes(count), predictive.compiled()
+
+    noise, parts = predictive.noise(normals).swapaxes(0, 1)[:, padded], []
+    for first in range(0, count, size):
+        lanes = np.minimum(np.arange(first, first + size), count - 1)
+        own = thetas[lanes], noise[lanes]
+        parts.append(compilation.run(_drawn_chunk, (recursion,), state, given, draw, *own))
+    return np.concatenate(parts)[:count, :steps]
+
+
+def drawn_values(
+    recursion: Recursion,
+    thetas: np.ndarray,
+    state: State,
+    rows: Dataset,
+    predictive: Predictive,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The values of `run_paths` from one state, with a row of `thetas` for each path.
+
+    Compiled code draws those that it can, which is several times quicker.
+    """
+
+    def walked(own: np.ndarray, draw: Draw) -> np.ndarray:
+        return run_paths(
+            recursion, own, for_each_path(state, len(own)), len(own), rows, draw
+        ).values
+
+    if not isinstance(predictive, ByQuantiles) or predictive.compiled() is None:
+        return walked(thetas, predictive.drawing(rng))
+    normals = predictive.plain_normals(rng, len(rows.index), len(thetas))
+    values = _compiled_values(recursion, thetas, state, rows, predictive, normals)
+    if len(lost := np.flatnonzero(np.isnan(values).any((1, 2)))):
+        lost = np.resize(lost, _few_sizes(len(lost)))
+        by_row = iter(normals[:, lost])
+        values[lost] = walked(
+            thetas[lost], lambda means, size: predictive.given(size).at_scores(next(by_row), means)
+        )
+    return values
 
 
 # At a persistence of 0.99, the rows before these would add 2% to the variance that the gap causes.
@@ -127,25 +203,26 @@ def _narrowed(link: Link, means: Array, drawn: Array, shares: Array, size: Array
     return link.untransform(centre + shares * (errors - link.curved * errors.mean(0)), size)
 
 
-def starting_states(
-    filtered: FilterRun, count: int, draw: Callable[[np.ndarray], np.ndarray]
-) -> State:
+def starting_states(filtered: FilterRun, count: int, draw: Draw) -> State:
     """`count` states after the last row, each with its own draw of the latest gaps.
 
     The filter feeds a gap its prediction, which is right for the mean. Paths that all started there
     would claim to know the cell, so each draws its own value.
     """
     recursion, data, missing = filtered.recursion, filtered.data, np.isnan(filtered.data.y)
-    first = _first_unknown_row(missing, recursion.lags)
-    state = state_for_each_path(filtered.state(first), count)
+    first = _first_unknown_row(missing, recursion.memory)
+    states = for_each_path(filtered.state_before(first), count)
+    if first == len(missing):
+        return states
+    lines, correlation = filtered.whole.stand_in, np.asarray(filtered.whole.correlation)
+    assert lines is not None
+    walk = _Walk(recursion, filtered.theta, states, count, data)
     for row in range(first, len(missing)):
-        assert filtered.stand_in is not None and filtered.correlation is not None
         size = np.ones(recursion.n) if data.sizes is None else data.sizes[row]
-        exog = None if data.regressors is None else data.regressors[row]
-        ahead = next_row(recursion, filtered.theta, state, exog)
-        means = ahead.rates * size
-        shares = _unexplained(filtered.correlation, missing[row])
-        values = compilation.run(_narrowed, (recursion.link,), means, draw(means), shares, size)
-        values = filtered.stand_in.offset[row] + filtered.stand_in.slope[row] * values
-        state = next_state(state, ahead, np.where(missing[row], values, data.y[row]), size)
-    return state
+        means, shares = walk.means_in(row), _unexplained(correlation, missing[row])
+        values = compilation.run(
+            _narrowed, (recursion.link,), means, draw(means, size), shares, size
+        )
+        walk.y = np.where(missing[row], lines.offset[row] + lines.slope[row] * values, data.y[row])
+    walk.means_in(-1)  # which takes in the last row
+    return walk.states

@@ -1,28 +1,30 @@
 """Forecast means, paths and intervals."""
 
 import itertools
-from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from mwlse_jax.base.errors import InputError, listing, require_count, warn
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.fitted import FittedModel, ForecastStyle
-from mwlse_jax.forecasting.filtering import FilterRun, filter_with
-from mwlse_jax.forecasting.paths import Paths, run_paths, starting_states, state_for_each_path
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.labels import row_name
+from mwlse_jax.base.types import Size
+from mwlse_jax.distributions.predictive.base import ForecastStyle, Predictive
+from mwlse_jax.distributions.predictive.horizons import Margins
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.forecasting.filtering import FilterRun, filter_with, require_unchanged
+from mwlse_jax.forecasting.paths import Paths, for_each_path, run_paths, starting_states
 from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.forecasting.predictive.base import Predictive
 from mwlse_jax.forecasting.uncertainty import parameter_draws, shortened_move
 from mwlse_jax.recursions.recursion import Recursion
 
 # Each draw filters the whole past again, so there are few, and the paths take them in turn.
 _COEFFICIENT_DRAWS = 50
-_FAR_PAST_THE_RECORD = 3  # times; a rule of thumb, above the ceiling that a pool's means have
+_FAR_PAST_THE_RECORD = 3  # times; a rule of thumb
+_FAR_PAST_THE_RANGE = 3  # of a covariate, in widths of its fitted range; likewise
 
 
 def intervals(
@@ -51,7 +53,25 @@ def intervals(
 class Projection(NamedTuple):
     # (steps, n): exact for a linear mean, else the paths' average conditional mean.
     means: np.ndarray
-    paths: Paths
+    values: np.ndarray  # (paths, steps, n)
+    # Each distribution that was drawn from, with the conditional means of its paths.
+    sources: list[tuple[Predictive | Margins, np.ndarray]]
+
+    @classmethod
+    def of(cls, paths: Paths, predictive: Predictive) -> "Projection":
+        return cls(paths.means.mean(0), paths.values, [(predictive, paths.means)])
+
+    @property
+    def discrete(self) -> bool:
+        return self.sources[0][0].discrete
+
+    def log_density(self, future: Dataset) -> np.ndarray:
+        """(steps, d): the paths' average of the conditional one, exact one step ahead."""
+        with np.errstate(all="ignore"):
+            each = np.concatenate(
+                [one.given(future.size).log_density(future.y, means) for one, means in self.sources]
+            )
+            return special.logsumexp(each, axis=0) - np.log(len(each))
 
 
 def project(
@@ -61,15 +81,14 @@ def project(
     count: int,
     rng: np.random.Generator,
 ) -> Projection:
-    recursion, theta, draw = filtered.recursion, filtered.theta, partial(predictive.draw, rng)
-    paths = run_paths(recursion, theta, starting_states(filtered, count, draw), future, draw)
+    recursion, theta, draw = filtered.recursion, filtered.theta, predictive.drawing(rng)
+    paths = run_paths(recursion, theta, starting_states(filtered, count, draw), count, future, draw)
     if not recursion.linear:
-        return Projection(paths.means.mean(0), paths)
+        return Projection.of(paths, predictive)
     # A linear mean's expectation is the one path on which every value equals its mean.
-    expected = run_paths(
-        recursion, theta, state_for_each_path(filtered.state(), 1), future, lambda mean: mean
-    )
-    return Projection(expected.means[0], paths)
+    state = for_each_path(filtered.whole.state, 1)
+    expected = run_paths(recursion, theta, state, 1, future, lambda mean, _: mean)
+    return Projection.of(paths, predictive)._replace(means=expected.means[0])
 
 
 def _project_with_uncertainty(
@@ -102,80 +121,65 @@ def _project_with_uncertainty(
             "estimates; a smaller model would have less."
         )
     thetas = estimate + np.array([move for _, move in taken] or [0 * estimate])
-    draw, (turn, which) = partial(predictive.draw, rng), np.divmod(np.arange(count), len(thetas))
+    draw, (turn, which) = predictive.drawing(rng), np.divmod(np.arange(count), len(thetas))
     states = [
         starting_states(filter_with(fit, past, theta), turn[-1] + 1, draw) for theta in thetas
     ]
-    state = jax.tree.map(
-        lambda *parts: np.array(parts)[which, turn],
-        *(one._replace(exposure=None) for one in states),
+    state = jax.tree.map(lambda *parts: np.array(parts)[which, turn], *states)
+    return Projection.of(
+        run_paths(recursion, thetas[which], state, count, future, draw), predictive
     )
-    paths = run_paths(
-        recursion, thetas[which], state._replace(exposure=states[0].exposure), future, draw
-    )
-    return Projection(paths.means.mean(0), paths)
 
 
-def pool_projections(
+def project_fit(
     fit: FittedModel,
     past: Dataset,
     future: Dataset,
     style: ForecastStyle,
     count: int,
     rng: np.random.Generator,
-) -> list[Projection]:
-    """One for each of the fit's members, which share the paths equally."""
-    each, projections = -(-count // len(fit.members)), []
-    for member in fit.members:
-        rows = (past, future)
-        if member.model != fit.model:
-            whole = past.followed_by(future).with_design(member.model)
-            rows = whole.rows(slice(len(past.index))), whole.rows(slice(len(past.index), None))
-        predictive = distribution_of(member, style.margins)
-        if style.uncertainty:
-            projection = _project_with_uncertainty(member, *rows, predictive, each, rng)
-        else:
-            projection = project(filter_with(member, rows[0]), rows[1], predictive, each, rng)
-        projections.append(
-            jax.tree.map(lambda cells: fit.added_up(future.where_exposed(cells)), projection)
+) -> Projection:
+    """From the end of `past`, which starts with the fit's own rows."""
+    predictive = distribution_of(fit, style.margins)
+    if style.uncertainty:
+        require_unchanged(fit)
+        return _project_with_uncertainty(fit, past, future, predictive, count, rng)
+    return project(filter_with(fit, past), future, predictive, count, rng)
+
+
+def checked_means(
+    recursion: Recursion, past: Dataset, future: Dataset, projection: Projection
+) -> pd.DataFrame:
+    """The table of means over `future`. Paths that explode are an error."""
+    table = future.table(np.where(np.isnan(projection.values).any(0), np.nan, projection.means))
+    _check_covariates(past, future)
+    _check_range(recursion, table, future.size)
+    _check_growth(recursion, past, future, projection.means)
+    return table
+
+
+def _check_covariates(past: Dataset, future: Dataset) -> None:
+    if past.exog is None or future.exog is None:
+        return
+    low, high = past.exog.min((0, 1)), past.exog.max((0, 1))
+    outside = np.maximum(low - future.exog, future.exog - high)
+    for row, column, k in np.argwhere(outside > _FAR_PAST_THE_RANGE * (high - low))[:1]:
+        warn(
+            f"Covariate '{past.labels.exog[k]}' is {future.exog[row, column, k]:g} at "
+            f"{row_name(future.index, row)}, far outside the fitted {low[k]:g} to {high[k]:g}, so "
+            "the forecast is a long extrapolation. Check its units."
         )
-    return projections
 
 
-def pooled_projection(projections: Sequence[Projection], count: int) -> Projection:
-    """The members take turns, so that any run of paths is a fair sample."""
-    if len(projections) == 1:
-        return projections[0]
-    parts = zip(*(one.paths for one in projections), strict=True)
-    paths = Paths(*(np.stack(part, 1).reshape(-1, *part[0].shape[1:])[:count] for part in parts))
-    return Projection(np.mean([one.means for one in projections], 0), paths)
-
-
-def forecast_paths(
-    fit: FittedModel, past: Dataset, future: Dataset, style: ForecastStyle, paths: int, seed: int
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table of means over `future`, and the (paths, steps, columns) samples.
-
-    Paths that explode are an error.
-    """
-    rng = np.random.default_rng(require_count("seed", seed, 0))
-    if not fit.converged:
-        warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
-    means, drawn = pooled_projection(pool_projections(fit, past, future, style, paths, rng), paths)
-    table = future.table(np.where(np.isnan(drawn.values).any(0), np.nan, means))
-    _check_range(fit.recursion, table)
-    _check_growth(fit.recursion, past, future, means)
-    return table, future.with_last_category(drawn.values)
-
-
-def _check_range(recursion: Recursion, means: pd.DataFrame) -> None:
+def _check_range(recursion: Recursion, means: pd.DataFrame, size: Size) -> None:
     for row, column in np.argwhere(~np.isfinite(means.to_numpy()))[:1]:
         raise InputError(
             f"The simulated paths of {means.columns[column]!r} explode at "
             f"{row_name(means.index, row)}: the fit is not stationary. Forecast fewer steps, or "
             "model the trend with a covariate."
         )
-    outside = ((means < recursion.family.lowest) | (means > recursion.family.highest)).any()
+    family = recursion.family.given(size)
+    outside = ((means < family.lowest) | (means > family.highest)).any()
     message = (
         f"The forecast mean of {listing(means.columns[outside])} leaves the range of the data."
     )
@@ -193,9 +197,7 @@ def _check_growth(recursion: Recursion, past: Dataset, future: Dataset, means: n
     The record of counts is at least 1, and it rises with the exposure.
     """
     sizes = np.abs(np.nan_to_num(past.y))
-    record = np.maximum(
-        sizes.max(0), recursion.family.name in ("poisson", "bernoulli", "multinomial")
-    )
+    record = np.maximum(sizes.max(0), recursion.family.discrete)
     if past.exposure is not None and future.exposure is not None:
         record = np.maximum(record, (sizes / past.exposure).max(0) * future.exposure)
     far = (np.abs(means) > _FAR_PAST_THE_RECORD * record) & (record > 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import filter_with
 
 

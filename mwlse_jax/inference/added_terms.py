@@ -19,7 +19,7 @@ from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.estimation.plan import Controls, Inputs, Plan, build_sample
 from mwlse_jax.estimation.stages import first_stage_operator
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import side_by_side
 from mwlse_jax.recursions.augmented import Augmented
@@ -51,7 +51,7 @@ def last_stage_loss(
         sample = sample._replace(
             stand_in=stand_in(recursion, predict_gaps(recursion, phi, sample), sample)
         )
-    if family.name == "multinomial":
+    if not family.cellwise:
         # Their weights are not stored; those of the final means are as valid.
         working = plan.recipe.build(
             family, sample, recursion.mean(recursion.predictors(phi, sample), sample)

@@ -2,47 +2,110 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
+from mwlse_jax.backend import compilation
 from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.base.errors import ConvergenceWarning, InputError, listing, require_count, warn
 from mwlse_jax.base.limits import MOST_DRAWS
+from mwlse_jax.distributions.predictive.base import Predictive
 from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import Inputs
+from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
 from mwlse_jax.execution.chunking import Chunking
-from mwlse_jax.execution.runs import FitOutcomes, StageOutcome, fit_many
-from mwlse_jax.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import run_filter
-from mwlse_jax.forecasting.paths import require_path_room, run_paths, state_for_each_path
+from mwlse_jax.execution.padding import bucketed
+from mwlse_jax.execution.runs import FitOutcomes, Kernel, StageOutcome, fit_chunk, fit_many
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.forecasting.filtering import FilterRun, require_unchanged
+from mwlse_jax.forecasting.paths import drawn_values, require_path_room
 from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.forecasting.predictive.base import Predictive
 from mwlse_jax.forecasting.uncertainty import shrinking_errors
+from mwlse_jax.recursions.recursion import Limits, Recursion
+
+_CORRECTION_STEPS = 20  # in which a correction of the bias is cut back, until it is admissible
+# A parameter runs off if this share of its draws lie so many robust standard deviations from their
+# median. Of normal draws, none would.
+_STRAY_SHARE, _STRAY_DISTANCE = 0.01, 6
+_MAD_TO_SD = 1.4826
 
 
 def simulated_samples(
-    fit: FittedModel, predictive: Predictive, count: int, rng: np.random.Generator
+    fit: FittedModel, predictive: Predictive, thetas: np.ndarray | int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Samples that share the data's conditioning rows, covariates and gaps."""
+    """Samples that share the data's conditioning rows, covariates and gaps.
+
+    There is one for each row of `thetas`; or so many at the fit's estimate.
+    """
     recursion, data, lags = fit.recursion, fit.data, fit.recursion.lags
-    require_path_room(recursion, len(data.y), count)
     theta, size = fit.estimate.params, 1 if data.sizes is None else data.sizes[0]
+    if isinstance(thetas, int):
+        thetas = np.broadcast_to(theta, (thetas, len(theta)))
+    require_path_room(recursion, len(data.y), len(thetas))
     init = fit.controls.init._replace(
         rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size
     )
-    state = run_filter(recursion, theta, data, init).state(lags)
-    drawn = run_paths(
-        recursion,
-        theta,
-        state_for_each_path(state, count),
-        data.rows(slice(lags, None)),
-        partial(predictive.draw, rng),
-    ).values
-    samples = np.concatenate(
-        [np.tile(data.y[:lags], (count, 1, 1)), np.nan_to_num(drawn, nan=np.inf)], axis=1
+    require_unchanged(fit)
+    state = FilterRun(recursion, theta, data, init).state_before(lags)
+    samples = np.empty((len(thetas), *data.y.shape))
+    samples[:, :lags], modelled = data.y[:lags], data.rows(slice(lags, None))
+    samples[:, lags:] = drawn_values(
+        recursion, thetas.astype(float), state, modelled, predictive, rng
     )
-    return np.where(np.isnan(data.y), np.nan, samples)
+    samples[np.isnan(samples)] = np.inf  # an explosion, which must not pass for a gap
+    samples[:, np.isnan(data.y)] = np.nan
+    return samples
+
+
+def refits(
+    fit: FittedModel, samples: np.ndarray, kernel: Kernel = fit_chunk, *, covs: bool = False
+) -> Any:
+    """The fit's estimator on each sample."""
+    inputs, controls, shrunk = fit.inputs, fit.controls, fit.estimate.shrunk
+    # Samples from shrunk coefficients would show too small a spread, so the refits keep the fit's.
+    controls = controls if shrunk is None else controls._replace(spreads=shrunk.spread)
+
+    def lane(number: int) -> Inputs:
+        return inputs._replace(y=samples[number])
+
+    return fit_many(
+        fit.plan, controls, lane, len(samples), len(inputs.y), Chunking(), None, kernel, covs=covs
+    )
+
+
+def generator_for(seed: int, *fits: FittedModel) -> np.random.Generator:
+    """Also checks that these can be simulated from."""
+    if not all(fit.converged for fit in fits):
+        raise InputError(
+            "Cannot simulate from a fit that did not converge: "
+            f"{max(fit.status for fit in fits).message}."
+        )
+    return np.random.default_rng(require_count("seed", seed, 0))
+
+
+def require_unshrunk(fit: FittedModel) -> None:
+    if fit.plan.kinds is not None or fit.model.automatic:
+        raise InputError(
+            "bootstrap= does not work with shrinkage, which auto_fit uses too: its pull would "
+            "count as a bias. Fit a model without shrinkage, or use fit.bootstrap().conf_int()."
+        )
+
+
+def count_failures(usable: np.ndarray, least: int = 1) -> int:
+    """Says how many draws are left out, and refuses if fewer than `least` remain."""
+    failed = int((~usable).sum())
+    said = (
+        f"{failed} of {len(usable)} bootstrap draws failed: the sample exploded, or its fit did "
+        "not converge or was not identified."
+    )
+    if len(usable) - failed < least:
+        raise InputError(
+            f"{said} Too few remain. Check that the model, and any null, is stationary and "
+            "identified."
+        )
+    if failed:
+        warn(f"{said} They are left out.", ConvergenceWarning)
+    return failed
 
 
 def bootstrap_fits(
@@ -57,33 +120,63 @@ def bootstrap_fits(
         source = replace(
             fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan
         ).refitted()
-    if not (fit.converged and source.converged):
-        raise InputError(
-            "Cannot simulate from a fit that did not converge: "
-            f"{max(fit.status, source.status).message}."
-        )
+    rng = generator_for(seed, fit, source)
     if np.isnan(fit.estimate.bse[held]).any():
         raise InputError(
             f"{listing(null)} cannot be tested: fixed or not identified. Free it, or simplify the "
             "model."
         )
-    rng = np.random.default_rng(require_count("seed", seed, 0))
-    samples, inputs = simulated_samples(source, distribution_of(source), count, rng), fit.inputs
-
-    def lane(number: int) -> Inputs:
-        return inputs._replace(y=samples[number])
-
-    # Samples from shrunk coefficients would show too small a spread, so the refits keep the fit's.
-    controls, shrunk = fit.controls, fit.estimate.shrunk
-    controls = controls if shrunk is None else controls._replace(spreads=shrunk.spread)
-    outcomes = fit_many(fit.plan, controls, lane, count, len(inputs.y), Chunking(), None)
+    outcomes = refits(fit, simulated_samples(source, distribution_of(source), count, rng))
     if null:
         return outcomes, _pvalue(fit.estimate, outcomes.final, held)
-    return (
-        outcomes
-        if shrunk is None
-        else outcomes._replace(final=_around_estimate(fit, outcomes.final, rng))
-    ), None
+    if fit.estimate.shrunk is None:
+        return outcomes, None
+    return outcomes._replace(final=_around_estimate(fit, outcomes.final, rng)), None
+
+
+def _limits(recursion: Recursion, gaps: bool, inputs: Inputs, init: Init) -> Limits:
+    return recursion.limits(plain_sample(recursion, inputs, init, gaps=gaps))
+
+
+def limits_of(fit: FittedModel) -> Limits:
+    """The parameter space that the fit searched."""
+    recursion, gaps = fit.recursion, fit.data.gaps
+    inputs = bucketed(recursion, fit.data.inputs(), gaps, fit.options.dtype)
+    space = compilation.run(_limits, (recursion, gaps), inputs, fit.controls.init)
+    if recursion.nonnegative:
+        return space
+    # The solver's limits on a regression are in its orthogonal basis, and say nothing of θ.
+    places = [place for part in recursion.regressions() for place in part.parameters.ravel()]
+    recombined = np.isin(np.arange(recursion.size), places)
+    lower, upper = np.where(recombined, recursion.stated_bounds(), space[:2])
+    return Limits(lower, upper, space.rows, space.ceilings)
+
+
+def runs_off(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:
+    """(m,): unbounded parameters with draws far from the rest, as the log of a rate near 0 has.
+
+    The mean and the spread of such draws say nothing.
+    """
+    distances = np.abs(drawn - np.median(drawn, 0))
+    scale = np.fmax(_MAD_TO_SD * np.median(distances, 0), fit.estimate.bse)
+    stray = (distances > _STRAY_DISTANCE * scale).mean(0) > _STRAY_SHARE
+    return stray & np.isinf(fit.recursion.stated_bounds()[0])
+
+
+def bias_corrected(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:
+    """θ less the bias of the `drawn` estimates, clipped to the bounds.
+
+    As in Kilian (1998), the correction is cut back if it would leave the stationary region, or pass
+    a row sum's ceiling.
+    """
+    theta, (lower, upper, rows, ceilings) = fit.estimate.params, map(np.asarray, limits_of(fit))
+    bias = np.where(runs_off(fit, drawn), np.median(drawn, 0), drawn.mean(0)) - theta
+    for share in np.linspace(1, 0, _CORRECTION_STEPS, endpoint=False):
+        corrected = np.where(fit.free, np.clip(theta - share * bias, lower, upper), theta)
+        persistence = fit.recursion.persistence(corrected, fit.data.regressors)
+        if (rows @ corrected <= ceilings).all() and not persistence >= max(1, fit.persistence):
+            return corrected
+    return theta
 
 
 def _around_estimate(

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import gammaln, xlogy
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Scalar, Theta
+from mwlse_jax.distributions.predictive.counts import count_log_chance
 from mwlse_jax.estimation.basis import orthogonal_basis
 from mwlse_jax.estimation.covariance import independence_loss, scores_at
 from mwlse_jax.estimation.plan import Init, Inputs, build_sample
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.recursions.recursion import Recursion
+
+_LEAST_INVERSE_SIZE = 1e-7  # below it, the log-gamma functions lose their digits
 
 
 def _information_trace(
@@ -39,31 +41,14 @@ def _information_trace(
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
     """That of independent series from the family; with `own`, the one that the QMLE used."""
     y, mean = (table.to_numpy()[first_row:] for table in (fit.data.table(fit.data.y), fit.fitted))
-    present, name = ~np.isnan(y), fit.recursion.family.name
+    family = fit.recursion.family.given(fit.data.rows(slice(first_row, None)).size)
     with np.errstate(all="ignore"):
-        if name == "poisson":
-            cells = xlogy(y, mean) - mean - gammaln(y + 1)
-            if own and fit.options.nbinom_qmle:
-                inverse = np.asarray(fit.working.variance_parameters)
-                size = 1 / np.maximum(inverse, 1e-7)
-                mixed = (
-                    cells
-                    + mean
-                    + gammaln(y + size)
-                    - gammaln(size)
-                    - y * np.log(size)
-                    - (y + size) * np.log1p(mean / size)
-                )
-                cells = np.where(inverse > 0, mixed, cells)
-        elif name == "exponential":
-            cells = -np.log(mean) - y / mean
-        elif name == "gaussian":
-            # The QMLE is least squares, whose likelihood has one variance for all series.
-            variance = np.nanmean((y - mean) ** 2) if own else 1.0
-            cells = -0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
-        else:
-            cells = xlogy(y, mean) + (xlogy(1 - y, 1 - mean) if name == "bernoulli" else 0)
-    return float(cells[present].sum())
+        cells = family.log_likelihood(y, mean, scaled=own)
+        if own and fit.options.nbinom_qmle:
+            inverse = np.asarray(fit.working.variance_parameters)
+            ratio = 1 + np.maximum(inverse, _LEAST_INVERSE_SIZE) * mean
+            cells = np.where(inverse > 0, count_log_chance(y, mean, ratio), cells)
+    return float(cells[~np.isnan(y)].sum())
 
 
 def _effective_parameters(fit: FittedModel) -> float:
@@ -88,7 +73,7 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
     if fit.options.estimator != "qmle":
         return float("nan")
     count = fit.effective.sum() + (
-        fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.name == "gaussian"
+        fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.scale_parameters
     )
     return -2 * _log_likelihood(fit, first_row, own=True) + count * (
         2 if name == "AIC" else np.log(len(fit.data.index) - first_row)

@@ -7,27 +7,24 @@ import pandas as pd
 from jax import Array
 
 from mwlse_jax.base.errors import InputError, require_choice, require_count
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.distributions.predictive.base import column_means
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of, informative_values, safe_means
-from mwlse_jax.forecasting.predictive.base import column_means
 from mwlse_jax.inference.hypotheses import TestResult
-from mwlse_jax.recursions.recursion import Recursion
 
 
 def family_variance(fit: FittedModel) -> np.ndarray:
     """(T, n), at the fitted means."""
-    return _variance(fit.recursion, safe_means(fit.recursion, fit.data, fit.estimate.fitted))
+    return _variance(fit, safe_means(fit.recursion, fit.data, fit.estimate.fitted))
 
 
-def _variance(recursion: Recursion, means: np.ndarray) -> np.ndarray:
-    if recursion.family.name == "gaussian":
-        return np.ones_like(means)
-    return np.asarray(recursion.family.variance(cast(Array, means)))
+def _variance(fit: FittedModel, means: np.ndarray) -> np.ndarray:
+    return np.asarray(fit.recursion.family.given(fit.data.size).variance(cast(Array, means)))
 
 
 def pearson_residuals(fit: FittedModel) -> pd.DataFrame:
     means = fit.data.with_last_category(safe_means(fit.recursion, fit.data, fit.estimate.fitted))
-    return fit.residuals / np.sqrt(_variance(fit.recursion, means))
+    return fit.residuals / np.sqrt(_variance(fit, means))
 
 
 def dispersions(fit: FittedModel) -> pd.Series:

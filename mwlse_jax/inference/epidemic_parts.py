@@ -11,10 +11,10 @@ from jax import Array
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import filter_with
 from mwlse_jax.recursions.endemic import ENDEMIC, FEEDBACK, NEIGHBOURS, OWN, EndemicRecursion
-from mwlse_jax.recursions.recursion import History
+from mwlse_jax.recursions.lagged import History
 from mwlse_jax.recursions.sample import lagged
 
 

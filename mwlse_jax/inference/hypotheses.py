@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from mwlse_jax.base.arrays import as_floats, positions
 from mwlse_jax.base.errors import InputError, listing, printable, warn
 from mwlse_jax.base.types import SeriesChoice
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.fitted import FittedModel, fit_model
+from mwlse_jax.fitting.fitted import FittedModel, fit_model
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -22,6 +23,9 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # A direction counts in the Hausman test if the estimators' difference has this share of their own
 # variance. tests/statistical/test_size_and_power.py checks the size that results.
 _DISTINCT = 0.01
+# Past this variance inflation factor, rounding hides that a restriction repeats the others. The
+# ridge only keeps a singular matrix from stopping a whole batch.
+_MOST_INFLATION, _RIDGE = 1e11, 1e-15
 
 # Linear equations in the parameters' names, or the matrix R.
 Restrictions = str | Sequence[str] | ArrayLike
@@ -36,13 +40,17 @@ class TestResult(OpensVersion1):
         null: the hypothesis, in words.
         statistic: chi-squared, unless the test's own description says otherwise.
         df: its degrees of freedom.
+        draws: how many bootstrap samples were drawn for the p-value; 0 if none.
+        failed: how many of those gave no statistic, and are left out.
     """
 
     null: str
     statistic: float
     df: int
-    own_pvalue: float | None = None  # where the statistic is not chi-squared
+    own_pvalue: float | None = None  # where it is not that of the chi-squared distribution
     name: str = "chi2"
+    draws: int = 0
+    failed: int = 0
 
     __test__ = False
 
@@ -55,13 +63,24 @@ class TestResult(OpensVersion1):
 
     def __repr__(self) -> str:
         outcome = f"{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        if self.draws:
+            outcome += f" from {self.draws} bootstrap draws, of which {self.failed} failed"
         return f"H0: {printable(self.null)}\n{outcome}"
+
+
+def _any_name(names: Sequence[str]) -> str:
+    return "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+
+
+def _between_commas(text: str, names: Sequence[str]) -> list[str]:
+    """The commas inside a parameter's name separate nothing."""
+    found = re.findall(rf"(?:{_any_name(names)}|\[[^][]*\]|[^,])+", text)
+    return [part.strip() for part in found if part.strip()] or [text]
 
 
 def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
     """The row of R and the value in a linear equation over parameter names."""
-    name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    term = re.compile(rf"\s*(=?)\s*([+-]?)\s*(?:({_NUMBER})\s*\*?\s*)?({name})?\s*")
+    term = re.compile(rf"\s*(=?)\s*([+-]?)\s*(?:({_NUMBER})\s*\*?\s*)?({_any_name(names)})?\s*")
     row, value, side, at = np.zeros(len(names)), 0.0, 1, 0
     while at < len(text):
         match = term.match(text, at)
@@ -69,8 +88,8 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
         equals, sign, factor, found = match.groups()
         if not (factor or found) or (at and not (equals or sign)) or (equals and side < 0):
             raise InputError(
-                f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write one linear "
-                f"equation, such as '{names[0]} = 0', in the parameters {listing(names)}."
+                f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write linear "
+                f"equations, such as '{names[0]} = 0', in the parameters {listing(names)}."
             )
         side = -1 if equals else side
         weight = side * float(sign + (factor or "1"))
@@ -94,30 +113,67 @@ def unshrunk(fit: FittedModel) -> FittedModel:
     warn("This test is of the same model fitted without shrinkage.")
     options = replace(fit.options, shrinkage=None)
     # A pool's members are QMLEs, which the Hausman test has nothing to compare with.
-    if fit.selection is not None:
+    if fit.model.automatic:
         options = Options.of(
             {"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed}
         )
     return replace(fit_model(fit.model, fit.data, options), style=fit.style)
 
 
-def wald(
-    fit: FittedModel, restrictions: Restrictions, values: ArrayLike | None, null: str | None = None
-) -> TestResult:
-    names = list(fit.names)
+class Linear(NamedTuple):
+    """Rθ = r."""
+
+    matrix: np.ndarray
+    targets: np.ndarray
+    null: str | None
+
+    def is_on_a_bound(self, free: np.ndarray, on_bound: np.ndarray, nonnegative: bool) -> Any:
+        """Whether the null or an estimate is. `on_bound` may have a row for each fit."""
+        involved = self.matrix.any(0) & free
+        at_zero = (np.count_nonzero(self.matrix[:, involved], axis=1) == 1) & (self.targets == 0)
+        return (at_zero.any() and nonnegative) | (involved & on_bound).any(-1)
+
+    def statistics(self, params: np.ndarray, cov: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Wald's, for (S, m) estimates. NaN where Rθ has no covariance of full rank."""
+        involved = self.matrix.any(0) & free
+        gaps, matrix = params @ self.matrix.T - self.targets, self.matrix[:, involved]
+        covariances = matrix @ cov[:, involved][:, :, involved] @ matrix.T
+        with np.errstate(all="ignore"):
+            scales = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+            correlations = covariances / scales[:, None] / scales[:, :, None]
+            finite = np.isfinite(correlations).all((1, 2), keepdims=True)
+            inverses = np.linalg.inv(
+                np.where(finite, correlations, 0) + _RIDGE * np.eye(len(matrix))
+            )
+            squares = np.einsum("si,sij,sj->s", gaps / scales, inverses, gaps / scales)
+        diagonals = np.diagonal(inverses, axis1=1, axis2=2)
+        return np.where(((diagonals > 0) & (diagonals < _MOST_INFLATION)).all(1), squares, np.nan)
+
+    def pvalues(self, params: np.ndarray, cov: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return chdtrc(len(self.targets), self.statistics(params, cov, free))
+
+
+def linear_restrictions(
+    names: Sequence[str],
+    free: np.ndarray,
+    restrictions: Restrictions,
+    values: ArrayLike | None = None,
+) -> Linear:
+    null = None
     equations = [restrictions] if isinstance(restrictions, str) else restrictions
     if (
         isinstance(equations, list | tuple | pd.Index)
         and len(equations)
         and all(isinstance(e, str) for e in equations)
     ):
+        equations = [one for text in equations for one in _between_commas(str(text), names)]
         matrix, targets = map(
             np.array, zip(*(_equation(text, names) for text in equations), strict=True)
         )
         described = [
             f"{text} = 0" if text in names and values is None else text for text in equations
         ]
-        null = null or listing(described)
+        null = listing(described)
     else:
         matrix = np.atleast_2d(as_floats("restrictions", restrictions))
         targets = np.zeros(len(matrix))
@@ -127,35 +183,28 @@ def wald(
             f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got "
             f"shape {matrix.shape}."
         )
-    targets = targets + offsets
-    involved, estimate = matrix.any(0) & fit.free, fit.estimate
-    for row in matrix[matrix.any(1) & ~matrix[:, involved].any(1)][:1]:
+    for row in matrix[matrix.any(1) & ~matrix[:, free].any(1)][:1]:
         raise InputError(
-            f"{listing(fit.names[row != 0])} cannot be tested: fixed. Fit the model with it free."
+            f"{listing(np.array(names)[row != 0])} cannot be tested: fixed. Fit the model with it "
+            "free."
         )
-    if (unknown := involved & np.isnan(estimate.bse)).any():
+    return Linear(matrix, targets + offsets, null)
+
+
+def wald(fit: FittedModel, linear: Linear) -> TestResult:
+    estimate, count = fit.estimate, len(linear.targets)
+    if (unknown := linear.matrix.any(0) & fit.free & np.isnan(estimate.bse)).any():
         raise InputError(
             f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model "
             "first."
         )
-    gap, matrix = matrix @ estimate.params - targets, matrix[:, involved]
-    covariance = matrix @ fit.cov[np.ix_(involved, involved)] @ matrix.T
-    scale = np.sqrt(np.diag(covariance))
-    if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-11:
+    if np.isnan(statistic := linear.statistics(estimate.params[None], fit.cov[None], fit.free)[0]):
         raise InputError(
-            "The restrictions are redundant, or more than the data can test. Drop those that "
-            "follow from others."
+            "The restrictions are redundant or contradictory, or more than the data can test. "
+            "Drop those that follow from others, or deny them."
         )
     require_converged(fit)
-    at_zero = (np.count_nonzero(matrix, axis=1) == 1) & (targets == 0)
-    if (at_zero.any() and fit.recursion.nonnegative) or (involved & estimate.on_bound).any():
-        warn(
-            "The null or the estimate lies on a bound, so the chi-squared p-value is only "
-            "approximate, and usually too large. Fit with nonnegative=False, or use "
-            "bootstrap(null=...)."
-        )
-    statistic = gap / scale @ np.linalg.solve(covariance / scale / scale[:, None], gap / scale)
-    return TestResult(null or f"{len(gap)} linear restrictions", float(statistic), len(gap))
+    return TestResult(linear.null or f"{count} linear restrictions", float(statistic), count)
 
 
 def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
@@ -170,7 +219,7 @@ def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray
     return np.isin(np.arange(len(series)), positions(f"For {name}, the data", series, wanted))
 
 
-def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> TestResult:
+def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice = None) -> Linear:
     recursion = fit.recursion
     if not isinstance(recursion, LinearRecursion):
         raise InputError(
@@ -198,15 +247,12 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice) -> Test
             'B="full".'
         )
     at_zero = fit.controls.fixed == 0
-    return wald(
-        fit,
-        np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking],
-        None,
-        null,
-    )
+    rows = np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking]
+    return linear_restrictions(list(fit.names), fit.free, rows)._replace(null=null)
 
 
-def hausman(fit: FittedModel, other: FittedModel | None) -> TestResult:
+def hausman_pair(fit: FittedModel, other: FittedModel | None) -> tuple[FittedModel, FittedModel]:
+    """The two fits to compare, checked."""
     fit, other = unshrunk(fit), other and unshrunk(other)
     if other is None:
         if fit.options.estimator == "qmle":
@@ -236,22 +282,17 @@ def hausman(fit: FittedModel, other: FittedModel | None) -> TestResult:
         )
     require_converged(fit)
     require_converged(other)
-    if (bound := first.on_bound | second.on_bound).any():
-        warn(
-            f"{listing(fit.names[bound])} lie on a bound, so the Hausman test's p-value is only "
-            "approximate."
-        )
+    return fit, other
+
+
+def hausman(fit: FittedModel, other: FittedModel) -> TestResult:
+    first, second, free = fit.estimate, other.estimate, fit.free
     # Whiten by the estimators' mean covariance, so that the rank does not depend on units.
     stacked = np.vstack([first.influence, second.influence])[:, free] / np.sqrt(2)
     root = np.linalg.inv(np.linalg.qr(stacked / first.bse[free], mode="r")) / first.bse[free, None]
     difference = (first.influence - second.influence)[:, free] @ root
     variances, directions = np.linalg.eigh(difference.T @ difference)
     kept = variances > _DISTINCT
-    if not kept.any():
-        warn(
-            "The two estimators are nearly the same for this model, so the test has no degrees of "
-            'freedom and no power. Compare with the LSE: pass a fit with estimator="lse".'
-        )
     gap = (first.params - second.params)[free] @ root @ directions[:, kept]
     null = f"the {fit.options.title} and the {other.options.title} estimate the same parameters"
     return TestResult(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))

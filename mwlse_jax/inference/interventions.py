@@ -31,7 +31,7 @@ from mwlse_jax.estimation.plan import Controls, Inputs, Plan
 from mwlse_jax.estimation.stages import run_stages
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import fit_many
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of, safe_means
 from mwlse_jax.inference.added_terms import LastStage, last_stage_loss, with_added
 from mwlse_jax.inference.bootstrap import simulated_samples
@@ -91,7 +91,7 @@ def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
 
     def means(probe: Cells) -> Cells:
         probed = sample._replace(exog=design.at[..., -1].set(probe))
-        return recursion.mean(recursion.scan(recursion.prepare(phi), probed), sample)
+        return recursion.mean(recursion.run(recursion.prepare(phi), probed).predictors, sample)
 
     nothing = jnp.zeros_like(sample.y)
     mean, backwards = jax.vjp(means, nothing)
@@ -238,13 +238,9 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
         )
     means, used = pulses.fitted[kept], np.asarray(fit.data.sample(fit.recursion).used)
     usual = safe_means(fit.recursion, fit.data, fit.estimate.fitted)
-    variances = predictive.variance(
-        np.where(
-            (means > fit.recursion.family.lowest) & (means < fit.recursion.family.highest),
-            means,
-            usual,
-        )
-    )
+    family = fit.recursion.family.given(fit.data.size)
+    inside = (means > family.lowest) & (means < family.highest)
+    variances = predictive.given(fit.data.size).variance(np.where(inside, means, usual))
     dispersions = np.where(used, (samples[kept] - means) ** 2 / variances, 0).mean(1, keepdims=True)
     by_series = (len(means), len(usual), -1, fit.recursion.d)
     scores, spreads = (
@@ -335,7 +331,7 @@ def _column(fit: FittedModel, found: Found, decay: float) -> np.ndarray:
         return course[:, None] * (np.arange(recursion.n) % recursion.d == found.series)
     level = np.abs(np.asarray(fit.data.sample(recursion).level))
     additive = (
-        recursion.link.in_data_units and not fit.model.has_offset and recursion.family.lowest == 0
+        recursion.link.in_data_units and not fit.model.has_offset and recursion.family.has_edge
     )
     return course[:, None] * (level / level.mean() if additive else np.ones(recursion.n))
 

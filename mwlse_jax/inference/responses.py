@@ -3,19 +3,22 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError, listing, require_count, require_level
 from mwlse_jax.base.limits import MOST_DRAWS, MOST_STEPS
 from mwlse_jax.base.types import SeriesChoice, Theta
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.forecasting.uncertainty import parameter_draws
 from mwlse_jax.inference.hypotheses import require_converged, series_mask
-from mwlse_jax.recursions.recursion import History, Recursion
+from mwlse_jax.recursions.recursion import Recursion, rollout
+from mwlse_jax.recursions.sample import Row
 
 # 16 MB an array.
 _MOST_CELLS_AT_ONCE = 2e6
@@ -35,26 +38,25 @@ def _responses(
     The past rests at `level`, its last row is moved, and later rows equal their means.
     """
     link = recursion.link
+    rows = jax.tree.map(lambda part: jnp.repeat(part[None], steps + 1, 0), Row(exog, size))
+    rows = rows._replace(active=jnp.arange(steps + 1) > 0)
 
     def path(theta: Theta, last: Array) -> Array:
-        prepared, resting = recursion.prepare(theta), link.predictor(level)
-        history = recursion.record(recursion.history(level, size), resting, last, size)
+        def observe(predictor: Array, row: Row) -> Array:
+            return jnp.where(row.active, link.mean(predictor) * size, last)
 
-        def step(past: History, _: None) -> tuple[History, Array]:
-            predictor = recursion.next_on_path(prepared, past, exog)
-            mean = link.mean(predictor) * size
-            return recursion.record(past, predictor, mean, size), mean
-
-        return lax.scan(step, history, length=steps)[1]
+        prepared = recursion.prepare(theta)
+        state = recursion.resting_state(prepared, level, size)
+        return rollout(recursion, prepared, state, rows, observe, link.predictor(level)).y[1:]
 
     def response(theta: Theta, shock: Array) -> Array:
-        if recursion.family.name in ("exponential", "gaussian"):
+        if not recursion.family.discrete:
             # These data have no smallest event, and a step of 1 could be tiny or vast. The slope
             # suits all units.
             return jax.jvp(partial(path, theta), (level * size,), (shock,))[1]
         # An outcome of 0 or 1 cannot rise by one from its mean, so there the event is compared with
         # its absence.
-        before = level * size * (1 - shock if recursion.family.highest == 1 else 1)
+        before = level * (size - shock * recursion.family.of_probabilities)
         return path(theta, before + shock) - path(theta, before)
 
     return jax.vmap(lambda theta: jax.vmap(partial(response, theta))(shocks))(thetas)
@@ -72,8 +74,9 @@ def impulse_responses(
     impulses = series_mask(fit, "impulse", fit.data.columns if impulse is None else impulse)
     steps = require_count("steps", steps, most=MOST_STEPS)
     require_converged(fit)
+    require_unchanged(fit)
     recursion, data = fit.recursion, fit.data
-    if recursion.lags == 0:
+    if recursion.memory == 0:
         raise InputError("The model has no lags, so a case has no later effect.")
     if (unknown := np.asarray(fit.estimate.unidentified)).any():
         raise InputError(

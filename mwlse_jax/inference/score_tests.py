@@ -1,5 +1,6 @@
 """Score tests of omitted covariates and of linearity."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -13,9 +14,7 @@ from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, warn
 from mwlse_jax.base.limits import MOST_DRAWS, require_room
-from mwlse_jax.base.types import TableLike
-from mwlse_jax.data import alignment
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.added_terms import efficient_scores, shares_coefficients
 from mwlse_jax.inference.hypotheses import TestResult, require_converged, unshrunk
 from mwlse_jax.recursions.sample import lagged
@@ -31,14 +30,13 @@ def _nothing_to_test(what: str) -> InputError:
     return InputError(f"The model can already express {what}, so there is nothing to test.")
 
 
-def omitted_covariates(fit: FittedModel, exog: TableLike, common: bool | None) -> TestResult:
-    fit = unshrunk(fit)
-    require_converged(fit)
-    columns, names, _ = alignment.covariates(
-        alignment.named_covariates(exog), fit.data.index, fit.data.labels
-    )
+def omitted_covariates(
+    fit: FittedModel, columns: np.ndarray | None, names: Sequence[str], common: bool | None
+) -> TestResult:
     if columns is None:
         raise InputError("score_test needs the covariates to test. Pass them as exog.")
+    fit = unshrunk(fit)
+    require_converged(fit)
     common = shares_coefficients(fit, "D") if common is None else common
     scores = efficient_scores(fit, columns, common=common)
     if not scores.size:
@@ -103,7 +101,7 @@ def linearity(
     fit = unshrunk(fit)
     require_choice("alternative", alternative, ("threshold", "smooth"))
     require_converged(fit)
-    if fit.recursion.lags == 0:
+    if fit.recursion.memory == 0:
         raise InputError(
             "The model has no lags, so it has no dynamics whose linearity could be tested."
         )

@@ -20,9 +20,9 @@ def _root(name: str, squares: pd.DataFrame) -> dict[str, pd.Series]:
     return {name: root, f"{name} se": squares.sem() / (2 * root)}
 
 
-def share_with_error(name: str, events: pd.DataFrame) -> dict[str, pd.Series]:
-    share = events.mean()
-    return {name: share, f"{name} se": (share * (1 - share) / events.count()) ** 0.5}
+def share_with_error(name: str, events: pd.DataFrame | pd.Series) -> dict[str, pd.Series]:
+    share, count = events.mean(), np.maximum(events.count(), 1)
+    return {name: share, f"{name} se": (share * (1 - share) / count) ** 0.5}
 
 
 def covered(
@@ -52,3 +52,21 @@ def performance(
         "rejection", (1 - covered(params, bse, 0 * truth.fillna(0), free, level)).where(bse.notna())
     )
     return pd.DataFrame({"truth": truth, **figures})
+
+
+def efficiency(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of the means of paired squared errors, and each replication's share of its error.
+
+    That is the delta method: the shares' standard error is the ratio's.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = top.mean(0) / bottom.mean(0)
+        return ratio, (top - ratio * bottom) / bottom.mean(0)
+
+
+def as_matrices(triangles: np.ndarray, m: int) -> np.ndarray:
+    """(S, m, m) from their upper triangles."""
+    rows, columns = np.triu_indices(m)
+    matrices = np.empty((len(triangles), m, m))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices

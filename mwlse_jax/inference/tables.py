@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 
 from mwlse_jax.base.errors import require_level
 from mwlse_jax.estimation.shrinkage import kinds_of
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import family_variance
 from mwlse_jax.weights.working import Recipe
 

@@ -1,8 +1,11 @@
 """A model from the user's own step function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 
 from mwlse_jax.backend.user_functions import Snapshot
@@ -10,11 +13,18 @@ from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_LAGS
+from mwlse_jax.distributions.families import FAMILIES
+from mwlse_jax.models.custom_state import (
+    FirstState,
+    GivenState,
+    packed_first_state,
+    packed_step,
+    settled_layout,
+)
 from mwlse_jax.models.model import Model
-from mwlse_jax.recursions.custom import CustomRecursion, StepFunction
-from mwlse_jax.recursions.families import FAMILIES
+from mwlse_jax.recursions.custom import CustomRecursion, StatefulRecursion
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.recursion import Recursion, State
 from mwlse_jax.storage import stored
 
 Bound = tuple[float | None, float | None]
@@ -39,8 +49,12 @@ class CustomModel(Model):
         bounds: a (lower, upper) pair for each parameter, or a mapping from names to pairs. None is
             unbounded, and equal bounds fix a parameter.
         family: sets the range of the data, the QMLE and the default working variance: "gaussian"
-            (any real data), "poisson", "exponential" or "bernoulli".
+            (any real data), "poisson", "exponential" or "bernoulli". With the last and `trials`,
+            the step reads shares of successes and returns probabilities.
         lags: with L, the past means and observations are (L, d), newest first.
+        state: whatever else the model keeps from row to row, as it is before the first step: any
+            pytree of numbers and arrays, or a function of θ and the (d,) starting mean that gives
+            one. The step is then `step(theta, mean, y, x, state)`, and returns `(mean, state)`.
 
     Example:
         >>> import mwlse_jax as mw
@@ -51,23 +65,25 @@ class CustomModel(Model):
         ['c', 'b']
     """
 
-    step: StepFunction
+    step: Callable[..., Any]
     names: tuple[str, ...]
     start: tuple[float, ...]
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     family: str
     lags: int | None
+    state: FirstState | None = None
 
     def __init__(
         self,
-        step: StepFunction,
+        step: Callable[..., Any],
         *,
         names: Sequence[str],
         start: Sequence[float],
         bounds: Bounds | None = None,
         family: str = "gaussian",
         lags: int | None = None,
+        state: State = None,
     ) -> None:
         require_choice("family", family, FAMILIES)
         names, values = tuple(map(str, names)), as_floats("start", start)
@@ -88,7 +104,8 @@ class CustomModel(Model):
                 f"The start of {listing(outside)} lies outside its bounds. Move it inside."
             )
         lags = None if lags is None else require_count("lags", lags, most=MOST_LAGS)
-        fields = (step, names, tuple(values.tolist()), lower, upper, family, lags)
+        first = state if state is None or callable(state) else _given_state(state)
+        fields = (step, names, tuple(values.tolist()), lower, upper, family, lags, first)
         for name, value in zip(self.__dataclass_fields__, fields, strict=True):
             object.__setattr__(self, name, value)
 
@@ -100,12 +117,28 @@ class CustomModel(Model):
             raise InputError("nonnegative does not apply to a CustomModel. Set its bounds instead.")
         d, k = len(labels.series), len(labels.exog)
         past = (d,) if self.lags is None else (self.lags, d)
+        theta = (len(self.names),)
+        signatures = [(theta, past, past, x) for x in ([(k,), (d, k)] if k else [None])]
+        family = FAMILIES[self.family].out_of_trials() if labels.trials else FAMILIES[self.family]
+        stated = (self.names, self.start, self.lower, self.upper, self.lags)
+        if self.state is None:
+            return CustomRecursion(family, Link(), d, Snapshot(self.step, signatures), *stated)
+        layout = settled_layout(self.step, self.state, signatures)
         step = Snapshot(
-            self.step,
-            [((len(self.names),), past, past, x) for x in ([(k,), (d, k)] if k else [None])],
+            partial(packed_step, layout, self.step), [(*one, (layout.size,)) for one in signatures]
         )
-        stated = (step, self.names, self.start, self.lower, self.upper, self.lags)
-        return CustomRecursion(FAMILIES[self.family], Link(), len(labels.series), *stated)
+        first = Snapshot(partial(packed_first_state, layout, self.state), [(theta, (d,))])
+        return StatefulRecursion(family, Link(), d, step, *stated, first)
+
+
+def _given_state(state: State) -> GivenState:
+    values = jax.tree.map(np.array, state)
+    if any(leaf.dtype.kind not in "biuf" for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            f"state must hold only numbers and arrays, or be a function of theta and the mean; got "
+            f"{state!r}."
+        )
+    return GivenState(values)
 
 
 def _bounds(names: Sequence[str], bounds: Bounds) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -11,6 +11,7 @@ from mwlse_jax.base.arrays import Frozen, positions
 from mwlse_jax.base.errors import InputError, require_choice
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Numeric
+from mwlse_jax.distributions.families import FAMILIES
 from mwlse_jax.models.linear import lag_set
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
@@ -26,7 +27,6 @@ from mwlse_jax.models.seasons import (
     side_by_side,
 )
 from mwlse_jax.recursions.endemic import ENDEMIC, NEIGHBOURS, OWN, EndemicRecursion
-from mwlse_jax.recursions.families import FAMILIES
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.storage import stored

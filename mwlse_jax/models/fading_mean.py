@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.labels import TIME_OF_YEAR, Labels
 from mwlse_jax.base.types import Numeric
+from mwlse_jax.distributions.families import FAMILIES
 from mwlse_jax.models.linear import square_term
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
@@ -22,8 +23,7 @@ from mwlse_jax.models.seasons import (
     side_by_side,
 )
 from mwlse_jax.recursions.fading import FadingRecursion
-from mwlse_jax.recursions.families import FAMILIES
-from mwlse_jax.recursions.memory import Fading
+from mwlse_jax.recursions.memory import Fading, Smoothing
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.storage import stored
 
@@ -34,14 +34,16 @@ KINDS_OF_DATA = {"counts": "poisson", "positive": "exponential", "binary": "bern
 @stored
 @dataclass(frozen=True, repr=False)
 class FadingMean(Model):
-    """A mean from fading averages of the past, times seasons and covariates."""
+    """A mean from EWMAs of the past, times seasons and covariates."""
 
     data: str
     additive: bool
     seasons: Seasons
     network: Network | None
+    smoothing: Smoothing
+    dated: bool = False  # whether another member of its pool needs the rows' dates
 
-    obs_lags = (1,)
+    obs_lags, automatic = (1,), True
 
     def __repr__(self) -> str:
         parts = [repr(self.data), "additive" if self.additive else "multiplicative"]
@@ -52,7 +54,7 @@ class FadingMean(Model):
 
     @property
     def calendar(self) -> list[str]:
-        return needs_dates(self.seasons)
+        return needs_dates(self.seasons) + [TIME_OF_YEAR] * self.dated
 
     def design(
         self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
@@ -63,13 +65,15 @@ class FadingMean(Model):
         )
 
     def bind(self, labels: Labels, nonnegative: bool | None = None) -> Recursion:
-        return _bind(self.data, self.seasons, self.network, labels)
+        return _bind(self, labels)
 
 
 @lru_cache(maxsize=64)
-def _bind(data: str, seasons: Seasons, network: Network | None, labels: Labels) -> FadingRecursion:
-    n = len(labels.series)
+def _bind(model: FadingMean, labels: Labels) -> FadingRecursion:
+    n, network, seasons = len(labels.series), model.network, model.seasons
     neighbours = None if network is None else square_term("B", network, labels, np.zeros(n, int))
     columns = [f"D[{name}]" for name in labels.quoted().exog]
     columns += [f"S[{name}]" for name in season_names(seasons, False, labels.weekdays)]
-    return FadingRecursion(tuple(columns), Fading(FAMILIES[KINDS_OF_DATA[data]], n, neighbours))
+    return FadingRecursion(
+        tuple(columns), Fading(FAMILIES[KINDS_OF_DATA[model.data]], n, neighbours, model.smoothing)
+    )

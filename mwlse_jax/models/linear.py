@@ -14,6 +14,7 @@ from mwlse_jax.base.errors import InputError, require_choice, require_count
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_LAGS
 from mwlse_jax.base.types import Numeric
+from mwlse_jax.distributions.families import FAMILIES, Family, Multinomial
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import (
@@ -26,11 +27,11 @@ from mwlse_jax.models.seasons import (
     shown_seasons,
     side_by_side,
 )
-from mwlse_jax.recursions.families import FAMILIES, Family, Multinomial
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.linear_seasonal import AdjustedRecursion
 from mwlse_jax.recursions.links import LINKS, Link, MultinomialLogit
 from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.recursions.restarting import AdjustedRestartingRecursion, RestartingRecursion
 from mwlse_jax.recursions.terms import Term
 from mwlse_jax.storage import stored
 
@@ -171,7 +172,10 @@ class LinearModel(Model):
         return _bind(self, labels, signed)
 
     def family_and_link(self, labels: Labels) -> tuple[Family, Link]:
-        return self.family, LINKS[self.link]
+        return self.family.out_of_trials() if labels.trials else self.family, LINKS[self.link]
+
+    def recursion_type(self, *, adjusted: bool) -> type[LinearRecursion]:
+        return AdjustedRecursion if adjusted else LinearRecursion
 
 
 @lru_cache(maxsize=64)
@@ -198,7 +202,7 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
             "With mean lags but neither observation lags nor covariates, A is not identified. Set "
             "obs_lags=1 or mean_lags=0."
         )
-    kind = AdjustedRecursion if seasonal and model.link == "identity" else LinearRecursion
+    kind = model.recursion_type(adjusted=bool(seasonal) and model.link == "identity")
     return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
 
 
@@ -276,6 +280,7 @@ class INGARCH(LinearModel):
 
 
 @stored
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ACD(LinearModel):
     r"""Durations, volumes and other positive data: the autoregressive conditional duration model.
 
@@ -287,6 +292,8 @@ class ACD(LinearModel):
     Args:
         link: "identity" has λ = ν and h(y) = y. "logacd" has λ = exp ν and h(y) = log y. "log"
             takes log(1 + y) instead, which allows zeros but depends on the units.
+        daily_restart: whether each day starts as the sample does, with the starting mean in its
+            first rows, so that nothing carries over a night. The rows need dates.
 
     Example:
         >>> import mwlse_jax as mw
@@ -295,8 +302,38 @@ class ACD(LinearModel):
         1.0
     """
 
+    daily_restart: bool = False
+
     family = FAMILIES["exponential"]
     links = ("identity", "log", "logacd")
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + ", daily_restart=True" * self.daily_restart + ")"
+
+    @property
+    def calendar(self) -> list[str]:
+        return super().calendar + ["daily_restart"] * self.daily_restart
+
+    def design(
+        self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
+    ) -> Any:
+        design = super().design(labels, moments, exog, exposure)
+        if not self.daily_restart:
+            return design
+        assert moments.times is not None
+        days, lags = moments.times.astype("datetime64[D]"), self.longest_lag
+        opens = days != days[np.maximum(np.arange(len(days)) - lags, 0)]
+        if len(days) > lags and opens[lags:].all():
+            raise InputError(
+                f"With daily_restart, no day has more than the {lags} rows that only start it. "
+                "Leave it out: it is for many rows a day."
+            )
+        return side_by_side([exog if design is None else design, 1.0 * opens[:, None, None]])
+
+    def recursion_type(self, *, adjusted: bool) -> type[LinearRecursion]:
+        if not self.daily_restart:
+            return super().recursion_type(adjusted=adjusted)
+        return AdjustedRestartingRecursion if adjusted else RestartingRecursion
 
 
 @stored
@@ -305,7 +342,8 @@ class BinaryAR(LinearModel):
 
     $$ν_t = c + \sum_j A_j ν_{t-j} + \sum_k B_k Y_{t-k} + D x_t$$
 
-    The family is Bernoulli, which sets the QMLE and the default working variance λ(1 − λ).
+    The family is Bernoulli, which sets the QMLE and the default working variance λ(1 − λ). With
+    `trials=n` the data are successes with the mean nλ, and B multiplies their past shares Y/n.
 
     Args:
         link: "identity" has λ = ν, and keeps each series' coefficients to a sum below 1. Under

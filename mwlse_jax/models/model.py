@@ -17,10 +17,16 @@ class Model(ABC):
     # Whether the exposure is an offset that `design` takes, as opposed to a factor of the whole
     # mean.
     has_offset = False
+    # Whether `auto_fit` made it, so that its lags and its estimator are not the user's to change.
+    automatic = False
+
+    @property
+    def longest_lag(self) -> int:
+        return max((0, *getattr(self, "obs_lags", ()), *getattr(self, "mean_lags", ())))
 
     @property
     def calendar(self) -> list[str]:
-        """Its seasons that need the rows' dates."""
+        """Its seasons and other options that need the rows' dates."""
         return []
 
     def design(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mwlse_jax.base.arrays import Frozen, as_floats, frame_labels, positions
 from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.labels import Labels
 from mwlse_jax.storage import stored
 
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # node, its neighbour, weight
@@ -65,6 +66,14 @@ class Network:
             place = _places(self.nodes, names)
             rows, columns = place[rows], place[columns]
         return rows, columns, weights
+
+    def among(self, labels: Labels, chosen: np.ndarray) -> "Network | None":
+        """The network of the `chosen` series alone; None if they have no edge."""
+        rows, columns, weights = self.aligned(labels.series, named=labels.named)
+        matrix = np.zeros((len(chosen),) * 2)
+        matrix[rows, columns] = weights
+        matrix = matrix[np.ix_(chosen, chosen)]
+        return Network(matrix) if matrix.any() else None
 
 
 def _places(nodes: Sequence[str], names: Sequence[str]) -> np.ndarray:

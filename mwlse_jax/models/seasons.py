@@ -29,15 +29,17 @@ class Moments(NamedTuple):
     times: np.ndarray | None = None  # as the clock on the wall shows them
 
 
-def as_seasons(given: SeasonsLike | None) -> Seasons:
-    if given is None:
-        return ()
-    listed: Iterable[Any] = [given]
+def season_entries(given: SeasonsLike | None, default: int | None) -> list[tuple[Any, Any]]:
+    """Each period with its number, unchecked."""
+    listed: Iterable[Any] = [] if given is None else [given]
     if isinstance(given, Iterable) and not isinstance(given, str):
         listed = given.items() if isinstance(given, Mapping) else given
+    return [entry if isinstance(entry, tuple) else (entry, default) for entry in listed]
+
+
+def as_seasons(given: SeasonsLike | None) -> Seasons:
     seasons: dict[float | str, int] = {}
-    for entry in listed:
-        period, order = entry if isinstance(entry, tuple) else (entry, 1)
+    for period, order in season_entries(given, 1):
         what = f"The number of harmonics of the season {period!r}"
         order = 1 if order is True else require_count(what, order, most=MOST_HARMONICS)
         if isinstance(period, str):

@@ -1,17 +1,17 @@
-"""Series that are padded with zeros, shifted for good, or the total of the others."""
+"""Series that are padded with zeros, shifted for good, or sums of others."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mwlse_jax.base.errors import listing, warn
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.times.calendar import row_name
-from mwlse_jax.forecasting.predictive.base import column_means
-from mwlse_jax.recursions.memory import SHARE_OF_AVERAGE
+from mwlse_jax.base.labels import row_name
+from mwlse_jax.distributions.predictive.base import column_means
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.recursions.memory import Smoothing
 
 # The thresholds here are rules of thumb, tested on the shocks of tests/pool/shocks.py.
-_FEWEST_ROWS = 8  # before a launch, and on each side of a shift
+_FEWEST_ROWS = 8  # before a launch, on each side of a shift, and in which a sum holds
 # A first run of zeros is padding if, at the later rate of zeros, its chance is below this.
 _CHANCE = 1e-6
 # A series with a larger share of zeros later on has outbreaks, and its first zeros are real.
@@ -20,6 +20,7 @@ _MOST_ZEROS = 0.25
 _CLEAR_SHIFT = 4
 _LEAST_SPREAD = 0.02  # of the logs, so that a shift is never below 8%
 _RANK_TOLERANCE = 1e-9  # of a singular value, relative to the largest
+_ROUNDING = 2e-3  # of a subtotal: how far its parts may miss it
 _UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
 # The share of rows in which a total must agree; a revision may reach it before its parts.
 _AGREEING_ROWS = 0.95
@@ -85,7 +86,7 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     if counts:
         event = np.ones(d)
     else:
-        event = SHARE_OF_AVERAGE * column_means(np.where(data.y > 0, data.y, np.nan), 1)
+        event = Smoothing.share_of_average * column_means(np.where(data.y > 0, data.y, np.nan), 1)
     logs = np.log((data.y + event) / sizes).T
     columns = np.broadcast_to(
         data.design - data.design.mean(0), (rows, d, data.design.shape[2])
@@ -123,12 +124,31 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     )
 
 
-def total_among(data: Dataset) -> int | None:
-    """The column that is the sum of the others, if there is just one."""
-    y = np.nan_to_num(data.y)
-    agrees, positive = np.abs(y.sum(1, keepdims=True) - 2 * y) <= _UNLISTED_SHARE * y, y > 0
-    rows = (~np.isnan(data.y) & positive.any(1, keepdims=True)).sum(0)
-    found = np.flatnonzero(
-        ((agrees & positive).sum(0) >= _AGREEING_ROWS * rows) & (rows >= _FEWEST_ROWS)
-    )
-    return int(found[0]) if len(found) == 1 and y.shape[1] > 2 else None
+def _adds_up(total: np.ndarray, parts: np.ndarray, tolerance: float) -> bool:
+    counted = ~np.isnan(total) & ((total > 0) | (parts > 0))
+    agrees = counted & (np.abs(parts - total) <= tolerance * total)
+    return bool(agrees.sum() >= max(_AGREEING_ROWS * counted.sum(), _FEWEST_ROWS))
+
+
+def sums_among(y: np.ndarray) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Each column that is the sum of several others, with those of them that are no sums.
+
+    In the order of their sizes, a subtotal is a column that the ones before it span. Finding one
+    takes more complete rows than series.
+    """
+    filled, complete = np.nan_to_num(y), y[~np.isnan(y).any(1)]
+    order, found = np.argsort(filled.sum(0), kind="stable"), dict[int, np.ndarray]()
+    rests = np.abs(np.diag(np.linalg.qr(complete[:, order], "r")))
+    spanned = rests < _ROUNDING * np.linalg.norm(complete[:, order[: len(rests)]], axis=0)
+    for place in np.flatnonzero(spanned):
+        below = order[:place][~np.isin(order[:place], list(found)) & filled.any(0)[order[:place]]]
+        shares = np.linalg.lstsq(complete[:, below], complete[:, order[place]])[0]
+        parts = below[shares.round() == 1]
+        if len(parts) > 1 and _adds_up(y[:, order[place]], filled[:, parts].sum(1), _ROUNDING):
+            found[order[place]] = parts
+    parts = order[:-1][~np.isin(order[:-1], list(found))]
+    if filled[:, parts].any(0).sum() > 1 and _adds_up(
+        y[:, order[-1]], filled[:, parts].sum(1), _UNLISTED_SHARE
+    ):
+        found[order[-1]] = parts
+    return tuple((int(total), tuple(sorted(parts.tolist()))) for total, parts in found.items())

@@ -1,35 +1,44 @@
-"""Fitting the pool's members with shrinkage, and keeping those that fit about as well."""
+"""Fitting a pool: its regressions by QMLE with shrinkage, and then the members' weights."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.backend.settings import on_default_device, single_threaded_blas
+from mwlse_jax.base.arrays import as_floats, positions
 from mwlse_jax.base.errors import InputError, listing, require_choice
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import progress_bar
-from mwlse_jax.data import checks
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.tables import family_of
+from mwlse_jax.distributions.families import family_of
+from mwlse_jax.distributions.predictive.base import TINY, ForecastStyle
 from mwlse_jax.estimation.options import Options
-from mwlse_jax.fitted import FittedModel, ForecastStyle, Selection, fit_model
+from mwlse_jax.fitting import checks
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import FittedModel, fit_prepared
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.models.fading_mean import KINDS_OF_DATA, FadingMean
+from mwlse_jax.models.holt_winters import HoltWinters
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, shown_seasons
-from mwlse_jax.pool.anomalies import total_among, with_shifts, without_padding
-from mwlse_jax.pool.seasons import possible_seasons
+from mwlse_jax.pool.anomalies import sums_among, with_shifts, without_padding
+from mwlse_jax.pool.pool import Pool
+from mwlse_jax.pool.seasons import Cycles, cycles_of, possible_seasons
+from mwlse_jax.pool.stack import MEAN, NAIVE, Stack, compile_members, fit_stack
+from mwlse_jax.recursions.memory import Smoothing
 
 _FEWEST_ROWS = 8  # fewer cannot show a level and a spread
 _MOSTLY = 0.9  # of the cells; counts stay counts if a few were filled in with averages
-# A member is left out if its log score a cell is this much worse than the best. Its errors are then
-# a fifth larger.
+_LARGEST_COUNT = 1e12  # larger floats are soon all whole, and counting adds nothing to their noise
+# A binary member is left out if its log score a cell is this much worse than the best.
 _CLEARLY_WORSE = 0.2
 _TOLERANCE = 1e-6  # of the solver: far below what a forecast shows
+
+
+Maximum: TypeAlias = float | Mapping[Any, float] | pd.Series
 
 
 class Member(NamedTuple):
@@ -54,6 +63,7 @@ class PoolOptions:
     seasons: SeasonsLike | None = None
     family: str | None = None
     missing: str = "skip"
+    maximum: Maximum | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "PoolOptions":
@@ -71,32 +81,66 @@ def _mostly_whole(y: np.ndarray) -> bool:
     Zeros are left out, because amounts of money have them too.
     """
     values = y[np.isfinite(y) & (y != 0)]
-    return bool((values % 1 == 0).sum() >= _MOSTLY * len(values))
+    return bool(((values % 1 == 0) & (values < _LARGEST_COUNT)).sum() >= _MOSTLY * len(values))
+
+
+def _all_constant(data: Dataset) -> bool:
+    """After the first row, which only conditions."""
+    return not (
+        np.fmax.reduce(rates := (data.y / data.size)[1:], initial=0)
+        > np.fmin.reduce(rates, initial=np.inf)
+    ).any()
+
+
+def _maxima(data: Dataset, given: Maximum | None) -> np.ndarray | None:
+    """(n,), if no value passes them."""
+    if given is None:
+        return None
+    maxima, named = np.full(len(data.columns), np.inf), None
+    if isinstance(given, Mapping | pd.Series):
+        named = {str(name): value for name, value in given.items()}
+    values = as_floats("maximum", given if named is None else list(named.values()))
+    if not (values > 0).all() or (named is None and values.ndim):
+        raise InputError(f"maximum must be a positive number, or a dict of them; got {given!r}.")
+    if unknown := [name for name in named or () if name not in data.labels.series]:
+        raise InputError(
+            f"maximum names no series: {listing(unknown)}. Use {listing(data.columns)}."
+        )
+    chosen = data.labels.series if named is None else list(named)
+    maxima[positions("The data", data.labels.series, chosen)] = values
+    checks.check_maximum(data, maxima)
+    return maxima
 
 
 def _kind_of_data(data: Dataset, asked: PoolOptions) -> str:
     if asked.family is not None:
         require_choice("family", asked.family, KINDS_OF_DATA)
         return asked.family
-    if family_of(data.y) == "bernoulli":
+    if family_of(data.y) == "bernoulli" and not _all_constant(data):
         return "binary"
     if _mostly_whole(data.y):
         return "counts"
     return "positive"
 
 
-def _check(model: FadingMean, data: Dataset, asked: PoolOptions) -> None:
+def checked_model(data: Dataset, asked: PoolOptions) -> FadingMean:
+    """The members' model without seasons, if the values suit it."""
     require_choice("missing", asked.missing, ("raise", "skip"))
-    recursion = model.bind(data.labels)
-    checks.check_values(recursion, data, asked.missing)
+    model = FadingMean(_kind_of_data(data, asked), False, (), asked.network, Smoothing())
+    checks.checked_recursion(model, data, Options(missing=asked.missing))
+    _maxima(data, asked.maximum)
+    return model
+
+
+def _require_enough(model: FadingMean, data: Dataset) -> None:
     checks.check_observed(data)
     if (longest := (~np.isnan(data.y)).sum(0).max()) < _FEWEST_ROWS:
         raise InputError(
             f"The longest series has {longest} values, and auto_fit needs {_FEWEST_ROWS}. Give "
             "more rows."
         )
-    if len(checks.constant_columns(recursion, data)) == len(data.columns):
-        raise InputError("Every series is constant, so there is nothing to model.")
+    if model.data == "binary" and _all_constant(data):
+        raise InputError('Every series is constant, so it has no odds. Pass family="counts".')
 
 
 def _held(member: Member, model: FadingMean, data: Dataset) -> dict[str, float]:
@@ -120,7 +164,9 @@ def _fitted(
     model: FadingMean, data: Dataset, options: Options, style: ForecastStyle
 ) -> FittedModel | InputError:
     try:
-        return replace(fit_model(model, data.with_design(model), options), style=style)
+        data = data.with_design(model)
+        setup = checks.set_up(model.bind(data.labels), data, options)
+        return replace(fit_prepared(model, data, options, setup), style=style)
     except InputError as error:
         return error
 
@@ -139,6 +185,9 @@ def _call(data: Dataset, asked: PoolOptions) -> str:
         "seasons": seasons,
         "family": asked.family,
         "missing": None if asked.missing == "skip" else "raise",
+        "maximum": asked.maximum.to_dict()
+        if isinstance(asked.maximum, pd.Series)
+        else asked.maximum,
     }
     words = [f"{name}={name}" for name in tables + ["network"] * (asked.network is not None)]
     words += [f"{name}={value!r}" for name, value in stated.items() if value is not None]
@@ -148,37 +197,39 @@ def _call(data: Dataset, asked: PoolOptions) -> str:
 def _ranking(
     fits: Mapping[str, FittedModel | InputError], criteria: list[float], cells: int
 ) -> pd.DataFrame:
+    """By Akaike's criterion, with equal weights for those that fit about as well as the best."""
     table = pd.DataFrame(
-        {"member": list(fits), "criterion": np.array(criteria) - np.nanmin([*criteria, np.inf])}
+        {"criterion": np.array(criteria) - np.nanmin([*criteria, np.inf])}, list(fits)
     )
-    table["model"] = [
-        repr(fit.model) if isinstance(fit, FittedModel) else "" for fit in fits.values()
-    ]
-    table["parameters"] = [
-        fit.effective.sum() if isinstance(fit, FittedModel) else np.nan for fit in fits.values()
-    ]
+    made = {name: fit for name, fit in fits.items() if isinstance(fit, FittedModel)}
+    table["model"] = [repr(made[name].model) if name in made else "" for name in fits]
+    table["parameters"] = pd.Series(
+        {name: fit.effective.sum() for name, fit in made.items()}, dtype=float
+    )
     table["score"] = table["criterion"] / (2 * cells)
-    table = table.sort_values("score", kind="stable").set_axis(
-        pd.RangeIndex(1, len(table) + 1, name="rank")
-    )
-    kept = (table["score"] <= _CLEARLY_WORSE) | (table.index == 1)
-    table["weight"] = kept / kept.sum()
+    table = table.sort_values("score", kind="stable")
+    kept = (table["score"] <= _CLEARLY_WORSE) | (table.index == table.index[0])
+    return table.assign(weight=kept / kept.sum(), error=np.nan, failed=table["score"].isna())
+
+
+def _as_candidates(table: pd.DataFrame) -> pd.DataFrame:
+    ranks = pd.RangeIndex(1, len(table) + 1, name="rank")
+    table = table.reset_index(names="member").set_axis(ranks)
     table["outcome"] = np.select(
-        [table.index == 1, kept, table["score"].isna()], ["chosen", "pooled", "failed"], "left out"
+        [ranks == 1, table["failed"], table["weight"] > 0],
+        ["chosen", "failed", "pooled"],
+        "left out",
     )
-    return table[["member", "model", "weight", "parameters", "criterion", "score", "outcome"]]
+    return table[
+        ["member", "model", "weight", "parameters", "criterion", "score", "outcome", "error"]
+    ]
 
 
-def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> FittedModel:
-    """The best member, which holds the others."""
-    kind = _kind_of_data(data, asked)
-    _check(FadingMean(kind, False, (), asked.network), data, asked)
-    data = data if kind == "binary" else without_padding(data)
-    seasons = possible_seasons(data) if asked.seasons is None else as_seasons(asked.seasons)
-    data = data.with_design(full := FadingMean(kind, False, seasons, asked.network))
-    data = data if kind == "binary" else with_shifts(data, counts=kind == "counts")
+def _regressions(
+    data: Dataset, full: FadingMean, missing: str, progress: bool | None
+) -> tuple[dict[str, FittedModel | InputError], pd.DataFrame]:
+    kind = full.data
     style = ForecastStyle("mixed" if kind == "counts" and _mostly_whole(data.y) else "moments")
-    missing = "skip" if data.gaps else asked.missing
     # Without seasons some members are the same. Odds are not a sum of sources, so binary data have
     # one form.
     distinct: dict[tuple[FadingMean, frozenset[str]], tuple[str, Options]] = {}
@@ -188,6 +239,9 @@ def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> Fit
         options = Options(
             estimator="qmle", shrinkage="auto", missing=missing, fixed=held, tol=_TOLERANCE
         )
+        if _all_constant(data):  # nothing is left to estimate
+            model, held = full, _at_the_constants(full, data)
+            options = replace(options, shrinkage=None, fixed=held)
         distinct.setdefault((model, frozenset(held)), (name, options))
 
     def attempt(model: FadingMean, options: Options) -> tuple[FittedModel | InputError, float]:
@@ -195,7 +249,6 @@ def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> Fit
         return fit, _criterion(fit) if isinstance(fit, FittedModel) else np.nan
 
     with (
-        single_threaded_blas(),
         ThreadPoolExecutor(cores()) as threads,
         progress_bar(progress, "fit", total=len(distinct)) as advance,
     ):
@@ -207,13 +260,80 @@ def fit_pool(data: Dataset, asked: PoolOptions, *, progress: bool | None) -> Fit
             advance(1)
     results = [job.result() for job in jobs]
     fits = {name: fit for (name, _), (fit, _) in zip(distinct.values(), results, strict=True)}
-    table = _ranking(
-        fits, [criterion for _, criterion in results], int((~np.isnan(data.y[1:])).sum())
+    cells = int((~np.isnan(data.y[1:])).sum())
+    return fits, _ranking(fits, [criterion for _, criterion in results], cells)
+
+
+def _at_the_constants(model: FadingMean, data: Dataset) -> dict[str, float]:
+    recursion = model.bind(data.labels)
+    theta = np.zeros(recursion.size)
+    means = np.nanmean(data.y / data.size, 0)
+    theta[recursion.intercepts()] = np.log(np.where(means > 0, means, TINY))
+    return dict(zip(recursion.names(data.labels), theta.tolist(), strict=True))
+
+
+def _stacked(
+    fits: dict[str, FittedModel], table: pd.DataFrame, smoother: HoltWinters, cycles: Cycles
+) -> tuple[Stack, pd.DataFrame]:
+    """The regression with the most weight leads, and the other members follow by theirs."""
+    counts = next(iter(fits.values())).style.margins == "mixed"
+    stack, found = fit_stack(fits, smoother, cycles.period, cycles.steps, discrete=counts)
+    models = {one.name: repr(one.model) for one in stack.smoothers} | {
+        MEAN: "the mean so far",
+        NAIVE: f"the value {cycles.period} rows before",
+    }
+    table = table.reindex(table.index.union(found.index, sort=False))
+    table = table.assign(
+        weight=found["weight"], error=found["error"], failed=table["failed"].eq(True)
     )
-    best, *others = (fits[name] for name in table["member"][table["weight"] > 0])
-    if isinstance(best, InputError):
+    table = table.fillna({"weight": 0, "model": pd.Series(models)})
+    order = list(table.sort_values("weight", ascending=False, kind="stable").index)
+    leader = next(name for name in order if name in fits)
+    names = sorted(fits, key=lambda name: (name != leader, order.index(name)))
+    places = [*map(list(fits).index, names), *range(len(fits), len(stack.weights))]
+    ranked = table.loc[[leader, *(name for name in order if name != leader)]]
+    return replace(stack, weights=stack.weights[places]), ranked
+
+
+@single_threaded_blas()
+def fit_pool(
+    data: Dataset,
+    plain: FadingMean,
+    asked: PoolOptions,
+    by_dates: Sequence[float | str],
+    *,
+    progress: bool | None,
+) -> Pool:
+    """`plain` is the `checked_model`, and `by_dates` the seasons that the dates suggest."""
+    _require_enough(plain, data)
+    binary = plain.data == "binary"
+    data = data if binary else without_padding(data)
+    seasons = (
+        possible_seasons(data, by_dates) if asked.seasons is None else as_seasons(asked.seasons)
+    )
+    cycles = cycles_of(data, () if binary else seasons)
+    family = KINDS_OF_DATA["counts" if binary else plain.data]
+    smoother = HoltWinters(seasons=cycles.slots, holidays=cycles.holidays, family=family)
+    full = replace(plain, seasons=seasons, dated=bool(smoother.calendar))
+    data = data.with_design(full)
+    data = data if binary else with_shifts(data, counts=plain.data == "counts")
+    with ThreadPoolExecutor(1) as beside:
+        if not binary:
+            beside.submit(on_default_device(compile_members), full, smoother, data, cycles.steps)
+        fits, table = _regressions(data, full, "skip" if data.gaps else asked.missing, progress)
+    if isinstance(best := fits[table.index[0]], InputError):
         raise best
-    pool = tuple(fit for fit in others if isinstance(fit, FittedModel))
-    failed = int(table["score"].isna().sum())
-    total = None if kind == "binary" else total_among(data)
-    return replace(best, selection=Selection(table, _call(data, asked), failed, pool, total))
+    usable = (table["weight"] > 0) | (~table["failed"] & (not binary))
+    kept = {name: fit for name in table.index[usable] if isinstance(fit := fits[name], FittedModel)}
+    stack, table = (None, table) if binary else _stacked(kept, table, smoother, cycles)
+    names = [name for name in table.index if name in kept]
+    return Pool(
+        tuple(kept[name] for name in names),
+        tuple(table["weight"][names].tolist()),
+        () if binary else sums_among(data.y),
+        _as_candidates(table),
+        int(table["failed"].sum()),
+        _call(data, asked),
+        stack,
+        _maxima(data, asked.maximum),
+    )

@@ -1,17 +1,22 @@
 """The seasons that a data set may have: from its dates, or failing those from its periodogram."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from mwlse_jax.base.labels import WEEKDAY
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+from mwlse_jax.execution.padding import round_up
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.models.holt_winters import MOST_SLOTS, TIME_OF_WEEK
 from mwlse_jax.models.seasons import FEWEST_CYCLES, Moments, Seasons, cycles_in, waves
 
 # Two harmonics give a season an uneven shape, and six give each month a value of its own.
 _FEWEST_HARMONICS, _MOST_HARMONICS = 2, 6
+_ABOUT_TWICE = 1.95  # cycles: 104 weeks are a little under two years
+_FEWEST_STEPS, _USUAL_STEPS, _SUB_DAILY_STEPS = 8, 24, 48  # a short season gives whole cycles
 _LEVEL = 1e-3  # of the test for a season; strict, because its period was searched for
 
 
@@ -62,19 +67,53 @@ def _harmonics(period: float | str, cycles: float) -> int:
     return min(max(int(cycles), _FEWEST_HARMONICS), _MOST_HARMONICS, possible)
 
 
-def possible_seasons(data: Dataset) -> Seasons:
-    """Each with its harmonics.
+def possible_seasons(data: Dataset, by_dates: Sequence[float | str]) -> Seasons:
+    """Each with its harmonics. `by_dates` are those that the rows' spacing suggests.
 
     One series must have shown a season twice, and several together nearly so.
     """
-    times = data.clock
+    times = data.times
     moments = Moments(np.arange(len(data.index)), times)
-    needed = 2 if len(data.columns) == 1 else FEWEST_CYCLES
-    periods = _found_in(data.y) if times is None else data.calendar.seasons()
+    needed = _ABOUT_TWICE if len(data.columns) == 1 else FEWEST_CYCLES
+    periods = _found_in(data.y) if times is None else by_dates
     seen = {period: cycles_in(period, moments) for period in periods}
     return tuple(
         (period, _harmonics(period, cycles)) for period, cycles in seen.items() if cycles >= needed
     )
+
+
+class Cycles(NamedTuple):
+    """What a pool's seasons mean for its other members."""
+
+    slots: dict[float | str, int]  # as `HoltWinters` takes them
+    holidays: bool
+    period: int  # of the seasonal naive, in rows
+    steps: int  # how far ahead the members are judged: about as far as users of such data look
+
+
+def cycles_of(data: Dataset, seasons: Seasons) -> Cycles:
+    periods = [period for period, _ in seasons]
+    slots = {one: min(round(one), MOST_SLOTS) for one in periods if not isinstance(one, str)}
+    rows, holidays = [round(one) for one in slots], False
+    found = dict[float | str, int](slots.items())
+    if (times := data.times) is not None and not data.events:
+        step = np.median(np.diff(times)) / np.timedelta64(1, "D")
+        holidays = bool(step == 1) and TIME_OF_YEAR in periods
+        # Each season's word and its length in days. Weeks follow the calendar, for its holidays.
+        words: dict[float | str, tuple[str, int]] = {TIME_OF_DAY: (TIME_OF_DAY, 1)}
+        words[WEEKDAY] = (TIME_OF_WEEK if step < 1 else WEEKDAY, 7)
+        if step > 1:
+            words[TIME_OF_YEAR] = (TIME_OF_YEAR, 364)
+            words |= {one: (TIME_OF_YEAR, 364) for one in slots if step == 7 and round(one) == 52}
+        for period, (word, days) in words.items():
+            if period in periods and 2 <= (count := round(days / step)) <= MOST_SLOTS:
+                found = {one: found[one] for one in found if one != period} | {word: count}
+                # Nights and weekends may have no rows.
+                rows.append(int((times > times[-1] - np.timedelta64(days, "D")).sum()))
+    steps = _SUB_DAILY_STEPS if TIME_OF_DAY in found else _USUAL_STEPS
+    if rows and min(rows) <= _USUAL_STEPS and TIME_OF_DAY not in found:
+        steps = round_up(_FEWEST_STEPS, min(rows))
+    return Cycles(found, holidays, max(rows, default=1), steps)
 
 
 _FEWEST_CYCLES = 3  # a slower wave in the periodogram cannot be told from a trend

@@ -4,19 +4,22 @@ Score tests and interventions rest on it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.types import Theta
+from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.jacobian import Slots
-from mwlse_jax.recursions.memory import Memory
-from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion, Regression
-from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.recursions.recursion import Limits, Prepared, Recursion, Regression, State
+from mwlse_jax.recursions.sample import Row, Sample
+
+Rows = TypeVar("Rows", Row, Sample)
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,8 @@ class Augmented(Recursion):
     base_rows: int
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            family=self.base.family, link=self.base.link, n=self.base.n, fading=self.base.fading
-        )
+        alike = ("family", "link", "n", "skips_gaps")
+        vars(self).update({name: getattr(self.base, name) for name in alike})
 
     @cached_property
     def _added(self) -> Slots:
@@ -45,6 +47,9 @@ class Augmented(Recursion):
     def _own(self, exog: Array | None) -> Array | None:
         assert exog is not None
         return exog[..., : self.base_rows, : -self.index.shape[1]] if self.base_rows else None
+
+    def _narrowed(self, rows: Rows) -> Rows:
+        return rows._replace(exog=self._own(rows.exog))
 
     @property
     def size(self) -> int:
@@ -71,15 +76,15 @@ class Augmented(Recursion):
     ) -> Array:
         return self.base.added_effect(prepared[:-1], self._own(exog), predictor, amount)
 
-    def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
-        return self.base.design_row(memory, exog)
+    def with_features(self, sample: Sample) -> Sample:
+        return self.base.with_features(self._narrowed(sample))._replace(exog=sample.exog)
 
-    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
-        return self.base.carried_lags(gaps)
+    def carried_lags(self, gaps: bool) -> tuple[int, ...] | None:
+        return None if self.base.reads_past_covariates else self.base.carried_lags(gaps)
 
     def row_slots(self, gaps: bool) -> Slots | None:
         slots = self.base.row_slots(gaps)
-        if slots is None:
+        if slots is None or self.base.reads_past_covariates:
             return None
         return Slots(np.hstack([slots.index, self._added.index + self.base.size]))
 
@@ -93,11 +98,31 @@ class Augmented(Recursion):
         width = self.index.shape[1]
         return [*self.base.unstack(filled[:, :-width]), filled[:, -width:]]
 
-    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        assert exog is not None
-        own, amount = self._own(exog), (exog[:, -self.index.shape[1] :] * prepared[-1]).sum(1)
-        predictor = self.base.advance(prepared[:-1], history, own)
-        return predictor + self.base.added_effect(prepared[:-1], own, predictor, amount)
+    def _with_terms(self, prepared: Prepared, predictor: Array, exog: Array) -> Array:
+        amount = (exog[:, -self.index.shape[1] :] * prepared[-1]).sum(1)
+        return predictor + self.added_effect(prepared, exog, predictor, amount)
+
+    def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
+        return self.base.resting_state(prepared[:-1], level, size)
+
+    def initial_state(self, prepared: Prepared, sample: Sample) -> State:
+        return self.base.initial_state(prepared[:-1], self._narrowed(sample))
+
+    def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
+        own = self.base.predictor(prepared[:-1], state, self._narrowed(row))
+        return self._with_terms(prepared, own, row.exog)
+
+    def update(
+        self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
+    ) -> State:
+        return self.base.update(prepared[:-1], state, predictor, y, self._narrowed(row))
+
+    def all_steps(
+        self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
+    ) -> Cells:
+        assert sample.exog is not None
+        own = self.base.all_steps(prepared[:-1], past, predictors, self._narrowed(sample))
+        return jax.vmap(partial(self._with_terms, prepared))(own, sample.exog)
 
     def regressions(self) -> tuple[Regression, ...]:
         return self.base.regressions()
@@ -116,7 +141,7 @@ class Augmented(Recursion):
         return self._extended(lower.astype(float), -np.inf), self._extended(upper, np.inf)
 
     def limits(self, sample: Sample) -> Limits:
-        space = self.base.limits(sample._replace(exog=self._own(sample.exog)))
+        space = self.base.limits(self._narrowed(sample))
         more = (0, self._added.size)
         lower = jnp.pad(space.lower, more, constant_values=-jnp.inf)
         upper = jnp.pad(space.upper, more, constant_values=jnp.inf)
@@ -124,8 +149,7 @@ class Augmented(Recursion):
 
     def starts(self, sample: Sample, count: int) -> Array:
         return jnp.pad(
-            self.base.starts(sample._replace(exog=self._own(sample.exog)), count),
-            ((0, 0), (0, self._added.size)),
+            self.base.starts(self._narrowed(sample), count), ((0, 0), (0, self._added.size))
         )
 
     def names(self, labels: Labels) -> list[str]:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mwlse_jax.recursions.families import Family
+from mwlse_jax.distributions.families import Family
 from mwlse_jax.recursions.jacobian import Slots
+from mwlse_jax.recursions.lagged import LaggedRecursion
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import Recursion, Regression
+from mwlse_jax.recursions.recursion import Regression
 from mwlse_jax.recursions.terms import Term
 
 
@@ -28,7 +29,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BlockRecursion(Recursion):
+class BlockRecursion(LaggedRecursion):
     """The layout alone, which is all that bounds, starts, names and persistence need."""
 
     family: Family

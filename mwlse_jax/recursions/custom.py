@@ -1,30 +1,38 @@
 """The recursion of a user's own step function."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.backend.user_functions import call_traced
+from mwlse_jax.backend.user_functions import Snapshot, call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.recursions.families import Family
+from mwlse_jax.distributions.families import Family
+from mwlse_jax.recursions.lagged import History, LaggedRecursion
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import History, Limits, Prepared, Recursion
-from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.recursions.recursion import Limits, Prepared, State
+from mwlse_jax.recursions.sample import Row, Sample
 
-# (θ, past means, past observations, covariates or None) to the next mean
-StepFunction = Callable[[Array, Array, Array, Array | None], Array]
+STEP_USAGE, STATE_USAGE = "step(theta, mean, y, x{})", "state(theta, mean)"
+
+
+def as_means(returned: Array, n: int) -> Array:
+    if returned.size != n:
+        raise InputError(
+            f"The step function returned shape {returned.shape}; it must return ({n},), a mean a "
+            "series."
+        )
+    return returned.reshape(n)
 
 
 @dataclass(frozen=True)
-class CustomRecursion(Recursion):
+class CustomRecursion(LaggedRecursion):
     family: Family
     link: Link
     n: int
-    step: StepFunction
+    step: Snapshot
     parameters: tuple[str, ...]
     start: tuple[float, ...]
     lower: tuple[float, ...]
@@ -39,20 +47,17 @@ class CustomRecursion(Recursion):
     def lags(self) -> int:
         return self.past_rows or 1
 
-    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        means, observations = (
-            history[:2] if self.past_rows else (history.means[0], history.observations[0])
-        )
+    def functions(self) -> tuple[Snapshot, ...]:
+        return (self.step,)
+
+    def _stepped(self, theta: Array, history: History, exog: Array | None, *state: Array) -> Array:
+        past = history if self.past_rows else (history.means[0], history.observations[0])
         covariates = exog[0] if exog is not None and len(exog) == 1 else exog
-        mean = call_traced(
-            "step(theta, mean, y, x)", self.step, prepared[0], means, observations, covariates
-        )
-        if mean.size != self.n:
-            raise InputError(
-                f"The step function returned shape {mean.shape}; it must return ({self.n},), a "
-                "mean a series."
-            )
-        return mean.reshape(self.n)
+        usage = STEP_USAGE.format(", state" * len(state))
+        return call_traced(usage, self.step, theta, *past, covariates, *state)
+
+    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
+        return as_means(self._stepped(prepared[0], history, exog), self.n)
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.lower), np.array(self.upper)
@@ -74,4 +79,36 @@ class CustomRecursion(Recursion):
         return list(self.parameters)
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
-        return np.full(self.n, {"gaussian": 0.0, "bernoulli": 0.5}.get(self.family.name, 1.0))
+        return np.full(self.n, self.family.usual_mean)
+
+
+@dataclass(frozen=True)
+class StatefulRecursion(CustomRecursion):
+    """Its state is the history and the user's own, which is one vector here.
+
+    The step returns the means followed by that vector.
+    """
+
+    first_state: Snapshot
+
+    def functions(self) -> tuple[Snapshot, ...]:
+        return self.step, self.first_state
+
+    def carried_lags(self, gaps: bool) -> None:
+        return None
+
+    def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
+        own = call_traced(STATE_USAGE, self.first_state, prepared[0], level)
+        return super().resting_state(prepared, level, size), own
+
+    def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
+        return self._stepped(prepared[0], state[0], row.exog, state[1])[: self.n]
+
+    def update(
+        self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
+    ) -> State:
+        history, own = state
+        stepped = self._stepped(prepared[0], history, row.exog, own)[self.n :]
+        # The rows that only condition take no step.
+        own = stepped if row.active is None else jnp.where(row.active, stepped, own)
+        return super().update(prepared, history, predictor, y, row), own

@@ -6,30 +6,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.types import Cells, Theta
-from mwlse_jax.recursions.endemic_derivatives import RatePart, linearize_parts
-from mwlse_jax.recursions.families import Family
-from mwlse_jax.recursions.jacobian import Linearization, Slots
-from mwlse_jax.recursions.linear_filter import LinearFilter
+from mwlse_jax.base.types import Theta
+from mwlse_jax.distributions.families import Family
+from mwlse_jax.recursions.jacobian import Slots
+from mwlse_jax.recursions.lagged import History, LaggedRecursion
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import (
-    History,
-    Limits,
-    Prepared,
-    Recursion,
-    Regression,
-    SlotKinds,
-)
-from mwlse_jax.recursions.sample import Sample, lagged
+from mwlse_jax.recursions.recursion import Limits, Prepared, Regression, SlotKinds
+from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.recursions.terms import combine
 
 ENDEMIC, OWN, NEIGHBOURS, FEEDBACK = "endemic", "own", "neighbours", "feedback"
@@ -46,7 +37,7 @@ _FIRST_DECAY, _FIRST_LAG_WEIGHT = 2.0, 0.3
 
 
 @dataclass(frozen=True)
-class EndemicRecursion(Recursion):
+class EndemicRecursion(LaggedRecursion):
     """Its slots: each part's intercept and slopes, the lags' weights u, A, and the decay.
 
     The design holds the log offset, then each part's own columns.
@@ -181,31 +172,6 @@ class EndemicRecursion(Recursion):
     def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
         first, *others = self.split(prepared, history, exog).values()
         return sum(others, first)
-
-    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
-        """With fixed weights and no gaps the derivatives are written out, for batches' sake."""
-        if self.power_law or sample.observed is not None:
-            return super().linearize(theta, predictors, sample)
-        assert sample.exog is not None
-        means, prepared = predictors, self.prepare(theta)
-        (later, feedback, weights) = prepared[-3:]
-        rates = jax.vmap(partial(self.rates, prepared))(sample.exog)
-        own = [lagged(sample.y, lag) for lag in self.obs_lags]
-        cases = {
-            ENDEMIC: [jnp.ones_like(means)],
-            OWN: own,
-            NEIGHBOURS: [rows @ weights.T for rows in own] if self.weights else [],
-        }
-        exog = jnp.broadcast_to(sample.exog, (*means.shape, sample.exog.shape[2]))
-        parts = [
-            RatePart(
-                jnp.concatenate([jnp.ones_like(means)[..., None], exog[..., columns]], axis=2),
-                [rates[name] * rows for rows in cases[name]],
-            )
-            for (name, _), (_, columns) in zip(self.parts, self._regressions, strict=True)
-        ]
-        carrier = LinearFilter(self.mean_lags, tuple(feedback.T))
-        return linearize_parts(parts, later, carrier, means, self.slots, sample.active)
 
     def added_effect(
         self, prepared: Prepared, exog: Array | None, predictor: Array, amount: Array

@@ -1,4 +1,4 @@
-"""A mean from fading averages a of its own and its neighbours' past, in one of two forms.
+"""A mean from the EWMAs a of its own and its neighbours' past, in one of two forms.
 
     multiplicative   ν = c + b·(contrasts of log a) + D x
     additive         ν = c + log(1 + Σ_k exp(b_k)·a_k) + D x
@@ -17,17 +17,10 @@ from jax import Array, lax
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
-from mwlse_jax.recursions.links import LINKS, Log
+from mwlse_jax.recursions.links import LINKS, LogOfRates
 from mwlse_jax.recursions.memory import SPANS, Fading, Memory
-from mwlse_jax.recursions.recursion import (
-    History,
-    Limits,
-    Prepared,
-    Recursion,
-    Regression,
-    SlotKinds,
-)
-from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.recursions.recursion import Limits, Prepared, Recursion, Regression, SlotKinds, State
+from mwlse_jax.recursions.sample import Row, Sample
 
 _STEPS_TO_REST = 100  # five times the slowest average's span
 _LEAST_SOURCE = 0.01  # of the series' level, for neighbours that never have a case
@@ -36,36 +29,25 @@ _HIGHEST_POWER = 0.95  # below 1, so that a trend is damped
 _FIRST_SLOPES = (0.3, 0.5, 0.5)
 
 
-class _LogOfRates(Log):
-    """The log link, but values are fed back as they are: the log is taken after averaging."""
-
-    curved = False
-
-    def transform(self, y: Array, exposure: Array | float) -> Array:
-        return y / exposure
-
-    def untransform(self, fed: Array, exposure: Array | float) -> Array:
-        return fed * exposure
-
-
 @dataclass(frozen=True)
 class FadingRecursion(Recursion):
     """Each series has a row of θ: c, b for each source, and D for the covariates and the seasons.
 
-    `advance` reads the columns of `design_row`: the averages, the form, the contrasts, and x.
+    Its state is a `Memory`. Its features are the averages and then the contrasts, of which the
+    form leaves only one set.
     """
 
     columns: tuple[str, ...]  # of x, as the kinds are named
     fading: Fading = field()
 
     lags = 1
-    takes_exposure = True
+    takes_exposure = skips_gaps = True
 
     def __post_init__(self) -> None:
         family = self.fading.family
         vars(self).update(
             family=family,
-            link=LINKS["logit"] if family.highest == 1 else _LogOfRates(),
+            link=LINKS["logit"] if family.of_probabilities else LogOfRates(),
             n=self.fading.n,
         )
 
@@ -97,11 +79,7 @@ class FadingRecursion(Recursion):
     def regressions(self) -> tuple[Regression, ...]:
         """Without the sources, whose bounds need them as they are."""
         k, places = self._sources, self.slots.index
-        return (
-            Regression(
-                np.delete(places, slice(1, k + 1), 1), slice(2 * k + 1, k + len(self._kinds))
-            ),
-        )
+        return (Regression(np.delete(places, slice(1, k + 1), 1), slice(1, 1 + len(self.columns))),)
 
     def owners(self) -> np.ndarray:
         return self.slots.owners
@@ -127,50 +105,71 @@ class FadingRecursion(Recursion):
     def unstack(self, filled: Array) -> Prepared:
         return [filled]
 
-    def design_row(self, memory: Memory | None, exog: Array | None) -> Array:
-        assert memory is not None and exog is not None
-        (averages, contrasts) = self.fading.regressors(memory)
-        exog = jnp.broadcast_to(exog, (self.n, exog.shape[1]))
-        form = exog[:, :1]
-        return jnp.concatenate([form * averages, form, (1 - form) * contrasts, exog[:, 1:]], axis=1)
+    def _features(self, memory: Memory, exog: Array) -> Array:
+        (averages, contrasts), form = self.fading.regressors(memory), exog[:, :1]
+        return jnp.concatenate([form * averages, (1 - form) * contrasts], axis=1)
 
-    def _terms(self, filled: Array, exog: Array | None) -> tuple[Array, Array]:
+    def with_features(self, sample: Sample) -> Sample:
+        assert sample.exog is not None
+        before = self.fading.over(sample)
+        return sample._replace(
+            features=jax.vmap(self._features)(before, sample.exog),
+            weights=self.fading.weights(sample, before),
+        )
+
+    def _slopes_design(self, features: Array, exog: Array) -> Array:
+        """What the slopes multiply: the contrasts, and x."""
+        covariates = jnp.broadcast_to(exog[..., 1:], (*features.shape[:-1], len(self.columns)))
+        return jnp.concatenate([features[..., self._sources :], covariates], axis=-1)
+
+    def _terms(
+        self, filled: Array, features: Array | None, exog: Array | None
+    ) -> tuple[Array, Array]:
         """ν, and each source's share of the additive sum, for any number of rows."""
-        assert exog is not None
+        assert features is not None and exog is not None
         k = self._sources
-        parts = exog[..., :k] * jnp.exp(filled[:, 1 : k + 1])
+        parts = features[..., :k] * jnp.exp(filled[:, 1 : k + 1])
         total = 1 + parts.sum(-1)
-        return filled[:, 0] + (exog[..., k + 1 :] * filled[:, 1:]).sum(-1) + jnp.log(
-            total
-        ), parts / total[..., None]
+        linear = filled[:, 0] + (self._slopes_design(features, exog) * filled[:, 1:]).sum(-1)
+        return linear + jnp.log(total), parts / total[..., None]
 
-    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        return self._terms(prepared[0], exog)[0]
+    def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
+        return self.fading.at_rest(level, size)
 
-    def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        """The mean is capped at the memory's ceiling, unless there are covariates."""
-        predictor = super().next_on_path(prepared, history, exog)
-        if (
-            history.memory is None
-            or self.family.highest == 1
-            or any(kind[0] == "D" for kind in self.columns)
-        ):
+    def initial_state(self, prepared: Prepared, sample: Sample) -> State:
+        return self.fading.before(sample)
+
+    def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
+        """A simulated mean is capped at the memory's ceiling, unless there are covariates."""
+        predictor = self._terms(prepared[0], self._features(state, row.exog), row.exog)[0]
+        has_covariates = any(kind[0] == "D" for kind in self.columns)
+        if row.observed is not None or self.family.of_probabilities or has_covariates:
             return predictor
-        return jnp.minimum(predictor, jnp.log(history.memory.ceiling))
+        return jnp.minimum(predictor, jnp.log(state.ceiling))
 
-    def predictors(self, theta: Theta, sample: Sample) -> Cells:
-        values = self._terms(self.slots.fill(theta), sample.exog)[0]
-        return jnp.where(sample.active[:, None], values, self.link.predictor(sample.init))
+    def update(
+        self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
+    ) -> State:
+        return self.fading.updated(state, y, row)
+
+    def all_steps(
+        self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
+    ) -> Cells:
+        return self._terms(prepared[0], sample.features, sample.exog)[0]
 
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
-        assert sample.exog is not None
+        assert sample.features is not None and sample.exog is not None
         k, later = self._sources, len(self.columns)
         shares = jnp.where(
-            sample.active[:, None, None], self._terms(self.slots.fill(theta), sample.exog)[1], 0
+            sample.active[:, None, None],
+            self._terms(self.slots.fill(theta), sample.features, sample.exog)[1],
+            0,
         )
         ones = jnp.ones_like(sample.y)[..., None]
         design = jnp.where(
-            sample.active[:, None, None], jnp.concatenate([ones, sample.exog[..., k + 1 :]], 2), 0
+            sample.active[:, None, None],
+            jnp.concatenate([ones, self._slopes_design(sample.features, sample.exog)], 2),
+            0,
         )
 
         def curvature(cells: Cells) -> Array:
@@ -185,7 +184,9 @@ class FadingRecursion(Recursion):
     def limits(self, sample: Sample) -> Limits:
         """A high power of a series' own past would make its paths explode. A probability cannot."""
         far = jnp.full(self.size, jnp.inf, sample.y.dtype)
-        powers = np.isin(self._kinds, self.fading.sources[: len(SPANS)]) & (self.family.highest > 1)
+        powers = np.isin(self._kinds, self.fading.sources[: len(SPANS)]) & (
+            not self.family.of_probabilities
+        )
         bounded = (powers & ~self._usual(sample, sample.level)[0][:, None]).ravel()
         return Limits(
             -far,
@@ -196,13 +197,13 @@ class FadingRecursion(Recursion):
 
     def _usual(self, sample: Sample, level: Array) -> tuple[Array, Array, Array]:
         """Whether the form is additive, the sources' log averages, and the regressors'."""
-        usual, k = sample.usual_covariates(), self._sources
-        assert usual is not None
-        sources = jnp.where(np.arange(k) < len(SPANS), level[:, None], usual[:, :k])
+        assert sample.features is not None and sample.exog is not None
+        features, exog, k = sample.usual(sample.features), sample.usual(sample.exog), self._sources
+        sources = jnp.where(np.arange(k) < len(SPANS), level[:, None], features[:, :k])
         return (
-            usual[:, k] > 0,
+            exog[:, 0] > 0,
             jnp.log(jnp.where(sources > 0, sources, _LEAST_SOURCE * level[:, None])),
-            usual[:, k + 1 :],
+            self._slopes_design(features, exog),
         )
 
     def starts(self, sample: Sample, count: int) -> Array:
@@ -221,7 +222,7 @@ class FadingRecursion(Recursion):
 
     def slot_kinds(self, labels: Labels) -> SlotKinds:
         k = self._sources
-        columns = np.r_[np.full(k + 1, -1), 2 * k + 1 + np.arange(len(self.columns))]
+        columns = np.r_[np.full(k + 1, -1), 1 + np.arange(len(self.columns))]
         return SlotKinds(self.slots, np.tile(self._kinds, (self.n, 1)), columns, anchored=True)
 
     def comparable(self, filled: Array, sample: Sample, level: Array, shared: Array) -> Array:
@@ -245,7 +246,7 @@ class FadingRecursion(Recursion):
 
         def moved(_: int, level: Array) -> Array:
             return self.link.mean(
-                self.next_on_path(prepared, self.history(level), jax.tree.map(jnp.asarray, exog))
+                self.predictor(prepared, self.fading.at_rest(level), Row(jnp.asarray(exog)))
             )
 
         return np.asarray(

@@ -10,8 +10,9 @@ from mwlse_jax.base.labels import Labels
 from mwlse_jax.recursions import linear_matrices, linear_starts
 from mwlse_jax.recursions.blocks import Block, BlockRecursion
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
+from mwlse_jax.recursions.lagged import History
 from mwlse_jax.recursions.linear_filter import LinearFilter, product
-from mwlse_jax.recursions.recursion import Coefficients, Coefs, History, Limits, SlotKinds
+from mwlse_jax.recursions.recursion import Coefficients, Coefs, Limits, SlotKinds
 from mwlse_jax.recursions.sample import Sample, lagged, led, masked_mean
 from mwlse_jax.recursions.terms import combine
 
@@ -28,7 +29,7 @@ def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
 class LinearRecursion(BlockRecursion):
     """Runs the blocks: as one linear filter where that is possible, else step by step."""
 
-    takes_exposure = True
+    takes_exposure = checks_stability = True
 
     def _fed_back_blocks(self, gaps: bool) -> list[Block]:
         # In a gap a fitted mean stands in for the observation, so B carries past predictors too.
@@ -206,13 +207,13 @@ class LinearRecursion(BlockRecursion):
             jnp.tile(link.feedback(target), (self.lags, 1)), jnp.tile(past, (self.lags, 1))
         )
         gap = self.advance(prepared, history, sample.usual_covariates()) - target
-        if not link.in_data_units or self.family.highest == 1:
+        if not link.in_data_units or self.family.of_probabilities:
             return jnp.concatenate([gap[:, None], filled[:, 1:]], axis=1)
         # Effects in the data's units count as shares of the level. Counts have the same unit in all
         # series, so a cross effect is scaled by the panel's level. Other positive data are scaled
         # by the source's own.
         unit = (level / jax.vmap(jax.grad(link.mean))(target))[:, None]
-        sources = level if self.family.name == "exponential" else jnp.full_like(level, level.mean())
+        sources = level if self.family.of_amounts else jnp.full_like(level, level.mean())
         relative = [gap[:, None] / unit]
         for block, values in zip(self.blocks[1:], prepared[1:], strict=True):
             if block.symbol in "AB":

@@ -174,7 +174,7 @@ _LARGEST_DENSE = 1500
 def _symbols_that_persist(recursion: BlockRecursion) -> str:
     # Bounded observations cannot make log odds explode, so B does not count for probabilities under
     # a link.
-    return "A" if recursion.family.highest == 1 and recursion.link.name != "identity" else "AB"
+    return "A" if recursion.family.of_probabilities and recursion.link.name != "identity" else "AB"
 
 
 def persistence(recursion: BlockRecursion, theta: np.ndarray) -> float:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.recursions.families import Multinomial
+from mwlse_jax.distributions.families import Multinomial
+from mwlse_jax.recursions.lagged import History
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.links import MultinomialLogit
-from mwlse_jax.recursions.recursion import History, Prepared, Regression
+from mwlse_jax.recursions.recursion import Prepared, Regression
 from mwlse_jax.recursions.terms import combine
 
 
@@ -21,7 +22,7 @@ class AdjustedRecursion(LinearRecursion):
 
     @property
     def linear(self) -> bool:
-        return self.family.highest != 1
+        return not self.family.of_probabilities
 
     def _is_filter(self, gaps: bool) -> bool:
         return False

@@ -42,7 +42,7 @@ def limits(recursion: BlockRecursion, sample: Sample) -> Limits:
     floors = jnp.pad(
         MARGIN * sample.level[:, None], ((0, 0), (0, recursion.slots.index.shape[1] - 1))
     )
-    if recursion.family.highest == 1:
+    if recursion.family.of_probabilities:
         rows = _row_sums(recursion, sample)
         ceilings = jnp.full(len(rows), 1 - max(MARGIN, 100 * float(jnp.finfo(dtype).eps)), dtype)
         upper = jnp.full_like(upper, jnp.inf)

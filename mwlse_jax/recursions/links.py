@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mwlse_jax.recursions.families import Multinomial
+from mwlse_jax.distributions.families import Multinomial
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,18 @@ class Log(Link):
         return jnp.expm1(fed + jnp.log(exposure))
 
 
+class LogOfRates(Log):
+    """The log link, for a recursion that reads the values themselves and not their logarithms."""
+
+    curved = False
+
+    def transform(self, y: Array, exposure: Array | float) -> Array:
+        return y / exposure
+
+    def untransform(self, fed: Array, exposure: Array | float) -> Array:
+        return fed * exposure
+
+
 class LogACD(Log):
     """Feeds back log y, so that a change of units moves only the intercept."""
 
@@ -121,7 +133,7 @@ class MultinomialLogit(Logit):
         return jax.nn.softmax(with_last, axis=-2)[..., :-1, :].reshape(predictor.shape)
 
     def predictor(self, mean: Array) -> Array:
-        logs = jnp.log(self.family.complete(mean))
+        logs = jnp.log(self.family.edge_distances(mean))
         return (logs[..., :-1, :] - logs[..., -1:, :]).reshape(mean.shape)
 
 

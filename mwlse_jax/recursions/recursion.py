@@ -1,32 +1,31 @@
-"""`Recursion`: what every model gives the engine."""
+"""`Recursion`, which is what every model gives the engine, and `rollout`, which runs one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from mwlse_jax.backend.lanes import pick
 from mwlse_jax.backend.small_matrices import WRITTEN_OUT
+from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.arrays import as_floats, by_name
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
+from mwlse_jax.distributions.families import Family
 from mwlse_jax.recursions.autodiff import (
     linearize_rows,
     linearize_scan,
     linearize_steps,
     own_feedback,
 )
-from mwlse_jax.recursions.families import Family, Multinomial
 from mwlse_jax.recursions.jacobian import Linearization, Slots
 from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.memory import Fading, Memory
-from mwlse_jax.recursions.sample import Sample, lagged
+from mwlse_jax.recursions.sample import Row, Sample
 from mwlse_jax.storage import stored
 
 
@@ -56,6 +55,8 @@ Coefficients = Coefs | ArrayLike | Mapping[str, float]
 
 # θ cut into the arrays that a step reads.
 Prepared = list[Array]
+# All that a recursion keeps of the past: any pytree, which nobody else looks into.
+State: TypeAlias = Any
 
 
 class Limits(NamedTuple):
@@ -84,17 +85,14 @@ class SlotKinds(NamedTuple):
     anchored: bool = False  # whether the common values are pulled towards 0 in their turn
 
 
-class History(NamedTuple):
-    """The last L rows, newest first, as the recursion feeds them back."""
-
-    means: Array
-    observations: Array
-    memory: Memory | None = None  # of all earlier rows too, if the recursion keeps one
+class Rollout(NamedTuple):
+    state: State  # after the last row
+    predictors: Cells
+    y: Cells
 
 
-def _pushed(past: Array, newest: Array) -> Array:
-    """A buffer of past rows, newest first, moved on by one step."""
-    return newest[None] if len(past) == 1 else jnp.concatenate([newest[None], past])[:-1]
+# A row's observation from its predictor: read from the data, filled in, or drawn.
+Observe = Callable[[Array, Row], Array]
 
 
 def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
@@ -107,14 +105,17 @@ def _in_another_order(given: Sequence[str], names: Sequence[str]) -> bool:
 class Recursion(ABC):
     """A model fixed to its dimensions.
 
-    It is hashable, and its methods are pure functions of arrays.
+    It is hashable, and its methods are pure functions of arrays. The abstract ones are enough for
+    every estimator, forecast and study. The others only make those quicker, or say more.
     """
 
     family: Family
     link: Link
     n: int
     takes_exposure = False
-    fading: Fading | None = None  # the rules of its memory
+    skips_gaps = False  # whether `update` ignores what it is fed in a gap
+    reads_past_covariates = False  # whether `all_steps` takes them out of the past predictors
+    checks_stability = False  # whether a `persistence` below 1 rules out an explosion
 
     @property
     @abstractmethod
@@ -124,11 +125,34 @@ class Recursion(ABC):
     @property
     @abstractmethod
     def lags(self) -> int:
-        """The largest lag, L."""
+        """How many first rows only condition, L."""
+
+    @property
+    def memory(self) -> int:
+        """The largest lag at which an observation acts directly."""
+        return self.lags
 
     @abstractmethod
-    def advance(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        """The next predictor."""
+    def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
+        """After a past in which all means and observations were `level` times the exposure."""
+
+    def initial_state(self, prepared: Prepared, sample: Sample) -> State:
+        """Before the sample's first row."""
+        return self.resting_state(prepared, sample.init)
+
+    @abstractmethod
+    def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
+        """(n,): the row's ν, from the state before it."""
+
+    @abstractmethod
+    def update(
+        self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
+    ) -> State:
+        """The state after the row."""
+
+    def coasted(self, prepared: Prepared, state: State, predictor: Array, row: Row) -> State:
+        """The state after a row of a point forecast: one that came out at its mean."""
+        return self.update(prepared, state, predictor, self.link.mean(predictor) * row.size, row)
 
     @abstractmethod
     def limits(self, sample: Sample) -> Limits: ...
@@ -146,6 +170,10 @@ class Recursion(ABC):
 
     def persistence(self, theta: np.ndarray, exog: np.ndarray | None = None) -> float:
         return float("nan")
+
+    def functions(self) -> tuple[Snapshot, ...]:
+        """The user's, which it calls."""
+        return ()
 
     def regressions(self) -> tuple[Regression, ...]:
         """The parts whose covariates may be recombined without changing the model."""
@@ -190,7 +218,7 @@ class Recursion(ABC):
     @property
     def groups(self) -> int:
         """Mean components a series."""
-        return self.family.groups if isinstance(self.family, Multinomial) else 1
+        return self.family.groups
 
     @property
     def d(self) -> int:
@@ -235,7 +263,7 @@ class Recursion(ABC):
         return self.size if slots is None else min(slots.index.shape[1], self.size)
 
     def prepare(self, theta: Array) -> Prepared:
-        """Whatever `advance` needs of θ, worked out once before the scan."""
+        """Whatever a step needs of θ, worked out once before the scan."""
         return [theta]
 
     def coefficients(self, theta: np.ndarray) -> Coefs | None:
@@ -272,121 +300,99 @@ class Recursion(ABC):
             mean if stand_in is None else stand_in.offset + stand_in.slope * mean,
         )
 
-    def history(self, level: Array, size: Array | float = 1.0) -> History:
-        """L rows at rest."""
-        rows = (
-            self.link.feedback(self.link.predictor(level)),
-            self.link.transform(level * size, size),
+    def with_features(self, sample: Sample) -> Sample:
+        """The sample with whatever a fit needs that does not depend on θ, worked out once."""
+        return sample
+
+    def run(
+        self,
+        prepared: Prepared,
+        sample: Sample,
+        fill: Callable[[Array, Sample], Array] | None = None,
+        skipped: Array | None = None,
+    ) -> Rollout:
+        """Over the data, where `fill(predictor, row)` gives each row with its gaps filled."""
+        return rollout(
+            self,
+            prepared,
+            self.initial_state(prepared, sample),
+            sample.rows()._replace(skipped=skipped),
+            lambda predictor, row: (fill or self.filled)(predictor, row.given),
+            self.link.predictor(sample.init),
         )
-        means, observations = (jnp.tile(row, (self.lags, 1)) for row in rows)
-        return History(
-            means, observations, None if self.fading is None else self.fading.at_rest(level, size)
-        )
 
-    def record(
-        self, history: History, predictor: Array, y: Array, exposure: Array | float
-    ) -> History:
-        """The history one row later."""
-        fed = self.link.feedback(predictor), self.link.transform(y, exposure)
-        memory = self.updated_memory(history.memory, y, exposure)
-        return History(
-            _pushed(history.means, fed[0]), _pushed(history.observations, fed[1]), memory
-        )
+    def carried_lags(self, gaps: bool) -> tuple[int, ...] | None:
+        """The lags at which a past predictor reaches the present one, if θ's past acts only so.
 
-    def updated_memory(
-        self, memory: Memory | None, y: Array, exposure: Array | float
-    ) -> Memory | None:
-        if self.fading is None or memory is None:
-            return None
-        return self.fading.updated(memory, y, exposure)
-
-    def design_row(self, memory: Memory | None, exog: Array | None) -> Array | None:
-        """A row of the design as `advance` reads it, with any regressors from the memory."""
-        return exog
-
-    def next_on_path(self, prepared: Prepared, history: History, exog: Array | None) -> Array:
-        """As `advance`, from a row of the design that lacks the memory's regressors."""
-        return self.advance(prepared, history, self.design_row(history.memory, exog))
-
-    def with_memory(self, sample: Sample) -> tuple[Sample, Memory | None]:
-        """The sample with the memory's regressors and weights; and the memory by row."""
-        if self.fading is None:
-            return sample, None
-        before = self.fading.over(sample)
-        exog = jax.vmap(self.design_row)(before, sample.exog)
-        return sample._replace(exog=exog, weights=self.fading.weights(sample, before)), before
-
-    def scan(self, prepared: Prepared, sample: Sample) -> Cells:
-        """The predictors, step by step."""
-        return self.scan_filling(prepared, sample, self.filled)[0]
-
-    def scan_filling(
-        self, prepared: Prepared, sample: Sample, fill: Callable[[Array, Sample], Array]
-    ) -> tuple[Cells, Cells]:
-        """The predictors, and the observations that `fill(predictor, row)` gave the recursion."""
-        resting = self.link.predictor(sample.init)
-
-        def step(history: History, row: Sample) -> tuple[History, tuple[Array, Array]]:
-            predictor = jnp.where(row.active, self.advance(prepared, history, row.exog), resting)
-            y = fill(predictor, row)
-            return self.record(history, predictor, y, row.size), (predictor, y)
-
-        return lax.scan(step, self.history(sample.init)._replace(memory=None), sample.by_row())[1]
-
-    def predictors(self, theta: Theta, sample: Sample) -> Cells:
-        """(T, n): ν in every row.
-
-        A linear mean in which no series reads another's past mean runs as a filter, which is
-        quicker.
+        A recursion that gives them has `all_steps` too, and gets quicker derivatives.
         """
-        prepared, lags = self.prepare(theta), self.carried_lags(gaps=False)
-        if not self.linear or sample.observed is not None or self.row_slots(gaps=False) is None:
-            return self.scan(prepared, sample)
-        nothing = jnp.zeros_like(sample.y)
-        inputs, feedback = own_feedback(
-            lambda past: self._all_steps(prepared, past, nothing, sample),
-            [nothing] * len(lags),
-            lags,
-        )
-        return feedback.run(jnp.where(sample.active[:, None], inputs, sample.init), sample.active)
+        return None
 
-    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
-        """The lags at which a past predictor can reach the present one."""
-        return tuple(range(1, self.lags + 1))
-
-    def _all_steps(
+    def all_steps(
         self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
     ) -> Cells:
         """Every row's step at once.
 
         `past` has the predictors at the carried lags; `predictors` gives the others.
         """
-        carried = dict(zip(self.carried_lags(sample.observed is not None), past, strict=True))
+        raise NotImplementedError
 
-        def fed_back(lag: int) -> History:
-            rows = jax.tree.map(lambda values: lagged(values, lag), sample.by_row())
-            before = carried[lag] if lag in carried else lagged(predictors, lag)
-            return History(
-                self.link.feedback(before),
-                self.link.transform(self.filled(before, rows), rows.size),
-            )
+    def predictors(self, theta: Theta, sample: Sample) -> Cells:
+        """(T, n): ν in every row.
 
-        histories = jax.tree.map(
-            lambda *rows: jnp.stack(rows, 1), *(fed_back(k + 1) for k in range(max(self.lags, 1)))
+        Without feedback it needs no loop. A linear mean in which no series reads another's past
+        mean runs as a filter.
+        """
+        prepared, gaps = self.prepare(theta), sample.observed is not None
+        lags, nothing = self.carried_lags(gaps), jnp.zeros_like(sample.y)
+        if lags is None or (lags and (gaps or not self.linear or self.row_slots(gaps) is None)):
+            return self.run(prepared, sample).predictors
+        inputs, feedback = own_feedback(
+            lambda past: self.all_steps(prepared, past, nothing, sample),
+            [nothing] * len(lags),
+            lags,
         )
-        return jax.vmap(partial(self.advance, prepared))(histories, sample.exog)
+        inputs = jnp.where(sample.active[:, None], inputs, self.link.predictor(sample.init))
+        return feedback.run(inputs, sample.active)
 
     def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
         """The derivatives of the `predictors` at θ."""
         gaps = sample.observed is not None
         slots, lags = self.row_slots(gaps), self.carried_lags(gaps)
-        if slots is None and self.n > WRITTEN_OUT and lags:
-            return linearize_scan(lambda at: self.scan(self.prepare(at), sample), theta)
+        if lags is None or (slots is None and self.n > WRITTEN_OUT and lags):
+            return linearize_scan(lambda at: self.run(self.prepare(at), sample).predictors, theta)
         ready = self.prepare if slots is None else self.unstack
 
         def steps(at: Array, past: list[Array]) -> Cells:
-            return self._all_steps(ready(at), past, predictors, sample)
+            return self.all_steps(ready(at), past, predictors, sample)
 
         if slots is None:
             return linearize_steps(steps, theta, predictors, lags, sample.active)
         return linearize_rows(steps, slots, theta, predictors, lags, sample.active)
+
+
+def rollout(
+    recursion: Recursion,
+    prepared: Prepared,
+    state: State,
+    rows: Row,
+    observe: Observe,
+    resting: Array | None = None,
+) -> Rollout:
+    """Run a recursion forwards, for filters, gaps, simulations, forecasts and impulse responses.
+
+        ν_t = predictor(s_{t-1}),    y_t = observe(ν_t),    s_t = update(s_{t-1}, ν_t, y_t)
+
+    In a row that is not active, ν is `resting`.
+    """
+
+    def step(before: State, row: Row) -> tuple[State, tuple[Array, Array]]:
+        predictor = recursion.predictor(prepared, before, row)
+        if resting is not None:
+            predictor = pick(row.active, predictor, resting)
+        y = observe(predictor, row)
+        after = recursion.update(prepared, before, predictor, y, row)
+        return after if row.skipped is None else pick(row.skipped, before, after), (predictor, y)
+
+    state, outputs = lax.scan(step, state, rows)
+    return Rollout(state, *outputs)

@@ -1,9 +1,11 @@
 """One data set, in the form that the compiled code takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from mwlse_jax.distributions.families import Family
 
 
 class StandIn(NamedTuple):
@@ -14,6 +16,26 @@ class StandIn(NamedTuple):
 
     offset: Array
     slope: Array
+
+
+class Row(NamedTuple):
+    """What a recursion is told of a row, apart from its observation.
+
+    In a `rollout`, each array has a first axis of rows.
+    """
+
+    exog: Any = None  # (1 or n, k)
+    exposure: Any = None  # (n,)
+    # False if the row only conditions, or is padding. Its mean is then given, and not predicted.
+    active: Any = None
+    observed: Any = None  # (n,): False in a gap. None if the row is simulated
+    skipped: Any = None  # whether the state passes it unchanged
+    given: Any = None  # for `observe` alone: the data, or random noise
+
+    @property
+    def size(self) -> Any:
+        """The exposure, or 1."""
+        return 1.0 if self.exposure is None else self.exposure
 
 
 class Sample(NamedTuple):
@@ -32,6 +54,7 @@ class Sample(NamedTuple):
     stand_in: StandIn | None = None  # None feeds λ itself
     # (T, n): how much each cell counts in an unweighted fit, if the model says.
     weights: Array | None = None
+    features: Array | None = None  # (T, n, ·): see `Recursion.with_features`
 
     @property
     def used(self) -> Array:
@@ -44,24 +67,27 @@ class Sample(NamedTuple):
         """The exposure, or 1."""
         return 1.0 if self.exposure is None else self.exposure
 
-    @property
-    def extremes(self) -> tuple[Array, Array]:
-        """(n,) each: the lowest and the highest value in use."""
-        xp = self.y.__array_namespace__()
-        return xp.where(self.used, self.y, xp.inf).min(0), xp.where(self.used, self.y, -xp.inf).max(
-            0
-        )
+    def extremes(self, family: Family) -> tuple[Array, Array]:
+        """(n,) each: the lowest and the highest value in use; of successes, their share."""
+        xp, y = self.y.__array_namespace__(), self.y
+        y = y / self.exposure if family.of_probabilities and self.exposure is not None else y
+        return xp.where(self.used, y, xp.inf).min(0), xp.where(self.used, y, -xp.inf).max(0)
 
     def by_row(self) -> "Sample":
         """Only the fields that have a value for each row."""
         return self._replace(init=None, level=None)  # type: ignore[arg-type]
 
+    def rows(self) -> Row:
+        observed = jnp.ones(self.y.shape, bool) if self.observed is None else self.observed
+        return Row(self.exog, self.exposure, self.active, observed, given=self.by_row())
+
     def usual_covariates(self) -> Array | None:
-        """(n, k): their averages over each series' observed rows, or failing any over all."""
-        if self.exog is None:
-            return None
+        return None if self.exog is None else self.usual(self.exog)
+
+    def usual(self, columns: Array) -> Array:
+        """(n, k): averages over each series' observed rows, or failing any over all."""
         return masked_mean(
-            self.exog, jnp.where(self.used.any(0), self.used, self.active[:, None])[..., None]
+            columns, jnp.where(self.used.any(0), self.used, self.active[:, None])[..., None]
         )
 
     def average(self, cells: Array) -> Array:

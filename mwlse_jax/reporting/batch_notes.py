@@ -56,21 +56,24 @@ def adjustments(count: int, adjusted: np.ndarray, floored: np.ndarray, what: str
         )
 
 
-def study_failures(statuses: Mapping[str, np.ndarray]) -> list[str]:
-    return [
-        f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its figures "
-        f"leave out. {_failure_counts(status)}."
-        for name, status in statuses.items()
-        if status.any()
-    ]
+def study_failures(statuses: Mapping[str, np.ndarray], own: Sequence[str]) -> list[str]:
+    """The `own` estimators are the user's."""
+    notes = []
+    for name, status in statuses.items():
+        theirs = (status == Status.NOT_FINITE) & (name in own)
+        causes = [_failure_counts(status[~theirs])] if status[~theirs].any() else []
+        causes += [f"{theirs.sum()}: it raised, or gave no finite estimates"] * bool(theirs.any())
+        notes += [
+            f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its "
+            f"figures leave out. {'; '.join(causes)}."
+        ] * bool(causes)
+    return notes
 
 
-def unidentified_in_study(name: str, unidentified: np.ndarray) -> Iterator[str]:
+def unidentified_in_study(name: str, unidentified: np.ndarray, *, own: bool) -> Iterator[str]:
+    fault = "gave a missing or negative variance" if own else "left a parameter unidentified"
     if count := unidentified.any(1).sum():
-        yield (
-            f"{name} left a parameter unidentified in {count} replications; such an interval "
-            "counts as not covering."
-        )
+        yield f"{name} {fault} in {count} replications; such an interval counts as not covering."
 
 
 def study_legend(baseline: str) -> str:

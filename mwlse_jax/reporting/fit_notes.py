@@ -5,14 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from mwlse_jax.base.errors import listing
-from mwlse_jax.data.checks import constant_columns, identical_series, running_totals
-from mwlse_jax.data.times.calendar import row_name
+from mwlse_jax.base.labels import row_name
+from mwlse_jax.data.reshaping.totals import look_cumulative
+from mwlse_jax.distributions.predictive.base import column_means
 from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.runs import distinct_gap
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.checks import constant_columns
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import informative_values
-from mwlse_jax.forecasting.predictive.base import column_means
+from mwlse_jax.inference.short_samples import SUMMARY_NOTE, too_short
 from mwlse_jax.inference.tables import chosen_names, working_variance
+from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
 
 _FEWEST_EVENTS = 10  # the usual rule of thumb of ten events
@@ -39,11 +43,6 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
     estimate = fit.estimate
     if not fit.converged:
         yield f"The fit did not converge: {fit.status.message}."
-    if fit.selection is not None and fit.selection.dropped:
-        yield (
-            f"{fit.selection.dropped} of the {len(fit.selection.candidates)} candidates failed, "
-            "and are left out."
-        )
     stages = {"": estimate} | (
         {" in the first stage": first.estimate} if (first := fit.first_stage) else {}
     )
@@ -123,7 +122,7 @@ def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
     squares = first.estimate.influence[:, first.estimate.bse > 0] ** 2
     if (
         recursion.free_signs
-        or recursion.family.name not in ("poisson", "exponential")
+        or not (recursion.family.of_counts or recursion.family.of_amounts)
         or not squares.size
     ):
         return
@@ -141,7 +140,7 @@ def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
 def _about_the_data(fit: FittedModel) -> Iterator[str]:
     data, lags = fit.data, fit.recursion.lags
     yield from running_totals(fit.recursion, data)
-    if pairs := identical_series(data, lags):
+    if pairs := _identical_series(data, lags):
         yield (
             f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep "
             "one of each pair."
@@ -152,41 +151,39 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
             "pass y.T: time goes down the rows."
         )
     y, names = data.y[lags:], np.array(data.labels.components)
-    if fit.recursion.family.highest > 1:
+    if not fit.recursion.family.of_probabilities:
         events = (y > 0).sum(0)
     else:
-        events = np.minimum((y == 1).sum(0), (y == 0).sum(0))
-    sparse = (
-        (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.lowest == 0)
-    )
+        events = np.minimum((y > 0).sum(0), (data.shares[lags:] < 1).sum(0))
+    sparse = (events < _FEWEST_EVENTS) & (events < 0.1 * len(y)) & (fit.recursion.family.has_edge)
     if fit.recursion.size < len(names):
         return  # parameters pooled over many series do not hang on one of them
     if sparse.any() and fit.plan.kinds is None:
         yield (
             f"Very sparse, with fewer than {_FEWEST_EVENTS} events: "
             f"{listing(names[sparse].tolist())}. Standard errors are unreliable there; aggregate "
-            'over time, share parameters, pass shrinkage="auto", or use bootstrap().'
+            'over time, share parameters, pass shrinkage="auto", or use bootstrap=499.'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
     dominated = squares.max(0) > _OUTLIER_SHARE * squares.sum(0)
-    if fit.in_a_pool:  # it bounds a lone spike, but takes a burst of two or three rows for real
+    # A pool winsorises a lone spike, but takes a burst of two or three rows for real.
+    if fit.model.automatic:
         dominated |= np.sort(squares, 0)[-3:].sum(0) > _BURST_SHARE * squares.sum(0)
     for column in np.flatnonzero(dominated & ~sparse & (len(y) >= _FEWEST_ROWS_FOR_OUTLIERS))[:3]:
         row = lags + int(squares[:, column].argmax())
         yield (
             f"Series '{names[column]}' has an outlier, {data.y[row, column]:g} at "
             f"{row_name(data.index, row)}, which makes up most of its "
-            f"variation{' and drives the fit' * (not fit.in_a_pool)}. Check it; to leave it out, "
-            'set it to NaN and pass missing="skip".'
+            f"variation{' and drives the fit' * (not fit.model.automatic)}. Check it; to leave it "
+            'out, set it to NaN and pass missing="skip".'
         )
 
 
 def _about_the_means(fit: FittedModel) -> Iterator[str]:
     recursion, lags = fit.recursion, fit.recursion.lags
     means, y = fit.fitted.iloc[lags:], fit.data.table(fit.data.y).iloc[lags:]
-    outside = (
-        (means.to_numpy() < recursion.family.lowest) | (means.to_numpy() > recursion.family.highest)
-    ).sum(0)
+    family = recursion.family.given(fit.data.rows(slice(lags, None)).size)
+    outside = ((means.to_numpy() < family.lowest) | (means.to_numpy() > family.highest)).sum(0)
     if outside.any():
         yield (
             f"{outside.sum()} fitted means of {listing(y.columns[outside > 0])} lie outside the "
@@ -200,9 +197,7 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
             "are set by the floor, and their standard errors mean little."
         )
     elif recursion.link.name != "identity":
-        edge = (
-            (means < 1e-8 * y.mean()) & y.notna() | (means > recursion.family.highest - 1e-8)
-        ).any()
+        edge = ((means < 1e-8 * y.mean()) & y.notna() | (means > family.highest - 1e-8)).any()
         if edge.any():
             yield (
                 f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of "
@@ -233,45 +228,25 @@ def _contradicted(fit: FittedModel) -> list[str]:
     return np.array(fit.data.labels.components)[off].tolist()
 
 
-def _about_the_selection(fit: FittedModel) -> Iterator[str]:
-    if (chosen := fit.selection) is None:
-        return
-    if chosen.others is None:
-        yield (
-            f"The model was chosen among {len(chosen.candidates)} candidates. The p-values and "
-            "intervals ignore that selection, so they are too optimistic."
-        )
-        return
-    yield (
-        f"This is the summary of the leading member, '{chosen.candidates['member'].iloc[0]}'. "
-        "Forecasts, filters and backtests use the whole pool. The p-values and intervals ignore "
-        "that selection, so they are too optimistic."
-    )
-    if chosen.total is not None:
-        yield (
-            f"Series '{fit.data.columns[chosen.total]}' is the sum of the others, and is forecast "
-            "from their paths."
-        )
-
-
 def remarks(fit: FittedModel) -> list[str]:
     result = [*fit.data.notes, *hints(fit)]
-    result[:0] = _about_the_selection(fit)
     if fit.plan.kinds is not None:
         result.append(
             "Intercepts, and other effects in the data's units, are compared relative to each "
             "series' level. The series' own values are in params and conf_int(), whose errors "
             "allow for the pull towards the common value."
         )
+    if too_short(fit):
+        result.append(SUMMARY_NOTE)
     if fit.estimate.on_bound.any():
         result.append(
             f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, p "
-            "and the interval are only a rough guide. See bootstrap()"
+            "and the interval are only a rough guide. See conf_int(bootstrap=499)"
             + (" and nonnegative=False." if fit.recursion.nonnegative else ".")
         )
     if (
         fit.options.estimator != "lse"
-        and not fit.in_a_pool
+        and not fit.model.automatic
         and not is_word(fit.options.variance, "auto")
         and (contradicted := _contradicted(fit))
     ):
@@ -300,3 +275,27 @@ def remarks(fit: FittedModel) -> list[str]:
             "The persistence is close to 1. If the series have a trend, model it with a covariate."
         )
     return result
+
+
+def running_totals(recursion: Recursion, data: Dataset) -> Iterator[str]:
+    if (recursion.family.of_counts or recursion.family.of_amounts) and (
+        suspects := look_cumulative(data.y)
+    ).any():
+        yield (
+            f"{listing(data.columns[suspects])} hardly ever falls, and looks like a running total. "
+            "If it is one, fit its increments: pass cumulative=True to read_series or to_series "
+            "(--cumulative)."
+        )
+
+
+def _identical_series(data: Dataset, lags: int) -> list[tuple[str, str]]:
+    """Pairs of series that are copies of each other. Constant ones do not count."""
+    first: dict[bytes, str] = {}
+    d = len(data.columns)
+    cells = {name: data.y[:, i::d] for i, name in enumerate(data.labels.series)}
+    pairs = [
+        (first.setdefault(y.tobytes(), name), name)
+        for name, y in cells.items()
+        if np.nanstd(y[lags:], axis=0).any()
+    ]
+    return [pair for pair in pairs if pair[0] != pair[1]]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
 from mwlse_jax.inference.tables import (
     chosen_names,
@@ -87,7 +87,8 @@ def _by_series(fit: FittedModel) -> pd.DataFrame:
         "series"
     )
     if (parameters := variance_parameters(fit)) is not None:
-        table["1/gamma" if chosen_names(fit)[0] == "nbinom" else "variance scale"] = parameters
+        names = {"nbinom": "1/gamma", "betabinomial": "rho"}
+        table[names.get(chosen_names(fit)[0], "variance scale")] = parameters
     return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
 
 
@@ -97,19 +98,14 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
     facts = {
         "Data": f"{len(data.index)} rows, {d} series; {fit.nobs} rows in the loss"
         + (f"; {missing} cells missing" if missing else "")
-        + ("" if data.exposed is None else " or without exposure"),
+        + ("" if data.exposed is None else f" or without {data.labels.size_word}"),
         **_weights_facts(fit),
         "Covariance": fit.options.cov_type,
         "Objective": number(float(fit.estimate.objective)),
         "Persistence": number(fit.persistence),
         "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
     }
-    facts |= {} if fit.selection is None else {"Same as": fit.selection.call}
     tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
-    if fit.selection is not None and fit.selection.others is not None:
-        members = fit.selection.candidates.set_index("member")
-        tables["Pool"] = members[["weight", "parameters", "score", "outcome"]]
-        del facts["Persistence"]
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)

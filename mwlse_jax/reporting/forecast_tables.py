@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.data.times.calendar import Calendar, row_label
+from mwlse_jax.base.labels import row_label
+from mwlse_jax.data.hubs.rounds import TO_LAST_DAY, end_dates
+from mwlse_jax.data.times.calendar import Calendar
+from mwlse_jax.data.times.clock import plain_date
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
 
-_TO_LAST_DAY = pd.Timedelta(days=6)
+
+def series_names(means: pd.DataFrame) -> list[Hashable]:
+    return [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in means.columns]
 
 
 def _series(means: pd.DataFrame) -> np.ndarray:
     """Each cell's."""
-    names = [
-        " ".join(map(str, name)) if isinstance(name, tuple) else name for name in means.columns
-    ]
-    return np.tile(np.array(names, object), len(means))
+    return np.tile(np.array(series_names(means), object), len(means))
 
 
 def nixtla_table(means: pd.DataFrame, quantiles: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -38,14 +40,6 @@ def nixtla_table(means: pd.DataFrame, quantiles: pd.DataFrame, name: str) -> pd.
     return table.iloc[np.arange(means.size).reshape(means.shape).T.ravel()].reset_index(drop=True)
 
 
-def _end_dates(index: pd.Index) -> pd.Index:
-    """A period's last day; for one within a day, its start."""
-    if not isinstance(index, pd.PeriodIndex):
-        return index.to_flat_index()
-    last_days = index.to_timestamp(how="end").normalize()
-    return last_days.where(last_days >= index.to_timestamp(), index.to_timestamp())
-
-
 def _place_of(reference: Hashable, times: pd.Index, steps: int) -> tuple[pd.Index, int]:
     """The rows' end dates, and which is the reference. The last `steps` rows are forecast."""
     if not isinstance(times, pd.DatetimeIndex):
@@ -53,18 +47,12 @@ def _place_of(reference: Hashable, times: pd.Index, steps: int) -> tuple[pd.Inde
             "reference_date needs a forecast with dates. Give the series a date index, or leave it "
             "out."
         )
-    try:
-        date = pd.Timestamp(reference)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"reference_date must be a date such as 2025-01-11; got {reference!r}."
-        ) from None
-    date, calendar = date.tz_localize(None), Calendar(times)
+    date, calendar = plain_date("reference_date", reference), Calendar(times)
     local = pd.DatetimeIndex(calendar.clock())
     # Weeks may be labelled with their first days. A reference at the end of one shows that.
     weekly = calendar.grid is not None and calendar.grid.unit == "week"
-    if weekly and local[-1].weekday() in FIRST_WEEKDAYS.values() and date in local + _TO_LAST_DAY:
-        times = local = local + _TO_LAST_DAY
+    if weekly and local[-1].weekday() in FIRST_WEEKDAYS.values() and date in local + TO_LAST_DAY:
+        times = local = local + TO_LAST_DAY
     for place in np.flatnonzero(local == date):
         if place < len(times) - steps - 1:
             warn(
@@ -85,7 +73,7 @@ def hubverse_table(
     reference: Hashable | None,
     target: str,
 ) -> pd.DataFrame:
-    (steps, d), times = means.shape, _end_dates(observed).append(_end_dates(means.index))
+    (steps, d), times = means.shape, end_dates(observed).append(end_dates(means.index))
     times, place = (
         (times, len(observed) - 1) if reference is None else _place_of(reference, times, steps)
     )

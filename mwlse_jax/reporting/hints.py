@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mwlse_jax.base.labels import WEEKDAY
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.data.intake import calendar_for, clock_of
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import standardized_residuals
 from mwlse_jax.models.seasons import (
     FEWEST_CYCLES,
@@ -36,11 +37,11 @@ def _has_wave(fit: FittedModel, columns: Mapping[str, np.ndarray]) -> bool:
 
 def _missing_season(fit: FittedModel, residuals: np.ndarray) -> tuple[float | str, int] | None:
     """Its period and number of harmonics."""
-    data, times = fit.data, fit.data.clock
+    data, times = fit.data, clock_of(fit.data)
     moments = Moments(np.arange(len(data.index)), times)
     weekdays = () if times is None else np.unique(weekdays_of(times)).tolist()
     tails = {}
-    for period in data.calendar.seasons():
+    for period in calendar_for(data).seasons():
         before: dict[str, np.ndarray] = {}
         for order in range(
             1,
@@ -82,16 +83,17 @@ def hints(fit: FittedModel) -> Iterator[str]:
     season = _missing_season(fit, residuals)
     if season is not None:
         what = f"by {season[0]}" if isinstance(season[0], str) else f"of {season[0]:g} rows"
-        if hasattr(fit.model, "obs_lags"):
+        if hasattr(fit.model, "seasons"):
             remedy = f"seasons={shown_seasons((season,))!r} (--seasons)"
         else:
             remedy = "harmonics as covariates"
         yield f"The residuals show a season {what} that the model lacks. Try {remedy}."
         return
     lag, series, tail = strongest_lag(residuals, min(_MOST_LAGS, len(residuals) // 5))
-    if tail < _LEVEL and not fit.in_a_pool:  # a pool has no lags to change
+    if tail < _LEVEL and not fit.model.automatic:
+        lags = "ar or ma" if hasattr(fit.model, "ma") else "obs_lags, a mean lag"
         yield (
             "The residuals show autocorrelation that the model lacks, most clearly in "
-            f"'{fit.data.labels.components[series]}' at lag {lag}. Try that lag in obs_lags, a "
-            "mean lag, a season or a trend, and look at plot_acf()."
+            f"'{fit.data.labels.components[series]}' at lag {lag}. Try that lag in {lags}, a "
+            "season or a trend, and look at plot_acf()."
         )

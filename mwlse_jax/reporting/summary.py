@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from mwlse_jax.base.errors import printable
-from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.base.labels import row_label
 from mwlse_jax.storage import stored
 
 _LATEX = str.maketrans(

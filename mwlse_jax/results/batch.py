@@ -1,19 +1,22 @@
 """The result of fitting many samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.base.status import Status
 from mwlse_jax.estimation.options import Options, fixed_values
 from mwlse_jax.estimation.plan import Plan
 from mwlse_jax.execution.runs import FitOutcomes, StageOutcome
-from mwlse_jax.fitted import FittedModel
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference.diagnostics import dispersions
 from mwlse_jax.inference.tables import candidate_names
 from mwlse_jax.models.custom import CustomModel
 from mwlse_jax.models.model import Model
@@ -114,31 +117,30 @@ class BatchFit(Summarized, OpensVersion1):
         return batch
 
     @classmethod
-    def of_records(cls, fits: Sequence[FittedModel]) -> "BatchFit":
-        """Fits of different models, over all their parameters."""
+    def of_records(cls, fits: Sequence[FittedModel | None], series: pd.Index) -> "BatchFit":
+        """Fits of different models, over all their parameters. None stands for unusable data."""
 
-        def table(name: str) -> pd.DataFrame:
+        def table(values: Callable[[FittedModel], ArrayLike]) -> pd.DataFrame:
             return pd.DataFrame(
-                [fit.by_parameter(getattr(fit.estimate, name), name) for fit in fits]
+                [dict(fit.by_parameter(values(fit), "")) if fit else {} for fit in fits]
             )
 
-        params, alike = table("params"), ("objective", "status", "iterations", "dispersion")
-        arrays: dict[str, Any] = {
-            name: np.array([getattr(fit.estimate, name) for fit in fits]) for name in alike
-        }
+        def column(name: str, otherwise: float) -> np.ndarray:
+            return np.array([getattr(fit.estimate, name) if fit else otherwise for fit in fits])
+
+        params = table(lambda fit: fit.estimate.params)
+        dispersion = pd.DataFrame([dict(dispersions(fit)) if fit else {} for fit in fits])
         return cls(
             list(params),
             params.to_numpy(),
-            table("bse").to_numpy(),
-            on_bound=table("on_bound").eq(True).to_numpy(),
+            table(lambda fit: fit.estimate.bse).to_numpy(),
+            column("objective", np.nan),
+            column("status", Status.UNUSABLE_DATA),
+            column("iterations", 0),
+            dispersion.reindex(columns=series).to_numpy(),
+            on_bound=table(lambda fit: fit.estimate.on_bound).eq(True).to_numpy(),
             starts_disagree=np.zeros(len(fits), bool),
-            fixed=~np.array(
-                [
-                    fit.by_parameter(fit.free, "free").reindex(params.columns, fill_value=False)
-                    for fit in fits
-                ]
-            ),
-            **arrays,
+            fixed=table(lambda fit: fit.free).ne(True).to_numpy(),
         )
 
     @property

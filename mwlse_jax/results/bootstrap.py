@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_level
-from mwlse_jax.fitted import FittedModel
-from mwlse_jax.inference.bootstrap import bootstrap_fits
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference.bootstrap import bias_corrected, bootstrap_fits
 from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.storage import stored
@@ -34,6 +34,7 @@ class Bootstrap(Summarized, OpensVersion1):
     fits: BatchFit
     null: tuple[str, ...]
     pvalue: float | None
+    _corrected: pd.Series | None = None
 
     @classmethod
     def of(
@@ -44,7 +45,27 @@ class Bootstrap(Summarized, OpensVersion1):
         fits = BatchFit.of(
             outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits"
         )
-        return cls(fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue)
+        corrected = None
+        if not names and fit.plan.kinds is None and fits.converged.any():
+            values = bias_corrected(fit, fits.params[fits.converged])
+            corrected = fit.by_parameter(values, "bias-corrected")
+        return cls(
+            fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue, corrected
+        )
+
+    @property
+    def bias_corrected(self) -> pd.Series:
+        """The estimates less the refits' mean error, within the bounds.
+
+        The correction is cut back where it would make a stationary fit explosive.
+        """
+        if self._corrected is None:
+            raise InputError(
+                "There are no bias-corrected estimates under a null, with shrinkage, if every "
+                "refit failed, or in a bootstrap stored by 0.3.0 or earlier. Bootstrap again, "
+                "without null and shrinkage."
+            )
+        return self._corrected.copy()
 
     @property
     def params(self) -> pd.DataFrame:
@@ -66,7 +87,7 @@ class Bootstrap(Summarized, OpensVersion1):
         return self._estimated.std().rename("std err")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, which stay inside the bounds.
+        """Percentile intervals. In short samples `Fit.conf_int(bootstrap=n)` covers better.
 
         Args:
             alpha: one minus the intervals' level.
@@ -96,6 +117,8 @@ class Bootstrap(Summarized, OpensVersion1):
             facts |= {"H0": f"{listing(self.null)} = 0", "p": f"{self.pvalue:.4f}"}
         else:
             columns.append(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
+        if self._corrected is not None:
+            columns.append(self._corrected)
         return Summary(
             "Parametric bootstrap",
             facts,

@@ -13,22 +13,27 @@ from numpy.typing import ArrayLike
 
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
-from mwlse_jax.fitted import FittedModel
-from mwlse_jax.forecasting.later_rows import Regressors
+from mwlse_jax.data.alignment import covariates, exposure_or_trials, named_covariates
+from mwlse_jax.data.later_rows import Regressors
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference import (
     criteria,
     diagnostics,
     epidemic_parts,
     hypotheses,
     interventions,
+    pvalues,
     score_tests,
     tables,
 )
+from mwlse_jax.inference.bootstrap_intervals import inverted_tests
 from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
+from mwlse_jax.pool.pool import Pool
 from mwlse_jax.recursions.recursion import Coefs
 from mwlse_jax.reporting import fit_notes, fit_summary, plots
+from mwlse_jax.reporting.pool_summary import failed_members, with_pool
 from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.bootstrap import Bootstrap
 from mwlse_jax.results.forecast import Filtered, Forecast
@@ -47,12 +52,21 @@ class Fit(Summarized, OpensVersion1):
     index and columns. Plots need the extra `plots`.
     """
 
-    record: FittedModel  # internal
+    _source: FittedModel | Pool
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool.of(self._source)
+
+    @property
+    def record(self) -> FittedModel:
+        """Internal: the fit, or the pool's leading member."""
+        return self._pool.leader
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return {
-            "record": FittedModel(
+            "_source": FittedModel(
                 *(fields[name] for name in ("model", "_data", "_options", "_estimate"))
             )
         }
@@ -118,18 +132,25 @@ class Fit(Summarized, OpensVersion1):
             self.record.cov, index=self.record.names, columns=self.record.names, copy=True
         )
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals from the normal distribution.
+    def conf_int(
+        self, alpha: float = 0.05, *, bootstrap: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Confidence intervals: from the normal distribution, or by inverting a bootstrap test.
 
-        Near a bound, those of `bootstrap` are better.
+        The second kind holds in short samples and near bounds, and stays inside the bounds.
 
         Args:
             alpha: one minus the intervals' level.
+            bootstrap: how many samples to simulate and refit for all intervals together, such as
+                499. A warning counts those that fail.
+            seed: of those samples.
 
         Returns:
             A row for each parameter, with its lower and upper limit.
         """
-        return tables.confidence_intervals(self.record, alpha)
+        if bootstrap is None:
+            return tables.confidence_intervals(self.record, alpha)
+        return inverted_tests(self.record, alpha, bootstrap, seed)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The estimates, their standard errors, the weights, and notes on what is doubtful.
@@ -140,7 +161,7 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             A `Summary`, which prints as text and converts to LaTeX, HTML and CSV.
         """
-        return fit_summary.summarize(self.record, alpha)
+        return with_pool(fit_summary.summarize(self.record, alpha), self._pool)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -164,7 +185,7 @@ class Fit(Summarized, OpensVersion1):
     @cached_property
     def warnings(self) -> list[str]:
         """Everything that `fit` warned of about this result."""
-        return fit_notes.concerns(self.record)
+        return [*fit_notes.concerns(self.record), *failed_members(self._pool)]
 
     @property
     def objective(self) -> float:
@@ -211,7 +232,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def variance_params(self) -> pd.Series | None:
-        """Each series' scale for the quasi variances, or 1/γ for "nbinom"."""
+        """Each series' scale for the quasi variances, 1/γ for "nbinom", or ρ for "betabinomial"."""
         return tables.variance_parameters(self.record)
 
     @property
@@ -235,18 +256,19 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def candidates(self) -> pd.DataFrame | None:
-        """The members of `auto_fit`'s pool, the leading one first; None for any other fit.
+        """The members of `auto_fit`'s pool, the leading regression first; None for any other fit.
 
-        `parameters` is the effective number, and `criterion` Akaike's, above the lowest. `score` is
-        half of that a cell: a member whose score is above 0.2 has the weight 0. `outcome` says
-        which were left out, and which failed.
+        `weight` is averaged over the series and horizons, and `error` is the mean absolute error
+        from past origins, relative to the seasonal naive's. For a regression, `parameters` is the
+        effective number, `criterion` Akaike's, above the lowest, and `score` half of that a cell.
+        `outcome` says which were left out, and which failed.
         """
-        return None if self.record.selection is None else self.record.selection.candidates.copy()
+        return None if self._pool.candidates is None else self._pool.candidates.copy()
 
     @property
     def call(self) -> str | None:
         """The call that gives this result of `auto_fit` again; None for any other fit."""
-        return None if self.record.selection is None else self.record.selection.call
+        return self._pool.call
 
     # Forecasts
 
@@ -256,6 +278,7 @@ class Fit(Summarized, OpensVersion1):
         *,
         exog: TableLike | None = None,
         exposure: TableLike | None = None,
+        trials: TableLike | None = None,
         level: float = 0.9,
         paths: int = 2000,
         seed: int = 0,
@@ -269,6 +292,7 @@ class Fit(Summarized, OpensVersion1):
             exog: their covariates, if the fit has any. A dated table may hold more rows, and gives
                 the forecast its dates.
             exposure: their exposure, if the fit has one.
+            trials: their numbers of trials, if the fit has them.
             level: of the intervals.
             paths: how many to simulate.
             seed: of those paths.
@@ -276,7 +300,7 @@ class Fit(Summarized, OpensVersion1):
                 distribution. By default not.
             margins: the distribution of counts: a negative binomial from "moments", or one that is
                 "calibrated" to the shape and the recent size of the past errors. By default the
-                fit's. After `auto_fit` that is a quicker form of the second.
+                fit's. A pool of `auto_fit` has its own, from its errors several steps ahead.
 
         Returns:
             A table of means, which also holds the intervals and the paths.
@@ -289,10 +313,10 @@ class Fit(Summarized, OpensVersion1):
             ('1998-01-01', (2000, 3, 4))
         """
         return Forecast.of(
-            self.record,
+            self._pool,
             self.record.data,
             steps,
-            Regressors(exog, exposure),
+            Regressors(exog, exposure_or_trials(exposure, trials)),
             level,
             paths,
             seed,
@@ -301,7 +325,12 @@ class Fit(Summarized, OpensVersion1):
         )
 
     def filter(
-        self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None
+        self,
+        y: TableLike,
+        *,
+        exog: TableLike | None = None,
+        exposure: TableLike | None = None,
+        trials: TableLike | None = None,
     ) -> Filtered:
         """Run the fitted coefficients over rows that follow the sample, without refitting.
 
@@ -309,67 +338,102 @@ class Fit(Summarized, OpensVersion1):
             y: the new rows alone.
             exog: their covariates, if the fit has any.
             exposure: their exposure, if the fit has one.
+            trials: their numbers of trials, if the fit has them.
 
         Returns:
             The new rows' one-step-ahead means, from which one can forecast or filter on.
         """
-        return Filtered(self.record, self.record.data, 0).filter(y, exog=exog, exposure=exposure)
+        return Filtered(self._source, self.record.data, 0).filter(
+            y, exog=exog, exposure=exposure, trials=trials
+        )
 
     # Tests and further analyses
 
     def wald_test(
-        self, restrictions: hypotheses.Restrictions, values: ArrayLike | None = None
+        self,
+        restrictions: hypotheses.Restrictions,
+        values: ArrayLike | None = None,
+        *,
+        bootstrap: int | None = None,
+        seed: int = 0,
     ) -> TestResult:
         """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
 
         $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
 
         Args:
-            restrictions: one or several equations in the parameters' names, such as "A[x] = A[y]",
-                where a bare name means "= 0"; or the matrix R.
+            restrictions: equations in the parameters' names, such as "A[x] = A[y]", in a list or
+                separated by commas; a bare name means "= 0". Or the matrix R.
             values: r, if R is a matrix. By default zeros.
+            bootstrap: how many samples to simulate under the null and refit, such as 499. The
+                p-value then comes from their statistics, and holds in short samples.
+            seed: of those samples.
 
         Returns:
             A chi-squared test with one degree of freedom for each restriction.
         """
-        return hypotheses.wald(self.record, restrictions, values)
+        record = self.record
+        linear = hypotheses.linear_restrictions(
+            list(record.names), record.free, restrictions, values
+        )
+        return pvalues.wald(record, linear, bootstrap, seed)
 
-    def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> TestResult:
+    def granger_test(
+        self,
+        cause: SeriesChoice,
+        effect: SeriesChoice = None,
+        *,
+        bootstrap: int | None = None,
+        seed: int = 0,
+    ) -> TestResult:
         """Test that the past of some series is absent from the equations of others.
 
-        A true zero lies on the default bounds, which makes the test approximate;
-        `nonnegative=False` avoids that.
+        A true zero lies on the default bounds, which makes the chi-squared p-value
+        approximate. `bootstrap` or `nonnegative=False` avoids that.
 
         Args:
             cause: the name of a series, or a list of names.
             effect: likewise; by default all other series.
+            bootstrap: as in `wald_test`.
+            seed: of its samples.
 
         Returns:
             The Wald test of the entries of A and B that lead directly from cause to effect.
         """
-        return hypotheses.granger(self.record, cause, effect)
+        linear = hypotheses.granger(self.record, cause, effect)
+        return pvalues.wald(self.record, linear, bootstrap, seed)
 
-    def hausman_test(self, other: "Fit | None" = None) -> TestResult:
+    def hausman_test(
+        self, other: "Fit | None" = None, *, bootstrap: int | None = None, seed: int = 0
+    ) -> TestResult:
         """Test that two estimators agree, as they do if the model of the mean is right.
 
         Args:
             other: a fit of the same model and data by another estimator; by default the QMLE.
+            bootstrap: as in `wald_test`. The samples come from this fit.
+            seed: of its samples.
 
         Returns:
             A chi-squared test of the difference between the estimates.
         """
-        return hypotheses.hausman(self.record, None if other is None else other.record)
+        return pvalues.hausman(
+            self.record, None if other is None else other.record, bootstrap, seed
+        )
 
-    def portmanteau_test(self, lags: int = 12) -> TestResult:
+    def portmanteau_test(
+        self, lags: int = 12, *, bootstrap: int | None = None, seed: int = 0
+    ) -> TestResult:
         """Hosking's test that the Pearson residuals have no auto- or cross-correlation.
 
         Args:
             lags: the largest lag.
+            bootstrap: as in `wald_test`. The samples come from this fit.
+            seed: of its samples.
 
         Returns:
             A chi-squared test, with one degree of freedom less for each parameter of A and B.
         """
-        return diagnostics.portmanteau(self.record, lags)
+        return pvalues.portmanteau(self.record, lags, bootstrap, seed)
 
     def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
         """Test whether these covariates would matter, without fitting the larger model.
@@ -387,7 +451,9 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             A chi-squared test with one degree of freedom for each added coefficient.
         """
-        return score_tests.omitted_covariates(self.record, exog, common)
+        data = self.record.data
+        columns, names, _ = covariates(named_covariates(exog), data.index, data.labels)
+        return score_tests.omitted_covariates(self.record, columns, names, common)
 
     def linearity_test(
         self,
@@ -455,7 +521,8 @@ class Fit(Summarized, OpensVersion1):
                 holds them at 0.
 
         Returns:
-            The refits, with percentile intervals, or under a `null` with its p-value.
+            The refits, with bias-corrected estimates and percentile intervals, or under a `null`
+            with its p-value. `conf_int` and `wald_test` have a `bootstrap=` that does better.
         """
         return Bootstrap.of(self.record, replications, seed, null)
 

@@ -10,20 +10,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mwlse_jax.base.arrays import as_floats, positions
-from mwlse_jax.base.errors import require_choice, require_count, require_level
+from mwlse_jax.base.errors import InputError, require_choice, require_count, require_level, warn
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import SeriesChoice, TableLike
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.tables import long_table
-from mwlse_jax.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import filter_with
-from mwlse_jax.forecasting.later_rows import Regressors, future_rows, observed_rows
+from mwlse_jax.data.alignment import exposure_or_trials
+from mwlse_jax.data.hubs.rounds import chosen_target, find_round
+from mwlse_jax.data.hubs.rules import Hub, read_tasks
+from mwlse_jax.data.hubs.submission import submission
+from mwlse_jax.data.later_rows import Regressors, future_rows, observed_rows
+from mwlse_jax.fitting.dataset import Dataset, long_table
+from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.paths import require_path_room
-from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.forecasting.projection import forecast_paths, intervals
+from mwlse_jax.forecasting.predictive import chosen_style
+from mwlse_jax.forecasting.projection import checked_means, intervals
 from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS, quantiles_of
+from mwlse_jax.pool.pool import Pool
 from mwlse_jax.reporting import plots
-from mwlse_jax.reporting.forecast_tables import hubverse_table, nixtla_table
+from mwlse_jax.reporting.forecast_tables import hubverse_table, nixtla_table, series_names
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -51,7 +54,7 @@ class Forecast(pd.DataFrame):
         "level",
         "_observed",
         "_discrete",
-        "_total",
+        "_totals",
     ]
 
     lower: pd.DataFrame
@@ -61,7 +64,7 @@ class Forecast(pd.DataFrame):
     level: float
     _observed: pd.DataFrame
     _discrete: bool
-    _total: int | None = None  # the column that is the sum of the others
+    _totals: tuple[int, ...] = ()  # the columns that are sums of others
 
     def to_stored(self) -> dict[str, object]:
         return {
@@ -72,14 +75,16 @@ class Forecast(pd.DataFrame):
     @classmethod
     def from_stored(cls, state: Mapping[str, object]) -> "Forecast":
         forecast = cls(state["means"])
-        for name in state.keys() - {"means"}:
+        for name in state.keys() - {"means", "_total"}:
             setattr(forecast, name, state[name])
+        if isinstance(total := state.get("_total"), int):  # 0.3.0 knew only one
+            setattr(forecast, "_totals", (total,))  # noqa: B010
         return forecast
 
     @classmethod
     def of(
         cls,
-        fit: FittedModel,
+        pool: Pool,
         past: Dataset,
         steps: int,
         given: Regressors,
@@ -91,16 +96,23 @@ class Forecast(pd.DataFrame):
     ) -> "Forecast":
         """From the end of `past`, which starts with the fit's own rows."""
         require_level("level", level)
-        style = fit.style.overridden(fit.recursion, margins, uncertainty)
+        fit = pool.leader
+        style = chosen_style(fit.style, fit.recursion.family, margins, uncertainty)
         steps, paths = require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
         require_path_room(fit.recursion, steps, paths)
-        means, drawn = forecast_paths(
-            fit, past, future_rows(fit, past, steps, given), style, paths, seed
+        future = future_rows(fit, past, steps, given)
+        rng = np.random.default_rng(require_count("seed", seed, 0))
+        if not fit.converged:
+            warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
+        projection = pool.project(past, future, style, paths, rng)
+        return cls._around(
+            checked_means(fit.recursion, past, future, projection),
+            future.with_last_category(projection.values),
+            level,
+            past.table(past.y).iloc[-_OBSERVED_ROWS:],
+            discrete=projection.discrete,
+            totals=tuple(total for total, _ in pool.sums),
         )
-        observed = past.table(past.y).iloc[-_OBSERVED_ROWS:]
-        discrete = distribution_of(fit, style.margins).discrete
-        total = None if fit.selection is None else fit.selection.total
-        return cls._around(means, drawn, level, observed, discrete=discrete, total=total)
 
     @classmethod
     def _around(
@@ -111,14 +123,14 @@ class Forecast(pd.DataFrame):
         observed: pd.DataFrame,
         *,
         discrete: bool,
-        total: int | None = None,
+        totals: tuple[int, ...] = (),
     ) -> "Forecast":
         limits = (
             pd.DataFrame(part, means.index, means.columns)
             for part in intervals(paths, level, discrete)
         )
         state = dict(zip(("lower", "upper", "probability"), limits, strict=True))
-        state |= {"_observed": observed, "_discrete": discrete, "_total": total}
+        state |= {"_observed": observed, "_discrete": discrete, "_totals": totals}
         return cls.from_stored(state | {"means": means, "paths": paths, "level": level})
 
     def table(self) -> pd.DataFrame:
@@ -158,8 +170,8 @@ class Forecast(pd.DataFrame):
         Args:
             over: "series" sums each step; "steps" sums each series, labelled with the last step;
                 "both" sums all.
-            series: the series to take; by default all. A sum over them leaves out one that
-                `auto_fit` found to be the total of the others.
+            series: the series to take; by default all. A sum over them leaves out those that
+                `auto_fit` found to be totals of others.
 
         Returns:
             A `Forecast` of the sums.
@@ -167,7 +179,7 @@ class Forecast(pd.DataFrame):
         require_choice("over", over, ("series", "steps", "both"))
         names = [str(name) for name in self.columns]
         every = [
-            name for place, name in enumerate(names) if over == "steps" or place != self._total
+            name for place, name in enumerate(names) if over == "steps" or place not in self._totals
         ]
         listed = (
             every if series is None else series if isinstance(series, list | pd.Index) else [series]
@@ -193,7 +205,7 @@ class Forecast(pd.DataFrame):
             self.level,
             observed,
             discrete=self._discrete,
-            total=self._total if series is None and over == "steps" else None,
+            totals=self._totals if series is None and over == "steps" else (),
         )
 
     def to_nixtla(self, *, levels: Sequence[float] = (80, 95), name: str = "mwlse") -> pd.DataFrame:
@@ -221,21 +233,43 @@ class Forecast(pd.DataFrame):
         target: str = "value",
         levels: ArrayLike = HUB_LEVELS,
         reference_date: Hashable | None = None,
+        hub: Hub | None = None,
+        horizon_zero: Hashable | None = None,
     ) -> pd.DataFrame:
-        """The quantiles in a hubverse model-output table.
+        """The forecast as a hubverse model-output table.
 
         A period, such as a week, is named by its last day.
 
         Args:
-            target: the hub's name for what is forecast.
-            levels: of the quantiles.
+            target: the hub's name for what is forecast. A `hub` with only one needs none.
+            levels: of the quantiles, if no `hub` says.
             reference_date: the date of the row at horizon 0, which may be observed or forecast.
                 FluSight's is the Saturday after the last reported week. By default it is the last
-                observed row's.
+                observed row's. With a `hub` it is the round's date, whatever the hub calls that,
+                and by default the round that follows the last row.
+            hub: a hub's tasks.json, as a path or a dict. It decides the columns, horizons,
+                locations, output types and samples. Series that it does not list are left out,
+                with a warning.
+            horizon_zero: for a `hub` whose rounds fall within a week, the last day of the week at
+                horizon 0. A warning says what is taken by default.
 
         Returns:
-            A row for each series, step and level. Quantiles of counts are integers.
+            A row for each series, step and level, and for a `hub` each sample, mean and median
+            that it takes. Quantiles of counts are integers.
+
+        Raises:
+            InputError: if a date, the target or a required location does not fit the hub's rules.
         """
+        if hub is not None:
+            if not np.array_equal(levels, HUB_LEVELS):
+                raise InputError("The hub decides the levels. Leave them out.")
+            tasks, means = read_tasks(hub), pd.DataFrame(self)
+            target = chosen_target(tasks, None if target == "value" else target)
+            round_ = find_round(tasks, self._observed.index, target, reference_date, horizon_zero)
+            means = means.set_axis(list(map(str, series_names(means))), axis=1)
+            return submission(round_, means, self.paths, discrete=self._discrete)
+        if horizon_zero is not None:
+            raise InputError("horizon_zero is for a hub. Without one, pass reference_date.")
         quantiles = self.quantiles(levels).astype(np.int64 if self._discrete else float)
         return hubverse_table(
             pd.DataFrame(self), quantiles, self._observed.index, reference_date, target
@@ -262,45 +296,46 @@ class Forecast(pd.DataFrame):
 class Filtered(OpensVersion1):
     """What `Fit.filter` returns: a fit's coefficients, run on over later rows."""
 
-    _record: FittedModel
+    _source: FittedModel | Pool
     _data: Dataset
     _new_rows: int
 
     @classmethod
     def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return {
-            "_record": fields["fit"].record,
+            "_source": fields["fit"].record,
             "_data": fields["_data"],
             "_new_rows": fields["_new_rows"],
         }
 
     @cached_property
     def _means(self) -> np.ndarray:
-        members = self._record.members
-        others = [
-            filter_with(member, self._data.with_design(member.model)) for member in members[1:]
-        ]
-        means = np.mean([one.means for one in (filter_with(self._record, self._data), *others)], 0)
-        return self._record.added_up(self._data.where_exposed(means))
+        return Pool.of(self._source).means(self._data, len(self._data.index) - self._new_rows)
 
-    def _of_new_rows(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.iloc[len(table) - self._new_rows :]
+    @property
+    def _new(self) -> Dataset:
+        return self._data.rows(slice(len(self._data.index) - self._new_rows, None))
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The new rows' one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._means))
+        return self._new.table(self._means)
 
     @property
     def resid(self) -> pd.DataFrame:
         """The new rows minus their one-step-ahead means."""
-        return self._of_new_rows(self._data.table(self._data.y - self._means, total=0))
+        return self._new.table(self._new.y - self._means, total=0)
 
     def __repr__(self) -> str:
         return f"One-step-ahead means\n{self.fittedvalues!r}"
 
     def filter(
-        self, y: TableLike, *, exog: TableLike | None = None, exposure: TableLike | None = None
+        self,
+        y: TableLike,
+        *,
+        exog: TableLike | None = None,
+        exposure: TableLike | None = None,
+        trials: TableLike | None = None,
     ) -> "Filtered":
         """Go on over more rows.
 
@@ -308,12 +343,18 @@ class Filtered(OpensVersion1):
             y: the rows that follow those filtered so far.
             exog: their covariates, if the fit has any.
             exposure: their exposure, if the fit has one.
+            trials: their numbers of trials, if the fit has them.
 
         Returns:
             The one-step-ahead means of these rows.
         """
-        later = observed_rows(self._record, self._data, y, Regressors(exog, exposure))
-        return Filtered(self._record, self._data.followed_by(later), len(later.index))
+        later = observed_rows(
+            Pool.of(self._source).leader,
+            self._data,
+            y,
+            Regressors(exog, exposure_or_trials(exposure, trials)),
+        )
+        return Filtered(self._source, self._data.followed_by(later), len(later.index))
 
     def forecast(
         self,
@@ -321,6 +362,7 @@ class Filtered(OpensVersion1):
         *,
         exog: TableLike | None = None,
         exposure: TableLike | None = None,
+        trials: TableLike | None = None,
         level: float = 0.9,
         paths: int = 2000,
         seed: int = 0,
@@ -333,6 +375,7 @@ class Filtered(OpensVersion1):
             steps: how many rows.
             exog: their covariates.
             exposure: their exposure.
+            trials: their numbers of trials, if the fit has them.
             level: of the intervals.
             paths: how many to simulate.
             seed: of those paths.
@@ -343,10 +386,10 @@ class Filtered(OpensVersion1):
             A table of means, which also holds the intervals and the paths.
         """
         return Forecast.of(
-            self._record,
+            Pool.of(self._source),
             self._data,
             steps,
-            Regressors(exog, exposure),
+            Regressors(exog, exposure_or_trials(exposure, trials)),
             level,
             paths,
             seed,

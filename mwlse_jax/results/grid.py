@@ -1,19 +1,27 @@
 """The result of a grid of studies."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import require_choice
+from mwlse_jax.inference.hypotheses import Restrictions
 from mwlse_jax.reporting import plots
-from mwlse_jax.reporting.batch_notes import study_failures, study_legend
-from mwlse_jax.reporting.summary import Summarized, Summary, grouped_latex
+from mwlse_jax.reporting.batch_notes import study_legend
+from mwlse_jax.reporting.study_tables import BY_PARAMETER, paper_table
+from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.results.study import Study
 from mwlse_jax.storage import stored
 
-_WITH_ERRORS = {"MSE": "MSE se", "coverage": "coverage se", "efficiency": "se"}
+_WITH_ERRORS = {
+    "MSE": "MSE se",
+    "coverage": "coverage se",
+    "efficiency": "se",
+    "unit-free": "unit-free se",
+}
 
 
 @stored
@@ -60,6 +68,21 @@ class StudyGrid(Summarized):
         """
         return self._stacked(partial(Study.statistics_table, alpha=alpha))
 
+    def wald_test(
+        self, restrictions: Restrictions, values: ArrayLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """`Study.wald_test` of every point.
+
+        Args:
+            restrictions: as in `Fit.wald_test`.
+            values: likewise.
+            alpha: the test rejects if its p-value is at most this.
+
+        Returns:
+            A row for each point and estimator.
+        """
+        return self._stacked(lambda study: study.wald_test(restrictions, values, alpha=alpha))
+
     def notes(self) -> tuple[list[str], list[str]]:
         """The failures and the other concerns, each with its point."""
 
@@ -76,9 +99,7 @@ class StudyGrid(Summarized):
                 for note in notes_of(study)
             ]
 
-        return located(lambda study: study_failures(study.status)), located(
-            lambda study: study.concerns
-        )
+        return located(lambda study: study.failure_notes), located(lambda study: study.concerns)
 
     def summary(self) -> Summary:
         """The overview, the statistics if there are any, and the notes."""
@@ -101,36 +122,45 @@ class StudyGrid(Summarized):
         )
 
     def as_latex(
-        self, *, figures: Sequence[str] = ("efficiency", "coverage"), digits: int = 3
+        self,
+        *,
+        figures: Sequence[str] = ("efficiency", "coverage"),
+        digits: int = 3,
+        tests: Mapping[str, Restrictions] | None = None,
+        errors: bool = True,
     ) -> str:
-        """A booktabs tabular, with a row a point and figures with Monte Carlo errors.
+        """A booktabs tabular, with a row a point.
+
+        With `tests`, or a figure that only single parameters have, it is `Study.as_latex` of every
+        point instead.
 
         Args:
-            figures: any of "efficiency", "coverage" and "MSE".
+            figures: any of "efficiency", "unit-free", "coverage" and "MSE"; or those of
+                `Study.as_latex`, such as "bias" and "RMSE".
             digits: after the decimal point.
+            tests: as in `Study.as_latex`.
+            errors: whether each figure has its Monte Carlo standard error in brackets.
 
         Returns:
             The LaTeX source.
         """
-        overview, columns = self.overview(), {}
-        for figure in [figures] if isinstance(figures, str) else figures:
-            require_choice("figures", figure, _WITH_ERRORS)
-            for estimator in overview.index.unique("estimator")[int(figure == "efficiency") :]:
-                own = overview.xs(estimator, level="estimator")
-                columns[figure, estimator] = [
-                    f"{value:.{digits}f} ({error:.{digits}f})"
-                    for value, error in zip(own[figure], own[_WITH_ERRORS[figure]], strict=True)
-                ]
-        return grouped_latex(
-            pd.DataFrame(columns, pd.MultiIndex.from_tuples(self.studies, names=self.axes))
-        )
+        listed = [figures] if isinstance(figures, str) else list(figures)
+        if tests or set(listed) & set(BY_PARAMETER) - {"coverage"}:
+            table = self._stacked(lambda study: study.for_a_paper(tests))
+            listed = [one for one in listed if not (tests and one == "efficiency")]
+        else:
+            table = self.overview().rename(columns={"se": "efficiency se"})
+            baseline = table.index.get_level_values("estimator") == table.index[0][-1]
+            table.loc[baseline, ["efficiency", "unit-free"]] = float("nan")
+        return paper_table(table, listed, digits, errors=errors)
 
     def plot(self, *, x: str | None = None, figure: str = "efficiency") -> plots.Figure:
         """Curves with 95% Monte Carlo bands, for each estimator and each of the other axes.
 
         Args:
             x: the axis to run along; by default the last that varies and has numbers for labels.
-            figure: "efficiency", "coverage", "MSE", or the name of one of the study's statistics.
+            figure: "efficiency", "unit-free", "coverage", "MSE", or the name of one of the study's
+                statistics.
 
         Returns:
             A matplotlib figure.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from mwlse_jax.base.labels import row_label
 from mwlse_jax.base.types import SeriesChoice
-from mwlse_jax.data.dataset import Dataset
-from mwlse_jax.data.times.calendar import row_label
+from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.inference.interventions import Detection, Found
 from mwlse_jax.reporting import plots
 from mwlse_jax.reporting.summary import Summarized, Summary

@@ -1,15 +1,20 @@
 """The result of a Monte Carlo study."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import InputError, require_choice, require_level
+from mwlse_jax.inference.hypotheses import Restrictions, linear_restrictions
+from mwlse_jax.inference.limits import LENGTHS, limit_of
 from mwlse_jax.inference.study_measures import (
+    as_matrices,
     covered,
+    efficiency,
     mean_with_error,
     performance,
     share_with_error,
@@ -20,6 +25,7 @@ from mwlse_jax.reporting.batch_notes import (
     study_legend,
     unidentified_in_study,
 )
+from mwlse_jax.reporting.study_tables import paper_table
 from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
@@ -53,7 +59,10 @@ class Study(Summarized, OpensVersion1):
     """What `monte_carlo` returns: all the estimates, and tables of their performance.
 
     Attributes:
-        truth: the true θ, by name.
+        truth: the true θ of the first estimator, by name.
+        truths: each estimator's; None in a study of an earlier release.
+        truth_errors: under `truth="pseudo"`, their standard errors, with any bias that is seen to
+            remain.
         params: for each estimator, its (replications, m) estimates.
         bse: likewise, their standard errors.
         status: for each estimator, the `Status` value of every replication.
@@ -73,6 +82,40 @@ class Study(Summarized, OpensVersion1):
     fallbacks: tuple[str, ...] = ()
     statistics: dict[str, pd.DataFrame] | None = None
     tests: tuple[str, ...] = ()  # the statistics that are p-values
+    truths: dict[str, pd.Series] | None = None
+    truth_errors: dict[str, pd.Series] | None = None
+    own: tuple[str, ...] = ()  # the estimators that are the user's functions
+    covariances: dict[str, np.ndarray] | None = None  # each replication's upper triangle
+
+    def with_limits(self, middle: "Study", long: "Study") -> "Study":
+        """Internal: with each estimator's limit for its truth, from studies of longer samples."""
+        found = {
+            name: limit_of(
+                self.estimates(name),
+                middle.estimates(name),
+                long.estimates(name),
+                long.replications,
+            )
+            for name in self.params
+        }
+        notes = [
+            f"{name} has no pseudo-true value here: {limit.doubt}. The process may not be "
+            "stationary and ergodic, or the model not identified. The overview is of the "
+            "parameters that have one."
+            for name, limit in found.items()
+            if limit.doubt
+        ]
+        notes += [f"On long samples: {note}" for note in long.fallbacks if "first failed" in note]
+        truths = {name: limit.values.rename("truth") for name, limit in found.items()}
+        how = f"each estimator's limit, from {long.replications} samples {LENGTHS[1]} times as long"
+        return replace(
+            self,
+            truth=truths[self.estimators[0]],
+            truths=truths,
+            truth_errors={name: limit.errors for name, limit in found.items()},
+            description=self.description | {"Truth": how},
+            fallbacks=(*self.fallbacks, *notes),
+        )
 
     @property
     def estimators(self) -> list[str]:
@@ -105,11 +148,18 @@ class Study(Summarized, OpensVersion1):
         )
 
     @property
+    def failure_notes(self) -> list[str]:
+        """How many replications failed, and why."""
+        return study_failures(self.status, self.own)
+
+    @property
     def concerns(self) -> list[str]:
         """What is doubtful about the replications that converged."""
         notes = list(self.fallbacks)
         for name, kept in self.converged.items():
-            notes += unidentified_in_study(name, np.isnan(self.bse[name][kept]) & self._free(name))
+            notes += unidentified_in_study(
+                name, np.isnan(self.bse[name][kept]) & self._with_errors(name), own=name in self.own
+            )
             notes += (
                 adjustments(len(kept), *self.flags[name], f"replications of {name}")
                 if self.flags
@@ -124,20 +174,40 @@ class Study(Summarized, OpensVersion1):
             ]
         return notes
 
+    def _truth(self, name: str) -> pd.Series:
+        return self.truth if self.truths is None else self.truths[name]
+
     def _free(self, name: str) -> np.ndarray:
         return np.ones(len(self.truth), bool) if self.fixed is None else ~self.fixed[name]
 
-    def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(
-            self.params[name][kept] - self.truth.to_numpy(), columns=self.truth.index
-        )
+    def _with_errors(self, name: str) -> np.ndarray:
+        """(m,): the parameters that should have a standard error."""
+        given = self.bse[name], (self.covariances or self.bse)[name]
+        gives_any = name not in self.own or any(np.isfinite(part).any() for part in given)
+        return self._free(name) & gives_any
 
-    def _frames(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The estimates and standard errors of the replications that converged."""
-        kept = self.converged[name]
-        return pd.DataFrame(self.params[name][kept], columns=self.truth.index), pd.DataFrame(
-            self.bse[name][kept], columns=self.truth.index
-        )
+    def _errors(self, name: str, kept: np.ndarray) -> pd.DataFrame:
+        truth = self._truth(name)
+        return pd.DataFrame(self.params[name][kept] - truth.to_numpy(), columns=truth.index)
+
+    def estimates(self, name: str) -> pd.DataFrame:
+        """An estimator's estimates in the replications that converged.
+
+        Args:
+            name: the estimator's.
+
+        Returns:
+            A row for each such replication, and a column for each parameter.
+        """
+        require_choice("estimator", name, self.estimators)
+        kept = np.flatnonzero(self.converged[name])
+        return pd.DataFrame(self.params[name][kept], kept, self._truth(name).index)
+
+    def _judged(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series, np.ndarray]:
+        """The estimates, their standard errors, their truth, and which have an interval."""
+        params = self.estimates(name)
+        bse = pd.DataFrame(self.bse[name][params.index], params.index, params.columns)
+        return params, bse, self._truth(name), self._with_errors(name)
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each estimator and parameter.
@@ -147,7 +217,7 @@ class Study(Summarized, OpensVersion1):
         The figures are the bias, the RMSE, the intervals' coverage, the mean estimate, the
         estimates' standard deviation ("empirical SE"), the root mean square of their standard
         errors ("model SE"), the intervals' mean length, and how often the test of a zero rejects. A
-        NaN standard error counts as not covering.
+        NaN standard error counts as not covering. An estimator that gives none has no coverage.
 
         Args:
             level: of the intervals; the tests have one minus that.
@@ -156,10 +226,7 @@ class Study(Summarized, OpensVersion1):
             A table indexed by estimator and parameter.
         """
         require_level("level", level)
-        parts = {
-            name: performance(*self._frames(name), self.truth, self._free(name), level)
-            for name in self.params
-        }
+        parts = {name: performance(*self._judged(name), level) for name in self.params}
         return pd.concat(parts, names=["estimator", "parameter"])
 
     def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -181,11 +248,11 @@ class Study(Summarized, OpensVersion1):
             )
         parts = {}
         for name, values in self.statistics.items():
-            pvalues = values[list(self.tests)]
+            pvalues = values[[test for test in self.tests if test in values]]
             figures = share_with_error(
                 "rejection", (pvalues <= alpha).astype(float).where(pvalues.notna())
             )
-            figures |= mean_with_error("mean", values.drop(columns=list(self.tests)))
+            figures |= mean_with_error("mean", values.drop(columns=pvalues.columns))
             parts[name] = (
                 pd.DataFrame(figures, values.columns)
                 .dropna(axis=1, how="all")
@@ -193,18 +260,71 @@ class Study(Summarized, OpensVersion1):
             )
         return pd.concat(parts, names=["estimator", "statistic"])
 
+    def wald_test(
+        self, restrictions: Restrictions, values: ArrayLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """How often `Fit.wald_test` rejects, from the kept estimates and covariances.
+
+        That is the test's size if the restrictions are true, and otherwise its power.
+
+        Args:
+            restrictions: as in `Fit.wald_test`.
+            values: likewise.
+            alpha: the test rejects if its p-value is at most this.
+
+        Returns:
+            A row for each estimator: the "rejection" rate, its Monte Carlo standard error, and in
+            how many converged replications the test is "missing". It is NaN for an estimator that
+            has no covariance, or lacks a parameter of the restrictions.
+        """
+        require_level("alpha", alpha)
+        rows, refusals = {}, list[InputError]()
+        for name, kept in self.converged.items():
+            try:
+                pvalues = pd.Series(self._pvalues(name, restrictions, values)[kept])
+            except InputError as error:
+                pvalues, refusals = pd.Series(np.full(kept.sum(), np.nan)), [*refusals, error]
+            rejected = (pvalues <= alpha).astype(float).where(pvalues.notna())
+            rows[name] = share_with_error("rejection", rejected) | {
+                "missing": rejected.isna().sum()
+            }
+        if len(refusals) == len(rows):
+            raise refusals[0]
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
+    def _pvalues(
+        self, name: str, restrictions: Restrictions, values: ArrayLike | None
+    ) -> np.ndarray:
+        names, free = list(self._truth(name).index), self._free(name)
+        linear = linear_restrictions(names, free, restrictions, values)
+        if self.covariances is None or not self.covariances[name].size:
+            raise InputError(
+                "This study kept no covariances: it is too large, or of an earlier release. Pass "
+                "the test to monte_carlo, in statistics=."
+            )
+        return linear.pvalues(
+            self.params[name], as_matrices(self.covariances[name], len(names)), free
+        )
+
     def relative_efficiency(
-        self, baseline: str = "qmle", other: str = "mwlse", *, by_parameter: bool = False
+        self,
+        baseline: str = "qmle",
+        other: str = "mwlse",
+        *,
+        by_parameter: bool = False,
+        unit_free: bool = False,
     ) -> Any:
         """MSE(baseline) / MSE(other), over the replications in which both converged.
 
-        Above 1, `other` is better.
+        Above 1, `other` is better. Of different models, the parameters of the same name count.
 
         Args:
             baseline: an estimator's name.
             other: another's.
             by_parameter: whether to compare each parameter, as opposed to the sum of their squared
                 errors.
+            unit_free: whether to take the geometric mean of the parameters' ratios. Unlike the
+                ratio of the sums, it does not depend on their units.
 
         Returns:
             An `Efficiency`: a float with its Monte Carlo standard error `se`. By parameter, a table
@@ -218,41 +338,87 @@ class Study(Summarized, OpensVersion1):
                 f"{baseline} and {other} both converged in only {kept.sum()} replications, too few "
                 "to compare them."
             )
-        top, bottom = (self._errors(name, kept).to_numpy() ** 2 for name in (baseline, other))
-        if not by_parameter:
-            top, bottom = np.nansum(top, axis=1), np.nansum(bottom, axis=1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratio = top.mean(0) / bottom.mean(0)
-            # The delta method for a ratio of paired means.
-            se = (top - ratio * bottom).std(0, ddof=1) / bottom.mean(0) / np.sqrt(len(top))
+        first, second = (self._errors(name, kept) ** 2 for name in (baseline, other))
+        first, second = first.align(second, join="left", axis=1)
+        top, bottom, root = first.to_numpy(), second.to_numpy(), np.sqrt(kept.sum())
+        ratios, shares = efficiency(top, bottom)
         if by_parameter:
-            return pd.DataFrame({"efficiency": ratio, "se": se}, index=self.truth.index)
-        return Efficiency.from_stored({"ratio": ratio, "se": float(se)})
+            errors = shares.std(0, ddof=1) / root
+            return pd.DataFrame({"efficiency": ratios, "se": errors}, index=first.columns)
+        if unit_free:
+            own = np.isfinite(ratios) & (ratios > 0) & self._free(baseline)
+            own &= first.columns.isin(self._truth(other).index[self._free(other)])
+            ratio = np.exp(np.log(ratios[own]).mean()) if own.any() else np.nan
+            shares = ratio * (shares[:, own] / ratios[own]).sum(1) / max(own.sum(), 1)
+        else:
+            own = ~np.isnan(top + bottom).any(0)
+            ratio, shares = efficiency(top[:, own].sum(1), bottom[:, own].sum(1))
+        return Efficiency.from_stored({"ratio": ratio, "se": float(shares.std(ddof=1) / root)})
 
     def overview(self) -> pd.DataFrame:
         """Each estimator's total MSE, mean coverage, efficiency over the first, and failures.
 
-        "se" is the efficiency's Monte Carlo standard error, and the last two columns are those of
-        the MSE and the coverage.
+        "se" is the efficiency's Monte Carlo standard error, and the next two columns are those of
+        the MSE and the coverage. "unit-free" is the efficiency that does not depend on units.
+        "worst coverage" is that of the parameter which is covered least often.
         """
         first, rows = self.estimators[0], {}
         for name, failed in zip(self.estimators, self.failures, strict=True):
             comparable = (
                 self.converged[first] & self.converged[name]
             ).sum() > 1 and self.truth.notna().any()
-            efficiency = self.relative_efficiency(first, name) if comparable else None
+            ratio, free = (
+                self.relative_efficiency(first, name, unit_free=one) if comparable else None
+                for one in (False, True)
+            )
             squares = (self._errors(name, self.converged[name]) ** 2).sum(axis=1, min_count=1)
-            coverage = covered(*self._frames(name), self.truth, self._free(name), 0.95).mean(axis=1)
+            inside = covered(*self._judged(name), 0.95)
+            coverage = inside.mean(axis=1)
             rows[name] = {
                 "MSE": squares.mean(),
                 "coverage": coverage.mean(),
-                "efficiency": np.nan if efficiency is None else float(efficiency),
-                "se": np.nan if efficiency is None else efficiency.se,
+                "efficiency": np.nan if ratio is None else float(ratio),
+                "se": np.nan if ratio is None else ratio.se,
                 "failed": failed,
                 "MSE se": squares.sem(),
                 "coverage se": coverage.sem(),
+                "unit-free": np.nan if free is None else float(free),
+                "unit-free se": np.nan if free is None else free.se,
+                "worst coverage": inside.mean().min(),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
+    def for_a_paper(self, tests: Mapping[str, Restrictions] | None) -> pd.DataFrame:
+        """Internal: `table`, with a further row for each test and each of the study's own."""
+        parts = [self.table().drop(columns=["rejection", "rejection se"])]
+        if self.tests:
+            parts.append(self.statistics_table().loc[(slice(None), list(self.tests)), :])
+        if tests:
+            each = {label: self.wald_test(one) for label, one in tests.items()}
+            parts.append(pd.concat(each).swaplevel())
+        return pd.concat([part.rename_axis(["estimator", ""]) for part in parts])
+
+    def as_latex(
+        self,
+        *,
+        figures: Sequence[str] = ("bias", "RMSE", "coverage"),
+        tests: Mapping[str, Restrictions] | None = None,
+        digits: int = 3,
+        errors: bool = False,
+    ) -> str:
+        """A booktabs tabular, with a row for each parameter and each test.
+
+        Args:
+            figures: any of "bias", "RMSE", "coverage", "empirical SE", "model SE" and "length".
+            tests: restrictions for `wald_test`, by labels such as "size" and "power". They and the
+                tests among the study's statistics get their rejection rates at 5%.
+            digits: after the decimal point.
+            errors: whether each figure has its Monte Carlo standard error in brackets.
+
+        Returns:
+            The LaTeX source.
+        """
+        return paper_table(self.for_a_paper(tests), figures, digits, errors=errors)
 
     def summary(self) -> Summary:
         """A `Summary` of the design, the overview, figures by parameter, and what failed."""
@@ -268,7 +434,7 @@ class Study(Summarized, OpensVersion1):
                     names=table.index.names,
                 )
             )
-        notes = [study_legend(first), *study_failures(self.status), *self.concerns]
+        notes = [study_legend(first), *self.failure_notes, *self.concerns]
         tables = {"Overall": overview, "By parameter": table}
         tables |= {} if self.statistics is None else {"Statistics": self.statistics_table()}
         facts = self.description | {"Replications": str(self.replications)}

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.storage import codec
+from mwlse_jax.storage import codec, version3
 from mwlse_jax.storage.codec import CLASSES
 
-FORMAT = 3
+FORMAT = 4
 Class = TypeVar("Class", bound=type)
 
 
@@ -28,7 +28,7 @@ def _reduced(value: object) -> tuple[Callable[[int, codec.Plain], object], tuple
 
 def restore(version: int, plain: codec.Plain) -> object:
     require_known(version)
-    return codec.decode(plain)
+    return codec.decode(plain, version3.upgraded if version <= 3 else codec.built)
 
 
 def require_known(version: int) -> None:

@@ -5,8 +5,10 @@ user's function, is left to pickle.
 """
 
 import sys
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from enum import Enum
+from functools import partial
 from types import ModuleType
 from typing import Any, TypeAlias, cast
 
@@ -70,30 +72,7 @@ def _state(value: Any) -> dict[str, object]:
     return value._asdict()
 
 
-def decode(plain: Plain) -> Any:
-    import numpy as np  # noqa: PLC0415
-
-    match plain:
-        case np.ndarray():  # from NumPy 2.5 on, an array would be matched as a sequence
-            return plain
-        case list():
-            return [decode(part) for part in plain]
-        case ("object", str(name), state):
-            return _built(name, decode(state))
-        case ("pandas", str(kind), parts):
-            return _pandas_parts().put_together(kind, decode(parts))
-        case ("dict", keys, parts):
-            return dict(zip(decode(keys), decode(parts), strict=True))
-        case ("tuple", parts):
-            return tuple(decode(parts))
-        case ("objects", list(shape), list(parts)):
-            return np.fromiter(decode(parts), np.dtype(object)).reshape(shape)
-        case ("foreign", value):
-            return value
-    return plain
-
-
-def _built(name: str, state: dict[str, object]) -> object:
+def built(name: str, state: dict[str, object]) -> object:
     """A field that was added since the value was stored takes its default."""
     if (cls := stored_class(name)) is None:
         raise InputError(
@@ -106,3 +85,27 @@ def _built(name: str, state: dict[str, object]) -> object:
     value = cast(Any, object).__new__(cls)
     vars(value).update(state)
     return value
+
+
+def decode(plain: Plain, build: Callable[[str, dict[str, object]], object] = built) -> Any:
+    import numpy as np  # noqa: PLC0415
+
+    inner = partial(decode, build=build)
+    match plain:
+        case np.ndarray():  # from NumPy 2.5 on, an array would be matched as a sequence
+            return plain
+        case list():
+            return [inner(part) for part in plain]
+        case ("object", str(name), state):
+            return build(name, inner(state))
+        case ("pandas", str(kind), parts):
+            return _pandas_parts().put_together(kind, inner(parts))
+        case ("dict", keys, parts):
+            return dict(zip(inner(keys), inner(parts), strict=True))
+        case ("tuple", parts):
+            return tuple(inner(parts))
+        case ("objects", list(shape), list(parts)):
+            return np.fromiter(inner(parts), np.dtype(object)).reshape(shape)
+        case ("foreign", value):
+            return value
+    return plain

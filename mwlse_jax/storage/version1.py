@@ -12,6 +12,7 @@ from mwlse_jax.storage.codec import stored_class
 # classes.
 _FORMER_MODULES = (
     "arrays",
+    "data.dataset",
     "errors",
     "status",
     "models.base",
@@ -19,6 +20,8 @@ _FORMER_MODULES = (
     "models.coefficients",
     "results.hypotheses",
     "results.report",
+    "simulation.copulas",
+    "simulation.margins",
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from mwlse_jax.base.types import Cells, Scalar
-from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.distributions.families import Family
 from mwlse_jax.recursions.sample import Sample
 
 # These are rules of thumb; docs/estimators.md explains them. A mean nearer to the edge of its range
@@ -27,18 +27,8 @@ _INFORMATIVE = 0.5
 _CONTINUOUS_EVENT = 0.01
 
 
-def edge_distances(family: Family, cells: Array) -> Array:
-    """(..., edges, d): how far rates are from each edge.
-
-    For probabilities these are all the categories' shares.
-    """
-    if family.highest != 1:
-        return cells[..., None, :]
-    return (family if isinstance(family, Multinomial) else Multinomial(1)).complete(cells)
-
-
 def _by_series(family: Family, used: Array) -> Array:
-    return family.split(used)[:, 0] if isinstance(family, Multinomial) else used
+    return used[:, : used.shape[1] // family.groups]
 
 
 def least_distances(family: Family, mean: Cells, sample: Sample) -> Array:
@@ -47,18 +37,18 @@ def least_distances(family: Family, mean: Cells, sample: Sample) -> Array:
     Free signs can give a mean at or below 0, or a probability at or above 1. In a series where that
     happens, no mean is taken nearer to the edge than a tenth of the series' own average.
     """
-    xp, levels = mean.__array_namespace__(), edge_distances(family, sample.level)
+    xp, levels = mean.__array_namespace__(), family.edge_distances(sample.level)
     near = _by_series(family, sample.used)[:, None] & (
-        edge_distances(family, mean / sample.size) <= _EDGE * levels
+        family.edge_distances(mean / sample.size) <= _EDGE * levels
     )
     return xp.where(near.any(0), _RETREAT * levels, _EDGE * levels)
 
 
 def moved_inside(family: Family, mean: Array, size: Array | float, least: Array | float) -> Array:
-    if family.name == "gaussian":
+    if not family.has_edge:
         return mean
-    raised = mean.__array_namespace__().maximum(edge_distances(family, mean / size), least)
-    if family.highest == 1:
+    raised = mean.__array_namespace__().maximum(family.edge_distances(mean / size), least)
+    if family.of_probabilities:
         raised = (raised / raised.sum(-2, keepdims=True))[..., :-1, :]
     return raised.reshape(mean.shape) * size
 
@@ -67,11 +57,11 @@ def inside_range(family: Family, mean: Cells, sample: Sample) -> tuple[Cells, Sc
     """Means at which the variance is safely positive, and how many were moved."""
     least = least_distances(family, mean, sample)
     moved = _by_series(family, sample.used)[:, None] & (
-        edge_distances(family, mean / sample.size) < least
+        family.edge_distances(mean / sample.size) < least
     )
-    return moved_inside(family, mean, sample.size, least), (
-        moved & (family.name != "gaussian")
-    ).sum(dtype=np.int32)
+    return moved_inside(family, mean, sample.size, least), (moved & (family.has_edge)).sum(
+        dtype=np.int32
+    )
 
 
 class InformativeCells(NamedTuple):
@@ -84,19 +74,16 @@ class InformativeCells(NamedTuple):
 
 def informative_cells(family: Family, mean: Cells, sample: Sample) -> InformativeCells:
     """All cells in use, less those of constant series and those in a season of zeros."""
-    xp, (lowest, highest) = mean.__array_namespace__(), sample.extremes
+    xp, (lowest, highest) = mean.__array_namespace__(), sample.extremes(family)
     varies = highest > lowest
-    used = _by_series(family, sample.used) & (
-        family.split(varies).any(0) if isinstance(family, Multinomial) else varies
-    )
-    if family.name == "gaussian":
+    used = _by_series(family, sample.used) & varies.reshape(family.groups, -1).any(0)
+    if not family.has_edge:
         return InformativeCells(used, 0.0)
-    typical = edge_distances(family, sample.level * sample.size)
-    distances = edge_distances(family, mean)
-    event = _CONTINUOUS_EVENT * typical if family.name == "exponential" else xp.minimum(typical, 1)
-    dead = (
-        used[:, None] & (distances < _VANISHING * event) & (edge_distances(family, sample.y) == 0)
-    )
+    family = family.given(sample.size)
+    typical = family.edge_distances(sample.level * sample.size)
+    distances = family.edge_distances(mean)
+    event = _CONTINUOUS_EVENT * typical if family.of_amounts else xp.minimum(typical, 1)
+    dead = used[:, None] & (distances < _VANISHING * event) & (family.edge_distances(sample.y) == 0)
     least = xp.where(dead.any(0), _INFORMATIVE * event, -xp.inf)
     # Of several categories, one that is ruled out leaves the others to be drawn.
     return InformativeCells(

@@ -141,8 +141,12 @@ class Unstructured(Correlation):
         safe = jnp.minimum(1 - common.value, 1 + (d - 1) * common.value)
         smallest = one_at_a_time(jnp.linalg.eigvalsh, sample)[0]
         wanted = _KEPT_EIGENVALUE * safe * d / (d + pairs.max())
-        needed = jnp.where(smallest < wanted, (wanted - smallest) / (safe - smallest), 0)
-        intensity = jnp.where(spread > noise, jnp.maximum(noise / spread, needed), 1)
+        # The inner choices keep 0/0 out of the derivatives.
+        needed = jnp.maximum(wanted - smallest, 0) / jnp.where(
+            smallest < wanted, safe - smallest, 1
+        )
+        share = noise / jnp.where(spread > noise, spread, 1)
+        intensity = jnp.where(spread > noise, jnp.maximum(share, needed), 1)
         return CorrelationFit(sample + intensity * (target - sample), common.out_of_range)
 
 

@@ -17,12 +17,7 @@ from mwlse_jax.backend.small_matrices import solve_definite
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn, masked_mean
-from mwlse_jax.weights.boundaries import (
-    edge_distances,
-    informative_cells,
-    least_distances,
-    moved_inside,
-)
+from mwlse_jax.weights.boundaries import informative_cells, least_distances, moved_inside
 from mwlse_jax.weights.correlations import Unstructured
 
 _RIDGE = 1e-6  # keeps the correlation of series that sum to another invertible
@@ -44,11 +39,8 @@ class _Residuals(NamedTuple):
 
 
 def predicts_gaps(recursion: Recursion) -> bool:
-    """Whether a gap can be predicted better than by its mean.
-
-    A fading memory skips gaps, and needs no prediction.
-    """
-    return recursion.fading is None and (recursion.d > 1 or recursion.link.curved)
+    """Whether a gap needs a prediction, and has a better one than its mean."""
+    return not recursion.skips_gaps and (recursion.d > 1 or recursion.link.curved)
 
 
 def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array | float) -> Array:
@@ -56,7 +48,7 @@ def _spread(recursion: Recursion, mean: Array, size: Array | float, least: Array
     slope = jax.jvp(
         lambda y: recursion.link.transform(y, size), (inside,), (jnp.ones_like(inside),)
     )[1]
-    return slope * jnp.sqrt(recursion.family.variance(inside))
+    return slope * jnp.sqrt(recursion.family.given(size).variance(inside))
 
 
 def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
@@ -86,9 +78,8 @@ def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row:
     among_observed = (
         jnp.where(observed[:, None] & observed, moments.correlation, identity) + _RIDGE * identity
     )
-    shares = solve_definite(
-        among_observed, jnp.where(observed, errors / moments.scale, 0)[:, None]
-    )[:, 0]
+    standardized = jnp.where(observed, errors, 0) / jnp.where(observed, moments.scale, 1)
+    shares = solve_definite(among_observed, standardized[:, None])[:, 0]
     predicted = link.untransform(
         expected + own * moments.scale * (moments.correlation * shares).sum(1), row.size
     )
@@ -116,10 +107,8 @@ def predict_gaps(
                 lambda: _predicted(recursion, state[0], predictor, row),
             )
 
-        completed = GapsFilled(
-            *recursion.scan_filling(prepared, sample._replace(stand_in=None), fill),
-            state[0].correlation,
-        )
+        _, predictors, y = recursion.run(prepared, sample._replace(stand_in=None), fill)
+        completed = GapsFilled(predictors, y, state[0].correlation)
         return _moments(recursion, past, recursion.mean(completed.predictors, sample)), completed
 
     # The first pass feeds the means, and gives the residuals for the second. The loop compiles the
@@ -140,9 +129,9 @@ def stand_in(recursion: Recursion, completed: GapsFilled, sample: Sample) -> Sta
     Each line passes through the present prediction. Its slope is 1, or less where that keeps it
     inside the range while θ moves.
     """
-    family, mean = recursion.family, recursion.mean(completed.predictors, sample)
+    family, mean = recursion.family.given(sample.size), recursion.mean(completed.predictors, sample)
     slope = jnp.ones_like(mean)
-    if family.name != "gaussian":
-        before, after = (edge_distances(family, cells) for cells in (mean, completed.y))
+    if family.has_edge:
+        before, after = (family.edge_distances(cells) for cells in (mean, completed.y))
         slope = jnp.tile(jnp.where(before > after, after / before, 1).min(1), recursion.groups)
     return StandIn(completed.y - slope * mean, slope)

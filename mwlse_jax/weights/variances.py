@@ -9,15 +9,24 @@ from jax import Array
 
 from mwlse_jax.backend.user_functions import call_traced
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.types import Cells, Scalar
-from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.base.types import Cells, Scalar, Size
+from mwlse_jax.distributions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample, masked_mean
 from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
 from mwlse_jax.weights.operator import Weights
 
 Variance = str | Callable[[Array], Array]
 
-VARIANCES = ("family", "quasi", "nbinom", "squared", "constant", "quasi-squared", "quasi-constant")
+VARIANCES = (
+    "family",
+    "quasi",
+    "nbinom",
+    "betabinomial",
+    "squared",
+    "constant",
+    "quasi-squared",
+    "quasi-constant",
+)
 
 # Series keep their own values only if these vary this many times as much as noise alone would make
 # them. Twice is the break-even point of Akaike's criterion.
@@ -26,19 +35,8 @@ _BEYOND_NOISE = 2
 
 class VarianceFit(NamedTuple):
     values: Array  # (T, d)
-    parameters: Array  # (d,): the scale, or 1/γ for "nbinom"; NaN when the form has none
+    parameters: Array  # (d,): the scale, 1/γ or ρ; NaN when the form has none
     estimated: Scalar  # how many parameters that amounts to
-
-
-def candidates(family: Family) -> tuple[str, ...]:
-    """What "auto" compares.
-
-    Forms without a scale are left out unless the family implies them: they depend on units.
-    """
-    return {
-        "poisson": ("family", "quasi", "nbinom", "quasi-squared", "quasi-constant"),
-        "exponential": ("family", "quasi", "quasi-constant"),
-    }.get(family.name, ("family", "quasi"))
 
 
 def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scalar]:
@@ -67,6 +65,7 @@ def _moments(cells: Cells, weights: Cells, *, pooled: bool) -> tuple[Array, Scal
 def estimate_variance(
     variance: Variance,
     family_variance: Cells,
+    size: Size,
     mean: Cells,
     squares: Cells,
     informative: InformativeCells,
@@ -92,6 +91,11 @@ def estimate_variance(
         inverse_size, count = _moments((squares - mean) / mean**2, weights, pooled=pooled)
         inverse_size = jnp.maximum(inverse_size, 0)
         return VarianceFit(mean + inverse_size * mean**2, inverse_size, count)
+    if variance == "betabinomial":  # Williams' (1982) moment estimate of ρ
+        excess = (squares / family_variance - 1) / jnp.maximum(size - 1, 1)
+        rho, count = _moments(excess, used * (size - 1), pooled=pooled)
+        rho = jnp.clip(rho, 0, 1)
+        return VarianceFit(family_variance * (1 + (size - 1) * rho), rho, count)
     form = {"squared": mean**2, "constant": jnp.ones_like(mean)}.get(
         variance.removeprefix("quasi-"), family_variance
     )
@@ -111,7 +115,7 @@ def whitening(family: Multinomial, mean: Array) -> Array:
 
     In closed form: category j, given that no earlier one occurred, is a Bernoulli trial.
     """
-    shares = family.complete(mean)
+    shares = family.edge_distances(mean)
     remaining = jnp.einsum("kj,tki->tji", jnp.tri(family.groups + 1, dtype=mean.dtype), shares)
     chance, before, after = shares[:, :-1], remaining[:, :-1], remaining[:, 1:]
     identity = jnp.eye(family.groups, dtype=mean.dtype)[:, :, None]
@@ -139,6 +143,6 @@ def dispersion(family: Family, sample: Sample, fitted: Array) -> Array:
     if isinstance(family, Multinomial):
         squares = (whiten(family, whitening(family, mean), residuals) ** 2).mean(1)
     else:
-        squares = residuals**2 / family.variance(mean)
+        squares = residuals**2 / family.given(sample.size).variance(mean)
     informative = informative_cells(family, fitted, sample).cells
     return jnp.where(informative.any(0), masked_mean(squares, informative), jnp.nan)

@@ -13,7 +13,8 @@ from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.backend.user_functions import Snapshot, call_traced
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
-from mwlse_jax.recursions.families import Family, Multinomial
+from mwlse_jax.base.types import Size
+from mwlse_jax.distributions.families import Family, Multinomial
 from mwlse_jax.recursions.sample import Sample, lagged
 from mwlse_jax.storage import stored
 from mwlse_jax.weights.boundaries import InformativeCells, informative_cells, inside_range
@@ -60,10 +61,13 @@ class Recipe:
     # Whether the series' variance parameters are shrunk towards a common value.
     pooled: bool = False
 
+    def functions(self) -> list[Snapshot]:
+        return [one for one in (*self.variances, self.covariance) if isinstance(one, Snapshot)]
+
     def rank(self, family: Family, gaps: bool) -> int:
         """The rank of `Weights.coupling` that these weights need."""
         rank = max(structure.rank for structure in self.correlations)
-        if self.covariance or isinstance(family, Multinomial) or (gaps and rank > 1):
+        if self.covariance or not family.cellwise or (gaps and rank > 1):
             return 3
         return rank
 
@@ -78,7 +82,7 @@ class Recipe:
             root, used = whitening(family, mean), family.split(sample.used)[:, 0]
             ones = jnp.ones(used.shape, mean.dtype)
             between, working = self._choose(
-                whiten(family, root, residuals), ones, ones, used, informative, gaps
+                whiten(family, root, residuals), ones, 1.0, ones, used, informative, gaps
             )
             weights = indicator_weights(root, between, sample.used)
             working = working._replace(
@@ -86,7 +90,13 @@ class Recipe:
             )
         else:
             weights, working = self._choose(
-                residuals[:, None], family.variance(mean), mean, sample.used, informative, gaps
+                residuals[:, None],
+                family.given(sample.size).variance(mean),
+                sample.size,
+                mean,
+                sample.used,
+                informative,
+                gaps,
             )
         valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
         status = jnp.where(
@@ -98,6 +108,7 @@ class Recipe:
         self,
         residuals: Array,
         family_variance: Array,
+        size: Size,
         mean: Array,
         used: Array,
         informative: InformativeCells,
@@ -109,7 +120,7 @@ class Recipe:
         squares = (residuals**2).mean(1)
         forms = [
             estimate_variance(
-                variance, family_variance, mean, squares, informative, pooled=self.pooled
+                variance, family_variance, size, mean, squares, informative, pooled=self.pooled
             )
             for variance in self.variances
         ]
@@ -210,5 +221,6 @@ def family_weights(
     if isinstance(family, Multinomial):
         between = Weights.diagonal(family.split(sample.used)[:, 0].astype(mean.dtype))
         return indicator_weights(whitening(family, mean), between, sample.used)
+    family = family.given(sample.size)
     variance = family.variance(mean) if inverse_size is None else mean + inverse_size * mean**2
     return Weights.diagonal(jnp.where(sample.used, variance**-0.5, 0))

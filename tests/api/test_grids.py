@@ -102,3 +102,9 @@ def test_a_larger_fitted_model_has_zeros_for_truth(samples):
     )
     assert study.truth[["A[y1,y1]", "A[y1,y2]", "B[y1,y2]"]].tolist() == [0.3, 0, 0.12]
     assert_allclose(study.params["mwlse"], mw.fit_batch(larger, samples).params)
+
+
+def test_the_overview_gives_the_worst_parameters_coverage(grid):
+    levels = list(range(grid.overview().index.nlevels))
+    worst = grid.table()["coverage"].groupby(level=levels, sort=False).min()
+    assert grid.overview()["worst coverage"].tolist() == worst.tolist()

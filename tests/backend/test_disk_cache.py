@@ -4,7 +4,7 @@ import errno
 import os
 import subprocess
 import sys
-from collections import Counter
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from mwlse_jax.backend import compilation, disk_cache, fingerprint
 from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base import startup
 from mwlse_jax.cli.main import main
-from mwlse_jax.simulation.margins import gamma_quantile
+from mwlse_jax.distributions.margins import gamma_quantile
 
 pytestmark = pytest.mark.skipif(
     not hasattr(os, "getuid"), reason="programs are kept on POSIX systems only"
@@ -223,10 +223,40 @@ def test_a_users_function_is_named_by_what_it_reads_or_not_at_all():
 
 
 @pytest.mark.thorough
-def test_a_draft_serves_a_small_fit_until_it_is_used_often(compiles, pair, monkeypatch):
+def test_no_fit_waits_while_its_draft_is_replaced(compiles, pair, monkeypatch):
     monkeypatch.setattr(compilation, "_MOST_DRAFT_USES", 2)
-    monkeypatch.setattr(compilation, "_USES", Counter())
-    fits = []
-    assert compiles(lambda: fits.extend(mw.fit(SMALL, pair) for _ in range(5))) == 2
+    fits, may_compile, compiled = [], threading.Event(), compilation._compiled
+
+    def held_back(key, options):
+        assert key.draft or may_compile.wait(60)
+        return compiled(key, options)
+
+    def fit_often():
+        fits.extend(mw.fit(SMALL, pair) for _ in range(5))
+        may_compile.set()
+        compilation.wait_for_full_programs()
+        fits.append(mw.fit(SMALL, pair))
+
+    monkeypatch.setattr(compilation, "_compiled", held_back)
+    assert compiles(fit_often) == 2
     assert_allclose(fits[0].params, fits[-1].params, rtol=1e-9)
     assert compiles(lambda: [mw.fit(SMALL, pair) for _ in range(5)]) == 0
+
+
+def test_only_our_own_files_are_removed(compiles, folder, monkeypatch):
+    compiles()
+    names = ["thumbnail-cache", f"jit_theirs-{'0' * 64}-cache", "radio.program", "whole.json"]
+    for name in names:
+        (folder / name).write_text("another program's")
+    monkeypatch.setattr(disk_cache, "_MOST_BYTES", 1)
+    compiles(lambda: quantiles(3))
+    disk_cache._remove_damaged_entries(folder)
+    assert {(folder / name).read_text() for name in names} == {"another program's"}
+    assert compiles() == 1  # ours did make room
+
+
+def test_without_jaxs_serializer_programs_are_compiled(compiles, monkeypatch):
+    compiles()
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    monkeypatch.setattr(disk_cache, "_serializer", disk_cache._serializer.__wrapped__)
+    assert [compiles(), compiles()] == [1, 1]

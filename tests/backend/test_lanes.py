@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +6,6 @@ from numpy.testing import assert_allclose
 
 from mwlse_jax.backend import lanes
 from mwlse_jax.backend.settings import own_settings
-from mwlse_jax.execution import chunking
 from mwlse_jax.recursions.linear_filter import LinearFilter, by_doubling
 
 
@@ -58,13 +55,3 @@ def test_the_accelerators_filter_is_the_scan(shape, reverse):
             LinearFilter((1,), (jnp.asarray(matrix),)).run(inputs, active, reverse=reverse),
             rtol=1e-12,
         )
-
-
-@pytest.mark.parametrize(
-    ("gigabytes", "count", "width"), [(4, 10_000, 128), (40, 10_000, 1024), (40, 100, 128)]
-)
-def test_the_width_follows_the_devices_memory(monkeypatch, gigabytes, count, width):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
-    monkeypatch.setattr(chunking, "devices_in_use", lambda: [device])
-    monkeypatch.setattr(chunking, "on_a_cpu", lambda: False)
-    assert chunking.Chunking().lanes(1e4, 1e7, count) == (width, width)

@@ -22,9 +22,10 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     pool.map(work, [0])
 """
 CACHING = """
-import sys, jax, numpy, mwlse_jax as mw
+import os, sys, mwlse_jax as mw
+os.environ["MWLSE_CACHE"] = "0"  # so that JAX's entry is the only one
 mw.enable_cache(sys.argv[1])
-jax.jit(lambda x: x + 1)(numpy.ones(3))
+mw.simulate(mw.ACD(), [1, 0.3, 0.3], 10)
 """
 
 
@@ -76,11 +77,25 @@ def test_a_forked_pool_is_told_what_to_do():
 
 def test_a_truncated_cache_entry_is_replaced(tmp_path):
     python("-c", CACHING, tmp_path)
-    entries = list(tmp_path.glob("*-cache"))
+    entries = list(tmp_path.glob("jit_mwlse_program-*-cache"))
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:50])
     assert entries and "Warning" not in python("-c", CACHING, tmp_path).stderr
     assert all(entry.stat().st_size > 50 for entry in entries)
+
+
+BESIDE_JAXS_CACHE = """
+import os, sys, jax, mwlse_jax as mw
+os.environ["XDG_CACHE_HOME"] = sys.argv[1]
+jax.config.update("jax_compilation_cache_dir", sys.argv[1] + "/jax")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 60)
+mw.simulate(mw.ACD(), [1, 0.3, 0.3], 10)
+"""
+
+
+def test_programs_are_kept_beside_a_cache_of_jax_that_does_not_want_them(tmp_path):
+    python("-c", BESIDE_JAXS_CACHE, tmp_path)
+    assert list(tmp_path.rglob("*.program"))
 
 
 def test_a_call_imports_only_what_it_needs():

@@ -1,8 +1,12 @@
 """Users' functions that read outside values."""
 
+import copy
+import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -112,3 +116,39 @@ def digests():
     return [
         Snapshot(partial(reader, np.arange(500.0)), [((2,),)]).digest for reader in READERS.values()
     ]
+
+
+LIMIT, SETTINGS = 6, SimpleNamespace(factor=1.0)
+
+
+def is_high(y):
+    return y > LIMIT
+
+
+def threshold_step(theta, mean, y, x):
+    return theta[0] + SETTINGS.factor * jnp.where(is_high(y), theta[2], theta[1]) * y
+
+
+@pytest.fixture
+def threshold_fit(pair):
+    model = mw.CustomModel(threshold_step, names=["c", "low", "high"], start=[1, 0.3, 0.3])
+    return mw.fit(model, pair, estimator="qmle")
+
+
+def test_a_copy_and_a_pickle_keep_the_values_of_fit_time(threshold_fit, monkeypatch):
+    saved, paths = pickle.dumps(threshold_fit), threshold_fit.forecast(3).paths
+    monkeypatch.setattr(sys.modules[__name__], "LIMIT", 2)
+    again = pickle.loads(pickle.dumps(pickle.loads(saved)))
+    for fit in (copy.deepcopy(threshold_fit), pickle.loads(saved), again):
+        assert np.array_equal(fit.forecast(3).paths, paths)
+
+
+@pytest.mark.parametrize("has_digests", [True, False])
+def test_a_change_that_cannot_be_undone_is_refused(threshold_fit, monkeypatch, pair, has_digests):
+    record = pickle.loads(pickle.dumps(threshold_fit)).record
+    fit = mw.Fit(record if has_digests else replace(record, digests=(), outside=None))
+    monkeypatch.setattr(SETTINGS, "factor", 1.1)
+    mw.fit(fit.model, pair, estimator="qmle").forecast(1)  # today's programs are at hand
+    assert fit.params.equals(threshold_fit.params)
+    with pytest.raises(mw.InputError, match="computes something else"):
+        fit.forecast(1)

@@ -184,3 +184,31 @@ def test_control_characters_in_names_do_not_reach_the_terminal(run, meningo):
     for line in ("fit cases.csv --forecast 2", "fit cases.csv --columns absent"):
         printed = "".join(run(line)[1:])
         assert "[2J" in printed and not set("\x1b\x07\x9b") & set(printed)
+
+
+def test_the_bootstrap_flag_gives_intervals_and_the_wald_tests_pvalue(run, meningo_fit):
+    null = "A[under1]=A[over20],B[under1,over20]"
+    status, out, _ = run(f"fit --dataset meningococcal --bootstrap 39 --wald-test {null} --json")
+    record = json.loads(out)
+    assert status == 0
+    assert [row["upper"] for row in record["bootstrap"]] == pytest.approx(
+        meningo_fit.conf_int(bootstrap=39)["upper"].tolist()
+    )
+    assert record["tests"][0]["p"] == meningo_fit.wald_test(null, bootstrap=39).pvalue
+    assert "The Wald test's p is from 39 bootstrap draws." in record["notes"]
+
+
+@pytest.mark.thorough
+def test_a_glarma_of_successes_through_to_a_forecast(run, meningo):
+    table = meningo[["under1"]].assign(all=meningo.sum(axis=1))
+    table[:-2].to_csv("past.csv")
+    table[-2:].to_csv("later.csv")
+    flags = "--model glarma --ar 1 --residuals score --trials all --forecast 2 --future later.csv"
+    record = json.loads(run(f"fit past.csv {flags} --json")[1])
+    with quietly():
+        model = mw.GLARMA(ar=1, residuals="score", family="binomial")
+        fit = mw.fit(model, table["under1"][:-2], trials=table["all"][:-2])
+    assert record["params"] == pytest.approx(fit.params.to_dict())
+    expected = fit.forecast(2, trials=table["all"][-2:])["under1"].tolist()
+    assert [row["mean"] for row in record["forecast"]] == pytest.approx(expected)
+    assert "--ar does not apply to the ingarch model" in run("fit past.csv --ar 1")[2]

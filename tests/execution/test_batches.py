@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 import mwlse_jax as mw
 from mwlse_jax.api.simulate import build_design
 from mwlse_jax.backend import compilation
-from mwlse_jax.data.checks import prepare
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.execution.padding import bucket
 from mwlse_jax.execution.runs import fit_chunk, simulate_chunk
+from mwlse_jax.fitting.checks import prepare
 from tests.support import COUNTS, quietly
 
 MODEL, COPULA = mw.INGARCH(), mw.GaussianCopula(0.7)

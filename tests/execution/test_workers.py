@@ -8,9 +8,12 @@ import threading
 import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from unittest.mock import Mock
 
 import dask
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -103,6 +106,21 @@ def test_the_command_runs_on_a_scheduler(client, capsys):
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
+@pytest.mark.thorough
+def test_own_functions_run_on_workers(client):
+    def process(key, nobs):
+        return jax.random.poisson(key, 5.0, (nobs, 2))
+
+    def in_numpy(y):
+        return np.append(np.mean(np.asarray(y), 0), 0)
+
+    how = {"estimators": {"jax": lambda y: jnp.append(y.mean(0), 0), "numpy": in_numpy}}
+    run = partial(mw.monte_carlo, MODEL, process, 64, truth=[5, 5, 0], replications=40, **how)
+    there, here = run(executor=client), run()
+    assert_allclose(there.params["jax"], here.params["numpy"], rtol=1e-12)
+    assert_allclose(there.params["numpy"], here.params["jax"], rtol=1e-12)
+
+
 def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
     victim, finished_at_loss = next(iter(client.run(os.getpid).values())), []
 
@@ -141,6 +159,14 @@ class Cluster(ThreadPoolExecutor):
 
 def test_chunks_follow_the_size_of_the_cluster():
     with Cluster(lambda: 32) as cluster:
+        study(500, executor=cluster)
+    assert cluster.tasks == 32
+
+
+def test_chunks_are_cut_for_workers_that_have_yet_to_arrive(monkeypatch):
+    monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
+    arrivals = iter([0, 0])
+    with Cluster(lambda: next(arrivals, 1)) as cluster, pytest.warns(match="no workers"):
         study(500, executor=cluster)
     assert cluster.tasks == 32
 

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.forecasting.predictive.calibrated import CalibratedCounts
+from mwlse_jax.distributions.predictive.base import Calibration
+from mwlse_jax.distributions.predictive.calibrated import CalibratedCounts
 
 PATHS = 100_000
 
@@ -25,7 +26,10 @@ def with_outbreaks():
     rng = np.random.default_rng(0)
     means = rng.lognormal(1.5, 1, (300, 2))
     return CalibratedCounts(
-        rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float), means, plain=False
+        rng.poisson(means * rng.lognormal(-0.5, 1, means.shape)).astype(float),
+        means,
+        plain=False,
+        rules=Calibration(),
     )
 
 

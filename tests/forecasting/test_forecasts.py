@@ -6,7 +6,7 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.data.times.recognition import continued
-from mwlse_jax.forecasting.predictive.counts import CountDistribution
+from mwlse_jax.distributions.predictive.counts import CountDistribution
 from mwlse_jax.forecasting.scoring_rules import crps
 from tests.support import loop_means, quietly
 

@@ -9,10 +9,10 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from mwlse_jax.fitted import ForecastStyle
-from mwlse_jax.forecasting.later_rows import Regressors, future_rows
-from mwlse_jax.forecasting.predictive.counts import count_log_chance
-from mwlse_jax.forecasting.projection import pool_projections
+from mwlse_jax.data.later_rows import Regressors, future_rows
+from mwlse_jax.distributions.predictive.base import ForecastStyle
+from mwlse_jax.distributions.predictive.counts import count_log_chance
+from mwlse_jax.forecasting.projection import project_fit
 from mwlse_jax.forecasting.scoring_rules import (
     HUB_LEVELS,
     crps,
@@ -107,8 +107,8 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
 
     def variance_of_the_mean(seed):
         style, rng = ForecastStyle(uncertainty=True), np.random.default_rng(seed)
-        (projection,) = pool_projections(fit.record, fit.record.data, future, style, 2 * pairs, rng)
-        return projection.paths.means[:, 0, 0].var()
+        projection = project_fit(fit.record, fit.record.data, future, style, 2 * pairs, rng)
+        return projection.sources[0][1][:, 0, 0].var()
 
     # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of
     # freedom, rescaled.

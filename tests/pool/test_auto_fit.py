@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.intake import dataset_of
 from mwlse_jax.pool.seasons import possible_seasons
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
@@ -39,13 +38,10 @@ def test_it_finds_the_winter_peak_and_its_call_reproduces_it(chosen, y):
         assert again.pit().equals(chosen.pit())
 
 
-def test_forecasts_and_filters_average_the_members(chosen, y):
-    members = [mw.Fit(replace(member, selection=None)) for member in chosen.record.members]
-    each = np.array([member.forecast(1).iloc[0] for member in members])
-    assert len(members) == (chosen.candidates["weight"] > 0).sum() > 1
-    assert np.ptp(each, axis=0).min() > 0.1
-    assert_allclose(chosen.forecast(1).iloc[0], each.mean(0))
-    assert_allclose(chosen.filter(y[144:]).fittedvalues.iloc[0], each.mean(0))
+def test_a_filter_goes_on_as_the_forecast_does(chosen, y):
+    errors = chosen.candidates.set_index("member")["error"]
+    assert errors["seasonal naive"] == 1 > errors["Holt-Winters"] < errors["Holt"]
+    assert_allclose(chosen.filter(y[144:]).fittedvalues.iloc[0], chosen.forecast(1).iloc[0])
     assert_allclose(
         chosen.filter(y[144:150]).forecast(1).iloc[0], chosen.filter(y[144:]).fittedvalues.iloc[6]
     )
@@ -100,4 +96,4 @@ def test_a_series_of_zeros_and_gaps_still_give_a_usable_fit(y):
 def test_without_dates_the_season_comes_from_the_data(period, found):
     wave = 0 if period is None else np.maximum(np.cos(2 * np.pi * np.arange(200) / period), 0)
     counts = np.random.default_rng(0).poisson(8 * np.exp(wave + np.zeros(200)), (2, 200)).T
-    assert [period for period, _ in possible_seasons(Dataset.of(mw.INGARCH(), counts))] == found
+    assert [period for period, _ in possible_seasons(dataset_of(mw.INGARCH(), counts), [])] == found

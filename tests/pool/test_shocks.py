@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.intake import dataset_of
 from mwlse_jax.pool.anomalies import with_shifts
 from tests.pool.shocks import SHOCKS, panel, year_ahead
 from tests.support import quietly
@@ -25,10 +25,6 @@ def test_a_years_means_stay_in_range(shock, seeds):
         forecast = year_ahead(shock, seed)[1]
         assert lowest <= forecast["a"].min() and forecast["a"].max() <= highest, seed
         drifts.append(abs(forecast[["b", "c"]].mean() / [30, 40] - 1).max())
-    if max(drifts) > 0.25 and shock == "late step up" and len(seeds) > 2:
-        pytest.xfail(
-            "a step that is too recent to be known as one can move the other series' forecasts"
-        )
     assert max(drifts) <= 0.25
 
 
@@ -71,7 +67,7 @@ def test_an_outbreak_that_still_runs_is_no_shift():
     y["a"] = np.random.default_rng(0).poisson(
         1 + 900 * np.exp(-0.5 * ((np.arange(156) - 146) / 4) ** 2)
     )
-    assert with_shifts(Dataset.of(mw.INGARCH(seasons=52), y), counts=True).shifts is None
+    assert with_shifts(dataset_of(mw.INGARCH(seasons=52), y), counts=True).shifts is None
 
 
 @pytest.mark.parametrize("scale", [1, pytest.param(0.37, marks=pytest.mark.slow)])

@@ -11,11 +11,12 @@ from tests.support import quietly
 # A solver that stops at a relative decrease of 1e-10 leaves about the root of that in its
 # estimates.
 SOLVER = 1e-4
+DYNAMIC = ("A", "B", "own", "ar", "ma", "level")
 ADDING = ("score", "threshold", "smooth")
 
 
 def _tests(fit, problem):
-    dynamic = [name for name in fit.params.index if name.startswith(("A", "B", "own"))]
+    dynamic = [name for name in fit.params.index if name.startswith(DYNAMIC)]
     asked = {
         "wald": lambda: fit.wald_test(sorted(dynamic)[:2]),
         "granger": lambda: fit.granger_test("east", "north"),
@@ -73,6 +74,6 @@ def assert_agree(found, expected, tolerance=SOLVER, but=()):
     assert found.keys() == expected.keys()
     for name in expected.keys() - set(but):
         values = expected[name].to_numpy(float)
-        typical = np.nanmedian(np.abs(values))
+        typical = 0 if np.isnan(values).all() else np.nanmedian(np.abs(values))
         aligned = found[name].reindex_like(expected[name])
         assert_allclose(aligned, values, rtol=tolerance, atol=tolerance * typical, err_msg=name)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mwlse_jax as mw
-from tests.support import quietly
+from tests.support import quietly, two_components
 
 SERIES, ROWS, LATER = ["north", "east", "south"], 200, 8
 # No reordering of the series maps it onto itself.
@@ -31,10 +31,10 @@ def shrunk(estimators):
 
 @dataclass(frozen=True)
 class Design:
-    values: str  # counts, positive, binary or categories
+    values: str  # counts, positive, binary, successes or categories
     model: object
     estimators: list
-    parts: str = ""  # any of exog, exposure, gaps and network
+    parts: str = ""  # any of exog, exposure, trials, gaps, network, hours and own (a CustomModel)
 
 
 DESIGNS = {
@@ -71,6 +71,21 @@ DESIGNS = {
     "categories": Design(
         "categories", mw.CategoricalAR(link="logit", mean_lags=0, B="diagonal"), FIRST_ORDER, "gaps"
     ),
+    "residual feedback": Design(
+        "counts", mw.GLARMA(ar=1, ma=[2]), FIRST_ORDER, "exog exposure gaps"
+    ),
+    "successes": Design(
+        "successes", mw.BinaryAR(link="logit", mean_lags=0), ADAPTIVE, "exog trials gaps"
+    ),
+    "score-driven successes": Design(
+        "successes", mw.GLARMA(ar=1, residuals="score", family="binomial"), FIRST_ORDER, "trials"
+    ),
+    # Its QMLE can stop at a kink of the winsorised loss, which it reports.
+    "smoothing": Design(
+        "counts", mw.HoltWinters(seasons=12, trend=False), FIRST_ORDER[1:], "exog exposure gaps"
+    ),
+    "restarts": Design("positive", mw.ACD(B="diagonal", daily_restart=True), FIRST_ORDER, "hours"),
+    "two components": Design("positive", two_components(), FIRST_ORDER, "gaps own"),
     "shrunk": Design(
         "counts", mw.INGARCH(link="log", B="diagonal"), shrunk(FIRST_ORDER), "exog exposure"
     ),
@@ -112,11 +127,12 @@ class Problem:
     exposure: pd.DataFrame | None = field(repr=False)
     omitted: pd.DataFrame = field(repr=False)  # covariates for a score test
     seed: int
+    trials: pd.DataFrame | None = field(default=None, repr=False)
 
     def regressors(self, rows=slice(None)):
         return {
             name: table[rows]
-            for name in ("exog", "exposure")
+            for name in ("exog", "exposure", "trials")
             if (table := getattr(self, name)) is not None
         }
 
@@ -130,7 +146,9 @@ class Problem:
         return replace(self, **parts)
 
 
-def _drawn(values, means, chances):
+def _drawn(values, means, chances, size):
+    if values == "successes":
+        return stats.binom.ppf(chances, size, means / size / 12)
     if values == "counts":
         return stats.nbinom.ppf(chances, 12, 12 / (12 + means))
     if values == "positive":
@@ -145,18 +163,22 @@ def problem_of(design, options, seed):
     No property needs the model to be the true one.
     """
     rng = np.random.default_rng(seed)
-    index = pd.date_range("2000-01", periods=ROWS + LATER, freq="MS")
+    index = pd.date_range(
+        "2000-01", periods=ROWS + LATER, freq="h" if "hours" in design.parts else "MS"
+    )
     x = rng.random((len(index), 4))
     sizes = rng.uniform(1, 2, (len(index), 3)) if "exposure" in design.parts else None
+    if "trials" in design.parts:
+        sizes = rng.integers(5, 30, (len(index), 3))
     chances = special.ndtr(
         0.8 * rng.standard_normal((len(index), 3)) + 0.6 * rng.standard_normal((len(index), 1))
     )
     y = np.zeros((len(index), 3))
     mean = np.full(3, 5.0)
-    unit = {"binary": 10, "categories": 5}.get(design.values, 1)
+    unit = {"binary": 10, "categories": 5, "successes": 8}.get(design.values, 1)
     for t in range(len(index)):
         size = 1 if sizes is None else sizes[t]
-        y[t] = _drawn(design.values, mean * size, chances[t])
+        y[t] = _drawn(design.values, mean * size, chances[t], size)
         past = unit * y[t] / size
         mean = (
             0.7
@@ -168,7 +190,7 @@ def problem_of(design, options, seed):
     if "gaps" in design.parts:
         holes = rng.random(y.shape) < 0.05
         # A forecast from a gap is exact only for a linear mean.
-        holes[ROWS - 4 : ROWS], holes[50, 0] = False, True
+        holes[ROWS - 5 : ROWS], holes[50, 0] = False, True
         holes[ROWS] = [False, True, False]
         y[holes], options = np.nan, options | {"missing": "skip"}
     covariates = pd.DataFrame(x, index, ["rain", "price", "wind", "noise"])
@@ -179,9 +201,10 @@ def problem_of(design, options, seed):
         options,
         pd.DataFrame(y, index, SERIES),
         exog,
-        exposure,
+        None if "trials" in design.parts else exposure,
         covariates[["wind", "noise"]],
         seed,
+        exposure if "trials" in design.parts else None,
     )
 
 

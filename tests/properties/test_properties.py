@@ -1,6 +1,7 @@
 """What must hold for any data. They stand in one file so that one process compiles each design."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,29 @@ def test_a_covariates_origin_and_unit_move_only_its_slope_and_the_intercept(
         assert_agree(found, expected)
 
 
-@across(lambda design: "shrinkage" not in design.estimators[0])
+@across()
+@given(data=st.data())
+def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
+    problem = data.draw(problems(design))[-1]
+    fit = problem.fit()
+    first, second = fit.params.index[-2:]
+    null = f"{first} - {second} = {fit.params[first] - fit.params[second]:.12f}"
+    if "shrinkage" in problem.options:
+        with pytest.raises(mw.InputError, match="does not work with shrinkage"):
+            fit.wald_test(null, bootstrap=19)
+        return
+    assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
+    for test in (fit.portmanteau_test, partial(fit.hausman_test, fit.first_stage)):
+        assert test(bootstrap=19).statistic == test().statistic
+    limits = fit.conf_int(bootstrap=59)
+    assert fit.params.between(limits["lower"], limits["upper"]).all()
+    widths = (limits["upper"] - limits["lower"]) / (2 * 1.96 * fit.bse)
+    assert 0.6 < widths.median() < 1.8
+    assert_allclose(pickle.loads(pickle.dumps(fit)).conf_int(bootstrap=59), limits)
+
+
+# The origin drops out only if each series has an intercept, or the tested terms are shared too.
+@across(lambda design: "shrinkage" not in design.estimators[0] and "own" not in design.parts)
 @given(data=st.data(), unit=powers_of_ten(6), year=st.integers(1000, 3000))
 def test_a_score_test_depends_only_on_what_its_covariates_span(design, data, unit, year):
     for problem in data.draw(problems(design)):
@@ -68,7 +91,7 @@ def test_a_score_test_depends_only_on_what_its_covariates_span(design, data, uni
         assert (raw.statistic, raw.df) == (pytest.approx(centred.statistic, rel=SOLVER), centred.df)
 
 
-@across(lambda design: design.values == "positive")
+@across(lambda design: design.values == "positive" and "own" not in design.parts)
 @given(data=st.data(), units=st.tuples(*[powers_of_ten(4)] * 3))
 def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design, data, units):
     units = pd.Series(units, SERIES)
@@ -102,11 +125,23 @@ def test_the_unit_of_the_exposure_moves_only_the_intercept(design, data, unit):
         assert_agree(found, expected, but=("params", "bse"))
 
 
+@across(quick=("counts", "log counts"))
+@given(data=st.data())
+def test_conditional_mean_gives_the_fitted_values(design, data):
+    problem = data.draw(problems(design))[0]
+    fit = problem.fit()
+    given = problem.regressors(slice(ROWS))
+    means = mw.conditional_mean(problem.model, fit.params, problem.y[:ROWS], **given)
+    assert_allclose(means, fit.fittedvalues, rtol=1e-8)
+
+
 def assert_batch_is_single_fits(problem, width, count):
     samples = [
         problem.y[:ROWS],
         *(problem.y[:ROWS].set_axis(np.roll(SERIES, k), axis=1)[SERIES] for k in (1, 2)),
     ][:count]
+    if problem.trials is not None:
+        samples = [y.clip(upper=problem.trials[:ROWS]) for y in samples]
     how = problem.regressors(slice(ROWS)) | problem.options
     batch = mw.fit_batch(problem.model, samples, width=width, chunk_size=width, **how)
     for number, y in enumerate(samples):
@@ -180,7 +215,8 @@ def test_a_pickle_and_a_printed_model_give_the_same_again(design, data):
     assert np.array_equal(
         copy.forecast(2, paths=8, **future).paths, fit.forecast(2, paths=8, **future).paths
     )
-    assert problem.changed(model=printed(problem.model)).fit().params.equals(fit.params)
+    if "own" not in design.parts:
+        assert problem.changed(model=printed(problem.model)).fit().params.equals(fit.params)
 
 
 def printed(model):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.intake import dataset_of
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.plan import build_sample
@@ -111,7 +111,7 @@ def test_means_and_derivatives(name):
         y[[0, 5, 6, 11], [0, 1, 1, 0]] = np.nan
     exog = rng.random((rows, d, 2)) if "exog" in extras else None
     exposure = 1 + rng.random((rows, d)) if "exposure" in extras else None
-    data = Dataset.of(model, y, exog, exposure)
+    data = dataset_of(model, y, exog, exposure)
     recursion = model.bind(data.labels)
     n, init = recursion.n, Options().controls(recursion, data.labels).init
     theta = rng.uniform(0.02, 0.1, recursion.size)

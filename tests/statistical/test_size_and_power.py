@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 import mwlse_jax as mw
@@ -79,3 +81,22 @@ def test_bootstrap_on_a_bound_in_a_short_sample():
     (null, other) = (with_spillover(value)._replace(A=None) for value in (0, 0.35))
     assert_nominal(rejections("size", test, model, null, 80, replications=1500, **JOINED))
     assert rejections("power", test, model, other, 80, replications=150, **JOINED).min() > 0.7
+
+
+def test_the_bootstrap_holds_its_level_where_the_chi_squared_does_not():
+    coefs = mw.Coefs([0.5, 0.5], [[0.45, 0], [0, 0.45]], [[0.35, 0.1], [0.1, 0.35]])
+    null = "A[y1] = A[y2], A[y1] + B[y1,y1] = 0.8, B[y1,y1] = B[y2,y2]"
+
+    def misses(fit):
+        lower, upper = fit.conf_int(bootstrap=199, seed=own_seed(fit)).loc["B[y1,y1]"]
+        return SimpleNamespace(pvalue=float(lower <= 0.35 <= upper))
+
+    tests = {
+        "chi2": lambda fit: fit.wald_test(null),
+        "bootstrap": lambda fit: fit.wald_test(null, bootstrap=39, seed=own_seed(fit)),
+        "interval": misses,
+    }
+    design = {"margin": mw.NegativeBinomial(2), "replications": 800} | JOINED
+    rates = rejections("100 rows", tests, MODEL, coefs, 100, **design)
+    assert rates["chi2"] > 0.12
+    assert rates[["bootstrap", "interval"]].between(0.02, 0.08).all()

@@ -9,7 +9,7 @@ from scipy import linalg
 
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
-from mwlse_jax.data.dataset import Dataset
+from mwlse_jax.data.intake import dataset_of
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.estimation.plan import build_sample
 from tests.support import SEATBELT_COUNTS, diagonal_full, loop_means, numerical_jacobian
@@ -38,7 +38,7 @@ def _build(plan, inputs, init, fitted):
 def build(y=Y, mean=MEAN, model=None, **options):
     """W_t for t > 1 as dense matrices, and the record of the working covariance."""
     model = model or mw.INGARCH(A="scalar", B="scalar")
-    data, settings = Dataset.of(model, y), Options.of(options)
+    data, settings = dataset_of(model, y), Options.of(options)
     recursion = model.bind(data.labels)
     plan = settings.plan(recursion, data.labels, gaps=data.gaps)
     return compilation.run(

@@ -106,11 +106,14 @@ def typed_columns(
             and (table.across or not unit_of(name))
         ):
             cells = [float(request.empty) if cell == "" else cell for cell in cells]
-        if any(
+        long_times = name in request.times(columns) and any(
+            len(str(cell)) > numbers.EXACT_DIGITS + 1 for cell in cells
+        )
+        if long_times or any(
             isinstance(cell, str) and len(cell) > 1 and cell[0] == "0" and cell.isdigit()
             for cell in cells
         ):
-            source.spelled[name] = [as_text(cell) for cell in cells]
+            source.spelled[name] = [str(cell) if long_times else as_text(cell) for cell in cells]
         try:
             values[name] = numbers.parse_column(name, cells, source.place, marks[name])
         except InputError as error:

@@ -25,7 +25,6 @@ from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
 _SMALLEST_BYTES = 1 << 20  # a smaller file is read cell by cell in about a second
 # The sample: the first lines, which show the header, and some from all over the file.
 _FIRST_LINES, _SPREAD_LINES = 200, 400
-_EXACT_DIGITS = 15  # beyond, an older pandas' fast parser may miss the nearest float
 _FIRST_LINE = 2  # of data, after the header
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _ROUNDS_EXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -143,7 +142,7 @@ def _plain_source(
     ]
     plain = [] if request.na_values else plain
     long_digits = any(
-        len(str(cell).lstrip("-0.,")) > _EXACT_DIGITS + 1
+        len(str(cell).lstrip("-0.,")) > numbers.EXACT_DIGITS + 1
         for name in plain
         for cell in numeric[name]
     )

@@ -25,6 +25,7 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+EXACT_DIGITS = 15  # what a float, and an older pandas' fast parser, are sure to keep
 
 
 def is_missing(cell: Cell) -> bool:

@@ -62,7 +62,8 @@ def read_series(
     path: str | os.PathLike[str],
     *,
     columns: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
     by: str | Sequence[str] | None = None,
     labels: bool = False,
     periods: str = "check",
@@ -73,6 +74,8 @@ def read_series(
     durations: bool = False,
     dayfirst: bool | None = None,
     weeks: str | None = None,
+    target: str | None = None,
+    as_of: object = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -81,13 +84,14 @@ def read_series(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file as a column a series and a row a period, oldest first.
 
-    The options from `columns` to `weeks` are those of `to_series`, which says more on each. The
+    The options from `columns` to `as_of` are those of `to_series`, which says more on each. The
     others settle what a file leaves ambiguous, and an error asks for them when they are needed.
 
     Args:
         path: the file. Its content, not its suffix, says what kind it is; it may be gzipped.
         columns: the series; in a long table, the column of values.
-        time: the column that holds the time.
+        time: the column that holds the time; or two, of the date and the time of day.
+        time_unit: of times that are numbers: "s", "ms", "us" or "ns".
         by: the columns that name the series of a long table or an event log.
         labels: take text columns as series too.
         periods: what to do about skipped periods: "check", "fill" or "ignore".
@@ -98,6 +102,8 @@ def read_series(
         durations: give the seconds between the events of a log.
         dayfirst: whether 01/02/2024 is 1 February.
         weeks: the week system: "iso" or "mmwr".
+        target: in a forecast hub's file, the one to take.
+        as_of: in such a file, the date of the vintage, or "all"; by default the latest.
         sheet: the workbook's sheet, by name or from 0. By default the first that is not empty.
         encoding: such as "cp1250". UTF-8, -16 and -32 are found out.
         delimiter: the character between cells.

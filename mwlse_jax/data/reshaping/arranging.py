@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, collecting_warnings, listing, warn
+from mwlse_jax.data.hubs.target_data import AS_OF, EVERY_VINTAGE, TargetData
 from mwlse_jax.data.reshaping import events, long
 from mwlse_jax.data.reshaping.row_times import (
     TimeColumn,
@@ -25,6 +26,7 @@ from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
 # Events come in bursts; only a longer pause may be a mistyped year.
 _LONGEST_LULL = pd.Timedelta(days=300)
+_SYMBOL = re.compile("sym|ticker", re.IGNORECASE)  # how trade files name their instruments' column
 
 
 class Arranged(NamedTuple):
@@ -44,7 +46,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(source: Source, request: ReshapeOptions, *, sure: bool = False) -> Layout:
-    source.require(request.named)
+    source.require(request.named(source.kinds))
     counters, keys = counters_in(source, request, sure=sure), list(request.by or ())
     asked = {*(request.columns or ()), *request.also}
     for column, alone in time_columns_of(source, counters, request):
@@ -85,11 +87,17 @@ def _usable(source: Source, layout: Layout, request: ReshapeOptions) -> list[str
     return [name for name in names if not names_an_identifier(name)] or names
 
 
+def _without_flags(source: Source, names: list[str], request: ReshapeOptions) -> list[str]:
+    """Columns of 0 and 1 beside a long table's one column of values only describe it."""
+    values = [name for name in names if not source.frame[name].dropna().isin((0, 1)).all()]
+    return values if len(values) == 1 and not request.labels else names
+
+
 def _why_left_out(source: Source, layout: Layout, name: str) -> str:
     if name in layout.counters:
         return "counts time or rows"
     if source.kinds[name] == "number":
-        return "an identifier"
+        return "an identifier" if names_an_identifier(name) else "a flag"
     words = [
         cell
         for cell in source.frame[name].dropna().unique()[:100]
@@ -105,6 +113,11 @@ def _from_wide(
     source: Source, layout: Layout, request: ReshapeOptions
 ) -> dict[str | None, pd.DataFrame]:
     names = list(request.columns or _usable(source, layout, request))
+    # A long table of one series has no keys, only labels that never change.
+    if not request.columns and any(
+        source.frame[one].nunique() == 1 for one in source.of_kind("text")
+    ):
+        names = _without_flags(source, names, request)
     used = {*names, *request.also, *(layout.time_column.columns if layout.time_column else ())}
     if request.columns is None and (left := [name for name in source.kinds if name not in used]):
         reasons = [f"{name} ({_why_left_out(source, layout, name)})" for name in left]
@@ -130,6 +143,10 @@ def _value_columns(
         return ["y"]
     if "value" in names:  # as in the forecast hubs' files, which have rates beside it
         return ["value"]
+    if (values := _without_flags(source, names, request)) != names:
+        flags = [name for name in names if name not in values]
+        warn(f"Left out: {listing(flags)} (a flag). Name the columns to choose others.")
+        return values
     if len(names) > 1:
         call = "Pass" if source.lines is not None else "With mw.to_series, pass"
         raise InputError(
@@ -193,7 +210,8 @@ def _from_events(
 ) -> pd.DataFrame:
     if layout.time_column is None:
         raise InputError(
-            "An event log needs the events' dates or times. Name their column with time (--time)."
+            "An event log needs the events' dates or times. Name their column with time (--time), "
+            "and if it holds numbers, their time_unit (--time-unit)."
         )
     if request.also or (request.durations and (layout.keys or request.columns)):
         raise InputError(
@@ -202,6 +220,9 @@ def _from_events(
         )
     times = layout.time_column.times
     if request.count is None:
+        for name in source.of_kind("text"):
+            if _SYMBOL.match(name) and (count := source.frame[name].nunique()) > 1:
+                warn(f"'{name}' has {count} values, whose events are merged. Select one first.")
         return events.durations(times, notes)
     if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:
         check_span(times, source.place)
@@ -233,8 +254,24 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def arrange(source: Source, request: ReshapeOptions, layout: Layout | None = None) -> Arranged:
-    layout, notes = layout or layout_of(source, request), list(source.notes)
+def arrange(source: Source, request: ReshapeOptions) -> Arranged:
+    data, every = TargetData(source, request), request.as_of == EVERY_VINTAGE
+    latest = laid_out(data.as_of(None if every else request.as_of), data.request)
+    if not every or data.vintages is None:
+        return latest
+    with collecting_warnings():  # the latest vintage has said them
+        each = {
+            date: laid_out(data.as_of(date), data.request).series
+            for date in data.vintages.unique().sort_values()
+        }
+    series = pd.concat(each, names=[AS_OF]).reindex(columns=latest.series.columns)
+    series.attrs = latest.series.attrs
+    return latest._replace(series=series)
+
+
+def laid_out(source: Source, request: ReshapeOptions, layout: Layout | None = None) -> Arranged:
+    layout = layout or layout_of(source, request)
+    notes = list(source.notes)
     if request.count or request.durations:
         parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
     else:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.zones import SHORTEST_CLOSURE
 
@@ -23,12 +23,14 @@ _PERIODS = {
 }
 # A pause is a closure if every night has one this many times the usual duration.
 _CLOSURE_RATIO = 100
+_SHORTEST_BREAK = pd.Timedelta(minutes=15)  # a shorter pause may be a lull
 
 
 def _dates(times: pd.Index, option: str) -> pd.DatetimeIndex:
     if not are_dates(times):
         raise InputError(
-            f"{option} needs the events' dates or times. Name their column with time (--time)."
+            f"{option} needs the events' dates or times. Name their column with time (--time), "
+            "and if it holds numbers, their time_unit (--time-unit)."
         )
     return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
 
@@ -73,10 +75,18 @@ def durations(times: pd.Index, notes: list[str]) -> pd.DataFrame:
         f"Durations between {len(distinct):,} distinct times; {len(times) - len(distinct):,} "
         "events share a time with another."
     )
-    nights = distinct[1:].date != distinct[:-1].date
+    nights = np.diff(distinct.tz_localize(None).to_numpy().astype("datetime64[D]")).astype(bool)
     if nights.any() and waits[nights].min() >= max(
         _CLOSURE_RATIO * waits.median(), SHORTEST_CLOSURE
     ):
         notes.append(f"{nights.sum()} overnight closures are left out.")
         waits, ends = waits[~nights], ends[~nights]
-    return pd.DataFrame({"duration_seconds": waits.total_seconds().to_numpy()}, index=ends)
+    if len(waits) and (long := waits > max(_CLOSURE_RATIO * waits.mean(), _SHORTEST_BREAK)).any():
+        warn(
+            f"{long.sum()} pauses of up to {waits.max().floor('s')} count as durations; the first "
+            f"ends at {ends[long][0]}. If trading was closed, drop those rows. A night is left out "
+            "only if it spans midnight, so give the times on the exchange's own clock."
+        )
+    return pd.DataFrame(
+        {"duration_seconds": (waits / pd.Timedelta(seconds=1)).to_numpy()}, index=ends
+    )

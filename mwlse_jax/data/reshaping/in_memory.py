@@ -7,9 +7,10 @@ import pandas as pd
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.base.types import TableLike
+from mwlse_jax.data.hubs.target_data import TargetData
 from mwlse_jax.data.reshaping import long
 from mwlse_jax.data.reshaping.across import time_headings, transposed_source
-from mwlse_jax.data.reshaping.arranging import arrange, layout_of, shared_or_own
+from mwlse_jax.data.reshaping.arranging import arrange, laid_out, layout_of, shared_or_own
 from mwlse_jax.data.reshaping.row_times import counters_in, time_columns_of
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, options_for, source_of
 from mwlse_jax.data.tables import as_frame
@@ -31,7 +32,8 @@ def to_series(
     frame: TableLike,
     *,
     columns: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
+    time_unit: str | None = None,
     by: str | Sequence[str] | None = None,
     labels: bool = False,
     periods: str = "check",
@@ -42,6 +44,8 @@ def to_series(
     durations: bool = False,
     dayfirst: bool | None = None,
     weeks: str | None = None,
+    target: str | None = None,
+    as_of: object = None,
 ) -> pd.DataFrame:
     """Reshape a table into a column a series and a row a period, oldest first.
 
@@ -52,7 +56,9 @@ def to_series(
         frame: a pandas, polars or Arrow table, or a dict of columns. Its index counts as columns.
         columns: the series; in a long table, the column of values; in an event log, the sizes to
             add up. By default, the numeric columns that are neither time nor identifiers.
-        time: the column that holds the time.
+        time: the column that holds the time; or two, of the date and the time of day.
+        time_unit: of times that are numbers: "s", "ms", "us" or "ns". They count from midnight of
+            the date, or without one from 1 January 1970.
         by: the columns that name the series of a long table or an event log.
         labels: take text columns as series too, for `CategoricalAR`.
         periods: skipped periods are an error ("check"), become rows of NaN ("fill"), or are passed
@@ -67,6 +73,10 @@ def to_series(
         dayfirst: whether 01/02/2024 is 1 February, where the calendar does not show it.
         weeks: "iso" or "mmwr": the week system, of week numbers and of count="W". ISO weeks start
             on Monday.
+        target: in a forecast hub's table, the value of the column `target` to take.
+        as_of: in a table whose column `as_of` dates its revisions, take the data as they stood on
+            this date; by default the latest. "all" gives every vintage, under an index of `as_of`
+            and time, for a `backtest` in real time.
 
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.
@@ -103,9 +113,11 @@ def as_series(frame: pd.DataFrame, *, labels: bool) -> tuple[pd.DataFrame, list[
     source, request = _source(frame), ReshapeOptions(labels=labels, periods="ignore")
     if labels and not source.of_kind("date"):
         request = replace(request, by=[])  # the labels of a categorical series are no keys
+    data = TargetData(source, request)
+    source, request = data.as_of(None), data.request
     layout = layout_of(source, request, sure=True)
     if layout.keys or source.notes:
-        series = arrange(source, request, layout).series
+        series = laid_out(source, request, layout).series
         return series, [
             note for note in series.attrs["notes"] if not note.startswith(("Series:", "Time:"))
         ]

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.labels import row_label
 from mwlse_jax.base.limits import require_room
 from mwlse_jax.data.reshaping.source import Source, as_text
-from mwlse_jax.data.times.calendar import row_label
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
 # A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or

@@ -1,6 +1,7 @@
 """Finding a table's time among its columns, and putting its rows in that order."""
 
 import datetime
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -8,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, as_text
+from mwlse_jax.base.labels import row_label
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, as_text, sample_of
+from mwlse_jax.data.times import clock
 from mwlse_jax.data.times import counters as counting
-from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
+from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.counters import is_year, names_an_identifier, unit_of
 from mwlse_jax.data.times.dates import from_objects, parse_dates, readings
 from mwlse_jax.data.times.recognition import of_numbers
 
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (3_000, 80_000)  # 1908 to 2119
 _UNIX_SECONDS = (1e8, 1e10)  # 1973 to 2286; more are milliseconds
+_SECONDS_A_DAY = 86_400
 
 
 class TimeColumn(NamedTuple):
@@ -75,7 +79,10 @@ def counters_in(
     return {name: counters[name] for name in source.kinds if name in counters}
 
 
-def _from_dates(source: Source, name: str, request: ReshapeOptions) -> TimeColumn:
+def _from_dates(
+    source: Source, name: str, request: ReshapeOptions, *, alone: bool = False
+) -> TimeColumn:
+    """Unless it is to be read `alone`, a column of times of day completes it."""
     column, used = source.frame[name], [name]
     if (absent := column.isna()).any():
         place = source.place(int(absent.argmax()))
@@ -84,11 +91,15 @@ def _from_dates(source: Source, name: str, request: ReshapeOptions) -> TimeColum
         return TimeColumn(index, used)
     if all(isinstance(cell, datetime.date | pd.Period | np.datetime64) for cell in index.unique()):
         return TimeColumn(from_objects(name, index.astype(object)), used)
-    cells = column if pd.api.types.is_string_dtype(column) else column.astype(object).map(as_text)
+    cells = column
+    if not pd.api.types.is_string_dtype(column):
+        cells = column.map({cell: as_text(cell) for cell in column.unique()})
     for other in source.of_kind("text"):
         times = source.frame[other]
-        if len(used) == 1 and all(
-            isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique()
+        if (
+            len(used) == 1
+            and not alone
+            and all(isinstance(cell, str) and 0 < cell.find(":") < 3 for cell in times.unique())
         ):
             cells, used = cells.astype(object) + " " + times.astype(object), [name, other]
     dates = parse_dates(name, cells.to_numpy(object), source.place, request.dayfirst, request.weeks)
@@ -125,6 +136,81 @@ def _with_hours(found: TimeColumn, counters: Mapping[str, np.ndarray]) -> TimeCo
     )
 
 
+def _is_date(source: Source, name: str) -> bool:
+    """Also a number such as 20240102."""
+    cells = sample_of(source.frame[name].dropna().array)
+    compact = all(re.fullmatch(r"\d{8}", text) and readings(text) for text in map(as_text, cells))
+    return source.kinds[name] == "date" or (source.kinds[name] == "number" and compact)
+
+
+def _is_clock(source: Source, name: str) -> bool:
+    cells = sample_of(source.frame[name].array)
+    return 2 * sum(bool(clock.CLOCK.fullmatch(str(cell))) for cell in cells) > len(cells)
+
+
+def _date_and_clock(source: Source, request: ReshapeOptions) -> tuple[str | None, str] | None:
+    """The columns of a date, if there is one, and of the time since its midnight.
+
+    They are stated, or found in an event log.
+    """
+    named = request.times(source.kinds)
+    if len(named) == 2:
+        return (named[1], named[0]) if _is_clock(source, named[0]) else (named[0], named[1])
+    if not (request.time_unit or request.count or request.durations):
+        return None
+    dates = [name for name in source.kinds if _is_date(source, name)]
+    clocks = [name for name in source.of_kind("text") if _is_clock(source, name)]
+    if named and named[0] in dates and not request.time_unit:
+        dates = named
+    elif named:
+        values = source.frame[named[0]]
+        seconds = values.dtype.kind in "iuf" and values.between(0, _SECONDS_A_DAY).all()
+        plain = seconds and request.durations and unit_of(named[0]) in (None, "row")
+        if not (request.time_unit or plain or named[0] in clocks):
+            return None
+        dates, clocks = [name for name in dates if name != named[0]], named
+    if not clocks or len(dates) > 1 or not (dates or request.durations or request.time_unit):
+        return None
+    return next(iter(dates), None), clocks[0]
+
+
+def _from_clock(
+    source: Source, date: str | None, name: str, request: ReshapeOptions
+) -> TimeColumn | None:
+    """None if the date was not stated, and has its own times."""
+    if source.kinds[name] == "number":
+        unit, digits = request.time_unit or "s", source.spelled.get(name)
+        since = clock.elapsed(name, source.values(name), digits, unit, source.place)
+        if request.time_unit is None:
+            source.notes.append(f"'{name}' is taken as seconds. If it is not, pass time_unit.")
+    elif request.time_unit:
+        raise InputError(f"time_unit is for numbers, which '{name}' does not hold. Leave it out.")
+    else:
+        since = clock.times_of_day(name, source.frame[name], source.place)
+    stated = date in request.times(source.kinds) and name in request.times(source.kinds)
+    late = since > pd.Timedelta(seconds=_SECONDS_A_DAY)
+    if date is None or (late.all() and not stated):
+        back = since[1:] < since[:-1]
+        if back.any() and not (late.all() or since.is_monotonic_decreasing):
+            raise InputError(
+                f"The time in '{name}' goes back on {source.place(int(back.argmax()) + 1)}. If a "
+                f"new day begins there, name the dates too, as in time=['date', '{name}']; if not, "
+                "sort the rows."
+            )
+        return TimeColumn(pd.Timestamp(0) + since, [name])
+    days = _from_dates(source, date, request, alone=True).index
+    if not getattr(days, "is_normalized", False):
+        if stated:
+            raise InputError(f"'{date}' holds more than days. Name it alone as the time.")
+        return None
+    if late.any():
+        raise InputError(
+            f"The time in '{name}' on {source.place(int(late.argmax()))} is past the end of its "
+            "day. Correct it, or pass its time_unit (--time-unit)."
+        )
+    return TimeColumn((days.tz_localize(None) + since).tz_localize(days.tz), [date, name])
+
+
 def time_columns_of(
     source: Source, counters: Mapping[str, np.ndarray], request: ReshapeOptions
 ) -> Iterator[tuple[TimeColumn, bool]]:
@@ -133,6 +219,11 @@ def time_columns_of(
     One that cannot has repeated values, and is the time only if key columns tell the repeats apart.
     """
     time, weeks = request.time, request.weeks
+    if (pair := _date_and_clock(source, request)) and (
+        found := _from_clock(source, *pair, request)
+    ):
+        yield found, True
+        return
     dates = source.of_kind("date") if time is None else [] if time in counters else [time]
     if dates:
         if len(dates) > 1:

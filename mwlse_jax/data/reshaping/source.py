@@ -1,7 +1,7 @@
 """A table with typed columns, from a file or from memory, and what the user asked of it."""
 
 import datetime
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import as_floats
 from mwlse_jax.base.errors import InputError, listing, require_choice, warn
+from mwlse_jax.data.times.clock import TIME_UNITS
 from mwlse_jax.data.times.dates import readings
 from mwlse_jax.data.times.recognition import calendar_of
 from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
@@ -27,7 +28,8 @@ class ReshapeOptions:
 
     columns: Sequence[str] | None = None
     also: Sequence[str] = ()
-    time: str | None = None
+    time: Any = None  # a column, or those of a date and a time
+    time_unit: str | None = None
     by: Sequence[str] | None = None
     labels: bool = False
     periods: str = "check"
@@ -38,6 +40,9 @@ class ReshapeOptions:
     durations: bool = False
     dayfirst: bool | None = None
     weeks: str | None = None
+    target: str | None = None
+    as_of: Any = None
+    for_a_hub: bool = False  # whether the series must be named by `location`, if there is one
 
     def __post_init__(self) -> None:
         for name in ("columns", "by", "na_values"):
@@ -50,6 +55,15 @@ class ReshapeOptions:
                 object.__setattr__(
                     self, name, listed if name == "na_values" else [str(one) for one in listed]
                 )
+        if isinstance(self.time, list | tuple):
+            names = [str(name) for name in self.time]
+            if len(names) not in (1, 2):
+                raise InputError(f"time names one column, or a date's and a time's; got {names}.")
+            object.__setattr__(self, "time", tuple(names) if names[1:] else names[0])
+        if self.time_unit is not None:
+            require_choice("time_unit", self.time_unit, TIME_UNITS)
+            if self.time is None:
+                raise InputError("time_unit needs the column that it is of. Name it with time.")
         require_choice("periods", self.periods, ("check", "fill", "ignore"))
         if not isinstance(self.cumulative, bool):
             require_choice(
@@ -66,14 +80,15 @@ class ReshapeOptions:
                 "An empty running total is not 0. Leave out empty, and the increments are gaps."
             )
 
-    @property
-    def named(self) -> list[str]:
-        return [
-            *(self.columns or ()),
-            *self.also,
-            *(self.by or ()),
-            *([self.time] if self.time else []),
-        ]
+    def times(self, columns: Collection[str]) -> list[str]:
+        """The time's columns. In one string, a comma may separate them."""
+        if self.time is None or isinstance(self.time, tuple):
+            return list(self.time or ())
+        pair = [name.strip() for name in str(self.time).split(",")]
+        return pair if self.time not in columns and len(pair) == 2 else [self.time]
+
+    def named(self, columns: Collection[str]) -> list[str]:
+        return [*(self.columns or ()), *self.also, *(self.by or ()), *self.times(columns)]
 
 
 @dataclass
@@ -84,7 +99,7 @@ class Source:
     unnamed: set[str] = field(default_factory=set)
     blank_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
-    # Numbers with leading zeros, as text.
+    # Numbers with leading zeros, and times with more digits than a float holds, as text.
     spelled: dict[str, Sequence[str]] = field(default_factory=dict)
     # Only a column in use may stop the reading.
     faults: dict[str, InputError] = field(default_factory=dict)

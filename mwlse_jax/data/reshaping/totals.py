@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.labels import row_label
 from mwlse_jax.data.tables import as_numbers
-from mwlse_jax.data.times.calendar import Calendar, are_dates, row_label
+from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.grids import DAY
 
 # All of these are rules of thumb. A series looks like a total if it rises in at least this many

@@ -1,6 +1,5 @@
 """A table's calendar: the one place that decides which periods exist, and on which clock."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
+from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, row_label
 from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
@@ -29,17 +28,6 @@ Place = Callable[[int], str]  # a row, as a message names it
 
 def are_dates(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def row_label(label: object) -> str:
-    """A label as text; midnight is left out."""
-    return re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(label))
-
-
-def row_name(index: pd.Index, row: int) -> str:
-    """A row, as a message names it."""
-    label = row_label(index[row])
-    return f"row {row}" if label == str(row) else f"row {row} ({label})"
 
 
 @dataclass(frozen=True, eq=False)

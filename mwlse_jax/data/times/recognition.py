@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.errors import InputError, collecting_warnings, warn
-from mwlse_jax.data.times.calendar import Calendar, Place, are_dates, row_name
+from mwlse_jax.base.labels import row_name
+from mwlse_jax.data.times.calendar import Calendar, Place, are_dates
 from mwlse_jax.data.times.counters import (
     FIRST_YEAR,
     LAST_YEAR,

@@ -1,0 +1,178 @@
+"""The second argument of a study, checked: coefficients, a user's process, or samples."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.api.simulate import build_design, categories_of
+from mwlse_jax.backend.own_functions import OwnFunction, WrongResult
+from mwlse_jax.base.errors import InputError, listing, require_count
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.limits import MOST_ROWS
+from mwlse_jax.base.types import Numeric
+from mwlse_jax.data.intake import with_regressors
+from mwlse_jax.execution.sources import OwnProcess, Source, keys_of
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.models.model import Model, require_model
+from mwlse_jax.recursions.simulation import Process, ProcessShape
+
+PROBES = 8  # replications on which a function is tried before a study, until one works
+
+
+class Population(NamedTuple):
+    shape: ProcessShape
+    source: Source
+    template: Dataset  # the labels and regressors of every sample, with an empty batch as y
+
+
+def name_of(function: object) -> str:
+    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+
+
+def are_samples(given: object) -> bool:
+    return getattr(given, "ndim", None) == 3
+
+
+def as_array(value: object) -> Any:
+    """Lists of traced numbers too."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jax.numpy.asarray(value, float) if traced else np.asarray(value, float)
+
+
+def _coded(y: object, categories: tuple[Hashable, ...]) -> Any:
+    """Named categories become their places in the model's list. Numbers are such codes already."""
+    if not isinstance(y, np.ndarray | pd.Series | pd.DataFrame) or not categories:
+        return y
+    if (values := np.asarray(y)).dtype.kind not in "OU":
+        return y
+    codes = pd.Index(categories).get_indexer(values.ravel()).reshape(values.shape)
+    if (stray := (codes < 0) & ~pd.isna(values)).any():
+        raise WrongResult(
+            f"A sample has the category {str(values[stray][0])!r}, which is none of the model's: "
+            f"{listing(categories)}. Name them all in categories=."
+        )
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _drawn(
+    nobs: int,
+    categories: tuple[Hashable, ...],
+    process: Callable[[Numeric, int], object],
+    key: Numeric,
+) -> list[Any]:
+    result = process(key, nobs)
+    y, *others = result if isinstance(result, tuple) else [result]
+    return [as_array(part) for part in (_coded(y, categories), *others) if part is not None]
+
+
+def _own_process(
+    process: Callable[[Numeric, int], object], model: Model, nobs: int, seed: int
+) -> OwnProcess:
+    caller = partial(_drawn, nobs, categories_of(model, ()))
+    function = OwnFunction(process, caller, (((2,), "uint32"),))
+    probes = [] if function.trace else [[key] for key in keys_of(seed, np.arange(PROBES))]
+    called = f"The process {name_of(process)}(key, nobs)"
+    if isinstance(shapes := function.shapes(probes), str):
+        raise InputError(f"{called} failed on its first {PROBES} keys, with {shapes}.")
+    if len(shapes) not in (1, 2) or any(
+        shape[:1] != (nobs,) or len(shape) > most
+        for shape, most in zip(shapes, (2, 3), strict=False)
+    ):
+        raise InputError(
+            f"{called} gave the shapes {listing(shapes)} for nobs={nobs}. It must give y as "
+            "(nobs, d), or a tuple of that and the covariates as (nobs, k) or (nobs, d, k)."
+        )
+    if probes:
+        same, other = (
+            function.over([np.array(keys)], shapes, 2, jax.devices()[0])[0][0]
+            for keys in ([probes[0][0]] * 2, [probes[0][0], probes[1][0]])
+        )
+        if not np.array_equal(same[0], same[1], equal_nan=True) or (
+            np.array_equal(*other) and other.std() > 0
+        ):
+            raise InputError(
+                f"{called} must draw from its key, and from nothing else. In NumPy, start with "
+                "rng = np.random.default_rng(key)."
+            )
+    return OwnProcess(function, tuple(shapes), seed)
+
+
+def _labels(model: Model, d: int, series: int | Sequence[str] | None) -> Labels:
+    names = [series] if isinstance(series, str) else series
+    if isinstance(names, int | np.integer | None):
+        labels = Labels.numbered(int(names or d))
+    else:
+        labels = Labels(tuple(map(str, names)))
+    if len(labels.series) != d:
+        raise InputError(f"series= names {len(labels.series)} series, but the samples have {d}.")
+    return replace(labels, categories=categories_of(model, ()))
+
+
+def population_of(model: Model, given: Any, nobs: int | pd.Index | None, **how: Any) -> Population:
+    """`how` has the arguments of `simulate`."""
+    if nobs is None and not are_samples(given):
+        raise InputError(
+            "nobs is needed, unless the samples are given as an (S, T, d) array. Those of one "
+            "series need the last axis too: Y[:, :, None]."
+        )
+    if not (callable(given) or are_samples(given)):
+        assert nobs is not None
+        return Population(*build_design(model, given, nobs, **how))
+    require_model(model)
+    if stray := [name for name in ("copula", "margin") if how.get(name) is not None]:
+        raise InputError(f"{listing(stray)} is for coefficients, not for a process or samples.")
+    index: Any = given.shape[1] if nobs is None else nobs
+    if not isinstance(index, pd.Index):
+        index = pd.RangeIndex(require_count("nobs", index, most=MOST_ROWS))
+    source: Source
+    exog, seed = how.get("exog"), require_count("seed", how.get("seed", 0), 0, most=2**63 - 1)
+    if callable(given):
+        source = _own_process(given, model, len(index), seed)
+        (_, *rest), *covariates = source.shapes
+        d = rest[0] if rest else 1
+        if covariates and exog is not None:
+            raise InputError("The process gives each sample its covariates, so leave out exog.")
+        exog = np.ones(covariates[0]) if covariates else exog
+    else:
+        source = np.array(_coded(given, categories_of(model, ())), float)
+        d = given.shape[2]
+        if source.shape[1] != len(index) or not source.size:
+            raise InputError(
+                f"The samples have the shape {source.shape}, but nobs is {len(index)}."
+            )
+    labels = _labels(model, d, how.get("series"))
+    empty = np.zeros((0, len(index), len(labels.components)))
+    template = Dataset(empty, index, pd.Index(labels.series), labels)
+    template = with_regressors(template, model, exog, how.get("exposure"))
+    return Population(ProcessShape(model.bind(template.labels), len(index), 0), source, template)
+
+
+def with_own_covariates(template: Dataset, model: Model, exog: np.ndarray) -> Dataset:
+    """`exog` is (T,), (T, k) or (T, d, k), as a process gave it."""
+    assert template.exog is not None
+    values = exog.reshape(len(exog), -1, template.exog.shape[2])
+    values = np.tile(values, (1, template.exog.shape[1] // values.shape[1], 1))
+    return replace(template, exog=values).with_design(model)
+
+
+def lengthened(population: Population, model: Model, times: int) -> Population:
+    """Other samples of the same process, `times` as long. Covariates and dates repeat."""
+    shape, source, template = population
+    assert not isinstance(source, np.ndarray)
+    rows, seed = shape.nobs * times, (int(source.seed) + 2**62 + times) % 2**63
+    again = np.arange(rows) % shape.nobs
+    template = replace(template, y=template.y.swapaxes(0, 1)).rows(again)  # type: ignore[arg-type]
+    template = replace(template, y=template.y.swapaxes(0, 1), index=pd.RangeIndex(rows))
+    template = template.with_design(model)
+    if isinstance(source, Process):
+        source = source._replace(
+            seed=np.int64(seed), exog=template.regressors, exposure=template.sizes
+        )
+    else:
+        source = _own_process(source.function.function, model, rows, seed)
+    return Population(replace(shape, nobs=rows), source, template)

@@ -1,0 +1,1 @@
+"""Forecast hubs: their target data, their rules, and submissions."""

@@ -1,0 +1,100 @@
+"""From a user's tables to the engine's `Dataset`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.labels import Labels
+from mwlse_jax.base.types import TableLike
+from mwlse_jax.data import alignment
+from mwlse_jax.data.hubs.target_data import has_vintages
+from mwlse_jax.data.reshaping.in_memory import as_series
+from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
+from mwlse_jax.data.times.calendar import Calendar, are_dates
+from mwlse_jax.data.times.recognition import calendar_of, require_time_order
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.models.model import Model, require_model
+
+_MOST_CATEGORIES = 50  # more labels than this usually mean that the wrong column was taken
+_CALENDARS: WeakKeyDictionary[Dataset, Calendar] = WeakKeyDictionary()
+
+
+def dataset_of(
+    model: Model, y: TableLike, exog: TableLike | None = None, exposure: TableLike | None = None
+) -> Dataset:
+    return with_regressors(series_of(model, y), model, exog, exposure)
+
+
+def series_of(model: Model, y: TableLike) -> Dataset:
+    """Without regressors, and without the model's own columns."""
+    require_model(model)
+    if has_vintages(y):
+        raise InputError('Only backtest takes as_of="all" (--as-of all). Read one vintage.')
+    frame, notes = as_frame("y", y), list[str]()
+    if is_labelled(y):
+        frame, notes = as_series(frame, labels=model.categorical)
+    for note in notes:
+        warn(note)
+    require_time_order("y", frame.index)
+    named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
+    values, categories = series_as_components(model, frame)
+    labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
+    return Dataset(values, frame.index, frame.columns, labels, notes=tuple(notes))
+
+
+def with_regressors(
+    data: Dataset, model: Model, exog: TableLike | None, exposure: TableLike | None
+) -> Dataset:
+    values, names, levels = alignment.covariates(
+        alignment.named_covariates(exog), data.index, data.labels
+    )
+    labels = replace(data.labels, exog=names, trials=isinstance(exposure, alignment.Trials))
+    sizes = alignment.exposures(exposure, data.index, labels)
+    data = replace(data, labels=labels, exog=values, levels=levels)
+    return with_design(data.with_exposure(sizes), model)
+
+
+def with_design(data: Dataset, model: Model) -> Dataset:
+    return (on_the_clock(data) if model.calendar else data).with_design(model)
+
+
+def on_the_clock(data: Dataset) -> Dataset:
+    """With the rows' times, if they have any."""
+    times = clock_of(data) if data.times is None else data.times
+    if times is None:
+        return data
+    return replace(data, times=times, events=not Calendar(pd.DatetimeIndex(times)).has_rhythm)
+
+
+def calendar_for(data: Dataset) -> Calendar:
+    """Kept while the data set lives, because finding a rhythm costs more than a forecast."""
+    if data not in _CALENDARS:
+        _CALENDARS[data] = calendar_of(data.index) or Calendar(data.index)
+    return _CALENDARS[data]
+
+
+def clock_of(data: Dataset) -> np.ndarray | None:
+    """The rows' local dates and times, if they have any."""
+    calendar = calendar_for(data)
+    return calendar.clock() if are_dates(calendar.times) else None
+
+
+def series_as_components(
+    model: Model, frame: pd.DataFrame, categories: tuple[Hashable, ...] | None = None
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The (T, n) components of the series, and the categories if there are any."""
+    if not model.categorical:
+        return as_numbers("Series", frame), ()
+    codes, categories = as_codes(frame, categories or getattr(model, "categories", None))
+    if not 2 <= len(categories) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"The series {listing(frame.columns)} have {len(categories)} distinct labels "
+            f"({listing(categories)}); CategoricalAR takes 2 to {_MOST_CATEGORIES}. Check the "
+            "columns, or merge rare labels."
+        )
+    return indicators(codes, len(categories) - 1), categories

@@ -1,0 +1,1 @@
+"""Families, and the distributions that simulations and forecasts draw from."""

@@ -1,0 +1,1 @@
+"""Predictive distributions, which are fitted to residuals. They work in NumPy."""

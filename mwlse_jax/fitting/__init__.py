@@ -1,0 +1,1 @@
+"""A fit from start to end: the data set, its checks, and the record that is kept."""

@@ -1,0 +1,175 @@
+"""`FittedModel`, the record of a fit. Forecasts, inference and reports are all functions of it."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mwlse_jax.backend.outside_values import Outside, outside_values, with_outside_values
+from mwlse_jax.base.limits import require_room
+from mwlse_jax.base.status import Status
+from mwlse_jax.distributions.predictive.base import ForecastStyle
+from mwlse_jax.estimation.covariance import covariance_of
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.plan import Controls, Inputs, Plan
+from mwlse_jax.execution.runs import fit_one
+from mwlse_jax.fitting.checks import Setup, check_observed, first_stage_weights, prepare
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.models.model import Model
+from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.storage import stored
+from mwlse_jax.weights.working import Working
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """What was asked for and what came out. The properties are derived from the fields."""
+
+    model: Model
+    data: Dataset
+    options: Options
+    estimate: Estimate
+    # What was compiled, with users' functions as they were then. It is not stored, and is made
+    # again when needed.
+    compiled: Plan | None = None
+    style: ForecastStyle = ForecastStyle()
+    outside: Outside | None = None  # the values that those functions read
+    digests: tuple[str, ...] = ()  # JAX's version, and then what each of them computed
+
+    def to_stored(self) -> dict[str, object]:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        if (plan := state.pop("compiled")) is not None and plan.functions():
+            state["digests"] = (jax.__version__, *(one.digest for one in plan.functions()))
+        return state
+
+    @property
+    def recursion(self) -> Recursion:
+        return self.plan.recursion
+
+    @cached_property
+    def plan(self) -> Plan:
+        if self.compiled is not None:
+            return self.compiled
+        model = with_outside_values(self.model, self.outside or {})
+        options = with_outside_values(self.options, self.outside or {})
+        recursion = model.bind(self.data.labels, options.nonnegative)
+        plan = options.plan(recursion, self.data.labels, gaps=self.data.gaps)
+        if self.digests[:1] == (jax.__version__,):
+            for function, digest in zip(plan.functions(), self.digests[1:], strict=False):
+                function.expect(digest)
+        return plan
+
+    def with_options(self, options: Options) -> "FittedModel":
+        """The same recursion under other options; the estimate is still this one."""
+        return replace(
+            self,
+            options=options,
+            compiled=options.plan(self.recursion, self.data.labels, gaps=self.data.gaps),
+        )
+
+    def refitted(self) -> "FittedModel":
+        """With the estimate that belongs to the other fields."""
+        return replace(self, estimate=fit_one(self.plan, self.inputs, self.controls))
+
+    @cached_property
+    def controls(self) -> Controls:
+        return self.options.controls(self.recursion, self.data.labels)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.data.inputs(
+            first_stage_weights(self.options.first_stage_weights, *self.data.y.shape)
+        )
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self.recursion.names(self.data.labels), name="parameter")
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """(m,): the parameters that were estimated."""
+        return np.isnan(self.controls.fixed)
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        require_room(
+            f"The covariance of {len(self.names):,} parameters",
+            32.0 * len(self.names) ** 2,
+            "Use bse.",
+        )
+        return covariance_of(self.estimate, self.recursion)
+
+    @property
+    def effective(self) -> np.ndarray:
+        """(m,): how much of a parameter each counts as.
+
+        Those that are shrunk share their kind's effective number.
+        """
+        if self.plan.kinds is None:
+            return self.free.astype(float)
+        assert self.estimate.shrunk is not None
+        kinds = self.plan.kinds.of_parameters
+        counts = np.bincount(kinds[self.free] + 1, minlength=len(self.plan.kinds.columns) + 1)[1:]
+        return self.free * np.where(
+            kinds < 0, 1, (self.estimate.shrunk.effective / np.maximum(counts, 1))[kinds]
+        )
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.estimate.converged)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.data.index) - self.recursion.lags
+
+    @cached_property
+    def persistence(self) -> float:
+        return self.recursion.persistence(self.estimate.params, self.data.regressors)
+
+    @property
+    def working(self) -> Working:
+        """The working covariance of a fit with two stages."""
+        assert self.estimate.working is not None
+        return self.estimate.working
+
+    @property
+    def first_stage(self) -> "FittedModel | None":
+        if not self.options.two_stage or self.estimate.first_stage is None:
+            return None
+        first = self.with_options(
+            self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion))
+        )
+        return replace(first, estimate=self.estimate.first_stage)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        return self.data.table(self.data.where_exposed(self.estimate.fitted))
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self.data.table(self.data.y - self.estimate.fitted, total=0)
+
+    def by_parameter(self, values: ArrayLike, name: str) -> pd.Series:
+        return pd.Series(values, index=self.names, name=name, copy=True)
+
+
+def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
+    """Check, fit, and keep the record."""
+    setup = prepare(model, data, options)
+    check_observed(data)
+    return fit_prepared(model, data, options, setup)
+
+
+def fit_prepared(model: Model, data: Dataset, options: Options, setup: Setup) -> FittedModel:
+    estimate = fit_one(setup.plan, data.inputs(setup.first_weights), setup.controls)
+    outside = outside_values(model, options) if setup.plan.functions() else None
+    return FittedModel(model, data, options, estimate, setup.plan, outside=outside)

@@ -1,0 +1,105 @@
+"""Stacking (Wolpert 1992; Breiman 1996): weights under which the members' errors cancel best."""
+
+import numpy as np
+from scipy import special
+
+from mwlse_jax.distributions.predictive.base import TINY
+from mwlse_jax.distributions.predictive.calibrated import GOLDEN
+from mwlse_jax.distributions.predictive.horizons import PastForecasts
+
+# The constants are tuning, judged by benchmarks/forecasts.py.
+_ORIGINS = 64
+_UNSCORED_SHARE, _FEWEST_SEEN = 1 / 6, 4  # of the rows, and rows: what the first origin has seen
+# An origin's weight has fallen to 1/e at the age of this share of the rows, or of so many cycles.
+_MEMORY, _CYCLES_REMEMBERED = 0.25, 2
+_KNOTS, _KNOT_WIDTH = 3, 0.7  # horizons that have weights of their own, and their reach in log h
+# An error is relative to the forecast plus the likeliest of these, times the series' level.
+_OFFSETS = np.array([0.2, 1, 10])
+_WINSORIZED_AT = 2.5  # standard deviations
+_USUAL_SHARE = 0.97  # of the errors are no outliers, however large: lumpy demand has many
+_PANEL_SHARE = 0.5  # of the panel's errors in a series' weights
+# Exponentiated gradient descent from the prior. Stopping it early is what shrinks the weights, so
+# the whole step grows with the root of the number of errors that do not overlap.
+_STEPS, _WHOLE_STEP, _MOST_BLOCKS = 30, 7.0, 100
+_FEWEST_TRUSTED = 24  # origins
+_FARTHEST = 3  # times the members' weighted median, or the series' usual level: a runaway's cap
+
+
+def past_origins(rows: int, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """How many rows each origin has seen, and its weight. Recent ones lie closer together."""
+    ages = np.arange(rows - max(int(rows * _UNSCORED_SHARE), min(_FEWEST_SEEN, rows - 1)))
+    recency = np.exp(-ages / max(_MEMORY * rows, _CYCLES_REMEMBERED * period))
+    if len(ages) > _ORIGINS:
+        # The jitter keeps the origins from falling in step with a season.
+        places = np.arange(_ORIGINS) + np.arange(_ORIGINS) * GOLDEN % 1
+        ages = np.unique(np.searchsorted(recency.cumsum(), places * recency.sum() / _ORIGINS))
+    weights = recency[ages] * np.diff(ages, prepend=-1)
+    return (rows - 1 - ages)[::-1], (weights / weights.sum())[::-1]
+
+
+def pilot_forecasts(each: np.ndarray, past: PastForecasts, regressions: int) -> np.ndarray:
+    """Half way between the members' consensus and each series' best member.
+
+    The first members are the regressions, which get half of the say in the consensus.
+    """
+    cap = np.quantile(past.actual, _USUAL_SHARE, (0, 1), method="lower")
+    best = past.overall((np.minimum(each, cap) - np.minimum(past.actual, cap)) ** 2).argmin(0)
+    consensus = (np.median(each[:regressions], 0) + np.median(each[regressions::3], 0)) / 2
+    return (consensus + np.take_along_axis(each, best[None, None, None], 0)[0]) / 2
+
+
+def scaled_errors(each: np.ndarray, past: PastForecasts) -> np.ndarray:
+    """(members, origins, steps, n), from their forecasts, with the cells' weights in them.
+
+    `past` has the `pilot_forecasts` for its means. They give all members one scale and one
+    winsorising weight a cell, so the loss stays a squared error, which favours the mean.
+    """
+    misses = np.abs(past.actual - past.means)
+    usual = np.minimum(misses, np.quantile(misses, _USUAL_SHARE, (0, 1), method="lower"))
+    level = past.overall(past.means + usual) + np.finfo(float).tiny
+    scales = past.means / level + _OFFSETS[:, None, None, None]
+    losses = np.log(past.overall((usual / level / scales) ** 2) + TINY) + 2 * past.overall(
+        np.log(scales)
+    )
+    scale = past.means + _OFFSETS[losses.argmin(0)] * level
+    errors, sizes = (past.actual - each) / scale, misses / scale
+    sizes /= np.sqrt(np.pi / 2) * past.average(sizes) + TINY
+    limit = np.maximum(np.quantile(sizes, _USUAL_SHARE, axis=(0, 1)), _WINSORIZED_AT)
+    trust = np.minimum(limit / (sizes + TINY), 1)
+    errors *= np.sqrt(past.weights) * trust
+    return errors / (np.sqrt(np.median((errors**2).sum(1), 0)) + TINY)
+
+
+def _knots(steps: int) -> np.ndarray:
+    return np.linspace(0, np.log(steps), _KNOTS)
+
+
+def stacking_weights(errors: np.ndarray, prior: np.ndarray, rows: int) -> np.ndarray:
+    """(members, steps, n), which sum to 1 over the members."""
+    members, origins, steps, n = errors.shape
+    ahead = np.arange(1, steps + 1)
+    near = np.exp(-0.5 * ((_knots(steps)[:, None] - np.log(ahead)) / _KNOT_WIDTH) ** 2) / ahead**0.5
+    by_series = np.ascontiguousarray(np.moveaxis(errors, -1, 0))
+    parts = ((by_series * np.sqrt(one)).reshape(n, members, -1) for one in near)
+    grams = np.array([part @ part.swapaxes(1, 2) for part in parts])
+    grams /= np.einsum("kiaa->kia", grams).min(2)[..., None, None] + TINY
+    grams = (1 - _PANEL_SHARE) * grams + _PANEL_SHARE * grams.mean(1, keepdims=True)
+    blocks = np.minimum(rows / np.exp(_knots(steps)), _MOST_BLOCKS)[:, None, None]
+    step = _WHOLE_STEP * np.sqrt(blocks) / _STEPS
+    step *= min(origins / _FEWEST_TRUSTED, 1) ** 2  # a few errors can be fitted exactly
+    logs = np.log(prior) + np.zeros(grams.shape[:3])
+    for _ in range(_STEPS):
+        weights = special.softmax(logs, 2)
+        slopes = (grams @ weights[..., None])[..., 0]
+        logs -= step * (slopes / ((slopes * weights).sum(2, keepdims=True) + TINY)).clip(0, 2)
+    between = [np.interp(np.log(ahead), _knots(steps), one) for one in np.eye(_KNOTS)]
+    return np.einsum("kh,kim->mhi", between, special.softmax(logs, 2))
+
+
+def combined(each: np.ndarray, weights: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The weighted mean over the first axis, with the members winsorised from above."""
+    each, weights = np.broadcast_arrays(np.nan_to_num(each, nan=np.finfo(float).max), weights)
+    order = each.argsort(0)
+    middle = (np.take_along_axis(weights, order, 0).cumsum(0) >= 0.5).argmax(0)[None]
+    median = np.take_along_axis(each, np.take_along_axis(order, middle, 0), 0)
+    return (weights * np.minimum(each, _FARTHEST * np.maximum(median, usual))).sum(0)

@@ -1,0 +1,39 @@
+"""What a pool adds to the summary of its leading member."""
+
+from dataclasses import replace
+
+from mwlse_jax.base.errors import listing
+from mwlse_jax.pool.pool import Pool
+from mwlse_jax.reporting.summary import Summary
+
+_IGNORED = "The p-values and intervals ignore that selection, so they are too optimistic."
+
+
+def failed_members(pool: Pool) -> list[str]:
+    if pool.candidates is None or not pool.dropped:
+        return []
+    return [f"{pool.dropped} of the {len(pool.candidates)} candidates failed, and are left out."]
+
+
+def with_pool(summary: Summary, pool: Pool) -> Summary:
+    if pool.candidates is None:
+        return summary
+    facts, tables = summary.facts | {"Same as": str(pool.call)}, dict(summary.tables)
+    notes = failed_members(pool)
+    if "member" in pool.candidates:
+        members = pool.candidates.set_index("member")
+        tables["Pool"] = members.filter(["weight", "error", "parameters", "score", "outcome"])
+        del facts["Persistence"]
+        notes.append(
+            f"This is the summary of the leading member, '{members.index[0]}', the regression with "
+            f"the most weight. Forecasts, filters and backtests use the whole pool. {_IGNORED}"
+        )
+    else:  # release 0.2.0 kept a single model
+        notes.append(f"The model was chosen among {len(pool.candidates)} candidates. {_IGNORED}")
+    columns = pool.leader.data.columns
+    notes += [
+        f"Series '{columns[total]}' is the sum of {listing(columns[list(parts)])}, and is forecast "
+        "from their paths."
+        for total, parts in pool.sums
+    ]
+    return replace(summary, facts=facts, tables=tables, notes=[*summary.notes, *notes])

@@ -1,1 +1,0 @@
-"""Copulas and samplers."""

@@ -1,0 +1,239 @@
+"""Hubs' rules and target files, which the tests write in the hubverse's form."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mwlse_jax as mw
+from mwlse_jax.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
+WEEKS, PLACES = pd.date_range(end="2024-11-16", periods=200, freq="W-SAT"), ["01", "06"]
+LEVELS = [0.1, 0.5, 0.9]
+QUANTILE = {
+    "output_type_id": {"required": LEVELS},
+    "is_required": True,
+    "value": {"type": "double", "minimum": 0},
+}
+SAMPLE = {
+    "output_type_id_params": {
+        "type": "character",
+        "max_length": 6,
+        "min_samples_per_task": 20,
+        "max_samples_per_task": 30,
+        "compound_taskid_set": ["location"],
+    },
+    "is_required": False,
+    "value": {"type": "integer"},
+}
+POINT = {"output_type_id": {"required": None}, "is_required": False, "value": {"type": "double"}}
+
+
+def dates(first, count=8):
+    return pd.date_range(first, periods=count, freq="7D").strftime("%Y-%m-%d").tolist()
+
+
+def hub(outputs=None, round_id="reference_date", first="2024-11-09", required=(), **changed):
+    ids = {
+        round_id: dates(first),
+        "target": ["cases"],
+        "horizon": [-1, 0, 1, 2],
+        "location": ["US", *PLACES],
+        "target_end_date": dates("2024-11-02", 12),
+    } | changed
+    about = {"target_id": "cases", "target_keys": {"target": "cases"}}
+    task = {
+        "task_ids": {
+            name: {"required": None, "optional": None}
+            | {"required" if name in required else "optional": values}
+            for name, values in ids.items()
+        },
+        "output_type": outputs or {"quantile": QUANTILE},
+        "target_metadata": [about | {"is_step_ahead": True, "time_unit": "week"}],
+    }
+    return {
+        "rounds": [{"round_id_from_variable": True, "round_id": round_id, "model_tasks": [task]}]
+    }
+
+
+@pytest.fixture
+def y(pair):
+    return pd.DataFrame(pair, WEEKS, PLACES)
+
+
+@pytest.fixture
+def forecast(y):
+    return mw.fit(mw.INGARCH(), y).forecast(4, paths=200)
+
+
+def test_every_output_type_holds_the_forecast(forecast):
+    outputs = {"quantile": QUANTILE, "sample": SAMPLE, "mean": POINT, "median": POINT}
+    table = forecast.to_hubverse(hub=hub(outputs), reference_date="2024-11-23")
+    assert list(table)[:5] == list(hub()["rounds"][0]["model_tasks"][0]["task_ids"])
+    assert (table["target_end_date"] - table["reference_date"]).dt.days.equals(7 * table["horizon"])
+    kinds = dict(list(table.groupby("output_type")))
+    assert_array_equal(kinds["quantile"]["value"], forecast.quantiles(LEVELS)[:6].stack())
+    assert_array_equal(kinds["median"]["value"], forecast.quantiles(0.5)[:6].stack())
+    assert_allclose(kinds["mean"]["value"], forecast[:3].stack())
+    paths = kinds["sample"].pivot(index=["location", "output_type_id"], columns="horizon")["value"]
+    assert paths.index.get_level_values(1).is_unique
+    for place, name in enumerate(PLACES):
+        assert sorted(paths.loc[name].to_numpy().tolist()) == sorted(
+            forecast.paths[:30, :3, place].tolist()
+        )
+
+
+@pytest.mark.parametrize(
+    ("first", "given", "round_", "horizon"),
+    [
+        ("2024-11-09", {}, "2024-11-23", 0),
+        ("2024-11-04", {}, "2024-11-18", 1),  # a Monday
+        ("2024-11-05", {}, "2024-11-26", 1),  # three days after a week's end, as in RespiCast
+        (
+            "2024-11-05",
+            {"reference_date": "2024-11-19", "horizon_zero": "2024-11-16"},
+            "2024-11-19",
+            1,
+        ),
+    ],
+)
+def test_the_round_and_the_first_horizon(forecast, first, given, round_, horizon):
+    row = forecast.to_hubverse(hub=hub(round_id="origin_date", first=first), **given).iloc[0]
+    assert (row["origin_date"], row["horizon"]) == (pd.Timestamp(round_), horizon)
+    assert row["target_end_date"] == pd.Timestamp("2024-11-23")
+
+
+def test_what_does_not_fit_is_named(forecast):
+    share = QUANTILE | {"value": {"type": "double", "maximum": 1}}
+    many = SAMPLE | {"output_type_id_params": {"min_samples_per_task": 500}}
+    for rules, given, message in (
+        (hub(), {"reference_date": "2024-11-20"}, "2024-11-20. The nearest are .*2024-11-23"),
+        (hub(), {"target": "deaths"}, "'deaths' is not one.*cases"),
+        (hub(), {"reference_date": "2024-12-28"}, "none of the horizons"),
+        (hub(required=["location"]), {}, "requires the location US"),
+        (hub(required=["horizon"]), {}, "requires the horizon -1"),
+        (hub(location=["AT", "BE"]), {}, "none of the series 01, 06.*AT"),
+        (hub(age=["young", "old"]), {}, "also asks for age"),
+        (hub(target_end_date=dates("2024-11-02", 5)), {}, "2024-12-07 is not among"),
+        (hub(target_end_date=dates("2024-11-03")), {}, "end on Sundays"),
+        (hub({"quantile": share}), {}, "median of '01'.*unit"),
+        (hub({"sample": many}), {}, "paths=500"),
+        (hub({"pmf": QUANTILE}), {}, "only as pmf"),
+        ({"rounds": [{}]}, {}, "lacks 'model_tasks'"),
+        ("absent.json", {}, "Cannot read absent.json"),
+    ):
+        with pytest.raises(mw.InputError, match=message):
+            forecast.to_hubverse(hub=rules, **given)
+
+
+def test_what_is_left_out_is_said(forecast):
+    with pytest.warns(mw.MWLSEWarning) as heard:
+        table = forecast.to_hubverse(
+            hub=hub({"quantile": QUANTILE, "pmf": QUANTILE}, location=["06"])
+        )
+    said = " ".join(str(one.message) for one in heard)
+    assert "not list them: 01" in said and "output type pmf" in said
+    assert set(table["location"]) == {"06"}
+
+
+def test_series_are_named_by_several_ids_and_weeks_by_their_first_days(y):
+    y = y.set_axis(["old 01", "young 01"], axis=1).set_axis(WEEKS - pd.Timedelta(days=6))
+    older = {
+        "quantile": {"output_type_id": {"required": [0.5], "optional": [0.1]}}
+        | {"value": {"type": "double"}}
+    }
+    table = mw.fit(mw.INGARCH(), y).forecast(1).to_hubverse(hub=hub(older, age=["young", "old"]))
+    assert table[["location", "age", "output_type_id"]].to_numpy().tolist() == [
+        ["01", age, level] for age in ("old", "young") for level in (0.1, 0.5)
+    ]
+    assert set(table["target_end_date"]) == {pd.Timestamp("2024-11-23")}
+
+
+def vintages(y, changes_only=False):
+    """The last week is first reported at half its value."""
+    parts = []
+    for rows in (197, 198, 199, 200):
+        known = y[:rows].copy()
+        known.iloc[-1] //= 2
+        known = known[-2:] if changes_only and rows > 197 else known
+        part = known.rename_axis(index="target_end_date", columns="location").stack()
+        part = (
+            part.rename("observation")
+            .reset_index()
+            .assign(as_of=WEEKS[rows - 1] + pd.Timedelta(days=4))
+        )
+        part.insert(0, "state", part["location"].map({"01": "AL", "06": "CA"}))
+        parts += [part.assign(target="cases"), part.assign(target="share", observation=0.5)]
+    return pd.concat(parts).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("changes_only", [False, True])
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_target_file_gives_one_target_as_it_stood(y, form, changes_only, tmp_path):
+    getattr(vintages(y, changes_only), f"to_{form}")(path := tmp_path / f"y.{form}", index=False)
+    for as_of, rows in ((None, 200), ("2024-11-12", 198)):
+        found = mw.read_series(path, target="cases", as_of=as_of)
+        assert list(found) == PLACES
+        assert_array_equal(found, np.r_[y[: rows - 1], y[rows - 1 : rows] // 2])
+    for given, message in (
+        ({"target": "deaths"}, "cases"),
+        ({"as_of": "2020-01-01"}, "first vintage"),
+    ):
+        with pytest.raises(mw.InputError, match=message):
+            mw.read_series(path, **given)
+
+
+@pytest.mark.parametrize(
+    "model", ["seasonal naive", pytest.param(mw.INGARCH(), marks=pytest.mark.thorough)]
+)
+def test_a_backtest_sees_each_vintage_and_is_scored_on_the_last(y, model):
+    table = vintages(y)
+    every = mw.to_series(table, target="cases", as_of="all")
+    found = mw.backtest(model, every, initial=197).forecasts
+    assert_array_equal(found["actual"], mw.to_series(table, target="cases")[197:].stack())
+    then = mw.to_series(table, target="cases", as_of="2024-11-12").reindex(WEEKS[:199]).fillna(0)
+    assert_allclose(
+        found["mean"][2:4], mw.backtest(model, then, initial=198).forecasts["mean"], 1e-4
+    )
+    with pytest.warns(mw.MWLSEWarning, match="No vintage ends at 2 of the 5 origins"):
+        mw.backtest("seasonal naive", every, initial=195)
+    with pytest.raises(mw.InputError, match="Only backtest"):
+        mw.fit(mw.INGARCH(), every)
+
+
+def test_the_command_needs_only_the_two_files(y, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    vintages(y).to_csv("y.csv", index=False)
+    (tmp_path / "tasks.json").write_text(json.dumps(hub({"quantile": QUANTILE, "sample": SAMPLE})))
+    words = ["fit", "y.csv", "--hub", "tasks.json", "--forecast-output", "out.csv", "--no-cache"]
+    assert main([*words, "--reference-date", "2024-11-24"]) == 2
+    assert "2024-11-24" in capsys.readouterr().err and not (tmp_path / "out.csv").exists()
+    assert main(words) == 0
+    table = pd.read_csv("out.csv", dtype=str)
+    assert len(table) == 2 * 3 * 33 and table["value"].str.isdigit().all()
+    assert table.iloc[0, :7].tolist() == [
+        "2024-11-23",
+        "cases",
+        "0",
+        "01",
+        "2024-11-23",
+        "quantile",
+        "0.1",
+    ]
+
+
+@pytest.mark.parametrize("places", [["north"], ["north", "south"]])
+def test_a_flag_beside_the_values_is_no_series(places):
+    rows = pd.DataFrame(
+        {
+            "date": WEEKS,
+            "cases": np.random.default_rng(0).poisson(9, 200),
+            "late": WEEKS[-4] < WEEKS,
+        }
+    )
+    with pytest.warns(mw.MWLSEWarning, match=r"late \(a flag\)"):
+        found = mw.to_series(pd.concat([rows.assign(place=place) for place in places]))
+    assert_array_equal(found.T, [rows["cases"]] * len(places))
