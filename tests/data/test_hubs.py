@@ -237,3 +237,14 @@ def test_a_flag_beside_the_values_is_no_series(places):
     with pytest.warns(mw.MWLSEWarning, match=r"late \(a flag\)"):
         found = mw.to_series(pd.concat([rows.assign(place=place) for place in places]))
     assert_array_equal(found.T, [rows["cases"]] * len(places))
+
+
+@pytest.mark.parametrize("late", [[0, 1], [False, True]])
+def test_rare_counts_in_a_wide_file_with_a_label_are_no_flag(tmp_path, late):
+    rows = pd.DataFrame(
+        {"date": WEEKS, "place": "North", "flu": np.arange(200) * 7 % 11, "rare": late * 100}
+    )
+    rows.to_csv(tmp_path / "wide.csv", index=False)
+    with pytest.warns(mw.MWLSEWarning, match="Left out: place"):
+        found = mw.read_series(tmp_path / "wide.csv")
+    assert list(found) == (["flu"] if late[0] is False else ["flu", "rare"])

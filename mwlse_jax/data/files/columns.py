@@ -97,6 +97,11 @@ def typed_columns(
         table.blank_lines,
         table.notes,
         across=table.across,
+        booleans={
+            name
+            for name, cells in numeric.items()
+            if cells and str(cells[0]).lower() in ("true", "false")
+        },
     )
     values = {}
     for name, cells in numeric.items():

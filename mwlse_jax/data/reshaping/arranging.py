@@ -93,6 +93,17 @@ def _without_flags(source: Source, names: list[str], request: ReshapeOptions) ->
     return values if len(values) == 1 and not request.labels else names
 
 
+def _is_long_with_one_series(source: Source, names: list[str], request: ReshapeOptions) -> bool:
+    """Such a table has no keys, only constant labels.
+
+    A wide one may have those too, beside rare counts that happen to be 0 or 1. So the flags must be
+    true or false, or the values' column be named as such.
+    """
+    values = _without_flags(source, names, request)
+    plainly = source.booleans.issuperset(set(names) - set(values)) or "value" in values[0].lower()
+    return plainly and any(source.frame[one].nunique() == 1 for one in source.of_kind("text"))
+
+
 def _why_left_out(source: Source, layout: Layout, name: str) -> str:
     if name in layout.counters:
         return "counts time or rows"
@@ -113,10 +124,7 @@ def _from_wide(
     source: Source, layout: Layout, request: ReshapeOptions
 ) -> dict[str | None, pd.DataFrame]:
     names = list(request.columns or _usable(source, layout, request))
-    # A long table of one series has no keys, only labels that never change.
-    if not request.columns and any(
-        source.frame[one].nunique() == 1 for one in source.of_kind("text")
-    ):
+    if not request.columns and _is_long_with_one_series(source, names, request):
         names = _without_flags(source, names, request)
     used = {*names, *request.also, *(layout.time_column.columns if layout.time_column else ())}
     if request.columns is None and (left := [name for name in source.kinds if name not in used]):

@@ -107,6 +107,7 @@ class Source:
     zones: dict[str, datetime.tzinfo] = field(default_factory=dict)
     # Whether the times were in the header; once transposed, they are the first column.
     across: bool = False
+    booleans: set[str] = field(default_factory=set)  # the columns written as true and false
 
     def place(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -185,6 +186,7 @@ def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
     )
     table = table.mask(table.isin(list(na_values))) if na_values else table
     source = Source(frame=table, kinds={name: _kind(column) for name, column in table.items()})
+    source.booleans = {name for name, column in table.items() if column.dtype.kind == "b"}
     for name in source.of_kind("number"):
         if table[name].dtype.kind not in "biuf":
             _convert(source, name)
