@@ -16,7 +16,7 @@ import pandas as pd
 from measuring import machine, seconds
 
 import mwlse_jax as mw
-from mwlse_jax.backend.compilation import PROGRAMS, wait_for_full_programs
+from mwlse_jax.backend.compilation import PROGRAMS
 
 STEPS, PATHS = 4, 1000
 CASES = ("meningococcal", "FluSight", "Chicago")
@@ -55,7 +55,6 @@ def timed(case: str, folder: Path) -> dict[str, float]:
 
     row = {"first": seconds(ours), "programs": PROGRAMS.made}
     seconds(ours, 6)
-    wait_for_full_programs()
     row |= {
         "warm": seconds(ours, 5),
         "NumPy": seconds(lambda: sketch.forecast(y, STEPS, neighbours=neighbours), 5),

@@ -4,7 +4,6 @@ Give some names' beginnings to run only those.
 """
 
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from measuring import ROOT, machine, next_line, python_with, release_tree, secon
 import mwlse_jax as mw
 
 ROUNDS, SECONDS_A_ROUND = 21, 0.3
-WARM_UP = 26  # calls, by when a draft is being replaced
+WARM_UP = 26  # calls, by when release 0.3.0 has replaced its quickly compiled draft
 Job = Callable[[], object]
 
 
@@ -52,9 +51,6 @@ def serve(name: str) -> None:
     warnings.simplefilter("ignore")
     job = jobs()[name]()
     seconds(job, WARM_UP)
-    for thread in threading.enumerate():
-        if not thread.daemon and thread is not threading.current_thread():
-            thread.join()
     repeats = 1 + int(SECONDS_A_ROUND / seconds(job))
     while sys.stdin.readline():
         time.sleep(0.05)  # until the other side's threads have stopped spinning

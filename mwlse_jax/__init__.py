@@ -8,7 +8,7 @@ import importlib
 import re
 from pathlib import Path
 
-from mwlse_jax.base.startup import watch_for_forks
+from mwlse_jax.base.startup import watch_for_forks, without_collections
 from mwlse_jax.storage import version1
 
 __version__ = "0.3.0"
@@ -21,9 +21,10 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] == __name__:
-        return importlib.import_module(f"{__name__}.{name}")
-    return globals().setdefault(name, getattr(importlib.import_module(_HOMES[name]), name))
+    with without_collections():
+        if _HOMES[name] == __name__:
+            return importlib.import_module(f"{__name__}.{name}")
+        return globals().setdefault(name, getattr(importlib.import_module(_HOMES[name]), name))
 
 
 def __dir__() -> list[str]:

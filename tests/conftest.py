@@ -38,11 +38,11 @@ def own_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def lasting_drafts(request, monkeypatch):
-    """A quick test would lose more time to compiling a program in full than its fits could gain."""
-    if not request.node.get_closest_marker("slow"):
-        monkeypatch.setattr(compilation, "_MOST_DRAFT_USES", 10**9)
-        monkeypatch.setattr(compilation, "_MOST_DRAFT_WORK", 2e6)
+def quick_compilation(request):
+    """A quick test's few fits would never repay LLVM's optimiser. Batches still go through it."""
+    small = 0 if request.node.get_closest_marker("slow") else 30_000
+    with compilation.unoptimised_up_to(small):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,13 +1,12 @@
 """Compiling programs with XLA options that suit small operations, and keeping them."""
 
 import gc
-import itertools
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from mwlse_jax.backend.settings import devices_in_use, own_settings
 from mwlse_jax.backend.user_functions import UNSEEN_CALLS
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import waiting_for
-from mwlse_jax.base.startup import source_digest
+from mwlse_jax.base.startup import source_digest, without_collections
 
 # Each is used only if the installed XLA knows it.
 _CPU_OPTIONS: dict[str, object] = {
@@ -33,24 +32,16 @@ _CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Each part has a fixed cost; XLA's default is 32.
     "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
-    "xla_llvm_disable_expensive_passes": False,
     "xla_disable_hlo_passes": "",
 }
 # XLA splits each sum into a tree of kernels, which takes a third of the compilation. Only float32
 # and very long columns need the accuracy that this buys.
 _SUMS_AS_TREES, _LONGEST_PLAIN_SUM = "tree_reduction_rewriter", 10_000
-# A draft is a program compiled with little optimisation: in a third of the time, but four times as
-# slow.
-_DRAFT_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-# These passes copy each loop many times, so a draft leaves them out.
+# These passes copy each loop many times: they take a third of the compilation, and gain nothing.
 _LOOP_ANALYSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
-# A draft serves a job of up to so many numbers, and so many times. By then its slower runs have
-# cost about as much as compiling in full; benchmarks/latency.py shows the effect.
-_MOST_DRAFT_WORK, _MOST_DRAFT_USES = 3e5, 24
-# Seconds. Under Python's own 5 ms, a fit would wait that long for a tracing thread at each of its
-# many calls into NumPy.
-_SWITCH_INTERVAL = 1e-4
-_ONE_REPLACEMENT = threading.Lock()
+# Tracing holds the GIL and compiling does not, so threads trace in turn while the others compile.
+# The wait is limited, since a user's traced function may itself start threads that trace.
+_TRACING, _MOST_SECONDS_IN_LINE = threading.RLock(), 10
 # Each program holds hundreds of memory maps, and a process that reaches the system's limit aborts.
 # This many stay under Linux's default of 65,530; see benchmarks/programs.py.
 _MOST_KEPT = 100
@@ -78,7 +69,23 @@ class _Key(NamedTuple):
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     device: jax.Device
-    draft: bool = False
+    optimised: bool
+
+
+_most_unoptimised = ContextVar("most numbers unoptimised", default=0)
+
+
+@contextmanager
+def unoptimised_up_to(numbers: int) -> Iterator[None]:
+    """Skip LLVM's optimiser for this thread's programs whose arguments hold so few numbers.
+
+    They compile in under half the time, and run three to six times as long.
+    """
+    token = _most_unoptimised.set(numbers)
+    try:
+        yield
+    finally:
+        _most_unoptimised.reset(token)
 
 
 def _cpu_options(key: _Key) -> dict[str, object]:
@@ -86,25 +93,21 @@ def _cpu_options(key: _Key) -> dict[str, object]:
         dtype == np.float32 or max(shape, default=0) > _LONGEST_PLAIN_SUM
         for shape, dtype in key.shapes
     )
-    skipped = [*([] if trees else [_SUMS_AS_TREES]), *(_LOOP_ANALYSES if key.draft else ())]
-    wanted = (
-        _CPU_OPTIONS
-        | (_DRAFT_OPTIONS if key.draft else {})
-        | {"xla_disable_hlo_passes": ",".join(skipped)}
-    )
+    skipped = [*([] if trees else [_SUMS_AS_TREES]), *_LOOP_ANALYSES]
+    wanted = _CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(skipped)}
+    wanted["xla_backend_optimization_level"] = int(key.optimised)
     return {name: wanted[name] for name in _known_options()}
 
 
 @contextmanager
-def _without_collections() -> Iterator[None]:
-    """Pause garbage collection, which tracing's many objects would set off again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
+def _turn_to_trace() -> Iterator[None]:
+    held = _TRACING.acquire(timeout=_MOST_SECONDS_IN_LINE)
     try:
-        yield
+        with without_collections():
+            yield
     finally:
-        if was_on:
-            gc.enable()
+        if held:
+            _TRACING.release()
 
 
 def jitted(
@@ -121,18 +124,14 @@ def jitted(
 
 def _compiled(key: _Key, options: dict[str, object]) -> jax.stages.Compiled:
     arguments = jax.tree.unflatten(key.tree, [jax.ShapeDtypeStruct(*shape) for shape in key.shapes])
-    with jax.default_device(key.device), _without_collections():
+    with jax.default_device(key.device), _turn_to_trace():
         lowered = jitted(key.function, key.static, **options).lower(*arguments)
     return lowered.compile()
 
 
-def _name_on_disk(key: _Key) -> str | None:
-    return fingerprint(key._replace(device=None), key.device) if EXECUTABLES.on else None
-
-
 def compile_program(key: _Key) -> jax.stages.Compiled:
     """Load the program from the disk, or else compile it and keep it there."""
-    name = _name_on_disk(key)
+    name = fingerprint(key._replace(device=None), key.device) if EXECUTABLES.on else None
     if (stored := EXECUTABLES.load(name, key.device)) is not None:
         return stored
     options = _cpu_options(key) if key.device.platform == "cpu" else {}
@@ -146,36 +145,6 @@ def compile_program(key: _Key) -> jax.stages.Compiled:
     if name and UNSEEN_CALLS.count == unseen and afresh() and source_digest() is not None:
         EXECUTABLES.keep(name, program)
     return program
-
-
-class _Drafted:
-    """A program that starts as a draft, and is compiled in full beside its later calls."""
-
-    def __init__(self, key: _Key) -> None:
-        self._key, self._uses = key._replace(draft=False), itertools.count()
-        full = EXECUTABLES.load(_name_on_disk(self._key), key.device)
-        self._program, self._is_draft = full or compile_program(key), full is None
-
-    def __call__(self, *arguments: object) -> Any:
-        if self._is_draft and next(self._uses) == _MOST_DRAFT_USES:
-            # No daemon: XLA may crash if the process ends while it compiles.
-            threading.Thread(target=self._replace_draft, name=PROGRAM_NAME, daemon=False).start()
-        return self._program(*arguments)
-
-    def _replace_draft(self) -> None:
-        with _ONE_REPLACEMENT:
-            interval = sys.getswitchinterval()
-            sys.setswitchinterval(min(interval, _SWITCH_INTERVAL))
-            with own_settings(), suppress(Exception):  # the draft gives the same answers
-                self._program = compile_program(self._key)
-            sys.setswitchinterval(interval)
-
-
-def wait_for_full_programs() -> None:
-    """Return once no draft is being replaced."""
-    for thread in threading.enumerate():
-        if thread.name == PROGRAM_NAME:
-            thread.join()
 
 
 def _maps_run_short() -> bool:
@@ -233,20 +202,14 @@ def run(
     static: tuple[Hashable, ...],
     *arguments: object,
     device: jax.Device | None = None,
-    work: float = np.inf,
 ) -> Any:
-    """function(*static, *arguments), compiled once for each `static`, shape and device.
-
-    `work` is about how many numbers the call goes over. If it is small, a quickly compiled draft of
-    the program is used at first. A draft's results differ in the last digits, so leave `work` out
-    where they must not.
-    """
+    """function(*static, *arguments), compiled once for each `static`, shape and device."""
     with own_settings(), waiting_for("computing"):
         arguments = jax.tree.map(np.asarray, arguments)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         device = device or devices_in_use()[0]
-        draft = device.platform == "cpu" and work <= _MOST_DRAFT_WORK
-        key = _Key(function, static, tree, shapes, device, draft)
-        program = PROGRAMS.get(key, partial(_Drafted if draft else compile_program, key))
+        optimised = sum(leaf.size for leaf in leaves) > _most_unoptimised.get()
+        key = _Key(function, static, tree, shapes, device, optimised)
+        program = PROGRAMS.get(key, partial(compile_program, key))
         return jax.device_get(program(*arguments))

@@ -4,10 +4,13 @@ The time tells whether the source on disk is still the code that runs. A fork af
 would hang.
 """
 
+import gc
 import hashlib
 import os
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -37,6 +40,18 @@ def source_digest() -> str | None:
         return None
     except OSError:
         return None
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Pause garbage collection, which the many objects of an import or a trace keep setting off."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 _forked_after_start = False

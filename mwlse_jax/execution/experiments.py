@@ -1,6 +1,5 @@
 """A Monte Carlo experiment: simulate each chunk once and give it to every estimator."""
 
-import itertools
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -267,8 +266,10 @@ def run_experiments(
         for chunk in split(numbers, running.spread(machine).size, slots):
             owners[id(chunk)] = experiment
             by_shape.setdefault(experiment.shape, []).append(Task(running.work_on(chunk), chunk))
-    # Experiments of different shapes take turns, so that their programs compile together.
-    tasks = [task for turn in itertools.zip_longest(*by_shape.values()) for task in turn if task]
+    # One chunk of each shape comes first, so that all programs compile together. The rest follow in
+    # the same order, so that a thread runs what is ready while another still compiles.
+    tasks = [own[0] for own in by_shape.values()]
+    tasks += [task for own in by_shape.values() for task in own[1:]]
     for (_, numbers), result in completed(
         tasks, threads=threads, executor=executor, progress=progress
     ):

@@ -111,11 +111,7 @@ Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows, passes = len(inputs.y), 1 if plan.kinds is None else _ROUNDS
     lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes)
-    if plan.solver == "newton":
-        work = passes * plan.n_starts * lane.y.size * plan.recursion.width(plan.gaps)
-    else:
-        work = np.inf
-    return without_padding(compilation.run(run_stages, (plan,), lane, controls, work=work), rows)
+    return without_padding(compilation.run(run_stages, (plan,), lane, controls), rows)
 
 
 def without_padding(estimate: Estimate, rows: int) -> Estimate:

@@ -140,8 +140,7 @@ def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None),
         (fit.controls, finished),
     )
-    work = inputs.y.size * fit.recursion.size
-    return compilation.run(_scores_kernel, (fit.plan,), inputs, *exact, work=work)
+    return compilation.run(_scores_kernel, (fit.plan,), inputs, *exact)
 
 
 def _orthogonalized(

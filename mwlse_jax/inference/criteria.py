@@ -61,9 +61,7 @@ def _effective_parameters(fit: FittedModel) -> float:
     )
     static = (recursion, data.gaps, fit.plan.bordered)
     arguments = (estimate.params, inputs, fit.controls.init, influence)
-    return float(
-        compilation.run(_information_trace, static, *arguments, work=inputs.y.size * recursion.size)
-    )
+    return float(compilation.run(_information_trace, static, *arguments))
 
 
 def criterion(fit: FittedModel, name: str, first_row: int) -> float:

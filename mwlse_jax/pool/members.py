@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mwlse_jax.backend.compilation import unoptimised_up_to
 from mwlse_jax.backend.settings import on_default_device, single_threaded_blas
 from mwlse_jax.base.arrays import as_floats, positions
 from mwlse_jax.base.errors import InputError, listing, require_choice
@@ -36,6 +37,9 @@ _LARGEST_COUNT = 1e12  # larger floats are soon all whole, and counting adds not
 # A binary member is left out if its log score a cell is this much worse than the best.
 _CLEARLY_WORSE = 0.2
 _TOLERANCE = 1e-6  # of the solver: far below what a forecast shows
+# Numbers in the data and the design. The regressions' program is long, and under this size LLVM's
+# optimiser takes longer than it would save in a hundred pools.
+_SMALL_PANEL = 8000
 
 
 Maximum: TypeAlias = float | Mapping[Any, float] | pd.Series
@@ -245,8 +249,9 @@ def _regressions(
         distinct.setdefault((model, frozenset(held)), (name, options))
 
     def attempt(model: FadingMean, options: Options) -> tuple[FittedModel | InputError, float]:
-        fit = _fitted(model, data, options, style)
-        return fit, _criterion(fit) if isinstance(fit, FittedModel) else np.nan
+        with unoptimised_up_to(_SMALL_PANEL):
+            fit = _fitted(model, data, options, style)
+            return fit, _criterion(fit) if isinstance(fit, FittedModel) else np.nan
 
     with (
         ThreadPoolExecutor(cores()) as threads,

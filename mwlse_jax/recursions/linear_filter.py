@@ -53,26 +53,18 @@ class LinearFilter(NamedTuple):
         shape = jax.eval_shape(jax.vmap(fresh), inputs) if source else inputs
 
         def scan(matrices: tuple[Array, ...], inputs: Rows, active: Array) -> Array:
-            # Reading the past from the result is a third quicker than carrying a copy of it. Before
-            # the first row, the index wraps round to rows that are still 0.
             def step(
-                out: Array, row: tuple[Array, Rows, Array, tuple[Array, ...]]
-            ) -> tuple[Array, None]:
-                t, given, on, varying = row
-                pasts = (out[t + lag - len(out) if reverse else t - lag] for lag in lags)
-                fed = sum(
-                    product(matrix, past)
-                    for matrix, past in zip(varying or matrices, pasts, strict=True)
-                )
-                return lax.dynamic_update_index_in_dim(out, fresh(given) + on * fed, t, 0), None
+                pasts: list[Array], row: tuple[Rows, Array, tuple[Array, ...]]
+            ) -> tuple[list[Array], Array]:
+                given, on, varying = row
+                pairs = zip(varying or matrices, lags, strict=True)
+                new = fresh(given) + on * sum(product(matrix, pasts[-lag]) for matrix, lag in pairs)
+                # XLA stores a flat row with vector instructions, and a matrix entry by entry.
+                return [*pasts[1:], new], new.ravel()
 
-            rows = (
-                jnp.arange(len(active), dtype=jnp.int32),
-                inputs,
-                active,
-                matrices if matrices[0].ndim == 3 else (),
-            )
-            return lax.scan(step, jnp.zeros(shape.shape, shape.dtype), rows, reverse=reverse)[0]
+            rows = inputs, active, matrices if matrices[0].ndim == 3 else ()
+            before = [jnp.zeros(shape.shape[1:], shape.dtype)] * max(lags)
+            return lax.scan(step, before, rows, reverse=reverse)[1].reshape(shape.shape)
 
         return (as_one_kernel(scan) if elementwise else scan)(
             self.matrices, inputs, active.astype(shape.dtype)

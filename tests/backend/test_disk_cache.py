@@ -4,7 +4,6 @@ import errno
 import os
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -222,25 +221,10 @@ def test_a_users_function_is_named_by_what_it_reads_or_not_at_all():
     assert name_of(reading) is name_of(optax.adam(0.1)) is None
 
 
-@pytest.mark.thorough
-def test_no_fit_waits_while_its_draft_is_replaced(compiles, pair, monkeypatch):
-    monkeypatch.setattr(compilation, "_MOST_DRAFT_USES", 2)
-    fits, may_compile, compiled = [], threading.Event(), compilation._compiled
-
-    def held_back(key, options):
-        assert key.draft or may_compile.wait(60)
-        return compiled(key, options)
-
-    def fit_often():
-        fits.extend(mw.fit(SMALL, pair) for _ in range(5))
-        may_compile.set()
-        compilation.wait_for_full_programs()
-        fits.append(mw.fit(SMALL, pair))
-
-    monkeypatch.setattr(compilation, "_compiled", held_back)
-    assert compiles(fit_often) == 2
-    assert_allclose(fits[0].params, fits[-1].params, rtol=1e-9)
-    assert compiles(lambda: [mw.fit(SMALL, pair) for _ in range(5)]) == 0
+def test_only_the_first_fit_waits_for_a_compiler(compiles, pair):
+    fits = []
+    assert compiles(lambda: fits.extend(mw.fit(SMALL, pair) for _ in range(30))) == 1
+    assert fits[0].params.equals(fits[-1].params)
 
 
 def test_only_our_own_files_are_removed(compiles, folder, monkeypatch):
