@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from mwlse_jax.backend import compilation
@@ -51,7 +51,9 @@ class _Trace:
 
 
 def _vmapped(trace: _Trace, *arguments: Array) -> Sequence[Array]:
-    return jax.vmap(jaxpr_as_fun(trace.program))(*arguments)
+    # XLA would constant-fold work on the arrays that it reads, slowly and with a loud message.
+    opaque = lax.optimization_barrier(list(trace.program.consts))
+    return jax.vmap(jaxpr_as_fun(trace.program.replace(consts=opaque)))(*arguments)
 
 
 @dataclass(frozen=True, eq=False)

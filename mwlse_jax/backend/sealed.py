@@ -100,7 +100,9 @@ def _lowered(context: Any, _: object, *arguments: object, sealed: _Sealed) -> An
         context = context.replace(
             avals_in=plain(context.avals_in[1:]), avals_out=plain(context.avals_out)
         )
-        return mlir.lower_fun(sealed)(context, *arguments)
+        # The barrier keeps XLA from constant-folding work on data that the caller closed over.
+        opaque = mlir.lower_fun(lambda *given: sealed(*lax.optimization_barrier(given)))
+        return opaque(context, *arguments)
 
 
 def _batched(

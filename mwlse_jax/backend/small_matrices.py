@@ -8,7 +8,7 @@ platforms take the usual route.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -140,6 +140,38 @@ def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Ar
     )
     free = jnp.ones(len(matrix), bool) if free is None else free
     return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
+
+
+@jax.custom_jvp
+def inverse_among(matrix: Array, whole: tuple[Array, Array], kept: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant of the `kept` rows and columns; 0 in the others.
+
+    `whole` has both for the whole positive definite `matrix`. Dropping index j is the Schur
+    complement P − P_j P_j'/P_jj of the inverse, so k gaps cost k·n², and a factorisation n³.
+    """
+    places = jnp.arange(len(kept), dtype=jnp.int32)
+
+    def drop(left: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        inverse, log_det, waiting = left
+        j = jnp.where(waiting, places, 0).max()
+        row = inverse[j]
+        return (
+            inverse - row[:, None] * (row / row[j]),
+            log_det + jnp.log(row[j]),
+            waiting & (places != j),
+        )
+
+    inverse, log_det, _ = lax.while_loop(
+        lambda left: left[2].any(), drop, (*whole, ~kept & kept.any())
+    )
+    return jnp.where(kept[:, None] & kept, inverse, 0), jnp.where(kept.any(), log_det, 0)
+
+
+@inverse_among.defjvp
+def _moved_inverse(at: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Any, Any]:
+    """JAX cannot transpose a loop of varying length."""
+    inverse, log_det = inverse_among(*at)
+    return (inverse, log_det), (-inverse @ moves[0] @ inverse, (inverse * moves[0]).sum())
 
 
 def first_lowest(values: Array) -> Array:

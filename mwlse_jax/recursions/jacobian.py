@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mwlse_jax.backend.small_matrices import WRITTEN_OUT, inner
 
@@ -136,10 +136,20 @@ class Jacobian:
 
     def coupled_gram(self, matrix: Array) -> Array:
         """(m, m): Σ J_t' P_t J_t, for one (n, n) matrix or one a row."""
-        if self.slots is None or matrix.ndim == 3:
-            dense = self.dense()
-            return inner(dense, jnp.einsum("...ij,...jm->...im", matrix, dense))
-        products = jnp.einsum("tia,tjb->iajb", self.values, self.values) * matrix[:, None, :, None]
+        values = self.values
+        if self.slots is None:
+            return inner(values, jnp.einsum("...ij,...jm->...im", matrix, values))
+
+        by_slot = values.swapaxes(1, 2)  # with the series last, a product fills the vector units
+
+        def of_series(i: Array) -> Array:
+            reached = (matrix[:, i, None] * by_slot).reshape(len(values), -1)
+            return inner(values[:, i], reached).reshape(-1, *by_slot.shape[1:]).swapaxes(1, 2)
+
+        if matrix.ndim == 3:
+            products = lax.map(of_series, jnp.arange(values.shape[1], dtype=jnp.int32))
+        else:
+            products = jnp.einsum("tia,tjb->iajb", values, values) * matrix[:, None, :, None]
         return self.slots.collect(jnp.moveaxis(self.slots.collect(products), 0, -1))
 
 

@@ -5,12 +5,13 @@ a scalar (equicorrelation), a (d, d) matrix, or one matrix a row.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.backend.small_matrices import by_cholesky, one_at_a_time
+from mwlse_jax.backend.small_matrices import by_cholesky, inverse_among, one_at_a_time
 from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.errors import require_level
 from mwlse_jax.storage import stored
@@ -220,9 +221,14 @@ def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights
     if value.ndim == 0:
         others = jnp.maximum(_count(used, scale).sum(1) - 1, 0)
         log_det = (others * jnp.log1p(-value) + jnp.log1p(others * value)).sum()
-        return Weights(scale / jnp.sqrt(1 - value), value / (1 + others * value)), log_det
+        return Weights(
+            scale / jnp.sqrt(1 - value), value / (1 + others * value), value != 0
+        ), log_det
     identity = jnp.eye(used.shape[1], dtype=scale.dtype)
-    if gaps or value.ndim == 3:
+    if value.ndim == 3:
         value = jnp.where(used[:, :, None] & used[:, None, :], value, identity)
-    inverse, log_det = by_cholesky((value + value.mT) / 2, jnp.broadcast_to(identity, value.shape))
+    value = (value + value.mT) / 2
+    inverse, log_det = whole = by_cholesky(value, jnp.broadcast_to(identity, value.shape))
+    if gaps and value.ndim == 2:
+        inverse, log_det = lax.map(partial(inverse_among, value, whole), used)
     return Weights(scale, inverse), jnp.where(rows, log_det, 0).sum()

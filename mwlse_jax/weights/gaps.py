@@ -7,13 +7,15 @@ an unstructured correlation, because every estimator needs one, and most assume 
 simpler structure.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.backend.small_matrices import solve_definite
+from mwlse_jax.backend.small_matrices import by_cholesky, inverse_among
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample, StandIn, masked_mean
@@ -64,7 +66,13 @@ def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
     return _Residuals(bend, jnp.sqrt(masked_mean(errors**2, used)), correlation, least)
 
 
-def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row: Sample) -> Array:
+def _predicted(
+    recursion: Recursion,
+    moments: _Residuals,
+    inverse_of: Callable[[Array], tuple[Array, Array]],
+    predictor: Array,
+    row: Sample,
+) -> Array:
     assert row.observed is not None
     link = recursion.link
     mean = recursion.mean(predictor, row)
@@ -74,12 +82,8 @@ def _predicted(recursion: Recursion, moments: _Residuals, predictor: Array, row:
     errors = (link.transform(row.y, row.size) - expected) / _spread(
         recursion, mean, row.size, moments.least
     )
-    identity = jnp.eye(recursion.n, dtype=mean.dtype)
-    among_observed = (
-        jnp.where(observed[:, None] & observed, moments.correlation, identity) + _RIDGE * identity
-    )
     standardized = jnp.where(observed, errors, 0) / jnp.where(observed, moments.scale, 1)
-    shares = solve_definite(among_observed, standardized[:, None])[:, 0]
+    shares = (inverse_of(observed)[0] * standardized).sum(1)
     predicted = link.untransform(
         expected + own * moments.scale * (moments.correlation * shares).sum(1), row.size
     )
@@ -100,11 +104,15 @@ def predict_gaps(
         past = sample._replace(active=sample.active & (jnp.arange(len(sample.y)) < known))
 
     def run(_: int, state: tuple[_Residuals, GapsFilled]) -> tuple[_Residuals, GapsFilled]:
+        identity = jnp.eye(n, dtype=dtype)
+        ridged = state[0].correlation + _RIDGE * identity
+        inverse_of = partial(inverse_among, ridged, by_cholesky(ridged, identity))
+
         def fill(predictor: Array, row: Sample) -> Array:
             return lax.cond(
                 jnp.asarray(row.observed).all(),
                 lambda: row.y,
-                lambda: _predicted(recursion, state[0], predictor, row),
+                lambda: _predicted(recursion, state[0], inverse_of, predictor, row),
             )
 
         _, predictors, y = recursion.run(prepared, sample._replace(stand_in=None), fill)

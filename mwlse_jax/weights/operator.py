@@ -1,8 +1,10 @@
 """The weights W_t as an operator."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mwlse_jax.backend import lanes
@@ -20,10 +22,12 @@ class Weights(NamedTuple):
 
     scale: Array
     coupling: Array
+    # False if P_t is known to be I. A first stage shares the second's form, but not its cost.
+    coupled: Array | np.bool_ = np.True_
 
     @classmethod
     def diagonal(cls, scale: Array) -> "Weights":
-        return cls(scale, jnp.zeros(len(scale), scale.dtype))
+        return cls(scale, jnp.zeros(len(scale), scale.dtype), np.False_)
 
     def with_rank(self, rank: int) -> "Weights":
         """The same weights in a more general form, so that all stages share one solver."""
@@ -35,14 +39,19 @@ class Weights(NamedTuple):
             # Without gaps the rank-one part is the same in all rows that are used.
             shared = matrix[:, None, None] if rank == 3 else matrix[first_lowest(-self.scale[:, 0])]
             matrix = jnp.eye(n, dtype=matrix.dtype) - shared
-        return Weights(self.scale, jnp.broadcast_to(matrix, (rows, n, n)) if rank == 3 else matrix)
+        return self._replace(
+            coupling=jnp.broadcast_to(matrix, (rows, n, n)) if rank == 3 else matrix
+        )
 
     def apply(self, cells: Array) -> Array:
         """W_t v_t for each row."""
         scaled = self.scale * cells
         if self.coupling.ndim == 1:
             return self.scale * (scaled - self.coupling[:, None] * scaled.sum(1, keepdims=True))
-        return self.scale * jnp.einsum("...ij,...j->...i", self.coupling, scaled)
+        coupled = partial(jnp.einsum, "...ij,...j->...i", self.coupling)
+        if self.coupling.ndim == 2:
+            return self.scale * coupled(scaled)
+        return self.scale * lanes.cond(self.coupled, coupled, lambda same: same, scaled)
 
     def gram(
         self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0
@@ -57,20 +66,15 @@ class Weights(NamedTuple):
             return jacobian.backward_gram(
                 scale[:, :, None] * self.with_rank(3).coupling * scale[:, None] + diagonal
             )
-        if self.coupling.ndim > 1:
-            coupled = jacobian.scaled(scale).coupled_gram(self.coupling)
-            return coupled if isinstance(extra, float) else coupled + jacobian.gram(extra)
 
-        def less_rank_one(gram: Array) -> Array:
+        def coupled(gram: Array) -> Array:
+            if self.coupling.ndim > 1:
+                return gram + jacobian.scaled(scale).coupled_gram(self.coupling)
             sums = jacobian.by_row(scale)
             return gram - inner(sums, sums, self.coupling)
 
-        return lanes.cond(
-            jnp.any(self.coupling != 0),
-            less_rank_one,
-            lambda gram: gram,
-            jacobian.gram(scale**2 + extra),
-        )
+        diagonal = scale**2 if self.coupling.ndim == 1 else jnp.where(self.coupled, 0, scale**2)
+        return lanes.cond(self.coupled, coupled, lambda gram: gram, jacobian.gram(diagonal + extra))
 
     def bordered_gram(
         self, jacobian: Jacobian, slope: Array | float = 1.0, extra: Array | float = 0.0
