@@ -78,6 +78,18 @@ def endemic_epidemic(d: int) -> float:
     return one_fit(model, mw.simulate(model, theta, 416))
 
 
+def hourly_pool(nobs: int, d: int = 20) -> float:
+    hours, rng = pd.date_range("2024", periods=nobs, freq="h"), np.random.default_rng(0)
+    rate = np.exp(2 + np.sin(hours.hour * np.pi / 12) - 0.5 * (hours.weekday > 4)).to_numpy()
+    y = pd.DataFrame(rng.poisson(rate[:, None] * rng.gamma(4, 0.25, d)), hours)
+    mw.auto_fit(y).forecast(48, paths=1000)
+    return seconds(lambda: mw.auto_fit(y).forecast(48, paths=1000))
+
+
+def wide_pool(d: int) -> float:
+    return hourly_pool(876, d)
+
+
 def chicago(folder: Path) -> float:
     model = mw.INGARCH(
         mean_lags=0, B=mw.Network(pd.read_csv(folder / "chicago_edges.csv")), intercept="common"
@@ -102,6 +114,8 @@ if __name__ == "__main__":
         replications: 10_000,
         count_mean: 1000,
         endemic_epidemic: 14,
+        hourly_pool: 876,
+        wide_pool: 20,
     }
     cases = [(case, size * factor) for case, size in tenfold.items() for factor in (1, 10)]
     for case, size in cases + [(chicago, Path(folder)) for folder in sys.argv[1:]]:

@@ -23,7 +23,7 @@ from mwlse_jax.cli.study_design import default_coefs
 from mwlse_jax.distributions import copulas, stream
 from mwlse_jax.distributions.predictive import counts
 from mwlse_jax.recursions import recursion
-from mwlse_jax.recursions.fading import FadingRecursion
+from mwlse_jax.recursions.ewma_regression import EwmaRecursion
 from mwlse_jax.recursions.linear import LinearRecursion
 from mwlse_jax.recursions.recursion import Recursion
 
@@ -62,7 +62,7 @@ def cases() -> dict[str, tuple[Job, Any]]:
         ),
         "pool derivatives": (
             partial(mw.auto_fit, panel(50, 100), seasons={12: 2}),
-            general_derivatives(FadingRecursion),
+            general_derivatives(EwmaRecursion),
         ),
         "autodiff of the step": (
             partial(fit, mw.INGARCH(), panel(4, 1000, 0.03)),
@@ -104,11 +104,7 @@ def with_own_programs(job: Job, change: Any) -> Job:
     programs = compilation.Programs()
 
     def run() -> None:
-        with (
-            patch.object(compilation, "PROGRAMS", programs),
-            patch.object(compilation, "_MOST_DRAFT_WORK", 0),
-            change,
-        ):
+        with patch.object(compilation, "PROGRAMS", programs), change:
             job()
 
     return run

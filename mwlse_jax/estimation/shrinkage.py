@@ -1,10 +1,10 @@
-"""Shrinkage: the kinds of coefficient, and the penalty that pulls the series together.
+"""Shrinkage: a ridge penalty that treats the series' coefficients as Gaussian random effects.
 
-The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ the
-strength of the pull, and μ the λ-weighted mean of its kind. μ is no parameter of its own, so θ and
+The penalty is ½ Σ λ(z − μ)². z is a coefficient in a form that compares across series, λ its ridge
+weight, and μ the λ-weighted mean of its kind, such as all own effects. μ is profiled out, so θ and
 its bounds are those of a fit without shrinkage.
 
-In a pool the kinds are "anchored": ½κμ² is added, as if one more series had the value 0.
+In a pool the kinds are "anchored": ½κμ² is added, which is a normal prior for μ around 0.
 """
 
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
 
 _HALF_AN_EVENT = 0.5  # what a series without any counts as having had, as under Jeffreys' prior
-_LEAST_FADING = 0.01  # a sample of a few hundred rows cannot tell a slower decay from none
+_LEAST_DECAY = 0.01  # a sample of a few hundred rows cannot tell a slower decay from none
 
 
 # "auto", a spread, or either by kind.
@@ -43,7 +43,7 @@ class Kinds:
     parameters: Frozen  # (n, w): the recursion's slots
     index: Frozen  # (n, w): the kind; -1 for a slot that is shared or empty
     columns: tuple[int, ...]  # (K,): the column of the design that a kind multiplies; -1 if none
-    anchored: bool  # whether the common values are pulled towards 0 in their turn
+    anchored: bool  # whether the common values μ have a normal prior around 0
 
     @cached_property
     def slots(self) -> Slots:
@@ -192,7 +192,7 @@ class Comparison(NamedTuple):
             deviations = jnp.where(
                 shared, 0, values - (kinds.members * kinds.averages(values)).sum(2)
             )
-            growth = lax.stop_gradient(deviations / jnp.maximum(1 - carryover, _LEAST_FADING))
+            growth = lax.stop_gradient(deviations / jnp.maximum(1 - carryover, _LEAST_DECAY))
             return values + growth * (carryover - lax.stop_gradient(carryover))
 
         phi, width = basis.orthogonal(theta), slots.index.shape[1]

@@ -1,8 +1,8 @@
-"""How strongly each coefficient is shrunk: the spreads τ, and the noise, from a fit.
+"""The random effects' standard deviations τ (the "spreads") by REML, and the ridge weights.
 
-A penalty of λ = noise/τ² gives the least squared error, where the noise is a score's variance over
-its information. That is 1 for a likelihood. Here it is a dispersion for each series, times a factor
-for each kind that allows for series that move together. The spreads maximise the restricted
+The ridge weight is λ = noise/τ², as in a best linear unbiased predictor. The noise is a score's
+variance over its information, which is 1 for a likelihood. Here it is a dispersion for each series,
+times a design effect for each kind that allows for correlated series. τ maximises the restricted
 likelihood of the loss's quadratic approximation.
 """
 
@@ -39,12 +39,12 @@ _SCORING_STEPS = 4  # on one quadratic approximation; the next fit gives a bette
 _MOST_FALL = 0.2  # one step leaves at least this share of a variance, so that it stays positive
 # A weak prior: the panel's dispersion counts as much as this many of a series' own rows.
 _BORROWED_ROWS = 5
-# A lower limit for the noise factor, which is 0 for series that are copies of each other.
+# A lower limit for the design effect, which is 0 for series that are copies of each other.
 _LEAST_FACTOR = 0.01
 
 
 class Prior(NamedTuple):
-    """The strengths of the pull, and what they were worked out from. The first four are (n, w)."""
+    """The ridge weights λ, and the variance components behind them. The first four are (n, w)."""
 
     strength: Array
     moderate: Array
@@ -104,7 +104,7 @@ def _dispersions(loss: Loss, mean: Cells) -> tuple[Array, Array]:
 def _noise_factors(
     kinds: Kinds, scores: LossScores, back: Array, weights: Array, dispersions: Array
 ) -> Array:
-    """(K,): how much more the series' scores differ than the information says they should.
+    """(K,): design effects: the scores' variance between series, over that under independence.
 
     `weights` is (n, w, K): for a kind's members, the inverse root of their information.
     """
@@ -161,11 +161,10 @@ def updated_prior(
     *,
     pace: Array,
 ) -> Prior:
-    """The prior that suits the fit at `phi`, where `loss` has no penalty.
+    """One REML iteration at `phi`, where `loss` has no penalty.
 
-    It works out each series' information and noise, moves the spreads that are to be estimated
-    (those that are NaN) by the share `pace` of the way to their estimates, and derives the
-    strengths. The result's `bias` and `theta` are in the basis of `phi`.
+    Each log τ² whose spread is NaN moves by the share `pace` of the way to its estimate. The
+    result's `bias` and `theta` are in the basis of `phi`.
     """
     kinds, slots, dtype = comparison.kinds, comparison.kinds.slots, phi.dtype
     members = (kinds.members & slots.fill(free)[..., None]).astype(dtype)
@@ -270,7 +269,7 @@ def updated_prior(
 
 
 def prior_change(before: Prior, after: Prior) -> Array:
-    """The largest change in a coefficient's carryover, or in the share that others decide."""
+    """The largest change in a shrinkage factor λ/(λ + information), or in a carryover."""
     shares = [
         jnp.nan_to_num(one.strength / (one.strength + after.information)) for one in (before, after)
     ]

@@ -39,15 +39,15 @@ from mwlse_jax.weights.working import Working
 _SETTLED_CHANGE = 0.1
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
 _TIGHT_ROW = 0.1
-# Pilot fits only find the stand-ins for gaps. Each shrinks the bias by about the share of cells
+# Pilot fits only impute the gaps. Each shrinks the bias by about the share of cells
 # that are missing, so with a tenth missing two leave a hundredth.
 PILOTS = 2
-# Each coefficient is decided partly by its own series and partly by the others. The penalty has
-# settled when none of these shares changes by more than this in a round. That moves an estimate by
-# about as many standard errors, and usually takes under ten rounds.
+# The REML iterations ("rounds") of shrinkage have converged when no shrinkage factor
+# λ/(λ + information) changes by more than this. That moves an estimate by about as many standard
+# errors, and usually takes under ten rounds.
 _SETTLED_SHARE, _MOST_ROUNDS = 0.005, 40
-# The first rounds move the spreads all the way. Each later one goes this share as far as the one
-# before, which stops them from swinging between two fits.
+# Damping against oscillation: the first rounds take full steps in log τ², and each later step is
+# this share of the one before.
 _FULL_PACE_ROUNDS, _PACE_FACTOR = 4, 0.8
 # While the penalty still changes, solving exactly would be wasted. A round then stops at this
 # tolerance, and the very first after this many steps.

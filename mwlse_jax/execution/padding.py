@@ -55,11 +55,12 @@ def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs
 
 
 def bucketed(
-    recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1
+    recursion: Recursion, inputs: Inputs, gaps: bool, dtype: str, *, passes: int = 1, rank: int = 1
 ) -> Inputs:
     """One data set, padded to a length that many share.
 
-    It is to be fitted about `passes` times over.
+    It is to be fitted about `passes` times over. Weights of `rank` 3 add a matrix to each row.
     """
-    rows = bucket(len(inputs.y), passes * recursion.n * recursion.width(gaps))
+    width = recursion.width(gaps) + (recursion.n if rank == 3 else 0)
+    rows = bucket(len(inputs.y), passes * recursion.n * width)
     return jax.tree.map(lambda part: part[0], stacked([inputs], 1, rows, dtype))

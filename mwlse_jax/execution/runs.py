@@ -110,7 +110,8 @@ Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
     rows, passes = len(inputs.y), 1 if plan.kinds is None else _ROUNDS
-    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes)
+    rank = plan.recipe.rank(plan.recursion.family, plan.gaps)
+    lane = bucketed(plan.recursion, inputs, plan.gaps, controls.tol.dtype, passes=passes, rank=rank)
     return without_padding(compilation.run(run_stages, (plan,), lane, controls), rows)
 
 

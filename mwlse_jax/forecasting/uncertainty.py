@@ -20,7 +20,7 @@ def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.nda
 
 
 def shrinking_errors(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, m): what the pull towards the common values may have moved the estimates by."""
+    """(count, m): draws of the bias that shrinkage causes."""
     assert fit.estimate.shrunk is not None
     owners = fit.recursion.owners()
     return np.sum(
@@ -64,7 +64,7 @@ def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> n
 _SMALL_SHARE, _MOST_HALVINGS = 1e-6, 12
 # A move may change the means twice as much as its first-order effect says. This is the square of
 # that.
-_MOST_BEND = 4
+_MOST_NONLINEARITY = 4
 
 
 def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def shortened_move(fit: FittedModel, move: np.ndarray) -> np.ndarray:
             moved = means(share)
             if (
                 np.isfinite(moved).all()
-                and np.nansum((moved - fitted) ** 2 / size) <= _MOST_BEND * expected
+                and np.nansum((moved - fitted) ** 2 / size) <= _MOST_NONLINEARITY * expected
             ):
                 return share * move
     return 0 * move

@@ -107,7 +107,7 @@ def require_converged(fit: FittedModel) -> None:
 
 
 def unshrunk(fit: FittedModel) -> FittedModel:
-    """For tests of the model's form, which would take the pull of shrinkage for a fault of it."""
+    """For tests of the model's form, which would take shrinkage's bias for misspecification."""
     if fit.plan.kinds is None:
         return fit
     warn("This test is of the same model fitted without shrinkage.")

@@ -16,7 +16,7 @@ _FEWEST_ROWS = 8  # before a launch, on each side of a shift, and in which a sum
 _CHANCE = 1e-6
 # A series with a larger share of zeros later on has outbreaks, and its first zeros are real.
 _MOST_ZEROS = 0.25
-# A shift in the logs must pass so many standard deviations of the rows on either side.
+# A level shift counts if its size in the logs passes so many long-run standard deviations.
 _CLEAR_SHIFT = 4
 _LEAST_SPREAD = 0.02  # of the logs, so that a shift is never below 8%
 _RANK_TOLERANCE = 1e-9  # of a singular value, relative to the largest
@@ -96,7 +96,7 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     )
     sides = np.array([~after, after]) & ~np.isnan(logs)
     spread = np.sqrt((sides * errors**2).sum(2) / np.maximum(sides.sum(2), 1)).max(0)
-    # Errors that persist make outbreaks, so the spread is the long-run one of an autoregression.
+    # The long-run standard deviation of an AR(1), so that an outbreak is not taken for a shift.
     persistence = (errors[:, 1:] * errors[:, :-1]).sum(1) / ((errors**2).sum(1) + _LEAST_SPREAD**2)
     spread *= np.sqrt(np.maximum((1 + persistence) / (1 - persistence), 1))
     shifted = np.abs(size[:, 0]) > _CLEAR_SHIFT * np.maximum(spread, _LEAST_SPREAD)

@@ -21,7 +21,7 @@ from mwlse_jax.fitting import checks
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel, fit_prepared
 from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.models.fading_mean import KINDS_OF_DATA, FadingMean
+from mwlse_jax.models.ewma_regression import KINDS_OF_DATA, FadingMean
 from mwlse_jax.models.holt_winters import HoltWinters
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, shown_seasons

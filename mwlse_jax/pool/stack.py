@@ -33,13 +33,13 @@ from mwlse_jax.pool.stacking import (
 from mwlse_jax.storage import stored
 
 MEAN, NAIVE = "mean", "seasonal naive"
-# The rates are tuning, judged by benchmarks/forecasts.py. The trend's and its damping give none, a
-# long drift, a recent one, and a local slope.
+# The smoothers' grid, tuned by benchmarks/forecasts.py. The pairs (trend rate, damping) give no
+# trend, a long drift, a recent drift, and a damped local slope.
 _LEVEL_RATES, _TRENDS = (0.02, 0.15, 0.5, 0.95), ((0, 0), (0.003, 1), (0.04, 1), (0.3, 0.85))
 _SEASON_RATES = {"Holt-Winters": [0.0], "Holt-Winters, changing": [0.4]}
 _PRIORS = np.array([0.5, 0.44, 0.06])  # of all regressions, all smoothers, and the two benchmarks
-# One Newton step understates how far an estimate moves without a block of rows, and more so the
-# fewer cycles its season has been seen.
+# The one-step (infinitesimal) jackknife understates how far an estimate moves without a block of
+# rows, so it is inflated, the more so the fewer cycles of the season have been seen.
 _CYCLES_THAT_DOUBLE, _LONGEST_STEP = 3, 2.2
 _BLOCK_SHARE, _LEAST_BLOCK = 3, 8  # it leaves out a third of the steps, and at least so many rows
 _CELLS_FOR_REGRESSIONS = 40  # with fewer, their estimates are wild, and their prior falls

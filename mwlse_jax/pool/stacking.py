@@ -10,19 +10,19 @@ from mwlse_jax.distributions.predictive.horizons import PastForecasts
 # The constants are tuning, judged by benchmarks/forecasts.py.
 _ORIGINS = 64
 _UNSCORED_SHARE, _FEWEST_SEEN = 1 / 6, 4  # of the rows, and rows: what the first origin has seen
-# An origin's weight has fallen to 1/e at the age of this share of the rows, or of so many cycles.
+# Origins are discounted by exp(−age/τ); τ is this share of the rows, or so many cycles if longer.
 _MEMORY, _CYCLES_REMEMBERED = 0.25, 2
-_KNOTS, _KNOT_WIDTH = 3, 0.7  # horizons that have weights of their own, and their reach in log h
-# An error is relative to the forecast plus the likeliest of these, times the series' level.
+_KNOTS, _KNOT_WIDTH = 3, 0.7  # kernel smoothing over horizons: knots, and bandwidth in log h
+# Errors are scaled by forecast + offset·level, with the maximum likelihood offset among these.
 _OFFSETS = np.array([0.2, 1, 10])
 _WINSORIZED_AT = 2.5  # standard deviations
-_USUAL_SHARE = 0.97  # of the errors are no outliers, however large: lumpy demand has many
+_USUAL_SHARE = 0.97  # errors below this quantile are never winsorised: lumpy demand has many
 _PANEL_SHARE = 0.5  # of the panel's errors in a series' weights
 # Exponentiated gradient descent from the prior. Stopping it early is what shrinks the weights, so
 # the whole step grows with the root of the number of errors that do not overlap.
 _STEPS, _WHOLE_STEP, _MOST_BLOCKS = 30, 7.0, 100
 _FEWEST_TRUSTED = 24  # origins
-_FARTHEST = 3  # times the members' weighted median, or the series' usual level: a runaway's cap
+_RUNAWAY_CAP = 3  # a member is winsorised at this multiple of the weighted median or the level
 
 
 def past_origins(rows: int, period: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,4 +102,4 @@ def combined(each: np.ndarray, weights: np.ndarray, usual: np.ndarray) -> np.nda
     order = each.argsort(0)
     middle = (np.take_along_axis(weights, order, 0).cumsum(0) >= 0.5).argmax(0)[None]
     median = np.take_along_axis(each, np.take_along_axis(order, middle, 0), 0)
-    return (weights * np.minimum(each, _FARTHEST * np.maximum(median, usual))).sum(0)
+    return (weights * np.minimum(each, _RUNAWAY_CAP * np.maximum(median, usual))).sum(0)

@@ -27,7 +27,7 @@ from mwlse_jax.recursions.sample import Row, Sample, masked_mean
 # change needs a new pickle format.
 _STARTS = {"level": 0.3, "trend": 0.05, "damping": 0.8, "season": 0.1}
 _LEVEL_WINSORIZED_AT, _FACTOR_WINSORIZED_AT = 2.5, 3.0  # standard deviations
-_ASTRAY_AT, _LEAST_SHARE = 2.0, 0.02  # standard deviations that halve a ratio's weight; its least
+_ASTRAY_AT, _LEAST_SHARE = 2.0, 0.02  # robust weights: halved at so many deviations; their floor
 _HOLIDAY_THRESHOLD = 2.0  # standard errors, at which half of a day's effect is kept
 _HIGHEST_HOLIDAY = 3.0  # factor
 _ROWS_OF_NO_TREND = 10  # the prior's weight in the trend's running mean

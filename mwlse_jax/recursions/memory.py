@@ -53,7 +53,7 @@ class Memory(NamedTuple):
     """
 
     averages: Array  # (spans, n)
-    last: Array  # the last value as it was, before any bounding
+    last: Array  # the last value before winsorising
     seen: Array  # how many values there have been
     noise: Array  # the EWMA of the squared log changes
     size: Array  # the last exposure
@@ -67,8 +67,8 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fading:
-    """The rules that keep a `Memory`, and that turn it into regressors."""
+class Ewmas:
+    """The winsorised EWMAs of each series: their update, and the regressors made of them."""
 
     family: Family
     n: int

@@ -82,7 +82,7 @@ class SlotKinds(NamedTuple):
     slots: Slots
     names: np.ndarray  # (n, w)
     columns: np.ndarray  # (w,): the column of the design that a slot multiplies; -1 if none
-    anchored: bool = False  # whether the common values are pulled towards 0 in their turn
+    anchored: bool = False  # whether the kinds' common values have a normal prior around 0
 
 
 class Rollout(NamedTuple):

@@ -34,7 +34,7 @@ class GapsFilled(NamedTuple):
 class _Residuals(NamedTuple):
     """The moments of the errors h(y) − h(λ), in units of their rough standard deviation s."""
 
-    bend: Array  # (n,): its mean is bend·s², which is not 0 when h is curved
+    jensen: Array  # (n,): their mean is the Jensen gap jensen·s², which is 0 unless h is curved
     scale: Array  # (n,)
     correlation: Array  # (n, n)
     least: Array  # how near to an edge a mean may come in s
@@ -60,10 +60,10 @@ def _moments(recursion: Recursion, sample: Sample, mean: Cells) -> _Residuals:
     errors = jnp.where(
         used, link.transform(sample.y, sample.size) - link.transform(mean, sample.size), 0
     )
-    bend = jnp.nan_to_num(errors.sum(0) / jnp.where(used, spread**2, 0).sum(0)) * link.curved
-    errors = jnp.where(used, errors / spread - bend * spread, 0)
+    jensen = jnp.nan_to_num(errors.sum(0) / jnp.where(used, spread**2, 0).sum(0)) * link.curved
+    errors = jnp.where(used, errors / spread - jensen * spread, 0)
     correlation = Unstructured().estimate(errors[:, None], used).value
-    return _Residuals(bend, jnp.sqrt(masked_mean(errors**2, used)), correlation, least)
+    return _Residuals(jensen, jnp.sqrt(masked_mean(errors**2, used)), correlation, least)
 
 
 def _predicted(
@@ -78,7 +78,7 @@ def _predicted(
     mean = recursion.mean(predictor, row)
     observed = row.observed & (moments.scale > 0)
     own = _spread(recursion, mean, row.size, 0.0)
-    expected = link.transform(mean, row.size) + moments.bend * own**2
+    expected = link.transform(mean, row.size) + moments.jensen * own**2
     errors = (link.transform(row.y, row.size) - expected) / _spread(
         recursion, mean, row.size, moments.least
     )

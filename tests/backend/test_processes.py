@@ -27,6 +27,14 @@ os.environ["MWLSE_CACHE"] = "0"  # so that JAX's entry is the only one
 mw.enable_cache(sys.argv[1])
 mw.simulate(mw.ACD(), [1, 0.3, 0.3], 10)
 """
+CAPTURING = """
+import jax, jax.numpy as jnp, numpy as np, mwlse_jax as mw
+table = np.random.default_rng(0).poisson(5, (100_000, 2)).astype(float)
+def own(y):
+    return y.mean() * jnp.ones(3) + 0 * jnp.cumsum(table, 0)[len(y), 0]
+mw.monte_carlo(mw.INGARCH(), [1, 0.3, 0.3], 50, replications=4, estimators={"own": own})
+print(jax.jit(lambda: mw.estimate(mw.INGARCH(), table, estimator="qmle").converged)())
+"""
 
 
 def python(*words):
@@ -96,6 +104,12 @@ mw.simulate(mw.ACD(), [1, 0.3, 0.3], 10)
 def test_programs_are_kept_beside_a_cache_of_jax_that_does_not_want_them(tmp_path):
     python("-c", BESIDE_JAXS_CACHE, tmp_path)
     assert list(tmp_path.rglob("*.program"))
+
+
+@pytest.mark.thorough
+def test_xla_says_nothing_of_long_captured_arrays():
+    done = python("-c", CAPTURING)
+    assert (done.stdout, done.stderr) == ("True\n", "")
 
 
 def test_a_call_imports_only_what_it_needs():

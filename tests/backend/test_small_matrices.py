@@ -8,7 +8,7 @@ from jax.extend.core import jaxprs_in_params
 import mwlse_jax as mw
 from mwlse_jax.backend import compilation
 from mwlse_jax.backend.fusing import as_one_kernel
-from mwlse_jax.backend.small_matrices import inner
+from mwlse_jax.backend.small_matrices import by_cholesky, inner, inverse_among
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,27 @@ def test_products_of_any_shape_are_numpys(rows, left, right):
         np.testing.assert_allclose(
             jax.jit(inner)(a, b, weights), a.T @ (b * weights[:, None]), rtol=1e-12
         )
+
+
+@pytest.mark.parametrize("gaps", [[], [0], [1, 4, 5], range(5), range(6)], ids=str)
+def test_an_inverse_without_some_rows_is_numpys_and_so_is_its_slope(gaps):
+    rng = np.random.default_rng(0)
+    matrix, move = (np.cov(rng.normal(size=(6, 9))) for _ in range(2))
+    kept = ~np.isin(np.arange(6), gaps)
+
+    def ours(matrix):
+        return inverse_among(matrix, by_cholesky(matrix, jnp.eye(6)), jnp.asarray(kept))
+
+    def numpys(matrix):
+        inverse, among = np.zeros((6, 6)), np.ix_(kept, kept)
+        inverse[among] = np.linalg.inv(matrix[among])
+        return np.r_[inverse.ravel(), np.linalg.slogdet(matrix[among])[1]]
+
+    with jax.enable_x64(True):
+        value, slope = (np.append(*parts) for parts in jax.jvp(ours, (matrix,), (move,)))
+    np.testing.assert_allclose(value, numpys(matrix), atol=1e-10)
+    differences = (numpys(matrix + 1e-7 * move) - numpys(matrix - 1e-7 * move)) / 2e-7
+    np.testing.assert_allclose(slope, differences, rtol=1e-5, atol=1e-6)
 
 
 def test_a_kernel_that_xla_would_share_out_still_compiles():

@@ -273,11 +273,11 @@ def built(kind, arguments):
 @pytest.mark.parametrize("kind", ARGUMENTS, ids=lambda kind: kind.__name__)
 @given(data=st.data())
 def test_any_model_is_what_it_prints(kind, data):
-    for arguments in data.draw(
-        st.lists(st.fixed_dictionaries({}, optional=ARGUMENTS[kind]), min_size=20, max_size=20)
-    ):
-        if (model := built(kind, arguments)) is not None:
-            assert printed(model) == model
+    some_arguments = st.fixed_dictionaries({}, optional=ARGUMENTS[kind])
+    tried = data.draw(st.lists(some_arguments, min_size=20, max_size=20))
+    models = [model for arguments in tried if (model := built(kind, arguments)) is not None]
+    assert len(models) >= 3
+    assert [printed(model) for model in models] == models
 
 
 @pytest.mark.parametrize(

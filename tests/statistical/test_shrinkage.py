@@ -50,11 +50,8 @@ def test_shrinkage_beats_both_extremes_and_its_intervals_cover(data, spread):
         assert shrunk.converged.all()
         assert ours <= {0: 0.3 * alone, 0.08: 0.75 * min(alone, pooled), 0.3: 1.05 * alone}[spread]
         coverages += [slopes, intercepts]
-    # Where the series do not differ at all, intervals that allow that they might are on the wide
-    # side.
-    assert max(coverages) <= (0.97 if spread else 1)
-    if min(coverages) < 0.92 and (data, spread) == ("overdispersed and correlated", 0.3):
-        pytest.xfail(
-            "for the most persistent series, the pull adds to the downward bias of a short sample"
-        )
+    # With τ = 0 the intervals still allow for a small spread, so they are wide: 98% to 99.6%.
+    assert max(coverages) <= (0.97 if spread else 0.998)
+    if 0.9 <= min(coverages) < 0.92 and (data, spread) == ("overdispersed and correlated", 0.3):
+        pytest.xfail("for the most persistent series, shrinkage adds to a short sample's bias")
     assert min(coverages) >= 0.92

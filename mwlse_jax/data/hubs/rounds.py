@@ -18,7 +18,7 @@ _DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31)}  # the fewest and the
 # hubs do. A later one counts from the week before, as RespiCast does on its Wednesdays.
 _DAYS_TO_REPORT = 2
 _IDS_A_TARGET = 500_000
-_FARTHEST = 1000  # steps, for a hub that lists dates and no horizons
+_MOST_STEPS = 1000  # steps, for a hub that lists dates and no horizons
 
 
 def end_dates(index: pd.Index) -> pd.Index:
@@ -66,7 +66,7 @@ class Round:
         if task.horizons:
             steps = np.array(task.horizons) - self.first_horizon + 1
             return steps[steps > 0]
-        steps = np.arange(1, _FARTHEST)
+        steps = np.arange(1, _MOST_STEPS)
         return steps[self.listed(task, steps)] if task.date_id else steps[:0]
 
     def listed(self, task: Task, steps: np.ndarray) -> np.ndarray:

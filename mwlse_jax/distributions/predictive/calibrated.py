@@ -1,4 +1,4 @@
-"""Counts calibrated by quantile mapping of their past randomised PITs, which is called the bend."""
+"""Counts calibrated by quantile mapping of their past randomised PITs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,16 +11,16 @@ from mwlse_jax.distributions.predictive.base import TINY, Calibration
 from mwlse_jax.distributions.predictive.counts import CountDistribution, likeliest_dispersion
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
-_FARTHEST = 1e-9  # probability: six standard deviations
-# The mean of a bent distribution is summed over these normal scores, at these means. Small ones are
-# closer together, because there single outliers make the bend's effect uneven.
+_LEAST_TAIL = 1e-9  # probability: six standard deviations
+# The quadrature grid for the mean after quantile mapping: normal scores, and means. The small means
+# lie closer together, because there single outliers make the map's effect uneven.
 _SCORE_GRID = np.linspace(-7, 7, 57)
 _MEAN_GRID = 10 ** np.r_[-4 : -2 : 1 / 8, -2 : 1 : 1 / 24, 1 : 7.1 : 1 / 3]
 _NARROWEST_CELL = 1e-5  # in normal scores; the ratio of two masses is then that of the densities
 
 
 def _normal_scores(chances: np.ndarray) -> np.ndarray:
-    return special.ndtri(np.clip(chances, _FARTHEST, 1 - _FARTHEST))
+    return special.ndtri(np.clip(chances, _LEAST_TAIL, 1 - _LEAST_TAIL))
 
 
 def _normal_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def shifted(
 
 
 def past_scores(y: np.ndarray, below: np.ndarray, through: np.ndarray) -> np.ndarray:
-    """Each past count's normal score under its own predictive distribution.
+    """Randomised quantile residuals (Dunn and Smyth 1996): Φ⁻¹ of each past count's PIT.
 
     A count covers an interval of probabilities. Multiples of the golden ratio pick a point in it,
     evenly and without noise.
@@ -61,7 +61,7 @@ def _ewma(values: np.ndarray, half_life: float) -> np.ndarray:
 def shape_of_errors(
     scores: np.ndarray, share: np.ndarray, rules: Calibration
 ) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-    """For each series, a map from normal scores to the distribution of its past `scores`.
+    """Each series' quantile map: from the normal distribution to that of its past `scores`.
 
     Returns the map's sources and targets, and the (rows, d) size of the errors at each row relative
     to the latest. The map goes at most the `share` of the way, and less in a short series.
@@ -74,19 +74,18 @@ def shape_of_errors(
         for column, used in zip((scores / spread).T, count, strict=True)
     ]
     plain = [special.ndtri((np.arange(len(own)) + 0.5) / len(own)) for own in seen]
-    bent = [
+    mapped = [
         ranks + share * (own - ranks) for ranks, own, share in zip(plain, seen, trust, strict=True)
     ]
-    return plain, bent, 1 + trust * (spread - 1)
+    return plain, mapped, 1 + trust * (spread - 1)
 
 
 @dataclass(eq=False)
 class CalibratedCounts(CountDistribution):
-    """Counts that are bent to the shape of their past errors, such as drops on holidays.
+    """Negative binomial counts after quantile mapping, which allows for drops on holidays.
 
-    A draw is a normal score, passed through `shape_of_errors` and then through the quantiles of a
-    negative binomial whose dispersion comes from the likelihood. Bending moves the mean. So the
-    negative binomial is given another mean, the one that the bend moves to the model's.
+    A draw is F⁻¹(Φ(g(z))): z is normal, g is `shape_of_errors`, and F has the maximum likelihood
+    dispersion. g shifts the mean, so F is given the mean that g moves to the model's.
     """
 
     rules: Calibration
@@ -100,8 +99,8 @@ class CalibratedCounts(CountDistribution):
             )
 
     @cached_property
-    def _bend(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-        # Few or coarse counts show little shape, and are bent less.
+    def _quantile_map(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+        # Few or coarse counts show little shape, so their map is shrunk towards the identity.
         level = self.mean.mean(0)
         return shape_of_errors(
             past_scores(self.y, *super().cdf()),
@@ -109,13 +108,13 @@ class CalibratedCounts(CountDistribution):
             self.rules,
         )
 
-    def _unbent(self, scores: np.ndarray) -> np.ndarray:
-        plain, bent, _ = self._bend
-        return shifted(scores, bent, plain)
+    def _unmapped(self, scores: np.ndarray) -> np.ndarray:
+        plain, mapped, _ = self._quantile_map
+        return shifted(scores, mapped, plain)
 
     @cached_property
     def _log_means(self) -> tuple[np.ndarray, np.ndarray]:
-        """(d, grid) each: the logarithm of a mean after the bend, and before it."""
+        """(d, grid) each: the logarithm of a mean after quantile mapping, and before it."""
         means = np.tile(_MEAN_GRID[:, None], self.y.shape[1])
         scores, at = np.broadcast_arrays(_SCORE_GRID[:, None], means[:, None])
         values = super().at_scores(scores, at)
@@ -130,28 +129,31 @@ class CalibratedCounts(CountDistribution):
             return values[:, 0] + sums.sum(1) / 2 + TINY
 
         # The rule's error is nearly the same in both sums, and cancels in their ratio.
-        bent = mean_from(special.ndtr(-self._unbent(scores)))
+        mapped = mean_from(special.ndtr(-self._unmapped(scores)))
         plain = mean_from(special.ndtr(-scores))
-        return np.maximum.accumulate(np.log(means * bent / plain)).T, np.log(means).T
+        return np.maximum.accumulate(np.log(means * mapped / plain)).T, np.log(means).T
 
-    def _before_bending(self, mean: np.ndarray) -> np.ndarray:
+    def _mean_before_mapping(self, mean: np.ndarray) -> np.ndarray:
         after, before = self._log_means
         return np.exp(shifted(np.log(np.maximum(mean, TINY)), list(after), list(before)))
 
     def at_scores(self, normals: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        plain, bent, _ = self._bend
-        return super().at_scores(shifted(normals, plain, bent), self._before_bending(mean))
+        plain, mapped, _ = self._quantile_map
+        return super().at_scores(shifted(normals, plain, mapped), self._mean_before_mapping(mean))
 
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
-        chances, width = self._cdf_at(self.y, self._before_bending(self.mean)), self._bend[2]
+        chances, width = (
+            self._cdf_at(self.y, self._mean_before_mapping(self.mean)),
+            self._quantile_map[2],
+        )
         below, through = (
-            special.ndtr(self._unbent(special.ndtri(part) / width)) for part in chances
+            special.ndtr(self._unmapped(special.ndtri(part) / width)) for part in chances
         )
         return below, through
 
     def log_density(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        mean = self._before_bending(mean)
+        mean = self._mean_before_mapping(mean)
         low, high = map(_normal_scores, self._cdf_at(y, mean))
         high = np.maximum(high, low + _NARROWEST_CELL)
-        gain = _normal_mass(self._unbent(low), self._unbent(high)) / _normal_mass(low, high)
+        gain = _normal_mass(self._unmapped(low), self._unmapped(high)) / _normal_mass(low, high)
         return super().log_density(y, mean) + np.log(gain)

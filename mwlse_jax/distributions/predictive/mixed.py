@@ -143,11 +143,11 @@ class MixedCounts(Predictive):
     def _components(self) -> tuple[np.ndarray, np.ndarray]:
         """(nodes, d) each: the gammas' means, and their squared coefficients of variation."""
         scores, shares = self._errors
-        plain, bent, _ = shape_of_errors(
+        plain, mapped, _ = shape_of_errors(
             scores, shares.sum(0) / np.maximum((shares > 0).sum(0), 1), self.rules
         )
         chances = special.ndtr(
-            np.clip(shifted(np.tile(NODES[:, None], len(plain)), plain, bent), -7, 7)
+            np.clip(shifted(np.tile(NODES[:, None], len(plain)), plain, mapped), -7, 7)
         )
         factors = np.maximum(
             special.gammaincinv(1 / self._inverse_size, chances) * self._inverse_size, _LEAST_FACTOR

@@ -18,7 +18,7 @@ from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import Cells, Theta
 from mwlse_jax.recursions.jacobian import Jacobian, Linearization, Slots
 from mwlse_jax.recursions.links import LINKS, LogOfRates
-from mwlse_jax.recursions.memory import SPANS, Fading, Memory
+from mwlse_jax.recursions.memory import SPANS, Ewmas, Memory
 from mwlse_jax.recursions.recursion import Limits, Prepared, Recursion, Regression, SlotKinds, State
 from mwlse_jax.recursions.sample import Row, Sample
 
@@ -30,7 +30,7 @@ _FIRST_SLOPES = (0.3, 0.5, 0.5)
 
 
 @dataclass(frozen=True)
-class FadingRecursion(Recursion):
+class EwmaRecursion(Recursion):
     """Each series has a row of θ: c, b for each source, and D for the covariates and the seasons.
 
     Its state is a `Memory`. Its features are the averages and then the contrasts, of which the
@@ -38,22 +38,22 @@ class FadingRecursion(Recursion):
     """
 
     columns: tuple[str, ...]  # of x, as the kinds are named
-    fading: Fading = field()
+    ewmas: Ewmas = field()
 
     lags = 1
     takes_exposure = skips_gaps = True
 
     def __post_init__(self) -> None:
-        family = self.fading.family
+        family = self.ewmas.family
         vars(self).update(
             family=family,
             link=LINKS["logit"] if family.of_probabilities else LogOfRates(),
-            n=self.fading.n,
+            n=self.ewmas.n,
         )
 
     @cached_property
     def _kinds(self) -> tuple[str, ...]:
-        return ("c", *self.fading.sources, *self.columns)
+        return ("c", *self.ewmas.sources, *self.columns)
 
     @cached_property
     def slots(self) -> Slots:
@@ -61,7 +61,7 @@ class FadingRecursion(Recursion):
 
     @property
     def _sources(self) -> int:
-        return len(self.fading.sources)
+        return len(self.ewmas.sources)
 
     @property
     def size(self) -> int:
@@ -88,7 +88,7 @@ class FadingRecursion(Recursion):
         return np.tile(np.arange(len(self._kinds)) == 0, self.n)
 
     def dynamic(self) -> np.ndarray:
-        return np.tile(np.isin(self._kinds, self.fading.sources), self.n)
+        return np.tile(np.isin(self._kinds, self.ewmas.sources), self.n)
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
         return ()
@@ -106,15 +106,15 @@ class FadingRecursion(Recursion):
         return [filled]
 
     def _features(self, memory: Memory, exog: Array) -> Array:
-        (averages, contrasts), form = self.fading.regressors(memory), exog[:, :1]
+        (averages, contrasts), form = self.ewmas.regressors(memory), exog[:, :1]
         return jnp.concatenate([form * averages, (1 - form) * contrasts], axis=1)
 
     def with_features(self, sample: Sample) -> Sample:
         assert sample.exog is not None
-        before = self.fading.over(sample)
+        before = self.ewmas.over(sample)
         return sample._replace(
             features=jax.vmap(self._features)(before, sample.exog),
-            weights=self.fading.weights(sample, before),
+            weights=self.ewmas.weights(sample, before),
         )
 
     def _slopes_design(self, features: Array, exog: Array) -> Array:
@@ -134,10 +134,10 @@ class FadingRecursion(Recursion):
         return linear + jnp.log(total), parts / total[..., None]
 
     def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
-        return self.fading.at_rest(level, size)
+        return self.ewmas.at_rest(level, size)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
-        return self.fading.before(sample)
+        return self.ewmas.before(sample)
 
     def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
         """A simulated mean is capped at the memory's ceiling, unless there are covariates."""
@@ -150,7 +150,7 @@ class FadingRecursion(Recursion):
     def update(
         self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
     ) -> State:
-        return self.fading.updated(state, y, row)
+        return self.ewmas.updated(state, y, row)
 
     def all_steps(
         self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
@@ -184,7 +184,7 @@ class FadingRecursion(Recursion):
     def limits(self, sample: Sample) -> Limits:
         """A high power of a series' own past would make its paths explode. A probability cannot."""
         far = jnp.full(self.size, jnp.inf, sample.y.dtype)
-        powers = np.isin(self._kinds, self.fading.sources[: len(SPANS)]) & (
+        powers = np.isin(self._kinds, self.ewmas.sources[: len(SPANS)]) & (
             not self.family.of_probabilities
         )
         bounded = (powers & ~self._usual(sample, sample.level)[0][:, None]).ravel()
@@ -246,7 +246,7 @@ class FadingRecursion(Recursion):
 
         def moved(_: int, level: Array) -> Array:
             return self.link.mean(
-                self.predictor(prepared, self.fading.at_rest(level), Row(jnp.asarray(exog)))
+                self.predictor(prepared, self.ewmas.at_rest(level), Row(jnp.asarray(exog)))
             )
 
         return np.asarray(

@@ -22,8 +22,8 @@ from mwlse_jax.models.seasons import (
     shown_seasons,
     side_by_side,
 )
-from mwlse_jax.recursions.fading import FadingRecursion
-from mwlse_jax.recursions.memory import Fading, Smoothing
+from mwlse_jax.recursions.ewma_regression import EwmaRecursion
+from mwlse_jax.recursions.memory import Ewmas, Smoothing
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.storage import stored
 
@@ -69,11 +69,11 @@ class FadingMean(Model):
 
 
 @lru_cache(maxsize=64)
-def _bind(model: FadingMean, labels: Labels) -> FadingRecursion:
+def _bind(model: FadingMean, labels: Labels) -> EwmaRecursion:
     n, network, seasons = len(labels.series), model.network, model.seasons
     neighbours = None if network is None else square_term("B", network, labels, np.zeros(n, int))
     columns = [f"D[{name}]" for name in labels.quoted().exog]
     columns += [f"S[{name}]" for name in season_names(seasons, False, labels.weekdays)]
-    return FadingRecursion(
-        tuple(columns), Fading(FAMILIES[KINDS_OF_DATA[model.data]], n, neighbours, model.smoothing)
+    return EwmaRecursion(
+        tuple(columns), Ewmas(FAMILIES[KINDS_OF_DATA[model.data]], n, neighbours, model.smoothing)
     )
