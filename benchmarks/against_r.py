@@ -56,10 +56,10 @@ def compare(count: int, d: int, rows: int, cores: int, folder: Path) -> None:
     both, rates = ours.converged & (theirs[:, 0] == 1), np.s_[:, -d - 1 :]
     gaps = (np.abs(ours.params[rates] - theirs[rates]) / ours.bse[rates])[both]
     print(
-        f"{count} x {d} series x {rows} rows on {cores} cores: warm {our_warm:.2f} s against hhh4's "
-        f"{np.median(in_r):.2f} s, cold {our_cold:.1f} s against {their_cold:.1f} s. Converged: "
-        f"{ours.converged.sum()} and {theirs[:, 0].sum():.0f}. The epidemic rates differ by at "
-        f"most {np.nanmax(gaps):.1g} standard errors.",
+        f"{count} x {d} series x {rows} rows with {cores} workers: warm {our_warm:.2f} s against "
+        f"hhh4's {np.median(in_r):.2f} s, cold {our_cold:.1f} s against {their_cold:.1f} s. "
+        f"Converged: {ours.converged.sum()} and {theirs[:, 0].sum():.0f}. The epidemic rates "
+        f"differ by at most {np.nanmax(gaps):.1g} standard errors.",
         flush=True,
     )
 

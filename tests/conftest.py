@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -37,11 +38,17 @@ def own_cache(tmp_path_factory):
         yield
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request):
+@pytest.fixture(scope="session", autouse=True)
+def quick_compilation():
     """A quick test's few fits would never repay LLVM's optimiser. Batches still go through it."""
-    small = 0 if request.node.get_closest_marker("slow") else 30_000
-    with compilation.unoptimised_up_to(small):
+    with compilation.unoptimised_up_to(30_000):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def full_compilation_if_slow(request):
+    slow = request.node.get_closest_marker("slow")
+    with compilation.unoptimised_up_to(0) if slow else nullcontext():
         yield
 
 

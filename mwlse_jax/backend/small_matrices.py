@@ -8,7 +8,7 @@ platforms take the usual route.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -142,8 +142,11 @@ def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Ar
     return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
 
 
+Inverse = tuple[Array, Array]  # of a matrix, and the matrix's log determinant
+
+
 @jax.custom_jvp
-def inverse_among(matrix: Array, whole: tuple[Array, Array], kept: Array) -> tuple[Array, Array]:
+def inverse_among(matrix: Array, whole: Inverse, kept: Array) -> Inverse:
     """The inverse and the log determinant of the `kept` rows and columns; 0 in the others.
 
     `whole` has both for the whole positive definite `matrix`. Dropping index j is the Schur
@@ -168,7 +171,9 @@ def inverse_among(matrix: Array, whole: tuple[Array, Array], kept: Array) -> tup
 
 
 @inverse_among.defjvp
-def _moved_inverse(at: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Any, Any]:
+def _moved_inverse(
+    at: tuple[Array, Inverse, Array], moves: tuple[Array, Inverse, Array]
+) -> tuple[Inverse, Inverse]:
     """JAX cannot transpose a loop of varying length."""
     inverse, log_det = inverse_among(*at)
     return (inverse, log_det), (-inverse @ moves[0] @ inverse, (inverse * moves[0]).sum())
