@@ -13,6 +13,9 @@ from jax import Array, lax
 from mwlse_jax.backend.small_matrices import WRITTEN_OUT, inner
 
 Values = TypeVar("Values", Array, np.ndarray)
+# Parameters. On a CPU a gather is quicker than a scatter, but XLA fuses the sums over the rows into
+# it and repeats them for each entry of the matrix. At 450 parameters that took 25 ms an iteration.
+_MOST_GATHERED = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +84,10 @@ class Slots:
 
     def collect_blocks(self, blocks: Array) -> Array:
         """One (w, w) block a row to (size, size)."""
-        if self.shared:
+        if self.shared or self.size > _MOST_GATHERED:
             total = jnp.zeros((self.size + 1,) * 2, blocks.dtype)
             total = total.at[self.targets[:, :, None], self.targets[:, None, :]].add(blocks)
             return total[:-1, :-1]
-        # On a CPU a scatter is a slow loop, and a gather is not.
         rows, places = np.divmod(self.first.astype(np.int32), self.index.shape[1])
         return jnp.where(jnp.asarray(rows)[:, None] == rows, blocks[rows, places][:, places], 0)
 
