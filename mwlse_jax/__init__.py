@@ -11,7 +11,7 @@ from pathlib import Path
 from mwlse_jax.base.startup import watch_for_forks, without_collections
 from mwlse_jax.storage import version1
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
 _HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+)", _STUB, re.MULTILINE)}

@@ -15,7 +15,7 @@ from mwlse_jax.backend.small_matrices import WRITTEN_OUT, inner
 Values = TypeVar("Values", Array, np.ndarray)
 # Parameters. On a CPU a gather is quicker than a scatter, but XLA fuses the sums over the rows into
 # it and repeats them for each entry of the matrix. At 450 parameters that took 25 ms an iteration.
-_MOST_GATHERED = 48
+_MOST_GATHERED = 36
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,7 +125,7 @@ class Recipe:
             for variance in self.variances
         ]
         forms = jax.tree.map(lambda *parts: jnp.stack(parts), *forms)
-        scales = jnp.where(used, forms.values**-0.5, 0)
+        scales = jnp.where(used, 1 / jnp.sqrt(forms.values), 0)
 
         def assess(structure: Correlation, scale: Array) -> tuple[CorrelationFit, Array]:
             estimated = structure.estimate(residuals * scale[:, None], informative.cells)
@@ -199,7 +199,7 @@ def _from_function(
             f"{n})."
         )
     variance = jnp.diagonal(matrices, axis1=1, axis2=2)
-    scale = variance**-0.5
+    scale = 1 / jnp.sqrt(variance)
     correlation = matrices * scale[:, :, None] * scale[:, None, :]
     weights, log_det = invert(correlation, scale, sample.used, gaps=True)
     qlik = (
@@ -223,4 +223,4 @@ def family_weights(
         return indicator_weights(whitening(family, mean), between, sample.used)
     family = family.given(sample.size)
     variance = family.variance(mean) if inverse_size is None else mean + inverse_size * mean**2
-    return Weights.diagonal(jnp.where(sample.used, variance**-0.5, 0))
+    return Weights.diagonal(jnp.where(sample.used, 1 / jnp.sqrt(variance), 0))
