@@ -9,7 +9,8 @@ flusight   three seasons of the CDC's competition
 hubs       two more competitions
 short      short windows and the Weser-Ems measles, beside a NumPy forecaster
 
-FOLDER has the panels, the peers' scores and the scripts that score them; see docs/forecasting.md.
+All but `ranges` need FOLDER, with the panels, the peers' scores and the scripts that score them. It
+is not part of the repository; m3.py is the benchmark that anyone can run.
 """
 
 import importlib

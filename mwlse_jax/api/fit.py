@@ -166,11 +166,12 @@ def auto_fit(
 ) -> Fit:
     """Fit a pool of models that forecasts well without any choice of yours.
 
-    Its members are four regressions on EWMAs of the past, `HoltWinters` smoothers, and the seasonal
-    naive. They are weighted by their errors from earlier origins, several steps ahead, and the
-    intervals come from the errors of that mix. Binary series have the regressions alone. A long run
-    of zeros before a series begins is taken as not yet observed, and a clear shift of its level as
-    lasting, each with a warning. A series that is the sum of others is forecast as that sum.
+    Its members are four regressions on EWMAs of the past, `HoltWinters` smoothers, the mean and the
+    seasonal naive. They are stacked by their errors from earlier origins, several steps ahead, and
+    the intervals come from the errors of that mix. Binary series have the regressions alone.
+
+    A long run of zeros before a series begins is taken as not yet observed, and a clear level shift
+    as lasting, each with a warning. A series that is the sum of others is forecast as that sum.
 
     Args:
         y: counts, positive or binary series, in any form that `fit` takes.

@@ -63,7 +63,6 @@ def test_the_other_results_have_derivatives_too(pair):
 
 
 @thorough
-@thorough
 def test_a_parameter_on_a_bound_stays_there(pair):
     y = np.c_[pair[:, 0], 30 - np.roll(pair[:, 0], 1) + pair[:, 1] / 2]
     found = mw.estimate(mw.INGARCH(mean_lags=0), y)
@@ -86,7 +85,6 @@ def test_a_row_sum_at_its_ceiling_stays_there():
     assert_derivatives(params, 1 + X, MOVE[:, :1])
 
 
-@thorough
 @thorough
 def test_derivatives_in_the_weights_and_in_what_a_variance_function_reads(pair):
     def params(numbers):
@@ -135,7 +133,6 @@ def test_a_key_gives_the_sample_of_a_seeds_replication(samples):
 
 
 @thorough
-@thorough
 def test_the_means_of_a_panel_with_gaps_are_differentiable(pair):
     pair[[20, 21, 60], [0, 0, 1]] = np.nan
     theta = np.array([1, 1, 0.3, 0.3, 0.4, 0.4])
@@ -173,7 +170,6 @@ for found in (sharded, mapped, explicit):
 """
 
 
-@thorough
 @thorough
 def test_sharded_arrays_and_shard_map_give_the_same_on_two_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
