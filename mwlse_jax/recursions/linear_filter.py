@@ -64,11 +64,12 @@ class LinearFilter(NamedTuple):
 
             rows = inputs, active, matrices if matrices[0].ndim == 3 else ()
             before = [jnp.zeros(shape.shape[1:], shape.dtype)] * max(lags)
-            return lax.scan(step, before, rows, reverse=reverse)[1].reshape(shape.shape)
+            return lax.scan(step, before, rows, reverse=reverse)[1]
 
-        return (as_one_kernel(scan) if elementwise else scan)(
-            self.matrices, inputs, active.astype(shape.dtype)
-        )
+        run = as_one_kernel(scan) if elementwise else scan
+        # Inside the kernel, a large batch's reshape would be shared among threads, which XLA
+        # cannot compile.
+        return run(self.matrices, inputs, active.astype(shape.dtype)).reshape(shape.shape)
 
 
 def by_doubling(matrix: Array, inputs: Array, active: Array, *, reverse: bool) -> Array:

@@ -170,6 +170,14 @@ for found in (sharded, mapped, explicit):
 """
 
 
+@pytest.mark.parametrize("A", ["full", pytest.param("diagonal", marks=thorough)])
+def test_a_batch_large_enough_for_xlas_threads_gives_fit_batchs_estimates(A, samples):
+    model, many = mw.INGARCH(A=A), np.tile(samples, (20, 1, 1)).astype(float)
+    with jax.enable_x64(True):
+        params = jax.jit(jax.vmap(lambda y: mw.estimate(model, y).params))(many)
+    assert_allclose(np.asarray(params)[-12:], mw.fit_batch(model, samples).params, atol=1e-6)
+
+
 @thorough
 def test_sharded_arrays_and_shard_map_give_the_same_on_two_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
