@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from mwlse_jax.backend.fusing import as_one_kernel_if_small
 
@@ -54,12 +55,15 @@ def _over_the_lanes(_: int, __: Sequence[bool], condition: Array) -> tuple[Array
 
 
 def cond(
-    condition: Array, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: object
+    condition: ArrayLike,
+    then: Callable[..., Tree],
+    otherwise: Callable[..., Tree],
+    *operands: object,
 ) -> Tree:
     """A branch that no lane takes is not run."""
     if _width.get() <= 1:
         return lax.cond(condition, then, otherwise, *operands)
-    shapes = jax.eval_shape(otherwise, *operands)
+    condition, shapes = jnp.asarray(condition), jax.eval_shape(otherwise, *operands)
 
     def skipped(*_: object) -> Tree:
         return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)

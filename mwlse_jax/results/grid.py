@@ -197,4 +197,5 @@ class StudyGrid(Summarized):
             ): curve.set_index(x)
             for key, curve in rows.groupby(others, sort=False)
         }
-        return plots.curves_with_bands(curves, {"rho": "copula parameter"}.get(x, x), label, usual)
+        along = "copula parameter" if x == "rho" or (x == "copula" and x in numeric) else x
+        return plots.curves_with_bands(curves, along, label, usual)
