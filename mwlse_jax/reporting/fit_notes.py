@@ -28,6 +28,9 @@ _FEWEST_ROWS_FOR_SHARES = 50  # in a shorter sample, one row has a large share b
 # Rules of thumb: the share of a series' squared deviations that one row, or three, must have to be
 # named.
 _OUTLIER_SHARE, _BURST_SHARE, _FEWEST_ROWS_FOR_OUTLIERS = 0.7, 0.99, 30
+# An unstructured correlation overfits the residuals, so 95% intervals cover about 95% − d/(4T):
+# 92% at this many rows a series (docs/validation.md). With few series, `too_short` speaks first.
+_FEWEST_ROWS_A_SERIES, _MANY_SERIES = 8, 10
 
 
 def concerns(fit: FittedModel) -> list[str]:
@@ -91,6 +94,14 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
                 f"{working.moved_means} first-stage means were at, past or near the edge of the "
                 "data's range and were moved inwards to build the weights. The estimator stays "
                 "consistent."
+            )
+        d = fit.recursion.d
+        wide = d >= _MANY_SERIES and fit.nobs < _FEWEST_ROWS_A_SERIES * d
+        if wide and chosen_names(fit)[1] == "unstructured":
+            yield (
+                f"An unstructured correlation of {d} series overfits {fit.nobs} rows, so the "
+                'standard errors may be too small. Use correlation="equicorrelation" or "ar1" for '
+                "tests and intervals."
             )
     yield from _about_the_first_stage(fit)
     spread = np.nanstd(fit.data.y, axis=0)

@@ -155,7 +155,7 @@ def test_two_writers_leave_one_whole_file(compiles, folder):
         jax.tree.structure((0, 0)),
         (((2,), np.dtype(float)),) * 2,
         jax.devices()[0],
-        optimised=True,
+        optimised=False,  # as conftest has it for small programs
     )
 
     def write(_):

@@ -245,3 +245,11 @@ def test_first_stage_weights_give_generalised_least_squares(pair):
     assert_allclose(
         fit.bse, np.sqrt(np.diag(bread @ scores(theta).T @ scores(theta) @ bread.T)), rtol=1e-3
     )
+
+
+def test_an_unstructured_correlation_of_too_many_series_is_warned_of():
+    y = np.random.default_rng(0).poisson(5, (200, 12))
+    model = mw.INGARCH(B="scalar", mean_lags=0, intercept="common")
+    with pytest.warns(mw.MWLSEWarning, match="12 series overfits 59 rows"):
+        mw.fit(model, y[:60], correlation="unstructured")
+    assert not mw.fit(model, y, correlation="unstructured").warnings
