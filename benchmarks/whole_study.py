@@ -5,8 +5,11 @@ yardsticks.
 import sys
 from functools import partial
 
+import numpy as np
 import scipy_numba
 from measuring import ROOT, machine, printed_by, process_seconds, release_tree, seconds
+
+ROUNDS = 5  # the two sides take turns, since a machine's speed drifts
 
 
 def baseline_study() -> None:
@@ -25,15 +28,23 @@ if __name__ == "__main__":
     else:
         study = ("-m", "mwlse_jax", "study", "--no-cache")
         with release_tree() as release:
-            ours, released = (
-                seconds(partial(printed_by, tree, *study)) for tree in (ROOT, release)
+            trees = (ROOT, release)
+            for tree in trees:
+                printed_by(tree, "-m", "compileall", "-q", str(tree / "mwlse_jax"))
+            ours, released = np.transpose(
+                [
+                    [seconds(partial(printed_by, tree, *study)) for tree in trees]
+                    for _ in range(ROUNDS)
+                ]
             )
         theirs = process_seconds([sys.executable, __file__, "baseline"])
-        ours = (
-            ours + seconds(partial(printed_by, ROOT, *study))
-        ) / 2  # before and after, as the machine's speed drifts
-        print(f"{machine()}\nmwlse study {ours:.1f} s")
-        print(
-            f"the release {released:.1f} s: {released / ours:.2f}x; SciPy + Numba {theirs:.1f} s: "
-            f"{theirs / ours:.1f}x"
-        )
+        print(machine())
+        for name, times in {
+            "now": ours,
+            "the release": released,
+            "SciPy + Numba": [theirs],
+        }.items():
+            print(
+                f"{name}: {np.median(times):.1f} s ({min(times):.1f} to {max(times):.1f}), "
+                f"{np.median(times / ours):.2f} of our time"
+            )

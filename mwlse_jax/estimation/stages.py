@@ -137,7 +137,6 @@ def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
 
 
 def _with_first(starts: Array, first: Array) -> Array:
-    # A scatter would keep a batch's fit from being one native loop.
     return jnp.concatenate([first[None], starts[1:]])
 
 
@@ -301,7 +300,10 @@ class Stages:
             bias = self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
         phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
-        inference, stand_in = infer(loss, phi, plan.cov_type, free, self.basis, bias), None
+        inference = lanes.fused_if_small(
+            lambda at: infer(loss, at, plan.cov_type, free, self.basis, bias), phi
+        )
+        stand_in = None
         if self.predicts_gaps:
             completed = gaps.predict_gaps(recursion, phi, loss.sample)
             stand_in = gaps.stand_in(recursion, completed, self.sample)

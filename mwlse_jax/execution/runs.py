@@ -1,7 +1,6 @@
 """Running single fits, batches of fits and batches of samples, on NumPy arrays."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.backend import compilation
-from mwlse_jax.backend.lanes import fused_if_small, over_lanes
+from mwlse_jax.backend.lanes import over_lanes
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
@@ -76,7 +75,7 @@ def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Fit
     def one(lane: Inputs) -> FitOutcomes:
         return _outcomes(plan, controls, run_stages(plan, lane, controls))
 
-    return over_lanes(partial(fused_if_small, one), inputs, width)
+    return over_lanes(one, inputs, width)
 
 
 def fit_chunk_whole(

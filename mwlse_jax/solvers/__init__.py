@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.solvers.problem import Problem, Solution, Transformation
 
@@ -35,7 +36,9 @@ def minimize(
     from mwlse_jax.solvers.newton import ProjectedNewton  # noqa: PLC0415
 
     if solver == "newton":
-        params, state = ProjectedNewton(problem, tol, maxiter, near).run(start)
+        params, state = lanes.fused_if_small(
+            ProjectedNewton(problem, tol, maxiter, near).run, start
+        )
         return Solution(params, state.value, state.status, state.iter_num)
     return minimize_in_box(
         lbfgsb if isinstance(solver, str) else from_optax(solver), problem, start, tol, maxiter
