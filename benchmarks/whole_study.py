@@ -31,12 +31,8 @@ if __name__ == "__main__":
             trees = (ROOT, release)
             for tree in trees:
                 printed_by(tree, "-m", "compileall", "-q", str(tree / "mwlse_jax"))
-            ours, released = np.transpose(
-                [
-                    [seconds(partial(printed_by, tree, *study)) for tree in trees]
-                    for _ in range(ROUNDS)
-                ]
-            )
+            turns = [seconds(partial(printed_by, tree, *study)) for tree in trees * ROUNDS]
+        ours, released = np.reshape(turns, (ROUNDS, 2)).T
         theirs = process_seconds([sys.executable, __file__, "baseline"])
         print(machine())
         for name, times in {
