@@ -13,7 +13,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from measuring import ROOT, printed_by, release_tree
 from scipy_numba import simulate
 
@@ -35,11 +35,18 @@ def size_of(variables: Any) -> int:
     return sum(one.aval.size * one.aval.dtype.itemsize for one in variables)
 
 
+def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
+    """`estimate` is one primitive, which holds a function in place of a program."""
+    if "sealed" not in equation.params:
+        return list(jaxprs_in_params(equation.params))
+    return [jax.make_jaxpr(equation.params["sealed"])(*(one.aval for one in equation.invars[1:]))]
+
+
 def cost(program: Jaxpr) -> np.ndarray:
     """Launches and bytes."""
     total = np.zeros(2)
     for equation in program.eqns:
-        inner = sum(map(cost, jaxprs_in_params(equation.params)), np.zeros(2))
+        inner = sum(map(cost, inner_programs(equation)), np.zeros(2))
         if equation.primitive.name == "scan":
             body = equation.params["jaxpr"]
             total += equation.params["length"] * (
@@ -59,7 +66,7 @@ def loop_body(program: Jaxpr, depth: int) -> Jaxpr:
         if equation.primitive.name == "while":
             bodies.append(equation.params["body_jaxpr"])
         else:
-            bodies += [loop_body(inner, 1) for inner in jaxprs_in_params(equation.params)]
+            bodies += [loop_body(inner, 1) for inner in inner_programs(equation)]
     body = max(
         bodies,
         key=lambda one: cost(one)[0],
@@ -73,8 +80,9 @@ def one_iteration() -> str:
     with mock.patch.object(jax, "default_backend", lambda: "gpu"), jax.enable_x64(True):
         fit, y = jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y).params), np.ones((NOBS, D))
         fit.trace(y).lower(lowering_platforms=("cuda",))
-        traced = jax.make_jaxpr(fit)(y)
-    launches, moved = cost(loop_body(traced, 2))  # the stages' loop, and in it the solver's
+        solver = loop_body(jax.make_jaxpr(fit)(y), 2)  # the stages' loop, and in it the solver's
+        launches, moved = cost(solver)
+    assert launches, "the solver's loop was not found"
     return f"{launches:.0f} launches, {moved / 1e6:.2f} MB"
 
 

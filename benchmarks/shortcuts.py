@@ -61,7 +61,7 @@ def cases() -> dict[str, tuple[Job, Any]]:
             ),
         ),
         "pool derivatives": (
-            partial(mw.auto_fit, panel(50, 100), seasons={12: 2}),
+            partial(mw.auto_fit, panel(10, 1000), seasons={12: 6}),
             general_derivatives(EwmaRecursion),
         ),
         "autodiff of the step": (
