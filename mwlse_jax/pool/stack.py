@@ -25,6 +25,7 @@ from mwlse_jax.models.model import Model
 from mwlse_jax.models.seasons import Moments, cycles_in
 from mwlse_jax.pool.stacking import (
     combined,
+    optimism,
     past_origins,
     pilot_forecasts,
     scaled_errors,
@@ -43,6 +44,7 @@ _PRIORS = np.array([0.5, 0.44, 0.06])  # of all regressions, all smoothers, and 
 _CYCLES_THAT_DOUBLE, _LONGEST_STEP = 3, 2.2
 _BLOCK_SHARE, _LEAST_BLOCK = 3, 8  # it leaves out a third of the steps, and at least so many rows
 _CELLS_FOR_REGRESSIONS = 40  # with fewer, their estimates are wild, and their prior falls
+ROWS_A_STEP = 4  # with fewer rows for each step ahead, too few errors are independent
 _EXPLODED = 10  # times the record; it keeps a member's squared errors finite
 
 
@@ -169,7 +171,7 @@ def fit_stack(
     data, best, cycle = members[0].data, members[0], (period, steps)
     smoothers = _smoothers(model, best.estimate.params[best.names.str.startswith("D[")])
     origins, recency = past_origins(rows := len(data.index), period)
-    steps = max(min(steps, rows // 4), 1)
+    steps = max(min(steps, rows // ROWS_A_STEP), 1)
     thetas = [_without_the_rows_ahead(fit, origins, steps) for fit in members]
     each = _each(members, thetas, smoothers, cycle, data, origins, steps)
     scale = column_means(
@@ -185,13 +187,18 @@ def fit_stack(
     pilot = pilot_forecasts(each, past, len(fits))
     past = past._replace(actual=np.where(scored, actual, pilot), means=pilot)
     errors = scaled_errors(each, past)
+    smoothed = np.median(each[len(fits) : -2 : 3], 0)
+    of_all, of_regressions = optimism(past._replace(means=smoothed), scale, rows)
+    errors[: len(fits)] *= of_regressions
     counts = [len(fits), len(each) - len(fits) - 2, 2]
     prior = np.repeat(_PRIORS / counts, counts)
     prior[: len(fits)] *= min((~np.isnan(data.y)).sum() / _CELLS_FOR_REGRESSIONS, 1) ** 2
     weights = stacking_weights(errors, prior, rows)
     means = np.einsum("mohi,mhi->ohi", each, weights)
     past = past._replace(actual=np.where(scored, actual, means), means=means)
-    stack = Stack(smoothers, *cycle, weights, error_model(past, scale, targets, discrete=discrete))
+    of_the_mix = of_all * (1 + weights[: len(fits)].sum(0) * (of_regressions - 1))
+    around = error_model(past, scale, targets, of_the_mix, discrete=discrete)
+    stack = Stack(smoothers, *cycle, weights, around)
 
     names = np.array([*fits, *(one.name for one in smoothers for _ in one.variants), MEAN, NAIVE])
 

@@ -22,6 +22,9 @@ _PANEL_SHARE = 0.5  # of the panel's errors in a series' weights
 # the whole step grows with the root of the number of errors that do not overlap.
 _STEPS, _WHOLE_STEP, _MOST_BLOCKS = 30, 7.0, 100
 _FEWEST_TRUSTED = 24  # origins
+# The two c of `optimism`, and its largest ratio of variances. They were tuned for coverage on
+# simulated walks and on the series of the M1 and tourism competitions.
+_OPTIMISM, _JACKKNIFE_OPTIMISM, _MOST_OPTIMISM = 2, 10, 9
 _RUNAWAY_CAP = 3  # a member is winsorised at this multiple of the weighted median or the level
 
 
@@ -68,6 +71,26 @@ def scaled_errors(each: np.ndarray, past: PastForecasts) -> np.ndarray:
     trust = np.minimum(limit / (sizes + TINY), 1)
     errors *= np.sqrt(past.weights) * trust
     return errors / (np.sqrt(np.median((errors**2).sum(1), 0)) + TINY)
+
+
+def optimism(past: PastForecasts, scale: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """By what factors new errors exceed past ones: any member's, and beyond that a regression's.
+
+    Both are (steps, n). As in Akaike's final prediction error, their squares are 1 + c·L/rows.
+    L is how long errors overlap, which shows in the growth of their variance with the horizon:
+    none for noise, and h for a random walk. `past` has forecasts that read no later row.
+
+    Overlapping errors are few, so their variance is uncertain. And a regression's jackknife keeps
+    the rows after the left-out block, which tell where a persistent series went.
+    """
+    misses = np.abs(past.actual - past.means) / (past.means + _OFFSETS[0] * scale)
+    sizes = past.average(misses) + TINY
+    growth = np.maximum.accumulate((sizes / sizes[0]) ** 2) - 1
+    overlap = np.minimum(growth, np.arange(len(growth))[:, None])
+    excess = np.array([_OPTIMISM * overlap, _JACKKNIFE_OPTIMISM * growth]) / rows
+    logs = np.log(np.minimum(1 + excess, _MOST_OPTIMISM))
+    logs = (1 - _PANEL_SHARE) * logs + _PANEL_SHARE * logs.mean(-1, keepdims=True)
+    return np.exp(logs[0] / 2), np.exp(logs[1] / 2)
 
 
 def _knots(steps: int) -> np.ndarray:

@@ -1,9 +1,10 @@
-"""What a pool adds to the summary of its leading member."""
+"""What a pool adds to the summary and the warnings of its leading member."""
 
 from dataclasses import replace
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.pool.pool import Pool
+from mwlse_jax.pool.stack import ROWS_A_STEP
 from mwlse_jax.reporting.summary import Summary
 
 _IGNORED = "The p-values and intervals ignore that selection, so they are too optimistic."
@@ -13,6 +14,17 @@ def failed_members(pool: Pool) -> list[str]:
     if pool.candidates is None or not pool.dropped:
         return []
     return [f"{pool.dropped} of the {len(pool.candidates)} candidates failed, and are left out."]
+
+
+def untried_horizon(pool: Pool, steps: int) -> list[str]:
+    rows = len(pool.leader.data.index)
+    if pool.stack is None or steps * ROWS_A_STEP <= rows:
+        return []
+    return [
+        f"{rows} rows show too little of the errors {steps} steps ahead. If the series trend or "
+        f"wander, the intervals after step {rows // ROWS_A_STEP} are probably too narrow. Give "
+        "more rows, or forecast fewer steps."
+    ]
 
 
 def with_pool(summary: Summary, pool: Pool) -> Summary:

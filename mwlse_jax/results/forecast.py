@@ -27,6 +27,7 @@ from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS, quantiles_of
 from mwlse_jax.pool.pool import Pool
 from mwlse_jax.reporting import plots
 from mwlse_jax.reporting.forecast_tables import hubverse_table, nixtla_table, series_names
+from mwlse_jax.reporting.pool_summary import untried_horizon
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
@@ -104,6 +105,8 @@ class Forecast(pd.DataFrame):
         rng = np.random.default_rng(require_count("seed", seed, 0))
         if not fit.converged:
             warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
+        for message in untried_horizon(pool, steps):
+            warn(message)
         projection = pool.project(past, future, style, paths, rng)
         return cls._around(
             checked_means(fit.recursion, past, future, projection),

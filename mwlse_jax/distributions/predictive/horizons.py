@@ -38,8 +38,10 @@ _NORMAL_ROOT = 0.676  # (E√|z|)², for a standard normal z
 _WORST_LOG_CHANCE = -6  # of a cell, below its best: so no outlier rules α
 _TEMPERED_CELLS = 15  # a horizon's likelihood counts as so many, which smooths over that grid
 _SMOOTHING_WIDTH, _OWN_SLOPE = 0.3, 0.4  # over log h; and a series' share in its own growth of α
+_TREND_POWER = 2  # a wrong slope gives errors whose variance grows as h²
 _INFLATION = 1.2  # of α, since the members' weights have seen these errors
 _OWN_SHAPE, _PRIOR_ROWS = 0.5, 100  # a series' most share in its own mapping, and where it has half
+_LEAST_VARIANCE = 0.05  # added to that of the normal scores, which may all be alike
 _MAPPED_SCORES = np.abs(NODES) <= 2.5  # beyond these there are too few errors
 _LEAST_MEAN, _FINEST_UNIT, _COARSEST_UNIT = 1e-3, 1e-7, 0.1  # relative to the series' mean
 _CLEARLY_BELOW = 3  # standard errors, for a Pearson dispersion to count as below 1
@@ -95,12 +97,12 @@ class ErrorModel:
     def around(self, means: np.ndarray, steps: np.ndarray | None = None) -> "Margins":
         """For (rows, n) means at these steps; by default at 1, 2 and so on.
 
-        Past the errors' last step, α grows by the power of h that it last had, to at most 1.
+        Past the errors' last step, α grows by the power of h that it last had, to at most 2.
         """
         steps = np.arange(1, len(means) + 1) if steps is None else steps
         last, half = len(self.log_excess), (len(self.log_excess) + 1) // 2
         slope = (self.log_excess[-1] - self.log_excess[half - 1]) / max(np.log(last / half), TINY)
-        beyond = np.minimum(slope, 1) * np.log(np.maximum(steps / last, 1))[:, None]
+        beyond = np.minimum(slope, _TREND_POWER) * np.log(np.maximum(steps / last, 1))[:, None]
         means = np.maximum(means, _LEAST_MEAN * self.scale)
         known = np.exp(self.log_excess[np.minimum(steps, last) - 1]) * (1 + self.offset / means)
         return Margins(self, means, np.minimum(known * np.exp(beyond), np.maximum(known, 1)))
@@ -231,9 +233,7 @@ def _log_excess(
     curve = line + kernel @ (common - line) + _OWN_SLOPE * slopes * logs
     levels = (known * (found - curve)).sum(0) / np.maximum(known.sum(0), 1)
     levels = np.where(known[0], levels, np.median(levels[known[0]]) if known.any() else 0)
-    # The variance of a new error, if so few have been seen.
-    inflation = _INFLATION * (1 + 2 / np.maximum(past.counts, 1))
-    return np.maximum.accumulate(levels + curve) + np.log(inflation)
+    return np.maximum.accumulate(levels + curve)
 
 
 def _normal_scores(past: PastForecasts, unit: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -255,7 +255,10 @@ def _mapping(past: PastForecasts, scores: np.ndarray) -> np.ndarray:
         order = np.argsort(own := own[weights > 0])
         totals = np.cumsum(masses := weights[weights > 0][order])
         quantiles = np.interp(special.ndtr(inner), (totals - masses / 2) / totals[-1], own[order])
-        return np.interp(NODES, inner, quantiles - inner)
+        # The forecast stays the mean, so a bias of the past errors has to count as spread.
+        bias = np.average(own, weights=masses)
+        variance = np.average((own - bias) ** 2, weights=masses) + _LEAST_VARIANCE
+        return np.interp(NODES, inner, (quantiles - bias) * np.sqrt(1 + bias**2 / variance) - inner)
 
     weights = past.weights / (past.weights.sum((0, 1)) + TINY)
     own = np.transpose([shifts(*one) for one in zip(scores.T, weights.T, strict=True)])
@@ -313,9 +316,17 @@ def _pearson(y: np.ndarray, means: np.ndarray, unit: np.ndarray, excess: np.ndar
 
 
 def error_model(
-    past: PastForecasts, scale: np.ndarray, targets: np.ndarray, *, discrete: bool
+    past: PastForecasts,
+    scale: np.ndarray,
+    targets: np.ndarray,
+    optimism: np.ndarray,
+    *,
+    discrete: bool,
 ) -> ErrorModel:
-    """`scale` is each series' mean, for those without an error. `targets` are the cells' rows."""
+    """`scale` is each series' mean, for those without an error. `targets` are the cells' rows.
+
+    `optimism`, (steps, n), is the factor by which the past errors understate the size of new ones.
+    """
     scale = np.maximum(past.overall(past.means), _LEAST_MEAN * scale)
     means = np.maximum(past.means, _LEAST_MEAN * scale)
     # Scores are in the data's units, so a cell with a large mean matters more.
@@ -325,11 +336,14 @@ def error_model(
         _offsets(past, scale),
     )
     log_excess = _log_excess(past, unit, offset, steady := discrete & (unit < 1))
-    excess = np.exp(log_excess) / _INFLATION * (1 + offset / means)
+    excess = np.exp(log_excess) * (1 + offset / means)
     mapping = _mapping(
         past._replace(weights=past.weights * ~steady), _normal_scores(past, unit, excess)
     )
     residuals = _pearson(past.actual, means, unit, excess)
+    # 1 + 2/k is about the variance of Student's t: a new error, scaled by k earlier ones.
+    inflation = _INFLATION * (1 + 2 / np.maximum(past.counts, 1)) * optimism**2
+    log_excess = np.maximum.accumulate(log_excess + np.log(inflation))
     margins = ErrorModel(
         discrete, scale, unit, offset, log_excess, mapping, np.eye(0), *_memory(past, residuals)
     )
