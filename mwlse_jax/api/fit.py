@@ -36,6 +36,7 @@ from mwlse_jax.models.seasons import SeasonsLike
 from mwlse_jax.pool.members import Maximum, PoolOptions, checked_model, fit_pool
 from mwlse_jax.pool.pool import Pool
 from mwlse_jax.recursions.recursion import Coefficients
+from mwlse_jax.reporting.fit_notes import overfitted_correlation
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.solvers import Solver
@@ -329,4 +330,7 @@ def fit_batch(
     outcomes = fit_many(
         plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress
     )
-    return BatchFit.of(outcomes, model, plan, settings, data)
+    notes = overfitted_correlation(plan, outcomes.choice, len(data.index))
+    return BatchFit.of(
+        outcomes, model, plan, settings, data, notes=notes if settings.two_stage else ()
+    )

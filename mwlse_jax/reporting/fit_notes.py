@@ -3,19 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.base.labels import row_name
 from mwlse_jax.data.reshaping.totals import look_cumulative
 from mwlse_jax.distributions.predictive.base import column_means
 from mwlse_jax.estimation.options import is_word
+from mwlse_jax.estimation.plan import Plan
 from mwlse_jax.execution.runs import distinct_gap
 from mwlse_jax.fitting.checks import constant_columns
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import informative_values
 from mwlse_jax.inference.short_samples import SUMMARY_NOTE, too_short
-from mwlse_jax.inference.tables import chosen_names, working_variance
+from mwlse_jax.inference.tables import candidate_names, chosen_names, working_variance
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
 
@@ -40,6 +42,19 @@ def concerns(fit: FittedModel) -> list[str]:
         *_about_the_data(fit),
         *_about_the_means(fit),
     ]
+
+
+def overfitted_correlation(plan: Plan, choices: ArrayLike, rows: int) -> Iterator[str]:
+    """`choices` are the working covariances of one two-stage fit, or of a batch."""
+    d, rows = plan.recursion.d, rows - plan.recursion.lags
+    unstructured = [name == "unstructured" for _, name in candidate_names(plan.recipe)]
+    wide = d >= _MANY_SERIES and rows < _FEWEST_ROWS_A_SERIES * d
+    if wide and np.isin(choices, np.flatnonzero(unstructured)).any():
+        yield (
+            f"An unstructured correlation of {d} series overfits {rows} rows, so the standard "
+            'errors may be too small. Use correlation="equicorrelation" or "ar1" for tests and '
+            "intervals."
+        )
 
 
 def _about_the_solution(fit: FittedModel) -> Iterator[str]:
@@ -95,14 +110,7 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
                 "data's range and were moved inwards to build the weights. The estimator stays "
                 "consistent."
             )
-        d = fit.recursion.d
-        wide = d >= _MANY_SERIES and fit.nobs < _FEWEST_ROWS_A_SERIES * d
-        if wide and chosen_names(fit)[1] == "unstructured":
-            yield (
-                f"An unstructured correlation of {d} series overfits {fit.nobs} rows, so the "
-                'standard errors may be too small. Use correlation="equicorrelation" or "ar1" for '
-                "tests and intervals."
-            )
+        yield from overfitted_correlation(fit.plan, fit.working.choice, len(fit.data.index))
     yield from _about_the_first_stage(fit)
     spread = np.nanstd(fit.data.y, axis=0)
     spread = np.where(spread > 0, spread, spread.max())

@@ -253,3 +253,5 @@ def test_an_unstructured_correlation_of_too_many_series_is_warned_of():
     with pytest.warns(mw.MWLSEWarning, match="12 series overfits 59 rows"):
         mw.fit(model, y[:60], correlation="unstructured")
     assert not mw.fit(model, y, correlation="unstructured").warnings
+    with pytest.warns(mw.MWLSEWarning, match="12 series overfits 63 rows"):
+        mw.fit_batch(model, y[:128].reshape(2, 64, 12), correlation="unstructured")
