@@ -72,7 +72,7 @@ def transposed_source(source: Source) -> Source:
         notes.append(f"Left out, because they are no times: {listing(left)}.")
         # Eurostat's week 99 holds the cases whose week is not known.
         if undated := [
-            name for name in left if year_and_part(name) and frame[name].fillna(0).any()
+            name for name in left if year_and_part(name) and frame[name].dropna().any()
         ]:
             warn(f"{listing(undated)} is no period, and its values are left out.")
     time = next(

@@ -108,7 +108,7 @@ class _DayOfMonth(NamedTuple):
 def _rule_of(days: np.ndarray) -> _DayOfMonth:
     """The rule that most days keep: a date, a business day near it, or the nth weekday."""
     dates = (_MONTH_END, commonest(pd.DatetimeIndex(days).day.to_numpy()), 1)
-    weekday = np.arange(7) == commonest((days - _MONDAY) % WEEK // DAY)
+    weekday = (np.arange(7) == commonest((days - _MONDAY) % WEEK // DAY)).tolist()
     rules = [_DayOfMonth(date, open_days="1111111") for date in dates]
     rules += [_DayOfMonth(date, 0, roll) for date in dates for roll in ("following", "preceding")]
     rules.append(_DayOfMonth(_MONTH_END, 0, "preceding", weekday))
