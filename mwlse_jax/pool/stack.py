@@ -193,7 +193,9 @@ def fit_stack(
     counts = [len(fits), len(each) - len(fits) - 2, 2]
     prior = np.repeat(_PRIORS / counts, counts)
     prior[: len(fits)] *= min((~np.isnan(data.y)).sum() / _CELLS_FOR_REGRESSIONS, 1) ** 2
-    weights = stacking_weights(errors, prior, rows)
+    seen = np.where(scored, actual, np.nan)
+    varies = np.fmax.reduce(seen, (0, 1)) > np.fmin.reduce(seen, (0, 1))
+    weights = stacking_weights(errors, prior, rows, varies)
     means = np.einsum("mohi,mhi->ohi", each, weights)
     past = past._replace(actual=np.where(scored, actual, means), means=means)
     of_the_mix = of_all * (1 + weights[: len(fits)].sum(0) * (of_regressions - 1))

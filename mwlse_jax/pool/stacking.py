@@ -18,13 +18,14 @@ _OFFSETS = np.array([0.2, 1, 10])
 _WINSORIZED_AT = 2.5  # standard deviations
 _USUAL_SHARE = 0.97  # errors below this quantile are never winsorised: lumpy demand has many
 _PANEL_SHARE = 0.5  # of the panel's errors in a series' weights
+_WORST_RATIO = 10  # to the median member's loss: there a series' vote against a member is capped
 # Exponentiated gradient descent from the prior. Stopping it early is what shrinks the weights, so
 # the whole step grows with the root of the number of errors that do not overlap.
 _STEPS, _WHOLE_STEP, _MOST_BLOCKS = 30, 7.0, 100
-_FEWEST_TRUSTED = 24  # origins
+_FEWEST_TRUSTED, _LIKELIHOOD_POWER = 24, 0.5  # origins; and half the errors that they count as
 # The two c of `optimism`, and its largest ratio of variances. They were tuned for coverage on
 # simulated walks and on the series of the M1 and tourism competitions.
-_OPTIMISM, _JACKKNIFE_OPTIMISM, _MOST_OPTIMISM = 2, 10, 9
+_OPTIMISM, _JACKKNIFE_OPTIMISM, _MOST_OPTIMISM = 3, 10, 9
 _RUNAWAY_CAP = 3  # a member is winsorised at this multiple of the weighted median or the level
 
 
@@ -84,7 +85,9 @@ def optimism(past: PastForecasts, scale: np.ndarray, rows: int) -> tuple[np.ndar
     the rows after the left-out block, which tell where a persistent series went.
     """
     misses = np.abs(past.actual - past.means) / (past.means + _OFFSETS[0] * scale)
-    sizes = past.average(misses) + TINY
+    # Winsorised, since the origins meet a lone spike at some horizons and not at others.
+    sizes = past.average(np.minimum(misses, np.quantile(misses, _USUAL_SHARE, 0, method="lower")))
+    sizes += TINY
     growth = np.maximum.accumulate((sizes / sizes[0]) ** 2) - 1
     overlap = np.minimum(growth, np.arange(len(growth))[:, None])
     excess = np.array([_OPTIMISM * overlap, _JACKKNIFE_OPTIMISM * growth]) / rows
@@ -97,20 +100,46 @@ def _knots(steps: int) -> np.ndarray:
     return np.linspace(0, np.log(steps), _KNOTS)
 
 
-def stacking_weights(errors: np.ndarray, prior: np.ndarray, rows: int) -> np.ndarray:
-    """(members, steps, n), which sum to 1 over the members."""
+def _losses(grams: np.ndarray) -> np.ndarray:
+    """(knots, n, members), from the Gram matrices of the members' errors."""
+    return np.einsum("kiaa->kia", grams) + TINY
+
+
+def _over_the_best(grams: np.ndarray) -> np.ndarray:
+    return grams / _losses(grams).min(2)[..., None, None]
+
+
+def _pooled(grams: np.ndarray) -> np.ndarray:
+    """The series' mean, in which none has more than a bounded say about any member.
+
+    Otherwise one series that a member forecasts exactly would decide for all.
+    """
+    losses = _losses(grams)
+    roots = np.sqrt(np.maximum(np.median(losses, 2, keepdims=True), losses / _WORST_RATIO))
+    return (grams / roots[..., None] / roots[..., None, :]).mean(1, keepdims=True)
+
+
+def stacking_weights(
+    errors: np.ndarray, prior: np.ndarray, rows: int, varies: np.ndarray
+) -> np.ndarray:
+    """(members, steps, n), which sum to 1 over the members.
+
+    `varies` marks the series whose scored values are not all the same. The others teach nothing.
+    """
     members, origins, steps, n = errors.shape
     ahead = np.arange(1, steps + 1)
     near = np.exp(-0.5 * ((_knots(steps)[:, None] - np.log(ahead)) / _KNOT_WIDTH) ** 2) / ahead**0.5
     by_series = np.ascontiguousarray(np.moveaxis(errors, -1, 0))
     parts = ((by_series * np.sqrt(one)).reshape(n, members, -1) for one in near)
     grams = np.array([part @ part.swapaxes(1, 2) for part in parts])
-    grams /= np.einsum("kiaa->kia", grams).min(2)[..., None, None] + TINY
-    grams = (1 - _PANEL_SHARE) * grams + _PANEL_SHARE * grams.mean(1, keepdims=True)
+    grams = (1 - _PANEL_SHARE) * _over_the_best(grams) + _PANEL_SHARE * _over_the_best(
+        _pooled(grams[:, varies] if varies.any() else grams)
+    )
     blocks = np.minimum(rows / np.exp(_knots(steps)), _MOST_BLOCKS)[:, None, None]
     step = _WHOLE_STEP * np.sqrt(blocks) / _STEPS
-    step *= min(origins / _FEWEST_TRUSTED, 1) ** 2  # a few errors can be fitted exactly
-    logs = np.log(prior) + np.zeros(grams.shape[:3])
+    # A few errors can be fitted exactly, so then each member is judged alone, by its likelihood.
+    step *= (trust := min(origins / _FEWEST_TRUSTED, 1) ** 2)
+    logs = np.log(prior) - (1 - trust) * _LIKELIHOOD_POWER * np.log(_losses(grams))
     for _ in range(_STEPS):
         weights = special.softmax(logs, 2)
         slopes = (grams @ weights[..., None])[..., 0]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import mwlse_jax as mw
 from mwlse_jax.data.times.recognition import continued
-from mwlse_jax.distributions.predictive.counts import CountDistribution
+from mwlse_jax.distributions.predictive.counts import CountDistribution, count_quantile
 from mwlse_jax.forecasting.scoring_rules import crps
 from tests.support import loop_means, quietly
 
@@ -142,3 +142,10 @@ def test_crps_of_a_normal():
     assert crps(stats.norm.ppf(np.linspace(0, 1, 20_002)[1:-1]), 0.7) == pytest.approx(
         exact, abs=1e-3
     )
+
+
+@pytest.mark.parametrize("trials", [7, 45, 60, 100])
+def test_a_count_that_hardly_varies_keeps_its_value(trials):
+    mean = np.full(3, trials - 1e-6)
+    found = count_quantile(np.array([0.01, 0.5, 0.99]), mean, 1 - mean / trials)
+    assert (found == trials).all()

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 
@@ -41,3 +42,21 @@ def test_a_horizon_beyond_a_quarter_of_the_rows_is_said():
         fit.forecast(STEPS)
     with pytest.warns(mw.MWLSEWarning, match="intervals after step 8 are probably too narrow"):
         fit.forecast(STEPS + 1)
+
+
+@pytest.mark.parametrize(
+    "other", [[7], [50], [0], [0, 1] + [0] * (ROWS - 2), [200, 210, 220]], ids=str
+)
+def test_a_series_that_is_forecast_exactly_leaves_its_neighbour_alone(other):
+    truth = 100 * 1.06 ** np.arange(ROWS + STEPS)
+    y = np.c_[np.random.default_rng(0).poisson(truth[:ROWS]), np.resize(other, ROWS)]
+    forecast = mw.auto_fit(y, seasons=()).forecast(4)
+    assert_allclose(forecast["y1"], truth[ROWS:][:4], rtol=0.1)
+    if len(other) == 1:
+        assert (forecast.paths[..., 1] == other).mean() > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
+def test_a_line_of_eight_rows_goes_on():
+    forecast = mw.auto_fit(100.5 + 10 * np.arange(8)).forecast(2)
+    assert_allclose(forecast["y1"], [180.5, 190.5], rtol=0.03)

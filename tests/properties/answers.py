@@ -74,6 +74,8 @@ def assert_agree(found, expected, tolerance=SOLVER, but=()):
     assert found.keys() == expected.keys()
     for name in expected.keys() - set(but):
         values = expected[name].to_numpy(float)
-        typical = 0 if np.isnan(values).all() else np.nanmedian(np.abs(values))
+        sizes = np.abs(values[~np.isnan(values)])
+        # Where most values are 0, rounding must still pass.
+        typical = max(np.median(sizes), 1e-9 * sizes.max()) if sizes.size else 0
         aligned = found[name].reindex_like(expected[name])
         assert_allclose(aligned, values, rtol=tolerance, atol=tolerance * typical, err_msg=name)

@@ -71,9 +71,7 @@ def transposed_source(source: Source) -> Source:
     if left := [name for name in others if name not in (*keys, *naming)]:
         notes.append(f"Left out, because they are no times: {listing(left)}.")
         # Eurostat's week 99 holds the cases whose week is not known.
-        if undated := [
-            name for name in left if year_and_part(name) and frame[name].dropna().any()
-        ]:
+        if undated := [name for name in left if year_and_part(name) and frame[name].dropna().any()]:
             warn(f"{listing(undated)} is no period, and its values are left out.")
     time = next(
         name for name in ("period" if numbers else "date", "timestamp", "") if name not in names

@@ -16,7 +16,7 @@ from mwlse_jax.distributions.binomial import binomial_quantile
 TINY = 1e-12  # keeps a mean or a variance off 0
 OFF_POISSON = 1e-6  # how far variance over mean is kept from 1, where the formulas divide by 0
 NEGLIGIBLE_CHANCE = 1e-16  # past the mean, a walk up the counts ends at this probability
-_LEAST_LOG_CHANCE = -700  # of a count of 0; a smaller one underflows
+LEAST_LOG_CHANCE = -700  # of a count of 0; a smaller one underflows
 _MOST_STEPS = 1e4  # about; NumPy searches for larger counts
 
 
@@ -68,7 +68,7 @@ def whole_ratio(ratio: Any, mean: Any) -> Any:
 def _walk(u: Array, mean: Array, ratio: Array) -> Array:
     """By walking up from 0, with Panjer's recursion p_k = p_{k-1}·(a + b/k)."""
     log_chance, a = -mean * jnp.log(ratio) / (ratio - 1), 1 - 1 / ratio
-    b, possible = mean / ratio - a, (log_chance > _LEAST_LOG_CHANCE) & (mean < _MOST_STEPS)
+    b, possible = mean / ratio - a, (log_chance > LEAST_LOG_CHANCE) & (mean < _MOST_STEPS)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, chance, left, counts = state

@@ -7,6 +7,7 @@ from scipy import special
 
 from mwlse_jax.distributions.predictive.base import TINY, Discrete, column_means, gamma_log_density
 from mwlse_jax.distributions.predictive.compiled import (
+    LEAST_LOG_CHANCE,
     NEGLIGIBLE_CHANCE,
     RowDraw,
     SteppedCounts,
@@ -27,6 +28,8 @@ def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nda
     """NaN where the mean has exploded."""
     counts = np.full(u.shape, np.nan)
     small = mean * np.maximum(ratio / 10, 1) <= _LARGEST_STEPPED_MEAN
+    with np.errstate(all="ignore"):  # the walk starts at P(0), which a steady count underflows
+        small &= -mean * np.log(ratio) / (ratio - 1) > LEAST_LOG_CHANCE
     counts[small] = _stepped_quantile(u[small], mean[small], ratio[small])
     large = ~small & (mean < LARGEST_MEAN)
     counts[large] = _searched_quantile(u[large], mean[large], ratio[large])

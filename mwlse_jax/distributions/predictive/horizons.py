@@ -46,6 +46,7 @@ _MAPPED_SCORES = np.abs(NODES) <= 2.5  # beyond these there are too few errors
 _LEAST_MEAN, _FINEST_UNIT, _COARSEST_UNIT = 1e-3, 1e-7, 0.1  # relative to the series' mean
 _CLEARLY_BELOW = 3  # standard errors, for a Pearson dispersion to count as below 1
 _FEWEST_STEADY = 15  # origins, before that standard error holds
+_HAIR = 1e-3  # of a count
 _GAMMA_FROM = 60  # units: from there a gamma's distribution function will do
 _WINSORIZED_AT = 4  # Pearson residuals, so that no outlier rules a correlation
 # The correlation of steps h < k is a·(h/k)^κ·ρ^(k − h). A random walk has κ = 1/2 and ρ = 1.
@@ -163,6 +164,9 @@ class Margins:
     def _binomials(self) -> tuple[np.ndarray, np.ndarray]:
         """The steady series' means, and their variances over those."""
         means, excess = (one[..., self.errors.steady] for one in (self.means, self.excess))
+        # A hair above a whole number would take another trial, and give a constant a spread.
+        whole = np.floor(means)
+        means = np.where((whole > 0) & (means - whole < _HAIR), whole - _HAIR**2, means)
         # Rounding the trials up would add much to the variance of a small count.
         return means, whole_ratio(excess * means / (1 + (_INFLATION - 1) / (1 + means)), means)
 
