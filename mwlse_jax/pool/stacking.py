@@ -139,7 +139,8 @@ def stacking_weights(
     step = _WHOLE_STEP * np.sqrt(blocks) / _STEPS
     # A few errors can be fitted exactly, so then each member is judged alone, by its likelihood.
     step *= (trust := min(origins / _FEWEST_TRUSTED, 1) ** 2)
-    logs = np.log(prior) - (1 - trust) * _LIKELIHOOD_POWER * np.log(_losses(grams))
+    power = (1 - trust) * _LIKELIHOOD_POWER * varies[:, None]
+    logs = np.log(prior) - power * np.log(_losses(grams))
     for _ in range(_STEPS):
         weights = special.softmax(logs, 2)
         slopes = (grams @ weights[..., None])[..., 0]
