@@ -58,7 +58,8 @@ def _slots_of(period: float | str, count: int, moments: Moments) -> np.ndarray:
     if 12 % count == 0:
         return _months(times) * count // 12
     # Counted back from New Year, the week of Christmas always has the same slot.
-    return _days_to(times.astype("datetime64[Y]") + 1, times) * count // 364 % count
+    new_year = times.astype("datetime64[Y]") + np.timedelta64(1, "Y")
+    return _days_to(new_year, times) * count // 364 % count
 
 
 def _months(times: np.ndarray) -> np.ndarray:
@@ -73,7 +74,7 @@ def _holiday_slots(moments: Moments) -> list[np.ndarray]:
     times = moments.times
     assert times is not None
     month, first = times.astype("datetime64[M]"), (7 * _months(times) + weekdays_of(times)) * 5
-    day, left = _days_to(times, month), _days_to(month + 1, times) - 1
+    day, left = _days_to(times, month), _days_to(month + np.timedelta64(1, "M"), times) - 1
     return [31 * _months(times) + day, first + day // 7, first + left // 7]
 
 
