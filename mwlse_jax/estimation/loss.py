@@ -199,4 +199,5 @@ class Loss:
             lambda point: self.derivatives(point).restricted(free),
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,
+            kinked=recursion.kinked,
         )

@@ -96,7 +96,7 @@ class HoltWintersRecursion(Recursion):
     covariates: int
 
     link = LogOfRates()
-    takes_exposure = skips_gaps = True
+    takes_exposure = skips_gaps = kinked = True
     memory = 1
 
     @property

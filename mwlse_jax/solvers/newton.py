@@ -41,6 +41,9 @@ _SHORT_STEP = 30
 # float64 sums carry about this many epsilons of rounding; float32 is held to one, or it would stop
 # too early.
 _ROUNDING_EPSILONS = 10
+# At a kink only damped steps succeed. The search ends there when they promise this little, if the
+# squared gradient, about promise × damping, is no more than one row's kink could explain.
+_KINK_PROMISE, _KINK_SQUARED_GRADIENT = 1e-7, 1e-3
 # Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more
 # passes.
 ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
@@ -92,7 +95,7 @@ class ProjectedNewton(IterativeSolver):
     """Each update minimises a damped quadratic model, and damps more until the value falls.
 
     It stops when an almost undamped step is short and promises a relative decrease below `tol`, or
-    when the promised decrease is lost in rounding.
+    when the promised decrease is lost in rounding, or at a minimum that is a kink.
     """
 
     problem: Problem
@@ -165,6 +168,9 @@ class ProjectedNewton(IterativeSolver):
         rounding = _ROUNDING_EPSILONS * eps if trial.damping.dtype == jnp.float64 else eps
         short = trial.reach <= jnp.sqrt(self.tol) * _SHORT_STEP
         small = (trial.promised <= self.tol) & short & (trial.damping <= eps**_UNDAMPED_POWER)
+        if self.problem.kinked:
+            flat = trial.promised * (1 + trial.damping) <= _KINK_SQUARED_GRADIENT
+            small |= (trial.promised <= _KINK_PROMISE) & flat
         return small | ((trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING))
 
     def _next_damping(self, at: Derivatives, trial: Trial) -> Scalar:

@@ -40,6 +40,7 @@ class Problem(NamedTuple):
     rows: Array
     ceilings: Array
     negligible: Array  # a value so small that it counts as 0
+    kinked: bool = False  # whether the gradient jumps, so that it need not vanish at the minimum
 
     def magnitude(self, value: Array) -> Array:
         """What decreases are measured against, so that no stopping rule depends on units."""

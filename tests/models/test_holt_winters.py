@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 from statsmodels.tsa.holtwinters import Holt, SimpleExpSmoothing
 
 import mwlse_jax as mw
+from tests.properties.designs import DESIGNS, ROWS, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 
@@ -37,6 +39,37 @@ def test_the_rate_is_statsmodels_and_a_fit_does_what_others_do():
     assert fit.params["level"] == pytest.approx(rate["smoothing_level"], abs=0.02)
     assert eval(f"mw.{model!r}") == model
     assert np.array_equal(pickle.loads(pickle.dumps(fit)).forecast(3).paths, fit.forecast(3).paths)
+
+
+def chi_squared_above_the_simplex(problem, fit):
+    y, regressors = problem.y[:ROWS], problem.regressors(slice(ROWS))
+
+    def loss(theta):
+        errors = y.to_numpy() - np.asarray(mw.conditional_mean(fit.model, theta, y, **regressors))
+        return np.nanmean(errors[-fit.nobs :] ** 2)
+
+    start = fit.params.to_numpy()
+    simplex = np.r_[[start], start + 0.3 * np.diag(fit.bse.fillna(0.05))]
+    found = optimize.minimize(
+        loss,
+        start,
+        method="Nelder-Mead",
+        bounds=[(None, None) if name.startswith("D") else (0, 1) for name in fit.params.index],
+        options={"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-6, "adaptive": True},
+    )
+    return y[-fit.nobs :].count().sum() * np.log(loss(start) / found.fun)
+
+
+@pytest.mark.slow
+def test_a_fit_ends_at_a_kink_and_nelder_mead_finds_nothing_much_lower():
+    gaps = []
+    for seed in range(20):
+        problem = problem_of(DESIGNS["smoothing"], {}, seed)
+        fits = [problem.fit(estimator=name, maxiter=30) for name in ("lse", "qmle", "mwlse")]
+        assert all(fit.converged for fit in fits)
+        gaps.append(chi_squared_above_the_simplex(problem, fits[0]))
+    assert np.median(gaps) < 0.01
+    assert max(gaps) < 0.25  # half a standard error
 
 
 def test_two_cycles_and_days_that_recur_are_learnt():
