@@ -32,7 +32,7 @@ class Augmented(Recursion):
     base_rows: int
 
     def __post_init__(self) -> None:
-        alike = ("family", "link", "n", "skips_gaps", "kinked")
+        alike = ("family", "link", "n", "skips_gaps", "divides_by_effects", "kinked")
         vars(self).update({name: getattr(self.base, name) for name in alike})
 
     @cached_property
@@ -98,14 +98,21 @@ class Augmented(Recursion):
         width = self.index.shape[1]
         return [*self.base.unstack(filled[:, :-width]), filled[:, -width:]]
 
+    def _amount(self, prepared: Prepared, exog: Array | None) -> Array:
+        assert exog is not None
+        return (exog[..., -self.index.shape[1] :] * prepared[-1]).sum(-1)
+
     def _with_terms(self, prepared: Prepared, predictor: Array, exog: Array) -> Array:
-        amount = (exog[:, -self.index.shape[1] :] * prepared[-1]).sum(1)
+        amount = self._amount(prepared, exog)
         return predictor + self.added_effect(prepared, exog, predictor, amount)
 
     def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
         return self.base.resting_state(prepared[:-1], level, size)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
+        if self.divides_by_effects:
+            factors = jnp.exp(self._amount(prepared, sample.exog))
+            sample = sample._replace(exposure=sample.size * factors, init=sample.init / factors[0])
         return self.base.initial_state(prepared[:-1], self._narrowed(sample))
 
     def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
@@ -115,6 +122,8 @@ class Augmented(Recursion):
     def update(
         self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
     ) -> State:
+        if self.divides_by_effects:
+            row = row._replace(exposure=row.size * jnp.exp(self._amount(prepared, row.exog)))
         return self.base.update(prepared[:-1], state, predictor, y, self._narrowed(row))
 
     def all_steps(

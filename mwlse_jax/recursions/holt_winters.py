@@ -40,6 +40,11 @@ _LONGEST_REACH = 5  # of the baseline's logarithm in a row; it keeps the exponen
 _PANEL_WEIGHT = 0.5  # in that regression, relative to the series' own
 _FLOOR = 0.01  # of a series' mean: the least baseline, and what keeps the log of an amount finite
 _LEAST_FACTOR, _LEAST_NOISE, _TINY = 1e-3, 1e-4, 1e-12
+_NO_REST = (
+    "A HoltWinters has no state of rest for a simulation or an impulse response to start from. "
+    "Take the paths of a forecast from a fit, or compare the forecasts after fit.filter of two "
+    "versions of a new row."
+)
 
 
 class Cycle(NamedTuple):
@@ -96,7 +101,7 @@ class HoltWintersRecursion(Recursion):
     covariates: int
 
     link = LogOfRates()
-    takes_exposure = skips_gaps = kinked = True
+    takes_exposure = skips_gaps = divides_by_effects = kinked = True
     memory = 1
 
     @property
@@ -138,10 +143,7 @@ class HoltWintersRecursion(Recursion):
         return jnp.asarray(starts, sample.y.dtype)
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
-        raise InputError(
-            "A HoltWinters has no level of its own for a simulation to start from. Fit it to "
-            "data, and take the paths of a forecast."
-        )
+        raise InputError(_NO_REST)
 
     def prepare(self, theta: Theta) -> Prepared:
         """The rates of the level and the trend; that of the factors; and D."""
@@ -150,7 +152,7 @@ class HoltWintersRecursion(Recursion):
         return [jnp.stack(of_level), season, theta[len(rates) :].reshape(self.n, self.covariates)]
 
     def resting_state(self, prepared: Prepared, level: Array, size: Array | float = 1.0) -> State:
-        return self._new_state(level, level)
+        raise InputError(_NO_REST)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
         """At the mean of each series' first cycle."""

@@ -115,6 +115,7 @@ class Recursion(ABC):
     takes_exposure = False
     skips_gaps = False  # whether `update` ignores what it is fed in a gap
     reads_past_covariates = False  # whether `all_steps` takes them out of the past predictors
+    divides_by_effects = False  # whether covariates' effects leave y as an exposure does
     kinked = False  # whether the means have kinks in θ, as from winsorising
     checks_stability = False  # whether a `persistence` below 1 rules out an explosion
 

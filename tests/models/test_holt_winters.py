@@ -99,3 +99,13 @@ def test_what_it_cannot_do_is_refused():
     ):
         with pytest.raises(mw.InputError, match=message):
             call()
+
+
+@pytest.mark.thorough
+def test_a_score_test_is_of_the_model_that_has_the_covariate():
+    price = pd.DataFrame({"price": 3 + np.sin(np.arange(1000) / 2)})
+    y = wandering(1000) * np.exp(0.003 * price["price"].to_numpy())
+    model = mw.HoltWinters(trend=False, family="exponential")
+    score = mw.fit(model, y, estimator="qmle").score_test(price)
+    larger = mw.fit(model, y, exog=price, estimator="qmle")
+    assert score.statistic == pytest.approx(larger.tvalues.iloc[-1] ** 2, rel=0.1)

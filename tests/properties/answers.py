@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
@@ -42,6 +43,14 @@ def _tests(fit, problem):
         yield name, pd.Series({"statistic": test.statistic, "df": test.df, "p": test.pvalue})
 
 
+def _responses(fit):
+    if not isinstance(fit.model, mw.HoltWinters):
+        return {"responses": fit.impulse_response(3, draws=2).table()["response"]}
+    with pytest.raises(mw.InputError, match="no state of rest"):
+        fit.impulse_response(3, draws=2)
+    return {}
+
+
 def answers(problem, fit=None):
     with quietly():
         fit = problem.fit() if fit is None else fit
@@ -54,7 +63,7 @@ def answers(problem, fit=None):
             "fitted": fit.fittedvalues,
             "filtered": later.fittedvalues,
             "forecast": pd.DataFrame(forecast),
-            "responses": fit.impulse_response(3, draws=2).table()["response"],
+            **_responses(fit),
             "persistence": pd.Series([fit.persistence]),
             "dispersion": fit.dispersion,
             "correlation": fit.working_correlation,

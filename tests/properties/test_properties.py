@@ -70,11 +70,17 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
             fit.wald_test(null, bootstrap=19)
         return
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
-    for test in (fit.portmanteau_test, partial(fit.hausman_test, fit.first_stage)):
+    tests = [fit.portmanteau_test, partial(fit.hausman_test, fit.first_stage)]
+    if fit.first_stage is not None and fit.first_stage.bse.isna().any():
+        with pytest.raises(mw.InputError, match="cannot be compared: not identified"):
+            tests.pop()(bootstrap=19)
+    for test in tests:
         assert test(bootstrap=19).statistic == test().statistic
     limits = fit.conf_int(bootstrap=59)
     assert fit.params.between(limits["lower"], limits["upper"]).all()
-    widths = (limits["upper"] - limits["lower"]) / (2 * 1.96 * fit.bse)
+    # The data have one component. A second is barely identified, which the sandwich misses.
+    spread = fit.bootstrap(59).bse if design is DESIGNS["two components"] else fit.bse
+    widths = (limits["upper"] - limits["lower"]) / (2 * 1.96 * spread)
     assert 0.6 < widths.median() < 1.8
     assert_allclose(pickle.loads(pickle.dumps(fit)).conf_int(bootstrap=59), limits)
 
