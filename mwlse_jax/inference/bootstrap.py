@@ -42,6 +42,11 @@ def simulated_samples(
     if isinstance(thetas, int):
         thetas = np.broadcast_to(theta, (thetas, len(theta)))
     require_path_room(recursion, len(data.y), len(thetas))
+    if recursion.wanders:
+        warn(
+            "This model has no stationary level, so bootstrap samples drift away from the data, "
+            "and small counts die out. Take the result as a rough guide, or fit a model with lags."
+        )
     init = fit.controls.init._replace(
         rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size
     )

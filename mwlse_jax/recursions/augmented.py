@@ -32,7 +32,7 @@ class Augmented(Recursion):
     base_rows: int
 
     def __post_init__(self) -> None:
-        alike = ("family", "link", "n", "skips_gaps", "divides_by_effects", "kinked")
+        alike = ("family", "link", "n", "skips_gaps", "divides_by_effects", "kinked", "wanders")
         vars(self).update({name: getattr(self.base, name) for name in alike})
 
     @cached_property

@@ -101,7 +101,7 @@ class HoltWintersRecursion(Recursion):
     covariates: int
 
     link = LogOfRates()
-    takes_exposure = skips_gaps = divides_by_effects = kinked = True
+    takes_exposure = skips_gaps = divides_by_effects = kinked = wanders = True
     memory = 1
 
     @property

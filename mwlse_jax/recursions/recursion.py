@@ -117,6 +117,7 @@ class Recursion(ABC):
     reads_past_covariates = False  # whether `all_steps` takes them out of the past predictors
     divides_by_effects = False  # whether covariates' effects leave y as an exposure does
     kinked = False  # whether the means have kinks in θ, as from winsorising
+    wanders = False  # whether its level is a random walk at any θ
     checks_stability = False  # whether a `persistence` below 1 rules out an explosion
 
     @property

@@ -72,6 +72,15 @@ def test_a_fit_ends_at_a_kink_and_nelder_mead_finds_nothing_much_lower():
     assert max(gaps) < 0.25  # half a standard error
 
 
+@pytest.mark.slow
+def test_few_fits_stall_at_a_kink():
+    problems = [problem_of(DESIGNS["smoothing"], {}, seed) for seed in range(100)]
+    fits = [one.fit(estimator=name) for one in problems for name in ("lse", "qmle", "mwlse")]
+    stalled = [fit for fit in fits if not fit.converged]
+    assert len(stalled) <= 0.04 * len(fits)
+    assert all(any("converge" in warning for warning in fit.warnings) for fit in stalled)
+
+
 def test_two_cycles_and_days_that_recur_are_learnt():
     days = pd.date_range("2012-01-01", "2019-12-31")
     christmas = (days.month == 12) & (days.day == 25)

@@ -80,9 +80,8 @@ DESIGNS = {
     "score-driven successes": Design(
         "successes", mw.GLARMA(ar=1, residuals="score", family="binomial"), FIRST_ORDER, "trials"
     ),
-    # Its QMLE can stop at a kink of the winsorised loss, which it reports.
     "smoothing": Design(
-        "counts", mw.HoltWinters(seasons=12, trend=False), FIRST_ORDER[1:], "exog exposure gaps"
+        "counts", mw.HoltWinters(seasons=12, trend=False), FIRST_ORDER, "exog exposure gaps"
     ),
     "restarts": Design("positive", mw.ACD(B="diagonal", daily_restart=True), FIRST_ORDER, "hours"),
     "two components": Design("positive", two_components(), FIRST_ORDER, "gaps own"),

@@ -69,6 +69,10 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
         with pytest.raises(mw.InputError, match="does not work with shrinkage"):
             fit.wald_test(null, bootstrap=19)
         return
+    if isinstance(fit.model, mw.HoltWinters):
+        with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
+            assert fit.wald_test(null, bootstrap=19).pvalue == 1
+        return
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
     tests = [fit.portmanteau_test, partial(fit.hausman_test, fit.first_stage)]
     if fit.first_stage is not None and fit.first_stage.bse.isna().any():
