@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -70,6 +70,7 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
             fit.wald_test(null, bootstrap=19)
         return
     if isinstance(fit.model, mw.HoltWinters):
+        assume(fit.converged)  # as in `answers`
         with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
             assert fit.wald_test(null, bootstrap=19).pvalue == 1
         return
