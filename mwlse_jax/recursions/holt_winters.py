@@ -160,9 +160,7 @@ class HoltWintersRecursion(Recursion):
         early = rows.observed & (rows.observed.cumsum(0) <= max(self._longest, _ROWS_OF_NO_TREND))
         values = sample.y / sample.size / jnp.exp(self._effects(prepared, sample.exog))
         first = self._effects(prepared, None if sample.exog is None else sample.exog[0])
-        return self._new_state(masked_mean(values, early), sample.init / jnp.exp(first))
-
-    def _new_state(self, start: Array, scale: Array) -> Smoothed:
+        start, scale = masked_mean(values, early), sample.init / jnp.exp(first)
         scale = jnp.where(scale > 0, scale, _FLOOR)
         start, zeros = jnp.maximum(start, _FLOOR * scale), jnp.zeros_like(start)
         level, count = Level(start, zeros, start, zeros + _FIRST_NOISE**2, zeros), len(self.cycles)

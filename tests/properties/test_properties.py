@@ -75,12 +75,13 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
             assert fit.wald_test(null, bootstrap=19).pvalue == 1
         return
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
-    tests = [fit.portmanteau_test, partial(fit.hausman_test, fit.first_stage)]
+    assert fit.portmanteau_test(bootstrap=19).statistic == fit.portmanteau_test().statistic
+    hausman = partial(fit.hausman_test, fit.first_stage)
     if fit.first_stage is not None and fit.first_stage.bse.isna().any():
         with pytest.raises(mw.InputError, match="cannot be compared: not identified"):
-            tests.pop()(bootstrap=19)
-    for test in tests:
-        assert test(bootstrap=19).statistic == test().statistic
+            hausman(bootstrap=19)
+    else:
+        assert hausman(bootstrap=19).statistic == hausman().statistic
     limits = fit.conf_int(bootstrap=59)
     assert fit.params.between(limits["lower"], limits["upper"]).all()
     # The data have one component. A second is barely identified, which the sandwich misses.
