@@ -93,6 +93,8 @@ def _of_one_model(
         filtered = FilterRun(recursion, theta, past, controls.init)
         predictive = fitted_distribution(recursion, past, filtered.means, style)
         projection = project(filtered, future, predictive, origins.paths, origins.generator(window))
+        if checks.outside_the_range(recursion, future, projection.means).any():
+            projection = projection._replace(values=np.nan * projection.values)
         return OriginForecast.of(projection, future)
 
     fits = BatchFit.of(outcomes, model, plan, settings, data, what="origins")

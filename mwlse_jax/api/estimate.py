@@ -78,7 +78,7 @@ def _checked_plan(model: Model, options: Options, labels: Labels, rows: int) -> 
             f"Too few rows: {rows} rows of {recursion.d} series cannot identify {recursion.size} "
             "parameters."
         )
-    plan = options.plan(recursion, labels, gaps=options.missing == "skip")
+    plan = options.plan(recursion, labels, rows, gaps=options.missing == "skip")
     require_memory(plan, rows, options.dtype)
     return plan
 

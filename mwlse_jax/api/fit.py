@@ -14,35 +14,27 @@ from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.alignment import exposure_or_trials
 from mwlse_jax.data.intake import calendar_for, dataset_of, on_the_clock, series_of, with_regressors
 from mwlse_jax.data.tables import as_array, is_labelled
-from mwlse_jax.estimation.options import (
-    Covariance,
-    DefaultNumber,
-    DefaultWord,
-    Options,
-    WorkingCorrelation,
-)
+from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
 from mwlse_jax.estimation.plan import Inputs
 from mwlse_jax.estimation.shrinkage import Shrinkage
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import fit_many
-from mwlse_jax.fitting.checks import check_regressors, prepare
+from mwlse_jax.fitting.checks import prepare
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import fit_model
 from mwlse_jax.forecasting.predictive import chosen_style
-from mwlse_jax.models.linear import INGARCH, LinearModel
+from mwlse_jax.models.linear import INGARCH
 from mwlse_jax.models.model import Model
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike
 from mwlse_jax.pool.members import Maximum, PoolOptions, checked_model, fit_pool
 from mwlse_jax.pool.pool import Pool
 from mwlse_jax.recursions.recursion import Coefficients
-from mwlse_jax.reporting.fit_notes import overfitted_correlation
 from mwlse_jax.results.batch import BatchFit
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.solvers import Solver
 from mwlse_jax.weights.variances import Variance
 
-_EQUICORRELATION, _ONCE, _LSE = DefaultWord("equicorrelation"), DefaultNumber(1), DefaultWord("lse")
 _NO_ESTIMATE = (
     Status.NOT_FINITE,
     Status.INVALID_WEIGHTS,
@@ -55,34 +47,35 @@ def fit(
     model: Model,
     y: TableLike,
     *,
-    estimator: str = "mwlse",
+    estimator: str = "adaptive",
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
     variance: Variance | None = None,
-    correlation: WorkingCorrelation = _EQUICORRELATION,
+    correlation: WorkingCorrelation | None = None,
     covariance: Covariance | None = None,
     first_stage_weights: ArrayLike | None = None,
-    iterations: int | str = _ONCE,
-    first_stage: str = _LSE,
+    iterations: int | str | None = None,
+    first_stage: str | None = None,
     fixed: Coefficients | None = None,
     nonnegative: bool | None = None,
     missing: str = "raise",
     init: str | int | ArrayLike = "mean",
     start: Coefficients | None = None,
-    n_starts: int = 1,
-    cov_type: str = "sandwich",
+    n_starts: int | None = None,
+    cov_type: str = "corrected",
     solver: Solver = "newton",
     tol: float | None = None,
     maxiter: int | None = None,
     dtype: DTypeLike = "float64",
     margins: str = "moments",
     shrinkage: Shrinkage | None = None,
+    bootstrap: int | None = None,
 ) -> Fit:
     r"""Estimate the conditional mean λ of one or several series.
 
-    The MWLSE first fits the model without weights, builds a working covariance V from the
-    residuals, and then minimises
+    The MWLSE fits the model once, builds a working covariance V from the residuals, and then
+    minimises
 
     $$\sum_t (Y_t - λ_t(θ))' V_t^{-1} (Y_t - λ_t(θ)).$$
 
@@ -92,14 +85,16 @@ def fit(
     Args:
         model: the form of the mean, such as `INGARCH()`.
         y: a (T, d) array or table with time down the rows. A plain long table is reshaped.
-        estimator: "mwlse" (the paper's), "qmle", "lse", or "adaptive", which is recommended for
-            real data: a QMLE first stage, then two reweightings with the variance and correlation
-            chosen by "auto".
+        estimator: "adaptive" starts from the QMLE, and reweights twice with the variance and the
+            correlation that "auto" chooses. "mwlse" is the paper's: it starts from least squares,
+            and reweights once with the family's variance and an equicorrelation. Any of `variance`,
+            `correlation`, `iterations` and `first_stage` replaces that part of either. "qmle" and
+            "lse" have one stage.
         exog: covariates: a (T, k) table, a (T, d, k) array, or a dict of (T,) and (T, d) values.
         exposure: sizes that multiply the mean: (T,), (d,) or (T, d). A cell without any is a gap.
         trials: how many trials each value counts the successes of, in the shapes of `exposure`. The
             mean is then trials × probability, and a cell without any is a gap.
-        variance: the working variance: None (the family's), "quasi", "nbinom", "betabinomial",
+        variance: the working variance: "family", "quasi", "nbinom", "betabinomial",
             "squared", "constant", "quasi-squared", "quasi-constant", "auto", or a function of a row
             of means.
         correlation: "independence", "equicorrelation", "ar1", "unstructured", "dynamic", "auto", a
@@ -112,13 +107,16 @@ def fit(
         first_stage: "lse" or "qmle": the fit that the first weights are built from.
         fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a
             vector.
-        nonnegative: overrides the model's; False frees the signs for the least-squares estimators.
+        nonnegative: overrides the model's; False frees the signs of A and B.
         missing: "raise", or "skip" to leave NaN cells out.
         init: λ in the first rows, which have no past: the sample "mean", k for that of the first k
             rows, or a vector.
         start: a `Coefs` or a flat θ; given, it starts both stages.
-        n_starts: how many starts to try in each stage; the best is kept.
-        cov_type: "sandwich", "hessian" or "model".
+        n_starts: how many starts to try in each stage; the lowest minimum is kept. By default the
+            adaptive estimator and the QMLE try three, and leave the first only for a clearly
+            better minimum that is not degenerate. A batch tries one.
+        cov_type: "corrected" is the sandwich, corrected where a few rows decide a parameter; or
+            the plain "sandwich", "hessian" or "model".
         solver: "newton", "lbfgsb" or an optax transformation.
         tol: the relative decrease of the loss below which the solver stops.
         maxiter: the most solver iterations in a stage.
@@ -130,6 +128,8 @@ def fit(
             standard deviation: 0 shares the coefficient, and infinity leaves it separate. A dict
             gives either for some of the kinds that `Fit.shrinkage` lists, and leaves the rest to
             "auto".
+        bootstrap: the default of this fit's tests and intervals; see `Fit.wald_test`. With 0 they,
+            and `pvalues`, use the normal or χ² distribution at the estimate.
 
     Returns:
         The fit. Whatever is doubtful about it is issued as an `MWLSEWarning` and kept in its
@@ -140,12 +140,14 @@ def fit(
 
     Example:
         >>> import mwlse_jax as mw
-        >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal(), estimator="adaptive")
+        >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal())
         >>> fit.converged, fit.nobs, len(fit.params)
         (True, 155, 24)
     """
     arguments = locals()
-    options = Options.of({field.name: arguments[field.name] for field in fields(Options)})
+    options = Options.of(
+        {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
+    )
     record = fit_model(
         model, dataset_of(model, y, exog, exposure_or_trials(exposure, trials)), options
     )
@@ -217,6 +219,11 @@ def _with_warnings_issued(result: Fit) -> Fit:
         working = result.record.estimate.working
         out_of_range = result.status == Status.CORRELATION_OUT_OF_RANGE
         found = f" It is {working.correlation:.3f}." if working and out_of_range else ""
+        if result.status == Status.NOT_FINITE and np.isfinite(result.objective):
+            found = (
+                " Here the loss is finite, so it is the derivative, as that of sqrt(b * y) is at "
+                "y = 0. Write such a term as sqrt(b) * sqrt(y)."
+            )
         raise InputError(f"No estimate: {result.status.message}.{found}")
     for place, message in enumerate(result.warnings):
         warn(message, ConvergenceWarning if place == 0 and not result.converged else MWLSEWarning)
@@ -254,17 +261,10 @@ def _samples(model: Model, samples: Any) -> Dataset:
 
 
 def _own_regressors(
-    model: Model,
-    data: Dataset,
-    exog: np.ndarray,
-    exposure: TableLike | None,
-    options: Options,
-    number: int,
+    model: Model, data: Dataset, exog: np.ndarray, exposure: TableLike | None, number: int
 ) -> np.ndarray | None:
     try:
         own = with_regressors(replace(data, y=data.y[number]), model, exog, exposure)
-        if isinstance(model, LinearModel):
-            check_regressors(model.bind(own.labels, options.nonnegative), own)
     except InputError as error:
         raise InputError(f"In replication {number}: {error}") from None
     return own.regressors
@@ -315,8 +315,7 @@ def fit_batch(
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
         own_exog = [
-            _own_regressors(model, data, one, exposure, settings, number)
-            for number, one in enumerate(stack)
+            _own_regressors(model, data, one, exposure, number) for number, one in enumerate(stack)
         ]
         exog = stack[0]
     data = with_regressors(data, model, exog, exposure)
@@ -330,7 +329,4 @@ def fit_batch(
     outcomes = fit_many(
         plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress
     )
-    notes = overfitted_correlation(plan, outcomes.choice, len(data.index))
-    return BatchFit.of(
-        outcomes, model, plan, settings, data, notes=notes if settings.two_stage else ()
-    )
+    return BatchFit.of(outcomes, model, plan, settings, data)

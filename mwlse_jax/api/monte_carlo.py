@@ -1,8 +1,6 @@
 """`monte_carlo` and `study_grid`."""
 
-import hashlib
 import itertools
-import json
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import is_dataclass
@@ -20,15 +18,13 @@ from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.distributions.copulas import Copula
 from mwlse_jax.distributions.margins import Margin
-from mwlse_jax.estimation.options import DefaultNumber
+from mwlse_jax.execution.checkpoints import digest_of
 from mwlse_jax.execution.scheduling import Workers
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.recursion import Coefficients, Coefs
 from mwlse_jax.reporting.batch_notes import warn_of
 from mwlse_jax.results.grid import StudyGrid
 from mwlse_jax.results.study import Study
-
-_REPLICATIONS = DefaultNumber(500)  # or all the samples that are given
 
 
 def monte_carlo(
@@ -42,7 +38,7 @@ def monte_carlo(
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
     series: int | Sequence[str] | None = None,
-    replications: int = _REPLICATIONS,
+    replications: int | None = None,
     burn: int = 200,
     seed: int = 0,
     estimators: Estimators = ("qmle", "lse", "mwlse"),
@@ -71,7 +67,7 @@ def monte_carlo(
         exposure: likewise.
         trials: likewise.
         series: their number or names, where `coefs` does not show it.
-        replications: how many samples; of an array, by default all.
+        replications: how many samples; by default 500, or of an array all.
         burn: rows dropped before each sample.
         seed: with a replication's number, it fixes that sample.
         estimators: names, or a mapping from your own names to options of `fit`, which may include
@@ -177,7 +173,7 @@ def run_grid(
     points: Mapping[tuple[Hashable, ...], StudyPoint],
     axes: Sequence[str],
     folders: Mapping[tuple[Hashable, ...], Path],
-    replications: int,
+    replications: int | None,
     executor: Workers | None,
     progress: bool | None,
 ) -> StudyGrid:
@@ -189,9 +185,13 @@ def run_grid(
     return grid
 
 
-def folder_name(point: StudyPoint) -> str:
-    design = json.dumps(point.described(), sort_keys=True)
-    return hashlib.sha256(design.encode()).hexdigest()[:_DIGEST_LETTERS]
+def folder_of(point: StudyPoint, checkpoint: Path, prefix: str = "") -> Path:
+    """Named by the point's design, or by that of its first edition if that folder is there."""
+    today, earlier = (
+        checkpoint / (prefix + digest_of(one.described())[:_DIGEST_LETTERS])
+        for one in (point, point.first_edition())
+    )
+    return earlier if earlier.exists() and not today.exists() else today
 
 
 def study_grid(
@@ -201,7 +201,7 @@ def study_grid(
     *,
     copula: Copula | Sequence[Copula] | Mapping[Hashable, Copula] | None = None,
     margin: Margin | Sequence[Margin | None] | Mapping[Hashable, Margin | None] | None = None,
-    replications: int = _REPLICATIONS,
+    replications: int | None = None,
     executor: Workers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -218,7 +218,7 @@ def study_grid(
         nobs: the sample sizes. A mapping gives each label of `coefs` its own.
         copula: the copulas.
         margin: the margins; None is the family's own.
-        replications: at each point.
+        replications: at each point, as in `monte_carlo`.
         executor: as in `monte_carlo`.
         checkpoint: one folder for all points. A grid with more points or replications extends it.
         progress: whether to show a bar; by default, on a terminal.
@@ -264,7 +264,7 @@ def study_grid(
     if checkpoint is None:
         folders = {}
     else:
-        folders = {key: Path(checkpoint) / folder_name(point) for key, point in points.items()}
+        folders = {key: folder_of(point, Path(checkpoint)) for key, point in points.items()}
     return run_grid(
         points, list(itertools.compress(_AXES, shown)), folders, replications, executor, progress
     )

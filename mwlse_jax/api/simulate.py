@@ -35,7 +35,7 @@ from mwlse_jax.distributions.margins import Counts, Margin
 from mwlse_jax.distributions.stream import Key
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.runs import SIMULATION_COPIES, sample_bytes, simulate_many
-from mwlse_jax.fitting.checks import check_exposed, check_regressors, check_row_sums
+from mwlse_jax.fitting.checks import check_exposed, check_exposure, check_row_sums
 from mwlse_jax.fitting.dataset import Dataset, with_last_category
 from mwlse_jax.models.model import Model, require_model
 from mwlse_jax.models.network import Network
@@ -296,12 +296,11 @@ def _reordered(part: Part, series: Sequence[str]) -> Part:
 
 def _require_valid_means(recursion: Recursion, theta: np.ndarray, template: Dataset) -> None:
     if recursion.linear or recursion.nonnegative:
-        faulty = (theta < recursion.stated_bounds()[0]) | (
-            recursion.nonnegative & recursion.intercepts() & (theta == 0)
-        )
+        lower = recursion.stated_bounds()[0]
+        faulty = (theta < lower) | (recursion.intercepts() & (theta == lower))
         if faulty.any():
             raise InputError(
-                "Under the identity link c must be positive and A, B and D non-negative, but "
+                "Under the identity link c must be positive and A and B non-negative, but "
                 f"{listing(np.array(recursion.names(template.labels))[faulty])} is not. Change it, "
                 "or use another link."
             )
@@ -386,7 +385,7 @@ def build_design(
     named = model.bind(labels) if isinstance(recursion, EndemicRecursion) else recursion
     theta = as_theta(named, given if is_traced(given) else coefs, "coefs", labels)
     copula, margin = _reordered(copula, labels.series), _reordered(margin, labels.series)
-    check_regressors(recursion, template)
+    check_exposure(recursion, template.labels, template.exposure)
     check_exposed(template, "a simulation", zero_allowed=False)
     resting = None if is_traced(theta) else _checked_rest(recursion, theta, template)
     draws, sampler = copula.bind(recursion.d), recursion.family.sampler(margin, recursion.d)

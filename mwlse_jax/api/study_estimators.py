@@ -50,15 +50,17 @@ def by_name(estimators: Estimators) -> dict[str, Any]:
     }
 
 
-def options_of(name: str, own: dict[str, object], common: dict[str, object]) -> Options:
+def options_of(
+    name: str, own: dict[str, object], common: dict[str, object], edition: int
+) -> Options:
     """An estimator's own, and those of the `common` ones that it can use."""
     estimator = own.setdefault("estimator", name if name in ESTIMATORS else "mwlse")
     inapplicable = list(SECOND_STAGE_OPTIONS) if estimator in ("qmle", "lse") else []
-    first = (common | own).get("first_stage", "qmle" if estimator == "adaptive" else "lse")
+    first = (common | own).get("first_stage") or ("qmle" if estimator == "adaptive" else "lse")
     if estimator == "qmle" or (estimator != "lse" and first == "qmle"):
         inapplicable.append("first_stage_weights")
     return Options.of(
-        {key: value for key, value in common.items() if key not in inapplicable} | own
+        {key: value for key, value in common.items() if key not in inapplicable} | own, edition
     )
 
 

@@ -40,8 +40,8 @@ from mwlse_jax.base.limits import MOST_REPLICATIONS, machine_bytes, require_room
 from mwlse_jax.data.alignment import exposure_or_trials
 from mwlse_jax.data.intake import with_design
 from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.options import DefaultNumber, Options, is_word
-from mwlse_jax.execution.checkpoints import Checkpoint, describe
+from mwlse_jax.estimation.options import EDITION, Options, is_word
+from mwlse_jax.execution.checkpoints import Checkpoint, describe, holds_design
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.experiments import Experiment, Results, run_experiments
 from mwlse_jax.execution.jobs import Job, OwnJob
@@ -62,6 +62,7 @@ from mwlse_jax.results.study import Study
 Statistics = Mapping[str, Statistic]
 Folder = str | os.PathLike[str] | None
 _OF_THE_SIMULATION = ("copula", "margin", "exog", "exposure", "series", "burn", "seed")
+_REPLICATIONS = 500  # by default, unless the samples are given
 _SHARE_FOR_COVARIANCES = 0.1  # of the machine's memory, beyond which a study keeps none
 
 
@@ -118,14 +119,35 @@ class StudyPoint:
             for name, own in named.items()
             if not callable(own) and "model" in own
         }
-        self.settings: dict[str, Options | OwnEstimator] = {
-            name: own if callable(own) else options_of(name, own, options)
-            for name, own in named.items()
-        }
+        self._named, self._common, self.edition = named, options, EDITION
         self.assemble(population)
         self.pseudo = is_word(truth, "pseudo")
         self.truths = self._truths(truth)
         self.facts = self._facts(simulated)
+
+    @property
+    def settings(self) -> dict[str, Options | OwnEstimator]:
+        return {
+            name: own if callable(own) else options_of(name, own, self._common, self.edition)
+            for name, own in self._named.items()
+        }
+
+    def first_edition(self) -> "StudyPoint":
+        """The same call under the defaults of 0.4.0, which its checkpoints leave unsaid.
+
+        It can be `described`, but not run until it has been assembled.
+        """
+        point = copy.copy(self)
+        point.edition = 1
+        return point
+
+    def resuming(self, folder: Folder) -> "StudyPoint":
+        """This point, or its first edition if that is the design which the folder holds."""
+        earlier = self.first_edition()
+        if folder is None or not holds_design(folder, earlier.described()):
+            return self
+        earlier.assemble(self.population)
+        return earlier
 
     def _record(self, name: str) -> FittedModel:
         """A fit without data or an estimate. A user's own estimator has the usual options."""
@@ -143,14 +165,15 @@ class StudyPoint:
             return FittedModel(model, data, Options(estimator="lse"), estimate)
         plan = prepare(model, data, options).plan
         if options.missing == "skip" and not isinstance(self.population.source, Process):
-            plan = options.plan(plan.recursion, data.labels, gaps=True)
+            plan = options.plan(plan.recursion, data.labels, len(data.index), gaps=True)
         return FittedModel(model, data, options, estimate, plan)
 
     def _job(self, name: str) -> Job | OwnJob:
         """An estimator that is another's first stage is not fitted twice."""
-        record, own = self.records[name], self.settings[name]
-        if not isinstance(own, Options):
-            return own_job(name, own, self.population, record)
+        record, given = self.records[name], self._named[name]
+        if callable(given):
+            return own_job(name, given, self.population, record)
+        own = record.options
         sources = (
             place
             for place, (key, other) in enumerate(self.records.items())
@@ -321,6 +344,11 @@ class StudyPoint:
         )
 
     def _fallbacks(self) -> Iterator[str]:
+        if self.edition < EDITION and not all(map(callable, self._named.values())):
+            yield (
+                "The checkpoint is of 0.4.0 or earlier, so the study keeps the defaults of then, "
+                "such as the plain sandwich. For today's, name another folder."
+            )
         for name, record in self.records.items():
             yield from (f"{name}: {note}" for note in record.options.fallbacks(record.recursion))
         unknown = [name for name, truth in self.truths.items() if truth.isna().any()]
@@ -356,15 +384,16 @@ def _run(
 
 def run_points(
     folders: Mapping[StudyPoint, Folder],
-    replications: int,
+    replications: int | None,
     executor: Workers | None,
     progress: bool | None,
 ) -> list[Study]:
     """Each point's study; `folders` has its checkpoint."""
+    folders = {point.resuming(folder): folder for point, folder in folders.items()}
     sources = [point.population.source for point in folders]
-    if isinstance(replications, DefaultNumber):
+    if replications is None:
         given = [len(source) for source in sources if isinstance(source, np.ndarray)]
-        replications = min(given, default=int(replications))
+        replications = min(given, default=_REPLICATIONS)
     count = require_count("replications", replications, most=MOST_REPLICATIONS)
     studies = dict(zip(folders, _run(folders, count, executor, progress), strict=True))
     if pseudo := {point: folder for point, folder in folders.items() if point.pseudo}:

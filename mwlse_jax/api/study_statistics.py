@@ -58,19 +58,30 @@ class _BadRestrictions(InputError):
 
 
 class _Restricting(NamedTuple):
-    """Stands in for a fit, to learn whether a statistic is nothing but a Wald test."""
+    """Stands in for a fit, to learn whether a statistic is nothing but Wald's χ² test."""
 
     record: FittedModel
 
-    def wald_test(self, restrictions: Restrictions, values: ArrayLike | None = None) -> Linear:
+    def _plain(self, linear: Linear, bootstrap: int | None) -> Linear | None:
+        return linear if self.record.draws(bootstrap) == 0 else None
+
+    def wald_test(
+        self,
+        restrictions: Restrictions,
+        values: ArrayLike | None = None,
+        *,
+        bootstrap: int | None = None,
+    ) -> Linear | None:
         names, free = list(self.record.names), self.record.free
         try:
-            return linear_restrictions(names, free, restrictions, values)
+            return self._plain(linear_restrictions(names, free, restrictions, values), bootstrap)
         except InputError as error:
             raise _BadRestrictions(str(error)) from None
 
-    def granger_test(self, cause: SeriesChoice, effect: SeriesChoice = None) -> Linear:
-        return granger(self.record, cause, effect)
+    def granger_test(
+        self, cause: SeriesChoice, effect: SeriesChoice = None, *, bootstrap: int | None = None
+    ) -> Linear | None:
+        return self._plain(granger(self.record, cause, effect), bootstrap)
 
 
 def _as_wald_test(statistic: Statistic, record: FittedModel) -> Linear | InputError | None:
@@ -197,10 +208,6 @@ class Measuring:
                     assert outcome.cov is not None
                     values[:, place, own[0]] = how.pvalues(outcome.params, outcome.cov, record.free)
                     tests[:, place, own[0]] = True
-                    signs = record.recursion.nonnegative and not subject.own
-                    warned[:, place, own[0]] = how.is_on_a_bound(
-                        record.free, outcome.on_bound, signs
-                    )
                 elif isinstance(how, OwnFunction):
                     found = how.over(
                         [outcome.params, outcome.bse, cast(np.ndarray, outcome.cov)],

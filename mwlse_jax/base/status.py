@@ -13,7 +13,7 @@ class Status(IntEnum):
         CONVERGED: 0. A minimum was reached.
         MAX_ITERATIONS: 1. The solver ran out of steps.
         STALLED: 2. No step lowered the loss, although it was not at a minimum.
-        NOT_FINITE: 3. The loss could not be computed at the start.
+        NOT_FINITE: 3. The loss or its derivative could not be computed at the start.
         FIRST_STAGE_FAILED: 4. The last stage converged, but on weights from a fit that had not.
         INVALID_WEIGHTS: 5. The working covariance was not positive definite.
         CORRELATION_OUT_OF_RANGE: 6. The unscaled equicorrelation was no correlation.
@@ -47,7 +47,8 @@ _MESSAGES = {
         "the solver stopped short of a minimum; try n_starts=5, another start or a sparser A"
     ),
     Status.NOT_FINITE: (
-        "the loss is not finite at the start; give a start whose means are valid for the data"
+        "the loss or its derivative is not finite at the start; give a start whose means are "
+        "valid for the data"
     ),
     Status.FIRST_STAGE_FAILED: (
         "the first stage did not converge; raise maxiter, or try n_starts=5 or a sparser A"

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bootstrap",
         type=int,
         metavar="DRAWS",
-        help="add intervals that hold in short samples, from so many refits, such as 499",
+        help="0 for normal p-values and intervals; or add bootstrap intervals from so many refits",
     )
     group.add_argument(
         "--wald-test",
@@ -63,21 +63,26 @@ def analyse(
     done, tests = Analyses({}, {}, [], {}), {}
     drawing = {"bootstrap": arguments.bootstrap, "seed": arguments.seed}
     with collecting_warnings() as said:
-        if arguments.bootstrap is not None:
+        if arguments.bootstrap:
             table = pd.concat([fit.params, fit.conf_int(**drawing)], axis=1)
             done.shown["95% bootstrap intervals"] = done.tables["bootstrap"] = table
         if arguments.wald_test is not None:
             tests["Wald"] = test = fit.wald_test(arguments.wald_test, **drawing)
-            said += [f"The Wald test's p is from {test.draws} bootstrap draws."] * bool(test.draws)
+            said += [f"The restrictions' p is from {test.draws} bootstrap draws."] * bool(
+                test.draws
+            )
     done.notes.extend(said)
     if names := flags.names(arguments.score_test):
         tests["score"] = fit.score_test({name: columns[name] for name in names})
     if arguments.linearity_test:
         tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=arguments.seed)
     if tests:
-        rows = [(test.null, test.statistic, test.df, test.pvalue) for test in tests.values()]
+        rows = [
+            (test.null, test.statistic, test.df, test.pvalue, test.method)
+            for test in tests.values()
+        ]
         done.shown["Tests"] = done.tables["tests"] = pd.DataFrame(
-            rows, pd.Index(tests, name="test"), ["H0", "statistic", "df", "p"]
+            rows, pd.Index(tests, name="test"), ["H0", "statistic", "df", "p", "method"]
         )
     if arguments.interventions:
         found = fit.detect_interventions(seed=arguments.seed)

@@ -186,9 +186,9 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.auto:
             result = auto_fit(y, **known, **model_flags.pool_options(arguments, y))
         else:
-            result = fit(
-                model_flags.model_of(arguments, y), y, **known, **model_flags.fit_options(arguments)
-            )
+            options = model_flags.fit_options(arguments)
+            options["bootstrap"] = 0 if arguments.bootstrap == 0 else None
+            result = fit(model_flags.model_of(arguments, y), y, **known, **options)
     for warning in caught:
         # On a terminal the summary's own notes are enough.
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():

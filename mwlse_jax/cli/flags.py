@@ -146,25 +146,25 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         ),
     )
     group.add_argument(
-        "--variance", choices=(*VARIANCES, "auto"), help="working variance (default: family)"
+        "--variance", choices=(*VARIANCES, "auto"), help="working variance (default: auto; for mwlse, family)"
     )
     group.add_argument(
         "--correlation",
         choices=(*CORRELATIONS, "auto"),
-        help="working correlation (default: equicorrelation)",
+        help="working correlation (default: auto; for mwlse, equicorrelation)",
     )
     group.add_argument(
         "--iterations",
         type=word_or_number,
         metavar="N",
-        help="reweightings, or 'converge' (default: 1)",
+        help="reweightings, or 'converge' (default: 2; for mwlse, 1)",
     )
     group.add_argument(
         "--allow-negative",
         dest="nonnegative",
         action="store_false",
         default=None,
-        help="free the signs (not for the QMLE)",
+        help="free the signs of A and B",
     )
     group.add_argument(
         "--init",
@@ -173,7 +173,7 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         help="start the recursion at the mean of the first K rows (default: all)",
     )
     group.add_argument("--n-starts", type=int, metavar="N", help="try N starts and keep the best")
-    group.add_argument("--cov-type", choices=COV_TYPES, help="default: sandwich")
+    group.add_argument("--cov-type", choices=COV_TYPES, help="default: corrected, a sandwich")
     group.add_argument("--solver", choices=("newton", "lbfgsb"), help="default: newton")
     group.add_argument("--maxiter", type=int, metavar="N", help="most solver iterations in a stage")
     group.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")

@@ -50,9 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --auto: the highest possible, such as 100",
     )
     flags.add_estimation(parser).add_argument(
-        "--estimator",
-        choices=ESTIMATORS,
-        help="default: mwlse, the paper's; adaptive suits real data best",
+        "--estimator", choices=ESTIMATORS, help="default: adaptive; mwlse is the paper's"
     )
     parts = parser.add_argument_group(
         "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic "
@@ -116,7 +114,7 @@ def missing(arguments: argparse.Namespace) -> str:
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return flags.fit_options(arguments) | {
-        "estimator": arguments.estimator or "mwlse",
+        "estimator": arguments.estimator or "adaptive",
         "missing": missing(arguments),
     }
 

@@ -144,14 +144,10 @@ def _executor(address: str | None) -> Iterator[Any]:
 
 def run(arguments: argparse.Namespace) -> int:
     output.check_targets(arguments, [arguments.design])
-    points, axes, names, replications = study_design.grid_of(arguments)
+    points, axes, folders, replications = study_design.grid_of(arguments)
     first = next(iter(points.values()))
     if arguments.plot is not None and len(first.settings) < 2 and not first.statistics:
         raise InputError("--plot compares estimators, so it needs at least two.")
-    if arguments.checkpoint is None:
-        folders = {}
-    else:
-        folders = {key: arguments.checkpoint / name for key, name in names.items()}
     with _executor(arguments.scheduler) as executor:
         grid = run_grid(points, axes, folders, replications, executor, None)
     summary, extra = grid.summary(), {"parameters": grid.table()}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mwlse_jax.api.monte_carlo import folder_name
+from mwlse_jax.api.monte_carlo import folder_of
 from mwlse_jax.api.simulate import series_in
 from mwlse_jax.api.study_points import StudyPoint
 from mwlse_jax.base.arrays import as_floats
@@ -239,7 +239,7 @@ def _test(text: str) -> Callable[[Fit], object]:
 class GridDesign(NamedTuple):
     points: dict[tuple[Hashable, ...], StudyPoint]
     axes: list[str]
-    folders: dict[tuple[Hashable, ...], str]  # in a checkpoint
+    folders: dict[tuple[Hashable, ...], Path]  # of any checkpoint
     replications: int
 
 
@@ -279,7 +279,9 @@ def grid_of(arguments: argparse.Namespace) -> GridDesign:
         grid.points[key := (*labels, d, nobs, rho)] = point = StudyPoint(
             model, coefs, nobs, copula=copula, margin=margin, series=series, **keywords | more
         )
-        grid.folders[key] = f"d{d}-T{nobs}-rho{rho!r}" + (
-            f"-{folder_name(point)}" if labels else ""
-        )
+        if (checkpoint := arguments.checkpoint) is not None:
+            name = f"d{d}-T{nobs}-rho{rho!r}"
+            grid.folders[key] = (
+                folder_of(point, checkpoint, f"{name}-") if labels else checkpoint / name
+            )
     return grid

@@ -61,7 +61,7 @@ def _later(
     sizes = alignment.exposures(exposure, index, data.labels, strict=False)
     later = replace(data, y=y, index=index, exog=values).after(data)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
-    checks.check_regressors(fit.recursion, later)
+    checks.check_exposure(fit.recursion, later.labels, later.exposure)
     return later if data.design is None else _with_later_design(fit.model, data, later)
 
 

@@ -1,4 +1,4 @@
-"""The covariance of an estimate: sandwich, Hessian sandwich or model-based."""
+"""The covariance of an estimate: a sandwich, corrected or not, or model-based."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner, one_at_a_time
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.estimation.basis import Basis
 from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.few_rows import (
+    ScoreParts,
+    borrowed_shares,
+    borrowed_variance,
+    wide_variances,
+)
 from mwlse_jax.estimation.loss import Loss, along_columns, with_slope
 from mwlse_jax.recursions import bordered
 from mwlse_jax.recursions.bordered import Bordered, Matrix
@@ -22,7 +29,7 @@ from mwlse_jax.recursions.sample import Sample
 from mwlse_jax.weights.operator import Weights
 from mwlse_jax.weights.working import family_weights
 
-COV_TYPES = ("sandwich", "hessian", "model")
+COV_TYPES = ("corrected", "sandwich", "hessian", "model")
 # The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable
 # fit.
 _RIDGE = 1e-13
@@ -55,6 +62,15 @@ class LossScores(NamedTuple):
     information: Matrix  # (m, m): H = Σ J'WJ
     by_row: Array  # (T, m): s_t = J_t'W_t e_t
     floored: Scalar
+    parts: ScoreParts
+
+
+class Errors(NamedTuple):
+    """Which covariance is wanted."""
+
+    cov_type: str  # "sandwich", "hessian" or "model"
+    corrected: Array  # whether a sandwich is corrected
+    overfit: Scalar  # the share that the correction adds for an estimated correlation matrix
 
 
 def weights_at(loss: Loss, mean: Cells) -> Weights:
@@ -88,6 +104,7 @@ def scores_at(loss: Loss, theta: Theta) -> LossScores:
         loss.gram(weights, jacobian, slope, held_up),
         by_row,
         jnp.sum(held_up > 0, dtype=jnp.int32),
+        ScoreParts(jacobian, slope, weights, sample.y - mean),
     )
 
 
@@ -151,15 +168,20 @@ def solve_information(
 
 
 def infer(
-    loss: Loss, phi: Theta, cov_type: str, free: Array, basis: Basis, bias: Array | None
+    loss: Loss, phi: Theta, errors: Errors, free: Array, basis: Basis, bias: Array | None
 ) -> Inference:
     """The covariance of θ. `loss` and `phi` are in the orthogonal `basis`; `bias` is for θ."""
-    scores = scores_at(loss, phi)
+    scores, cov_type = scores_at(loss, phi), errors.cov_type
+    factor = 1 + errors.corrected * errors.overfit
     matrix, metric = loss.penalized(scores.information, scores.information.diagonal())
     if isinstance(matrix, Bordered):
         influence, unidentified = solve_information(matrix, metric, scores.by_row, free, basis)
         influence = basis.stated(influence)
-        variances = (influence**2).sum(0) + (0 if bias is None else (bias**2).sum(0))
+        variances = lanes.cond(
+            errors.corrected,
+            lambda: wide_variances(loss, scores.parts, influence, free, basis),
+            lambda: (influence**2).sum(0),
+        ) + (0 if bias is None else (bias**2).sum(0))
         bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
         return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
     hessian = (
@@ -173,7 +195,16 @@ def infer(
             basis.stated(inverse if bias is None else inverse @ information @ inverse).T
         )
     else:
-        cov = inner(influence, influence)
+        borrowed = borrowed_shares(scores.parts, free) * errors.corrected
+        added = lanes.cond(
+            borrowed.any(),
+            lambda: inner(
+                inverse, inner(borrowed_variance(loss, scores.parts, borrowed, free), inverse)
+            ),
+            lambda: jnp.zeros_like(inverse),
+        )
+        added = basis.stated(basis.stated(added).T)
+        cov = factor * (inner(influence, influence, 1 - borrowed) + (added + added.T) / 2)
     cov = with_nan_for(with_bias(cov, bias, loss.recursion), unidentified | ~free)
     if basis.parts:
         back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))
@@ -205,12 +236,16 @@ def covariance_of(estimate: Estimate, recursion: Recursion) -> Any:
     """
     if estimate.cov is not None:
         return estimate.cov
-    bias, known = None if estimate.shrunk is None else estimate.shrunk.bias, 0 * estimate.bse
-    return (
-        with_bias(estimate.influence.T @ estimate.influence, bias, recursion)
-        + known
-        + known[:, None]
+    bias, xp = (
+        None if estimate.shrunk is None else estimate.shrunk.bias,
+        estimate.bse.__array_namespace__(),
     )
+    cov = with_bias(estimate.influence.T @ estimate.influence, bias, recursion)
+    # The correction for few rows is known on the diagonal only. It counts as a variance of its own
+    # where it adds to the sandwich, and as a scale where it takes away.
+    plain, variances = xp.diagonal(cov), estimate.bse**2
+    scale = xp.sqrt(xp.minimum(variances / xp.where(plain > 0, plain, 1), 1))
+    return cov * scale * scale[:, None] + xp.diag(xp.maximum(variances - plain, 0))
 
 
 def with_nan_for(cov: Array, parameters: Array) -> Array:

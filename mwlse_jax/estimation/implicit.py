@@ -48,7 +48,8 @@ def _gradient(loss: Loss, phi: Theta) -> Theta:
     def means(at: Theta) -> tuple[Cells, Array]:
         predictors = recursion.run(recursion.prepare(at), sample).predictors
         floor = jnp.zeros((), at.dtype) if loss.floor is None else loss.floor.value(at, predictors)
-        return recursion.mean(predictors, sample), floor
+        mean = recursion.mean(predictors, sample)
+        return mean, floor if loss.barrier is None else floor + loss.barrier.value(mean)
 
     (mean, floor), backwards = jax.vjp(means, phi)
     return backwards((weights_at(loss, mean).apply(mean - sample.y), jnp.ones_like(floor)))[0]
@@ -111,7 +112,7 @@ def replayed(
     def described(state: Progress, stage: Estimate, phi: Theta, fitted: Cells) -> Estimate:
         loss, theta = stages.loss(state, stages.basis), basis.stated(phi)
         at = stages.basis.orthogonal(theta)
-        errors = infer(loss, at, plan.cov_type, controls.free, stages.basis, None)
+        errors = infer(loss, at, stages.errors(state), controls.free, stages.basis, None)
         return stage._replace(
             params=theta,
             bse=errors.bse,

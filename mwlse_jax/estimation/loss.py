@@ -11,6 +11,7 @@ from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import inner
 from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.distributions.families import Family, nbinom_deviance, nbinom_loss
+from mwlse_jax.estimation.barrier import Barrier, needs_barrier
 from mwlse_jax.estimation.floor import Floor
 from mwlse_jax.estimation.shrinkage import Penalty
 from mwlse_jax.recursions.bordered import Bordered, Matrix, plus
@@ -48,7 +49,9 @@ class Loss:
     restrained: Array | bool = False  # whether an earlier fit reached the floor
     bordered: bool = False  # whether its matrices are kept as `Bordered`
     penalty: Penalty | None = None
+    guarded: Array | bool = False  # whether a barrier keeps the means in range, if signs do not
     floor: Floor | None = field(init=False)
+    barrier: Barrier | None = field(init=False)
 
     def __post_init__(self) -> None:
         floor = None
@@ -66,6 +69,12 @@ class Loss:
                 slots,
             )
         object.__setattr__(self, "floor", floor)
+        barrier = None
+        if needs_barrier(self.recursion):
+            barrier = Barrier.around(
+                self.recursion.family, self.sample, self.variation(), jnp.asarray(self.guarded)
+            )
+        object.__setattr__(self, "barrier", barrier)
 
     @property
     def family(self) -> Family:
@@ -85,9 +94,9 @@ class Loss:
         return 0.5 * jnp.vdot(residuals, self.weights.apply(residuals))
 
     def _misfit(self, predictors: Cells) -> Scalar:
-        return lanes.cond(
-            self.quasi, self._deviance, self._squares, self.recursion.mean(predictors, self.sample)
-        )
+        mean = self.recursion.mean(predictors, self.sample)
+        value = lanes.cond(self.quasi, self._deviance, self._squares, mean)
+        return value if self.barrier is None else value + self.barrier.value(mean)
 
     def _value(self, theta: Theta, predictors: Cells) -> Scalar:
         value = self._misfit(predictors) + (
@@ -139,6 +148,9 @@ class Loss:
             lambda: with_slope(self._quasi_score, mean),
             lambda: (self.weights.apply(mean - self.sample.y), jnp.zeros_like(mean)),
         )
+        if self.barrier is not None:
+            push, resistance = self.barrier.in_means(mean)
+            score, second = score + push, second + resistance
         first, second = score * slope, second * slope**2 + score * bend
         if self.floor is not None:
             push, resistance = self.floor.in_predictors(predictors)

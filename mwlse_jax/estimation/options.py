@@ -15,7 +15,7 @@ from mwlse_jax.backend.user_functions import Snapshot
 from mwlse_jax.base.arrays import Frozen, as_floats, by_name, positions, require_correlation
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, require_level
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.limits import MOST_ROWS, MOST_STARTS
+from mwlse_jax.base.limits import MOST_DRAWS, MOST_ROWS, MOST_STARTS
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.estimation.plan import EVERY_ROW, Controls, Init, Plan
@@ -23,31 +23,29 @@ from mwlse_jax.estimation.shrinkage import kinds_of, stated_spreads
 from mwlse_jax.recursions.recursion import Coefficients, Recursion
 from mwlse_jax.solvers import default_maxiter
 from mwlse_jax.storage import stored
-from mwlse_jax.weights.correlations import CANDIDATES, CORRELATIONS, Correlation, Fixed
+from mwlse_jax.weights.correlations import CORRELATIONS, Correlation, Fixed
 from mwlse_jax.weights.variances import VARIANCES, Variance
-from mwlse_jax.weights.working import Recipe, covariance_snapshot
+from mwlse_jax.weights.working import MOST_OVERFIT, Recipe, covariance_snapshot
 
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
 SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
 FEWEST_BORDERED = 100  # series' own parameters; with fewer a dense Hessian is as quick
-# From this many series on, shrinkage tries no correlation matrices: they have 190 parameters or
-# more, and would need a dense Hessian.
+# From this many series on, a correlation matrix has 190 parameters or more, and its dense Hessian
+# is slow. "auto" then leaves it out under shrinkage, and where it could not be chosen.
 _WIDE_PANEL = 20
 # What "adaptive" stands for, wherever the user does not say otherwise.
 _ADAPTIVE = {"first_stage": "qmle", "variance": "auto", "correlation": "auto", "iterations": 2}
+EDITION = 2
+# The defaults that differ from the fields' own, by edition.
+_DEFAULTS: dict[int, dict[str, Any]] = {
+    1: {},
+    2: {"estimator": "adaptive", "n_starts": None, "cov_type": "corrected", "bootstrap": None},
+}
 
 WorkingCorrelation = str | Correlation | ArrayLike
 Covariance = Callable[..., Array]
-
-
-class DefaultWord(str):
-    """A default of `fit`. "adaptive" overrides it, but not the same word from the user."""
-
-
-class DefaultNumber(int):
-    """As `DefaultWord`."""
 
 
 def is_word(value: object, *words: str) -> bool:
@@ -58,7 +56,11 @@ def is_word(value: object, *words: str) -> bool:
 @stored
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """See `fit` for their meaning."""
+    """See `fit` for their meaning, and `of` for today's defaults.
+
+    The fields' own defaults belong to the stored formats, and must not change: a checkpoint leaves
+    them out, and a pickle that lacks a field gets them.
+    """
 
     estimator: str = "mwlse"
     variance: Any = None
@@ -70,7 +72,7 @@ class Options:
     missing: str = "raise"
     init: Any = "mean"
     start: Any = None
-    n_starts: int = 1
+    n_starts: int | None = 1
     cov_type: str = "sandwich"
     solver: Any = "newton"
     tol: float | None = None
@@ -79,34 +81,38 @@ class Options:
     first_stage: str = "lse"
     fixed: Any = None
     shrinkage: Any = None
+    bootstrap: int | None = 0
+    # Up to 0.4.0 it was 1: "auto" tried ar1 and trusted any correlation, and a covariate could only
+    # raise the mean. What was stored then is read, and resumed, under those rules.
+    edition: int = 1
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
-        given = {
-            name: value
-            for name, value in given.items()
-            if not isinstance(value, DefaultWord | DefaultNumber)
-        }
-        known = [field.name for field in fields(cls)]
+    def of(cls, given: Mapping[str, Any], edition: int = EDITION) -> "Options":
+        """From a user's options, in which None asks for the default."""
+        known = [field.name for field in fields(cls) if field.name != "edition"]
         if unknown := [name for name in given if name not in known]:
             raise InputError(
                 f"Unknown option {listing(unknown)}. The estimator options are: {', '.join(known)}."
             )
-        if is_word(given.get("estimator"), "adaptive"):
-            replaced = ("variance", "correlation") if given.get("covariance") is not None else ()
-            usual = {name: value for name, value in _ADAPTIVE.items() if name not in replaced}
-            given = {
-                **given,
-                **{name: value for name, value in usual.items() if given.get(name) is None},
-            }
-        return cls(**given)
+        stated = _DEFAULTS[edition] | {name: one for name, one in given.items() if one is not None}
+        if is_word(stated.get("estimator"), "adaptive"):
+            usual = dict(_ADAPTIVE)
+            if "covariance" in stated:
+                del usual["variance"], usual["correlation"]
+            if "first_stage_weights" in stated:
+                del usual["first_stage"]
+            stated = usual | stated
+        return cls(**stated, edition=edition)
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
         require_choice("first_stage", self.first_stage, ("lse", "qmle"))
         require_choice("cov_type", self.cov_type, COV_TYPES)
         require_choice("missing", self.missing, ("raise", "skip"))
-        require_count("n_starts", self.n_starts, most=MOST_STARTS)
+        if self.n_starts is not None:
+            require_count("n_starts", self.n_starts, most=MOST_STARTS)
+        if self.bootstrap is not None:
+            require_count("bootstrap", self.bootstrap, 0, most=MOST_DRAWS)
         default_maxiter(self.solver)
         if not is_word(self.iterations, "converge"):
             require_count(
@@ -152,7 +158,7 @@ class Options:
         if names := [name for name, given in stray.items() if given]:
             raise InputError(
                 f"The {self.estimator.upper()} cannot use the given {listing(names)}. Use "
-                'estimator="mwlse".'
+                'estimator="adaptive" or "mwlse".'
             )
 
     @property
@@ -173,22 +179,15 @@ class Options:
         return "adaptive MWLSE" if self.estimator == "adaptive" else self.estimator.upper()
 
     def starts_with_qmle(self, recursion: Recursion) -> bool:
-        return self.estimator == "qmle" or (self.first_stage == "qmle" and not recursion.free_signs)
+        exists = self.edition > 1 or not recursion.free_signs
+        return self.estimator == "qmle" or (self.first_stage == "qmle" and exists)
 
     def fallbacks(self, recursion: Recursion) -> list[str]:
         """What was asked for and cannot be done for this model."""
-        notes = []
-        if self.first_stage == "qmle" and not self.starts_with_qmle(recursion):
-            notes.append(
-                "No QMLE exists when the signs are free, so the first stage falls back to least "
-                "squares."
-            )
-        if self.nonnegative and recursion.link.name != "identity":
-            notes.append(
-                f"nonnegative=True is for the identity link. Under {recursion.link.name} the signs "
-                "stay free; hold a coefficient at 0 with fixed."
-            )
-        return notes
+        return [
+            f"nonnegative=True is for the identity link. Under {recursion.link.name} the signs "
+            "stay free; hold a coefficient at 0 with fixed."
+        ] * bool(self.nonnegative and recursion.link.name != "identity")
 
     def one_stage(self, *, qmle: bool) -> "Options":
         """The options of the QMLE or the LSE of the same model."""
@@ -198,12 +197,7 @@ class Options:
             self, estimator="qmle" if qmle else "lse", first_stage_weights=weights, **usual
         )
 
-    def plan(self, recursion: Recursion, labels: Labels, *, gaps: bool) -> Plan:
-        if self.estimator == "qmle" and recursion.free_signs:
-            raise InputError(
-                "The QMLE needs positive means, which nonnegative=False does not ensure. Use "
-                'estimator="mwlse" or "lse", or a log, softplus or logit link.'
-            )
+    def plan(self, recursion: Recursion, labels: Labels, rows: int, *, gaps: bool) -> Plan:
         recipe, spreads = Recipe(), self._spreads(recursion, labels)
         borrows = spreads is not None and not np.isinf(spreads).all()
         if self.two_stage:
@@ -213,21 +207,22 @@ class Options:
                 covariance = None
             else:
                 covariance = covariance_snapshot(self.covariance, recursion.n)
-            recipe = Recipe(
-                self._variances(recursion), self._correlations(labels, borrows), covariance, pooled
-            )
+            correlations = self._correlations(labels, rows, borrows)
+            cautious = self.edition > 1 and len(correlations) > 1
+            recipe = Recipe(self._variances(recursion), correlations, covariance, pooled, cautious)
         kinds = None if spreads is None else kinds_of(recursion, labels)[0]
         bordered = self._is_bordered(recursion, recipe, gaps)
         return Plan(
             recursion,
             recipe,
             self.nbinom_qmle,
-            self.cov_type,
+            "sandwich" if self.cov_type == "corrected" else self.cov_type,
             self.solver,
-            int(self.n_starts),
+            int(self.n_starts or 1),
             gaps,
             kinds,
             bordered,
+            self.edition == 1 and recursion.nonnegative and bool(recursion.regressions()),
         )
 
     def _is_bordered(self, recursion: Recursion, recipe: Recipe, gaps: bool) -> bool:
@@ -242,7 +237,7 @@ class Options:
             slots is not None
             and (slots.owners >= 0).sum() >= max(FEWEST_BORDERED, 2 * slots.index.shape[1])
             and recipe.rank(recursion.family, gaps) == 1
-            and self.cov_type == "sandwich"
+            and self.cov_type in ("corrected", "sandwich")
             and not (
                 matrix_weights or (recursion.nonnegative and recursion.family.of_probabilities)
             )
@@ -270,16 +265,12 @@ class Options:
             raise InputError('variance="betabinomial" needs trials. Pass them, or try "quasi".')
         return (Snapshot(variance, [((recursion.n,),)]) if callable(variance) else variance,)
 
-    def _correlations(self, labels: Labels, borrows: bool) -> tuple[Correlation, ...]:
+    def _correlations(self, labels: Labels, rows: int, borrows: bool) -> tuple[Correlation, ...]:
         given, d = self.correlation, len(labels.series)
         if isinstance(given, str):
             require_choice("correlation", given, (*CORRELATIONS, "auto"))
             if given == "auto":
-                # With one or two series the remaining candidates repeat these. In a wide panel they
-                # would cost d³.
-                if d < 3 or (borrows and d >= _WIDE_PANEL):
-                    return CANDIDATES[: min(d, 2)]
-                return CANDIDATES
+                return tuple(CORRELATIONS[name] for name in self._candidates(d, rows, borrows))
             return (CORRELATIONS[given],)
         if isinstance(given, Correlation):
             return (given,)
@@ -294,6 +285,16 @@ class Options:
             )
         require_correlation("A fixed correlation", matrix)
         return (Fixed(Frozen.of(matrix)),)
+
+    def _candidates(self, d: int, rows: int, borrows: bool) -> list[str]:
+        """ar1 is none, because it depends on the order of the columns."""
+        simple = ["independence", "equicorrelation"][:d]
+        if d < 3 or (borrows and d >= _WIDE_PANEL):  # with two series, the others repeat these
+            return simple
+        if self.edition == 1:
+            return [*simple, "ar1", "unstructured"]
+        carried = CORRELATIONS["unstructured"].overfit(d) <= MOST_OVERFIT * rows
+        return [*simple, "unstructured"] if carried or d < _WIDE_PANEL else simple
 
     def controls(self, recursion: Recursion, labels: Labels) -> Controls:
         settle = is_word(self.iterations, "converge")
@@ -313,6 +314,10 @@ class Options:
             start=self._start(recursion, labels).astype(self.dtype),
             fixed=fixed_values(self.fixed, recursion, labels).astype(self.dtype),
             init=self._init(recursion, labels),
+            corrected=np.bool_(self.cov_type == "corrected"),
+            trust=np.asarray(np.nan if self.estimator == "adaptive" else 1, self.dtype),
+            nth_start=np.int32(0),
+            tested=np.zeros(recursion.size, bool),
             spreads=self._spreads(recursion, labels),
         )
 

@@ -17,6 +17,7 @@ from mwlse_jax.solvers import Solver
 from mwlse_jax.weights.working import Recipe
 
 EVERY_ROW = np.int32(2**31 - 1)  # the largest int32
+SEARCHED_STARTS = 3  # the default start, and those that `nth_start` can ask for
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,13 @@ class Plan:
     recursion: Recursion  # the model, fixed to the data's dimensions
     recipe: Recipe  # how the weights are built from a fit
     nbinom_qmle: bool  # whether later stages maximise a negative binomial quasi-likelihood
-    cov_type: str  # which covariance of the estimates is reported
+    cov_type: str  # which covariance is reported; "corrected" is "sandwich" with a control
     solver: Solver  # "newton", "lbfgsb" or an optax transformation
     n_starts: int  # how many starts each stage tries
     gaps: bool  # whether cells may be missing, which needs the slower recursion
     kinds: Kinds | None = None  # the coefficients that are shrunk
     bordered: bool = False  # whether the Hessian is kept as a block for each series, and a border
+    raising: bool = False  # whether covariates can only raise the mean; see `Options.edition`
 
     def functions(self) -> tuple[Snapshot, ...]:
         """The user's, which the fit calls."""
@@ -60,6 +62,10 @@ class Controls(NamedTuple):
     start: Any  # (m,); NaN for the data-driven start
     fixed: Any  # (m,): the values that parameters are held at; NaN for those to estimate
     init: Init  # the mean of the first rows, which have no past to run the recursion on
+    corrected: Any  # whether the sandwich is corrected where a few rows decide a parameter
+    trust: Any  # the share of the working correlation that is used; NaN to judge it from the fit
+    nth_start: Any  # which of the recursion's starts a fit with one start takes
+    tested: Any  # (m,): fixed parameters that get an influence and a covariance, for a score test
     spreads: Any = None  # (K,): of each kind that is shrunk; NaN for those to estimate
     # R and r of the restrictions Rθ = r on the free parameters. They need the dense Newton solver.
     restrictions: tuple[Any, Any] | None = None

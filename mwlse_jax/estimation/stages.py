@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.backend import lanes
@@ -12,10 +13,18 @@ from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Cells, Scalar
 from mwlse_jax.estimation.basis import Basis, orthogonal_basis
-from mwlse_jax.estimation.covariance import hidden_by_gaps, infer, with_nan_for
+from mwlse_jax.estimation.covariance import Errors, hidden_by_gaps, infer, with_nan_for
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
 from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.plan import Controls, Inputs, Plan, borrowing, build_sample, inestimable
+from mwlse_jax.estimation.plan import (
+    SEARCHED_STARTS,
+    Controls,
+    Inputs,
+    Plan,
+    borrowing,
+    build_sample,
+    inestimable,
+)
 from mwlse_jax.estimation.shrinkage import Comparison
 from mwlse_jax.estimation.spreads import (
     Prior,
@@ -24,7 +33,7 @@ from mwlse_jax.estimation.spreads import (
     shrinkage_result,
     updated_prior,
 )
-from mwlse_jax.recursions.recursion import Limits, Recursion
+from mwlse_jax.recursions.recursion import Limits
 from mwlse_jax.recursions.sample import Sample, StandIn
 from mwlse_jax.solvers import minimize
 from mwlse_jax.solvers.problem import Problem, Solution
@@ -121,12 +130,15 @@ def _on_bound(space: Limits, theta: Array) -> Array:
     )
 
 
-def _space(recursion: Recursion, sample: Sample, controls: Controls) -> Limits:
+def _space(plan: Plan, sample: Sample, controls: Controls) -> Limits:
     """The bounds, with fixed parameters pinned.
 
     A row sum without any free parameter is given a ceiling that it cannot reach.
     """
-    space, free = recursion.limits(sample), controls.free
+    space, free = plan.recursion.limits(sample), controls.free
+    if plan.raising:
+        slopes = np.isin(np.arange(len(free)), plan.recursion.regressions()[0].parameters[:, 1:])
+        space = space._replace(lower=jnp.where(slopes, 0, space.lower))
     lower, upper = (jnp.where(free, bound, controls.fixed) for bound in (space.lower, space.upper))
     ceilings = jnp.where(
         ((space.rows != 0) & free).any(1),
@@ -142,7 +154,8 @@ def _with_first(starts: Array, first: Array) -> Array:
 
 def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis: Basis) -> Array:
     """(starts, m) in the solver's basis, all feasible. The first is the user's, if there is one."""
-    starts, free = plan.recursion.starts(sample, plan.n_starts), controls.free
+    starts, free = plan.recursion.starts(sample, max(plan.n_starts, SEARCHED_STARTS)), controls.free
+    starts = _with_first(starts[: plan.n_starts], starts[controls.nth_start])
     given = basis.orthogonal(jnp.where(free, controls.start, controls.fixed))
     starts = jnp.where(
         free, _with_first(starts, jnp.where(jnp.isnan(controls.start[0]), starts[0], given)), 0
@@ -184,11 +197,13 @@ class Stages:
         self.plan, self.controls = plan, controls
         self.sample = sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
         self.first_weights = first_stage_operator(sample, inputs.first_weights)
-        self.basis = orthogonal_basis(recursion, sample, controls.free)
-        # Bounds on the covariates' coefficients tie the solver to the covariates as they were
-        # stated.
-        self.solver_basis = Basis() if recursion.nonnegative else self.basis
-        self.space = _space(recursion, self.solver_basis.applied_to(sample), controls)
+        self.judged = controls.free | controls.tested
+        self.basis = orthogonal_basis(recursion, sample, self.judged)
+        # A value that the solver holds or bounds refers to the covariates as they were stated.
+        self.solver_basis = (
+            Basis() if plan.raising else orthogonal_basis(recursion, sample, controls.free)
+        )
+        self.space = _space(plan, self.solver_basis.applied_to(sample), controls)
         self.starts = _starts(
             plan, self.solver_basis.applied_to(sample), controls, self.space, self.solver_basis
         )
@@ -299,9 +314,9 @@ class Stages:
             loss = self._penalized(loss, prior, self.basis)
             bias = self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
-        phi = solution.params if self.solver_basis is self.basis else self.basis.orthogonal(theta)
+        phi = self.basis.orthogonal(theta)
         inference = lanes.fused_if_small(
-            lambda at: infer(loss, at, plan.cov_type, free, self.basis, bias), phi
+            lambda at: infer(loss, at, self.errors(state), self.judged, self.basis, bias), phi
         )
         stand_in = None
         if self.predicts_gaps:
@@ -400,6 +415,9 @@ class Stages:
     def _penalized(self, loss: Loss, prior: Prior, basis: Basis) -> Loss:
         return replace(loss, penalty=prior.penalty(self._comparison(prior.theta, basis)))
 
+    def errors(self, state: Progress) -> Errors:
+        return Errors(self.plan.cov_type, self.controls.corrected, state.working.overfit)
+
     def loss(self, state: Progress, basis: Basis) -> Loss:
         quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)
         inverse_size = state.working.variance_parameters if self.plan.nbinom_qmle else None
@@ -412,6 +430,8 @@ class Stages:
             inverse_size,
             state.restrained,
             self.plan.bordered,
+            # Least squares with free signs is the paper's, whose means may leave the range.
+            guarded=self.controls.quasi_first | self.plan.recursion.nonnegative,
         )
 
     def _starts_of(self, state: Progress) -> Array:
@@ -457,7 +477,9 @@ class Stages:
         return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * error
 
     def reweight(self, fitted: Cells) -> tuple[Weights, Working]:
-        weights, working = self.plan.recipe.build(self.plan.recursion.family, self.sample, fitted)
+        weights, working = self.plan.recipe.build(
+            self.plan.recursion.family, self.sample, fitted, self.controls.trust
+        )
         return self._in_common_form(
             self.first_weights if self.plan.nbinom_qmle else weights
         ), working

@@ -1,8 +1,8 @@
 """A study's finished chunks on disk, and the description of its design that they belong to.
 
-A folder has design.json and one .npz file a chunk; docs/formats.md describes them. Options at their
-defaults are left out of the design, so that a release can add options and still open old
-checkpoints.
+A folder has design.json and one .npz file a chunk; docs/formats.md describes them. An option that has
+its field's default is left out of the design, so that a release can add options and still open old
+checkpoints. Those defaults never change, even where a function's do.
 """
 
 import hashlib
@@ -32,6 +32,20 @@ _RECHECKED = 8  # replications that are computed again; a changed function shows
 Chunk = dict[str, np.ndarray]
 
 
+def digest_of(design: Mapping[str, object]) -> str:
+    return hashlib.sha256(json.dumps(design, sort_keys=True).encode()).hexdigest()
+
+
+def holds_design(directory: str | os.PathLike[str], design: Mapping[str, object]) -> bool:
+    """Whether the folder's manifest, or failing that a chunk, belongs to this design."""
+    try:
+        stored = json.loads((Path(directory) / "design.json").read_text(encoding="utf-8"))
+        return digest_of(stored["design"]) == digest_of(design)
+    except (OSError, ValueError, KeyError, TypeError):
+        chunks = map(_read, Path(directory).glob("chunk-*.npz"))
+        return any(chunk and str(chunk.get("design")) == digest_of(design) for chunk in chunks)
+
+
 class Checkpoint:
     """A folder of finished chunks, which refuses any that belong to another study.
 
@@ -53,7 +67,7 @@ class Checkpoint:
     ) -> None:
         self.directory, self.functions, self.recheck = Path(directory), functions, recheck
         self.design = json.loads(json.dumps(design))
-        self.digest = hashlib.sha256(json.dumps(self.design, sort_keys=True).encode()).hexdigest()
+        self.digest = digest_of(design)
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
             self._claim(self.directory / "design.json")

@@ -153,13 +153,8 @@ def fit_many(
     chunking: Chunking,
     progress: bool | None,
     kernel: Kernel = fit_chunk,
-    *,
-    covs: bool = False,
 ) -> Any:
-    """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows.
-
-    `covs` keeps the covariances that `fit_chunk` gives.
-    """
+    """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     first = lane(0)
     sample = sum(np.size(part) for part in first) * 8 * rows / len(first.y)
     needs = Work(count, sample, fit_bytes(plan, rows, controls.tol.dtype))
@@ -176,7 +171,7 @@ def fit_many(
             device_for(position),
             kernel,
         )
-        return outcomes._replace(covs=None) if kernel is fit_chunk and not covs else outcomes
+        return outcomes._replace(covs=None) if kernel is fit_chunk else outcomes
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)
 

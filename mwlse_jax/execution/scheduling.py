@@ -13,19 +13,23 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import contextmanager
+from contextvars import copy_context
 from itertools import islice
-from typing import Any, NamedTuple, Protocol, TypeGuard, cast
+from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, cast
 
 import jax
 import numpy as np
 
-from mwlse_jax.backend.settings import devices_in_use, on_default_device
+from mwlse_jax.backend.settings import devices_in_use, on_default_device, single_threaded_blas
 from mwlse_jax.base.errors import InputError, warn
+from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.execution.chunking import Crew, Machine, this_machine
 
 # (the chunk's replication numbers, its position among the chunks) to its result
 Work = Callable[[np.ndarray, int], Any]
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 _MOST_PENDING = 2048  # chunks; enough for a large cluster, without flooding its scheduler
 _POLL_SECONDS = 2  # between checks that the cluster is alive
 _MOST_POLLS_WITHOUT_WORKERS = 450  # a quarter of an hour, in which a batch queue may start new ones
@@ -47,6 +51,19 @@ class DaskClient(Protocol):
 
 
 Workers = Executor | DaskClient
+
+
+def in_threads(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """`work` on each item, with a thread a core. All keep this thread's device and context."""
+    if len(items) < 2:
+        return [work(item) for item in items]
+    work = on_default_device(work)
+    with ThreadPoolExecutor(cores()) as threads, single_threaded_blas():
+        jobs = [threads.submit(copy_context().run, work, item) for item in items]
+        try:
+            return [job.result() for job in jobs]
+        finally:
+            threads.shutdown(cancel_futures=True)
 
 
 def device_for(position: int) -> jax.Device:

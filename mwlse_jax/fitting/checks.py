@@ -58,7 +58,8 @@ def checked_recursion(model: Model, data: Dataset, options: Options) -> Recursio
     check_lags(model, data)
     with _suspecting_transposition(data):
         recursion = model.bind(data.labels, options.nonnegative)
-    check_regressors(recursion, data)  # first, since the values are judged against their trials
+    # First, since the values are judged against their trials.
+    check_exposure(recursion, data.labels, data.exposure)
     check_values(recursion, data, options.missing)
     return recursion
 
@@ -69,7 +70,7 @@ def set_up(recursion: Recursion, data: Dataset, options: Options) -> Setup:
     In a batch, a constant series is no error: that replication fails and is counted.
     """
     rows = len(data.index)
-    plan = options.plan(recursion, data.labels, gaps=data.gaps)
+    plan = options.plan(recursion, data.labels, rows, gaps=data.gaps)
     weights = first_stage_weights(options.first_stage_weights, rows, recursion.n)
     with _suspecting_transposition(data):
         require_memory(
@@ -171,19 +172,6 @@ def check_exposure(recursion: Recursion, labels: Labels, exposure: object) -> No
             "exposure applies to counts and positive data under INGARCH, ACD, GLARMA and "
             "EndemicEpidemic. Pass it as a covariate instead, or for successes as trials."
         )
-
-
-def check_regressors(recursion: Recursion, data: Dataset) -> None:
-    check_exposure(recursion, data.labels, data.exposure)
-    if data.exog is not None and recursion.nonnegative:
-        for row, column, k in np.argwhere(data.exog < 0)[:1]:
-            link = "logit" if recursion.family.of_probabilities else "log"
-            raise InputError(
-                f"Covariate '{data.labels.exog[k]}' is {data.exog[row, column, k]:g} at "
-                f"{row_name(data.index, row)}, which could make the mean negative under the "
-                f'identity link. Use link="{link}", shift the covariate to be non-negative, or '
-                "pass nonnegative=False."
-            )
 
 
 def check_exposed(data: Dataset, purpose: str, *, zero_allowed: bool) -> None:
@@ -295,20 +283,37 @@ def check_fixed(recursion: Recursion, data: Dataset, fixed: np.ndarray) -> None:
 def check_row_sums(recursion: LinearRecursion, theta: np.ndarray, data: Dataset, what: str) -> None:
     if not (recursion.nonnegative and recursion.family.of_probabilities):
         return
-    sums = np.zeros(recursion.d)
+    sums = np.zeros((1 if data.exog is None else len(data.exog), recursion.d))
     for block in recursion.blocks:
         rows, columns, values = sparse_entries(block, theta)
         if block.symbol == "D" and data.exog is not None:
-            values = (
-                values * np.broadcast_to(data.exog.max(0), block.term.index.shape)[rows, columns]
-            )
-        np.add.at(sums, rows % recursion.d, values * (block.symbol != "S"))
+            exog = np.broadcast_to(data.exog, (len(data.exog), *block.term.index.shape))
+            values = values * exog[:, rows, columns]
+        np.add.at(sums.T, rows % recursion.d, np.atleast_2d(values).T * (block.symbol != "S"))
+    sums = sums.max(0)
     if sums.max() > 1:
         raise InputError(
             f"The {what} of series '{data.labels.series[sums.argmax()]}' sum to {sums.max():.3f}, "
             "so a probability could pass 1. Keep each row sum of c, A and B below 1, or use "
             'link="logit".'
         )
+
+
+def outside_the_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> np.ndarray:
+    """(T, n): the means that a covariate has taken out of a range that they must not leave."""
+    family = recursion.family.given(data.size)
+    return ((means < family.lowest) | (means > family.highest)) & recursion.nonnegative
+
+
+def require_in_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> None:
+    link = "logit" if recursion.family.of_probabilities else "log"
+    _refuse_cells(
+        data,
+        outside_the_range(recursion, data, means),
+        "has a mean that leaves the range of the data",
+        "Under the identity link the covariates can do that in rows that the fit has not seen. "
+        f'Check their values, or fit with link="{link}".',
+    )
 
 
 def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarray) -> None:

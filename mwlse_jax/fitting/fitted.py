@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mwlse_jax.backend.outside_values import Outside, outside_values, with_outside_values
-from mwlse_jax.base.limits import require_room
+from mwlse_jax.base.errors import require_count
+from mwlse_jax.base.limits import MOST_DRAWS, require_room
 from mwlse_jax.base.status import Status
 from mwlse_jax.distributions.predictive.base import ForecastStyle
 from mwlse_jax.estimation.covariance import covariance_of
@@ -19,6 +21,7 @@ from mwlse_jax.estimation.plan import Controls, Inputs, Plan
 from mwlse_jax.execution.runs import fit_one
 from mwlse_jax.fitting.checks import Setup, check_observed, first_stage_weights, prepare
 from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.fitting.starts import fit_from_the_best_start
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.storage import stored
@@ -58,7 +61,7 @@ class FittedModel:
         model = with_outside_values(self.model, self.outside or {})
         options = with_outside_values(self.options, self.outside or {})
         recursion = model.bind(self.data.labels, options.nonnegative)
-        plan = options.plan(recursion, self.data.labels, gaps=self.data.gaps)
+        plan = options.plan(recursion, self.data.labels, len(self.data.index), gaps=self.data.gaps)
         if self.digests[:1] == (jax.__version__,):
             for function, digest in zip(plan.functions(), self.digests[1:], strict=False):
                 function.expect(digest)
@@ -69,12 +72,25 @@ class FittedModel:
         return replace(
             self,
             options=options,
-            compiled=options.plan(self.recursion, self.data.labels, gaps=self.data.gaps),
+            compiled=options.plan(
+                self.recursion, self.data.labels, len(self.data.index), gaps=self.data.gaps
+            ),
         )
 
     def refitted(self) -> "FittedModel":
         """With the estimate that belongs to the other fields."""
         return replace(self, estimate=fit_one(self.plan, self.inputs, self.controls))
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """What later parts have worked out from this record, and would not work out again."""
+        return {}
+
+    def draws(self, bootstrap: int | None) -> int | None:
+        """A test's or an interval's `bootstrap=`, or else the fit's own."""
+        if bootstrap is None:
+            return self.options.bootstrap
+        return require_count("bootstrap", bootstrap, 0, most=MOST_DRAWS)
 
     @cached_property
     def controls(self) -> Controls:
@@ -170,6 +186,6 @@ def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
 
 
 def fit_prepared(model: Model, data: Dataset, options: Options, setup: Setup) -> FittedModel:
-    estimate = fit_one(setup.plan, data.inputs(setup.first_weights), setup.controls)
+    estimate = fit_from_the_best_start(data, options, setup)
     outside = outside_values(model, options) if setup.plan.functions() else None
     return FittedModel(model, data, options, estimate, setup.plan, outside=outside)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from typing import cast
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from jax import Array
@@ -53,12 +52,9 @@ def fitted_distribution(
     return family.predictive(y[lags:], mean[lags:], style, recursion.size // recursion.n)
 
 
-_DISTRIBUTIONS: WeakKeyDictionary[FittedModel, dict[str, Predictive]] = WeakKeyDictionary()
-
-
 def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:
     """Kept while the fit lives, because tuning the copula costs more than a forecast."""
-    known, margins = _DISTRIBUTIONS.setdefault(fit, {}), margins or fit.style.margins
+    known, margins = fit.derived.setdefault("distributions", {}), margins or fit.style.margins
     if margins not in known:
         style = replace(fit.style, margins=margins)
         known[margins] = fitted_distribution(fit.recursion, fit.data, fit.estimate.fitted, style)

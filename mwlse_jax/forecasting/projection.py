@@ -184,8 +184,9 @@ def _check_range(recursion: Recursion, means: pd.DataFrame, size: Size) -> None:
         f"The forecast mean of {listing(means.columns[outside])} leaves the range of the data."
     )
     if outside.any() and recursion.nonnegative:
+        link = "logit" if family.of_probabilities else "log"
         raise InputError(
-            f'{message} A covariate exceeds its values in the sample; fit with link="logit".'
+            f'{message} A covariate takes it there; check its values, or fit with link="{link}".'
         )
     if outside.any():
         warn(f"{message} The simulated paths stay inside it.")

@@ -32,6 +32,24 @@ def shrinking_errors(fit: FittedModel, count: int, rng: np.random.Generator) -> 
     )
 
 
+def _correlation(fit: FittedModel) -> np.ndarray:
+    """Of the estimates that have a standard error."""
+    varies = fit.estimate.bse > 0
+    scale = fit.estimate.bse[varies].astype(float)
+    return fit.cov[np.ix_(varies, varies)] / scale / scale[:, None]
+
+
+def standard_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, m) standard normals, correlated as the estimates are; 0 for those without errors."""
+    values, vectors = np.linalg.eigh(_correlation(fit))
+    moves = rng.standard_normal((count, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    # The draws come in opposite pairs, so that few of them do not shift the mean.
+    moves[1::2] = -moves[: count - 1 : 2]
+    draws = np.zeros((count, len(fit.names)))
+    draws[:, fit.estimate.bse > 0] = moves
+    return draws
+
+
 def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, m) from the estimates' normal distribution, within the bounds.
 
@@ -47,11 +65,7 @@ def parameter_draws(fit: FittedModel, count: int, rng: np.random.Generator) -> n
         moves[1::2] = -moves[: count - 1 : 2]
         return np.clip(theta + np.where(varies, moves, 0), *fit.recursion.stated_bounds())
     scale = fit.estimate.bse[varies].astype(float)
-    correlation = fit.cov[np.ix_(varies, varies)] / scale / scale[:, None]
-    values, vectors = np.linalg.eigh(correlation)
-    moves = rng.standard_normal((count, len(scale))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    # The draws come in opposite pairs, so that few of them do not shift the mean.
-    moves[1::2] = -moves[: count - 1 : 2]
+    correlation, moves = _correlation(fit), standard_draws(fit, count, rng)[:, varies]
     lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.stated_bounds())
     draws = np.tile(theta, (count, 1))
     draws[:, varies] += scale * np.array(

@@ -15,6 +15,7 @@ from mwlse_jax.base.arrays import Frozen
 from mwlse_jax.base.types import Theta
 from mwlse_jax.estimation.basis import orthogonal_basis
 from mwlse_jax.estimation.covariance import scores_at
+from mwlse_jax.estimation.few_rows import borrowed_shares, borrowed_variance
 from mwlse_jax.estimation.loss import Loss
 from mwlse_jax.estimation.plan import Controls, Inputs, Plan, build_sample
 from mwlse_jax.estimation.stages import first_stage_operator
@@ -54,7 +55,10 @@ def last_stage_loss(
     if not family.cellwise:
         # Their weights are not stored; those of the final means are as valid.
         working = plan.recipe.build(
-            family, sample, recursion.mean(recursion.predictors(phi, sample), sample)
+            family,
+            sample,
+            recursion.mean(recursion.predictors(phi, sample), sample),
+            controls.trust,
         )[0]
     else:
         working = invert(fit.correlation, fit.variance**-0.5, sample.used, plan.gaps)[0]
@@ -69,14 +73,17 @@ def last_stage_loss(
 
 def _scores_kernel(
     plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage
-) -> tuple[Array, Array, Array]:
-    """The (T, m) scores, the information, and the H of the fit's `cov_type`."""
+) -> tuple[Array, ...]:
+    """The (T, m) scores, the information, the H of the fit's `cov_type`, and the corrected G."""
     loss, phi = last_stage_loss(plan, inputs, controls, fit)
     scores = scores_at(loss, phi)
     curvature = (
         loss.derivatives(loss.at(phi)).hessian if plan.cov_type == "hessian" else scores.information
     )
-    return scores.by_row, as_dense(scores.information), as_dense(curvature)
+    borrowed = borrowed_shares(scores.parts, controls.free)
+    meat = scores.by_row.T * (1 - borrowed) @ scores.by_row
+    meat += borrowed_variance(loss, scores.parts, borrowed, controls.free)
+    return scores.by_row, as_dense(scores.information), as_dense(curvature), meat
 
 
 # The share of an added term's information that is left when the fit can already express it.
@@ -110,7 +117,7 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
     )
 
 
-def _scores_of(fit: FittedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _scores_of(fit: FittedModel) -> tuple[np.ndarray, ...]:
     """`_scores_kernel` for a fit, in float64 whatever its own type.
 
     The scores include the rows of padding.
@@ -159,19 +166,22 @@ def _orthogonalized(
     return basis.reshape(n, rows, -1).swapaxes(0, 1), block_diag(*triangles[..., -tested:])
 
 
-def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> np.ndarray:
+def efficient_scores(
+    fit: FittedModel, columns: np.ndarray, *, common: bool, corrected: bool = False
+) -> np.ndarray:
     """(T, df): u_t = s2_t − H21·H11⁻¹·s1_t, scaled so that the statistic is |Σ u_t|².
 
-    Combinations of the added terms that the fit can already express are left out.
+    Combinations of the added terms that the fit can already express are left out. If `corrected`,
+    the scale allows for terms that a few rows decide.
     """
     columns, tested = _orthogonalized(fit, columns, common=common)
     larger = with_added(fit, columns, common=common)
-    scores, information, curvature = _scores_of(larger)
+    scores, information, curvature, meat = _scores_of(larger)
     added = np.arange(larger.recursion.size) >= fit.recursion.size
     scale = np.where(np.diag(information) > 0, np.diag(information), 1) ** -0.5
-    scores, information, curvature = (
+    scores, information, curvature, meat = (
         scores[: len(columns)] * scale,
-        *(part * scale * scale[:, None] for part in (information, curvature)),
+        *(part * scale * scale[:, None] for part in (information, curvature, meat)),
     )
     estimated = larger.free & ~added
 
@@ -194,16 +204,18 @@ def efficient_scores(fit: FittedModel, columns: np.ndarray, *, common: bool) -> 
     span = np.linalg.qr(span[:, lengths > _ROUNDING] / scale[added, None])[0]
     left, directions = np.linalg.eigh(span.T @ remaining @ span)
     directions = span @ directions[:, left > _COLLINEAR] / np.sqrt(left[left > _COLLINEAR])
-    efficient = scores @ net_of_estimates(curvature)
-    if fit.options.cov_type == "model":
-        return efficient @ directions
+    net = net_of_estimates(curvature)
+    if fit.options.cov_type == "model" or not directions.size:
+        return scores @ net @ directions
+    meat = meat * (1 + fit.working.overfit) if corrected else scores.T @ scores
     # Under least squares each series' scores are in its own units, and the small ones must not pass
     # for rounding.
-    sizes = np.linalg.norm(scores[:, added], axis=0)
+    sizes = np.sqrt(np.diag(meat)[added])
     sizes = np.where(sizes > 0, sizes, 1)
-    balanced = efficient / sizes @ np.linalg.qr(sizes[:, None] * directions)[0]
-    whitened, lengths, _ = np.linalg.svd(balanced, full_matrices=False)
-    return whitened[:, lengths > np.sqrt(_COLLINEAR) * lengths.max(initial=0)]
+    balanced = net / sizes @ np.linalg.qr(sizes[:, None] * directions)[0]
+    variances, axes = np.linalg.eigh(balanced.T @ meat @ balanced)
+    kept = variances > _COLLINEAR * variances.max()
+    return scores @ balanced @ axes[:, kept] / np.sqrt(variances[kept])
 
 
 def shares_coefficients(fit: FittedModel, symbol: str) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.execution.runs import FitOutcomes, Kernel, StageOutcome, fit_chunk, fit_many
+from mwlse_jax.execution.runs import FitOutcomes, StageOutcome, fit_many
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import FilterRun, require_unchanged
 from mwlse_jax.forecasting.paths import drawn_values, require_path_room
@@ -28,6 +27,7 @@ _CORRECTION_STEPS = 20  # in which a correction of the bias is cut back, until i
 # median. Of normal draws, none would.
 _STRAY_SHARE, _STRAY_DISTANCE = 0.01, 6
 _MAD_TO_SD = 1.4826
+_HARMLESS_SHARE = 0.1  # of the draws that may fail without a warning
 
 
 def simulated_samples(
@@ -62,9 +62,7 @@ def simulated_samples(
     return samples
 
 
-def refits(
-    fit: FittedModel, samples: np.ndarray, kernel: Kernel = fit_chunk, *, covs: bool = False
-) -> Any:
+def refits(fit: FittedModel, samples: np.ndarray) -> FitOutcomes:
     """The fit's estimator on each sample."""
     inputs, controls, shrunk = fit.inputs, fit.controls, fit.estimate.shrunk
     # Samples from shrunk coefficients would show too small a spread, so the refits keep the fit's.
@@ -73,9 +71,7 @@ def refits(
     def lane(number: int) -> Inputs:
         return inputs._replace(y=samples[number])
 
-    return fit_many(
-        fit.plan, controls, lane, len(samples), len(inputs.y), Chunking(), None, kernel, covs=covs
-    )
+    return fit_many(fit.plan, controls, lane, len(samples), len(inputs.y), Chunking(), None)
 
 
 def generator_for(seed: int, *fits: FittedModel) -> np.random.Generator:
@@ -97,7 +93,7 @@ def require_unshrunk(fit: FittedModel) -> None:
 
 
 def count_failures(usable: np.ndarray, least: int = 1) -> int:
-    """Says how many draws are left out, and refuses if fewer than `least` remain."""
+    """Refuses if fewer than `least` draws remain, and warns if over a tenth are left out."""
     failed = int((~usable).sum())
     said = (
         f"{failed} of {len(usable)} bootstrap draws failed: the sample exploded, or its fit did "
@@ -108,7 +104,7 @@ def count_failures(usable: np.ndarray, least: int = 1) -> int:
             f"{said} Too few remain. Check that the model, and any null, is stationary and "
             "identified."
         )
-    if failed:
+    if failed > _HARMLESS_SHARE * len(usable):
         warn(f"{said} They are left out.", ConvergenceWarning)
     return failed
 
@@ -148,13 +144,22 @@ def limits_of(fit: FittedModel) -> Limits:
     recursion, gaps = fit.recursion, fit.data.gaps
     inputs = bucketed(recursion, fit.data.inputs(), gaps, fit.options.dtype)
     space = compilation.run(_limits, (recursion, gaps), inputs, fit.controls.init)
-    if recursion.nonnegative:
-        return space
     # The solver's limits on a regression are in its orthogonal basis, and say nothing of θ.
     places = [place for part in recursion.regressions() for place in part.parameters.ravel()]
     recombined = np.isin(np.arange(recursion.size), places)
     lower, upper = np.where(recombined, recursion.stated_bounds(), space[:2])
     return Limits(lower, upper, space.rows, space.ceilings)
+
+
+def parameter_ranges(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
+    """(m,) each: the lowest and the highest value that a parameter can have on its own."""
+    lower, upper, rows, ceilings = map(np.asarray, limits_of(fit))
+    stated = fit.recursion.stated_bounds()[0]
+    with np.errstate(divide="ignore"):
+        alone = (ceilings[:, None] / rows).min(0, initial=np.inf)
+    return np.where(np.isfinite(stated), stated, lower), np.fmin(
+        upper, np.where(stated == 0, alone, upper)
+    )
 
 
 def runs_off(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:

@@ -14,16 +14,15 @@ where k is the draws' 1 − α quantile of that ratio.
 import math
 
 import numpy as np
-import pandas as pd
 
-from mwlse_jax.base.errors import listing, require_count, require_level, warn
+from mwlse_jax.base.errors import listing, require_count, warn
 from mwlse_jax.base.limits import MOST_DRAWS
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.inference.bootstrap import (
     count_failures,
     generator_for,
-    limits_of,
+    parameter_ranges,
     refits,
     require_unshrunk,
     runs_off,
@@ -69,8 +68,7 @@ def accepted_range(
     return np.array([lower, _largest_root(knots, misses - allowed)])
 
 
-def inverted_tests(fit: FittedModel, alpha: float, draws: int, seed: int) -> pd.DataFrame:
-    require_level("alpha", alpha)
+def inverted_tests(fit: FittedModel, alpha: float, draws: int, seed: int) -> np.ndarray:
     fewest = max(math.ceil(1 / alpha) - 1, _FEWEST_DRAWS)
     count = require_count(f"For alpha={alpha:g}, bootstrap", draws, fewest, most=MOST_DRAWS)
     require_unshrunk(fit)
@@ -96,15 +94,8 @@ def inverted_tests(fit: FittedModel, alpha: float, draws: int, seed: int) -> pd.
         )
         percentiles = np.nanquantile(first, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
         lower, upper = np.where(stray, percentiles, [lower, upper])
-    limits = np.clip([np.minimum(lower, estimate), np.maximum(upper, estimate)], *_ranges(fit))
+    limits = np.clip(
+        [np.minimum(lower, estimate), np.maximum(upper, estimate)], *parameter_ranges(fit)
+    )
     limits[:, np.isnan(fit.estimate.bse)] = np.nan
-    return pd.DataFrame(limits.T, fit.names, ["lower", "upper"])
-
-
-def _ranges(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-    """(m,) each: the lowest and the highest value that a parameter can have on its own."""
-    lower, upper, rows, ceilings = map(np.asarray, limits_of(fit))
-    with np.errstate(divide="ignore"):
-        alone = (ceilings[:, None] / rows).min(0, initial=np.inf)
-    stated = fit.recursion.stated_bounds()[0]
-    return np.where(np.isfinite(stated), stated, lower), np.minimum(upper, alone)
+    return limits.T

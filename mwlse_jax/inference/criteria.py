@@ -17,6 +17,7 @@ from mwlse_jax.estimation.covariance import independence_loss, scores_at
 from mwlse_jax.estimation.plan import Init, Inputs, build_sample
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference.diagnostics import contradicts_the_family
 from mwlse_jax.recursions.recursion import Recursion
 
 _LEAST_INVERSE_SIZE = 1e-7  # below it, the log-gamma functions lose their digits
@@ -51,14 +52,23 @@ def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
     return float(cells[~np.isnan(y)].sum())
 
 
+def _root(fit: FittedModel) -> np.ndarray:
+    """Rows whose outer products add up to the covariance of the identified estimates."""
+    scale = np.where(fit.estimate.bse > 0, fit.estimate.bse, 1)
+    values, vectors = np.linalg.eigh(np.nan_to_num(fit.cov / scale / scale[:, None]))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+
+
 def _effective_parameters(fit: FittedModel) -> float:
     """tr(H Σ): the information under independence, times the estimates' covariance."""
     recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
-    influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
-    influence = (
-        influence if estimate.shrunk is None else np.vstack([influence, estimate.shrunk.bias])
-    )
+    if fit.options.cov_type == "corrected" and estimate.cov is not None and estimate.shrunk is None:
+        influence = _root(fit)  # a row that decides a parameter shows no influence
+    else:
+        influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))
+    if estimate.shrunk is not None:
+        influence = np.vstack([influence, estimate.shrunk.bias])
     static = (recursion, data.gaps, fit.plan.bordered)
     arguments = (estimate.params, inputs, fit.controls.init, influence)
     return float(compilation.run(_information_trace, static, *arguments))
@@ -73,6 +83,11 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
     count = fit.effective.sum() + (
         fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.scale_parameters
     )
+    # The optimism of a wrong likelihood is tr(H Σ), and not the count (Takeuchi 1976).
+    trusted = fit.options.cov_type == "model" or fit.options.edition == 1
+    own_scale = fit.options.nbinom_qmle or fit.recursion.family.scale_parameters
+    if not (trusted or own_scale) and contradicts_the_family(fit):
+        count = _effective_parameters(fit)
     return -2 * _log_likelihood(fit, first_row, own=True) + count * (
         2 if name == "AIC" else np.log(len(fit.data.index) - first_row)
     )

@@ -12,6 +12,8 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import distribution_of, informative_values, safe_means
 from mwlse_jax.inference.hypotheses import TestResult
 
+_LEAST_MISFIT, _CLEAR_Z = 0.1, 2.5  # of a dispersion from 1: by itself, and in standard errors
+
 
 def family_variance(fit: FittedModel) -> np.ndarray:
     """(T, n), at the fitted means."""
@@ -57,6 +59,18 @@ def standardized_residuals(fit: FittedModel, lags: int) -> tuple[np.ndarray, np.
     ).astype(float)
 
 
+def contradicts_the_family(fit: FittedModel) -> bool:
+    """Whether the residuals clearly lack its variance, or correlate where that counts."""
+    squares = pearson_residuals(fit).iloc[fit.recursion.lags :] ** 2
+    excess = (squares - 1).mean()
+    if ((excess.abs() > _LEAST_MISFIT) & (excess.abs() > _CLEAR_Z * squares.sem())).any():
+        return True
+    residuals = standardized_residuals(fit, 1)[0]
+    products = residuals.sum(1) ** 2 - (residuals**2).sum(1)
+    correlated = products.sum() ** 2 > _CLEAR_Z**2 * (products**2).sum()
+    return bool(correlated and fit.recursion.d > 1 and (fit.recursion.owners() < 0).any())
+
+
 def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:
     """(lags + 1, n, n): Σ_t v_t v_{t-k}' for each lag k from 0."""
     return np.array([values[k:].T @ values[: len(values) - k] for k in range(lags + 1)])
@@ -82,7 +96,12 @@ def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, len(columns)), index=index, columns=columns)
 
 
-def portmanteau(fit: FittedModel, lags: int) -> TestResult:
+def portmanteau(fit: FittedModel, lags: int, *, robust: bool) -> TestResult:
+    """Hosking's test. If `robust`, each lagged product is scaled by its own variance.
+
+    Hosking takes that variance to be 1, which is too little if large residuals come in clusters,
+    as they do under a wrong variance function (Lobato, Nankervis and Savin 2001).
+    """
     recursion, (residuals, present) = fit.recursion, standardized_residuals(fit, lags)
     residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
     n = residuals.shape[1]
@@ -103,15 +122,15 @@ def portmanteau(fit: FittedModel, lags: int) -> TestResult:
         raise InputError(
             "The residuals of some series are collinear. Drop the series that repeat others."
         )
-    inverse = np.linalg.inv(covariances[0])
-    terms = [
-        np.trace(lagged.T @ inverse @ lagged @ inverse) / (rows - k)
-        for k, lagged in enumerate(covariances[1:], 1)
-    ]
+    values, vectors = np.linalg.eigh(covariances[0])
+    white = residuals @ (vectors / np.sqrt(values)) @ vectors.T
+    variances = _lagged_products(white**2 if robust else np.ones_like(white), lags)
+    terms = _lagged_products(white, lags) ** 2 / np.where(variances > 0, variances, 1)
     return TestResult(
         f"no residual auto- or cross-correlation up to lag {lags}",
-        float(rows**2 * sum(terms)),
+        float(terms[1:].sum()),
         n * n * lags - dynamic,
+        method=("robust " if robust else "") + "portmanteau test",
     )
 
 

@@ -1,4 +1,4 @@
-"""Wald, Granger and Hausman tests."""
+"""Restrictions, and the statistics of the Wald, Granger and Hausman tests."""
 
 import re
 from collections.abc import Sequence
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from mwlse_jax.base.arrays import as_floats, positions
-from mwlse_jax.base.errors import InputError, listing, printable, warn
+from mwlse_jax.base.errors import InputError, listing, printable
 from mwlse_jax.base.types import SeriesChoice
+from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.fitting.fitted import FittedModel, fit_model
 from mwlse_jax.recursions.linear import LinearRecursion
@@ -22,7 +23,7 @@ from mwlse_jax.storage.version1 import OpensVersion1
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # A direction counts in the Hausman test if the estimators' difference has this share of their own
 # variance. tests/statistical/test_size_and_power.py checks the size that results.
-_DISTINCT = 0.01
+_DISTINCT, _UNSEEN = 0.01, 1e-6
 # Past this variance inflation factor, rounding hides that a restriction repeats the others. The
 # ridge only keeps a singular matrix from stopping a whole batch.
 _MOST_INFLATION, _RIDGE = 1e11, 1e-15
@@ -42,6 +43,7 @@ class TestResult(OpensVersion1):
         df: its degrees of freedom.
         draws: how many bootstrap samples were drawn for the p-value; 0 if none.
         failed: how many of those gave no statistic, and are left out.
+        method: how the statistic and the p-value were found.
     """
 
     null: str
@@ -51,6 +53,7 @@ class TestResult(OpensVersion1):
     name: str = "chi2"
     draws: int = 0
     failed: int = 0
+    method: str = ""
 
     __test__ = False
 
@@ -65,7 +68,7 @@ class TestResult(OpensVersion1):
         outcome = f"{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         if self.draws:
             outcome += f" from {self.draws} bootstrap draws, of which {self.failed} failed"
-        return f"H0: {printable(self.null)}\n{outcome}"
+        return f"H0: {printable(self.null)}\n{outcome}" + f" ({self.method})" * bool(self.method)
 
 
 def _any_name(names: Sequence[str]) -> str:
@@ -103,14 +106,21 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
 
 def require_converged(fit: FittedModel) -> None:
     if not fit.converged:
-        warn(f"This test rests on a fit that did not converge: {fit.status.message}.")
+        raise InputError(f"Nothing can be inferred from a fit that failed: {fit.status.message}.")
+
+
+def unbounded(estimate: Estimate) -> np.ndarray:
+    """θ after a Newton step that ignores the bounds and whatever is tested.
+
+    It is asymptotically normal, as an estimate near a bound is not, and is θ if no bound holds.
+    """
+    return estimate.params + np.nan_to_num(estimate.influence.sum(0))
 
 
 def unshrunk(fit: FittedModel) -> FittedModel:
-    """For tests of the model's form, which would take shrinkage's bias for misspecification."""
+    """For tests, which would take shrinkage's pull for an effect or for a wrong mean."""
     if fit.plan.kinds is None:
         return fit
-    warn("This test is of the same model fitted without shrinkage.")
     options = replace(fit.options, shrinkage=None)
     # A pool's members are QMLEs, which the Hausman test has nothing to compare with.
     if fit.model.automatic:
@@ -126,12 +136,6 @@ class Linear(NamedTuple):
     matrix: np.ndarray
     targets: np.ndarray
     null: str | None
-
-    def is_on_a_bound(self, free: np.ndarray, on_bound: np.ndarray, nonnegative: bool) -> Any:
-        """Whether the null or an estimate is. `on_bound` may have a row for each fit."""
-        involved = self.matrix.any(0) & free
-        at_zero = (np.count_nonzero(self.matrix[:, involved], axis=1) == 1) & (self.targets == 0)
-        return (at_zero.any() and nonnegative) | (involved & on_bound).any(-1)
 
     def statistics(self, params: np.ndarray, cov: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Wald's, for (S, m) estimates. NaN where Rθ has no covariance of full rank."""
@@ -153,6 +157,11 @@ class Linear(NamedTuple):
         return chdtrc(len(self.targets), self.statistics(params, cov, free))
 
 
+def are_equations(given: object) -> bool:
+    listed = isinstance(given, list | tuple | pd.Index) and len(given) > 0
+    return isinstance(given, str) or (listed and all(isinstance(one, str) for one in given))  # type: ignore[attr-defined]
+
+
 def linear_restrictions(
     names: Sequence[str],
     free: np.ndarray,
@@ -160,12 +169,8 @@ def linear_restrictions(
     values: ArrayLike | None = None,
 ) -> Linear:
     null = None
-    equations = [restrictions] if isinstance(restrictions, str) else restrictions
-    if (
-        isinstance(equations, list | tuple | pd.Index)
-        and len(equations)
-        and all(isinstance(e, str) for e in equations)
-    ):
+    if are_equations(restrictions):
+        equations: Any = [restrictions] if isinstance(restrictions, str) else restrictions
         equations = [one for text in equations for one in _between_commas(str(text), names)]
         matrix, targets = map(
             np.array, zip(*(_equation(text, names) for text in equations), strict=True)
@@ -191,20 +196,22 @@ def linear_restrictions(
     return Linear(matrix, targets + offsets, null)
 
 
-def wald(fit: FittedModel, linear: Linear) -> TestResult:
-    estimate, count = fit.estimate, len(linear.targets)
-    if (unknown := linear.matrix.any(0) & fit.free & np.isnan(estimate.bse)).any():
+def wald(fit: FittedModel, linear: Linear, params: np.ndarray) -> TestResult:
+    """At these `params`, with the fit's covariance."""
+    require_converged(fit)
+    count = len(linear.targets)
+    if (unknown := linear.matrix.any(0) & fit.free & np.isnan(fit.estimate.bse)).any():
         raise InputError(
             f"{listing(fit.names[unknown])} cannot be tested: not identified. Simplify the model "
             "first."
         )
-    if np.isnan(statistic := linear.statistics(estimate.params[None], fit.cov[None], fit.free)[0]):
+    if np.isnan(statistic := linear.statistics(params[None], fit.cov[None], fit.free)[0]):
         raise InputError(
             "The restrictions are redundant or contradictory, or more than the data can test. "
             "Drop those that follow from others, or deny them."
         )
-    require_converged(fit)
-    return TestResult(linear.null or f"{count} linear restrictions", float(statistic), count)
+    null = linear.null or f"{count} linear restrictions"
+    return TestResult(null, float(statistic), count, method="Wald test")
 
 
 def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
@@ -251,48 +258,37 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice = None) 
     return linear_restrictions(list(fit.names), fit.free, rows)._replace(null=null)
 
 
-def hausman_pair(fit: FittedModel, other: FittedModel | None) -> tuple[FittedModel, FittedModel]:
-    """The two fits to compare, checked."""
-    fit, other = unshrunk(fit), other and unshrunk(other)
-    if other is None:
-        if fit.options.estimator == "qmle":
-            raise InputError(
-                "Call hausman_test on an MWLSE or LSE fit, or pass that fit as `other`."
-            )
-        if fit.recursion.free_signs:
-            raise InputError(
-                "No QMLE has free signs. Compare with the LSE: fit.hausman_test(fit.first_stage)."
-            )
-        other = fit.with_options(fit.options.one_stage(qmle=True)).refitted()
+def require_comparable(fit: FittedModel, other: FittedModel) -> None:
     if list(other.names) != list(fit.names) or not np.array_equal(
         other.data.y, fit.data.y, equal_nan=True
     ):
         raise InputError("The Hausman test compares two fits of the same model to the same data.")
-    first, second, free = fit.estimate, other.estimate, fit.free
     if not (
-        np.array_equal(fit.controls.fixed, other.controls.fixed, equal_nan=True) and free.any()
+        np.array_equal(fit.controls.fixed, other.controls.fixed, equal_nan=True) and fit.free.any()
     ):
         raise InputError(
             "The Hausman test needs estimated parameters, and the same fixed ones in both fits."
         )
-    if (unknown := np.isnan(first.bse + second.bse) & free).any():
+    require_converged(fit)
+    require_converged(other)
+    if (unknown := np.isnan(fit.estimate.bse + other.estimate.bse) & fit.free).any():
         raise InputError(
             f"{listing(fit.names[unknown])} cannot be compared: not identified. Simplify the model "
             "first."
         )
-    require_converged(fit)
-    require_converged(other)
-    return fit, other
 
 
-def hausman(fit: FittedModel, other: FittedModel) -> TestResult:
-    first, second, free = fit.estimate, other.estimate, fit.free
+def hausman(
+    first: Estimate, second: Estimate, free: np.ndarray, gap: np.ndarray
+) -> tuple[float, int]:
+    """The statistic of the `gap` between two estimates, and its degrees of freedom."""
     # Whiten by the estimators' mean covariance, so that the rank does not depend on units.
     stacked = np.vstack([first.influence, second.influence])[:, free] / np.sqrt(2)
-    root = np.linalg.inv(np.linalg.qr(stacked / first.bse[free], mode="r")) / first.bse[free, None]
+    # The ridge stands for the variance of a parameter that a single row decides.
+    stacked = np.vstack([stacked / first.bse[free], _UNSEEN * np.eye(free.sum())])
+    root = np.linalg.inv(np.linalg.qr(stacked, mode="r")) / first.bse[free, None]
     difference = (first.influence - second.influence)[:, free] @ root
     variances, directions = np.linalg.eigh(difference.T @ difference)
     kept = variances > _DISTINCT
-    gap = (first.params - second.params)[free] @ root @ directions[:, kept]
-    null = f"the {fit.options.title} and the {other.options.title} estimate the same parameters"
-    return TestResult(null, float(np.sum(gap**2 / variances[kept])), int(kept.sum()))
+    moves = gap[free] @ root @ directions[:, kept]
+    return float(np.sum(moves**2 / variances[kept])), int(kept.sum())

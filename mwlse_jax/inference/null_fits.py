@@ -1,16 +1,53 @@
-"""The fit under linear restrictions, which a bootstrap test simulates from."""
+"""Fits under a null, which a score test is taken at and a bootstrap test simulates from.
+
+The tested parameters are held, and then get an influence and a covariance as if they were free.
+The influences add up to the Newton step δ = H⁻¹Σs_t from the null, and (Rδ)'(RΣR')⁻¹(Rδ) is
+Neyman's C(α) statistic. It takes everything at the null, where a short sample's bias has not shrunk
+the covariance, and it is not misled by other parameters that lie on a bound.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.estimation.plan import require_memory
+from mwlse_jax.base.status import Status
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.plan import Controls, Plan, require_memory
 from mwlse_jax.execution.runs import fit_one
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.hypotheses import Linear
 
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
+# The statistic allows for other parameters that are a little off, so a null's fit need not be exact.
+_MOST_STEPS, _TOLERANCE_BY_CELLS = 25, 1e-3
+
+
+def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
+    """The controls of a fit with more parameters `fixed`, which are tested."""
+    controls, dtype = fit.controls, fit.options.dtype
+    return controls._replace(
+        fixed=fixed.astype(dtype),
+        tested=fit.free & ~np.isnan(fixed),
+        corrected=np.True_,
+        # A false null leaves autocorrelation, which must not cost the test its weights.
+        trust=np.asarray(fit.working.trust if fit.options.weighted else 1, dtype),
+        tol=np.asarray(max(controls.tol, _TOLERANCE_BY_CELLS / fit.data.y.size), dtype),
+        maxiter=np.int32(_MOST_STEPS) if fit.plan.solver == "newton" else controls.maxiter,
+        reweightings=np.minimum(controls.reweightings, np.int32(2)),
+        must_settle=np.False_,
+    )
+
+
+def has_a_statistic(estimate: Estimate) -> bool:
+    ended = (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED, Status.FIRST_STAGE_FAILED)
+    return int(estimate.status) in ended
+
+
+def fit_near(fit: FittedModel, plan: Plan, controls: Controls, start: np.ndarray) -> Estimate:
+    """From `start`, or if its means are not valid under the null, from the usual one."""
+    estimate = fit_one(plan, fit.inputs, controls._replace(start=start.astype(fit.options.dtype)))
+    return estimate if has_a_statistic(estimate) else fit_one(plan, fit.inputs, controls)
 
 
 def _separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -26,27 +63,23 @@ def _separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarra
         matrix, targets = matrix[~single], targets[~single]
 
 
-def under_null(fit: FittedModel, linear: Linear) -> FittedModel:
-    """The same estimator under Rθ = r. The record has that estimate, and the fit's own options."""
-    plan, controls, dtype = fit.plan, fit.controls, fit.options.dtype
-    fixed, matrix, targets = _separated(linear, controls.fixed)
-    controls = controls._replace(fixed=fixed)
+def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estimate]:
+    """The same estimator under Rθ = r: how to fit it, and its estimate."""
+    plan, dtype = fit.plan, fit.options.dtype
+    fixed, matrix, targets = _separated(linear, fit.controls.fixed)
+    controls = holding(fit, fixed)
     if len(matrix):
         plan = replace(plan, solver="newton", bordered=False)
         require_memory(plan, len(fit.data.y), dtype)
         controls = controls._replace(restrictions=(matrix.astype(dtype), targets.astype(dtype)))
-    estimate = fit_one(plan, fit.inputs, controls)
-    if not estimate.converged:
-        start = fit.estimate.params
-        estimate = fit_one(plan, fit.inputs, controls._replace(start=start))
+    estimate = fit_near(fit, plan, controls, fit.estimate.params)
     lower, upper = fit.recursion.stated_bounds()
     allowed = _ROUNDING * np.abs(matrix) @ np.nan_to_num(fit.estimate.bse)
     if ((fixed < lower) | (fixed > upper)).any() or (
         np.abs(matrix @ estimate.params - targets) > allowed
     ).any():
         raise InputError(
-            "No parameters within the model's bounds satisfy the restrictions, so nothing can be "
-            "simulated under them. Change them"
+            "No parameters within the model's bounds satisfy the restrictions. Change them"
             + (", or fit with nonnegative=False." if fit.recursion.nonnegative else ".")
         )
-    return replace(fit, estimate=estimate, compiled=fit.plan)
+    return plan, controls, estimate

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy.special import ndtri
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.base.errors import InputError, listing, require_count, require_level
@@ -15,8 +16,10 @@ from mwlse_jax.base.types import SeriesChoice, Theta
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.forecasting.paths import require_path_room
-from mwlse_jax.forecasting.uncertainty import parameter_draws
-from mwlse_jax.inference.hypotheses import require_converged, series_mask
+from mwlse_jax.forecasting.uncertainty import parameter_draws, standard_draws
+from mwlse_jax.inference.bootstrap import parameter_ranges
+from mwlse_jax.inference.hypotheses import require_converged, series_mask, unbounded
+from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.recursions.recursion import Recursion, rollout
 from mwlse_jax.recursions.sample import Row
 
@@ -62,6 +65,24 @@ def _responses(
     return jax.vmap(lambda theta: jax.vmap(partial(response, theta))(shocks))(thetas)
 
 
+def _plausible(fit: FittedModel, level: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, m) draws of θ, each side of each parameter spread as far as its interval reaches.
+
+    They pass the bounds. Effects that were all held at 0 or above would add up, over the indirect
+    routes, to a spillover that is not there.
+    """
+    tests, theta, errors = parameter_tests(fit), fit.estimate.params, fit.estimate.bse
+    if tests.plain or fit.plan.kinds is not None:
+        return parameter_draws(fit, count, rng)
+    centre, limits = unbounded(fit.estimate), tests.intervals(1 - level).T
+    spreads = np.abs(limits - centre) / ndtri((1 + level) / 2)
+    # A limit that is a bound says only that the interval reaches at least so far.
+    spreads = np.where(limits == parameter_ranges(fit), np.fmax(spreads, errors), spreads)
+    below, above = np.where(np.isfinite(spreads), spreads, errors)
+    draws = standard_draws(fit, count, rng)
+    return np.where(errors > 0, centre + draws * np.where(draws < 0, below, above), theta)
+
+
 def impulse_responses(
     fit: FittedModel, steps: int, impulse: SeriesChoice, level: float, draws: int, seed: int
 ) -> pd.DataFrame:
@@ -86,7 +107,7 @@ def impulse_responses(
     require_path_room(recursion, steps, draws)
     chosen = np.flatnonzero(np.tile(impulses, recursion.groups))
     thetas = np.vstack(
-        [fit.estimate.params, parameter_draws(fit, draws, np.random.default_rng(seed))]
+        [fit.estimate.params, _plausible(fit, level, draws, np.random.default_rng(seed))]
     ).astype(float)
     size = np.ones(recursion.n) if data.sizes is None else data.sizes.mean(0)
     usual = (
@@ -102,9 +123,9 @@ def impulse_responses(
         shocks = np.eye(recursion.n)[np.resize(chosen[first:], at_once)]
         paths = compilation.run(_responses, (recursion, steps), thetas, *usual, shocks)
         paths = paths[:, : len(chosen) - first]
-        parts.append(
-            [paths[0], *np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)]
-        )
+        lower, upper = np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
+        lower = np.maximum(lower, 0) if recursion.nonnegative else lower
+        parts.append([paths[0], np.minimum(lower, paths[0]), np.maximum(upper, paths[0])])
     columns = data.component_columns
     index = pd.MultiIndex.from_product(
         [columns[chosen], range(1, steps + 1), columns], names=["impulse", "step", "series"]

@@ -12,15 +12,13 @@ from scipy.special import chdtrc
 
 from mwlse_jax.backend.settings import own_settings
 from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, listing, require_choice, require_count, warn
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.limits import MOST_DRAWS, require_room
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.added_terms import efficient_scores, shares_coefficients
 from mwlse_jax.inference.hypotheses import TestResult, require_converged, unshrunk
 from mwlse_jax.recursions.sample import lagged
 
-# A rule of thumb: a robust variance needs this many rows for each covariate that is tested.
-_FEWEST_ROWS = 10
 # The quantiles of the transition variable to try. Trimming 15% is customary (Andrews 1993), since
 # beyond it a threshold's regime is too rare. A smooth transition has no regimes.
 _GRIDS = {"threshold": np.linspace(0.15, 0.85, 10), "smooth": np.linspace(0.15, 0.99, 10)}
@@ -38,24 +36,12 @@ def omitted_covariates(
     fit = unshrunk(fit)
     require_converged(fit)
     common = shares_coefficients(fit, "D") if common is None else common
-    scores = efficient_scores(fit, columns, common=common)
+    scores = efficient_scores(fit, columns, common=common, corrected=True)
     if not scores.size:
         raise _nothing_to_test(listing(names))
-    squares = (columns**2).sum(1)[fit.recursion.lags :]
-    brief = squares.sum(0) ** 2 < _FEWEST_ROWS * (squares**2).sum(0)
-    if fit.options.cov_type != "model" and (
-        brief.any() or scores.shape[1] > fit.nobs / _FEWEST_ROWS
-    ):
-        if brief.any():
-            cause = f"{listing(np.array(names)[brief])} acts on too few rows"
-        else:
-            cause = f"{scores.shape[1]} coefficients are too many for {fit.nobs} rows"
-        remedy = 'Fit with estimator="adaptive" and cov_type="model"' + (
-            ", or use detect_interventions()" if brief.any() else ", or pass common=True"
-        )
-        warn(f"{cause} for a robust variance, so this test has little power. {remedy}.")
+    statistic = float((scores.sum(0) ** 2).sum())
     return TestResult(
-        f"no effect of {listing(names)}", float((scores.sum(0) ** 2).sum()), scores.shape[1]
+        f"no effect of {listing(names)}", statistic, scores.shape[1], method="score test"
     )
 
 
@@ -157,9 +143,13 @@ def linearity(
         f"a linear mean, against a {alternative} transition",
         float(statistics[best, 0]),
         candidates[best].shape[1],
+        method="score test",
     )
     if len(candidates) == 1:
         return test
     return replace(
-        test, own_pvalue=float((tails.min(0) <= tails[best, 0]).mean()), name="largest chi2"
+        test,
+        own_pvalue=float((tails.min(0) <= tails[best, 0]).mean()),
+        name="largest chi2",
+        method="score tests, with a multiplier bootstrap",
     )

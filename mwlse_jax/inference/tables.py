@@ -2,28 +2,33 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from mwlse_jax.base.errors import require_level
 from mwlse_jax.estimation.shrinkage import kinds_of
 from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference.bootstrap_intervals import inverted_tests
 from mwlse_jax.inference.diagnostics import family_variance
+from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.weights.working import Recipe
 
 
-def table_of_estimates(fit: FittedModel) -> pd.DataFrame:
-    params = fit.by_parameter(fit.estimate.params, "estimate")
-    bse = fit.by_parameter(fit.estimate.bse, "std err")
-    z = (params / bse).rename("z")
-    return pd.concat(
-        [params, bse, z, fit.by_parameter(2 * ndtr(-np.abs(z.to_numpy())), "p")], axis=1
-    )
+def table_of_estimates(fit: FittedModel, draws: int | None = None) -> pd.DataFrame:
+    """z is the statistic that p belongs to."""
+    tests = parameter_tests(fit, draws)
+    columns = {"estimate": fit.estimate.params, "std err": fit.estimate.bse}
+    columns |= {"z": tests.against_zero.z, "p": tests.pvalues}
+    return pd.DataFrame(columns, fit.names, copy=True)
 
 
-def confidence_intervals(fit: FittedModel, alpha: float) -> pd.DataFrame:
+def confidence_intervals(
+    fit: FittedModel, alpha: float, draws: int | None = None, seed: int = 0
+) -> pd.DataFrame:
     require_level("alpha", alpha)
-    params, half = fit.estimate.params, ndtri(1 - alpha / 2) * fit.estimate.bse
-    return pd.DataFrame({"lower": params - half, "upper": params + half}, index=fit.names)
+    if count := fit.draws(draws):
+        limits = inverted_tests(fit, alpha, count, seed)
+    else:
+        limits = parameter_tests(fit, draws).intervals(alpha)
+    return pd.DataFrame(limits, fit.names, ["lower", "upper"], copy=True)
 
 
 def candidate_names(recipe: Recipe) -> list[tuple[str, str]]:

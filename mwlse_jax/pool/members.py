@@ -36,7 +36,8 @@ _MOSTLY = 0.9  # of the cells; counts stay counts if a few were filled in with a
 _LARGEST_COUNT = 1e12  # larger floats are soon all whole, and counting adds nothing to their noise
 # A binary member is left out if its log score a cell is this much worse than the best.
 _CLEARLY_WORSE = 0.2
-_TOLERANCE = 1e-6  # of the solver: far below what a forecast shows
+# The solver's tolerance is far below what a forecast shows.
+_ESTIMATION = {"estimator": "qmle", "shrinkage": "auto", "tol": 1e-6}
 # Numbers in the data and the design. The regressions' program is long, and under this size LLVM's
 # optimiser takes longer than it would save in a hundred pools.
 _SMALL_PANEL = 8000
@@ -240,9 +241,7 @@ def _regressions(
     for name, member in MEMBERS.items():
         model = replace(full, additive=member.additive and kind != "binary")
         held = _held(member, full, data)
-        options = Options(
-            estimator="qmle", shrinkage="auto", missing=missing, fixed=held, tol=_TOLERANCE
-        )
+        options = Options.of(_ESTIMATION | {"missing": missing, "fixed": held})
         if _all_constant(data):  # nothing is left to estimate
             model, held = full, _at_the_constants(full, data)
             options = replace(options, shrinkage=None, fixed=held)

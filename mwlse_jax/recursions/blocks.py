@@ -92,7 +92,12 @@ class BlockRecursion(LaggedRecursion):
 
     def stated_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = super().stated_bounds()
-        return np.where(self._among("S"), -np.inf, lower), upper
+        # An intercept is the mean's base where the covariates are 0, which may be far from any row.
+        shifted = np.zeros(self.size, bool)
+        for block in self.blocks:
+            if block.symbol == "D":
+                shifted[self.blocks[0].parameters[(block.parameters >= 0).any(1), 0]] = True
+        return np.where(self._among("DS") | shifted, -np.inf, lower), upper
 
     def owners(self) -> np.ndarray:
         return self.slots.owners

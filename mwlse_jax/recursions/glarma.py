@@ -127,7 +127,7 @@ class GlarmaRecursion(Recursion):
 
     def starts(self, sample: Sample, count: int) -> Array:
         """The default has no feedback, which cannot diverge."""
-        shares = np.random.default_rng(0).random((count, self.size - self.regression.size))
+        shares = np.random.default_rng(0).random((count, len(self.ar + self.ma))).repeat(self.n, 1)
         shares *= (np.arange(count)[:, None] > 0) * _WIDEST_START / len(self.ar + self.ma)
         level = jnp.tile(self.regression.starts(sample, 1), (count, 1))
         return jnp.concatenate([level, shares], axis=1, dtype=level.dtype)

@@ -11,6 +11,9 @@ from mwlse_jax.recursions.sample import Sample, lagged
 
 # How close an intercept may come to 0, relative to the series' mean, and a row sum to 1.
 MARGIN = 1e-8
+# As `_default_shares`: a slowly moving level, and feedback mostly from other series. They are the
+# same for all series, so that the order of the columns cannot decide which minimum is found.
+_USUAL_SHARES = ((0.85, 0.1, 0.1, 0.1), (0.6, 0.3, 0.5, 0.6))
 
 
 def _own_feedback(recursion: BlockRecursion) -> np.ndarray:
@@ -46,28 +49,19 @@ def limits(recursion: BlockRecursion, sample: Sample) -> Limits:
         rows = _row_sums(recursion, sample)
         ceilings = jnp.full(len(rows), 1 - max(MARGIN, 100 * float(jnp.finfo(dtype).eps)), dtype)
         upper = jnp.full_like(upper, jnp.inf)
-    lower = jnp.where(recursion.stated_bounds()[0] < 0, -jnp.inf, _per_parameter(recursion, floors))
+    # The solver's covariates are centred, so this bounds an intercept at their averages.
+    bounded = recursion.intercepts() | recursion.dynamic()
+    lower = jnp.where(bounded, _per_parameter(recursion, floors), -jnp.inf)
     return Limits(lower, upper, rows, ceilings)
 
 
 def _row_sums(recursion: BlockRecursion, sample: Sample) -> Array:
-    """(d, m): times θ, the largest total probability that each series can reach."""
+    """(d, m): times θ, the largest total probability at the covariates' averages."""
     largest = [
-        jnp.broadcast_to(
-            _largest_covariates(sample.exog, sample.active)[:, : recursion.covariates]
-            if block.symbol == "D"
-            else float(block.symbol != "S"),
-            block.term.index.shape,
-        )
-        for block in recursion.blocks
+        jnp.full(block.term.index.shape, block.symbol in "cAB") for block in recursion.blocks
     ]
     rows = recursion.slots.widen(jnp.concatenate(largest, axis=1, dtype=sample.y.dtype)[None])[0]
     return rows.reshape(recursion.groups, recursion.d, -1).sum(0)
-
-
-def _largest_covariates(exog: Array | None, active: Array) -> Array:
-    assert exog is not None
-    return jnp.where(active[:, None, None], exog, 0).max(0)
 
 
 def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
@@ -87,7 +81,7 @@ def _default_shares(recursion: BlockRecursion, sample: Sample) -> Array:
 
 
 def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
-    """(count, m): the default start, then random ones that lean towards high persistence."""
+    """(count, m): the default, two usual ones, then random ones that lean to high persistence."""
     default = _default_shares(recursion, sample)
     if count == 1:
         return _matching_the_mean(recursion, sample, default)[None]
@@ -96,6 +90,7 @@ def starts(recursion: BlockRecursion, sample: Sample, count: int) -> Array:
     )
     total, split = 0.97 - 0.9 * total**2, 0.97 - 0.92 * split**1.5
     others = np.stack([total * split, total * (1 - split), 0.9 * cross[0], 0.6 * cross[1]], axis=-1)
+    others[: len(_USUAL_SHARES)] = np.array(_USUAL_SHARES)[: count - 1, None]
     shares = jnp.concatenate([default[None], others.astype(default.dtype)])
     return jax.vmap(lambda one: _matching_the_mean(recursion, sample, one))(shares)
 

@@ -3,21 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.base.labels import row_name
 from mwlse_jax.data.reshaping.totals import look_cumulative
 from mwlse_jax.distributions.predictive.base import column_means
 from mwlse_jax.estimation.options import is_word
-from mwlse_jax.estimation.plan import Plan
 from mwlse_jax.execution.runs import distinct_gap
 from mwlse_jax.fitting.checks import constant_columns
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import informative_values
-from mwlse_jax.inference.short_samples import SUMMARY_NOTE, too_short
-from mwlse_jax.inference.tables import candidate_names, chosen_names, working_variance
+from mwlse_jax.inference.intervals import parameter_tests
+from mwlse_jax.inference.tables import working_variance
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
 
@@ -30,9 +28,6 @@ _FEWEST_ROWS_FOR_SHARES = 50  # in a shorter sample, one row has a large share b
 # Rules of thumb: the share of a series' squared deviations that one row, or three, must have to be
 # named.
 _OUTLIER_SHARE, _BURST_SHARE, _FEWEST_ROWS_FOR_OUTLIERS = 0.7, 0.99, 30
-# An unstructured correlation overfits the residuals, so 95% intervals cover about 95% − d/(4T):
-# 92% at this many rows a series (docs/validation.md). With few series, `too_short` speaks first.
-_FEWEST_ROWS_A_SERIES, _MANY_SERIES = 8, 10
 
 
 def concerns(fit: FittedModel) -> list[str]:
@@ -42,19 +37,6 @@ def concerns(fit: FittedModel) -> list[str]:
         *_about_the_data(fit),
         *_about_the_means(fit),
     ]
-
-
-def overfitted_correlation(plan: Plan, choices: ArrayLike, rows: int) -> Iterator[str]:
-    """`choices` are the working covariances of one two-stage fit, or of a batch."""
-    d, rows = plan.recursion.d, rows - plan.recursion.lags
-    unstructured = [name == "unstructured" for _, name in candidate_names(plan.recipe)]
-    wide = d >= _MANY_SERIES and rows < _FEWEST_ROWS_A_SERIES * d
-    if wide and np.isin(choices, np.flatnonzero(unstructured)).any():
-        yield (
-            f"An unstructured correlation of {d} series overfits {rows} rows, so the standard "
-            'errors may be too small. Use correlation="equicorrelation" or "ar1" for tests and '
-            "intervals."
-        )
 
 
 def _about_the_solution(fit: FittedModel) -> Iterator[str]:
@@ -85,12 +67,12 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
             "whose B is zero."
         )
     if np.isnan(estimate.bse[~estimate.unidentified & fit.free]).any():
-        yield 'The Hessian is singular, so some standard errors are NaN. Use cov_type="sandwich".'
+        yield "The Hessian is singular, so some standard errors are NaN. Leave out cov_type."
     if fit.persistence >= 1 - 1e-6:
         yield (
-            f"The persistence is {fit.persistence:.4f}, so the fitted process is not stationary "
-            "and the standard errors do not hold. A trend or a level shift is the usual cause; "
-            "model it with a covariate."
+            f"The persistence is {fit.persistence:.4f}, so the fitted process is not stationary: "
+            "a shock does not fade. In a short sample that may be chance. Otherwise a trend or a "
+            "level shift is the usual cause; model it with a covariate."
         )
 
 
@@ -110,7 +92,6 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
                 "data's range and were moved inwards to build the weights. The estimator stays "
                 "consistent."
             )
-        yield from overfitted_correlation(fit.plan, fit.working.choice, len(fit.data.index))
     yield from _about_the_first_stage(fit)
     spread = np.nanstd(fit.data.y, axis=0)
     spread = np.where(spread > 0, spread, spread.max())
@@ -129,7 +110,7 @@ def _about_the_weights(fit: FittedModel) -> Iterator[str]:
     if options.cov_type == "model" and (contradicted := _contradicted(fit)):
         yield (
             'cov_type="model" trusts the working variance, which the residuals of '
-            f'{listing(contradicted)} contradict. Use "sandwich".'
+            f"{listing(contradicted)} contradict. Leave out cov_type."
         )
 
 
@@ -180,8 +161,8 @@ def _about_the_data(fit: FittedModel) -> Iterator[str]:
     if sparse.any() and fit.plan.kinds is None:
         yield (
             f"Very sparse, with fewer than {_FEWEST_EVENTS} events: "
-            f"{listing(names[sparse].tolist())}. Standard errors are unreliable there; aggregate "
-            'over time, share parameters, pass shrinkage="auto", or use bootstrap=499.'
+            f"{listing(names[sparse].tolist())}. So few say little, as the intervals show; "
+            'aggregate over time, share parameters, or pass shrinkage="auto".'
         )
     squares = np.nan_to_num((y - np.nanmedian(y, axis=0)) ** 2)
     dominated = squares.max(0) > _OUTLIER_SHARE * squares.sum(0)
@@ -213,7 +194,7 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
             "A season or a covariate marks rows that are all 0, and may predict those rows "
             "perfectly. A floor kept their means from vanishing, and the feedback was held below "
             "1. The means and forecasts can be used, but the coefficients that lower those rows "
-            "are set by the floor, and their standard errors mean little."
+            "are set by the floor. Read their intervals, and not their standard errors."
         )
     elif recursion.link.name != "identity":
         edge = ((means < 1e-8 * y.mean()) & y.notna() | (means > family.highest - 1e-8)).any()
@@ -221,7 +202,7 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
             yield (
                 f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of "
                 "their range. A regressor may predict those rows perfectly; its estimate is then "
-                "infinite in truth and its standard error meaningless."
+                "infinite in truth. Read its interval, and not its standard error."
             )
     variance = y.var().to_numpy()
     exact = (((y - means) ** 2).mean().to_numpy() <= 1e-12 * variance) & (variance > 0)
@@ -247,21 +228,20 @@ def _contradicted(fit: FittedModel) -> list[str]:
     return np.array(fit.data.labels.components)[off].tolist()
 
 
-def remarks(fit: FittedModel) -> list[str]:
-    result = [*fit.data.notes, *hints(fit)]
+def remarks(fit: FittedModel, draws: int | None) -> list[str]:
+    result, plain = [*fit.data.notes, *hints(fit)], parameter_tests(fit, draws).plain
     if fit.plan.kinds is not None:
         result.append(
             "Intercepts, and other effects in the data's units, are compared relative to each "
             "series' level. The series' own values are in params and conf_int(), whose errors "
-            "allow for the pull towards the common value."
+            "allow for the pull towards the common value on average over the series."
+            + " They have no p-values; wald_test tests them in a fit without shrinkage."
+            * (not (plain or fit.model.automatic))
         )
-    if too_short(fit):
-        result.append(SUMMARY_NOTE)
-    if fit.estimate.on_bound.any():
+    if plain:
         result.append(
-            f"{fit.estimate.on_bound.sum()} of the estimates are on a bound (flagged), where z, p "
-            "and the interval are only a rough guide. See conf_int(bootstrap=499)"
-            + (" and nonnegative=False." if fit.recursion.nonnegative else ".")
+            "The p-values and intervals take the estimates as normal, which fails in short samples "
+            "and on bounds. They do so under bootstrap=0, and in a fit stored by 0.4.0 or earlier."
         )
     if (
         fit.options.estimator != "lse"
@@ -273,16 +253,6 @@ def remarks(fit: FittedModel) -> list[str]:
             f"The dispersion of {listing(contradicted)} contradicts the working variance. Sandwich "
             'standard errors still hold, but estimator="adaptive", or the MWLSE with '
             'variance="auto", may be more precise.'
-        )
-    if (
-        fit.options.weighted
-        and is_word(fit.options.correlation, "auto")
-        and chosen_names(fit)[1] == "ar1"
-    ):
-        result.append(
-            "The chosen working correlation, ar1, joins adjacent columns, so another order of the "
-            'series gives somewhat other estimates. To avoid that, pass correlation="unstructured" '
-            'or "equicorrelation".'
         )
     if len(constant := constant_columns(fit.recursion, fit.data)):
         result.append(

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import dispersions, mean_absolute_errors
+from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.tables import (
     chosen_names,
     confidence_intervals,
@@ -36,6 +37,8 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
     ):
         value = np.asarray(working.correlation)
         correlation += f", r = {value[0, 1] if value.ndim else value:.4f}"
+    if working.trust < 1 and correlation != "independence":
+        correlation += f" ({working.trust:.0%} of the residuals' own, as they are autocorrelated)"
     facts = {"First stage": "QMLE"} if fit.options.starts_with_qmle(fit.recursion) else {}
     facts |= {
         "Working variance": family if variance == "family" else variance,
@@ -46,11 +49,11 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
     )
 
 
-def full_estimates(fit: FittedModel, alpha: float = 0.05) -> pd.DataFrame:
-    interval = confidence_intervals(fit, alpha).set_axis(
+def full_estimates(fit: FittedModel, alpha: float = 0.05, draws: int | None = None) -> pd.DataFrame:
+    interval = confidence_intervals(fit, alpha, draws).set_axis(
         [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1
     )
-    table = pd.concat([table_of_estimates(fit), interval], axis=1)
+    table = pd.concat([table_of_estimates(fit, draws), interval], axis=1)
     flags = np.select(
         [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound],
         ["fixed", "not identified", "bound"],
@@ -67,9 +70,11 @@ def _is_condensed(fit: FittedModel) -> bool:
     )
 
 
-def _coefficient_tables(fit: FittedModel, alpha: float) -> dict[str, pd.DataFrame]:
+def _coefficient_tables(
+    fit: FittedModel, alpha: float, draws: int | None
+) -> dict[str, pd.DataFrame]:
     """A wide fit under shrinkage shows the kinds in place of their members."""
-    estimates, kinds = full_estimates(fit, alpha), table_of_kinds(fit)
+    estimates, kinds = full_estimates(fit, alpha, draws), table_of_kinds(fit)
     if kinds is None or fit.plan.kinds is None:
         return {"Estimates": estimates}
     if not _is_condensed(fit):
@@ -92,7 +97,7 @@ def _by_series(fit: FittedModel) -> pd.DataFrame:
     return table.agg(["min", "median", "max"]) if len(table) > _MOST_SERIES_SHOWN else table
 
 
-def summarize(fit: FittedModel, alpha: float) -> Summary:
+def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
     data, d = fit.data, len(fit.data.columns)
     missing = int(np.isnan(data.y[:, :d]).sum())
     facts = {
@@ -100,20 +105,24 @@ def summarize(fit: FittedModel, alpha: float) -> Summary:
         + (f"; {missing} cells missing" if missing else "")
         + ("" if data.exposed is None else f" or without {data.labels.size_word}"),
         **_weights_facts(fit),
-        "Covariance": fit.options.cov_type,
+        "Covariance": fit.options.cov_type + " sandwich" * (fit.options.cov_type == "corrected"),
+        "Tests and intervals": parameter_tests(fit, draws).method
+        + f"; intervals from {fit.draws(draws)} bootstrap draws" * bool(fit.draws(draws)),
         "Objective": number(float(fit.estimate.objective)),
         "Persistence": number(fit.persistence),
         "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
     }
-    tables = _coefficient_tables(fit, alpha) | {"Series": _by_series(fit)}
+    tables = _coefficient_tables(fit, alpha, draws) | {"Series": _by_series(fit)}
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)
         if np.size(fit.working.qlik) > 1:
-            tables["Best working covariances"] = ranking(fit).head(2 if _is_condensed(fit) else 5)
+            tables["Best working covariances"] = (
+                ranking(fit).query("penalty < inf").head(2 if _is_condensed(fit) else 5)
+            )
     return Summary(
         f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}",
         facts,
         tables,
-        fit_notes.concerns(fit) + fit_notes.remarks(fit),
+        fit_notes.concerns(fit) + fit_notes.remarks(fit, draws),
     )

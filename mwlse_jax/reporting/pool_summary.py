@@ -7,7 +7,7 @@ from mwlse_jax.pool.pool import Pool
 from mwlse_jax.pool.stack import ROWS_A_STEP
 from mwlse_jax.reporting.summary import Summary
 
-_IGNORED = "The p-values and intervals ignore that selection, so they are too optimistic."
+_IGNORED = "Its coefficients were chosen to forecast; to test any, fit a model of your own."
 
 
 def failed_members(pool: Pool) -> list[str]:

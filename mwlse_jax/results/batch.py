@@ -1,6 +1,6 @@
 """The result of fitting many samples."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -84,7 +84,6 @@ class BatchFit(Summarized, OpensVersion1):
         options: Options,
         data: Dataset,
         what: str = "fits",
-        notes: Iterable[str] = (),
     ) -> "BatchFit":
         """Also warns of whatever went wrong; `what` names the fits in the warning."""
         labels = data.labels
@@ -112,7 +111,7 @@ class BatchFit(Summarized, OpensVersion1):
             first_stage=stage(outcomes.first) if options.two_stage else None,
             selected=selected,
             adjusted=outcomes.adjusted,
-            fallbacks=(*options.fallbacks(plan.recursion), *notes),
+            fallbacks=tuple(options.fallbacks(plan.recursion)),
         )
         warn_of(batch_failures(batch.status, what), batch.concerns)
         return batch

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.alignment import covariates, exposure_or_trials, named_covariates
@@ -26,7 +27,6 @@ from mwlse_jax.inference import (
     score_tests,
     tables,
 )
-from mwlse_jax.inference.bootstrap_intervals import inverted_tests
 from mwlse_jax.inference.hypotheses import TestResult
 from mwlse_jax.inference.responses import impulse_responses
 from mwlse_jax.models.model import Model
@@ -80,7 +80,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def estimator(self) -> str:
-        """The estimator's name: "mwlse", "adaptive", "qmle" or "lse"."""
+        """The estimator's name: "adaptive", "mwlse", "qmle" or "lse"."""
         return self.record.options.estimator
 
     @property
@@ -96,16 +96,20 @@ class Fit(Summarized, OpensVersion1):
     @property
     def tvalues(self) -> pd.Series:
         """The estimates divided by their standard errors."""
-        return tables.table_of_estimates(self.record)["z"]
+        return (self.params / self.bse).rename("z")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for a parameter being 0, from the normal distribution."""
+        """The p-values for each parameter being 0, from the test that `conf_int` inverts.
+
+        The test is one-sided where 0 is the parameter's bound. A parameter that is fixed, shrunk or
+        not identified has NaN, as have all of a fit that did not converge.
+        """
         return tables.table_of_estimates(self.record)["p"]
 
     @property
     def on_bound(self) -> pd.Series:
-        """Whether each estimate lies on a bound, where its standard error is only rough."""
+        """Whether each estimate lies on a bound. Its p-value and interval allow for that."""
         return self.record.by_parameter(self.record.estimate.on_bound, "on bound")
 
     @property
@@ -135,33 +139,36 @@ class Fit(Summarized, OpensVersion1):
     def conf_int(
         self, alpha: float = 0.05, *, bootstrap: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """Confidence intervals: from the normal distribution, or by inverting a bootstrap test.
+        """Confidence intervals, which hold in short samples and stay inside the bounds.
 
-        The second kind holds in short samples and near bounds, and stays inside the bounds.
+        Each holds the values that a score test at the null's fit does not reject, or in a long
+        sample a Wald test. The summary says which.
 
         Args:
             alpha: one minus the intervals' level.
-            bootstrap: how many samples to simulate and refit for all intervals together, such as
-                499. A warning counts those that fail.
-            seed: of those samples.
+            bootstrap: 0 gives estimate ± z·se. A number, such as 499, inverts a bootstrap test
+                instead, with so many refits for all intervals together.
+            seed: of that bootstrap.
 
         Returns:
-            A row for each parameter, with its lower and upper limit.
+            A row for each parameter, with its lower and upper limit. A limit is infinite if the
+            data rule out no value on that side.
         """
-        if bootstrap is None:
-            return tables.confidence_intervals(self.record, alpha)
-        return inverted_tests(self.record, alpha, bootstrap, seed)
+        return tables.confidence_intervals(self.record, alpha, bootstrap, seed)
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The estimates, their standard errors, the weights, and notes on what is doubtful.
+    def summary(self, *, alpha: float = 0.05, bootstrap: int | None = None) -> Summary:
+        """The estimates with their tests and intervals, the weights, and notes.
+
+        Its z is the statistic that p belongs to, which for a score test is not `tvalues`.
 
         Args:
             alpha: one minus the level of the intervals.
+            bootstrap: as in `conf_int`; 0 also makes the p-values normal ones.
 
         Returns:
             A `Summary`, which prints as text and converts to LaTeX, HTML and CSV.
         """
-        return with_pool(fit_summary.summarize(self.record, alpha), self._pool)
+        return with_pool(fit_summary.summarize(self.record, alpha, bootstrap), self._pool)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -307,7 +314,7 @@ class Fit(Summarized, OpensVersion1):
 
         Example:
             >>> import mwlse_jax as mw
-            >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal(), estimator="adaptive")
+            >>> fit = mw.fit(mw.INGARCH(), mw.datasets.meningococcal())
             >>> forecast = fit.forecast(3)
             >>> str(forecast.index[0].date()), forecast.paths.shape
             ('1998-01-01', (2000, 3, 4))
@@ -357,26 +364,30 @@ class Fit(Summarized, OpensVersion1):
         bootstrap: int | None = None,
         seed: int = 0,
     ) -> TestResult:
-        """Test linear restrictions Rθ = r, with Σ the estimates' covariance.
+        """Test linear restrictions Rθ = r, by a method that holds its level in this sample.
+
+        In a long sample that is Wald's test, with Σ the estimates' covariance:
 
         $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
+
+        Otherwise it is `score_test`, whose p-value for several restrictions is bootstrapped.
 
         Args:
             restrictions: equations in the parameters' names, such as "A[x] = A[y]", in a list or
                 separated by commas; a bare name means "= 0". Or the matrix R.
             values: r, if R is a matrix. By default zeros.
-            bootstrap: how many samples to simulate under the null and refit, such as 499. The
-                p-value then comes from their statistics, and holds in short samples.
-            seed: of those samples.
+            bootstrap: 0 gives Wald's χ² test whatever the sample. A number bootstraps the score
+                test with so many samples from the null's fit.
+            seed: of a bootstrap's samples.
 
         Returns:
-            A chi-squared test with one degree of freedom for each restriction.
+            A test with one degree of freedom for each restriction. Its `method` says which.
         """
         record = self.record
         linear = hypotheses.linear_restrictions(
             list(record.names), record.free, restrictions, values
         )
-        return pvalues.wald(record, linear, bootstrap, seed)
+        return pvalues.restrictions(record, linear, bootstrap, seed)
 
     def granger_test(
         self,
@@ -388,9 +399,6 @@ class Fit(Summarized, OpensVersion1):
     ) -> TestResult:
         """Test that the past of some series is absent from the equations of others.
 
-        A true zero lies on the default bounds, which makes the chi-squared p-value
-        approximate. `bootstrap` or `nonnegative=False` avoids that.
-
         Args:
             cause: the name of a series, or a list of names.
             effect: likewise; by default all other series.
@@ -398,10 +406,10 @@ class Fit(Summarized, OpensVersion1):
             seed: of its samples.
 
         Returns:
-            The Wald test of the entries of A and B that lead directly from cause to effect.
+            `wald_test` of the entries of A and B that lead directly from cause to effect.
         """
         linear = hypotheses.granger(self.record, cause, effect)
-        return pvalues.wald(self.record, linear, bootstrap, seed)
+        return pvalues.restrictions(self.record, linear, bootstrap, seed)
 
     def hausman_test(
         self, other: "Fit | None" = None, *, bootstrap: int | None = None, seed: int = 0
@@ -409,8 +417,10 @@ class Fit(Summarized, OpensVersion1):
         """Test that two estimators agree, as they do if the model of the mean is right.
 
         Args:
-            other: a fit of the same model and data by another estimator; by default the QMLE.
-            bootstrap: as in `wald_test`. The samples come from this fit.
+            other: a fit of the same model and data by another estimator; by default the QMLE,
+                or the LSE if this fit is all but the QMLE.
+            bootstrap: how many samples to simulate from this fit and refit, or 0 for the χ² of the
+                plain estimates. By default a short sample is bootstrapped.
             seed: of its samples.
 
         Returns:
@@ -423,11 +433,14 @@ class Fit(Summarized, OpensVersion1):
     def portmanteau_test(
         self, lags: int = 12, *, bootstrap: int | None = None, seed: int = 0
     ) -> TestResult:
-        """Hosking's test that the Pearson residuals have no auto- or cross-correlation.
+        """Test that the Pearson residuals have no auto- or cross-correlation.
+
+        It is Hosking's test, made robust to a wrong variance.
 
         Args:
             lags: the largest lag.
-            bootstrap: as in `wald_test`. The samples come from this fit.
+            bootstrap: 0 gives Hosking's own statistic. A number takes the p-value from so many
+                samples of this fit.
             seed: of its samples.
 
         Returns:
@@ -435,25 +448,40 @@ class Fit(Summarized, OpensVersion1):
         """
         return pvalues.portmanteau(self.record, lags, bootstrap, seed)
 
-    def score_test(self, exog: TableLike, *, common: bool | None = None) -> TestResult:
-        """Test whether these covariates would matter, without fitting the larger model.
+    def score_test(
+        self,
+        exog: TableLike | str | Sequence[str],
+        *,
+        common: bool | None = None,
+        bootstrap: int | None = None,
+        seed: int = 0,
+    ) -> TestResult:
+        """Test further covariates, or restrictions, from the smaller model's fit alone.
 
-        The statistic is S'V⁻¹S, where S is the sum of the added coefficients' scores, net of the
-        estimated ones'. V follows the fit's `cov_type`: robust, or for "model" from the working
-        covariance. A pulse has a single row, so only "model" can test it.
+        The statistic is S'V⁻¹S, where S is the sum of the tested coefficients' scores, net of the
+        estimated ones'. V follows the fit's `cov_type`.
 
         Args:
-            exog: covariates or known interventions, in any form that `fit` takes. They enter as the
-                fit's own do.
-            common: whether the series share each coefficient. By default, as the model's covariates
-                do.
+            exog: covariates or known interventions, in any form that `fit` takes; they enter as the
+                fit's own do. Or restrictions, as equations like those of `wald_test`.
+            common: whether the series share each covariate's coefficient. By default, as the
+                model's covariates do.
+            bootstrap: for restrictions, how many samples to simulate from the null's fit, or 0 for
+                the χ². By default several restrictions in a short sample are bootstrapped.
+            seed: of those samples.
 
         Returns:
-            A chi-squared test with one degree of freedom for each added coefficient.
+            A test with one degree of freedom for each added coefficient or restriction.
         """
-        data = self.record.data
+        record, data = self.record, self.record.data
+        restricts = hypotheses.are_equations(exog)
+        if common is not None if restricts else bootstrap:
+            raise InputError("common is for covariates, and bootstrap for restrictions. Drop it.")
+        if restricts:
+            linear = hypotheses.linear_restrictions(list(record.names), record.free, exog)
+            return pvalues.restrictions(record, linear, bootstrap, seed, by_score=True)
         columns, names, _ = covariates(named_covariates(exog), data.index, data.labels)
-        return score_tests.omitted_covariates(self.record, columns, names, common)
+        return pvalues.named(score_tests.omitted_covariates(record, columns, names, common), record)
 
     def linearity_test(
         self,
@@ -479,7 +507,8 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             The score test at the most significant γ. Its p-value allows for the search.
         """
-        return score_tests.linearity(self.record, alternative, at, draws, seed)
+        test = score_tests.linearity(self.record, alternative, at, draws, seed)
+        return pvalues.named(test, self.record)
 
     def detect_interventions(
         self,
@@ -522,7 +551,7 @@ class Fit(Summarized, OpensVersion1):
 
         Returns:
             The refits, with bias-corrected estimates and percentile intervals, or under a `null`
-            with its p-value. `conf_int` and `wald_test` have a `bootstrap=` that does better.
+            with its p-value. For tests and intervals, `wald_test` and `conf_int` do better.
         """
         return Bootstrap.of(self.record, replications, seed, null)
 
@@ -546,7 +575,7 @@ class Fit(Summarized, OpensVersion1):
             steps: how far to follow the effect.
             impulse: the series that get the extra case; by default each in turn.
             level: of the intervals.
-            draws: of the coefficients from their normal distribution, which give the intervals.
+            draws: of the coefficients, each spread as in `conf_int`, which give the intervals.
             seed: of those draws.
 
         Returns:
@@ -641,7 +670,8 @@ class Fit(Summarized, OpensVersion1):
     def aic(self) -> float:
         """Akaike's criterion, from the likelihood that a QMLE maximises.
 
-        For other estimators an error; use `qic`.
+        Where the data contradict that likelihood, as overdispersed counts do, the parameters count
+        as in `qic` (Takeuchi 1976). For other estimators an error; use `qic`.
         """
         return criteria.criterion_or_error(self.record, "AIC")
 

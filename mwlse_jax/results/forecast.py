@@ -18,6 +18,7 @@ from mwlse_jax.data.hubs.rounds import chosen_target, find_round
 from mwlse_jax.data.hubs.rules import Hub, read_tasks
 from mwlse_jax.data.hubs.submission import submission
 from mwlse_jax.data.later_rows import Regressors, future_rows, observed_rows
+from mwlse_jax.fitting.checks import require_in_range
 from mwlse_jax.fitting.dataset import Dataset, long_table
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.paths import require_path_room
@@ -313,7 +314,10 @@ class Filtered(OpensVersion1):
 
     @cached_property
     def _means(self) -> np.ndarray:
-        return Pool.of(self._source).means(self._data, len(self._data.index) - self._new_rows)
+        pool = Pool.of(self._source)
+        means = pool.means(self._data, len(self._data.index) - self._new_rows)
+        require_in_range(pool.leader.recursion, self._new, means)
+        return means
 
     @property
     def _new(self) -> Dataset:

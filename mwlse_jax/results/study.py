@@ -263,9 +263,10 @@ class Study(Summarized, OpensVersion1):
     def wald_test(
         self, restrictions: Restrictions, values: ArrayLike | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """How often `Fit.wald_test` rejects, from the kept estimates and covariances.
+        """How often Wald's χ² test rejects, from the kept estimates and covariances.
 
-        That is the test's size if the restrictions are true, and otherwise its power.
+        That is the size of `Fit.wald_test(..., bootstrap=0)` if the restrictions are true, and
+        otherwise its power. For a fit's default test, pass it in `statistics`.
 
         Args:
             restrictions: as in `Fit.wald_test`.

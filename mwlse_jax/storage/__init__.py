@@ -11,7 +11,7 @@ from mwlse_jax.base.errors import InputError
 from mwlse_jax.storage import codec, version3
 from mwlse_jax.storage.codec import CLASSES
 
-FORMAT = 4
+FORMAT = 5
 Class = TypeVar("Class", bound=type)
 
 

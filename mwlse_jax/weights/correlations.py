@@ -22,6 +22,8 @@ _MARGIN = 1e-4
 # An unstructured matrix keeps this share of the equicorrelation's smallest eigenvalue when rows are
 # few.
 _KEPT_EIGENVALUE = 0.5
+_JUDGED_LAGS = 12  # a week of days, and a year of months
+_CHANCE_MISFIT = 1.25  # about one standard deviation above what a right mean gives
 
 
 class CorrelationFit(NamedTuple):
@@ -65,6 +67,10 @@ class Correlation:
 
     def n_parameters(self, d: int) -> int:
         """How many numbers are estimated, which the choice by QLIK penalises."""
+        return 0
+
+    def overfit(self, d: int) -> int:
+        """Over T, the share by which the sandwich misses the variance, as it takes R as known."""
         return 0
 
     def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
@@ -127,6 +133,10 @@ class Unstructured(Correlation):
 
     def n_parameters(self, d: int) -> int:
         return d * (d - 1) // 2
+
+    def overfit(self, d: int) -> int:
+        # R's noise adds (d − 1)/T to the variance, and its fit takes as much from the residuals.
+        return 2 * (d - 1)
 
     def estimate(self, residuals: Array, used: Array) -> CorrelationFit:
         _, q, d = residuals.shape
@@ -206,10 +216,36 @@ class DynamicCorrelation(Correlation):
         return CorrelationFit(matrices, jnp.array(False))
 
 
-# What "auto" chooses from, in this order. Another entry would change released estimates.
-CANDIDATES = (Correlation(), Equicorrelation(), Autoregressive(), Unstructured())
 # Those that a user can ask for by name.
-CORRELATIONS = {structure.name: structure for structure in (*CANDIDATES, DynamicCorrelation())}
+CORRELATIONS = {
+    structure.name: structure
+    for structure in (
+        Correlation(),
+        Equicorrelation(),
+        Autoregressive(),
+        Unstructured(),
+        DynamicCorrelation(),
+    )
+}
+
+
+def deserved_trust(residuals: Array) -> Array:
+    """The share of a working correlation to use, given the (T, d) Pearson residuals.
+
+    Weighting by the correlation gains only if the errors cannot be predicted. If the mean is wrong
+    they can, and one series' misfit then pulls the others' estimates. The sign of that is the
+    residuals' autocorrelation: the mean of its squared z statistics, which is 1 for a right mean.
+    """
+    rows = jnp.arange(len(residuals), dtype=jnp.int32)[:, None]
+
+    def at_lag(lag: Array) -> tuple[Array, Array]:
+        products = jnp.where(rows >= lag, residuals * jnp.roll(residuals, lag, 0), 0)
+        variances = (products**2).sum(0)
+        squares = products.sum(0) ** 2 / jnp.where(variances > 0, variances, 1)
+        return squares.sum(), (variances > 0).sum().astype(squares.dtype)
+
+    squares, counts = lax.map(at_lag, jnp.arange(1, _JUDGED_LAGS + 1, dtype=jnp.int32))
+    return 1 / jnp.maximum(squares.sum() / jnp.maximum(counts.sum(), 1) / _CHANCE_MISFIT, 1)
 
 
 def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights, Array]:

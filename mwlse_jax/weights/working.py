@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mwlse_jax.backend.small_matrices import first_lowest
@@ -23,6 +24,7 @@ from mwlse_jax.weights.correlations import (
     CorrelationFit,
     Equicorrelation,
     as_matrix,
+    deserved_trust,
     invert,
 )
 from mwlse_jax.weights.operator import Weights
@@ -33,6 +35,10 @@ from mwlse_jax.weights.variances import (
     whiten,
     whitening,
 )
+
+# A correlation is a candidate if the sandwich misses at most this share of the variance under it.
+# For a matrix that takes about eight rows a series.
+MOST_OVERFIT = 0.25
 
 
 @stored
@@ -49,6 +55,8 @@ class Working(NamedTuple):
     moved_means: Array  # how many first-stage means were moved into the family's range
     clipped: Array  # whether the correlation was moved away from singularity
     status: Array  # 0, or the `Status` that says why these weights cannot be used
+    trust: Array | float = 1.0  # the share of the estimated correlation that `correlation` is
+    overfit: Array | float = 0.0  # the share of the estimates' variance that the sandwich misses
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,8 @@ class Recipe:
     covariance: Snapshot | None = None
     # Whether the series' variance parameters are shrunk towards a common value.
     pooled: bool = False
+    # Whether the correlation is held to what the rows carry, and to the trust that the fit deserves.
+    cautious: bool = False
 
     def functions(self) -> list[Snapshot]:
         return [one for one in (*self.variances, self.covariance) if isinstance(one, Snapshot)]
@@ -71,8 +81,13 @@ class Recipe:
             return 3
         return rank
 
-    def build(self, family: Family, sample: Sample, fitted: Array) -> tuple[Weights, Working]:
-        """The next stage's weights from the fitted means, and their working covariance."""
+    def build(
+        self, family: Family, sample: Sample, fitted: Array, trust: Array
+    ) -> tuple[Weights, Working]:
+        """The next stage's weights from the fitted means, and their working covariance.
+
+        `trust` is as in `Controls`.
+        """
         mean, moved = inside_range(family, fitted, sample)
         residuals = jnp.where(sample.used, sample.y - fitted, 0)
         informative, gaps = informative_cells(family, fitted, sample), sample.observed is not None
@@ -82,7 +97,7 @@ class Recipe:
             root, used = whitening(family, mean), family.split(sample.used)[:, 0]
             ones = jnp.ones(used.shape, mean.dtype)
             between, working = self._choose(
-                whiten(family, root, residuals), ones, 1.0, ones, used, informative, gaps
+                whiten(family, root, residuals), ones, 1.0, ones, used, informative, gaps, trust
             )
             weights = indicator_weights(root, between, sample.used)
             working = working._replace(
@@ -97,6 +112,7 @@ class Recipe:
                 sample.used,
                 informative,
                 gaps,
+                trust,
             )
         valid = jnp.isfinite(weights.scale).all() & jnp.isfinite(weights.coupling).all()
         status = jnp.where(
@@ -113,6 +129,7 @@ class Recipe:
         used: Array,
         informative: InformativeCells,
         gaps: bool,
+        trust: Array,
     ) -> tuple[Weights, Working]:
         """QLIK is Σ e'V⁻¹e + log det V; each estimated parameter of V adds log T."""
         _, q, d = residuals.shape
@@ -151,12 +168,20 @@ class Recipe:
         counts = forms.estimated[:, None] + jnp.asarray(
             [c.n_parameters(d) for c in self.correlations], qlik.dtype
         )
-        penalty = counts * jnp.log(used.any(1).sum().astype(qlik.dtype))
+        rows = used.any(1).sum().astype(qlik.dtype)
+        overfit = jnp.asarray([c.overfit(d) for c in self.correlations], qlik.dtype) / rows
+        penalty = counts * jnp.log(rows)
+        if self.cautious:
+            penalty = jnp.where(overfit > MOST_OVERFIT, jnp.inf, penalty)
         choice: Array | int = 0
         if qlik.size > 1:
             choice = first_lowest(jnp.where(jnp.isnan(qlik), jnp.inf, qlik + penalty).ravel())
         row, column = divmod(choice, len(self.correlations))
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
+        if self.cautious:
+            pearson = (residuals * scales[row][:, None]).reshape(len(used), -1)
+            trust = jnp.where(jnp.isnan(trust), deserved_trust(pearson), trust)
+            value = jnp.where(np.eye(d, dtype=bool) if value.ndim else False, 1, trust * value)
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
         status = jnp.where(refused, jnp.int32(Status.CORRELATION_OUT_OF_RANGE), jnp.int32(0))
         working = Working(
@@ -169,6 +194,8 @@ class Recipe:
             moved_means=jnp.int32(0),  # `build` counts them
             clipped=clipped,
             status=status,
+            trust=jnp.where(self.cautious, trust, 1),
+            overfit=overfit[column],
         )
         return invert(value, scales[row], used, gaps)[0], working
 
@@ -210,7 +237,17 @@ def _from_function(
     zero, qlik = jnp.int32(0), qlik.reshape(1, 1)
     none = jnp.full(n, jnp.nan, mean.dtype)
     return weights, Working(
-        variance, none, correlation, qlik, jnp.zeros_like(qlik), zero, zero, jnp.array(False), zero
+        variance,
+        none,
+        correlation,
+        qlik,
+        jnp.zeros_like(qlik),
+        zero,
+        zero,
+        jnp.array(False),
+        zero,
+        trust=jnp.ones((), mean.dtype),
+        overfit=jnp.zeros((), mean.dtype),
     )
 
 

@@ -1,0 +1,82 @@
+"""A single fit's search for a better minimum than that of its default start.
+
+The first stage is run again from other starts, in the fit's own program. A minimum replaces the
+default's only if it is clearly lower and forgets the starting mean. Those that do not, with A near
+1 and B near 0, merely trace a drift away from that mean.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mwlse_jax.estimation.estimate import Estimate
+from mwlse_jax.estimation.options import Options
+from mwlse_jax.estimation.plan import SEARCHED_STARTS
+from mwlse_jax.execution.runs import fit_one
+from mwlse_jax.fitting.checks import Setup
+from mwlse_jax.fitting.dataset import Dataset
+from mwlse_jax.recursions.recursion import Recursion
+
+_CLEAR_GAIN = 0.5  # in the scaled deviance: under half of what one needless parameter gains
+# A minimum forgets if the second half of the sample keeps under this share of a change in `init`.
+_REMEMBERED, _INIT_CHANGE = 0.01, 0.1
+
+
+def _is_searched(recursion: Recursion, options: Options, first: Estimate) -> bool:
+    if options.n_starts is not None or options.start is not None or options.shrinkage is not None:
+        return False
+    if options.estimator in ("adaptive", "qmle"):
+        # A mean without feedback, under our own links, has one minimum.
+        return recursion.carried_lags(gaps=False) != ()
+    # The paper's estimators keep the paper's one start, unless it is the user's and has failed.
+    return bool(recursion.functions()) and not (first.converged and not first.unidentified.any())
+
+
+def _losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: bool) -> np.ndarray:
+    """(n,): each series' deviance up to a constant, or its squared errors over the variance."""
+    y, mean = data.y[recursion.lags :], stage.fitted[recursion.lags :].astype(float)
+    if not recursion.family.cellwise:
+        return np.full(recursion.n, 2 * stage.objective / recursion.n)
+    family = recursion.family.given(data.rows(slice(recursion.lags, None)).size)
+    with np.errstate(all="ignore"):
+        if quasi:
+            cells = -2 * family.log_likelihood(y, mean, scaled=False)
+        else:
+            cells = (y - mean) ** 2 / np.nanmean(family.variance(0 * y + np.nanmean(y, 0)), 0)
+    return np.where(np.isnan(y), 0, cells).sum(0)
+
+
+def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Estimate:
+    (plan, controls, weights), recursion = setup, setup.plan.recursion
+    run = partial(fit_one, plan, data.inputs(weights))
+    whole, free = run(controls), np.isnan(controls.fixed)
+    first = whole.first_stage
+    assert first is not None
+    if not (free.any() and _is_searched(recursion, options, first)):
+        return whole
+    once = controls._replace(reweightings=np.int32(0), must_settle=np.False_)
+    losses = partial(_losses, recursion, data, quasi=bool(controls.quasi_first))
+
+    def remembers(stage: Estimate) -> np.ndarray:
+        init = stage.fitted[0] / np.broadcast_to(data.size, data.y.shape)[0]
+        moved = once.init._replace(values=((1 - _INIT_CHANGE) * init).astype(stage.params.dtype))
+        change = run(once._replace(fixed=stage.params, init=moved)).fitted - stage.fitted
+        later = np.abs(change / data.size)[len(change) // 2 :].max(0)
+        return later > _REMEMBERED * _INIT_CHANGE * np.abs(init)
+
+    # Where the loss splits by series, each takes its own best minimum.
+    apart = recursion.separable(data.gaps) and recursion.n > 1
+    theta, lowest = first.params, losses(first) if first.converged else np.full(recursion.n, np.inf)
+    for number in range(1, SEARCHED_STARTS):
+        other = run(once._replace(nth_start=np.int32(number)))
+        with np.errstate(all="ignore"):
+            gains = (lowest - losses(other)) / np.tile(other.dispersion, recursion.groups)
+            better = other.converged & ((gains if apart else np.nansum(gains)) > _CLEAR_GAIN)
+        if better.any():
+            better = better & ~(remembers(other) if apart else remembers(other).any())
+        theta = np.where(better[recursion.owners()] if apart else better, other.params, theta)
+        lowest = np.where(better, losses(other), lowest)
+    if np.array_equal(theta, first.params, equal_nan=True):
+        return whole
+    again = run(controls._replace(start=theta))
+    return again if again.converged or not whole.converged else whole

@@ -1,0 +1,262 @@
+"""Each parameter's p-value and interval, which hold in short samples and on bounds.
+
+The interval holds the values v that a test of θ_j = v does not reject, and the p-value is that
+test's at 0. The test is the score test at the null's fit (`null_fits.py`), or in a long sample the
+Wald test. Near a bound it has the likelihood ratio's ordering (Feldman and Cousins 1998): it turns
+one-sided as v reaches the bound, so that it keeps its level and no interval is empty.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+
+from mwlse_jax.estimation.plan import borrowing
+from mwlse_jax.execution.scheduling import in_threads
+from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.forecasting.filtering import require_unchanged
+from mwlse_jax.inference.bootstrap import parameter_ranges
+from mwlse_jax.inference.hypotheses import unbounded
+from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding
+from mwlse_jax.inference.short_samples import nearly_normal
+
+# With more parameters, one fit tests a parameter of every series at once. Each null is then a
+# little false for the others, which the statistic allows for, and the cost no longer grows with d.
+_MOST_TESTED_ALONE = 32
+_FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
+_NEAR = (
+    2.0  # standard errors: within them, only a bound can make a step lead away from the estimate
+)
+# The search for a limit ends this near to the critical value, with one more secant step.
+_CLOSE_ENOUGH, _MOST_TRIES = 0.15, 10
+_LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
+_LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
+
+
+def evidence(z: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """|z|, as the normal quantile of its p-value when the null has bounds so far below and above.
+
+    The statistic is z², less the square of the part of z that lies past a bound.
+    """
+    with np.errstate(all="ignore"):
+        ratio = z**2 - np.maximum(-z - below, 0) ** 2 - np.maximum(z - above, 0) ** 2
+        root = np.sqrt(np.maximum(ratio, 0))
+        tails = [
+            log_ndtr(-np.where(root <= room, root, (ratio + room**2) / (2 * room)))
+            for room in (np.maximum(below, 0), np.maximum(above, 0))
+        ]
+        return np.where(np.isinf(z), np.inf, -ndtri_exp(np.logaddexp(*tails) - np.log(2)))
+
+
+class Tested(NamedTuple):
+    z: np.ndarray
+    evidence: np.ndarray  # NaN where the null leaves the parameter unidentified
+
+
+def _crossing(
+    excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    first: np.ndarray,
+    room: np.ndarray,
+    at_zero: float,
+    rejected: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+) -> np.ndarray:
+    """The distances at which `excess(chosen, distances)` turns positive; `room` if it does not.
+
+    A secant search from `first`. `rejected` has distances that are known to be past it, or
+    infinity, and their excess.
+    """
+    low, at_low = np.zeros_like(first), np.full_like(first, at_zero)
+    (high, at_high), going = map(np.array, rejected), room > 0
+    tried = np.where(first < high, np.minimum(first, room), np.nan)
+    for _ in range(_MOST_TRIES):
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(at_low / (at_low - np.where(np.isinf(at_high), -at_low, at_high)))
+            inside = low + np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * (high - low)
+        tried = np.where(np.isnan(tried), inside, tried)
+        if not going.any():
+            break
+        found = np.full_like(first, at_zero)
+        found[going] = np.nan_to_num(excess(going, tried[going]), nan=at_zero, posinf=np.inf)
+        with np.errstate(all="ignore"):
+            secant = tried - found * (tried - low) / (found - at_low)
+        accepted, close = going & (found <= 0), going & (np.abs(found) < tolerance)
+        low, at_low = np.where(accepted, [tried, found], [low, at_low])
+        high, at_high = np.where(going & ~accepted, [tried, found], [high, at_high])
+        onward = np.where(secant > tried, secant, np.inf)
+        onward = np.clip(onward, _LEAST_GROWTH * tried, _MOST_GROWTH * tried)
+        # A secant that is nearly level says little about where the root is.
+        close &= np.abs(secant - tried) < tolerance * tried
+        ended = np.where(close, np.minimum(np.clip(secant, low, high), room), room)
+        done = close | (accepted & (tried >= room))
+        onward = np.where(np.isinf(high), np.minimum(onward, room), np.nan)
+        tried, going = np.where(done, ended, np.where(going, onward, tried)), going & ~done
+    with np.errstate(all="ignore"):
+        tried = np.where(np.isnan(tried), (low + high) / 2, tried)
+    return np.where((going & np.isinf(high)) | (room <= 0), room, tried)
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterTests:
+    """The tests of a fit's parameters, one by one. What has been computed is kept."""
+
+    fit: FittedModel
+    plain: bool  # whether to take the estimates as normal, whatever the sample and the bounds
+    _intervals: dict[float, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def _usable(self) -> np.ndarray:
+        """A pool's member was chosen by its fit, which no test or interval allows for."""
+        return (self.fit.estimate.bse > 0) & self.fit.converged & (not self.fit.model.automatic)
+
+    @cached_property
+    def _shrunk(self) -> np.ndarray:
+        """Those whose estimates are pulled towards other series', and so say little about a 0."""
+        fit = self.fit
+        if fit.plan.kinds is None:
+            return np.zeros(len(fit.names), bool)
+        shared = fit.controls.spreads[fit.plan.kinds.of_parameters] == 0
+        return borrowing(fit.plan, fit.controls) & (~shared | fit.recursion.intercepts())
+
+    @cached_property
+    def by_score(self) -> np.ndarray:
+        """(m,): the parameters that get a score test."""
+        if self.plain or self.fit.plan.kinds is not None:
+            return np.zeros(len(self.fit.names), bool)
+        return self._usable & ~nearly_normal(self.fit)
+
+    @property
+    def method(self) -> str:
+        if not (self.plain or self._usable.any()):
+            return "none"
+        if not self.by_score.any():
+            return "normal approximation"
+        if (self.by_score == self._usable).all():
+            return "score tests at each null's fit"
+        return "normal approximation; score tests where a few rows decide"
+
+    @cached_property
+    def _ranges(self) -> np.ndarray:
+        return np.array(parameter_ranges(self.fit), float)
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        estimate = self.fit.estimate
+        return estimate.params if self.fit.plan.kinds else unbounded(estimate)
+
+    def _groups(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """The `chosen` parameters, in the sets that are tested together."""
+        owners, scored = self.fit.recursion.owners(), np.flatnonzero(chosen & self.by_score)
+        keys = -np.arange(1, len(owners) + 1)
+        for owner in (
+            np.unique(owners[owners >= 0]) if self.fit.free.sum() > _MOST_TESTED_ALONE else ()
+        ):
+            keys[owners == owner] = np.arange((owners == owner).sum())
+        groups = [scored[keys[scored] == key] for key in np.unique(keys[scored])]
+        normal = np.flatnonzero(chosen & ~self.by_score)
+        return groups + [normal] * bool(len(normal))
+
+    def _start(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The estimates, moved along their regression on the tested parameter of their series."""
+        theta, influence = self.fit.estimate.params, self.fit.estimate.influence
+        owners = self.fit.recursion.owners()
+        leader = np.zeros(self.fit.recursion.n + 1, int)
+        leader[owners[places]] = np.arange(len(places))
+        which = leader[owners]
+        follows = (np.isin(owners, owners[places]) | (len(places) == 1)) & self._usable
+        led = places[which]
+        slopes = (influence * influence[:, led]).sum(0) / self.fit.estimate.bse[led] ** 2
+        return np.clip(
+            theta + np.where(follows, slopes * (values[which] - theta[led]), 0), *self._ranges
+        )
+
+    def _tested(self, places: np.ndarray, values: np.ndarray) -> Tested:
+        """The tests that the parameters at these places have these values."""
+        fit, away = self.fit, self.fit.estimate.params[places] - values
+        steps, errors = self._centre[places] - values, fit.estimate.bse[places].astype(float)
+        near = np.abs(away) < _NEAR * errors
+        if self.by_score[places].any():
+            fixed = np.array(fit.controls.fixed)
+            fixed[places] = values
+            null = fit_near(fit, fit.plan, holding(fit, fixed), self._start(places, values))
+            if has_a_statistic(null):
+                steps, errors = null.influence[:, places].sum(0), null.bse[places].astype(float)
+            elif len(places) > 1:
+                halves = (self._tested(places[k::2], values[k::2]) for k in range(2))
+                order = np.argsort(np.r_[places[::2], places[1::2]])
+                return Tested(
+                    *(np.concatenate(parts)[order] for parts in zip(*halves, strict=True))
+                )
+            else:  # the data cannot occur under this null
+                steps = np.copysign(np.inf, away)
+        with np.errstate(all="ignore"):
+            z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors
+        # No test rejects the estimate itself, or a value between it and the unbounded one.
+        z = np.where((away == 0) | (near & (z * away < 0)), 0, z)
+        return Tested(z, np.abs(evidence(z, -lower, upper)))
+
+    @cached_property
+    def against_zero(self) -> Tested:
+        fit, estimate = self.fit, self.fit.estimate
+        z = estimate.params / estimate.bse
+        if self.plain:
+            return Tested(z, np.abs(z))
+        require_unchanged(fit)
+        chosen, far = self._usable & ~self._shrunk, np.abs(z) > _FAR
+        at_zero = chosen & (estimate.params == 0)
+        # A model whose range excludes 0 has no test of it.
+        chosen &= ~at_zero & (self._ranges[0] <= 0) & (self._ranges[1] >= 0)
+        groups, found = (
+            self._groups(chosen & far) + self._groups(chosen & ~far),
+            np.full((2, len(z)), np.nan),
+        )
+        tests = in_threads(lambda places: self._tested(places, np.zeros(len(places))), groups)
+        for places, test in zip(groups, tests, strict=True):
+            found[:, places] = test
+        return Tested(*np.where(at_zero, 0, found))
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        return 2 * ndtr(-self.against_zero.evidence)
+
+    def _limits(self, critical: float, job: tuple[np.ndarray, int]) -> np.ndarray:
+        """The lower limits of these parameters if the side is −1, and the upper ones if it is 1."""
+        (places, side), estimate = job, self.fit.estimate
+        theta, bound = estimate.params[places].astype(float), self._ranges[int(side > 0), places]
+
+        def excess(chosen: np.ndarray, distances: np.ndarray) -> np.ndarray:
+            values = np.clip(theta[chosen] + side * distances, *self._ranges[:, places[chosen]])
+            return self._tested(places[chosen], values).evidence - critical
+
+        # The test of 0 is known, and the interval must agree with it.
+        at_zero = np.where(side * theta < 0, self.against_zero.evidence[places] - critical, np.nan)
+        rejected = np.where(at_zero > 0, np.abs(theta), np.inf), at_zero
+        room, first = np.maximum(side * (bound - theta), 0), critical * estimate.bse[places]
+        tolerance = _CLOSE_ENOUGH if self.by_score[places].any() else _CLOSE_ENOUGH**4
+        reach = np.where((at_zero <= 0) & (bound == 0), 0, room)
+        distances = _crossing(excess, first.astype(float), reach, -critical, rejected, tolerance)
+        distances = np.where(at_zero <= 0, np.maximum(distances, np.abs(theta)), distances)
+        return np.where(distances >= room, bound, theta + side * distances)
+
+    def intervals(self, alpha: float) -> np.ndarray:
+        """(m, 2): the lower and the upper limits."""
+        estimate, critical = self.fit.estimate, ndtri(1 - alpha / 2)
+        if self.plain:
+            return estimate.params[:, None] + critical * estimate.bse[:, None] * [-1, 1]
+        if alpha not in self._intervals:
+            limits, _ = np.full((len(estimate.params), 2), np.nan), self.against_zero
+            jobs = [(places, side) for places in self._groups(self._usable) for side in (-1, 1)]
+            found = in_threads(partial(self._limits, critical), jobs)
+            for (places, side), own in zip(jobs, found, strict=True):
+                limits[places, int(side > 0)] = own
+            self._intervals[alpha] = limits
+        return self._intervals[alpha]
+
+
+def parameter_tests(fit: FittedModel, draws: int | None = None) -> ParameterTests:
+    """`draws` is a `bootstrap=`, of which only 0 matters here."""
+    plain = fit.draws(draws) == 0
+    return fit.derived.setdefault(("parameter tests", plain), ParameterTests(fit, plain))
