@@ -32,7 +32,7 @@ def _is_searched(recursion: Recursion, options: Options, first: Estimate) -> boo
     return bool(recursion.functions()) and not (first.converged and not first.unidentified.any())
 
 
-def _losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: bool) -> np.ndarray:
+def series_losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: bool) -> np.ndarray:
     """(n,): each series' deviance up to a constant, or its squared errors over the variance."""
     y, mean = data.y[recursion.lags :], stage.fitted[recursion.lags :].astype(float)
     if not recursion.family.cellwise:
@@ -55,7 +55,7 @@ def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Es
     if not (free.any() and _is_searched(recursion, options, first)):
         return whole
     once = controls._replace(reweightings=np.int32(0), must_settle=np.False_)
-    losses = partial(_losses, recursion, data, quasi=bool(controls.quasi_first))
+    losses = partial(series_losses, recursion, data, quasi=bool(controls.quasi_first))
 
     def remembers(stage: Estimate) -> np.ndarray:
         init = stage.fitted[0] / np.broadcast_to(data.size, data.y.shape)[0]

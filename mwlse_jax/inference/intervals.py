@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
+from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import borrowing
 from mwlse_jax.execution.scheduling import in_threads
 from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
@@ -26,13 +28,15 @@ from mwlse_jax.inference.short_samples import nearly_normal
 # With more parameters, one fit tests a parameter of every series at once. Each null is then a
 # little false for the others, which the statistic allows for, and the cost no longer grows with d.
 _MOST_TESTED_ALONE = 32
+_MOST_STEPS_TOGETHER = 5  # of the solver, which would wait for the slowest series
 _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
 _NEAR = (
     2.0  # standard errors: within them, only a bound can make a step lead away from the estimate
 )
 # The search for a limit ends this near to the critical value, with one more secant step.
-_CLOSE_ENOUGH, _MOST_TRIES = 0.15, 10
+_CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL, _MOST_TRIES = 0.15, 0.5, 1e-4, 10
 _LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
+_MOST_UNDERSTATED = 2.0  # the factor by which a wrong likelihood may understate a standard error
 _LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
 
 
@@ -53,7 +57,7 @@ def evidence(z: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
 
 class Tested(NamedTuple):
     z: np.ndarray
-    evidence: np.ndarray  # NaN where the null leaves the parameter unidentified
+    evidence: np.ndarray  # NaN where there is no test
 
 
 def _crossing(
@@ -173,6 +177,15 @@ class ParameterTests:
             theta + np.where(follows, slopes * (values[which] - theta[led]), 0), *self._ranges
         )
 
+    def _z_by_loss(self, null: Estimate, places: np.ndarray) -> np.ndarray:
+        """For a null that leaves no score, as one without dynamics: a cautious likelihood ratio."""
+        fit, quasi = self.fit, bool(self.fit.controls.quasi_first)
+        first, held = fit.estimate.first_stage or fit.estimate, null.first_stage or null
+        before, after = (series_losses(fit.recursion, fit.data, one, quasi) for one in (first, held))
+        rises = np.nan_to_num((after - before) / np.tile(first.dispersion, fit.recursion.groups))
+        own = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
+        return np.sqrt(np.maximum(own, 0)) / _MOST_UNDERSTATED
+
     def _tested(self, places: np.ndarray, values: np.ndarray) -> Tested:
         """The tests that the parameters at these places have these values."""
         fit, away = self.fit, self.fit.estimate.params[places] - values
@@ -181,9 +194,16 @@ class ParameterTests:
         if self.by_score[places].any():
             fixed = np.array(fit.controls.fixed)
             fixed[places] = values
-            null = fit_near(fit, fit.plan, holding(fit, fixed), self._start(places, values))
+            controls = holding(fit, fixed)
+            if len(places) > 1 and fit.plan.solver == "newton":
+                controls = controls._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
+            null = fit_near(fit, fit.plan, controls, self._start(places, values))
             if has_a_statistic(null):
-                steps, errors = null.influence[:, places].sum(0), null.bse[places].astype(float)
+                steps = null.influence[:, places].sum(0)
+                if (lost := ~(null.bse[places] > 0)).any():
+                    by_loss = np.copysign(errors * self._z_by_loss(null, places), away)
+                    steps = np.where(lost, by_loss, steps)
+                errors = np.where(lost, errors, null.bse[places])
             elif len(places) > 1:
                 halves = (self._tested(places[k::2], values[k::2]) for k in range(2))
                 order = np.argsort(np.r_[places[::2], places[1::2]])
@@ -235,7 +255,8 @@ class ParameterTests:
         at_zero = np.where(side * theta < 0, self.against_zero.evidence[places] - critical, np.nan)
         rejected = np.where(at_zero > 0, np.abs(theta), np.inf), at_zero
         room, first = np.maximum(side * (bound - theta), 0), critical * estimate.bse[places]
-        tolerance = _CLOSE_ENOUGH if self.by_score[places].any() else _CLOSE_ENOUGH**4
+        tolerance = _CLOSE_TOGETHER if len(places) > 1 else _CLOSE
+        tolerance = tolerance if self.by_score[places].any() else _CLOSE_IF_NORMAL
         reach = np.where((at_zero <= 0) & (bound == 0), 0, room)
         distances = _crossing(excess, first.astype(float), reach, -critical, rejected, tolerance)
         distances = np.where(at_zero <= 0, np.maximum(distances, np.abs(theta)), distances)

@@ -20,7 +20,7 @@ from mwlse_jax.inference.hypotheses import Linear
 
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
 # The statistic allows for other parameters that are a little off, so a null's fit need not be exact.
-_MOST_STEPS, _TOLERANCE_BY_CELLS = 25, 1e-3
+_MOST_STEPS, _TOLERANCE_BY_CELLS = 10, 1e-2
 
 
 def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
@@ -34,7 +34,7 @@ def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
         trust=np.asarray(fit.working.trust if fit.options.weighted else 1, dtype),
         tol=np.asarray(max(controls.tol, _TOLERANCE_BY_CELLS / fit.data.y.size), dtype),
         maxiter=np.int32(_MOST_STEPS) if fit.plan.solver == "newton" else controls.maxiter,
-        reweightings=np.minimum(controls.reweightings, np.int32(2)),
+        reweightings=np.minimum(controls.reweightings, np.int32(1)),
         must_settle=np.False_,
     )
 
