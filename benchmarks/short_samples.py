@@ -52,8 +52,12 @@ class Cell(NamedTuple):
     rows: int
     estimator: str = "adaptive"
 
+    @property
+    def d(self) -> int:
+        return int(self.design.split()[1])
+
     def process(self, a: float = OWN_A, b: float = OWN_B) -> tuple[Any, mw.Coefs, dict[str, Any]]:
-        kind, d = self.design.split()[0], int(self.design.split()[1])
+        kind, d = self.design.split()[0], self.d
         model, intercept, options = KINDS[kind]
         if intercept is None:
             return model, default_coefs(d, model), options
@@ -106,10 +110,15 @@ def form(cell: Cell, fit: mw.Fit) -> dict[str, float]:
         "Hausman": rejects(fit.hausman_test),
         "portmanteau": rejects(fit.portmanteau_test),
         "Granger": rejects(partial(fit.granger_test, "y1")),
+        "p of a zero": (
+            fit.pvalues[cell.truth(fit).filter(regex=r"^B").index[1 :: cell.d + 1]] <= 0.05
+        ).mean(),
     }
     if np.isfinite(fit.bse).all():
         table = fit.impulse_response(4, level=0.95).table().reset_index()
-        truth = (table["impulse"] == table["series"]) * OWN_B * (OWN_A + OWN_B) ** (table["step"] - 1)
+        truth = (
+            (table["impulse"] == table["series"]) * OWN_B * (OWN_A + OWN_B) ** (table["step"] - 1)
+        )
         inside = truth.between(table["lower"], table["upper"]).groupby(truth > 0).mean()
         figures |= {"own responses": inside[True], "cross responses": inside[False]}
     return figures
@@ -151,7 +160,7 @@ JOBS: dict[str, tuple[Callable[[Cell, mw.Fit], dict[str, float]], list[Cell]]] =
         + cells(PAIRS, 100, by="mwlse")
         + cells(("Poisson,Clayton 2", "Weibull,Student 2", "figure1 2", "counts 6"), 100),
     ),
-    "form": (form, cells(PAIRS, 100, 1000)),
+    "form": (form, cells(PAIRS, 100, 1000) + cells(("counts 6",), 100)),
     "long": (size, cells((*PAIRS, "binary 2"), 2000)),
 }
 

@@ -146,7 +146,9 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         ),
     )
     group.add_argument(
-        "--variance", choices=(*VARIANCES, "auto"), help="working variance (default: auto; for mwlse, family)"
+        "--variance",
+        choices=(*VARIANCES, "auto"),
+        help="working variance (default: auto; for mwlse, family)",
     )
     group.add_argument(
         "--correlation",

@@ -308,7 +308,9 @@ class Stages:
         bias = None
         if state.prior is None:
             problem = self._as_solved(solved, state.stage).problem(self.space, free)
-            solution, start_gaps = _best_of(plan, problem, self._starts_of(state), self.controls, self.controls.tested.any())
+            solution, start_gaps = _best_of(
+                plan, problem, self._starts_of(state), self.controls, self.controls.tested.any()
+            )
         else:
             solution, start_gaps, prior = self._shrink(solved, state.prior, state)
             loss = self._penalized(loss, prior, self.basis)

@@ -96,20 +96,24 @@ def cross_correlations(fit: FittedModel, lags: int) -> pd.DataFrame:
     return pd.DataFrame(values.reshape(-1, len(columns)), index=index, columns=columns)
 
 
+def fitted_dynamics(fit: FittedModel) -> int:
+    return round(fit.effective[fit.recursion.dynamic()].sum())
+
+
 def portmanteau(fit: FittedModel, lags: int, *, robust: bool) -> TestResult:
     """Hosking's test. If `robust`, each lagged product is scaled by its own variance.
 
     Hosking takes that variance to be 1, which is too little if large residuals come in clusters,
     as they do under a wrong variance function (Lobato, Nankervis and Savin 2001).
     """
-    recursion, (residuals, present) = fit.recursion, standardized_residuals(fit, lags)
+    residuals, present = standardized_residuals(fit, lags)
     residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
     n = residuals.shape[1]
     if n >= fit.nobs / 2:
         raise InputError(
             f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead."
         )
-    dynamic = round(fit.effective[recursion.dynamic()].sum())
+    dynamic = fitted_dynamics(fit)
     if n * n * lags <= dynamic:
         raise InputError(
             f"lags={lags} leaves the test no degrees of freedom. Use at least "

@@ -181,7 +181,9 @@ class ParameterTests:
         """For a null that leaves no score, as one without dynamics: a cautious likelihood ratio."""
         fit, quasi = self.fit, bool(self.fit.controls.quasi_first)
         first, held = fit.estimate.first_stage or fit.estimate, null.first_stage or null
-        before, after = (series_losses(fit.recursion, fit.data, one, quasi) for one in (first, held))
+        before, after = (
+            series_losses(fit.recursion, fit.data, one, quasi) for one in (first, held)
+        )
         rises = np.nan_to_num((after - before) / np.tile(first.dispersion, fit.recursion.groups))
         own = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
         return np.sqrt(np.maximum(own, 0)) / _MOST_UNDERSTATED

@@ -12,15 +12,17 @@ import numpy as np
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.status import Status
+from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import Controls, Plan, require_memory
 from mwlse_jax.execution.runs import fit_one
 from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.inference.hypotheses import Linear
+from mwlse_jax.inference.hypotheses import Linear, unbounded
 
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
 # The statistic allows for other parameters that are a little off, so a null's fit need not be exact.
 _MOST_STEPS, _TOLERANCE_BY_CELLS = 10, 1e-2
+_RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
 def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
@@ -42,6 +44,29 @@ def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
 def has_a_statistic(estimate: Estimate) -> bool:
     ended = (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED, Status.FIRST_STAGE_FAILED)
     return int(estimate.status) in ended
+
+
+def score_statistic(fit: FittedModel, linear: Linear, null: Estimate, *, pooled: bool) -> float:
+    """At the `null`'s estimate; NaN if there is none.
+
+    With several restrictions the robust RΣR' is noisy, and grows under a false null, which costs
+    power. If `pooled`, it is replaced by the model's own, times their mean ratio (Rao and Scott
+    1981). That statistic is for a bootstrap, since it is χ² only under right weights.
+    """
+    if not has_a_statistic(null):
+        return np.nan
+    cov, centre = covariance_of(null, fit.recursion), unbounded(null)
+    robust = float(linear.statistics(centre[None], cov[None], fit.free)[0])
+    if not pooled or np.isnan(robust) or null.information is None:
+        return robust
+    information = null.information[np.ix_(fit.free, fit.free)].astype(float)
+    scale = np.where(np.diag(information) > 0, np.diag(information), 1) ** -0.5
+    matrix, ridge = linear.matrix[:, fit.free], _RIDGE * np.eye(len(scale))
+    inverse = np.linalg.inv(information * scale * scale[:, None] + ridge) * scale * scale[:, None]
+    sandwich = matrix @ np.nan_to_num(cov[np.ix_(fit.free, fit.free)]) @ matrix.T
+    gaps = linear.matrix @ centre - linear.targets
+    solved = np.linalg.solve(matrix @ inverse @ matrix.T, np.c_[gaps, sandwich])
+    return float(gaps @ solved[:, 0] * len(gaps) / np.trace(solved[:, 1:]))
 
 
 def fit_near(fit: FittedModel, plan: Plan, controls: Controls, start: np.ndarray) -> Estimate:

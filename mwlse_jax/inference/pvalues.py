@@ -6,12 +6,12 @@ bootstrapped, and with None the sample decides.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from mwlse_jax.base.errors import InputError, require_count, warn
-from mwlse_jax.estimation.covariance import covariance_of
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import Controls, Inputs
 from mwlse_jax.execution.runs import fit_one
@@ -20,10 +20,15 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.inference import diagnostics, hypotheses, short_samples
-from mwlse_jax.inference.bootstrap import count_failures, parameter_ranges, simulated_samples
+from mwlse_jax.inference.bootstrap import (
+    count_failures,
+    parameter_ranges,
+    require_unshrunk,
+    simulated_samples,
+)
 from mwlse_jax.inference.hypotheses import Linear, TestResult, unbounded, unshrunk
 from mwlse_jax.inference.intervals import evidence
-from mwlse_jax.inference.null_fits import has_a_statistic, under_null
+from mwlse_jax.inference.null_fits import has_a_statistic, score_statistic, under_null
 
 # Unasked, a bootstrap ends once so many draws are as extreme as the data, since the p-value is then
 # plainly large (Besag and Clifford 1991). That takes about 80 draws under the null.
@@ -110,28 +115,23 @@ def restrictions(
     test, long = hypotheses.wald(fit, linear, centre), short_samples.is_long_for(fit, linear)
     if by_score or draws or not (long and short_samples.nearly_normal(fit)[involved].all()):
         plan, controls, null = under_null(fit, linear)
-
-        def score(estimate: Estimate) -> tuple[float, int]:
-            if not has_a_statistic(estimate):
-                return np.nan, test.df
-            cov = covariance_of(estimate, fit.recursion)
-            return float(
-                linear.statistics(unbounded(estimate)[None], cov[None], fit.free)[0]
-            ), test.df
-
-        statistic = score(null)[0] if has_a_statistic(null) else np.inf  # the data cannot occur
+        drawn = _is_bootstrapped(fit, draws, test.df > 1 and not long)
+        score = partial(score_statistic, fit, linear, pooled=drawn)
+        statistic = score(null) if has_a_statistic(null) else np.inf  # the data cannot occur
         if np.isnan(statistic):
             raise InputError(
                 "Under these restrictions some of the tested parameters are not identified, as A "
                 "is not where B is 0. Test the others alone."
             )
         test, centre = replace(test, statistic=statistic, method="score test"), unbounded(null)
-        if np.isfinite(statistic) and _is_bootstrapped(fit, draws, test.df > 1 and not long):
-            source, near = replace(fit, estimate=null), controls._replace(start=null.params)
-            drawn = bootstrapped(
-                test, source, lambda inputs: score(fit_one(plan, inputs, near)), draws, seed
-            )
-            return named(drawn, given)
+        if drawn and np.isfinite(statistic):
+            near, df = controls._replace(start=null.params), test.df
+
+            def of_sample(inputs: Inputs) -> tuple[float, int]:
+                return score(fit_one(plan, inputs, near)), df
+
+            source = replace(fit, estimate=null, compiled=fit.plan)
+            return named(bootstrapped(test, source, of_sample, draws, seed), given)
     if test.df == 1:
         test = _within_bounds(test, fit, linear, linear.matrix[0] @ centre - linear.targets[0])
     return named(test, given)
@@ -217,8 +217,14 @@ def portmanteau(fit: FittedModel, lags: int, draws: int | None, seed: int) -> Te
     hypotheses.require_converged(fit)
     draws = fit.draws(draws)
     test = diagnostics.portmanteau(fit, lags, robust=draws != 0)
-    if not _is_bootstrapped(fit, draws, False):
-        return test
+    if draws:
+        require_unshrunk(fit)
+    short = draws is None and not short_samples.is_long(fit)
+    if not _is_bootstrapped(
+        fit, draws, short and fit.plan.kinds is None and not fit.model.automatic
+    ):
+        # In a short sample the fit takes less from the statistic than a degree of freedom each.
+        return replace(test, df=test.df + diagnostics.fitted_dynamics(fit) * short)
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:
         if not (estimate := fit_one(fit.plan, inputs, fit.controls)).converged:

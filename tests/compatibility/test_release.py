@@ -13,7 +13,7 @@ import mwlse_jax as mw
 from tests.compatibility import program, program_647705b, program_763066d
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
-PROGRAMS = {"5335167": program, "647705b": program_647705b, "763066d": program_763066d}
+PROGRAMS = {"5335167": program, "647705b": program_647705b, "763066d": program_763066d, "6961cbc": program_6961cbc}
 SEEN = {name: json.loads((one.RELEASE / "seen.json").read_text(encoding="utf-8")) for name, one in PROGRAMS.items()}
 # Estimates are as exact as the solver's stopping rule; samples and stored numbers, as exact as rounding.
 SOLVER, ROUNDING = 1e-5, 1e-9
