@@ -39,17 +39,17 @@ class ScoreParts(NamedTuple):
     residuals: Cells
 
 
-def _ramp(squares: Array, free: Array) -> Array:
-    """(T, m): each parameter's ω, from what each row adds to its information."""
-    totals = squares.sum(0)
+def _ramp(squares: Array, totals: Array, free: Array) -> Array:
+    """(T, m): each parameter's ω, from each row's part of its `totals`."""
     shares = jnp.where(free, squares / jnp.where(totals > 0, totals, 1), 0)
     return jnp.clip((shares - _ORDINARY_SHARE) / (_DECISIVE_SHARE - _ORDINARY_SHARE), 0, 1)
 
 
 def borrowed_shares(parts: ScoreParts, free: Array) -> Array:
     """(T,): ω. The information's diagonal suffices, since the covariates are orthogonal."""
-    squares = Jacobian(parts.jacobian.values**2, parts.jacobian.slots)
-    return _ramp(squares.by_row((parts.weights.scale * parts.slope) ** 2), free).max(1)
+    squared = Jacobian(parts.jacobian.values**2, parts.jacobian.slots)
+    squares = squared.by_row((parts.weights.scale * parts.slope) ** 2)
+    return _ramp(squares, squares.sum(0), free).max(1)
 
 
 def _averaging(loss: Loss, borrowed: Array, free: Array) -> Cells:
@@ -105,5 +105,7 @@ def wide_variances(
     together = basis.stated(Jacobian(cells, slots).by_row(ones)) ** 2
     apart = jnp.where(slots.owners >= 0, together, Jacobian(cells**2, slots).by_row(ones))
     working = correlation * together + (1 - correlation) * apart
-    borrowed = _ramp(working, free)
+    # Under shrinkage most of a variance may come from other series, which only the sandwich sees.
+    elsewhere = ((1 - _ramp(working, working.sum(0), free)) * influence**2).sum(0)
+    borrowed = _ramp(working, jnp.maximum(working.sum(0), elsewhere), free)
     return ((1 - borrowed) * influence**2 + borrowed * working).sum(0)

@@ -20,6 +20,7 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.diagnostics import contradicts_the_family
 from mwlse_jax.recursions.recursion import Recursion
 
+_ROUNDING = 1e-4  # of a variance
 _LEAST_INVERSE_SIZE = 1e-7  # below it, the log-gamma functions lose their digits
 
 
@@ -63,7 +64,11 @@ def _effective_parameters(fit: FittedModel) -> float:
     """tr(H Σ): the information under independence, times the estimates' covariance."""
     recursion, data, estimate = fit.recursion, fit.data, fit.estimate
     inputs = bucketed(recursion, data.inputs(), data.gaps, fit.options.dtype)
-    if fit.options.cov_type == "corrected" and estimate.cov is not None and estimate.shrunk is None:
+    seen = (estimate.influence**2).sum(0)
+    unseen = (
+        fit.options.cov_type == "corrected" and not fit.plan.bordered and estimate.shrunk is None
+    )
+    if unseen and (estimate.bse**2 > (1 + _ROUNDING) * seen).any():
         influence = _root(fit)  # a row that decides a parameter shows no influence
     else:
         influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))

@@ -144,7 +144,10 @@ class ParameterTests:
 
     @cached_property
     def _ranges(self) -> np.ndarray:
-        return np.array(parameter_ranges(self.fit), float)
+        fit = self.fit
+        return np.array(
+            parameter_ranges(fit) if self._usable.any() else fit.recursion.stated_bounds(), float
+        )
 
     @cached_property
     def _centre(self) -> np.ndarray:
@@ -188,12 +191,12 @@ class ParameterTests:
         own = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
         return np.sqrt(np.maximum(own, 0)) / _MOST_UNDERSTATED
 
-    def _tested(self, places: np.ndarray, values: np.ndarray) -> Tested:
+    def tested(self, places: np.ndarray, values: np.ndarray, *, by_score: bool = False) -> Tested:
         """The tests that the parameters at these places have these values."""
         fit, away = self.fit, self.fit.estimate.params[places] - values
         steps, errors = self._centre[places] - values, fit.estimate.bse[places].astype(float)
         near = np.abs(away) < _NEAR * errors
-        if self.by_score[places].any():
+        if by_score or self.by_score[places].any():
             fixed = np.array(fit.controls.fixed)
             fixed[places] = values
             controls = holding(fit, fixed)
@@ -207,7 +210,7 @@ class ParameterTests:
                     steps = np.where(lost, by_loss, steps)
                 errors = np.where(lost, errors, null.bse[places])
             elif len(places) > 1:
-                halves = (self._tested(places[k::2], values[k::2]) for k in range(2))
+                halves = (self.tested(places[k::2], values[k::2]) for k in range(2))
                 order = np.argsort(np.r_[places[::2], places[1::2]])
                 return Tested(
                     *(np.concatenate(parts)[order] for parts in zip(*halves, strict=True))
@@ -235,7 +238,7 @@ class ParameterTests:
             self._groups(chosen & far) + self._groups(chosen & ~far),
             np.full((2, len(z)), np.nan),
         )
-        tests = in_threads(lambda places: self._tested(places, np.zeros(len(places))), groups)
+        tests = in_threads(lambda places: self.tested(places, np.zeros(len(places))), groups)
         for places, test in zip(groups, tests, strict=True):
             found[:, places] = test
         return Tested(*np.where(at_zero, 0, found))
@@ -251,7 +254,7 @@ class ParameterTests:
 
         def excess(chosen: np.ndarray, distances: np.ndarray) -> np.ndarray:
             values = np.clip(theta[chosen] + side * distances, *self._ranges[:, places[chosen]])
-            return self._tested(places[chosen], values).evidence - critical
+            return self.tested(places[chosen], values).evidence - critical
 
         # The test of 0 is known, and the interval must agree with it.
         at_zero = np.where(side * theta < 0, self.against_zero.evidence[places] - critical, np.nan)
@@ -279,7 +282,5 @@ class ParameterTests:
         return self._intervals[alpha]
 
 
-def parameter_tests(fit: FittedModel, draws: int | None = None) -> ParameterTests:
-    """`draws` is a `bootstrap=`, of which only 0 matters here."""
-    plain = fit.draws(draws) == 0
+def parameter_tests(fit: FittedModel, *, plain: bool) -> ParameterTests:
     return fit.derived.setdefault(("parameter tests", plain), ParameterTests(fit, plain))

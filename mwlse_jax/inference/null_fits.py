@@ -75,7 +75,7 @@ def fit_near(fit: FittedModel, plan: Plan, controls: Controls, start: np.ndarray
     return estimate if has_a_statistic(estimate) else fit_one(plan, fit.inputs, controls)
 
 
-def _separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values that the restrictions fix, and R and r of those that join several parameters."""
     fixed, matrix, targets = fixed.copy(), linear.matrix, linear.targets
     while True:
@@ -88,23 +88,31 @@ def _separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarra
         matrix, targets = matrix[~single], targets[~single]
 
 
+def _impossible(fit: FittedModel) -> InputError:
+    return InputError(
+        "No parameters within the model's bounds satisfy the restrictions. Change them"
+        + (", or fit with nonnegative=False." if fit.recursion.nonnegative else ".")
+    )
+
+
+def require_inside(fit: FittedModel, fixed: np.ndarray) -> None:
+    lower, upper = fit.recursion.stated_bounds()
+    if ((fixed < lower) | (fixed > upper)).any():
+        raise _impossible(fit)
+
+
 def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estimate]:
     """The same estimator under Rθ = r: how to fit it, and its estimate."""
     plan, dtype = fit.plan, fit.options.dtype
-    fixed, matrix, targets = _separated(linear, fit.controls.fixed)
+    fixed, matrix, targets = separated(linear, fit.controls.fixed)
     controls = holding(fit, fixed)
     if len(matrix):
         plan = replace(plan, solver="newton", bordered=False)
         require_memory(plan, len(fit.data.y), dtype)
         controls = controls._replace(restrictions=(matrix.astype(dtype), targets.astype(dtype)))
+    require_inside(fit, fixed)
     estimate = fit_near(fit, plan, controls, fit.estimate.params)
-    lower, upper = fit.recursion.stated_bounds()
     allowed = _ROUNDING * np.abs(matrix) @ np.nan_to_num(fit.estimate.bse)
-    if ((fixed < lower) | (fixed > upper)).any() or (
-        np.abs(matrix @ estimate.params - targets) > allowed
-    ).any():
-        raise InputError(
-            "No parameters within the model's bounds satisfy the restrictions. Change them"
-            + (", or fit with nonnegative=False." if fit.recursion.nonnegative else ".")
-        )
+    if (np.abs(matrix @ estimate.params - targets) > allowed).any():
+        raise _impossible(fit)
     return plan, controls, estimate

@@ -5,6 +5,7 @@ bootstrapped, and with None the sample decides.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -20,15 +21,16 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.inference import diagnostics, hypotheses, short_samples
-from mwlse_jax.inference.bootstrap import (
-    count_failures,
-    parameter_ranges,
-    require_unshrunk,
-    simulated_samples,
-)
+from mwlse_jax.inference.bootstrap import count_failures, require_unshrunk, simulated_samples
 from mwlse_jax.inference.hypotheses import Linear, TestResult, unbounded, unshrunk
-from mwlse_jax.inference.intervals import evidence
-from mwlse_jax.inference.null_fits import has_a_statistic, score_statistic, under_null
+from mwlse_jax.inference.intervals import parameter_tests
+from mwlse_jax.inference.null_fits import (
+    has_a_statistic,
+    require_inside,
+    score_statistic,
+    separated,
+    under_null,
+)
 
 # Unasked, a bootstrap ends once so many draws are as extreme as the data, since the p-value is then
 # plainly large (Besag and Clifford 1991). That takes about 80 draws under the null.
@@ -91,17 +93,41 @@ def named(test: TestResult, fit: FittedModel) -> TestResult:
     return replace(test, method=test.method + ", without shrinkage" * (fit.plan.kinds is not None))
 
 
-def _within_bounds(test: TestResult, fit: FittedModel, linear: Linear, gap: float) -> TestResult:
-    """A test of one parameter's value allows for its bounds, as `pvalues` does."""
-    (places,) = np.nonzero(linear.matrix.any(0) & fit.free)
-    if len(places) > 1 or not 0 < test.statistic < np.inf:
-        return test
-    place, factor = places[0], linear.matrix[0, places[0]]
-    away = (linear.matrix[0] @ fit.estimate.params - linear.targets[0]) / factor
-    z = np.sign(gap / factor) * np.sqrt(test.statistic) * (away != 0)
-    value, error = fit.estimate.params[place] - away, abs(gap / factor) / np.sqrt(test.statistic)
-    lower, upper = ((bound[place] - value) / error for bound in parameter_ranges(fit))
-    return replace(test, own_pvalue=float(2 * ndtr(-np.abs(evidence(z, -lower, upper)))))
+def _of_one_value(
+    test: TestResult, fit: FittedModel, fixed: np.ndarray, by_score: bool
+) -> TestResult:
+    """The test behind `pvalues` and `conf_int`, of the one more parameter that is `fixed`."""
+    require_inside(fit, fixed)
+    tests, places = parameter_tests(fit, plain=False), np.flatnonzero(fit.free & ~np.isnan(fixed))
+    z, found = (float(part[0]) for part in tests.tested(places, fixed[places], by_score=by_score))
+    method = "score test" if by_score or tests.by_score[places[0]] else test.method
+    return replace(test, statistic=z**2, own_pvalue=float(2 * ndtr(-found)), method=method)
+
+
+def _by_score(
+    test: TestResult, fit: FittedModel, linear: Linear, draws: int | None, seed: int
+) -> TestResult:
+    plan, controls, null = under_null(fit, linear)
+    if not has_a_statistic(null):  # the data cannot occur under the null
+        return replace(test, statistic=np.inf, method="score test")
+    # Where B is 0, A is not identified, and has no score. The rest of the null can be tested.
+    kept = ~(linear.matrix.astype(bool) & null.unidentified).any(1)
+    linear = Linear(linear.matrix[kept], linear.targets[kept], linear.null)
+    df, short = int(kept.sum()), not short_samples.is_long_for(fit, linear)
+    drawn = _is_bootstrapped(fit, draws, df > 1 and short)
+    score = partial(score_statistic, fit, linear, pooled=drawn)
+    if not df or np.isnan(statistic := score(null)):
+        raise InputError(
+            "Under these restrictions the tested parameters are not identified. Test fewer at once."
+        )
+    test = replace(test, statistic=statistic, df=df, method="score test")
+    near = controls._replace(start=null.params)
+
+    def of_sample(inputs: Inputs) -> tuple[float, int]:
+        return score(fit_one(plan, inputs, near)), df
+
+    source = replace(fit, estimate=null, compiled=fit.plan)
+    return bootstrapped(test, source, of_sample, draws, seed) if drawn else test
 
 
 def restrictions(
@@ -111,29 +137,18 @@ def restrictions(
     if given.draws(draws) == 0 and not by_score:
         return hypotheses.wald(given, linear, given.estimate.params)
     fit, draws = _prepared(given, draws)
-    centre, involved = unbounded(fit.estimate), linear.matrix.any(0) & fit.free
-    test, long = hypotheses.wald(fit, linear, centre), short_samples.is_long_for(fit, linear)
-    if by_score or draws or not (long and short_samples.nearly_normal(fit)[involved].all()):
-        plan, controls, null = under_null(fit, linear)
-        drawn = _is_bootstrapped(fit, draws, test.df > 1 and not long)
-        score = partial(score_statistic, fit, linear, pooled=drawn)
-        statistic = score(null) if has_a_statistic(null) else np.inf  # the data cannot occur
-        if np.isnan(statistic):
-            raise InputError(
-                "Under these restrictions some of the tested parameters are not identified, as A "
-                "is not where B is 0. Test the others alone."
-            )
-        test, centre = replace(test, statistic=statistic, method="score test"), unbounded(null)
-        if drawn and np.isfinite(statistic):
-            near, df = controls._replace(start=null.params), test.df
-
-            def of_sample(inputs: Inputs) -> tuple[float, int]:
-                return score(fit_one(plan, inputs, near)), df
-
-            source = replace(fit, estimate=null, compiled=fit.plan)
-            return named(bootstrapped(test, source, of_sample, draws, seed), given)
-    if test.df == 1:
-        test = _within_bounds(test, fit, linear, linear.matrix[0] @ centre - linear.targets[0])
+    test, involved = (
+        hypotheses.wald(fit, linear, fit.estimate.params),
+        linear.matrix.any(0) & fit.free,
+    )
+    if test.statistic < _TIE:  # no test rejects the estimate itself
+        return named(replace(test, statistic=0.0), given)
+    if involved.sum() == 1 and not draws:
+        test = _of_one_value(test, fit, separated(linear, fit.controls.fixed)[0], by_score)
+    elif by_score or draws or not short_samples.is_normal(fit, linear):
+        test = _by_score(test, fit, linear, draws, seed)
+    else:
+        test = hypotheses.wald(fit, linear, unbounded(fit.estimate))
     return named(test, given)
 
 
@@ -217,25 +232,23 @@ def portmanteau(fit: FittedModel, lags: int, draws: int | None, seed: int) -> Te
     hypotheses.require_converged(fit)
     draws = fit.draws(draws)
     test = diagnostics.portmanteau(fit, lags, robust=draws != 0)
-    if draws:
-        require_unshrunk(fit)
-    short = draws is None and not short_samples.is_long(fit)
-    if not _is_bootstrapped(
-        fit, draws, short and fit.plan.kinds is None and not fit.model.automatic
-    ):
-        # In a short sample the fit takes less from the statistic than a degree of freedom each.
-        return replace(test, df=test.df + diagnostics.fitted_dynamics(fit) * short)
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:
-        if not (estimate := fit_one(fit.plan, inputs, fit.controls)).converged:
-            return np.nan, test.df
-        refit = replace(
-            fit, data=replace(fit.data, y=inputs.y), estimate=estimate, compiled=fit.plan
-        )
-        try:
-            found = diagnostics.portmanteau(refit, lags, robust=True)
-        except InputError:
-            return np.nan, test.df
-        return found.statistic, found.df
+        if (estimate := fit_one(fit.plan, inputs, fit.controls)).converged:
+            data = replace(fit.data, y=inputs.y)
+            with suppress(InputError):
+                refit = replace(fit, data=data, estimate=estimate, compiled=fit.plan)
+                found = diagnostics.portmanteau(refit, lags, robust=True)
+                return found.statistic, found.df
+        return np.nan, test.df
 
-    return bootstrapped(test, fit, of_sample, draws, seed)
+    if draws:
+        require_unshrunk(fit)
+        return bootstrapped(test, fit, of_sample, draws, seed)
+    if draws == 0 or short_samples.is_long(fit):
+        return test
+    if _is_bootstrapped(fit, draws, fit.plan.kinds is None and not fit.model.automatic):
+        with suppress(InputError):  # too many samples of this fit explode
+            return bootstrapped(test, fit, of_sample, draws, seed)
+    # A short sample's fit takes less than a degree of freedom for each parameter, so this is safe.
+    return replace(test, df=test.df + diagnostics.fitted_dynamics(fit))

@@ -71,7 +71,11 @@ def _plausible(fit: FittedModel, level: float, count: int, rng: np.random.Genera
     They pass the bounds. Effects that were all held at 0 or above would add up, over the indirect
     routes, to a spillover that is not there.
     """
-    tests, theta, errors = parameter_tests(fit), fit.estimate.params, fit.estimate.bse
+    tests, theta, errors = (
+        parameter_tests(fit, plain=fit.draws(None) == 0),
+        fit.estimate.params,
+        fit.estimate.bse,
+    )
     if tests.plain or fit.plan.kinds is not None:
         return parameter_draws(fit, count, rng)
     centre, limits = unbounded(fit.estimate), tests.intervals(1 - level).T

@@ -67,6 +67,9 @@ def nearly_normal(fit: FittedModel) -> np.ndarray:
 
 def is_long_for(fit: FittedModel, linear: Linear) -> bool:
     """Whether the rows carry the joint covariance of Rθ."""
-    involved = linear.matrix.any(0) & fit.free
-    influence = fit.estimate.influence[:, involved] @ linear.matrix[:, involved].T
+    influence = fit.estimate.influence @ linear.matrix.T
     return fit.nobs >= _FEWEST_ROWS and _mean_leverage(influence) <= _MOST_LEVERAGE
+
+
+def is_normal(fit: FittedModel, linear: Linear) -> bool:
+    return is_long_for(fit, linear) and nearly_normal(fit)[linear.matrix.any(0) & fit.free].all()

@@ -14,7 +14,7 @@ from mwlse_jax.weights.working import Recipe
 
 def table_of_estimates(fit: FittedModel, draws: int | None = None) -> pd.DataFrame:
     """z is the statistic that p belongs to."""
-    tests = parameter_tests(fit, draws)
+    tests = parameter_tests(fit, plain=fit.draws(draws) == 0)
     columns = {"estimate": fit.estimate.params, "std err": fit.estimate.bse}
     columns |= {"z": tests.against_zero.z, "p": tests.pvalues}
     return pd.DataFrame(columns, fit.names, copy=True)
@@ -27,7 +27,7 @@ def confidence_intervals(
     if count := fit.draws(draws):
         limits = inverted_tests(fit, alpha, count, seed)
     else:
-        limits = parameter_tests(fit, draws).intervals(alpha)
+        limits = parameter_tests(fit, plain=fit.draws(draws) == 0).intervals(alpha)
     return pd.DataFrame(limits, fit.names, ["lower", "upper"], copy=True)
 
 

@@ -14,7 +14,6 @@ from mwlse_jax.fitting.checks import constant_columns
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import informative_values
-from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.tables import working_variance
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
@@ -229,7 +228,7 @@ def _contradicted(fit: FittedModel) -> list[str]:
 
 
 def remarks(fit: FittedModel, draws: int | None) -> list[str]:
-    result, plain = [*fit.data.notes, *hints(fit)], parameter_tests(fit, draws).plain
+    result, plain = [*fit.data.notes, *hints(fit)], fit.draws(draws) == 0
     if fit.plan.kinds is not None:
         result.append(
             "Intercepts, and other effects in the data's units, are compared relative to each "

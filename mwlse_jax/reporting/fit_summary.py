@@ -106,7 +106,7 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
         + ("" if data.exposed is None else f" or without {data.labels.size_word}"),
         **_weights_facts(fit),
         "Covariance": fit.options.cov_type + " sandwich" * (fit.options.cov_type == "corrected"),
-        "Tests and intervals": parameter_tests(fit, draws).method
+        "Tests and intervals": parameter_tests(fit, plain=fit.draws(draws) == 0).method
         + f"; intervals from {fit.draws(draws)} bootstrap draws" * bool(fit.draws(draws)),
         "Objective": number(float(fit.estimate.objective)),
         "Persistence": number(fit.persistence),

@@ -78,14 +78,16 @@ def test_statistics_and_persistence_are_those_of_single_fits(samples):
         "estimators": "mwlse",
     }
     study = mw.monte_carlo(MODEL, COUNTS, 200, statistics=statistics, **design)
-    fits = [mw.fit(MODEL, y) for y in samples]
+    fits = [mw.fit(MODEL, y, estimator="mwlse") for y in samples]
     table = study.statistics_table(alpha=0.2).loc["mwlse"]
     persistence = [fit.persistence for fit in fits]
     assert table.loc["granger", "rejection"] == np.mean(
         [fit.granger_test("y2", "y1").pvalue <= 0.2 for fit in fits]
     )
     assert table.loc["persistence", "mean"] == pytest.approx(np.mean(persistence))
-    assert_allclose(mw.fit_batch(MODEL, samples).persistence, persistence, rtol=1e-5)
+    assert_allclose(
+        mw.fit_batch(MODEL, samples, estimator="mwlse").persistence, persistence, rtol=1e-5
+    )
 
 
 @pytest.mark.thorough

@@ -50,7 +50,7 @@ def test_the_installed_command_fits_and_keeps_its_compiled_code(tmp_path):
         command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
-    assert "r = 0.4207" in done.stdout
+    assert "Adaptive MWLSE" in done.stdout
     assert any((tmp_path / "mwlse-jax").iterdir())
 
 
@@ -188,14 +188,16 @@ def test_control_characters_in_names_do_not_reach_the_terminal(run, meningo):
 
 def test_the_bootstrap_flag_gives_intervals_and_the_wald_tests_pvalue(run, meningo_fit):
     null = "A[under1]=A[over20],B[under1,over20]"
-    status, out, _ = run(f"fit --dataset meningococcal --bootstrap 39 --wald-test {null} --json")
+    status, out, _ = run(
+        f"fit --dataset meningococcal --estimator mwlse --bootstrap 39 --wald-test {null} --json"
+    )
     record = json.loads(out)
     assert status == 0
     assert [row["upper"] for row in record["bootstrap"]] == pytest.approx(
         meningo_fit.conf_int(bootstrap=39)["upper"].tolist()
     )
     assert record["tests"][0]["p"] == meningo_fit.wald_test(null, bootstrap=39).pvalue
-    assert "The Wald test's p is from 39 bootstrap draws." in record["notes"]
+    assert "The restrictions' p is from 39 bootstrap draws." in record["notes"]
 
 
 @pytest.mark.thorough

@@ -1,16 +1,20 @@
-"""Programs, seeds and stored files of the releases give today what they gave then."""
+"""The releases' programs still run, and their stored files open with the numbers that they held.
+
+With the old defaults named, as the changelog says, a program also gives the numbers that it gave.
+"""
 
 import inspect
 import json
 import pickle
 import shutil
+from functools import partial
 
 import jax
 import pandas as pd
 import pytest
 
 import mwlse_jax as mw
-from tests.compatibility import program, program_647705b, program_763066d
+from tests.compatibility import program, program_6961cbc, program_647705b, program_763066d
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 PROGRAMS = {"5335167": program, "647705b": program_647705b, "763066d": program_763066d, "6961cbc": program_6961cbc}
@@ -20,11 +24,13 @@ SOLVER, ROUNDING = 1e-5, 1e-9
 
 
 def assert_still(now, then, tolerance, where=""):
-    """Tables may gain columns, and objects keys."""
+    """Tables may gain columns, and objects keys. Without a tolerance, only the form must stay."""
     if isinstance(then, dict):
         assert [key for key in now if key in then] == list(then), where
         for key, part in then.items():
             assert_still(now[key], part, tolerance, f"{where}/{key}")
+    elif tolerance is None:
+        assert isinstance(now, list) == isinstance(then, list) or None in (now, then), where
     elif isinstance(then, list):
         assert len(now) == len(then), where
         for place, part in enumerate(then):
@@ -36,7 +42,7 @@ def assert_still(now, then, tolerance, where=""):
 
 
 def views(results):
-    return {name: program_763066d.view(name, result) for name, result in results.items()}
+    return {name: program_6961cbc.view(name, result) for name, result in results.items()}
 
 
 def each(steps):
@@ -44,17 +50,60 @@ def each(steps):
     return pytest.mark.parametrize(("release", "step"), listed, ids=lambda value: getattr(value, "__name__", value))
 
 
+OLD_DEFAULTS = {"cov_type": "sandwich", "bootstrap": 0, "n_starts": 1}
+NEW_DEFAULTS = {"estimator", "correlation", "iterations", "first_stage", "replications", *OLD_DEFAULTS}
+# The adaptive estimator and "auto" have other candidates now, and no name for the old ones.
+CHOSEN_ANEW = {"fit: covariates", "fit: epidemic", "quantiles: epidemic"}
+
+
+@pytest.fixture
+def old_defaults(monkeypatch):
+    for name in ("fit", "fit_batch", "estimate"):
+        monkeypatch.setattr(mw, name, partial(getattr(mw, name), estimator="mwlse", **OLD_DEFAULTS))
+    for name in ("monte_carlo", "study_grid"):
+        monkeypatch.setattr(mw, name, partial(getattr(mw, name), **OLD_DEFAULTS))
+    backtest, main = mw.backtest, program.main
+    paper = {"estimator": "mwlse", **OLD_DEFAULTS}
+    monkeypatch.setattr(
+        mw, "backtest", lambda model, y, **how: backtest(model, y, **({} if isinstance(model, str) else paper), **how)
+    )
+    flags = ["--cov-type", "sandwich", "--n-starts", "1"]
+    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0"], "backtest": ["--estimator", "mwlse"], "study": []}
+    monkeypatch.setattr(program, "main", lambda words: main([words[0], *named[words[0]], *flags, *words[1:]]))
+
+
 @each("RESULTS")
-def test_results_are_the_releases_and_survive_pickling(release, step):
-    results = step()
-    assert_still(views(results), SEEN[release][step.__name__], SOLVER)
+def test_results_under_the_old_defaults_are_the_releases(release, step, old_defaults):
+    results, seen = step(), SEEN[release][step.__name__]
+    for name, now in views(results).items():
+        assert_still(now, seen[name], None if name in CHOSEN_ANEW else SOLVER, name)
     assert views(pickle.loads(pickle.dumps(results))) == views(results)
 
 
 @each("STEPS")
-def test_a_step_sees_what_it_saw(release, step, tmp_path):
+def test_a_step_under_the_old_defaults_sees_what_it_saw(release, step, tmp_path, old_defaults):
     tolerance = ROUNDING if step is program.samples else SOLVER
     assert_still(program.plain(step(tmp_path)), SEEN[release][step.__name__], tolerance)
+
+
+@pytest.mark.thorough
+@each("RESULTS")
+def test_results_keep_their_form_and_survive_pickling(release, step):
+    results = step()
+    assert_still(views(results), SEEN[release][step.__name__], None)
+    assert views(pickle.loads(pickle.dumps(results))) == views(results)
+
+
+@pytest.mark.thorough
+@each("STEPS")
+def test_a_step_still_runs(release, step, tmp_path):
+    assert_still(program.plain(step(tmp_path)), SEEN[release][step.__name__], None)
+
+
+@pytest.mark.thorough
+def test_what_the_latest_release_stored_can_still_be_made():
+    for step in program_6961cbc.ONLY_STORED:
+        assert_still(views(step()), SEEN["6961cbc"][step.__name__], None)
 
 
 def stored_results(release):
@@ -95,6 +144,7 @@ def test_every_result_class_of_the_latest_release_is_among_the_pickles():
         ("5335167", "checkpoint", "study", program.checkpointed_study),
         *(("647705b", name, *how) for name, how in program_647705b.CHECKPOINTS.items()),
         *(("763066d", name, *how) for name, how in program_763066d.CHECKPOINTS.items()),
+        *(("6961cbc", name, *how) for name, how in program_6961cbc.CHECKPOINTS.items()),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -116,8 +166,8 @@ def test_the_releases_checkpoint_is_refused_once_its_function_reads_another_tabl
 def test_arguments_keep_their_places_and_defaults_and_new_ones_are_keywords(release):
     now = PROGRAMS[release].signatures()
     for name, then in SEEN[release]["signatures"].items():
-        # A required argument may gain a default.
-        required = {a[0] for a in then if a[2] == str(inspect.Parameter.empty)}
+        # A required argument may gain a default, and the changelog lists those that changed.
+        required = {a[0] for a in then if a[2] == str(inspect.Parameter.empty)} | NEW_DEFAULTS
         kept, before = ([a[:2] if a[0] in required else a for a in one] for one in (now[name], then))
         assert [argument for argument in before if argument not in kept] == [], name
         positional = [[a for a in one if a[1] == "POSITIONAL_OR_KEYWORD"] for one in (kept, before)]

@@ -106,7 +106,7 @@ def test_a_category_that_never_occurs():
     [
         ({"estimator": "mle"}, "Choose from: mwlse, qmle, lse"),
         ({"estimator": "qmle", "correlation": "ar1"}, "cannot use the given correlation"),
-        ({"estimator": "qmle", "nonnegative": False}, "needs positive means"),
+        ({"bootstrap": -1}, "at least 0"),
         ({"correlation": np.ones((4, 4))}, "positive definite"),
         ({"start": [1, 2]}, "24 parameters"),
         ({"init": 999}, "more rows"),
@@ -118,7 +118,6 @@ def test_a_category_that_never_occurs():
             {"exog": pd.Series(1.0, pd.date_range("1985-02", periods=156, freq="MS"))},
             "does not line up",
         ),
-        ({"exog": {"wind": np.r_[1, -2, np.ones(154)]}}, "'wind' is -2 at row 1 .*link=\"log\""),
         ({"exog": {"wind": np.r_[1, np.nan, np.ones(154)]}}, "missing or infinite at row 1"),
         ({"exposure": [1, 0, 1, 1]}, "'age1to5' is 0"),
         ({"first_stage_weights": [1, -1, 1, 1]}, "positive definite"),
@@ -181,7 +180,7 @@ def test_skipped_dates_are_warned_of(meningo):
 
 
 def test_non_integer_counts_are_fitted(pair):
-    whole, halved = mw.fit(MODEL, pair), mw.fit(MODEL, pair / 2)
+    whole, halved = (mw.fit(MODEL, y, estimator="mwlse") for y in (pair, pair / 2))
     assert_allclose(2 * halved.fittedvalues, whole.fittedvalues, rtol=1e-7)
     assert halved.forecast(1, paths=20_000).paths.var() == pytest.approx(
         whole.forecast(1, paths=20_000).paths.var() / 4, rel=0.1

@@ -13,7 +13,7 @@ HEAVY = mw.Coefs([0.03, 0.03], 0.65 * np.eye(2), [[0.25, 0.07], [0.07, 0.25]])
 
 
 def test_the_weights_come_from_the_qmle(pair):
-    fit = mw.fit(mw.INGARCH(), pair, first_stage="qmle")
+    fit = mw.fit(mw.INGARCH(), pair, estimator="mwlse", first_stage="qmle")
     qmle = mw.fit(mw.INGARCH(), pair, estimator="qmle")
     assert fit.first_stage.estimator == "qmle"
     assert_allclose(fit.first_stage.params, qmle.params)
@@ -27,9 +27,9 @@ def test_the_weights_come_from_the_qmle(pair):
 
 def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
     y = mw.datasets.seatbelts()[SEATBELT_COUNTS]
-    fit = mw.fit(mw.INGARCH(), y, estimator="adaptive")
+    fit = mw.fit(mw.INGARCH(), y, correlation="equicorrelation", n_starts=1)
     written = mw.fit(
-        mw.INGARCH(), y, first_stage="qmle", variance="auto", correlation="auto", iterations=2
+        mw.INGARCH(), y, estimator="mwlse", first_stage="qmle", variance="auto", iterations=2
     )
     assert_allclose(fit.params, written.params)
     assert fit.estimator == "adaptive"
@@ -41,8 +41,8 @@ def test_adaptive_is_its_options_written_out_and_yields_to_the_users():
         "first_stage": "lse",
     }
     assert_allclose(
-        mw.fit(mw.INGARCH(), y, estimator="adaptive", **usual).params,
-        mw.fit(mw.INGARCH(), y).params,
+        mw.fit(mw.INGARCH(), y, n_starts=1, **usual).params,
+        mw.fit(mw.INGARCH(), y, estimator="mwlse").params,
     )
 
 
@@ -74,21 +74,27 @@ def test_adaptive_is_the_same_in_batches_studies_backtests_and_bootstraps(sample
     assert len(fit.bootstrap(4).fits.selected) == 4
 
 
-@pytest.mark.thorough
-def test_free_signs_fall_back_to_least_squares_and_say_so(pair):
-    with pytest.warns(mw.MWLSEWarning, match="falls back to least squares"):
-        fit = mw.fit(mw.INGARCH(), pair, first_stage="qmle", nonnegative=False)
-    assert fit.first_stage.estimator == "lse"
-    assert_allclose(fit.params, mw.fit(mw.INGARCH(), pair, nonnegative=False).params)
+def test_the_correlation_is_trusted_as_far_as_the_residuals_are_not_autocorrelated(meningo):
+    fit = mw.fit(mw.INGARCH(), meningo, iterations=1)
+    assert fit.selection.index[0][1] == "equicorrelation"
+    z = (fit.first_stage.resid / np.sqrt(fit.working_variance)).to_numpy()[1:]
+    products = [z[k:] * z[:-k] for k in range(1, 13)]
+    misfit = np.mean([part.sum(0) ** 2 / (part**2).sum(0) for part in products])
+    unit = z / np.linalg.norm(z, axis=0)
+    correlation = ((unit.T @ unit).sum() - 4) / 12
+    assert misfit > 2  # the model lacks the season
+    assert fit.working_correlation.iloc[0, 1] == pytest.approx(correlation * 1.25 / misfit)
 
 
 @pytest.mark.thorough
 def test_a_dominated_first_stage_points_to_adaptive(pair):
     y = mw.simulate(mw.ACD(), HEAVY, 200, margin=mw.Weibull(0.5))
     with quietly():
-        assert 'Use estimator="adaptive"' in " ".join(mw.fit(mw.ACD(), y).warnings)
-        assert "dominated" not in " ".join(mw.fit(mw.ACD(), y, first_stage="qmle").warnings)
-    assert mw.fit(mw.INGARCH(), pair).warnings == []
+        assert 'Use estimator="adaptive"' in " ".join(
+            mw.fit(mw.ACD(), y, estimator="mwlse").warnings
+        )
+        assert "dominated" not in " ".join(mw.fit(mw.ACD(), y).warnings)
+    assert mw.fit(mw.INGARCH(), pair, estimator="mwlse").warnings == []
 
 
 def test_studies_backtests_and_bootstraps_count_adjusted_weights(pair):
@@ -105,18 +111,11 @@ def test_studies_backtests_and_bootstraps_count_adjusted_weights(pair):
         mw.backtest(mw.INGARCH(), pair[:, [0, 0]], initial=198)
 
 
-def test_the_summary_says_when_the_order_of_the_columns_matters():
+def test_the_order_of_the_columns_does_not_matter_even_if_neighbours_correlate_most():
     scores = np.random.default_rng(0).multivariate_normal(
         np.zeros(4), linalg.toeplitz(0.7 ** np.arange(4)), 200
     )
-    y, notes = stats.poisson.ppf(stats.norm.cdf(scores), 20), []
-    for order in ([0, 1, 2, 3], [0, 2, 1, 3]):
-        with quietly():
-            fit = mw.fit(mw.INGARCH(), y[:, order], estimator="adaptive")
-        notes.append(
-            (
-                fit.selection.index[0][1],
-                "another order of the series" in " ".join(fit.summary().notes),
-            )
-        )
-    assert notes == [("ar1", True), ("unstructured", False)]
+    model, order = mw.INGARCH(B="diagonal", mean_lags=0), [0, 2, 1, 3]
+    y = stats.poisson.ppf(stats.norm.cdf(scores), 20)
+    given, shuffled = (mw.fit(model, one).fittedvalues.to_numpy() for one in (y, y[:, order]))
+    assert_allclose(given[:, order], shuffled, rtol=1e-6)

@@ -41,7 +41,8 @@ def fit_case(name, estimator, **options):
 @pytest.mark.parametrize("estimator", PUBLISHED)
 @pytest.mark.parametrize("name", CASES)
 def test_reference_fit(name, estimator):
-    fit = fit_case(name, estimator, start=PUBLISHED[estimator] if name == "it_stocks" else None)
+    start = PUBLISHED[estimator] if name == "it_stocks" else None
+    fit = fit_case(name, estimator, start=start, cov_type="sandwich")
     expected = CASES[name][estimator]
     assert fit.converged
     assert (np.abs(fit.params - expected["params"]) <= 0.02 * np.array(expected["bse"])).all()

@@ -223,6 +223,11 @@ def test_what_cannot_be_shrunk_is_refused(panel, model, shrinkage, message):
 
 
 def test_tests_that_the_pull_would_mislead_are_those_of_the_separate_model(panel, shrunk):
-    with pytest.warns(mw.MWLSEWarning, match="without shrinkage"):
-        test = shrunk.hausman_test()
-    assert test.statistic == mw.fit(MODEL, panel).hausman_test().statistic
+    separate = mw.fit(MODEL, panel)
+    for ask in (
+        lambda fit: fit.hausman_test(bootstrap=0),
+        lambda fit: fit.wald_test("B[y1] = 0.4"),
+    ):
+        assert ask(shrunk).statistic == ask(separate).statistic
+        assert ask(shrunk).method.endswith("without shrinkage")
+    assert shrunk.pvalues.isna().all()

@@ -28,7 +28,7 @@ def test_paths_keep_the_dispersion_and_the_dependence(meningo_fit):
 
 
 def test_paths_of_positive_data():
-    fit = mw.fit(mw.ACD(), mw.datasets.index_ranges())
+    fit = mw.fit(mw.ACD(), mw.datasets.index_ranges(), correlation="equicorrelation")
     forecast = fit.forecast(1, paths=40_000)
     ratios = forecast.paths[:, 0] / forecast.to_numpy()
     assert_allclose(ratios.var(0), fit.dispersion, rtol=0.06)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.tsa.stattools import acf
 
 import mwlse_jax as mw
@@ -12,7 +12,7 @@ from tests.support import quietly
 
 def test_wald_tests(meningo_fit):
     params, cov = meningo_fit.params, meningo_fit.cov_params()
-    assert meningo_fit.wald_test("A[age1to5] = 0.5").statistic == pytest.approx(
+    assert meningo_fit.wald_test("A[age1to5] = 0.5", bootstrap=0).statistic == pytest.approx(
         (params["A[age1to5]"] - 0.5) ** 2 / cov.iloc[5, 5]
     )
     matrix = np.zeros((2, 24))
@@ -20,8 +20,10 @@ def test_wald_tests(meningo_fit):
     gap = matrix @ params - [0, 1.5]
     expected = gap @ np.linalg.solve(matrix @ cov.to_numpy() @ matrix.T, gap)
     for test in (
-        meningo_fit.wald_test(matrix, [0, 1.5]),
-        meningo_fit.wald_test(["A[under1] = A[age1to5]", "2*c[under1] - 1.5 = B[under1,under1]"]),
+        meningo_fit.wald_test(matrix, [0, 1.5], bootstrap=0),
+        meningo_fit.wald_test(
+            ["A[under1] = A[age1to5]", "2*c[under1] - 1.5 = B[under1,under1]"], bootstrap=0
+        ),
     ):
         assert (test.statistic, test.df, test.pvalue) == pytest.approx(
             (expected, 2, stats.chi2(2).sf(expected))
@@ -36,8 +38,7 @@ def test_wald_tests(meningo_fit):
 
 
 def test_granger_tests_the_cross_coefficients(meningo_fit):
-    with pytest.warns(mw.MWLSEWarning, match="nonnegative=False"):
-        test = meningo_fit.granger_test("age1to5")
+    test = meningo_fit.granger_test("age1to5")
     with quietly():
         assert test.statistic == pytest.approx(
             meningo_fit.wald_test(
@@ -71,8 +72,12 @@ def test_residual_correlations_and_portmanteau(meningo_fit):
     hosking = 155**2 * sum(
         lagged[k].ravel() @ inverse @ lagged[k].ravel() / (155 - k) for k in range(1, 13)
     )
-    test = meningo_fit.portmanteau_test(12)
+    test = meningo_fit.portmanteau_test(12, bootstrap=0)
     assert (test.statistic, test.df) == pytest.approx((hosking, 16 * 12 - 20))
+    white = unit @ np.linalg.inv(linalg.sqrtm(lagged[0]))
+    products = [white[k:, :, None] * white[:-k, None] for k in range(1, 13)]
+    robust = sum((part.sum(0) ** 2 / (part**2).sum(0)).sum() for part in products)
+    assert meningo_fit.portmanteau_test(12).statistic == pytest.approx(robust)
 
 
 def test_pit(meningo, meningo_fit):
@@ -89,7 +94,7 @@ def test_fits_are_compared_on_the_same_rows():
     data = mw.datasets.seatbelts()
     y, model = data["VanKilled"], mw.INGARCH(obs_lags=[1, 12], mean_lags=0, link="log")
     fits = {
-        "short": mw.fit(mw.INGARCH(), y, estimator="qmle"),
+        "short": mw.fit(mw.INGARCH(), y, estimator="qmle", cov_type="model"),
         "long": mw.fit(model, y, exog=data[["PetrolPrice", "law"]]),
     }
     table = mw.compare(fits)

@@ -73,8 +73,8 @@ def test_what_cannot_be_tested_is_said(pair):
     fit = mw.fit(mw.INGARCH(), pair)
     with pytest.raises(mw.InputError, match="nothing to test"):
         fit.score_test(np.full(200, 3.0))
-    with pytest.warns(mw.MWLSEWarning, match="too few rows.*little power"):
-        fit.score_test(mw.intervention(200, 50, kind="pulse"))
+    with pytest.raises(mw.InputError, match="common is for covariates"):
+        fit.score_test("A[y1] = 0.3", common=True)
 
 
 @pytest.mark.thorough

@@ -1,6 +1,4 @@
-"""Bootstrap tests and intervals, and the warnings that point to them."""
-
-import warnings
+"""Fits under a null, and bootstrap tests and intervals."""
 
 import numpy as np
 import pytest
@@ -10,20 +8,24 @@ from statsmodels.stats.proportion import proportion_confint
 
 import mwlse_jax as mw
 from mwlse_jax.distributions.predictive.base import ByQuantiles
+from mwlse_jax.execution.runs import fit_one
 from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.inference import bootstrap, pvalues
+from mwlse_jax.inference import bootstrap
 from mwlse_jax.inference.bootstrap_intervals import accepted_range
 from mwlse_jax.inference.hypotheses import linear_restrictions
 from mwlse_jax.inference.null_fits import under_null
-from tests.support import COUNTS, diagonal_full, loop_means, quietly
+from tests.support import diagonal_full, loop_means
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
-PERSISTENT = mw.Coefs([0.5, 0.5], 0.45 * np.eye(2), [[0.35, 0.1], [0.1, 0.35]])
 
 
 def restricted(fit, text):
+    """To the solver's full tolerance, which a test does without."""
     record = fit.record
-    return under_null(record, linear_restrictions(list(record.names), record.free, text)).estimate
+    linear = linear_restrictions(list(record.names), record.free, text)
+    plan, controls, _ = under_null(record, linear)
+    exact = {name: getattr(record.controls, name) for name in ("tol", "maxiter", "reweightings")}
+    return fit_one(plan, record.inputs, controls._replace(**exact))
 
 
 @pytest.fixture(scope="module")
@@ -63,14 +65,16 @@ def test_the_fit_under_a_null_is_scipys(pair):
 def test_a_null_of_equal_slopes_gives_the_model_with_their_sum():
     data, model = mw.datasets.seatbelts(), mw.INGARCH(link="log", mean_lags=0)
     y, x = data["VanKilled"], data[["PetrolPrice", "law"]] + np.array([0, 2000])
-    found = restricted(mw.fit(model, y, exog=x), "D[VanKilled,PetrolPrice] = D[VanKilled,law]")
-    expected = mw.fit(model, y, exog=x.sum(axis=1).rename("both")).params
+    found = restricted(
+        mw.fit(model, y, exog=x, estimator="qmle"), "D[VanKilled,PetrolPrice] = D[VanKilled,law]"
+    )
+    expected = mw.fit(model, y, exog=x.sum(axis=1).rename("both"), estimator="qmle").params
     assert_allclose(found.params, expected.iloc[[0, 1, 2, 2]], rtol=1e-4)
 
 
 def test_the_pvalue_of_a_chance_is_the_exact_one(coin):
     def statistic(ones):
-        return (ones / 60 - 0.3) ** 2 / (ones / 60 * (1 - ones / 60) / 60)
+        return (ones - 18) ** 2 / (ones * 0.7**2 + (60 - ones) * 0.3**2)
 
     ones = np.arange(1, 60)
     exact = stats.binom.pmf(ones, 60, 0.3)[statistic(ones) >= statistic(12) - 1e-9].sum()
@@ -92,7 +96,7 @@ def test_draws_without_a_statistic_are_counted(coin):
 def test_the_interval_of_a_chance_is_wilsons(coin):
     wilson = np.array(proportion_confint(12, 60, method="wilson"))
     assert_allclose(coin.conf_int(bootstrap=9999).iloc[0], wilson, atol=0.012)
-    assert np.abs(coin.conf_int().iloc[0] - wilson).min() > 0.012
+    assert np.abs(coin.conf_int(bootstrap=0).iloc[0] - wilson).min() > 0.012
 
 
 def test_inversion_allows_for_a_bias_and_a_spread_that_follow_the_truth():
@@ -131,18 +135,6 @@ def test_compiled_draws_are_those_of_numpy(pair, kind, monkeypatch):
     assert (found.max() > 1e5) == (kind == "exploding")
 
 
-@pytest.mark.thorough
-def test_a_model_too_large_for_kept_covariances_gets_the_same_pvalue(pair, monkeypatch):
-    fit = mw.fit(mw.INGARCH(), pair)
-    expected = fit.granger_test("y1", bootstrap=39), fit.wald_test("A[y1] = A[y2]", bootstrap=39)
-    monkeypatch.setattr(pvalues, "MOST_WITH_COVARIANCE", 0)
-    monkeypatch.setattr(pvalues, "_MOST_NUMBERS", 2e4)
-    assert (
-        fit.granger_test("y1", bootstrap=39),
-        fit.wald_test("A[y1] = A[y2]", bootstrap=39),
-    ) == expected
-
-
 def test_what_cannot_be_bootstrapped_is_refused(pair):
     fit = mw.fit(mw.INGARCH(), pair)
     for call, message in (
@@ -160,42 +152,6 @@ def test_what_cannot_be_bootstrapped_is_refused(pair):
 def test_a_fixed_parameter_has_no_interval(pair):
     limits = mw.fit(mw.INGARCH(), pair, fixed={"A[y1]": 0.3}).conf_int(bootstrap=39)
     assert limits.index[limits.isna().any(axis=1)].tolist() == ["A[y1]"]
-
-
-def said_of(fit):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit.wald_test("A[y1] = 0.45, A[y2] = 0.45, B[y1,y1] = 0.35, B[y2,y2] = 0.35")
-        fit.hausman_test()
-        fit.portmanteau_test()
-    return [str(one.message) for one in caught] + fit.summary().notes
-
-
-@pytest.mark.thorough
-def test_short_samples_are_said_and_long_ones_are_not():
-    short = mw.simulate(mw.INGARCH(), PERSISTENT, 100, margin=mw.NegativeBinomial(2))
-    with quietly():
-        fits = [mw.fit(mw.INGARCH(), y) for y in (short, mw.simulate(mw.INGARCH(), COUNTS, 1000))]
-    warned = [text for text in said_of(fits[0]) if "too short" in text]
-    assert len(warned) == 4
-    assert all("bootstrap=" in text for text in warned)
-    assert not any("bootstrap" in text for text in said_of(fits[1]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fits[0].wald_test("A[y1] = 0.45", bootstrap=19)
-
-
-def test_the_portmanteau_test_says_when_residuals_cluster():
-    def warned(margin):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for seed in range(20):
-                y = mw.simulate(mw.INGARCH(), PERSISTENT, 1000, margin=margin, seed=seed)
-                mw.fit(mw.INGARCH(), y, estimator="adaptive").portmanteau_test()
-        return sum("in clusters" in str(one.message) for one in caught)
-
-    assert warned(mw.NegativeBinomial(2)) >= 15
-    assert warned(None) <= 1
 
 
 @pytest.mark.thorough

@@ -104,7 +104,9 @@ def test_an_exposure_is_a_glm_offset():
     )
     assert_allclose(fit.params, glm.params, rtol=1e-6)
     assert_allclose(fit.bse, glm.bse, rtol=1e-5)
-    assert fit.aic == pytest.approx(glm.aic)
+    assert fit.aic == fit.qic  # the counts are overdispersed
+    trusting = mw.fit(fit.model, y, exposure=kms, exog=waves, estimator="qmle", cov_type="model")
+    assert trusting.aic == pytest.approx(glm.aic)
     assert fit.qic == pytest.approx(
         -2 * glm.llf + 2 * np.trace(glm.cov_params() @ np.linalg.inv(glm.normalized_cov_params)),
         rel=1e-6,
@@ -115,7 +117,9 @@ def test_an_exposure_is_a_glm_offset():
 
 def test_free_signs_give_ordinary_least_squares(pair):
     pair[1:, 0] = np.maximum(pair[1:, 0] - 0.8 * pair[:-1, 1] + 6, 0)
-    fit = mw.fit(mw.INGARCH(mean_lags=0), pair, nonnegative=False)
+    fit = mw.fit(
+        mw.INGARCH(mean_lags=0), pair, nonnegative=False, estimator="mwlse", cov_type="sandwich"
+    )
     ols = sm.OLS(pair[1:, 0], sm.add_constant(pair[:-1])).fit(cov_type="HC0")
     first_row = ["c[y1]", "B[y1,y1]", "B[y1,y2]"]
     assert_allclose(fit.first_stage.params[first_row], ols.params, rtol=1e-8)
@@ -237,6 +241,6 @@ def test_covariate_helpers(meningo):
 def test_commas_in_names_never_give_two_parameters_one_name(pair):
     fit = mw.fit(mw.INGARCH(), pd.DataFrame(pair, columns=["a", "a,a"]))
     assert fit.params.index.is_unique
-    assert fit.wald_test('B["a,a",a] = 0.1').statistic == pytest.approx(
+    assert fit.wald_test('B["a,a",a] = 0.1', bootstrap=0).statistic == pytest.approx(
         ((fit.params.iloc[6] - 0.1) / fit.bse.iloc[6]) ** 2
     )

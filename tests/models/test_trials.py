@@ -39,7 +39,8 @@ def test_the_qmle_is_statsmodels_glm(y, fit):
         assert_allclose(fit.resid_pearson[name][1:], glm.resid_pearson, atol=1e-5)
         assert fit.dispersion[name] == pytest.approx(glm.pearson_chi2 / (ROWS - 1), rel=1e-5)
         likelihood += glm.llf
-    assert fit.aic == pytest.approx(12 - 2 * likelihood)
+    trusting = mw.fit(fit.model, y, trials=TRIALS, estimator="qmle", cov_type="model")
+    assert trusting.aic == pytest.approx(12 - 2 * likelihood)
 
 
 @pytest.mark.parametrize("rho", [0, 0.003, 0.3])

@@ -17,13 +17,18 @@ DYNAMIC = ("A", "B", "own", "ar", "ma", "level")
 ADDING = ("score", "threshold", "smooth")
 
 
+def dynamic_in(fit):
+    return [name for name in fit.params.index if name.startswith(DYNAMIC)]
+
+
 def _tests(fit, problem):
-    dynamic = [name for name in fit.params.index if name.startswith(DYNAMIC)]
+    dynamic = dynamic_in(fit)
     asked = {
-        "wald": lambda: fit.wald_test(sorted(dynamic)[:2]),
+        "wald": lambda: fit.wald_test(sorted(dynamic)[:2], bootstrap=0),
+        "restricted": lambda: fit.score_test(sorted(dynamic)[:2], bootstrap=0),
         "granger": lambda: fit.granger_test("east", "north"),
-        "hausman": fit.hausman_test,
-        "portmanteau": lambda: fit.portmanteau_test(3),
+        "hausman": lambda: fit.hausman_test(bootstrap=0),
+        "portmanteau": lambda: fit.portmanteau_test(3, bootstrap=0),
         "score": lambda: fit.score_test(problem.omitted[:ROWS], common=False),
         "threshold": lambda: fit.linearity_test("threshold", draws=19),
         "smooth": lambda: fit.linearity_test("smooth", draws=19),
@@ -38,7 +43,7 @@ def _tests(fit, problem):
             assert (
                 name in ("granger", "hausman")
                 or flat
-                or (name in ADDING and "shrinkage" in problem.options)
+                or (name in (*ADDING, "restricted") and "shrinkage" in problem.options)
             )
             continue
         yield name, pd.Series({"statistic": test.statistic, "df": test.df, "p": test.pvalue})
@@ -63,6 +68,8 @@ def answers(problem, fit=None):
         return {
             "params": fit.params,
             "bse": fit.bse,
+            "pvalues": fit.pvalues[dynamic_in(fit)],
+            "intervals": fit.conf_int().loc[dynamic_in(fit)],
             "fitted": fit.fittedvalues,
             "filtered": later.fittedvalues,
             "forecast": pd.DataFrame(forecast),
@@ -86,7 +93,7 @@ def assert_agree(found, expected, tolerance=SOLVER, but=()):
     assert found.keys() == expected.keys()
     for name in expected.keys() - set(but):
         values = expected[name].to_numpy(float)
-        sizes = np.abs(values[~np.isnan(values)])
+        sizes = np.abs(values[np.isfinite(values)])
         # Where most values are 0, rounding must still pass.
         typical = max(np.median(sizes), 1e-9 * sizes.max()) if sizes.size else 0
         aligned = found[name].reindex_like(expected[name])

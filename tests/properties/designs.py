@@ -21,8 +21,7 @@ NETWORK = mw.Network(
     directed=True,
 )
 FIRST_ORDER = [{"estimator": name} for name in ("qmle", "lse", "mwlse")]  # these share one program
-# Among the correlations of "auto", ar1 depends on the order of the series by design.
-ADAPTIVE = [{"estimator": "adaptive", "correlation": "unstructured"}]
+ADAPTIVE = [{"estimator": "adaptive"}]
 
 
 def shrunk(estimators):
@@ -45,6 +44,7 @@ DESIGNS = {
         FIRST_ORDER,
         "exog exposure gaps",
     ),
+    "signed covariates": Design("counts", mw.INGARCH(B="diagonal"), ADAPTIVE, "exog exposure"),
     "log durations": Design("positive", mw.ACD(link="logacd"), ADAPTIVE, "exog"),
     "binary network": Design(
         "binary", mw.BinaryAR(link="logit", mean_lags=0, B=NETWORK), FIRST_ORDER, "exog network"
@@ -98,7 +98,7 @@ DESIGNS = {
         "exog exposure network",
     ),
 }
-QUICK = ("shrunk", "counts", "log counts", "log durations")
+QUICK = ("shrunk", "counts", "log counts", "log durations", "signed covariates")
 
 
 def across(wanted=lambda design: True, quick=QUICK):

@@ -67,14 +67,17 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
     null = f"{first} - {second} = {fit.params[first] - fit.params[second]:.12f}"
     if "shrinkage" in problem.options:
         with pytest.raises(mw.InputError, match="does not work with shrinkage"):
-            fit.wald_test(null, bootstrap=19)
+            fit.conf_int(bootstrap=59)
         return
-    if isinstance(fit.model, mw.HoltWinters):
-        assume(fit.converged)  # as in `answers`
-        with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
-            assert fit.wald_test(null, bootstrap=19).pvalue == 1
-        return
+    assume(fit.converged or not isinstance(fit.model, mw.HoltWinters))  # as in `answers`
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
+    null = f"{second} = {fit.params[second] + 2.1 * fit.bse[second]:.12f}"
+    if isinstance(fit.model, mw.HoltWinters):
+        with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
+            assert fit.wald_test(null, bootstrap=19).draws == 19
+        return
+    drawn = fit.wald_test(null, bootstrap=19)
+    assert drawn.statistic == pytest.approx(fit.score_test(null).statistic, rel=0.05)
     assert fit.portmanteau_test(bootstrap=19).statistic == fit.portmanteau_test().statistic
     hausman = partial(fit.hausman_test, fit.first_stage)
     if fit.first_stage is not None and fit.first_stage.bse.isna().any():
@@ -124,6 +127,8 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
         for part in ("params", "bse"):
             found[part] = (found[part] / ratios.reindex(found[part].index, fill_value=1))[kept]
             expected[part] = expected[part][kept]
+        cross = ratios.reindex(found["intervals"].index, fill_value=1)
+        found["intervals"] = found["intervals"].div(cross, axis=0)
         assert_agree(found, expected)
 
 

@@ -183,6 +183,6 @@ def test_they_do_so_with_the_rounding_of_older_processors(instructions):
 
 
 def test_a_line_search_is_not_held_up_by_estimates_on_their_bounds(meningo):
-    fit = mw.fit(mw.INGARCH(), meningo, solver=LBFGS)
+    fit = mw.fit(mw.INGARCH(), meningo, estimator="mwlse", solver=LBFGS)
     assert fit.on_bound.sum() == 5
     assert fit.iterations < 1000  # one that stalls waits for 1,000 steps before it gives up

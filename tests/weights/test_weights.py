@@ -26,9 +26,9 @@ SAMPLE = UNIT.T @ UNIT
 FIXED = np.array([[1, 0.5, 0.1], [0.5, 1, -0.2], [0.1, -0.2, 1]])
 
 
-def _build(plan, inputs, init, fitted):
-    sample = build_sample(plan.recursion, inputs, init, gaps=plan.gaps)
-    weights, working = plan.recipe.build(plan.recursion.family, sample, fitted)
+def _build(plan, inputs, controls, fitted):
+    sample = build_sample(plan.recursion, inputs, controls.init, gaps=plan.gaps)
+    weights, working = plan.recipe.build(plan.recursion.family, sample, fitted, controls.trust)
     units = jnp.eye(fitted.shape[1])
     return jnp.stack(
         [weights.apply(jnp.broadcast_to(unit, fitted.shape)) for unit in units], axis=-1
@@ -38,11 +38,11 @@ def _build(plan, inputs, init, fitted):
 def build(y=Y, mean=MEAN, model=None, **options):
     """W_t for t > 1 as dense matrices, and the record of the working covariance."""
     model = model or mw.INGARCH(A="scalar", B="scalar")
-    data, settings = dataset_of(model, y), Options.of(options)
+    data, settings = dataset_of(model, y), Options.of({"estimator": "mwlse"} | options)
     recursion = model.bind(data.labels)
-    plan = settings.plan(recursion, data.labels, gaps=data.gaps)
+    plan = settings.plan(recursion, data.labels, len(data.y), gaps=data.gaps)
     return compilation.run(
-        _build, (plan,), data.inputs(), settings.controls(recursion, data.labels).init, mean
+        _build, (plan,), data.inputs(), settings.controls(recursion, data.labels), mean
     )
 
 
@@ -162,12 +162,12 @@ def test_categorical_weights_invert_the_multinomial_covariance():
 
 def test_auto_ranks_candidates_and_the_default_points_to_it():
     y = mw.datasets.seatbelts()[SEATBELT_COUNTS]
-    usual = mw.fit(mw.INGARCH(), y)
-    auto = mw.fit(mw.INGARCH(), y, variance="auto", correlation="auto")
+    usual = mw.fit(mw.INGARCH(), y, estimator="mwlse")
+    auto = mw.fit(mw.INGARCH(), y, estimator="mwlse", variance="auto", correlation="auto")
     assert_allclose(usual.first_stage.dispersion, [2.8, 14.1, 10.8, 1.0], atol=0.06)
     assert 'variance="auto"' in str(usual.summary())
     assert 'variance="auto"' not in str(auto.summary())
-    assert len(auto.selection) == 20
+    assert len(auto.selection) == 15
     assert auto.selection["criterion"].is_monotonic_increasing
     assert auto.selection.index[0][0] != "family"
     assert auto.selection.loc[("family", "equicorrelation"), "QLIK"] == pytest.approx(
@@ -186,6 +186,7 @@ def test_the_unscaled_equicorrelation_is_refused_outside_its_range():
         mw.fit(
             mw.INGARCH(),
             mw.datasets.seatbelts()[SEATBELT_COUNTS],
+            estimator="mwlse",
             correlation=mw.Equicorrelation(standardize=False),
         )
 
@@ -247,11 +248,15 @@ def test_first_stage_weights_give_generalised_least_squares(pair):
     )
 
 
-def test_an_unstructured_correlation_of_too_many_series_is_warned_of():
-    y = np.random.default_rng(0).poisson(5, (200, 12))
+def test_a_correlation_matrix_is_chosen_only_if_the_rows_carry_it_and_its_error_counts():
+    groups = np.arange(12) % 3
+    copula = mw.GaussianCopula(np.where(np.eye(12), 1, 0.9 * (groups[:, None] == groups)))
     model = mw.INGARCH(B="scalar", mean_lags=0, intercept="common")
-    with pytest.warns(mw.MWLSEWarning, match="12 series overfits 59 rows"):
-        mw.fit(model, y[:60], correlation="unstructured")
-    assert not mw.fit(model, y, correlation="unstructured").warnings
-    with pytest.warns(mw.MWLSEWarning, match="12 series overfits 63 rows"):
-        mw.fit_batch(model, y[:128].reshape(2, 64, 12), correlation="unstructured")
+    y = mw.simulate(model, [6, 0.3], 200, series=12, copula=copula)
+    short, long = mw.fit(model, y[:60]), mw.fit(model, y)
+    assert [fit.selection.index[0][1] for fit in (short, long)] == [
+        "equicorrelation",
+        "unstructured",
+    ]
+    plain = mw.fit(model, y, cov_type="sandwich")
+    assert_allclose(long.bse, plain.bse * np.sqrt(1 + 2 * 11 / 199))
