@@ -91,6 +91,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "such as 'A[y1] = 0.3'"
         ),
     )
+    design.add_argument(
+        "--bootstrap",
+        type=int,
+        metavar="DRAWS",
+        help="of each test; 0 is quick, for plain chi-squared tests",
+    )
     flags.add_model(parser, "ingarch", ("full", "diagonal", "scalar"), "full")
     flags.add_estimation(parser).add_argument(
         "--estimators",

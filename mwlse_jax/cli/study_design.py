@@ -118,7 +118,7 @@ def _merged(arguments: argparse.Namespace) -> Table:
         "coefs": {"c": arguments.coef_c, "A": arguments.coef_A, "B": arguments.coef_B},
         "copula": {"type": arguments.copula, "values": arguments.rho, "df": arguments.df},
         "margin": {"type": arguments.margin, "value": _one_or_several(arguments.margin_value)},
-        "options": flags.fit_options(arguments),
+        "options": flags.fit_options(arguments) | flags.given(arguments, ("bootstrap",)),
         "fitted_model": dict(arguments.fitted or ()),
         "tests": {text: text for text in arguments.test or ()},
     }

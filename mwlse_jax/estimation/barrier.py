@@ -9,19 +9,49 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mwlse_jax.base.types import Cells, Scalar
+from mwlse_jax.base.types import Cells, Scalar, Theta
 from mwlse_jax.distributions.families import Family
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.recursions.sample import Sample
-from mwlse_jax.weights.boundaries import EDGE
 
-_ROUNDING_EPSILONS = 1e4  # h is at least this many, so that float32 can tell r from 0
+# h is this share of the series' level, since Newton's steps crawl along a narrower barrier. Counts
+# can truly have so small a mean between outbreaks, so theirs is lower, towards this many events.
+_HEIGHT, _LEAST_HEIGHT, _EVENTS = 1e-3, 1e-4, 0.05
+# A lifted start clears 0 by this share of the level, with this factor to spare for a season's.
+_CLEARANCE, _LIFT = 0.05, 1.5
 
 
 def needs_barrier(recursion: Recursion) -> bool:
     return recursion.free_signs or (recursion.nonnegative and bool(recursion.regressions()))
+
+
+def lifted(recursion: Recursion, sample: Sample, theta: Theta, free: Array) -> Theta:
+    """A start whose fixed covariate effects take a mean below 0, with that intercept raised."""
+    if not (recursion.nonnegative and recursion.regressions()):
+        return theta
+    rates = recursion.mean(recursion.predictors(theta, sample), sample) / sample.size
+    lowest = jnp.where(sample.active[:, None], rates, jnp.inf).min(0)
+    lifts = jnp.where(lowest > 0, 0, _LIFT * (_CLEARANCE * sample.level - lowest))
+    intercepts = recursion.regressions()[0].parameters[:, 0].astype(np.int32)
+    return theta + jnp.zeros_like(theta).at[intercepts].max(lifts) * free
+
+
+def _height(family: Family, sample: Sample) -> Array:
+    """(edges, d), per unit of exposure."""
+    levels = family.edge_distances(sample.level)
+    if not family.of_counts:
+        return _HEIGHT * levels
+    events = _EVENTS / sample.average(sample.size * jnp.ones_like(sample.y))
+    return jnp.clip(events, _LEAST_HEIGHT * levels, _HEIGHT * levels)
+
+
+def at_the_edge(family: Family, sample: Sample, mean: Cells) -> Cells:
+    """The means, with 0 for those that the barrier holds up, which must not get its vast weight."""
+    lowest = _height(family, sample)[: family.groups].ravel()
+    return jnp.where(mean / sample.size < lowest, 0, mean)
 
 
 class Barrier(NamedTuple):
@@ -34,13 +64,14 @@ class Barrier(NamedTuple):
     @classmethod
     def around(cls, family: Family, sample: Sample, row_loss: Array, on: Array) -> "Barrier":
         """`row_loss` is (n,): each series' typical loss in a row."""
-        share = max(EDGE, _ROUNDING_EPSILONS * float(jnp.finfo(row_loss.dtype).eps))
+        height = _height(family, sample)
         return cls(
             family,
             sample.size,
             sample.active[:, None, None] & on,
-            share * family.edge_distances(sample.level),
-            share * row_loss.reshape(family.groups, -1).mean(0),
+            height,
+            # At a zero the exponential quasi-likelihood pulls ever harder as the mean falls.
+            (1 if family.of_amounts else _HEIGHT) * row_loss.reshape(family.groups, -1).mean(0),
         )
 
     def value(self, mean: Cells) -> Scalar:

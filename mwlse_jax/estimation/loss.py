@@ -175,7 +175,13 @@ class Loss:
         blocks = curvature(score)
         bend = blocks if jacobian.slots is None else Bordered(jacobian.slots, blocks)
         total = jacobian.total(score)
-        (hessian, metric) = self.penalized(plus(gram, bend), jnp.abs(gram.diagonal()))
+        metric = gram.diagonal()
+        if self.barrier is not None and self.family.cellwise:
+            # The barrier is steep in one direction only, and must not shorten the steps along it.
+            steep = self.barrier.in_means(self.recursion.mean(predictors, self.sample))[1]
+            squares = Jacobian(jacobian.values**2, jacobian.slots)
+            metric -= squares.total(steep * self.sample.size**2)
+        hessian, metric = self.penalized(plus(gram, bend), jnp.abs(metric))
         if self.floor is not None:
             push, resistance = self.floor.in_parameters(theta)
             total, hessian = total + push, plus(hessian, resistance)

@@ -12,6 +12,7 @@ from mwlse_jax.backend import lanes
 from mwlse_jax.backend.small_matrices import first_lowest
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import Cells, Scalar
+from mwlse_jax.estimation.barrier import at_the_edge, lifted, needs_barrier
 from mwlse_jax.estimation.basis import Basis, orthogonal_basis
 from mwlse_jax.estimation.covariance import Errors, hidden_by_gaps, infer, with_nan_for
 from mwlse_jax.estimation.estimate import Estimate, blank_estimate
@@ -163,7 +164,8 @@ def _starts(plan: Plan, sample: Sample, controls: Controls, space: Limits, basis
     # A given start may pass a row sum, or what the fixed parameters leave of it.
     room = space.ceilings - space.rows @ jnp.where(free, 0, controls.fixed)
     starts /= (starts @ space.rows.T / room).max(1, initial=1, keepdims=True)
-    return jnp.clip(starts, space.lower, space.upper)
+    starts = jnp.clip(starts, space.lower, space.upper)
+    return _with_first(starts, lifted(plan.recursion, sample, starts[0], free))
 
 
 def _restricted(
@@ -197,6 +199,8 @@ class Stages:
         self.plan, self.controls = plan, controls
         self.sample = sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
         self.first_weights = first_stage_operator(sample, inputs.first_weights)
+        # Least squares with free signs is the paper's, whose means may leave the range.
+        self.guarded = controls.quasi_first | recursion.nonnegative
         self.judged = controls.free | controls.tested
         self.basis = orthogonal_basis(recursion, sample, self.judged)
         # A value that the solver holds or bounds refers to the covariates as they were stated.
@@ -432,8 +436,7 @@ class Stages:
             inverse_size,
             state.restrained,
             self.plan.bordered,
-            # Least squares with free signs is the paper's, whose means may leave the range.
-            guarded=self.controls.quasi_first | self.plan.recursion.nonnegative,
+            guarded=self.guarded,
         )
 
     def _starts_of(self, state: Progress) -> Array:
@@ -479,9 +482,10 @@ class Stages:
         return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * error
 
     def reweight(self, fitted: Cells) -> tuple[Weights, Working]:
-        weights, working = self.plan.recipe.build(
-            self.plan.recursion.family, self.sample, fitted, self.controls.trust
-        )
+        family = self.plan.recursion.family
+        if needs_barrier(self.plan.recursion):
+            fitted = jnp.where(self.guarded, at_the_edge(family, self.sample, fitted), fitted)
+        weights, working = self.plan.recipe.build(family, self.sample, fitted, self.controls.trust)
         return self._in_common_form(
             self.first_weights if self.plan.nbinom_qmle else weights
         ), working

@@ -17,7 +17,7 @@ from mwlse_jax.fitting.checks import Setup
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.recursions.recursion import Recursion
 
-_CLEAR_GAIN = 0.5  # in the scaled deviance: under half of what one needless parameter gains
+_CLEAR_GAIN = 1.0  # in the scaled deviance: what one needless parameter gains
 # A minimum forgets if the second half of the sample keeps under this share of a change in `init`.
 _REMEMBERED, _INIT_CHANGE = 0.01, 0.1
 

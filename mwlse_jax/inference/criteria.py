@@ -89,7 +89,7 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
         fit.recursion.d if fit.options.nbinom_qmle else fit.recursion.family.scale_parameters
     )
     # The optimism of a wrong likelihood is tr(H Σ), and not the count (Takeuchi 1976).
-    trusted = fit.options.cov_type == "model" or fit.options.edition == 1
+    trusted = fit.options.cov_type == "model" or fit.options.bootstrap == 0
     own_scale = fit.options.nbinom_qmle or fit.recursion.family.scale_parameters
     if not (trusted or own_scale) and contradicts_the_family(fit):
         count = _effective_parameters(fit)

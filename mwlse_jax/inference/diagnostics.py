@@ -68,7 +68,8 @@ def contradicts_the_family(fit: FittedModel) -> bool:
     residuals = standardized_residuals(fit, 1)[0]
     products = residuals.sum(1) ** 2 - (residuals**2).sum(1)
     correlated = products.sum() ** 2 > _CLEAR_Z**2 * (products**2).sum()
-    return bool(correlated and fit.recursion.d > 1 and (fit.recursion.owners() < 0).any())
+    shares = fit.plan.kinds is not None or (fit.recursion.owners() < 0).any()
+    return bool(correlated and shares and fit.recursion.d > 1)
 
 
 def _lagged_products(values: np.ndarray, lags: int) -> np.ndarray:

@@ -6,13 +6,12 @@ Wald test. Near a bound it has the likelihood ratio's ordering (Feldman and Cous
 one-sided as v reaches the bound, so that it keeps its level and no interval is empty.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri
 
 from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import borrowing
@@ -22,6 +21,7 @@ from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
+from mwlse_jax.inference.inversion import crossing, evidence
 from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding
 from mwlse_jax.inference.short_samples import nearly_normal
 
@@ -33,74 +33,14 @@ _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apa
 _NEAR = (
     2.0  # standard errors: within them, only a bound can make a step lead away from the estimate
 )
-# The search for a limit ends this near to the critical value, with one more secant step.
-_CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL, _MOST_TRIES = 0.15, 0.5, 1e-4, 10
-_LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
-_MOST_UNDERSTATED = 2.0  # the factor by which a wrong likelihood may understate a standard error
-_LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
-
-
-def evidence(z: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """|z|, as the normal quantile of its p-value when the null has bounds so far below and above.
-
-    The statistic is z², less the square of the part of z that lies past a bound.
-    """
-    with np.errstate(all="ignore"):
-        ratio = z**2 - np.maximum(-z - below, 0) ** 2 - np.maximum(z - above, 0) ** 2
-        root = np.sqrt(np.maximum(ratio, 0))
-        tails = [
-            log_ndtr(-np.where(root <= room, root, (ratio + room**2) / (2 * room)))
-            for room in (np.maximum(below, 0), np.maximum(above, 0))
-        ]
-        return np.where(np.isinf(z), np.inf, -ndtri_exp(np.logaddexp(*tails) - np.log(2)))
+# How near to the critical value the search for a limit must come.
+_CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
+_MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
 
 
 class Tested(NamedTuple):
     z: np.ndarray
     evidence: np.ndarray  # NaN where there is no test
-
-
-def _crossing(
-    excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    first: np.ndarray,
-    room: np.ndarray,
-    at_zero: float,
-    rejected: tuple[np.ndarray, np.ndarray],
-    tolerance: float,
-) -> np.ndarray:
-    """The distances at which `excess(chosen, distances)` turns positive; `room` if it does not.
-
-    A secant search from `first`. `rejected` has distances that are known to be past it, or
-    infinity, and their excess.
-    """
-    low, at_low = np.zeros_like(first), np.full_like(first, at_zero)
-    (high, at_high), going = map(np.array, rejected), room > 0
-    tried = np.where(first < high, np.minimum(first, room), np.nan)
-    for _ in range(_MOST_TRIES):
-        with np.errstate(all="ignore"):
-            share = np.nan_to_num(at_low / (at_low - np.where(np.isinf(at_high), -at_low, at_high)))
-            inside = low + np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * (high - low)
-        tried = np.where(np.isnan(tried), inside, tried)
-        if not going.any():
-            break
-        found = np.full_like(first, at_zero)
-        found[going] = np.nan_to_num(excess(going, tried[going]), nan=at_zero, posinf=np.inf)
-        with np.errstate(all="ignore"):
-            secant = tried - found * (tried - low) / (found - at_low)
-        accepted, close = going & (found <= 0), going & (np.abs(found) < tolerance)
-        low, at_low = np.where(accepted, [tried, found], [low, at_low])
-        high, at_high = np.where(going & ~accepted, [tried, found], [high, at_high])
-        onward = np.where(secant > tried, secant, np.inf)
-        onward = np.clip(onward, _LEAST_GROWTH * tried, _MOST_GROWTH * tried)
-        # A secant that is nearly level says little about where the root is.
-        close &= np.abs(secant - tried) < tolerance * tried
-        ended = np.where(close, np.minimum(np.clip(secant, low, high), room), room)
-        done = close | (accepted & (tried >= room))
-        onward = np.where(np.isinf(high), np.minimum(onward, room), np.nan)
-        tried, going = np.where(done, ended, np.where(going, onward, tried)), going & ~done
-    with np.errstate(all="ignore"):
-        tried = np.where(np.isnan(tried), (low + high) / 2, tried)
-    return np.where((going & np.isinf(high)) | (room <= 0), room, tried)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,10 +98,9 @@ class ParameterTests:
         """The `chosen` parameters, in the sets that are tested together."""
         owners, scored = self.fit.recursion.owners(), np.flatnonzero(chosen & self.by_score)
         keys = -np.arange(1, len(owners) + 1)
-        for owner in (
-            np.unique(owners[owners >= 0]) if self.fit.free.sum() > _MOST_TESTED_ALONE else ()
-        ):
-            keys[owners == owner] = np.arange((owners == owner).sum())
+        if self.fit.free.sum() > _MOST_TESTED_ALONE:
+            for owner in np.unique(owners[owners >= 0]):
+                keys[owners == owner] = np.arange((owners == owner).sum())
         groups = [scored[keys[scored] == key] for key in np.unique(keys[scored])]
         normal = np.flatnonzero(chosen & ~self.by_score)
         return groups + [normal] * bool(len(normal))
@@ -180,43 +119,46 @@ class ParameterTests:
             theta + np.where(follows, slopes * (values[which] - theta[led]), 0), *self._ranges
         )
 
-    def _z_by_loss(self, null: Estimate, places: np.ndarray) -> np.ndarray:
-        """For a null that leaves no score, as one without dynamics: a cautious likelihood ratio."""
-        fit, quasi = self.fit, bool(self.fit.controls.quasi_first)
-        first, held = fit.estimate.first_stage or fit.estimate, null.first_stage or null
-        before, after = (
-            series_losses(fit.recursion, fit.data, one, quasi) for one in (first, held)
-        )
-        rises = np.nan_to_num((after - before) / np.tile(first.dispersion, fit.recursion.groups))
-        own = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
-        return np.sqrt(np.maximum(own, 0)) / _MOST_UNDERSTATED
+    def _losses(self, estimate: Estimate) -> np.ndarray:
+        """(n,): the first stage's, over the fit's dispersion."""
+        fit = self.fit
+        first, own = (one.first_stage or one for one in (estimate, fit.estimate))
+        losses = series_losses(fit.recursion, fit.data, first, bool(fit.controls.quasi_first))
+        return np.nan_to_num(losses / np.tile(own.dispersion, fit.recursion.groups))
+
+    def _at_the_null(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(2, places): the Newton steps from the null's fit, and their standard errors."""
+        fit, fixed = self.fit, np.array(self.fit.controls.fixed)
+        fixed[places], away = values, fit.estimate.params[places] - values
+        controls, own_errors = holding(fit, fixed), fit.estimate.bse[places]
+        if len(places) > 1 and fit.plan.solver == "newton":
+            controls = controls._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
+        null = fit_near(fit, fit.plan, controls, self._start(places, values))
+        if not has_a_statistic(null):
+            if len(places) == 1:  # the data cannot occur under this null
+                return np.array([np.copysign(np.inf, away), own_errors])
+            found = np.empty((2, len(places)))
+            for half in (slice(0, None, 2), slice(1, None, 2)):
+                found[:, half] = self._at_the_null(places[half], values[half])
+            return found
+        steps, errors = null.influence[:, places].sum(0), null.bse[places]
+        # A null may leave no score, as one without dynamics does, or fit so badly that its score
+        # misleads. A cautious likelihood ratio then speaks instead.
+        rises = self._losses(null) - self._losses(fit.estimate)
+        rises = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
+        by_loss = np.sqrt(np.maximum(rises, 0)) / _MOST_UNDERSTATED
+        misleads = fit.controls.quasi_first & (by_loss * errors > np.abs(steps))
+        instead = [np.copysign(by_loss * own_errors, away), own_errors]
+        return np.where(misleads | ~(errors > 0), instead, [steps, errors])
 
     def tested(self, places: np.ndarray, values: np.ndarray, *, by_score: bool = False) -> Tested:
         """The tests that the parameters at these places have these values."""
-        fit, away = self.fit, self.fit.estimate.params[places] - values
-        steps, errors = self._centre[places] - values, fit.estimate.bse[places].astype(float)
+        estimate = self.fit.estimate
+        steps, errors = self._centre[places] - values, estimate.bse[places].astype(float)
+        away = estimate.params[places] - values
         near = np.abs(away) < _NEAR * errors
         if by_score or self.by_score[places].any():
-            fixed = np.array(fit.controls.fixed)
-            fixed[places] = values
-            controls = holding(fit, fixed)
-            if len(places) > 1 and fit.plan.solver == "newton":
-                controls = controls._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
-            null = fit_near(fit, fit.plan, controls, self._start(places, values))
-            if has_a_statistic(null):
-                steps = null.influence[:, places].sum(0)
-                if (lost := ~(null.bse[places] > 0)).any():
-                    by_loss = np.copysign(errors * self._z_by_loss(null, places), away)
-                    steps = np.where(lost, by_loss, steps)
-                errors = np.where(lost, errors, null.bse[places])
-            elif len(places) > 1:
-                halves = (self.tested(places[k::2], values[k::2]) for k in range(2))
-                order = np.argsort(np.r_[places[::2], places[1::2]])
-                return Tested(
-                    *(np.concatenate(parts)[order] for parts in zip(*halves, strict=True))
-                )
-            else:  # the data cannot occur under this null
-                steps = np.copysign(np.inf, away)
+            steps, errors = self._at_the_null(places, values)
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors
         # No test rejects the estimate itself, or a value between it and the unbounded one.
@@ -234,10 +176,8 @@ class ParameterTests:
         at_zero = chosen & (estimate.params == 0)
         # A model whose range excludes 0 has no test of it.
         chosen &= ~at_zero & (self._ranges[0] <= 0) & (self._ranges[1] >= 0)
-        groups, found = (
-            self._groups(chosen & far) + self._groups(chosen & ~far),
-            np.full((2, len(z)), np.nan),
-        )
+        groups = self._groups(chosen & far) + self._groups(chosen & ~far)
+        found = np.full((2, len(z)), np.nan)
         tests = in_threads(lambda places: self.tested(places, np.zeros(len(places))), groups)
         for places, test in zip(groups, tests, strict=True):
             found[:, places] = test
@@ -263,7 +203,7 @@ class ParameterTests:
         tolerance = _CLOSE_TOGETHER if len(places) > 1 else _CLOSE
         tolerance = tolerance if self.by_score[places].any() else _CLOSE_IF_NORMAL
         reach = np.where((at_zero <= 0) & (bound == 0), 0, room)
-        distances = _crossing(excess, first.astype(float), reach, -critical, rejected, tolerance)
+        distances = crossing(excess, first.astype(float), reach, -critical, rejected, tolerance)
         distances = np.where(at_zero <= 0, np.maximum(distances, np.abs(theta)), distances)
         return np.where(distances >= room, bound, theta + side * distances)
 

@@ -110,17 +110,14 @@ def _by_score(
     plan, controls, null = under_null(fit, linear)
     if not has_a_statistic(null):  # the data cannot occur under the null
         return replace(test, statistic=np.inf, method="score test")
-    # Where B is 0, A is not identified, and has no score. The rest of the null can be tested.
-    kept = ~(linear.matrix.astype(bool) & null.unidentified).any(1)
-    linear = Linear(linear.matrix[kept], linear.targets[kept], linear.null)
-    df, short = int(kept.sum()), not short_samples.is_long_for(fit, linear)
+    df, short = test.df, not short_samples.is_long_for(fit, linear)
     drawn = _is_bootstrapped(fit, draws, df > 1 and short)
     score = partial(score_statistic, fit, linear, pooled=drawn)
-    if not df or np.isnan(statistic := score(null)):
+    if np.isnan(statistic := score(null)):
         raise InputError(
             "Under these restrictions the tested parameters are not identified. Test fewer at once."
         )
-    test = replace(test, statistic=statistic, df=df, method="score test")
+    test = replace(test, statistic=statistic, method="score test")
     near = controls._replace(start=null.params)
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:

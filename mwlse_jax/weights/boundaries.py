@@ -14,7 +14,7 @@ from mwlse_jax.recursions.sample import Sample
 
 # These are rules of thumb; docs/estimators.md explains them. A mean nearer to the edge of its range
 # than this share of the series' average would get an overwhelming weight.
-EDGE = 1e-6
+_EDGE = 1e-6
 # All means of such a series are kept this share inside, which bounds its weights at ten times the
 # usual.
 _RETREAT = 0.1
@@ -39,9 +39,9 @@ def least_distances(family: Family, mean: Cells, sample: Sample) -> Array:
     """
     xp, levels = mean.__array_namespace__(), family.edge_distances(sample.level)
     near = _by_series(family, sample.used)[:, None] & (
-        family.edge_distances(mean / sample.size) <= EDGE * levels
+        family.edge_distances(mean / sample.size) <= _EDGE * levels
     )
-    return xp.where(near.any(0), _RETREAT * levels, EDGE * levels)
+    return xp.where(near.any(0), _RETREAT * levels, _EDGE * levels)
 
 
 def moved_inside(family: Family, mean: Array, size: Array | float, least: Array | float) -> Array:

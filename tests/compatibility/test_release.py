@@ -68,7 +68,7 @@ def old_defaults(monkeypatch):
         mw, "backtest", lambda model, y, **how: backtest(model, y, **({} if isinstance(model, str) else paper), **how)
     )
     flags = ["--cov-type", "sandwich", "--n-starts", "1"]
-    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0"], "backtest": ["--estimator", "mwlse"], "study": []}
+    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0"], "backtest": ["--estimator", "mwlse"], "study": ["--bootstrap", "0"]}
     monkeypatch.setattr(program, "main", lambda words: main([words[0], *named[words[0]], *flags, *words[1:]]))
 
 

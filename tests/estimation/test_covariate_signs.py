@@ -52,12 +52,13 @@ def test_where_the_means_reach_zero_the_fit_is_the_constrained_minimum(estimator
             return np.mean((y[1:] - mean) ** 2)
         return np.mean(mean - y[1:] * np.log(np.maximum(mean, 1e-12)))
 
+    # The barrier stands at a thousandth of the average, and gives way by a part of that.
     positive, bounds = optimize.LinearConstraint(design, 0), [(None, None), (0, 1), (None, None)]
     expected = optimize.minimize(loss, [1, 0.1, 0], constraints=positive, bounds=bounds, tol=1e-13)
     fit = mw.fit(MODEL, y, exog={"x": x}, estimator=estimator)
     assert fit.converged
-    assert 0 < fit.fittedvalues.min().iloc[0] < 1e-5
-    assert_allclose(fit.params, expected.x, atol=1e-4)
+    assert 0 < fit.fittedvalues.min().iloc[0] < 1e-3 * y.mean()
+    assert_allclose(fit.params, expected.x, atol=2e-3 * y.mean())
 
 
 def test_a_mean_that_later_covariates_take_below_zero_is_refused():
@@ -85,3 +86,14 @@ def test_with_free_signs_the_first_stage_is_a_qmle(pair):
     assert not bounded.first_stage.on_bound.any()
     assert free.first_stage.estimator == "qmle"
     assert_allclose(free.first_stage.params, bounded.first_stage.params, atol=1e-5)
+
+
+def test_an_effect_may_be_fixed_where_the_usual_start_would_have_negative_means():
+    fit = mw.fit(
+        MODEL,
+        BELTS["front"].to_numpy(),
+        exog={"x": BELTS["law"].to_numpy()},
+        fixed={"D[y1,x]": -2000},
+    )
+    assert fit.converged
+    assert fit.fittedvalues.min().iloc[0] > 0

@@ -121,7 +121,7 @@ def test_a_series_of_zeros_may_share_its_coefficients(pair):
         fit = mw.fit(model, y, estimator="qmle")
     assert_allclose(fit.params, glm.params, rtol=1e-6)
     assert np.isfinite(fit.forecast(3).table()).all(axis=None)
-    assert fit.portmanteau_test(3).df == 2 * 2 * 3 - 1
+    assert fit.portmanteau_test(3, bootstrap=0).df == 2 * 2 * 3 - 1
     assert "Constant, and so left out" in str(fit.summary())
     with pytest.raises(
         mw.InputError,

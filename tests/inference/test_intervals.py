@@ -28,7 +28,7 @@ def test_the_score_statistic_is_neymans(pair):
     fit = mw.fit(mw.INGARCH(mean_lags=0), y, estimator="lse")
     left = y[1:] - 0.4 * y[:-1]
     scores = (y[:-1] - y[:-1].mean()) * (left - left.mean())
-    test = fit.score_test("B[y1,y1] = 0.4")
+    test = fit.score_test("B[y1] = 0.4")
     assert test.statistic == pytest.approx(scores.sum() ** 2 / (scores**2).sum(), rel=1e-4)
     assert (test.method, test.draws) == ("score test", 0)
 
@@ -89,9 +89,9 @@ def test_joint_restrictions_in_a_short_sample_are_bootstrapped_with_a_fixed_seed
     assert fit.wald_test(false).draws == 399
 
 
-def test_no_dynamics_are_tested_by_the_coefficients_that_are_identified(pair):
+def test_a_null_of_no_dynamics_can_be_tested_though_it_leaves_a_unidentified(pair):
     test = mw.fit(mw.INGARCH(), pair).wald_test("A[y1], B[y1,y1], B[y1,y2]")
-    assert (test.df, test.pvalue) == (2, 1 / (400 - test.failed))
+    assert test.pvalue == 1 / (400 - test.failed)
 
 
 @pytest.mark.thorough

@@ -84,10 +84,11 @@ def test_the_pvalue_of_a_chance_is_the_exact_one(coin):
     assert (test.draws, test.failed) == (9999, 0)
 
 
-def test_draws_without_a_statistic_are_counted(coin):
+def test_draws_without_a_statistic_are_counted():
+    chain = mw.fit(mw.BinaryAR(mean_lags=0), np.arange(60) % 5 == 0, estimator="qmle")
     with pytest.warns(mw.ConvergenceWarning, match="of 999 bootstrap draws failed"):
-        test = coin.wald_test(f"{coin.params.index[0]} = 0.02", bootstrap=999)
-    all_zeros = stats.binom(999, 0.98**60)
+        test = chain.wald_test("c[y1] = 0.02", bootstrap=999)
+    all_zeros = stats.binom(999, 0.98**59)
     assert all_zeros.ppf(0.001) <= test.failed <= all_zeros.ppf(0.999)
     assert test.pvalue == 1 / (1000 - test.failed)
     assert f"of which {test.failed} failed" in repr(test)
