@@ -78,7 +78,10 @@ def loop_body(program: Jaxpr, depth: int) -> Jaxpr:
 def one_iteration() -> str:
     """For one fit. Under vmap all lanes share the launches, and each has its own bytes."""
     with mock.patch.object(jax, "default_backend", lambda: "gpu"), jax.enable_x64(True):
-        fit, y = jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y).params), np.ones((NOBS, D))
+        fit, y = (
+            jax.jit(lambda y: mw.estimate(mw.INGARCH(A="full"), y, estimator="mwlse").params),
+            np.ones((NOBS, D)),
+        )
         fit.trace(y).lower(lowering_platforms=("cuda",))
         solver = loop_body(jax.make_jaxpr(fit)(y), 2)  # the stages' loop, and in it the solver's
         launches, moved = cost(solver)

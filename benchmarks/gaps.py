@@ -23,7 +23,12 @@ def time_fits(d: int) -> None:
     for correlation in ("equicorrelation", "unstructured"):
         for name, panel in panels.items():
             fit = partial(
-                mw.fit, mw.INGARCH(B="diagonal"), panel, missing="skip", correlation=correlation
+                mw.fit,
+                mw.INGARCH(B="diagonal"),
+                panel,
+                estimator="mwlse",
+                missing="skip",
+                correlation=correlation,
             )
             converged = fit().converged
             print(f"  {name}, {correlation}: {seconds(fit):.2f} s, converged {converged}")

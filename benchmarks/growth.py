@@ -27,8 +27,8 @@ FULL, DIAGONAL, COPULA = mw.INGARCH(A="full"), mw.INGARCH(B="diagonal"), mw.Gaus
 
 
 def one_fit(model: Any, y: Any) -> float:
-    assert mw.fit(model, y).converged
-    return seconds(partial(mw.fit, model, y))
+    assert mw.fit(model, y, estimator="mwlse").converged
+    return seconds(partial(mw.fit, model, y, estimator="mwlse"))
 
 
 def rows(nobs: int) -> float:

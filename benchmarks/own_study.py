@@ -72,7 +72,7 @@ if __name__ == "__main__":
         ratio = times["study"] / times["by hand"]
         print(f"{estimator.__name__}: {times['study']:.3f} s, {ratio:.2f}x")
     nulls = ["A[y1] = 0.3", "B[y1] = B[y2]"]
-    tests = {null: lambda fit, null=null: fit.wald_test(null) for null in nulls}
+    tests = {null: lambda fit, null=null: fit.wald_test(null, bootstrap=0) for null in nulls}
     times = least_seconds(
         {
             "without": partial(study, THETA),

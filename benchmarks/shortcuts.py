@@ -43,7 +43,10 @@ def cases() -> dict[str, tuple[Job, Any]]:
     draw = partial(mw.simulate, FULL, default_coefs(4, FULL), 200, replications=300)
     fit, samples = partial(mw.fit, estimator="qmle", missing="skip"), draw()
     ring = mw.Network(np.roll(np.eye(60), 1, 1) + np.roll(np.eye(60), -1, 1))
-    batch, dense = partial(mw.fit_batch, FULL, samples), LinearRecursion._dense_jacobian
+    batch, dense = (
+        partial(mw.fit_batch, FULL, samples, estimator="mwlse"),
+        LinearRecursion._dense_jacobian,
+    )
 
     def general_derivatives(of: type) -> Any:
         return patch.object(of, "linearize", Recursion.linearize)
@@ -52,7 +55,10 @@ def cases() -> dict[str, tuple[Job, Any]]:
         "linear derivatives": (batch, general_derivatives(LinearRecursion)),
         "backward Gram matrix": (
             partial(
-                mw.fit_batch, FULL, mw.simulate(FULL, default_coefs(8, FULL), 400, replications=16)
+                mw.fit_batch,
+                FULL,
+                mw.simulate(FULL, default_coefs(8, FULL), 400, replications=16),
+                estimator="mwlse",
             ),
             patch.object(
                 LinearRecursion,

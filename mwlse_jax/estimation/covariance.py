@@ -70,7 +70,9 @@ class Errors(NamedTuple):
 
     cov_type: str  # "sandwich", "hessian" or "model"
     corrected: Array  # whether a sandwich is corrected
-    overfit: Scalar  # the share that the correction adds for an estimated correlation matrix
+    overfit: (
+        Scalar | float
+    )  # the share that the correction adds for an estimated correlation matrix
 
 
 def weights_at(loss: Loss, mean: Cells) -> Weights:

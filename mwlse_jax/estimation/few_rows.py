@@ -87,8 +87,8 @@ def wide_variances(
     slots, n = jacobian.slots, loss.recursion.n
     assert slots is not None
     scaled = jacobian.scaled(weights.scale * slope)
-    alone = Bordered(slots, scaled.blocks(jnp.ones_like(residuals)))
-    alone, metric = loss.penalized(alone, alone.diagonal())
+    information = Bordered(slots, scaled.blocks(jnp.ones_like(residuals)))
+    alone, metric = loss.penalized(information, information.diagonal())
     known = slots.fill(free & (metric > 0))
     scale = jnp.where(known, slots.fill(jnp.where(metric > 0, metric, 1)) ** -0.5, 0)
     blocks = row_blocks(alone, slots) * scale[:, :, None] * scale[:, None]

@@ -1,8 +1,8 @@
 """A study's finished chunks on disk, and the description of its design that they belong to.
 
-A folder has design.json and one .npz file a chunk; docs/formats.md describes them. An option that has
-its field's default is left out of the design, so that a release can add options and still open old
-checkpoints. Those defaults never change, even where a function's do.
+A folder has design.json and one .npz file a chunk; docs/formats.md describes them. An option that
+has its field's default is left out of the design, so that a release can add options and still open
+old checkpoints. Those defaults never change, even where a function's do.
 """
 
 import hashlib

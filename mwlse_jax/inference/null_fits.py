@@ -20,7 +20,7 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.hypotheses import Linear, unbounded
 
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
-# The statistic allows for other parameters that are a little off, so a null's fit need not be exact.
+# The statistic allows for other parameters that are a little off, so a null's fit may be rough.
 _MOST_STEPS, _TOLERANCE_BY_CELLS = 10, 1e-2
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 

@@ -53,8 +53,8 @@ _SHARED_ARGUMENTS = """
     D: the covariates' effects: "full" for each series' own, "common" for shared ones, or a (d, k)
         mask.
     intercept: "separate" for each series, or "common".
-    nonnegative: under the identity link, whether A, B and D are kept from falling below 0. False
-        suits the least-squares estimators only, since the mean can then be negative.
+    nonnegative: under the identity link, whether A and B are kept from falling below 0. Covariates
+        take any sign either way, while the fitted means stay in range.
     seasons: a period in rows, such as 12; a mapping from periods to their numbers of harmonics,
         such as {52.18: 3}; or, for dated rows, "weekday", {"time of day": 3} or {"time of year":
         2}. They continue in forecasts.

@@ -6,7 +6,7 @@ It only labels and documents; `inference/` and its neighbours do the work.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -478,7 +478,9 @@ class Fit(Summarized, OpensVersion1):
         if common is not None if restricts else bootstrap:
             raise InputError("common is for covariates, and bootstrap for restrictions. Drop it.")
         if restricts:
-            linear = hypotheses.linear_restrictions(list(record.names), record.free, exog)
+            linear = hypotheses.linear_restrictions(
+                list(record.names), record.free, cast(str, exog)
+            )
             return pvalues.restrictions(record, linear, bootstrap, seed, by_score=True)
         columns, names, _ = covariates(named_covariates(exog), data.index, data.labels)
         return pvalues.named(score_tests.omitted_covariates(record, columns, names, common), record)

@@ -68,7 +68,7 @@ class Recipe:
     covariance: Snapshot | None = None
     # Whether the series' variance parameters are shrunk towards a common value.
     pooled: bool = False
-    # Whether the correlation is held to what the rows carry, and to the trust that the fit deserves.
+    # Whether the correlation is held to what the rows carry, and to the trust that it deserves.
     cautious: bool = False
 
     def functions(self) -> list[Snapshot]:

@@ -136,8 +136,8 @@ def test_each_replication_has_its_own_covariates_and_gaps():
 def test_statistics_by_every_route_are_those_of_single_fits(samples):
     null = ["A[y1] = 0.3", "B[y1,y1] = B[y2,y2]"]
     statistics = {
-        "wald": lambda fit: fit.wald_test(null),
-        "granger": lambda fit: fit.granger_test("y1"),
+        "wald": lambda fit: fit.wald_test(null, bootstrap=0),
+        "granger": lambda fit: fit.granger_test("y1", bootstrap=0),
         "t": lambda fit: fit.params / fit.bse,
         "spread": lambda fit: fit.params.std(),  # pandas divides by m − 1, and JAX by m
         "odd": lambda fit: 1 / int(fit.resid.iloc[5, 0] > 0),

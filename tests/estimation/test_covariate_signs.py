@@ -1,4 +1,4 @@
-"""Under the identity link a covariate takes any sign and any values, while the means stay in range."""
+"""Under the identity link a covariate takes any sign and values that keep the means in range."""
 
 import numpy as np
 import pytest
