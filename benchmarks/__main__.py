@@ -16,7 +16,7 @@ COMMANDS = [
     "latency.py",
     "repeated.py",
     "own_study.py",
-    "short_samples.py speed",
+    "summaries.py",
     "simulation.py",
     "accelerator.py",
     "shrinkage.py growth",

@@ -197,7 +197,7 @@ def infer(
             basis.stated(inverse if bias is None else inverse @ information @ inverse).T
         )
     else:
-        borrowed = borrowed_shares(scores.parts, free) * errors.corrected
+        borrowed = borrowed_shares(loss, scores.parts, free) * errors.corrected
         added = lanes.cond(
             borrowed.any(),
             lambda: inner(

@@ -13,6 +13,7 @@ with the largest share that row t has in the information on any parameter.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mwlse_jax.backend.small_matrices import by_cholesky, inner
@@ -45,11 +46,26 @@ def _ramp(squares: Array, totals: Array, free: Array) -> Array:
     return jnp.clip((shares - _ORDINARY_SHARE) / (_DECISIVE_SHARE - _ORDINARY_SHARE), 0, 1)
 
 
-def borrowed_shares(parts: ScoreParts, free: Array) -> Array:
-    """(T,): ω. The information's diagonal suffices, since the covariates are orthogonal."""
-    squared = Jacobian(parts.jacobian.values**2, parts.jacobian.slots)
-    squares = squared.by_row((parts.weights.scale * parts.slope) ** 2)
-    return _ramp(squares, squares.sum(0), free).max(1)
+def borrowed_shares(loss: Loss, parts: ScoreParts, free: Array) -> Array:
+    """(T,): ω. The information's diagonal suffices, since the covariates are orthogonal.
+
+    The other columns are centred on the intercepts', so that the unit of a logarithm moves nothing.
+    """
+    values, slots = (
+        parts.jacobian.scaled(parts.weights.scale * parts.slope).values,
+        parts.jacobian.slots,
+    )
+    intercepts = loss.recursion.intercepts()
+    intercepts = intercepts if slots is None else np.append(intercepts, False)[slots.targets]
+    level = (values * intercepts).sum(2, keepdims=True)
+    sizes = (level**2).sum(0)
+    slopes = ~intercepts * (values * level).sum(0) / jnp.where(sizes > 0, sizes, 1)
+    squares = Jacobian((values - slopes * level) ** 2, slots).by_row(jnp.ones_like(parts.slope))
+    # What centring leaves of a column that repeats an intercept's is rounding.
+    rounding = jnp.finfo(values.dtype).eps * Jacobian(values**2, slots).total(
+        jnp.ones_like(parts.slope)
+    )
+    return _ramp(squares, squares.sum(0) + rounding, free).max(1)
 
 
 def _averaging(loss: Loss, borrowed: Array, free: Array) -> Cells:
@@ -97,7 +113,7 @@ def wide_variances(
     gains = by_cholesky(blocks, (scaled.values * scale).transpose(1, 2, 0))[0].transpose(2, 0, 1)
 
     errors = weights.scale * residuals
-    errors *= _averaging(loss, borrowed_shares(parts, free), free)
+    errors *= _averaging(loss, borrowed_shares(loss, parts, free), free)
     spreads = jnp.sqrt((errors**2).sum(0))
     units = errors / jnp.where(spreads > 0, spreads, 1)
     correlation = jnp.clip(((units.sum(1) ** 2).sum() - n) / max(n * (n - 1), 1), 0, 1)

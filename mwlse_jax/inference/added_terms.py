@@ -25,6 +25,7 @@ from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import side_by_side
 from mwlse_jax.recursions.augmented import Augmented
 from mwlse_jax.recursions.bordered import as_dense
+from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.weights.correlations import invert
 from mwlse_jax.weights.gaps import predict_gaps, predicts_gaps, stand_in
 
@@ -71,6 +72,12 @@ def last_stage_loss(
     return Loss(recursion, sample, weights, controls.quasi_later, inverse_size, fit.restrained), phi
 
 
+def _constants(recursion: Recursion) -> np.ndarray:
+    """(m,): the added constants, first in `_orthogonalized`. Their scores may be rounding."""
+    assert isinstance(recursion, Augmented)
+    return np.isin(np.arange(recursion.size), recursion.base.size + recursion.index.array[:, 0])
+
+
 def _scores_kernel(
     plan: Plan, inputs: Inputs, controls: Controls, fit: LastStage
 ) -> tuple[Array, ...]:
@@ -80,7 +87,7 @@ def _scores_kernel(
     curvature = (
         loss.derivatives(loss.at(phi)).hessian if plan.cov_type == "hessian" else scores.information
     )
-    borrowed = borrowed_shares(scores.parts, controls.free)
+    borrowed = borrowed_shares(loss, scores.parts, controls.free & ~_constants(plan.recursion))
     meat = scores.by_row.T * (1 - borrowed) @ scores.by_row
     meat += borrowed_variance(loss, scores.parts, borrowed, controls.free)
     return scores.by_row, as_dense(scores.information), as_dense(curvature), meat
@@ -162,8 +169,18 @@ def _orthogonalized(
     design = side_by_side([np.ones((rows, n, 1)), fit.data.exog, columns])
     sharing = fit.recursion.d if common else 1
     by_owner = design.swapaxes(0, 1).reshape(n // sharing, sharing * rows, -1)
-    basis, triangles = np.linalg.qr(by_owner)
-    return basis.reshape(n, rows, -1).swapaxes(0, 1), block_diag(*triangles[..., -tested:])
+    # A column that repeats earlier ones goes last, and gets no direction, which would be arbitrary.
+    lengths = np.abs(np.diagonal(np.linalg.qr(by_owner, mode="r"), axis1=1, axis2=2))
+    repeats = lengths <= _ROUNDING * np.linalg.norm(by_owner, axis=1)[:, : lengths.shape[1]]
+    order = np.argsort(
+        np.pad(repeats, ((0, 0), (0, by_owner.shape[2] - lengths.shape[1]))), kind="stable"
+    )
+    basis = (
+        np.linalg.qr(np.take_along_axis(by_owner, order[:, None], 2))[0]
+        * ~np.sort(repeats)[:, None]
+    )
+    within = basis.swapaxes(1, 2) @ by_owner[..., -tested:]
+    return basis.reshape(n, rows, -1).swapaxes(0, 1), block_diag(*within)
 
 
 def efficient_scores(

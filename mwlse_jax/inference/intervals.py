@@ -22,7 +22,7 @@ from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
 from mwlse_jax.inference.inversion import crossing, evidence
-from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding
+from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding, moved, roughly
 from mwlse_jax.inference.short_samples import nearly_normal
 
 # With more parameters, one fit tests a parameter of every series at once. Each null is then a
@@ -30,9 +30,9 @@ from mwlse_jax.inference.short_samples import nearly_normal
 _MOST_TESTED_ALONE = 32
 _MOST_STEPS_TOGETHER = 5  # of the solver, which would wait for the slowest series
 _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
-_NEAR = (
-    2.0  # standard errors: within them, only a bound can make a step lead away from the estimate
-)
+# Within so many standard errors, only a bound can make a step lead away from the estimate.
+_NEAR = 2.0
+_OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
 _CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
 _MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
@@ -94,6 +94,12 @@ class ParameterTests:
         estimate = self.fit.estimate
         return estimate.params if self.fit.plan.kinds else unbounded(estimate)
 
+    @cached_property
+    def _feeds_back(self) -> np.ndarray:
+        """(m,): the dynamic parameters, if past means act on later ones."""
+        recursion = self.fit.recursion
+        return recursion.dynamic() & (recursion.carried_lags(gaps=False) != ())
+
     def _groups(self, chosen: np.ndarray) -> list[np.ndarray]:
         """The `chosen` parameters, in the sets that are tested together."""
         owners, scored = self.fit.recursion.owners(), np.flatnonzero(chosen & self.by_score)
@@ -115,8 +121,8 @@ class ParameterTests:
         follows = (np.isin(owners, owners[places]) | (len(places) == 1)) & self._usable
         led = places[which]
         slopes = (influence * influence[:, led]).sum(0) / self.fit.estimate.bse[led] ** 2
-        return np.clip(
-            theta + np.where(follows, slopes * (values[which] - theta[led]), 0), *self._ranges
+        return moved(
+            self.fit, np.where(follows, slopes * (values[which] - theta[led]), 0), self._ranges
         )
 
     def _losses(self, estimate: Estimate) -> np.ndarray:
@@ -132,7 +138,7 @@ class ParameterTests:
         fixed[places], away = values, fit.estimate.params[places] - values
         controls, own_errors = holding(fit, fixed), fit.estimate.bse[places]
         if len(places) > 1 and fit.plan.solver == "newton":
-            controls = controls._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
+            controls = roughly(controls)._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
         null = fit_near(fit, fit.plan, controls, self._start(places, values))
         if not has_a_statistic(null):
             if len(places) == 1:  # the data cannot occur under this null
@@ -159,6 +165,15 @@ class ParameterTests:
         near = np.abs(away) < _NEAR * errors
         if by_score or self.by_score[places].any():
             steps, errors = self._at_the_null(places, values)
+            # B = 0 leaves A to chance, and the score then misses dynamics that persist. A value a
+            # little above it does not, and if that is rejected so is 0.
+            own, z = estimate.bse[places], steps / errors
+            again = (values == self._ranges[0, places]) & self._feeds_back[places]
+            again &= (z < _FAR) & (z + _OFF_THE_BOUND < away / own) & (away > own)
+            if again.any():
+                above = values[again] + _OFF_THE_BOUND * own[again]
+                z[again] = np.fmax(z[again], np.divide(*self._at_the_null(places[again], above)))
+                steps = z * errors
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors
         # No test rejects the estimate itself, or a value between it and the unbounded one.

@@ -17,11 +17,13 @@ from mwlse_jax.estimation.estimate import Estimate
 from mwlse_jax.estimation.plan import Controls, Plan, require_memory
 from mwlse_jax.execution.runs import fit_one
 from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import Linear, unbounded
 
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
 # The statistic allows for other parameters that are a little off, so a null's fit may be rough.
-_MOST_STEPS, _TOLERANCE_BY_CELLS = 10, 1e-2
+_MOST_STEPS, _TOLERANCE_BY_CELLS = 20, 1e-6
+_ROUGHER, _ROUGHEST = 1e4, 1e-4
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
@@ -38,6 +40,13 @@ def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
         maxiter=np.int32(_MOST_STEPS) if fit.plan.solver == "newton" else controls.maxiter,
         reweightings=np.minimum(controls.reweightings, np.int32(1)),
         must_settle=np.False_,
+    )
+
+
+def roughly(controls: Controls) -> Controls:
+    """For a bootstrap's draws, and for nulls that are tested together."""
+    return controls._replace(
+        tol=np.minimum(_ROUGHER * controls.tol, _ROUGHEST).astype(controls.tol.dtype)
     )
 
 
@@ -67,6 +76,12 @@ def score_statistic(fit: FittedModel, linear: Linear, null: Estimate, *, pooled:
     gaps = linear.matrix @ centre - linear.targets
     solved = np.linalg.solve(matrix @ inverse @ matrix.T, np.c_[gaps, sandwich])
     return float(gaps @ solved[:, 0] * len(gaps) / np.trace(solved[:, 1:]))
+
+
+def moved(fit: FittedModel, move: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """A start for a null's fit. It goes at most half way to a ceiling, where A would be stuck."""
+    theta, (lower, upper) = fit.estimate.params, ranges
+    return np.clip(theta + np.nan_to_num(move), lower, (theta + upper) / 2)
 
 
 def fit_near(fit: FittedModel, plan: Plan, controls: Controls, start: np.ndarray) -> Estimate:
@@ -111,7 +126,15 @@ def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estima
         require_memory(plan, len(fit.data.y), dtype)
         controls = controls._replace(restrictions=(matrix.astype(dtype), targets.astype(dtype)))
     require_inside(fit, fixed)
-    estimate = fit_near(fit, plan, controls, fit.estimate.params)
+    # The restricted estimate, were the loss quadratic.
+    across, gaps = (
+        np.nan_to_num(fit.cov) @ linear.matrix.T,
+        linear.targets - linear.matrix @ fit.estimate.params,
+    )
+    start = moved(
+        fit, across @ np.linalg.solve(linear.matrix @ across, gaps), np.array(parameter_ranges(fit))
+    )
+    estimate = fit_near(fit, plan, controls, start)
     allowed = _ROUNDING * np.abs(matrix) @ np.nan_to_num(fit.estimate.bse)
     if (np.abs(matrix @ estimate.params - targets) > allowed).any():
         raise _impossible(fit)

@@ -27,6 +27,7 @@ from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.null_fits import (
     has_a_statistic,
     require_inside,
+    roughly,
     score_statistic,
     separated,
     under_null,
@@ -118,7 +119,7 @@ def _by_score(
             "Under these restrictions the tested parameters are not identified. Test fewer at once."
         )
     test = replace(test, statistic=statistic, method="score test")
-    near = controls._replace(start=null.params)
+    near = roughly(controls)._replace(start=null.params)
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:
         return score(fit_one(plan, inputs, near)), df

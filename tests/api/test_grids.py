@@ -103,7 +103,7 @@ def test_a_larger_fitted_model_has_zeros_for_truth(samples):
         fitted_model=larger,
     )
     assert study.truth[["A[y1,y1]", "A[y1,y2]", "B[y1,y2]"]].tolist() == [0.3, 0, 0.12]
-    assert_allclose(study.params["mwlse"], mw.fit_batch(larger, samples).params)
+    assert_allclose(study.params["mwlse"], mw.fit_batch(larger, samples, estimator="mwlse").params)
 
 
 def test_the_overview_gives_the_worst_parameters_coverage(grid):

@@ -146,7 +146,7 @@ def test_statistics_by_every_route_are_those_of_single_fits(samples):
     with quietly():
         how = {"estimators": {"mwlse": {}, "smaller": smaller}, "statistics": statistics}
         found = mw.monte_carlo(mw.INGARCH(), samples, truth=COUNTS, **how)
-        fits = [mw.fit(mw.INGARCH(), y) for y in samples]
+        fits = [mw.fit(mw.INGARCH(), y, estimator="mwlse") for y in samples]
         pvalues = np.array(
             [[statistics[name](fit).pvalue for name in ("wald", "granger")] for fit in fits]
         )

@@ -90,12 +90,14 @@ def test_derivatives_in_the_weights_and_in_what_a_variance_function_reads(pair):
     def params(numbers):
         weights = (1 + MOVE) ** numbers[1]
         how = {"variance": lambda mean: mean ** numbers[0], "first_stage_weights": weights}
-        return mw.estimate(MODEL, pair, **how, **TIGHT).params
+        return mw.estimate(MODEL, pair, estimator="mwlse", **how, **TIGHT).params
 
     assert_derivatives(params, np.array([1.5, 1.0]), np.array([1.0, 3.0]))
     with jax.enable_x64(True):
         both = jax.vmap(params)(np.array([[1.0, 0.0], [2.0, 0.0]]))
-    assert_allclose(both[1], mw.fit(MODEL, pair, variance="squared").params, rtol=1e-4)
+    assert_allclose(
+        both[1], mw.fit(MODEL, pair, estimator="mwlse", variance="squared").params, rtol=1e-4
+    )
 
 
 @thorough

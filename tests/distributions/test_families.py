@@ -50,7 +50,7 @@ def own(family):
 def test_a_new_family_is_one_class(monkeypatch):
     monkeypatch.setitem(FAMILIES, "inverse gaussian", InverseGaussian())
     y = mw.simulate(model := own("inverse gaussian"), [1, 0, 0.5], 250)[:, 0]
-    fit = mw.fit(model, y, estimator="qmle", fixed={"a": 0})
+    fit = mw.fit(model, y, estimator="qmle", fixed={"a": 0}, cov_type="model")
     best = optimize.minimize(
         lambda at: -stats.invgauss.logpdf(y[1:], at[0] + at[1] * y[:-1]).sum(), [1, 0.5]
     )

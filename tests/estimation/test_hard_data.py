@@ -90,7 +90,7 @@ def test_shared_masked_and_fixed_covariates_may_be_moved_and_rescaled(pair, opti
     assert_allclose(far.fittedvalues, near.fittedvalues, rtol=1e-6)
     assert_allclose(10 * far.bse.filter(like="D["), near.bse.filter(like="D["), rtol=1e-5)
     held = mw.fit(
-        model, pair, exog=1e7 + 10 * x, estimator="lse", fixed=far.first_stage.params.tail(1)
+        model, pair, exog=1e7 + 10 * x, estimator="qmle", fixed=far.first_stage.params.tail(1)
     )
     assert_allclose(held.fittedvalues, near.first_stage.fittedvalues, rtol=1e-6)
 

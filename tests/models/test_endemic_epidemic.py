@@ -60,6 +60,7 @@ def test_the_weser_ems_measles_fits_of_hhh4(expected, waves, likelihood):
         exog=logs if options else None,
         exposure=districts["population_share"],
         estimator="qmle",
+        cov_type="model",
     )
     for name, (value, error) in expected.items():
         assert fit.params[name] == pytest.approx(value, abs=0.02 * error)

@@ -42,7 +42,7 @@ def y():
 @pytest.mark.thorough
 def test_polio_as_in_glarma(residuals, expected):
     data, model = table("polio.csv"), mw.GLARMA(ma=[1, 2, 5], residuals=residuals)
-    fit = mw.fit(model, data["cases"], exog=data.iloc[:, 2:], estimator="qmle")
+    fit = mw.fit(model, data["cases"], exog=data.iloc[:, 2:], estimator="qmle", cov_type="model")
     assert_allclose(fit.params, np.array(expected.split(), float), atol=1e-4)
     assert residuals == "score" or 9 - fit.aic / 2 == pytest.approx(-259.3526, abs=1e-4)
 
@@ -51,7 +51,7 @@ def test_polio_as_in_glarma(residuals, expected):
 def test_convictions_out_of_trials():
     data, model = table("robbery_convictions.csv"), mw.GLARMA(ar=1, family="binomial")
     given = {"exog": data[["step2001"]], "trials": data["tried_lower"]}
-    fit = mw.fit(model, data["convicted_lower"], estimator="qmle", **given)
+    fit = mw.fit(model, data["convicted_lower"], estimator="qmle", cov_type="model", **given)
     assert_allclose(fit.params, [-0.66774, 0.83165, 0.07984], atol=1e-4)
     assert 3 - fit.aic / 2 == pytest.approx(-340.1842, abs=1e-4)
 

@@ -50,7 +50,7 @@ def test_an_origin_that_cannot_be_fitted_is_counted_and_named(pair):
 
 
 def test_an_origin_that_did_not_converge_is_not_scored(monkeypatch):
-    monkeypatch.setattr(members, "Options", partial(members.Options, maxiter=1))
+    monkeypatch.setitem(members._ESTIMATION, "maxiter", 1)
     y = np.round(np.exp(np.random.default_rng(0).normal(3, 2, (60, 2))))
     with pytest.warns(mw.ConvergenceWarning, match="origins did not converge"):
         result = backtest(y, initial=40, every=4, rolling=True)

@@ -71,7 +71,15 @@ def test_a_fit_is_the_same_either_way_and_so_is_what_it_cannot_identify(
         monkeypatch.setattr(options, "FEWEST_BORDERED", fewest)
         with quietly():
             fits.append(
-                mw.fit(model, meningo, exog=x, shrinkage=shrinkage, fixed={"B[over20]": 0.3})
+                mw.fit(
+                    model,
+                    meningo,
+                    exog=x,
+                    estimator="mwlse",
+                    cov_type="sandwich",
+                    shrinkage=shrinkage,
+                    fixed={"B[over20]": 0.3},
+                )
             )
     wide, dense = fits
     assert (wide.record.plan.bordered, dense.record.plan.bordered) == (True, False)
