@@ -20,6 +20,7 @@ from mwlse_jax.recursions.sample import Sample
 # h is this share of the series' level, since Newton's steps crawl along a narrower barrier. Counts
 # can truly have so small a mean between outbreaks, so theirs is lower, towards this many events.
 _HEIGHT, _LEAST_HEIGHT, _EVENTS = 1e-3, 1e-4, 0.05
+_KEPT_SHARE = 0.3
 # A lifted start clears 0 by this share of the level, with this factor to spare for a season's.
 _CLEARANCE, _LIFT = 0.05, 1.5
 
@@ -58,21 +59,27 @@ class Barrier(NamedTuple):
     family: Family
     size: Array | float
     guarded: Array  # (T, 1, d): the cells whose means are kept in range
-    height: Array  # (edges, d): h
-    stiffness: Array  # (d,): κ, at which a typical row's pull moves r to about 0.7 h
+    height: Array  # h, by edge and series, and perhaps by row
+    stiffness: Array  # κ, at which a typical row's pull moves r to about 0.7 h
 
     @classmethod
-    def around(cls, family: Family, sample: Sample, row_loss: Array, on: Array) -> "Barrier":
-        """`row_loss` is (n,): each series' typical loss in a row."""
-        height = _height(family, sample)
-        return cls(
-            family,
-            sample.size,
-            sample.active[:, None, None] & on,
-            height,
-            # At a zero the exponential quasi-likelihood pulls ever harder as the mean falls.
-            (1 if family.of_amounts else _HEIGHT) * row_loss.reshape(family.groups, -1).mean(0),
-        )
+    def around(
+        cls, family: Family, sample: Sample, row_loss: Array, on: Array, before: Cells | None
+    ) -> "Barrier":
+        """`row_loss` is (n,): each series' typical loss in a row.
+
+        Weights that were built from the means `before` hold only near those. A large count has a
+        small one, and a pulse could give up that row at little cost. So a mean is also kept above
+        a share of the lesser of its observation and its value before.
+        """
+        height, levels = _height(family, sample), family.edge_distances(sample.level)
+        if before is not None and not family.of_probabilities:
+            kept = jnp.where(sample.used & (before > 0), jnp.minimum(before, sample.y), 0)
+            height = jnp.maximum(height, family.edge_distances(_KEPT_SHARE * kept / sample.size))
+        # At a zero the exponential quasi-likelihood pulls ever harder as the mean falls.
+        share = jnp.maximum(height / levels, 1 if family.of_amounts else _HEIGHT)
+        stiffness = share * row_loss.reshape(family.groups, -1).mean(0)
+        return cls(family, sample.size, sample.active[:, None, None] & on, height, stiffness)
 
     def value(self, mean: Cells) -> Scalar:
         distances = self.family.edge_distances(mean / self.size)

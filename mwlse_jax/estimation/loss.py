@@ -50,6 +50,7 @@ class Loss:
     bordered: bool = False  # whether its matrices are kept as `Bordered`
     penalty: Penalty | None = None
     guarded: Array | bool = False  # whether a barrier keeps the means in range, if signs do not
+    before: Cells | None = None  # the means that the weights came from, for that barrier
     floor: Floor | None = field(init=False)
     barrier: Barrier | None = field(init=False)
 
@@ -72,7 +73,11 @@ class Loss:
         barrier = None
         if needs_barrier(self.recursion):
             barrier = Barrier.around(
-                self.recursion.family, self.sample, self.variation(), jnp.asarray(self.guarded)
+                self.recursion.family,
+                self.sample,
+                self.variation(),
+                jnp.asarray(self.guarded),
+                self.before,
             )
         object.__setattr__(self, "barrier", barrier)
 

@@ -17,6 +17,7 @@ from mwlse_jax.base.errors import InputError, listing, require_choice, require_c
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.limits import MOST_DRAWS, MOST_ROWS, MOST_STARTS
 from mwlse_jax.base.types import Numeric
+from mwlse_jax.estimation.barrier import needs_barrier
 from mwlse_jax.estimation.covariance import COV_TYPES
 from mwlse_jax.estimation.plan import EVERY_ROW, Controls, Init, Plan
 from mwlse_jax.estimation.shrinkage import kinds_of, stated_spreads
@@ -30,6 +31,7 @@ from mwlse_jax.weights.working import MOST_OVERFIT, Recipe, covariance_snapshot
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
 SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
+_BARRIER_STEPS = 8  # times the usual most, since each mean that meets the barrier takes dozens
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
 FEWEST_BORDERED = 100  # series' own parameters; with fewer a dense Hessian is as quick
 # From this many series on, a correlation matrix has 190 parameters or more, and its dense Hessian
@@ -301,7 +303,9 @@ class Options:
         reweightings = (_MOST_REWEIGHTINGS if settle else self.iterations) if self.two_stage else 0
         tol = self.tol or _DEFAULT_TOL[self.dtype]
         if self.maxiter is None:
-            maxiter = default_maxiter(self.solver)
+            maxiter = default_maxiter(self.solver) * (
+                _BARRIER_STEPS if needs_barrier(recursion) else 1
+            )
         else:
             maxiter = require_count("maxiter", self.maxiter, most=int(EVERY_ROW))
         return Controls(

@@ -437,6 +437,7 @@ class Stages:
             state.restrained,
             self.plan.bordered,
             guarded=self.guarded,
+            before=jnp.where((state.stage > 0) & self.controls.quasi_first, state.last.fitted, 0),
         )
 
     def _starts_of(self, state: Progress) -> Array:

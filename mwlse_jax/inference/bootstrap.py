@@ -153,7 +153,9 @@ def limits_of(fit: FittedModel) -> Limits:
 
 def parameter_ranges(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """(m,) each: the lowest and the highest value that a parameter can have on its own."""
-    lower, upper, rows, ceilings = map(np.asarray, limits_of(fit))
+    if "limits" not in fit.derived:
+        fit.derived["limits"] = limits_of(fit)
+    lower, upper, rows, ceilings = map(np.asarray, fit.derived["limits"])
     stated = fit.recursion.stated_bounds()[0]
     with np.errstate(divide="ignore"):
         alone = (ceilings[:, None] / rows).min(0, initial=np.inf)

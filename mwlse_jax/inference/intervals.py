@@ -32,6 +32,8 @@ _MOST_STEPS_TOGETHER = 5  # of the solver, which would wait for the slowest seri
 _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
 # Within so many standard errors, only a bound can make a step lead away from the estimate.
 _NEAR = 2.0
+# If bounds shift the root by this many standard errors, |z| is at most so many times Wald's.
+_SHIFTED, _STEEPEST, _UNLIMITED = 0.5, 3.0, 1e100
 _OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
 _CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
@@ -136,7 +138,10 @@ class ParameterTests:
         """(2, places): the Newton steps from the null's fit, and their standard errors."""
         fit, fixed = self.fit, np.array(self.fit.controls.fixed)
         fixed[places], away = values, fit.estimate.params[places] - values
-        controls, own_errors = holding(fit, fixed), fit.estimate.bse[places]
+        controls, own_errors = (
+            holding(fit, fixed, fit.free & ~np.isnan(fixed)),
+            fit.estimate.bse[places],
+        )
         if len(places) > 1 and fit.plan.solver == "newton":
             controls = roughly(controls)._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
         null = fit_near(fit, fit.plan, controls, self._start(places, values))
@@ -162,7 +167,7 @@ class ParameterTests:
         estimate = self.fit.estimate
         steps, errors = self._centre[places] - values, estimate.bse[places].astype(float)
         away = estimate.params[places] - values
-        near = np.abs(away) < _NEAR * errors
+        plain, shift = away / errors, np.abs(steps - away) / errors
         if by_score or self.by_score[places].any():
             steps, errors = self._at_the_null(places, values)
             # B = 0 leaves A to chance, and the score then misses dynamics that persist. A value a
@@ -176,8 +181,11 @@ class ParameterTests:
                 steps = z * errors
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors
-        # No test rejects the estimate itself, or a value between it and the unbounded one.
-        z = np.where((away == 0) | (near & (z * away < 0)), 0, z)
+        # Bounds that hold put the estimate beside the root of z. No test rejects the estimate or
+        # the values close to it, and least of all those towards the root.
+        towards = (np.abs(plain) < _NEAR) & (z * away <= 0)
+        most = np.abs(plain) * np.select([towards, shift > _SHIFTED], [1, _STEEPEST], _UNLIMITED)
+        z = np.copysign(np.minimum(np.abs(z), most), np.where(towards, away, z))
         return Tested(z, np.abs(evidence(z, -lower, upper)))
 
     @cached_property

@@ -7,6 +7,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 _MOST_TRIES = 10
 _LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
+_INSIDE = 0.999  # a limit stays short of a value that was rejected
 _LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
 
 
@@ -59,7 +60,9 @@ def crossing(
         onward = np.clip(onward, _LEAST_GROWTH * tried, _MOST_GROWTH * tried)
         # A secant that is nearly level says little about where the root is.
         close &= np.abs(secant - tried) < tolerance * tried
-        ended = np.where(close, np.minimum(np.clip(secant, low, high), room), room)
+        ended = np.where(
+            close, np.minimum(np.clip(secant, low, np.maximum(low, _INSIDE * high)), room), room
+        )
         done = close | (accepted & (tried >= room))
         onward = np.where(np.isinf(high), np.minimum(onward, room), np.nan)
         tried, going = np.where(done, ended, np.where(going, onward, tried)), going & ~done

@@ -23,15 +23,35 @@ from mwlse_jax.inference.hypotheses import Linear, unbounded
 _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its restrictions
 # The statistic allows for other parameters that are a little off, so a null's fit may be rough.
 _MOST_STEPS, _TOLERANCE_BY_CELLS = 20, 1e-6
+_PRESSED = 2.0  # standard errors past a bound, which a right model shows once in forty times
 _ROUGHER, _ROUGHEST = 1e4, 1e-4
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
-def holding(fit: FittedModel, fixed: np.ndarray) -> Controls:
-    """The controls of a fit with more parameters `fixed`, which are tested."""
+def pressed(fit: FittedModel) -> np.ndarray:
+    """(m,): the parameters that the data clearly push past their bound.
+
+    The model is then right only with them on it, so tests of the others hold them there.
+    """
+    estimate = fit.estimate
+    beyond = estimate.on_bound & (
+        np.abs(unbounded(estimate) - estimate.params) > _PRESSED * estimate.bse
+    )
+    if not beyond.any():
+        return beyond
+    # A row sum at its ceiling holds no parameter by itself.
+    gaps = np.abs(np.array(parameter_ranges(fit)) - estimate.params).min(0)
+    return beyond & (gaps < _ROUNDING * estimate.bse)
+
+
+def holding(fit: FittedModel, fixed: np.ndarray, involved: np.ndarray) -> Controls:
+    """The controls of a fit with more parameters `fixed`, which are tested.
+
+    The null may name others too: all that it names are `involved`.
+    """
     controls, dtype = fit.controls, fit.options.dtype
     return controls._replace(
-        fixed=fixed.astype(dtype),
+        fixed=np.where(pressed(fit) & ~involved, fit.estimate.params, fixed).astype(dtype),
         tested=fit.free & ~np.isnan(fixed),
         corrected=np.True_,
         # A false null leaves autocorrelation, which must not cost the test its weights.
@@ -68,11 +88,12 @@ def score_statistic(fit: FittedModel, linear: Linear, null: Estimate, *, pooled:
     robust = float(linear.statistics(centre[None], cov[None], fit.free)[0])
     if not pooled or np.isnan(robust) or null.information is None:
         return robust
-    information = null.information[np.ix_(fit.free, fit.free)].astype(float)
+    free = fit.free & (~pressed(fit) | linear.matrix.any(0))
+    information = null.information[np.ix_(free, free)].astype(float)
     scale = np.where(np.diag(information) > 0, np.diag(information), 1) ** -0.5
-    matrix, ridge = linear.matrix[:, fit.free], _RIDGE * np.eye(len(scale))
+    matrix, ridge = linear.matrix[:, free], _RIDGE * np.eye(len(scale))
     inverse = np.linalg.inv(information * scale * scale[:, None] + ridge) * scale * scale[:, None]
-    sandwich = matrix @ np.nan_to_num(cov[np.ix_(fit.free, fit.free)]) @ matrix.T
+    sandwich = matrix @ np.nan_to_num(cov[np.ix_(free, free)]) @ matrix.T
     gaps = linear.matrix @ centre - linear.targets
     solved = np.linalg.solve(matrix @ inverse @ matrix.T, np.c_[gaps, sandwich])
     return float(gaps @ solved[:, 0] * len(gaps) / np.trace(solved[:, 1:]))
@@ -120,7 +141,7 @@ def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estima
     """The same estimator under Rθ = r: how to fit it, and its estimate."""
     plan, dtype = fit.plan, fit.options.dtype
     fixed, matrix, targets = separated(linear, fit.controls.fixed)
-    controls = holding(fit, fixed)
+    controls = holding(fit, fixed, linear.matrix.any(0))
     if len(matrix):
         plan = replace(plan, solver="newton", bordered=False)
         require_memory(plan, len(fit.data.y), dtype)

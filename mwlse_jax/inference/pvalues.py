@@ -76,7 +76,9 @@ def bootstrapped(
     extreme, usable = int((scores >= observed).sum()), len(scores) - failed
     pvalue = extreme / usable if extreme == enough else (1 + extreme) / (1 + usable)
     method = f"{test.method}, bootstrapped"
-    return replace(test, own_pvalue=pvalue, draws=len(scores), failed=failed, method=method)
+    return replace(
+        test, name="statistic", own_pvalue=pvalue, draws=len(scores), failed=failed, method=method
+    )
 
 
 def _prepared(fit: FittedModel, draws: int | None) -> tuple[FittedModel, int | None]:
@@ -102,6 +104,7 @@ def _of_one_value(
     tests, places = parameter_tests(fit, plain=False), np.flatnonzero(fit.free & ~np.isnan(fixed))
     z, found = (float(part[0]) for part in tests.tested(places, fixed[places], by_score=by_score))
     method = "score test" if by_score or tests.by_score[places[0]] else test.method
+    method += ", allowing for the bound" * (not np.isclose(abs(z), found, atol=1e-3))
     return replace(test, statistic=z**2, own_pvalue=float(2 * ndtr(-found)), method=method)
 
 

@@ -20,6 +20,7 @@ from mwlse_jax.forecasting.uncertainty import parameter_draws, standard_draws
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import require_converged, series_mask, unbounded
 from mwlse_jax.inference.intervals import parameter_tests
+from mwlse_jax.inference.null_fits import pressed
 from mwlse_jax.recursions.recursion import Recursion, rollout
 from mwlse_jax.recursions.sample import Row
 
@@ -78,7 +79,8 @@ def _plausible(fit: FittedModel, level: float, count: int, rng: np.random.Genera
     )
     if tests.plain or fit.plan.kinds is not None:
         return parameter_draws(fit, count, rng)
-    centre, limits = unbounded(fit.estimate), tests.intervals(1 - level).T
+    limits = tests.intervals(1 - level).T
+    centre = theta if pressed(fit).any() else unbounded(fit.estimate)
     spreads = np.abs(limits - centre) / ndtri((1 + level) / 2)
     # A limit that is a bound says only that the interval reaches at least so far.
     spreads = np.where(limits == parameter_ranges(fit), np.fmax(spreads, errors), spreads)

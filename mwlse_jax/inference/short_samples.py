@@ -10,6 +10,7 @@ import numpy as np
 
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.hypotheses import Linear
+from mwlse_jax.inference.null_fits import pressed
 
 _FEWEST_ROWS = 1000
 _MOST_LEVERAGE = 0.03  # near it, a 5% Wald test rejects about 7% of the time
@@ -55,7 +56,7 @@ def is_long(fit: FittedModel) -> bool:
 
 def nearly_normal(fit: FittedModel) -> np.ndarray:
     """(m,): the estimates that the approximation holds for."""
-    if not is_long(fit):
+    if not is_long(fit) or pressed(fit).any():
         return np.zeros(len(fit.names), bool)
     influence, variances = fit.estimate.influence, fit.estimate.bse**2
     # A row that decides a parameter is fitted exactly, and shows no influence.

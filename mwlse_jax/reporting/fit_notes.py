@@ -18,6 +18,7 @@ from mwlse_jax.inference.tables import working_variance
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
 
+_ON_ZERO = 1e-6  # above an intercept's bound
 _FEWEST_EVENTS = 10  # the usual rule of thumb of ten events
 # The first stage is dominated when 1% of the rows carry this share of the variance of a quarter of
 # its estimates. The share is about 0.25 for Poisson counts, and 0.7 where the MWLSE loses to the
@@ -62,8 +63,8 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
     if len(unidentified):
         yield (
             f"Not identified, so the standard errors are NaN: {listing(unidentified, 12)}. Other "
-            "values of these fit equally well. Drop a collinear series or covariate, or a mean lag "
-            "whose B is zero."
+            "values of these fit equally well. The usual causes are a collinear series or "
+            "covariate, one that predicts some rows perfectly, and a mean lag whose B is zero."
         )
     if np.isnan(estimate.bse[~estimate.unidentified & fit.free]).any():
         yield "The Hessian is singular, so some standard errors are NaN. Leave out cov_type."
@@ -201,7 +202,7 @@ def _about_the_means(fit: FittedModel) -> Iterator[str]:
             yield (
                 f"Some fitted means of {listing(edge.index[edge])} are numerically at the edge of "
                 "their range. A regressor may predict those rows perfectly; its estimate is then "
-                "infinite in truth. Read its interval, and not its standard error."
+                "infinite in truth. To test a covariate, give it to score_test of a fit without it."
             )
     variance = y.var().to_numpy()
     exact = (((y - means) ** 2).mean().to_numpy() <= 1e-12 * variance) & (variance > 0)
@@ -236,6 +237,15 @@ def remarks(fit: FittedModel, draws: int | None) -> list[str]:
             "allow for the pull towards the common value on average over the series."
             + " They have no p-values; wald_test tests them in a fit without shrinkage."
             * (not (plain or fit.model.automatic))
+        )
+    if (
+        fit.recursion.nonnegative
+        and fit.recursion.family.of_probabilities
+        and (fit.estimate.on_bound & (fit.estimate.params > _ON_ZERO)).any()
+    ):
+        result.append(
+            "A series' c, A and B sum to 1, so that its probability just stays in range, and all "
+            'of them are flagged as on a bound. link="logit" has no such limit.'
         )
     if plain:
         result.append(

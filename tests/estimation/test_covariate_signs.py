@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mwlse_jax as mw
+from tests.support import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 MODEL = mw.INGARCH(mean_lags=0)
@@ -97,3 +98,14 @@ def test_an_effect_may_be_fixed_where_the_usual_start_would_have_negative_means(
     )
     assert fit.converged
     assert fit.fittedvalues.min().iloc[0] > 0
+
+
+@pytest.mark.thorough
+def test_a_pulse_does_not_give_up_the_outbreak_that_it_marks():
+    """A variance like λ² gives that row hardly any weight, and the later rows pull back."""
+    data = table("polio.csv")
+    fit = mw.fit(
+        mw.INGARCH(), data["cases"], exog=data.iloc[:, 2:].assign(pulse=1.0 * (data.index == 34))
+    )
+    assert data["cases"][34] == 14
+    assert fit.fittedvalues.iloc[34, 0] > 5

@@ -109,3 +109,11 @@ def test_a_fit_that_failed_has_no_pvalues_and_no_tests(pair):
     assert fit.conf_int().isna().all(axis=None)
     with pytest.raises(mw.InputError, match="a fit that failed"):
         fit.wald_test("A[y1]")
+
+
+def test_a_parameter_pressed_against_its_bound_is_held_there():
+    """A weekly cycle asks for a negative A, so the intervals are those of the model without it."""
+    y = np.random.default_rng(0).poisson(np.resize([30, 40, 50, 40, 30, 20, 10, 20], 200))
+    fit, smaller = (mw.fit(mw.INGARCH(mean_lags=lags), y, estimator="qmle") for lags in (1, 0))
+    assert fit.params["A[y1]"] == 0
+    assert_allclose(fit.conf_int().drop("A[y1]"), smaller.conf_int(), rtol=0.01)
