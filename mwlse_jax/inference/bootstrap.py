@@ -1,5 +1,6 @@
 """The parametric bootstrap."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -143,7 +144,8 @@ def limits_of(fit: FittedModel) -> Limits:
     """The parameter space that the fit searched."""
     recursion, gaps = fit.recursion, fit.data.gaps
     inputs = bucketed(recursion, fit.data.inputs(), gaps, fit.options.dtype)
-    space = compilation.run(_limits, (recursion, gaps), inputs, fit.controls.init)
+    with compilation.unoptimised_up_to(sys.maxsize):  # it runs once
+        space = compilation.run(_limits, (recursion, gaps), inputs, fit.controls.init)
     # The solver's limits on a regression are in its orthogonal basis, and say nothing of θ.
     places = [place for part in recursion.regressions() for place in part.parameters.ravel()]
     recombined = np.isin(np.arange(recursion.size), places)
