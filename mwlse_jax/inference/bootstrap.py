@@ -12,7 +12,7 @@ from mwlse_jax.base.errors import ConvergenceWarning, InputError, listing, requi
 from mwlse_jax.base.limits import MOST_DRAWS
 from mwlse_jax.distributions.predictive.base import Predictive
 from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
+from mwlse_jax.estimation.plan import Init, Inputs, build_sample
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.execution.runs import FitOutcomes, StageOutcome, fit_many
@@ -137,7 +137,7 @@ def bootstrap_fits(
 
 
 def _limits(recursion: Recursion, gaps: bool, inputs: Inputs, init: Init) -> Limits:
-    return recursion.limits(plain_sample(recursion, inputs, init, gaps=gaps))
+    return recursion.limits(build_sample(recursion, inputs, init, gaps=gaps))
 
 
 def limits_of(fit: FittedModel) -> Limits:

@@ -24,7 +24,7 @@ _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its r
 # The statistic allows for other parameters that are a little off, so a null's fit may be rough.
 _MOST_STEPS, _TOLERANCE_BY_CELLS = 20, 1e-6
 _PRESSED = 2.0  # standard errors past a bound, which a right model shows once in forty times
-_ROUGHER, _ROUGHEST = 1e4, 1e-4
+_ROUGHER, _ROUGHEST = 1e4, 1e-4  # a factor on the tolerance, which saves a step; and its limit
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 

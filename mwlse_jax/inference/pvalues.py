@@ -144,6 +144,7 @@ def restrictions(
     )
     if test.statistic < _TIE:  # no test rejects the estimate itself
         return named(replace(test, statistic=0.0), given)
+    by_score = by_score or fit.model.automatic  # which has no `pvalues` to say if that is needed
     if involved.sum() == 1 and not draws:
         test = _of_one_value(test, fit, separated(linear, fit.controls.fixed)[0], by_score)
     elif by_score or draws or not short_samples.is_normal(fit, linear):
