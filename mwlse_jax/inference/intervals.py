@@ -152,7 +152,10 @@ class ParameterTests:
             for half in (slice(0, None, 2), slice(1, None, 2)):
                 found[:, half] = self._at_the_null(places[half], values[half])
             return found
-        steps, errors = null.influence[:, places].sum(0), null.bse[places]
+        # Fitting the other parameters shrinks the residuals. This is HC3 at their mean leverage.
+        cells = np.count_nonzero(~np.isnan(fit.data.y[fit.recursion.lags :]))
+        leverage = (fit.free.sum() - len(places)) / cells
+        steps, errors = null.influence[:, places].sum(0), null.bse[places] / (1 - leverage)
         # A null may leave no score, as one without dynamics does, or fit so badly that its score
         # misleads. A cautious likelihood ratio then speaks instead.
         rises = self._losses(null) - self._losses(fit.estimate)

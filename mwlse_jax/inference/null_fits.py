@@ -75,18 +75,21 @@ def has_a_statistic(estimate: Estimate) -> bool:
     return int(estimate.status) in ended
 
 
-def score_statistic(fit: FittedModel, linear: Linear, null: Estimate, *, pooled: bool) -> float:
+def score_statistic(
+    fit: FittedModel, linear: Linear, null: Estimate, unrestricted: Estimate | None = None
+) -> float:
     """At the `null`'s estimate; NaN if there is none.
 
     With several restrictions the robust RΣR' is noisy, and grows under a false null, which costs
-    power. If `pooled`, it is replaced by the model's own, times their mean ratio (Rao and Scott
-    1981). That statistic is for a bootstrap, since it is χ² only under right weights.
+    power. Given an `unrestricted` fit, this is therefore the gradient statistic (Terrell 2002), in
+    which its estimate stands for one δ. RΣR' is then the model's own, times their mean ratio (Rao
+    and Scott 1981). That statistic is for a bootstrap, since it is χ² only under right weights.
     """
     if not has_a_statistic(null):
         return np.nan
     cov, centre = covariance_of(null, fit.recursion), unbounded(null)
     robust = float(linear.statistics(centre[None], cov[None], fit.free)[0])
-    if not pooled or np.isnan(robust) or null.information is None:
+    if unrestricted is None or np.isnan(robust) or null.information is None:
         return robust
     free = fit.free & (~pressed(fit) | linear.matrix.any(0))
     information = null.information[np.ix_(free, free)].astype(float)
@@ -96,7 +99,8 @@ def score_statistic(fit: FittedModel, linear: Linear, null: Estimate, *, pooled:
     sandwich = matrix @ np.nan_to_num(cov[np.ix_(free, free)]) @ matrix.T
     gaps = linear.matrix @ centre - linear.targets
     solved = np.linalg.solve(matrix @ inverse @ matrix.T, np.c_[gaps, sandwich])
-    return float(gaps @ solved[:, 0] * len(gaps) / np.trace(solved[:, 1:]))
+    moves = linear.matrix @ unrestricted.params - linear.targets
+    return float(np.maximum(moves @ solved[:, 0], 0) * len(gaps) / np.trace(solved[:, 1:]))
 
 
 def moved(fit: FittedModel, move: np.ndarray, ranges: np.ndarray) -> np.ndarray:

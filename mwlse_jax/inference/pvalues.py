@@ -7,7 +7,6 @@ bootstrapped, and with None the sample decides.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -116,17 +115,28 @@ def _by_score(
         return replace(test, statistic=np.inf, method="score test")
     df, short = test.df, not short_samples.is_long_for(fit, linear)
     drawn = _is_bootstrapped(fit, draws, df > 1 and short)
-    score = partial(score_statistic, fit, linear, pooled=drawn)
-    if np.isnan(statistic := score(null)):
+    near, gradient = roughly(controls)._replace(start=null.params), drawn and df > 1
+    freed = near._replace(
+        fixed=np.where(near.tested, np.nan, near.fixed).astype(near.fixed.dtype),
+        tested=np.zeros_like(near.tested),
+        restrictions=None,
+    )
+
+    def score(held: Estimate, inputs: Inputs) -> float:
+        if not (gradient and has_a_statistic(held)):
+            return score_statistic(fit, linear, held)
+        return score_statistic(
+            fit, linear, held, fit_one(fit.plan, inputs, freed._replace(start=held.params))
+        )
+
+    def of_sample(inputs: Inputs) -> tuple[float, int]:
+        return score(fit_one(plan, inputs, near), inputs), df
+
+    if np.isnan(statistic := score(null, fit.inputs)):
         raise InputError(
             "Under these restrictions the tested parameters are not identified. Test fewer at once."
         )
-    test = replace(test, statistic=statistic, method="score test")
-    near = roughly(controls)._replace(start=null.params)
-
-    def of_sample(inputs: Inputs) -> tuple[float, int]:
-        return score(fit_one(plan, inputs, near)), df
-
+    test = replace(test, statistic=statistic, method="gradient test" if gradient else "score test")
     source = replace(fit, estimate=null, compiled=fit.plan)
     return bootstrapped(test, source, of_sample, draws, seed) if drawn else test
 

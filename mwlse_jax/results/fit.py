@@ -370,13 +370,13 @@ class Fit(Summarized, OpensVersion1):
 
         $$(Rθ - r)' (R Σ R')^{-1} (Rθ - r)$$
 
-        Otherwise it is `score_test`, whose p-value for several restrictions is bootstrapped.
+        Otherwise it is the score test, and for several restrictions the bootstrapped gradient test.
 
         Args:
             restrictions: equations in the parameters' names, such as "A[x] = A[y]", in a list or
                 separated by commas; a bare name means "= 0". Or the matrix R.
             values: r, if R is a matrix. By default zeros.
-            bootstrap: 0 gives Wald's χ² test whatever the sample. A number bootstraps the score
+            bootstrap: 0 gives Wald's χ² test whatever the sample. A number bootstraps the
                 test with so many samples from the null's fit.
             seed: of a bootstrap's samples.
 

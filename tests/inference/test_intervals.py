@@ -29,7 +29,9 @@ def test_the_score_statistic_is_neymans(pair):
     left = y[1:] - 0.4 * y[:-1]
     scores = (y[:-1] - y[:-1].mean()) * (left - left.mean())
     test = fit.score_test("B[y1] = 0.4")
-    assert test.statistic == pytest.approx(scores.sum() ** 2 / (scores**2).sum(), rel=1e-4)
+    assert test.statistic == pytest.approx(
+        (198 / 199 * scores.sum()) ** 2 / (scores**2).sum(), rel=1e-4
+    )
     assert (test.method, test.draws) == ("score test", 0)
 
 
@@ -84,7 +86,7 @@ def test_joint_restrictions_in_a_short_sample_are_bootstrapped_with_a_fixed_seed
     true, false = (f"A[y1] = {a}, A[y2] = {a}" for a in (0.3, 0.9))
     test = fit.wald_test(true)
     assert test == fit.score_test(true) == fit.wald_test(true)
-    assert test.method == "score test, bootstrapped"
+    assert test.method == "gradient test, bootstrapped"
     assert test.pvalue == 20 / (test.draws - test.failed)
     assert fit.wald_test(false).draws == 399
 

@@ -162,12 +162,15 @@ def test_forecast_intervals_cover(model, coefs, margin, request):
         assert (np.abs(coverage - 0.9) <= 3.5 * np.sqrt(0.9 * 0.1 / len(data))).all()
 
 
-@pytest.mark.parametrize(("rows", "least"), [(800, 0.93), (400, 0.91), (200, 0.89), (120, 0.86)])
-def test_an_unstructured_correlation_of_many_series_costs_coverage(rows, least):
+@pytest.mark.parametrize("rows", [800, 400, 200, 120])
+def test_an_unstructured_correlation_of_many_series_keeps_its_coverage(rows):
     model, truth = mw.INGARCH(B="diagonal", mean_lags=0), np.repeat([2, 0.4], 40)
     copula = mw.GaussianCopula(0.8, structure="toeplitz")
     samples = mw.simulate(model, truth, rows, copula=copula, replications=100)
-    fits = [mw.fit_batch(model, samples, correlation=name) for name in ("ar1", "unstructured")]
+    fits = [
+        mw.fit_batch(model, samples, estimator="mwlse", correlation=name)
+        for name in ("ar1", "unstructured")
+    ]
     ar1, unstructured = ((np.abs(one.params - truth) < 1.96 * one.bse).mean() for one in fits)
     print(f"\n| {rows} | {ar1:.1%} | {unstructured:.1%} |")
-    assert ar1 >= 0.93 and unstructured >= least
+    assert ar1 >= 0.93 and unstructured >= 0.93

@@ -164,7 +164,8 @@ def test_float32_is_close_to_float64():
         )
         with quietly():
             double, single = (
-                mw.fit_batch(model, samples, dtype=dtype) for dtype in ("float64", "float32")
+                mw.fit_batch(model, samples, estimator="mwlse", dtype=dtype)
+                for dtype in ("float64", "float32")
             )
         both = double.converged & single.converged & ~np.isnan(double.bse).any(1)
         error = np.quantile(
@@ -184,6 +185,6 @@ def test_lbfgsb_converges_when_many_estimates_are_on_bounds():
     samples = mw.simulate(
         model, figure_1_truth(2), 100, copula=mw.GaussianCopula(0.6), replications=16
     )
-    fits = mw.fit_batch(model, samples, solver="lbfgsb")
+    fits = mw.fit_batch(model, samples, estimator="mwlse", solver="lbfgsb")
     assert fits.converged.all()
     assert fits.on_bound.any(1).mean() > 0.5
