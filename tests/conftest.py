@@ -59,7 +59,7 @@ def meningo():
 
 @pytest.fixture(scope="session")
 def meningo_fit(meningo):
-    return mw.fit(mw.INGARCH(), meningo, estimator="mwlse")
+    return mw.fit(mw.INGARCH(), meningo)
 
 
 @pytest.fixture(scope="session")

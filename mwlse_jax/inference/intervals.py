@@ -194,7 +194,8 @@ class ParameterTests:
     @cached_property
     def against_zero(self) -> Tested:
         fit, estimate = self.fit, self.fit.estimate
-        z = estimate.params / estimate.bse
+        with np.errstate(all="ignore"):  # an exact fit has errors of 0
+            z = estimate.params / estimate.bse
         if self.plain:
             return Tested(z, np.abs(z))
         require_unchanged(fit)

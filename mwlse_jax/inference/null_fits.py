@@ -145,7 +145,7 @@ def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estima
     """The same estimator under Rθ = r: how to fit it, and its estimate."""
     plan, dtype = fit.plan, fit.options.dtype
     fixed, matrix, targets = separated(linear, fit.controls.fixed)
-    controls = holding(fit, fixed, linear.matrix.any(0))
+    controls = holding(fit, fixed, np.asarray(linear.matrix.any(0)))
     if len(matrix):
         plan = replace(plan, solver="newton", bordered=False)
         require_memory(plan, len(fit.data.y), dtype)

@@ -188,9 +188,7 @@ def test_control_characters_in_names_do_not_reach_the_terminal(run, meningo):
 
 def test_the_bootstrap_flag_gives_intervals_and_the_wald_tests_pvalue(run, meningo_fit):
     null = "A[under1]=A[over20],B[under1,over20]"
-    status, out, _ = run(
-        f"fit --dataset meningococcal --estimator mwlse --bootstrap 39 --wald-test {null} --json"
-    )
+    status, out, _ = run(f"fit --dataset meningococcal --bootstrap 39 --wald-test {null} --json")
     record = json.loads(out)
     assert status == 0
     assert [row["upper"] for row in record["bootstrap"]] == pytest.approx(

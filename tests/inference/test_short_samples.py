@@ -85,7 +85,7 @@ def test_the_pvalue_of_a_chance_is_the_exact_one(coin):
 
 
 def test_draws_without_a_statistic_are_counted():
-    chain = mw.fit(mw.BinaryAR(mean_lags=0), np.arange(60) % 5 == 0, estimator="qmle")
+    chain = mw.fit(mw.BinaryAR(mean_lags=0), np.arange(60) % 10 >= 8, estimator="qmle")
     with pytest.warns(mw.ConvergenceWarning, match="of 999 bootstrap draws failed"):
         test = chain.wald_test("c[y1] = 0.02", bootstrap=999)
     all_zeros = stats.binom(999, 0.98**59)

@@ -29,12 +29,13 @@ def fit(y):
 
 def test_the_qmle_is_statsmodels_glm(y, fit):
     design, likelihood = sm.add_constant((y / TRIALS)[:-1]), 0
+    plain = mw.fit(fit.model, y, trials=TRIALS, estimator="qmle", cov_type="sandwich")
     for i, name in enumerate(("y1", "y2")):
         outcomes = np.c_[y[1:, i], TRIALS[1:, i] - y[1:, i]]
         glm = sm.GLM(outcomes, design, sm.families.Binomial()).fit(cov_type="HC0")
         names = [f"c[{name}]", f"B[{name},y1]", f"B[{name},y2]"]
         assert_allclose(fit.params[names], glm.params, atol=1e-6)
-        assert_allclose(fit.bse[names], glm.bse, rtol=1e-5)
+        assert_allclose(plain.bse[names], glm.bse, rtol=1e-5)
         assert_allclose(fit.fittedvalues[name][1:], glm.fittedvalues * TRIALS[1:, i], rtol=1e-6)
         assert_allclose(fit.resid_pearson[name][1:], glm.resid_pearson, atol=1e-5)
         assert fit.dispersion[name] == pytest.approx(glm.pearson_chi2 / (ROWS - 1), rel=1e-5)
