@@ -33,7 +33,7 @@ _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apa
 # Within so many standard errors, only a bound can make a step lead away from the estimate.
 _NEAR = 2.0
 # If bounds shift the root by this many standard errors, |z| is at most so many times Wald's.
-_SHIFTED, _STEEPEST, _UNLIMITED = 0.5, 3.0, 1e100
+_SHIFTED, _STEEPEST = 0.5, 3.0
 _OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
 _CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
@@ -187,7 +187,8 @@ class ParameterTests:
         # Bounds that hold put the estimate beside the root of z. No test rejects the estimate or
         # the values close to it, and least of all those towards the root.
         towards = (np.abs(plain) < _NEAR) & (z * away <= 0)
-        most = np.abs(plain) * np.select([towards, shift > _SHIFTED], [1, _STEEPEST], _UNLIMITED)
+        limited = [towards, shift > _SHIFTED]
+        most = np.select(limited, [np.abs(plain), _STEEPEST * np.abs(plain)], np.inf)
         z = np.copysign(np.minimum(np.abs(z), most), np.where(towards, away, z))
         return Tested(z, np.abs(evidence(z, -lower, upper)))
 

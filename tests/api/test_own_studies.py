@@ -45,7 +45,7 @@ def study(source=TRUTH, nobs=200, **how):
 
 
 def test_own_estimators_agree_with_the_engines_and_the_summary_says_which_are_slow():
-    found = study()
+    found = study(cov_type="sandwich")
     for name in ("jax", "numpy"):
         assert_allclose(found.params[name], found.params["lse"], rtol=1e-6)
         assert_allclose(found.bse[name], found.bse["lse"], rtol=1e-6)
@@ -249,7 +249,7 @@ def test_labelled_estimates_are_read_by_label():
     def by_name(y):
         return dict(zip(["B[y1]", "c[y1]"], least_squares(y)[0][::-1], strict=True))
 
-    found = study(estimators={"lse": {}, "series": backwards, "dict": by_name})
+    found = study(estimators={"lse": {}, "series": backwards, "dict": by_name}, cov_type="sandwich")
     assert_allclose(found.params["series"], found.params["lse"], rtol=1e-6)
     assert_allclose(found.params["dict"], found.params["lse"], rtol=1e-6)
     assert_allclose(found.bse["series"], found.bse["lse"], rtol=1e-6)
