@@ -132,7 +132,8 @@ class ParameterTests:
         fit = self.fit
         first, own = (one.first_stage or one for one in (estimate, fit.estimate))
         losses = series_losses(fit.recursion, fit.data, first, bool(fit.controls.quasi_first))
-        return np.nan_to_num(losses / np.tile(own.dispersion, fit.recursion.groups))
+        dispersion = np.where(own.dispersion > 0, own.dispersion, 1)  # an exact fit has none
+        return np.nan_to_num(losses / np.tile(dispersion, fit.recursion.groups))
 
     def _at_the_null(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(2, places): the Newton steps from the null's fit, and their standard errors."""
