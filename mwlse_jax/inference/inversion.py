@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 _MOST_TRIES = 10
 _LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
-_INSIDE = 0.999  # a limit stays short of a value that was rejected
+_INSIDE = 1 - 1e-6  # a limit stays short of a value that was rejected
 _LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
 
 
