@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.api.fit import auto_fit, pool_for
-from mwlse_jax.base.errors import InputError, require_count, require_level, warn
+from mwlse_jax.base.errors import InputError, require_count, require_level
 from mwlse_jax.base.labels import row_name
 from mwlse_jax.base.limits import require_room
 from mwlse_jax.base.progress import progress_bar
@@ -33,7 +33,6 @@ from mwlse_jax.models.linear import INGARCH
 from mwlse_jax.models.model import Model
 from mwlse_jax.pool.members import PoolOptions, checked_model
 from mwlse_jax.reporting.batch_notes import batch_failures, exploded_paths, warn_of
-from mwlse_jax.reporting.fit_notes import running_totals
 from mwlse_jax.results.backtest import Backtest
 from mwlse_jax.results.batch import BatchFit
 
@@ -75,8 +74,6 @@ def _of_one_model(
         checks.check_values(plan.recursion, origins.past(data, window), settings.missing)
     recursion, windows, first = plan.recursion, origins.windows, data.rows(origins.windows[0])
     style = chosen_style(ForecastStyle(), recursion.family, margins)
-    for note in running_totals(recursion, data):
-        warn(note)
     checks.check_rows(recursion, first, np.isnan(controls.fixed), borrowing(plan, controls))
     checks.check_init(recursion, first, *controls.init)
 
@@ -255,7 +252,8 @@ def backtest(
     exposure = exposure_or_trials(exposure, trials)
     vintages = y if has_vintages(y) else None
     y = y if vintages is None else latest_vintage(vintages)
-    data = dataset_of(reader := model if isinstance(model, Model) else INGARCH(), y, exog, exposure)
+    reader, missing = (model, "raise") if isinstance(model, Model) else (INGARCH(), "skip")
+    data = dataset_of(reader, y, exog, exposure, options.get("missing", missing))
     if initial >= len(data.index):
         raise InputError(
             f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it "

@@ -74,7 +74,7 @@ def conditional_mean(
         traced, inputs, exposed = as_arrays(y, exog, exposure), None, None
         recursion = model.bind(labels := labels_of(model, *traced))
     else:
-        data = dataset_of(model, y, exog, exposure)
+        data = dataset_of(model, y, exog, exposure, "skip")
         labels, gaps, recursion = data.labels, data.gaps, model.bind(data.labels)
         inputs, exposed = data.inputs(), data.where_exposed(np.ones(1))
     checks.check_exposure(recursion, labels, exposure)

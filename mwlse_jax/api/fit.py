@@ -12,7 +12,14 @@ from mwlse_jax.base.errors import ConvergenceWarning, InputError, MWLSEWarning, 
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.alignment import exposure_or_trials
-from mwlse_jax.data.intake import calendar_for, dataset_of, on_the_clock, series_of, with_regressors
+from mwlse_jax.data.intake import (
+    calendar_for,
+    dataset_of,
+    on_the_clock,
+    series_of,
+    table_of,
+    with_regressors,
+)
 from mwlse_jax.data.tables import as_array, is_labelled
 from mwlse_jax.estimation.options import Covariance, Options, WorkingCorrelation
 from mwlse_jax.estimation.plan import Inputs
@@ -108,7 +115,7 @@ def fit(
         fixed: values to hold parameters at, as {name: value}; or all of θ, as a `Coefs` or a
             vector.
         nonnegative: overrides the model's; False frees the signs of A and B.
-        missing: "raise", or "skip" to leave NaN cells out.
+        missing: "raise", or "skip" to leave out NaN cells and the periods that the dates skip.
         init: λ in the first rows, which have no past: the sample "mean", k for that of the first k
             rows, or a vector.
         start: a `Coefs` or a flat θ; given, it starts both stages.
@@ -148,9 +155,8 @@ def fit(
     options = Options.of(
         {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
     )
-    record = fit_model(
-        model, dataset_of(model, y, exog, exposure_or_trials(exposure, trials)), options
-    )
+    data = dataset_of(model, y, exog, exposure_or_trials(exposure, trials), options.missing)
+    record = fit_model(model, data, options)
     style = chosen_style(record.style, record.recursion.family, margins)
     return _with_warnings_issued(Fit(replace(record, style=style)))
 
@@ -204,7 +210,7 @@ def auto_fit(
         network=network, seasons=seasons, family=family, missing=missing, maximum=maximum
     )
     # Any model that makes no columns of its own reads the table alike.
-    data = dataset_of(INGARCH(), y, exog, exposure)
+    data = dataset_of(INGARCH(), y, exog, exposure, missing)
     return _with_warnings_issued(Fit(pool_for(data, options, progress)))
 
 
@@ -230,7 +236,7 @@ def _with_warnings_issued(result: Fit) -> Fit:
     return result
 
 
-def _samples(model: Model, samples: Any) -> Dataset:
+def _samples(model: Model, samples: Any, missing: str) -> Dataset:
     """A data set whose y is (S, T, n)."""
     if isinstance(samples, list | tuple) and samples and is_labelled(samples[0]):
         first = samples[0]
@@ -241,7 +247,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
             raise InputError(
                 "The samples have different columns. Give them all the same, in the same order."
             )
-        sets = [series_of(model, sample) for sample in samples]
+        sets = [series_of(model, table_of(model, sample, missing)) for sample in samples]
         if len({(data.y.shape, data.labels) for data in sets}) > 1:
             raise InputError(
                 "The samples differ in their number of rows or their categories. Make them all "
@@ -254,7 +260,7 @@ def _samples(model: Model, samples: Any) -> Dataset:
             f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one "
             "sample use fit."
         )
-    flat = series_of(model, array.reshape(-1, array.shape[2]))
+    flat = series_of(model, table_of(model, array.reshape(-1, array.shape[2]), missing))
     return replace(
         flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1])
     )
@@ -309,7 +315,8 @@ def fit_batch(
         >>> mw.fit_batch(mw.INGARCH(), Y).params.shape
         (20, 3)
     """
-    settings, data = Options.of(options), _samples(model, Y)
+    settings = Options.of(options)
+    data = _samples(model, Y, settings.missing)
     count, own_exog, exposure = len(data.y), None, exposure_or_trials(exposure, trials)
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:

@@ -14,15 +14,17 @@ from mwlse_jax.base.errors import InputError, listing, printable
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.cli import flags, model_flags
 from mwlse_jax.data.covariates import harmonics, return_directions
-from mwlse_jax.data.files.reader import Dialect, read_source
+from mwlse_jax.data.files.grid import Dialect
+from mwlse_jax.data.files.reader import read_source
 from mwlse_jax.data.hubs.rounds import chosen_target
 from mwlse_jax.data.hubs.rules import read_tasks
 from mwlse_jax.data.hubs.target_data import targets_in
 from mwlse_jax.data.reshaping.arranging import Arranged, arrange
-from mwlse_jax.data.reshaping.source import ReshapeOptions, source_of
+from mwlse_jax.data.reshaping.column_types import source_of
+from mwlse_jax.data.reshaping.source import ReshapeOptions
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.clock import TIME_UNITS
-from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
+from mwlse_jax.data.times.weeks import WEEK_SYSTEMS
 
 _DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
 Tables = dict[str, pd.DataFrame]
@@ -85,8 +87,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("check", "fill", "ignore"),
         help="skipped periods are an error, become gaps, or are ignored",
     )
-    reading.add_argument("--sheet", help="the workbook's sheet")
-    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--zone", help="the time zone of the local clock, such as Europe/Paris")
+    reading.add_argument("--sheet", action="append", help="the workbook's sheet; repeat to stack")
+    reading.add_argument("--encoding", help="such as cp1252")
     reading.add_argument("--delimiter", help="the character between cells")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     reading.add_argument(
@@ -103,7 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--header-rows", type=int, metavar="N", help="how many rows together make the names"
     )
     reading.add_argument(
-        "--weeks", choices=FIRST_WEEKDAYS, help="the week system, of week numbers and of --count W"
+        "--weeks", choices=WEEK_SYSTEMS, help="the week system, of week numbers and of --count W"
     )
     layout = parser.add_argument_group("reshaping")
     layout.add_argument(
@@ -123,8 +126,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cumulative",
         nargs="?",
         const=True,
-        choices=("gaps", "backdate"),
-        help="the values are running totals; optionally, what to do where one falls",
+        choices=("gaps", "backdate", "no"),
+        help="the values are running totals, and what to do where one falls; or no, they are not",
     )
     layout.add_argument(
         "--na-values", nargs="+", metavar="MARK", help="marks of a missing value, such as X"
@@ -158,7 +161,7 @@ def regressor_names(arguments: argparse.Namespace) -> list[str]:
 def _request(arguments: argparse.Namespace) -> ReshapeOptions:
     if arguments.directions:
         usual = "ignore"
-    elif model_flags.missing(arguments) == "skip":
+    elif model_flags.missing(arguments) == "skip" and not arguments.durations:
         usual = "fill"
     else:
         usual = "check"
@@ -178,9 +181,9 @@ def _request(arguments: argparse.Namespace) -> ReshapeOptions:
         target=arguments.target,
         as_of=arguments.as_of,
         for_a_hub=any(vars(arguments).get(name) for name in ("hub", "reference_date")),
+        cumulative=False if arguments.cumulative == "no" else arguments.cumulative,
         **flags.given(
-            arguments,
-            ("time", "time_unit", "cumulative", "empty", "na_values", "count", "durations"),
+            arguments, ("time", "time_unit", "zone", "empty", "na_values", "count", "durations")
         ),
     )
 
@@ -220,7 +223,7 @@ def _read(arguments: argparse.Namespace) -> Arranged:
         positions("The data set", list(frame.columns), request.named(frame.columns))
         others = {*request.also, *_DATASET_COVARIATES.get(arguments.dataset, ())}
         columns = request.columns or [name for name in frame.columns if name not in others]
-        return arrange(source_of(frame), replace(request, columns=columns))
+        return arrange(source_of(frame, request), replace(request, columns=columns))
     dialect = Dialect(
         **flags.given(arguments, ("sheet", "encoding", "delimiter", "decimal", "header_rows"))
     )
@@ -246,6 +249,8 @@ def load_future(arguments: argparse.Namespace) -> Tables:
         columns=names[:1],
         also=names,
         periods="ignore",
+        cumulative=False,
+        zone=arguments.zone,
         dayfirst=arguments.dayfirst,
         weeks=arguments.weeks,
     )

@@ -15,7 +15,7 @@ from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
 from mwlse_jax.data.hubs.rounds import chosen_target, find_round
-from mwlse_jax.data.hubs.rules import read_tasks
+from mwlse_jax.data.hubs.rules import read_tasks, tasks_path
 from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS
 from mwlse_jax.recursions.recursion import Coefs
 from mwlse_jax.reporting.fit_summary import full_estimates
@@ -167,8 +167,9 @@ def _draw(result: Fit, forecast: Forecast | None, path: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    tasks_file = arguments.hub and tasks_path(arguments.hub)
     output.check_targets(
-        arguments, [arguments.file, arguments.future, arguments.network, arguments.hub]
+        arguments, [arguments.file, arguments.future, arguments.network, tasks_file]
     )
     if arguments.forecast is None:
         steps = 0

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.cli import flags
-from mwlse_jax.data.files.cells import read_content, read_grid
-from mwlse_jax.data.reshaping.source import as_text
+from mwlse_jax.data.files.grid import Dialect, read_content, read_grid, rows_of
+from mwlse_jax.data.reshaping.cells import as_text
 from mwlse_jax.distributions.families import family_of
 from mwlse_jax.estimation.options import ESTIMATORS
 from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic
@@ -39,7 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="an edge list with a header; makes --B network the default",
     )
-    model.add_argument("--undirected", action="store_true", help="add the reverse of every edge")
+    for flag, directed, text in (
+        ("--undirected", False, "add the reverse of every edge"),
+        ("--directed", True, "take the edges one way, as they are listed"),
+    ):
+        model.add_argument(flag, dest="directed", action="store_const", const=directed, help=text)
     model.add_argument(
         "--auto", action="store_true", help="forecast with a pool of models that suit most data"
     )
@@ -81,17 +85,10 @@ def network_of(arguments: argparse.Namespace, series: pd.Index) -> Network | Non
                 "A network structure needs its edge list. Name the file with --network."
             )
         return None
-    rows = [
-        cells
-        for _, cells in read_grid(arguments.network, read_content(arguments.network)).rows
-        if cells
-    ]
-    if rows and as_text(rows[0][0]) not in series:
-        rows = rows[1:]
-    return Network(
-        [[as_text(cell) for cell in row] for row in rows],
-        directed=False if arguments.undirected else None,
-    )
+    dialect = Dialect(encoding=arguments.encoding)
+    grid = read_grid(arguments.network, read_content(arguments.network), dialect)
+    rows = [list(map(as_text, cells)) for _, cells in rows_of(grid.below(0)) if cells]
+    return Network(rows[bool(rows) and rows[0][0] not in series :], directed=arguments.directed)
 
 
 def _parts(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -22,11 +22,26 @@ from mwlse_jax.reporting.summary import Summary, as_csv
 JSON_FORMAT = 1
 _TEXTS = (".txt", ".json", ".csv", ".tsv", ".html", ".tex", "")
 _FIGURES = (".png", ".pdf", ".svg")
+# What the commands may write beside --output and --plot.
+_BESIDE = """
+    acf bootstrap candidates coefs components forecast forecasts interventions paper parameters
+    quantiles responses shrinkage statistics tests
+"""
+
+
+def _require_no_input(target: Path, inputs: list[Path]) -> None:
+    """An input may be a link to the target, or a folder of Parquet files."""
+    for source in inputs:
+        inside = source.is_dir() and target.resolve().is_relative_to(source.resolve())
+        if inside or (target.exists() and source.exists() and target.samefile(source)):
+            raise InputError(
+                f"The input {source} would be overwritten by {target}. Name another output."
+            )
 
 
 def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) -> None:
     """Refuse before the work is done, not after."""
-    sources = [path.resolve() for path in inputs if path is not None]
+    sources = [path.expanduser() for path in inputs if path is not None]
     targets = [
         (arguments.output, _TEXTS),
         (arguments.plot, _FIGURES),
@@ -47,8 +62,12 @@ def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) 
             raise InputError(
                 f"Cannot write {path}: name a file in a folder that exists and is writable."
             )
-        if path.resolve() in sources:
-            raise InputError(f"{path} is an input and would be overwritten. Name another file.")
+        with_others = path.suffix.lower() in (".csv", ".tsv", ".tex", *_FIGURES)
+        others = (
+            _BESIDE.split() if with_others and path in (arguments.output, arguments.plot) else []
+        )
+        for target in (path, *(beside(path, name) for name in others)):
+            _require_no_input(target, sources)
     if arguments.plot is not None:
         if importlib.util.find_spec("matplotlib") is None:
             raise InputError(
@@ -72,6 +91,7 @@ def _jsonable(value: object) -> Any:
 
 
 def beside(path: Path, name: str) -> Path:
+    assert name in _BESIDE.split()
     return path.with_stem(f"{path.stem}-{name}")
 
 

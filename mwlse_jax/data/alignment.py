@@ -1,7 +1,8 @@
 """Covariates, exposures and first-stage weights, lined up with the rows and series of y."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 
 from mwlse_jax.base.arrays import frame_labels, positions
 from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.base.labels import Labels, row_name
+from mwlse_jax.base.labels import Labels, row_label, row_name
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.reshaping.in_memory import as_regressors
 from mwlse_jax.data.tables import as_array, as_frame, as_numbers, is_labelled
 from mwlse_jax.data.times.calendar import Calendar, are_dates
-from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
+from mwlse_jax.data.times.order import require_time_order
+from mwlse_jax.data.times.recognition import calendar_of, continued
 from mwlse_jax.data.times.zones import on_clock, wall_clock
 from mwlse_jax.fitting.dataset import Levels
 
@@ -98,6 +100,20 @@ def rows_for(name: str, frame: pd.DataFrame, index: pd.Index, strict: bool) -> p
     ):
         require_time_order(name, frame.index)
     return frame
+
+
+@contextmanager
+def across_gaps(index: pd.Index, given: np.ndarray | None) -> Iterator[None]:
+    """Explains an error in covariates, if rows were added to the `given` ones."""
+    try:
+        yield
+    except InputError as error:
+        if given is None or given.all():
+            raise
+        raise InputError(
+            f"{error} The periods that y skips, from {row_label(index[given.argmin()])} on, are "
+            "gaps, and covariates need values there too."
+        ) from None
 
 
 def dates_ahead(past: pd.Index, known: Calendar, steps: int, offered: pd.Index | None) -> pd.Index:
@@ -303,11 +319,26 @@ def unwrapped(exposure: Any) -> Any:
 
 
 def exposures(
-    exposure: Any, index: pd.Index, labels: Labels, *, strict: bool = True
+    exposure: Any,
+    index: pd.Index,
+    labels: Labels,
+    given: np.ndarray | None = None,
+    *,
+    strict: bool = True,
 ) -> np.ndarray | None:
-    """(T, d), from one value a row, a series or a cell. It may be 0 or NaN."""
+    """(T, d), from one value a row, a series or a cell. It may be 0 or NaN.
+
+    It need not cover the rows that were added to the `given` ones.
+    """
     if exposure is None:
         return None
+    if given is not None and not given.all():
+        try:
+            return exposures(exposure, index, labels, strict=strict)
+        except InputError:
+            values = np.full((len(index), len(labels.series)), np.nan)
+            values[given] = exposures(exposure, index[given], labels, strict=strict)
+            return values
     exposure, word, shape = unwrapped(exposure), labels.size_word, (len(index), len(labels.series))
     if isinstance(exposure, str):
         raise InputError(f"{word} takes the numbers, not a name. Pass table[{exposure!r}].")

@@ -11,7 +11,8 @@ from mwlse_jax.base.labels import row_name
 from mwlse_jax.base.limits import MOST_ROWS, MOST_STEPS
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.tables import as_frame, as_numbers
-from mwlse_jax.data.times.recognition import continued, require_time_order
+from mwlse_jax.data.times.order import with_gaps
+from mwlse_jax.data.times.recognition import continued
 from mwlse_jax.models.seasons import waves
 
 
@@ -105,11 +106,11 @@ def return_directions(prices: TableLike, *, frequency: str | None = None) -> pd.
 
     Returns:
         From the second row on, 1 where the price is at least the one before, else 0; NaN where
-        either is missing.
+        either is missing, or its period is skipped.
     """
     frame = as_frame("prices", prices)
     if frequency is None:
-        require_time_order("prices", frame.index)
+        frame = with_gaps("prices", frame, "skip")[0]
     frame = pd.DataFrame(as_numbers("Price", frame), index=frame.index, columns=frame.columns)
     for row, column in np.argwhere(frame.to_numpy() <= 0)[:1]:
         raise InputError(

@@ -2,21 +2,23 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
 from mwlse_jax.data.hubs.target_data import has_vintages
 from mwlse_jax.data.reshaping.in_memory import as_series
+from mwlse_jax.data.reshaping.totals import require_no_totals
 from mwlse_jax.data.tables import as_codes, as_frame, as_numbers, indicators, is_labelled
 from mwlse_jax.data.times.calendar import Calendar, are_dates
-from mwlse_jax.data.times.recognition import calendar_of, require_time_order
+from mwlse_jax.data.times.order import with_gaps
+from mwlse_jax.data.times.recognition import calendar_of
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.models.model import Model, require_model
 
@@ -25,36 +27,56 @@ _CALENDARS: WeakKeyDictionary[Dataset, Calendar] = WeakKeyDictionary()
 
 
 def dataset_of(
-    model: Model, y: TableLike, exog: TableLike | None = None, exposure: TableLike | None = None
+    model: Model, y: TableLike, exog: TableLike | None, exposure: TableLike | None, missing: str
 ) -> Dataset:
-    return with_regressors(series_of(model, y), model, exog, exposure)
+    table = table_of(model, y, missing)
+    data = series_of(model, table)
+    if not model.categorical and "cumulative" not in table.frame.attrs.get("settled", ()):
+        require_no_totals(data.columns, data.y)
+    return with_regressors(data, model, exog, exposure, table.given)
 
 
-def series_of(model: Model, y: TableLike) -> Dataset:
-    """Without regressors, and without the model's own columns."""
+class Table(NamedTuple):
+    frame: pd.DataFrame  # a column a series, and a row for every period
+    given: np.ndarray  # the rows that the user's table has
+    labelled: bool
+    notes: list[str]
+
+
+def table_of(model: Model, y: TableLike, missing: str) -> Table:
     require_model(model)
     if has_vintages(y):
         raise InputError('Only backtest takes as_of="all" (--as-of all). Read one vintage.')
     frame, notes = as_frame("y", y), list[str]()
     if is_labelled(y):
         frame, notes = as_series(frame, labels=model.categorical)
-    for note in notes:
-        warn(note)
-    require_time_order("y", frame.index)
-    named = is_labelled(y) and list(frame.columns) != list(range(frame.shape[1]))
+    frame, given = with_gaps("y", frame, missing)
+    notes += [f"{(~given).sum()} skipped periods are gaps."] * (not given.all())
+    return Table(frame, given, is_labelled(y), notes)
+
+
+def series_of(model: Model, table: Table) -> Dataset:
+    """Without regressors, and without the model's own columns."""
+    frame = table.frame
+    named = table.labelled and list(frame.columns) != list(range(frame.shape[1]))
     values, categories = series_as_components(model, frame)
     labels = Labels(tuple(map(str, frame.columns)), categories=categories, named=named)
-    return Dataset(values, frame.index, frame.columns, labels, notes=tuple(notes))
+    return Dataset(values, frame.index, frame.columns, labels, notes=tuple(table.notes))
 
 
 def with_regressors(
-    data: Dataset, model: Model, exog: TableLike | None, exposure: TableLike | None
+    data: Dataset,
+    model: Model,
+    exog: TableLike | None,
+    exposure: TableLike | None,
+    given: np.ndarray | None = None,
 ) -> Dataset:
-    values, names, levels = alignment.covariates(
-        alignment.named_covariates(exog), data.index, data.labels
-    )
+    with alignment.across_gaps(data.index, given):
+        values, names, levels = alignment.covariates(
+            alignment.named_covariates(exog), data.index, data.labels
+        )
     labels = replace(data.labels, exog=names, trials=isinstance(exposure, alignment.Trials))
-    sizes = alignment.exposures(exposure, data.index, labels)
+    sizes = alignment.exposures(exposure, data.index, labels, given)
     data = replace(data, labels=labels, exog=values, levels=levels)
     return with_design(data.with_exposure(sizes), model)
 

@@ -16,8 +16,9 @@ from mwlse_jax.data.alignment import HARMONIC, as_comparable_times, dates_ahead
 from mwlse_jax.data.intake import calendar_for, clock_of, series_as_components, with_design
 from mwlse_jax.data.reshaping.in_memory import as_series
 from mwlse_jax.data.tables import as_frame, is_labelled
-from mwlse_jax.data.times.calendar import are_dates
-from mwlse_jax.data.times.recognition import calendar_of, continued, require_time_order
+from mwlse_jax.data.times.calendar import Calendar, are_dates
+from mwlse_jax.data.times.order import require_time_order, whole_periods, with_gaps
+from mwlse_jax.data.times.recognition import calendar_of, continued
 from mwlse_jax.fitting import checks
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
@@ -32,12 +33,13 @@ class Regressors(NamedTuple):
 
     exog: TableLike | None
     exposure: TableLike | None
+    rows: np.ndarray | None = None  # those of the new observations, if gaps were added
 
 
 def _later(
     fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, given: Regressors
 ) -> Dataset:
-    exog, exposure = given
+    exog, exposure, rows = given
     word = "trials" if isinstance(exposure, alignment.Trials) else "exposure"
     if data.exposure is not None and (exposure is None or word != data.labels.size_word):
         raise InputError(
@@ -49,16 +51,12 @@ def _later(
             f"The model was fitted without {'an exposure' if word == 'exposure' else word}. Leave "
             "it out."
         )
-    values = alignment.future_covariates(
-        exog,
-        index,
-        data.labels,
-        data.levels or {},
-        shared=data.exog is None or data.exog.shape[1] == 1,
-    )
+    shared = data.exog is None or data.exog.shape[1] == 1
+    with alignment.across_gaps(index, rows):
+        values = alignment.future_covariates(exog, index, data.labels, data.levels or {}, shared)
     if values is not None and data.exog is not None:
         values = in_phase(data.labels.exog, data.exog, values)
-    sizes = alignment.exposures(exposure, index, data.labels, strict=False)
+    sizes = alignment.exposures(exposure, index, data.labels, rows, strict=False)
     later = replace(data, y=y, index=index, exog=values).after(data)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
     checks.check_exposure(fit.recursion, later.labels, later.exposure)
@@ -109,22 +107,41 @@ def _with_later_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
     )
 
 
-def _labels_of_new_rows(past: pd.Index, given: pd.Index) -> pd.Index:
-    """The user's own if they are times like the earlier ones, which they must follow."""
-    before, later = calendar_of(past), calendar_of(given)
+def _following(
+    past: pd.Index, frame: pd.DataFrame, missing: str
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The new rows under their own labels if these are times like the earlier ones, with gaps for
+    skipped periods. And which rows there were.
+    """
+    given, every = frame.index, np.ones(len(frame), bool)
+    before, later = calendar_of(past), require_time_order("y", given)
     if before is None or later is None or are_dates(before.times) != are_dates(later.times):
-        require_time_order("y", given)
-        return continued(past, len(given))
+        frame, rows = with_gaps("y", frame, missing)
+        return frame.set_axis(continued(past, len(frame))), rows
     new, old = as_comparable_times(given, past)
+    if not are_dates(new) and (both := calendar_of(past.append(given))) is not None:
+        # Weeks that are numbered count from their table's first.
+        old, new = both.times[: len(past)], both.times[len(past) :]
     if new[0] <= old[-1]:
         raise InputError(
             f"y starts at {given[0]}, but the rows so far end at {past[-1]}. Pass only the later "
             "rows."
         )
-    require_time_order("y", old[-_RECENT_ROWS:].append(new))
-    if type(given[0]) is not type(past[0]):
-        return continued(past, len(given))
-    return new if isinstance(given, pd.DatetimeIndex) else given
+    # If the earlier rows were taken as they are, so are these.
+    regular = before.grid is not None and before.times.is_unique and not before.skipped.any()
+    whole, calendar = None, Calendar(old.append(new))
+    if regular and calendar.grid is not None and "periods" not in frame.attrs.get("settled", ()):
+        fill = 'missing="skip" to the fit' * (missing != "skip")
+        whole = whole_periods(calendar, "y", lambda row: f"row {row - len(old)}", fill)
+    if whole is not None:
+        frame, every = frame.set_axis(new).reindex(whole[len(old) :]), whole[len(old) :].isin(new)
+    if type(given[0]) is not type(past[0]) or not (
+        every.all() or isinstance(past, pd.DatetimeIndex)
+    ):
+        return frame.set_axis(continued(past, len(frame))), every
+    return frame.set_axis(new) if every.all() and isinstance(
+        given, pd.DatetimeIndex
+    ) else frame, every
 
 
 def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regressors) -> Dataset:
@@ -139,16 +156,15 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
             f"y has {frame.shape[1]} columns, but the fit has {len(data.columns)} series. Give it "
             "shape (rows, series)."
         )
-    index = _labels_of_new_rows(data.index, frame.index)
-    later = _later(
-        fit, data, series_as_components(fit.model, frame, data.labels.categories)[0], index, given
-    )
+    frame, rows = _following(data.index, frame, fit.options.missing)
+    values = series_as_components(fit.model, frame, data.labels.categories)[0]
+    later = _later(fit, data, values, frame.index, given._replace(rows=rows))
     checks.check_values(fit.recursion, later, fit.options.missing)
     return later
 
 
 def future_rows(fit: FittedModel, data: Dataset, steps: int, given: Regressors) -> Dataset:
-    index = dates_ahead(data.index, calendar_for(data), steps, alignment.offered_dates(*given))
+    index = dates_ahead(data.index, calendar_for(data), steps, alignment.offered_dates(*given[:2]))
     future = _later(fit, data, np.full((steps, data.y.shape[1]), np.nan), index, given)
     checks.check_exposed(future, "a forecast", zero_allowed=True)
     return future

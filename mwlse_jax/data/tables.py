@@ -108,6 +108,7 @@ def as_frame(
         frame = frame.set_index(
             dated[0], append=any(frame.index.names) and frame[dated[0]].duplicated().any()
         )
+    frame.attrs = dict(value.attrs) if isinstance(value, pd.DataFrame | pd.Series) else {}
     if not len(frame) or (frame.empty and not keep_dates):
         raise InputError(f"{name} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
     return frame

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mwlse_jax.base.arrays import Frozen, as_floats, frame_labels, positions
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import Labels
 from mwlse_jax.storage import stored
 
@@ -29,8 +29,9 @@ class Network:
         adjacency: a square array, SciPy sparse matrix or labelled frame; or an edge list with the
             columns node, neighbour and, optionally, weight. Entry (i, j), like the edge (i, j),
             makes j a neighbour of i. Labels are matched with the series' names.
-        directed: False adds the reverse of every edge. True confirms an edge list with one-way
-            edges, which otherwise gets a warning.
+        directed: False adds the reverse of every edge. True takes them as they are, and a list
+            that names no pair in both directions needs one of the two. Edges from a node to itself
+            are left out, since the own effect has its own coefficient.
     """
 
     nodes: tuple[str, ...] | None = field(repr=False)
@@ -140,7 +141,6 @@ def _cleaned(
     edges: Edges, nodes: Sequence[str] | None, directed: bool | None, *, is_list: bool
 ) -> Edges:
     weights: dict[tuple[int, int], float] = {}
-    loops = []
     for row, column, weight in zip(*(part.tolist() for part in edges), strict=True):
         ends = (row, column) if nodes is None else (nodes[row], nodes[column])
         if weight < 0:
@@ -148,17 +148,10 @@ def _cleaned(
                 f"The network's edge {ends} has the negative weight {weight:g}. Use weights from 0 "
                 "up."
             )
-        if weight > 0 and row == column:
-            loops.append(ends[0])
-        elif weight > 0 and weights.setdefault((row, column), weight) != weight:
+        if weight > 0 and row != column and weights.setdefault((row, column), weight) != weight:
             raise InputError(
                 f"The network lists the edge {ends} twice with different weights. Keep one."
             )
-    if loops:
-        warn(
-            f"Edges from {listing(loops)} to themselves are left out: the own effect has its own "
-            "coefficient."
-        )
     if not weights:
         raise InputError('The network has no edges. Use "scalar" for a model without neighbours.')
     one_way = {
@@ -168,11 +161,11 @@ def _cleaned(
     }
     if directed is False:
         weights |= one_way
-    elif directed is None and is_list and one_way:
-        warn(
-            f"{len(one_way)} edges are listed one way only, and (i, j) is read as 'j is a "
-            "neighbour of i'. Pass directed=False to add the reverse edges, or directed=True to "
-            "confirm."
+    elif directed is None and is_list and len(one_way) == len(weights):
+        raise InputError(
+            "The list of edges names no pair in both directions. If each edge is a border that "
+            "acts both ways, pass directed=False (--undirected). If (i, j) means only that j acts "
+            "on i, pass directed=True (--directed)."
         )
     pairs = sorted(weights)
     rows, columns = np.array(pairs).T

@@ -6,7 +6,6 @@ import numpy as np
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.base.labels import row_name
-from mwlse_jax.data.reshaping.totals import look_cumulative
 from mwlse_jax.distributions.predictive.base import column_means
 from mwlse_jax.estimation.options import is_word
 from mwlse_jax.execution.runs import distinct_gap
@@ -15,7 +14,6 @@ from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.predictive import informative_values
 from mwlse_jax.inference.tables import working_variance
-from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.reporting.hints import hints
 
 _ON_ZERO = 1e-6  # above an intercept's bound
@@ -139,7 +137,6 @@ def _about_the_first_stage(fit: FittedModel) -> Iterator[str]:
 
 def _about_the_data(fit: FittedModel) -> Iterator[str]:
     data, lags = fit.data, fit.recursion.lags
-    yield from running_totals(fit.recursion, data)
     if pairs := _identical_series(data, lags):
         yield (
             f"These series are identical: {listing([f'{a!r} and {b!r}' for a, b in pairs])}. Keep "
@@ -273,17 +270,6 @@ def remarks(fit: FittedModel, draws: int | None) -> list[str]:
             "The persistence is close to 1. If the series have a trend, model it with a covariate."
         )
     return result
-
-
-def running_totals(recursion: Recursion, data: Dataset) -> Iterator[str]:
-    if (recursion.family.of_counts or recursion.family.of_amounts) and (
-        suspects := look_cumulative(data.y)
-    ).any():
-        yield (
-            f"{listing(data.columns[suspects])} hardly ever falls, and looks like a running total. "
-            "If it is one, fit its increments: pass cumulative=True to read_series or to_series "
-            "(--cumulative)."
-        )
 
 
 def _identical_series(data: Dataset, lags: int) -> list[tuple[str, str]]:

@@ -212,3 +212,28 @@ def test_a_glarma_of_successes_through_to_a_forecast(run, meningo):
     expected = fit.forecast(2, trials=table["all"][-2:])["under1"].tolist()
     assert [row["mean"] for row in record["forecast"]] == pytest.approx(expected)
     assert "--ar does not apply to the ingarch model" in run("fit past.csv --ar 1")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("out-forecast.csv", "--forecast 2 --output out.csv"),
+        ("out-tests.csv", "--output out.csv"),
+        ("link.csv", "--forecast 2 --forecast-output data.csv"),
+    ],
+)
+def test_no_input_is_written_over(tmp_path, monkeypatch, capsys, meningo, name, words):
+    monkeypatch.chdir(tmp_path)
+    meningo.to_csv("data.csv")
+    os.link("data.csv", name)
+    assert main(["fit", name, *words.split()]) == 2
+    assert f"The input {name} would be overwritten" in capsys.readouterr().err
+
+
+def test_a_replaced_file_keeps_its_permissions_and_links(tmp_path):
+    (target := tmp_path / "fit.txt").touch()
+    target.chmod(0o640)
+    (link := tmp_path / "latest.txt").symlink_to(target)
+    assert main(["fit", "--dataset", "meningococcal", "--output", str(link), "--no-cache"]) == 0
+    assert link.is_symlink()
+    assert (target.stat().st_mode & 0o777, "under1" in target.read_text()) == (0o640, True)

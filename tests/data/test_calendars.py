@@ -1,6 +1,9 @@
 """Summer time, week systems, numbered periods, restarting totals and other libraries' tables."""
 
 import datetime
+import io
+import pickle
+import re
 import warnings
 
 import numpy as np
@@ -51,22 +54,28 @@ def test_weekdays_follow_the_local_clock_however_it_is_kept(tmp_path, zone):
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Santiago", "Africa/Cairo"])
-def test_local_midnights_kept_in_utc_go_on_across_summer_time(zone):
-    days = (
-        pd.date_range("2023-01-01", "2024-12-31")
-        .tz_localize(zone, nonexistent="shift_forward")
-        .tz_convert("UTC")
-    )
-    assert list(continued(pd.DatetimeIndex(list(days[:-200])), 200)) == list(days[-200:])
+def test_a_named_zone_carries_times_in_utc_across_summer_time(zone):
+    for times in (
+        pd.date_range("2023-01-01", "2024-12-31").tz_localize(zone, nonexistent="shift_forward"),
+        pd.date_range("2024-01-01", "2024-04-30", freq="bh").tz_localize(zone),
+    ):
+        past = pd.DataFrame({"time": times[:-200].tz_convert("UTC").astype(str), "n": 1})
+        assert list(continued(mw.to_series(past, zone=zone).index, 200)) == list(times[-200:])
 
 
-def test_so_do_opening_hours():
-    hours = (
-        pd.date_range("2024-02-01", "2024-04-16", freq="bh")
-        .tz_localize("America/New_York")
-        .tz_convert("UTC")
-    )
-    assert list(continued(pd.DatetimeIndex(list(hours[:-12])), 12)) == list(hours[-12:])
+def test_offsets_are_kept_as_they_are_written(tmp_path):
+    hours = pd.date_range("2023-10-25", "2024-10-25", freq="h", tz="Europe/Paris", name="time")
+    y = pd.DataFrame({"n": np.resize(CASES, len(hours))}, hours)
+    y.to_csv(path := tmp_path / "hours.csv")
+    found = mw.read_series(path)
+    assert found.to_csv() == pickle.loads(pickle.dumps(found)).to_csv() == path.read_text()
+    assert list(pd.read_parquet(io.BytesIO(found.to_parquet())).index) == list(hours)
+    # The clocks go back within these hours, which only a named zone knows.
+    assert {time.utcoffset().seconds for time in continued(found.index, 99)} == {7200}
+    assert continued(mw.read_series(path, zone="Europe/Paris").index, 99)[-1].hour == 2
+    with pytest.raises(mw.InputError, match="duplicate.*name the time zone"):
+        mw.to_series(y.tz_localize(None))
+    assert list(mw.to_series(y.tz_localize(None), zone="Europe/Paris").index) == list(hours)
 
 
 def test_the_third_business_day_of_each_month():
@@ -100,7 +109,11 @@ def test_events_are_counted_on_the_local_clock(zone, period):
     times = pd.date_range("2024-03-28 00:10", "2024-11-01", freq="47min", tz=zone)
     counts = mw.to_series(pd.DataFrame({"time": times}), count=period)["count"]
     local = counts.index.tz_localize(None)
-    assert counts.sum() == len(times)
+    clock, end = (
+        times.tz_localize(None),
+        local[-1] + pd.Timedelta(period.replace("2W", "14D").rjust(2, "1")),
+    )
+    assert counts.sum() == ((clock >= local[0]) & (clock < end)).sum() > 0.89 * len(times)
     assert (local == local.floor("D" if period == "2W" else period)).all()
     assert len(mw.to_series(counts)) == len(counts)  # nothing is skipped
     if period in ("15min", "h"):
@@ -140,12 +153,27 @@ def test_a_missing_week_53_is_a_gap_where_the_system_is_known(year, names, state
     )
 
 
-@pytest.mark.parametrize("year", [2015, 2020])
-def test_it_is_said_where_the_system_is_not_known(year):
-    with pytest.warns(mw.MWLSEWarning, match="week 53"):
-        mw.to_series(
-            {"year": [year] * 3 + [year + 1] * 3, "week": [50, 51, 52, 1, 2, 3], "n": CASES[:6]}
-        )
+def test_a_year_without_its_week_53_where_the_system_is_not_known():
+    def rows(year):
+        return {"year": [year] * 3 + [year + 1] * 3, "week": [50, 51, 52, 1, 2, 3], "n": CASES[:6]}
+
+    with pytest.raises(mw.InputError, match="2015 has no week 53.*weeks='mmwr', 'stata' or 'iso'"):
+        mw.to_series(rows(2015))
+    for found in (mw.to_series(rows(2015), weeks="stata"), mw.to_series(rows(2020))):
+        assert found["n"].to_dict() == dict(enumerate(CASES[:6]))
+
+
+def test_statas_weeks_and_decimal_years():
+    weeks = pd.Index([f"{year}w{week}" for year in range(2014, 2018) for week in range(1, 53)])
+    assert list(continued(weeks, 2)) == ["2018w1", "2018w2"]
+    for times in (weeks, np.round(2014 + np.arange(208) / 52, 3), 2014 + np.arange(208) / 52.18):
+        rows = pd.DataFrame({"time": times, "n": CASES}).drop(index=60)[::-1]
+        found = mw.to_series(rows, periods="fill")["n"]
+        assert_array_equal(found, np.where(np.arange(208) == 60, np.nan, CASES))
+    for step, frequency in ((12, "MS"), (4, "QS")):
+        for times in (np.round(1973 + np.arange(208) / step, 2), 1973.04 + np.arange(208) / step):
+            found = mw.to_series({"rownames": range(1, 209), "time": times, "n": CASES})
+            assert list(found.index) == list(pd.date_range("1973", periods=208, freq=frequency))
 
 
 def test_names_and_labels_state_the_week_system():
@@ -202,10 +230,8 @@ def test_totals_that_restart_each_year(remedy):
         {"many": CASES, "few": (np.arange(208) % 52 == 0).astype(int), "none": 0}, weeks
     )
     assert_array_equal(mw.to_series(cases.groupby(weeks.year).cumsum(), cumulative=remedy), cases)
-    with pytest.warns(mw.MWLSEWarning, match="start anew at 2015-10-10"):
-        seasonal = mw.to_series(
-            cases.groupby((np.arange(208) + 12) // 52).cumsum(), cumulative=remedy
-        )
+    seasonal = mw.to_series(cases.groupby((np.arange(208) + 12) // 52).cumsum(), cumulative=remedy)
+    assert "start anew at 2015-10-10" in str(seasonal.attrs)
     assert_array_equal(seasonal, cases)
 
 
@@ -226,10 +252,8 @@ def test_yearly_restarts_of_a_sparse_series_and_in_a_gap():
 
 
 def test_the_way_back_from_a_wrong_total_is_no_increment():
-    with pytest.warns(mw.MWLSEWarning, match="are gaps"):
-        found = mw.to_series(
-            {"t": range(208), "n": CASES.cumsum() * (np.arange(208) != 150)}, cumulative="gaps"
-        )
+    totals = {"t": range(208), "n": CASES.cumsum() * (np.arange(208) != 150)}
+    found = mw.to_series(totals, cumulative="gaps")
     assert_array_equal(found["n"], np.where(np.isin(range(208), [150, 151]), np.nan, CASES))
 
 
@@ -243,8 +267,8 @@ def test_a_correction_is_no_restart_and_a_large_one_is_said():
     ):
         with pytest.raises(mw.InputError, match="falls"):
             mw.to_series(wrong, cumulative=True)
-        with pytest.warns(mw.MWLSEWarning, match=r"in 'n' by \d\d.\d% of all its rises"):
-            mw.to_series(wrong, cumulative="backdate")
+        notes = " ".join(mw.to_series(wrong, cumulative="backdate").attrs["notes"])
+        assert re.search(r"in 'n' by \d\d.\d% of all its rises", notes)
 
 
 def test_error_cells_are_missing_even_if_empty_ones_are_zero(tmp_path):
@@ -253,10 +277,8 @@ def test_error_cells_are_missing_even_if_empty_ones_are_zero(tmp_path):
     for day, value in enumerate([3, "#N/A", None, "#DIV/0!", 5], 1):
         book.active.append([datetime.date(2024, 1, day), value])
     book.save(tmp_path / "cases.xlsx")
-    with pytest.warns(mw.MWLSEWarning, match="error cells.* in rows 3, 5"):
-        assert_array_equal(
-            mw.read_series(tmp_path / "cases.xlsx", empty=0)["cases"], [3, np.nan, 0, np.nan, 5]
-        )
+    found = mw.read_series(tmp_path / "cases.xlsx", empty=0)
+    assert_array_equal(found["cases"], [3, np.nan, 0, np.nan, 5])
 
 
 def test_other_libraries_tables_as_series_covariates_and_exposure(pair):

@@ -234,8 +234,7 @@ def test_a_flag_beside_the_values_is_no_series(places):
             "late": WEEKS[-4] < WEEKS,
         }
     )
-    with pytest.warns(mw.MWLSEWarning, match=r"late \(a flag\)"):
-        found = mw.to_series(pd.concat([rows.assign(place=place) for place in places]))
+    found = mw.to_series(pd.concat([rows.assign(place=place) for place in places]))
     assert_array_equal(found.T, [rows["cases"]] * len(places))
 
 
@@ -245,6 +244,5 @@ def test_rare_counts_in_a_wide_file_with_a_label_are_no_flag(tmp_path, late):
         {"date": WEEKS, "place": "North", "flu": np.arange(200) * 7 % 11, "rare": late * 100}
     )
     rows.to_csv(tmp_path / "wide.csv", index=False)
-    with pytest.warns(mw.MWLSEWarning, match="Left out: place"):
-        found = mw.read_series(tmp_path / "wide.csv")
+    found = mw.read_series(tmp_path / "wide.csv")
     assert list(found) == (["flu"] if late[0] is False else ["flu", "rare"])

@@ -175,10 +175,6 @@ def test_a_deterministic_series(pair):
     warned_fit(pair, "Not identified")
 
 
-def test_skipped_dates_are_warned_of(meningo):
-    warned_fit(meningo.drop(meningo.index[30]), "skips periods before row 30")
-
-
 def test_non_integer_counts_are_fitted(pair):
     whole, halved = (mw.fit(MODEL, y, estimator="mwlse") for y in (pair, pair / 2))
     assert_allclose(2 * halved.fittedvalues, whole.fittedvalues, rtol=1e-7)

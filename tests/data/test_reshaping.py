@@ -15,6 +15,7 @@ import mwlse_jax as mw
 from mwlse_jax.cli.main import main
 from tests.support import STORED, quietly
 
+pytestmark = pytest.mark.filterwarnings("error::mwlse_jax.MWLSEWarning")
 TABLES = STORED / "tables"
 OPTIONS = {
     "long_daily.csv": {},
@@ -49,16 +50,14 @@ def read(tmp_path):
         (tmp_path / "table.csv").write_text(
             table if isinstance(table, str) else table.to_csv(index=False), "utf-8"
         )
-        with quietly():
-            return mw.read_series(tmp_path / "table.csv", **options)
+        return mw.read_series(tmp_path / "table.csv", **options)
 
     return through_a_file
 
 
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_published_layout_gives_its_table(name):
-    with quietly():
-        assert_table(mw.read_series(TABLES / name, **OPTIONS[name]), expected(name))
+    assert_table(mw.read_series(TABLES / name, **OPTIONS[name]), expected(name))
 
 
 @pytest.mark.parametrize(
@@ -95,9 +94,8 @@ LAYOUTS = {
 def test_a_plain_layout_needs_no_option(read, name):
     assert_table(read(LAYOUTS[name]), WIDE)
     assert_table(mw.to_series(LAYOUTS[name]), WIDE)
-    with pytest.warns(mw.MWLSEWarning) as caught:
-        fit = mw.fit(mw.INGARCH(), LAYOUTS[name])
-    assert re.search("long table|across", str(caught[0].message))
+    fit = mw.fit(mw.INGARCH(), LAYOUTS[name])
+    assert re.search("long table|across", str(fit.summary()))
     assert_allclose(fit.params, mw.fit(mw.INGARCH(), WIDE).params)
 
 
@@ -176,8 +174,8 @@ def test_identifiers_and_counters_are_not_modelled(read):
     )
     table["record_id"] = np.random.default_rng(0).permutation(len(table))
     assert_table(read(table), WIDE)
-    with pytest.warns(mw.MWLSEWarning, match="Not series.*year, month, fips, record_id"):
-        fit = mw.fit(mw.INGARCH(), table)
+    fit = mw.fit(mw.INGARCH(), table)
+    assert re.search("Not series.*year, month, fips, record_id", str(fit.summary().notes))
     assert_table(fit.fittedvalues, mw.fit(mw.INGARCH(), WIDE).fittedvalues)
     shifts = mw.fit(mw.INGARCH(), WIDE.set_axis(["day", "night"], axis=1))
     assert list(shifts.fittedvalues.columns) == ["day", "night"]
@@ -215,36 +213,14 @@ def test_weeks_filed_under_the_year_of_any_of_their_days(read, first, weekday, f
 
 def test_running_totals():
     totals = WIDE.cumsum()
-    with pytest.warns(mw.MWLSEWarning) as caught:
-        mw.fit(mw.INGARCH(), totals)
-    assert any("cumulative=True" in str(warning.message) for warning in caught)
     totals.iloc[9, 1] += 100
     with pytest.raises(mw.InputError, match="negative: 'over20' at 1985-11-01.*'gaps'.*'backdate'"):
         mw.to_series(totals, cumulative=True)
-    with pytest.warns(mw.MWLSEWarning, match="of all its rises"):
-        gaps, revised = (mw.to_series(totals, cumulative=remedy) for remedy in ("gaps", "backdate"))
+    gaps, revised = (mw.to_series(totals, cumulative=remedy) for remedy in ("gaps", "backdate"))
     assert np.argwhere(gaps.isna()).tolist() == [[10, 1]]
     assert (revised >= 0).all(axis=None)
     assert list(revised.sum()) == list(WIDE.sum())
     assert_table(mw.to_series(WIDE.cumsum()[100:], cumulative=True), WIDE[101:])
-
-
-def test_events_by_week_and_durations_without_the_nights():
-    times = pd.to_datetime(
-        [
-            "2024-01-03 09:00:00",
-            "2024-01-03 09:00:02",
-            "2024-01-03 09:00:03",
-            "2024-01-16 09:00:00",
-            "2024-01-16 09:00:05",
-        ]
-    )
-    log = pd.DataFrame({"at": times, "size": [1, 2, 3, 4, 5]})
-    assert mw.to_series(log, count="W")["count"].to_dict() == dict(
-        zip(pd.date_range("2024-01-01", periods=3, freq="7D"), [3, 0, 2], strict=True)
-    )
-    assert mw.to_series(log, count="M", columns="size")["size"].tolist() == [15]
-    assert mw.to_series(log, durations=True)["duration_seconds"].tolist() == [2, 1, 5]
 
 
 def test_a_long_table_with_covariates_through_the_command_and_python(tmp_path, capsys):

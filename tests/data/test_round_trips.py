@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mwlse_jax as mw
-from mwlse_jax.data.files import large
 from tests.data.panels import AHEAD, contained, laid_out, one_of, random_panel
 from tests.support import quietly
 
@@ -115,11 +114,9 @@ def check_damaged_copy(seed, folder):
 @pytest.mark.thorough
 @pytest.mark.parametrize("seeds", SEEDS, ids=["quick", "long"])
 @pytest.mark.parametrize("check", [check_round_trip, check_damaged_copy])
-def test_random_panels(check, seeds, tmp_path, monkeypatch):
+def test_random_panels(check, seeds, tmp_path):
     failures = {}
     for seed in seeds:
-        # Both readers.
-        monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000 if seed % 3 == 0 else 10**6)
         try:
             check(seed, tmp_path)
         except Exception as error:

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from tests.support import quietly
 
 MONTHS = pd.date_range(end="2021-11-01", periods=200, freq="MS")
 WEEKS = pd.date_range(end="2020-12-21", periods=200, freq="7D")
@@ -95,9 +94,8 @@ def test_labels_are_kept_checked_and_continued(pair, name):
 
 def test_row_numbers_are_no_times_and_repeated_times_have_no_rhythm(pair):
     assert mw.fit(mw.INGARCH(), pd.DataFrame(pair)[::-1]).converged
-    with quietly():
-        fit = mw.fit(
-            mw.INGARCH(),
-            pd.DataFrame(pair, index=pd.date_range("2024", periods=50, freq="s").repeat(4)),
-        )
+    y = pd.DataFrame(pair, index=pd.date_range("2024", periods=50, freq="s").repeat(4))
+    with pytest.raises(mw.InputError, match="duplicate.*periods='ignore'"):
+        mw.fit(mw.INGARCH(), y)
+    fit = mw.fit(mw.INGARCH(), mw.to_series(y, periods="ignore"))
     assert list(fit.forecast(2).index) == [200, 201]

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mwlse_jax as mw
-from mwlse_jax.data.files import large
 from tests.support import numerical_jacobian, quietly
 
 WAITS = np.random.default_rng(0).integers(1, 4 * 10**9, (2, 300))  # nanoseconds, on two days
@@ -40,11 +39,8 @@ def read(tmp_path):
     return call
 
 
-@pytest.mark.parametrize("at_once", [False, True])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_trades_are_read_to_the_nanosecond(read, layout, at_once, monkeypatch):
-    if at_once:
-        monkeypatch.setattr(large, "_SMALLEST_BYTES", 1000)
+def test_trades_are_read_to_the_nanosecond(read, layout):
     found = read(LAYOUTS[layout][0], **LAYOUTS[layout][1])
     assert_array_equal(found.to_numpy().ravel(), WAITS[:, 1:].ravel() / 1e9)
     assert found.index.equals(TIMES.delete([0, 300]))
@@ -57,7 +53,7 @@ def test_one_day_needs_no_date_and_trades_can_be_counted(read):
     assert counts["count"].tolist() == [300, 300]
 
 
-def test_doubtful_times_are_refused_or_said(read):
+def test_doubtful_times_are_refused(read):
     typo = CLOCK.where(np.arange(600) != 40, "09:75:00")
     for columns, options, message in (
         ({"time": SECONDS}, {"time": "time"}, "goes back on line 302"),
@@ -68,12 +64,6 @@ def test_doubtful_times_are_refused_or_said(read):
     ):
         with pytest.raises(mw.InputError, match=message):
             read(columns, **options)
-    with pytest.warns(mw.MWLSEWarning, match="'ticker' has 2 values"):
-        read(LAYOUTS["found"][0] | {"ticker": ["A", "B"] * 300})
-    with pytest.warns(mw.MWLSEWarning, match="1 pauses of up to .* count as durations"):
-        read({"t": TIMES.asi8 - (9 * 3600 + 1860) * 10**9}, time="t", time_unit="ns")
-    with pytest.warns(mw.MWLSEWarning, match="exact only to 238 ns"):
-        mw.to_series({"t": TIMES.asi8 / 1e9}, time="t", time_unit="s", durations=True)
 
 
 def test_a_daily_restart_is_a_loop_over_the_days():

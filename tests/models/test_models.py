@@ -35,7 +35,7 @@ def test_every_form_of_a_network_gives_the_same_matrix():
 
 
 def test_doubtful_networks_are_said():
-    with pytest.warns(mw.MWLSEWarning, match="listed one way only"):
+    with pytest.raises(mw.InputError, match="directed=False"):
         mw.Network([("a", "b")])
     with pytest.raises(ValueError, match="nodes z are not among the series"):
         neighbours(mw.Network([("a", "z")], directed=True))

@@ -1,61 +1,32 @@
 """`read_series`."""
 
+import io
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
-from mwlse_jax.base.errors import require_choice, require_count
-from mwlse_jax.data.files.cells import read_content, read_grid
-from mwlse_jax.data.files.columns import typed_columns
-from mwlse_jax.data.files.large import plain_source
+from mwlse_jax.data.files.grid import Dialect, Sheets, read_by, read_content, read_grid
 from mwlse_jax.data.files.structure import find_table
 from mwlse_jax.data.reshaping.across import transposed_source
 from mwlse_jax.data.reshaping.arranging import arrange
+from mwlse_jax.data.reshaping.column_types import typed
+from mwlse_jax.data.reshaping.in_memory import source_in_memory
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, options_for
-
-
-@dataclass(frozen=True, kw_only=True)
-class Dialect:
-    """How a file is written; None is found out. See `read_series`."""
-
-    sheet: str | int | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_rows: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal is not None:
-            require_choice("decimal", self.decimal, (".", ","))
-        if self.header_rows is not None:
-            require_count("header_rows", self.header_rows)
+from mwlse_jax.data.tables import as_frame
 
 
 def read_source(path: str | os.PathLike[str], request: ReshapeOptions, dialect: Dialect) -> Source:
     path = Path(path).expanduser()
-    content = read_content(path)
-    usual = dialect.header_rows in (None, 1) and (dialect.encoding or "utf-8").lower() in (
-        "utf-8",
-        "utf8",
-        "utf-8-sig",
-    )
-    source = plain_source(content, request, dialect.delimiter, dialect.decimal) if usual else None
-    if source is None:
-        grid = read_grid(
-            path,
-            content,
-            sheet=dialect.sheet,
-            encoding=dialect.encoding,
-            delimiter=dialect.delimiter,
-        )
-        table = find_table(grid, dialect.header_rows)
-        source = replace(
-            typed_columns(table, request, dialect.decimal, grid.delimiter), zones=grid.zones
-        )
-    return transposed_source(source) if source.across else source
+    content = b"" if path.is_dir() else read_content(path)
+    if path.is_dir() or content.startswith(b"PAR1"):
+        with read_by("pyarrow", path, "Parquet table"):
+            frame = pd.read_parquet(io.BytesIO(content) if content else path)
+        return source_in_memory(as_frame(path.name, frame, keep_dates=True), request)
+    grid = read_grid(path, content, dialect)
+    source = typed(find_table(grid, dialect.header_rows), request, dialect.decimal, grid.delimiter)
+    return transposed_source(source, request) if source.across else source
 
 
 def read_series(
@@ -64,10 +35,11 @@ def read_series(
     columns: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     time_unit: str | None = None,
+    zone: str | None = None,
     by: str | Sequence[str] | None = None,
     labels: bool = False,
     periods: str = "check",
-    cumulative: bool | str = False,
+    cumulative: bool | str | None = None,
     empty: float | None = None,
     na_values: object = (),
     count: str | None = None,
@@ -76,7 +48,7 @@ def read_series(
     weeks: str | None = None,
     target: str | None = None,
     as_of: object = None,
-    sheet: str | int | None = None,
+    sheet: Sheets = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -89,23 +61,25 @@ def read_series(
 
     Args:
         path: the file. Its content, not its suffix, says what kind it is; it may be gzipped.
+            A folder is a partitioned Parquet table.
         columns: the series; in a long table, the column of values.
         time: the column that holds the time; or two, of the date and the time of day.
         time_unit: of times that are numbers: "s", "ms", "us" or "ns".
+        zone: the time zone of the local clock, such as "Europe/Paris".
         by: the columns that name the series of a long table or an event log.
         labels: take text columns as series too.
         periods: what to do about skipped periods: "check", "fill" or "ignore".
-        cumulative: whether the values are running totals: True, "gaps" or "backdate".
+        cumulative: whether the values are running totals: True, False, "gaps" or "backdate".
         empty: the value of empty cells and absent rows, usually 0.
         na_values: one or several marks of a missing value.
         count: the period in which to count the events of a log, such as "D".
         durations: give the seconds between the events of a log.
         dayfirst: whether 01/02/2024 is 1 February.
-        weeks: the week system: "iso" or "mmwr".
+        weeks: the week system: "iso", "mmwr" or "stata".
         target: in a forecast hub's file, the one to take.
         as_of: in such a file, the date of the vintage, or "all"; by default the latest.
-        sheet: the workbook's sheet, by name or from 0. By default the first that is not empty.
-        encoding: such as "cp1250". UTF-8, -16 and -32 are found out.
+        sheet: the workbook's sheet, by name or from 0. Or a list of sheets that continue one table.
+        encoding: such as "cp1252". UTF-8, -16 and -32 are found out.
         delimiter: the character between cells.
         decimal: "." or ",".
         header_rows: how many rows together make the names.

@@ -2,34 +2,19 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, warn
-from mwlse_jax.data.files.cells import Cell, CellGrid
-from mwlse_jax.data.files.numbers import is_missing, is_number
+from mwlse_jax.base.errors import InputError
+from mwlse_jax.data.files.grid import FIRST_LINES, Grid, Row, rows_of
 from mwlse_jax.data.reshaping.across import time_headings
-from mwlse_jax.data.reshaping.source import as_text
+from mwlse_jax.data.reshaping.cells import Cell, as_text, is_missing, is_number, is_value
+from mwlse_jax.data.reshaping.source import Source
+from mwlse_jax.data.times.counters import ROW_NAMES
 from mwlse_jax.data.times.dates import readings
 
-Row = tuple[int, list[Cell]]
 _LONGEST_TITLE, _MOST_HEADER_ROWS = 20, 4  # lines; generous for the exports of statistical offices
 _TOTAL = re.compile(r"(grand\s+)?(totals?|sum|summe|gesamt|mean|average|all)\b.*", re.IGNORECASE)
-
-
-@dataclass
-class Table:
-    columns: dict[str, list[Cell]]
-    lines: list[int]
-    unnamed: set[str]
-    blank_lines: list[int]  # those between data rows
-    notes: list[str]
-    across: bool  # whether the times are in the header
-
-
-def is_value(cell: Cell) -> bool:
-    return is_number(cell) or bool(readings(as_text(cell)))
 
 
 def _is_text(cell: Cell) -> bool:
@@ -42,7 +27,7 @@ def _filled(cells: list[Cell]) -> int:
 
 def _header_position(rows: list[Row], width: int) -> int:
     """The header's place among the rows that are not blank; -1 if the data start at once."""
-    sample = [cells for _, cells in rows[:200]]
+    sample = [cells for _, cells in rows]
     columns = [
         [row[j] for row in sample if j < len(row) and not is_missing(row[j])] for j in range(width)
     ]
@@ -58,7 +43,8 @@ def _header_position(rows: list[Row], width: int) -> int:
         )
 
     def is_wide(cells: list[Cell]) -> bool:
-        return _filled(cells) >= max(filled - 1, min(filled, 2))
+        # The column of row names has no heading.
+        return _filled(cells) >= max(filled - 1, min(filled, 2)) or len(cells) == filled == 2
 
     if not valued:
         return next((place for place, (_, cells) in enumerate(rows) if is_wide(cells)), 0)
@@ -157,16 +143,16 @@ def _joined(block: list[list[Cell]]) -> list[Cell]:
     return [first, *(" ".join(filter(None, parts)) for parts in zip(*named, strict=True))]
 
 
-def _names(header: list[Cell], width: int) -> tuple[list[str], set[str]]:
+def _names(header: list[Cell], width: int) -> list[str]:
+    """Empty for a column that the header does not name."""
     given = [" ".join(as_text(cell).split()) for cell in header] + [""] * (width - len(header))
     given[0] = given[0].removeprefix("#").strip() or given[0]
-    names = [name or f"y{j + 1}" for j, name in enumerate(given)]
-    for name, count in Counter(names).items():
+    for name, count in Counter(filter(None, given)).items():
         if count > 1:
             raise InputError(
                 f"The header has {count} columns named '{name}'. Give each its own name."
             )
-    return names, {name for name, own in zip(names, given, strict=True) if not own}
+    return given
 
 
 def _is_footer(cells: list[Cell], width: int) -> bool:
@@ -175,67 +161,73 @@ def _is_footer(cells: list[Cell], width: int) -> bool:
     return _is_text(first) and (is_note or bool(_TOTAL.fullmatch(as_text(first))))
 
 
-def find_table(grid: CellGrid, header_rows: int | None = None) -> Table:
-    rows = [row for row in grid.rows if row[1]]
+def _body(cells: pd.DataFrame, header: list[Cell], width: int, notes: list[str]) -> pd.DataFrame:
+    """The rows below the header, but for blank ones, comments, the header again and a footer."""
+    first, starts = cells[0], ("# ", *filter(None, map(as_text, header[:1])))
+    odd = first.isna()
+    if first.dtype.kind == "O":
+        odd |= first.isin([one for one in first.unique() if f"{one}".startswith(starts)])
+    if skipped := [
+        line
+        for line, row in rows_of(cells[odd])
+        if row in ([], header) or (len(row) < width and as_text(row[0]).startswith("# "))
+    ]:
+        cells = cells.drop(index=skipped)
+    last = rows_of(cells.iloc[-FIRST_LINES:])
+    while last and (not last[-1][1] or _is_footer(last[-1][1], width)):
+        (line, row), cells = last.pop(), cells.iloc[:-1]
+        text = " ".join(map(as_text, row)).strip()
+        notes.append(f"Line {line} ({text[:30]!r}) is skipped as a footer.")
+    if not last:
+        raise InputError("The file has a header but no rows of data.")
+    return cells
+
+
+def find_table(grid: Grid, header_rows: int | None = None) -> Source:
+    """The table's cells under their names. Its columns have no types yet."""
+    rows = [row for row in rows_of(grid.head) if row[1]]
     if len(rows) < 2:
         raise InputError("The file has no rows of data.")
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     across = _across_position(rows)
-    place = 0 if grid.has_header else _header_position(rows, width) if across is None else across
-    if grid.has_header or place < 0 or across is not None:
-        top, bottom = (place, place)
-    else:
+    top = bottom = place = _header_position(rows, width) if across is None else across
+    if place >= 0 and across is None:
         top, bottom = _header_span(rows, place, header_rows)
     header = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else []
-    body = rows[bottom + 1 :]
-    notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] if top > 0 else []
-    notes += (
-        [f"Lines {rows[top][0]} to {rows[bottom][0]} together are the header."]
-        if bottom > top
-        else []
-    )
-    if place < 0:
-        warn(
-            "The file has no header, so its first line is data and the columns are named by "
-            "position."
-        )
-    elif len(header) == width - 1 and grid.delimiter == " ":
+    notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] * (top > 0)
+    notes += [f"Lines {rows[top][0]} to {rows[bottom][0]} are the header."] * (bottom > top)
+    notes += ["The file has no header, so its columns are named by position."] * (place < 0)
+    numbered = [as_text(cells[0]) for _, cells in rows[bottom + 1 :][:3]] == ["1", "2", "3"]
+    if header and len(header) == width - 1 and (grid.delimiter == " " or numbered):
         header = ["", *header]  # R's write.table leaves the row names without a heading
     width = max(width, len(header))
-    body = [
-        (line, cells)
-        for line, cells in body
-        if cells != header and not (len(cells) < width and as_text(cells[0]).startswith("# "))
-    ]
-    while body and not grid.has_header and _is_footer(body[-1][1], width):
-        line, cells = body.pop()
-        notes.append(
-            f"Line {line} ({' '.join(map(as_text, cells)).strip()[:30]!r}) is skipped as a footer."
-        )
-    if not body:
-        raise InputError("The file has a header but no rows of data.")
-    if (
-        not any(map(is_value, body[0][1]))
-        and any(map(_is_text, body[0][1]))
-        and any(map(is_value, body[-1][1]))
-    ):
+    below = grid.below(rows[bottom][0] if header else 0)
+    body = _body(below, header, width, notes)
+    (line, first), (_, last) = rows_of(body.iloc[[0, -1]])
+    if not any(map(is_value, first)) and any(map(_is_text, first)) and any(map(is_value, last)):
         raise InputError(
-            f"Line {body[0][0]} has no values. If it holds units or a second header, pass "
+            f"Line {line} has no values. If it holds units or a second header, pass "
             f"header_rows={bottom - top + 2} (--header-rows) to join it to the names, or delete it."
         )
-    for line, cells in body:
-        if len(cells) > width or (header and len(cells) > len(header) and grid.delimiter == ","):
+    width = len(header) if header and grid.delimiter == "," else width
+    for line, cells in rows_of(body[body.iloc[:, width:].notna().any(axis=1)]):
+        if len(cells) > width:
             raise InputError(
-                f"Line {line} has {len(cells)} values, but there are {len(header) or width} "
-                "columns. Look for a stray delimiter, or a number whose comma is not in quotes."
+                f"Line {line} has {len(cells)} values, but there are {width} columns. Look for a "
+                "stray delimiter, or a number whose comma is not in quotes."
             )
-    names, unnamed = _names(header, width)
-    columns: dict[str, list[Cell]] = {
-        name: [cells[j] if j < len(cells) else "" for _, cells in body]
-        for j, name in enumerate(names)
-    }
     columns = {
-        name: cells for name, cells in columns.items() if name not in unnamed or _filled(cells)
+        name or (ROW_NAMES if header and not j else f"y{j + 1}"): body[j].reset_index(drop=True)
+        for j, name in enumerate(_names(header, width))
+        if name or body[j].notna().any()
     }
-    blank = [line for line, cells in grid.rows if not cells and body[0][0] < line < body[-1][0]]
-    return Table(columns, [line for line, _ in body], unnamed, blank, notes, across is not None)
+    skipped = below.loc[pd.RangeIndex(body.index[0], body.index[-1]).difference(body.index)]
+    blank = [line for line, cells in rows_of(skipped) if not cells]
+    double_spaced = len(blank) == len(body) - 1 > 1
+    return Source(
+        pd.DataFrame(columns, copy=False),
+        lines=body.index,
+        blank_lines=[] if double_spaced else blank,
+        notes=notes,
+        across=across is not None,
+    )

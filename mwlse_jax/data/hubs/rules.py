@@ -106,13 +106,17 @@ def _tasks_of(round_: Json) -> list[Task]:
     return tasks
 
 
+def tasks_path(hub: str | os.PathLike[str]) -> Path:
+    path = Path(hub).expanduser()
+    return path / "hub-config" / "tasks.json" if path.is_dir() else path
+
+
 def read_tasks(hub: Hub) -> list[Task]:
     """From the file, a hub's folder, or the file's content."""
     if isinstance(hub, Mapping):
         name, content = "The hub", hub
     else:
-        path = Path(hub).expanduser()
-        name = str(path := path / "hub-config" / "tasks.json" if path.is_dir() else path)
+        name = str(path := tasks_path(hub))
         try:
             content = json.loads(path.read_bytes())
         except (OSError, ValueError) as error:

@@ -24,7 +24,7 @@ def _rows(source: Source, chosen: np.ndarray, without: str) -> Source:
         frame=source.frame.iloc[rows].drop(columns=without).reset_index(drop=True),
         kinds={name: kind for name, kind in source.kinds.items() if name != without},
         lines=None if source.lines is None else np.asarray(source.lines)[rows].tolist(),
-        spelled={name: list(np.array(one, object)[rows]) for name, one in source.spelled.items()},
+        spelled={name: one[rows] for name, one in source.spelled.items()},
         notes=list(source.notes),
     )
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.data.reshaping.source import Source, as_text
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.data.reshaping.cells import as_text
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import names_an_identifier, period_numbers, unit_of
 from mwlse_jax.data.times.dates import readings, year_and_part
@@ -41,10 +42,10 @@ def time_headings(headings: Sequence[str]) -> list[str]:
     return timed if len(timed) >= max(_FEWEST_TIMES, _TIMED_SHARE * len(headings)) else []
 
 
-def transposed_source(source: Source) -> Source:
+def transposed_source(source: Source, request: ReshapeOptions) -> Source:
     """The same cells with time down the rows.
 
-    Text names the series, or else the first column that is no time.
+    `by` names the series, or else text, or else the first column that is no time.
     """
     frame, times = source.frame, time_headings(list(source.kinds))
     others, numbers = frame.columns.difference(times, sort=False), period_numbers(times)
@@ -54,6 +55,7 @@ def transposed_source(source: Source) -> Source:
         name for name in others if numbers and names_an_identifier(name) and frame[name].is_unique
     ]
     naming = ids[:1] or [name for name in keys if frame[name].nunique(dropna=False) > 1] or keys[:1]
+    source.require(naming := list(request.by or naming))
     words = (
         pd.DataFrame({name: source.keys(name) for name in naming}, frame.index, dtype=object)
         .fillna("")
@@ -65,14 +67,11 @@ def transposed_source(source: Source) -> Source:
     for name in names[names.duplicated()][:1]:
         raise InputError(
             f"The times run across the columns, and several rows are named '{name}'. Give each its "
-            "own name."
+            "own name, or pass the columns that tell them apart as by (--by)."
         )
     notes = [*source.notes, "The times run across the columns, so each row is a series."]
     if left := [name for name in others if name not in (*keys, *naming)]:
         notes.append(f"Left out, because they are no times: {listing(left)}.")
-        # Eurostat's week 99 holds the cases whose week is not known.
-        if undated := [name for name in left if year_and_part(name) and frame[name].dropna().any()]:
-            warn(f"{listing(undated)} is no period, and its values are left out.")
     time = next(
         name for name in ("period" if numbers else "date", "timestamp", "") if name not in names
     )

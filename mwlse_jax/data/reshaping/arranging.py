@@ -1,32 +1,36 @@
 """From a typed table to series: find the time and the keys, reshape, order, difference."""
 
-import re
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, collecting_warnings, listing, warn
+from mwlse_jax.base.errors import InputError, collecting_warnings, listing
 from mwlse_jax.data.hubs.target_data import AS_OF, EVERY_VINTAGE, TargetData
 from mwlse_jax.data.reshaping import events, long
 from mwlse_jax.data.reshaping.row_times import (
     TimeColumn,
-    check_span,
     counters_in,
-    in_given_order,
-    in_time_order,
+    order_of_rows,
     time_columns_of,
 )
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
-from mwlse_jax.data.reshaping.totals import increments
+from mwlse_jax.data.reshaping.totals import increments, require_no_totals
 from mwlse_jax.data.tables import are_whole
 from mwlse_jax.data.times.calendar import are_dates
-from mwlse_jax.data.times.counters import names_an_identifier, unit_of
+from mwlse_jax.data.times.counters import (
+    identifies,
+    may_be_counts,
+    names_an_identifier,
+    restates,
+    unit_of,
+)
+from mwlse_jax.data.times.order import check_span, in_time_order
+from mwlse_jax.data.times.zones import in_zone
 
 # Events come in bursts; only a longer pause may be a mistyped year.
 _LONGEST_LULL = pd.Timedelta(days=300)
-_SYMBOL = re.compile("sym|ticker", re.IGNORECASE)  # how trade files name their instruments' column
 
 
 class Arranged(NamedTuple):
@@ -40,18 +44,28 @@ class Layout(NamedTuple):
     time_column: TimeColumn | None
     keys: list[str]  # none for a wide table
 
-    @property
-    def taken(self) -> set[str]:
-        return {*self.counters, *(self.time_column.columns if self.time_column else ()), *self.keys}
+    def why_no_series(self, source: Source, name: str) -> str | None:
+        """For a column of numbers, or of labels."""
+        column, time = source.frame[name], self.time_column
+        if name in (*self.keys, *(time.columns if time else ())):
+            return "a key or the time"
+        dated = time and isinstance(time.index, pd.DatetimeIndex) and column.dtype.kind in "iuf"
+        if name in self.counters or (
+            time and dated and unit_of(name) and restates(name, source.numbers(name), time.index)
+        ):
+            return "counts time or rows"
+        return "an identifier" if identifies(name, column) else None
 
 
-def layout_of(source: Source, request: ReshapeOptions, *, sure: bool = False) -> Layout:
+def layout_of(source: Source, request: ReshapeOptions) -> Layout:
     source.require(request.named(source.kinds))
-    counters, keys = counters_in(source, request, sure=sure), list(request.by or ())
-    asked = {*(request.columns or ()), *request.also}
+    counters, keys = counters_in(source, request), list(request.by or ())
+    asked, is_log = {*(request.columns or ()), *request.also}, request.count or request.durations
     for column, alone in time_columns_of(source, counters, request):
-        repeats = long.is_long(column.index)
-        if repeats and request.by is None and not (request.count or request.durations):
+        if request.zone is not None:
+            column = column._replace(index=in_zone(column.index, request.zone))
+        repeats = not is_log and long.is_long(column.index)
+        if repeats and request.by is None:
             timing = {name for name in counters if not names_an_identifier(name) and unit_of(name)}
             keys = long.find_keys(source, column.index, {*column.columns, *asked, *timing}) or []
         # In a long table, a column that numbers the rows is no time.
@@ -59,32 +73,43 @@ def layout_of(source: Source, request: ReshapeOptions, *, sure: bool = False) ->
         if (alone and not numbers_rows) or (keys and repeats):
             return Layout(counters, column, keys)
     if request.by is None and (stacked := long.stacked_keys(source, {*asked, *counters})):
-        advice = (
+        raise InputError(
             f"Column '{stacked}' seems to name series that are stacked one below the other. If so, "
-            f"pass by='{stacked}' (--by)"
+            f"pass by='{stacked}' to read_series or to_series (--by); if not, by=[] (--by '')."
         )
-        if request.columns is None:
-            call = "" if source.lines is not None else " Both are options of mw.to_series."
-            raise InputError(f"{advice}; if not, name the series with columns (--columns).{call}")
-        warn(f"{advice}.")
-    return Layout(counters, None, keys)
+    ordering = {} if keys else counters
+    return Layout(counters, None if is_log else order_of_rows(source, ordering, request), keys)
 
 
 def _usable(source: Source, layout: Layout, request: ReshapeOptions) -> list[str]:
     """The columns that could be series."""
     text = [name for name in source.of_kind("text") if not unit_of(name)] if request.labels else []
-    taken = {*layout.taken, *request.also}
     names = [
         name
         for name, kind in source.kinds.items()
-        if (kind == "number" or name in text) and name not in taken
+        if (kind == "number" or name in text)
+        and name not in request.also
+        and not layout.why_no_series(source, name)
     ]
     if not names:
         raise InputError(
             f"There is no column of numbers to take as a series among {listing(source.kinds)}. "
             "Name the columns, or if each row is an event pass count='D' (--count)."
         )
-    return [name for name in names if not names_an_identifier(name)] or names
+    return names
+
+
+def require_plain_series(source: Source, layout: Layout, names: list[str]) -> None:
+    """Refuse the columns of a wide table that may or may not be series, as the `names` are."""
+    coded = [name for name in names if names[1:] and names_an_identifier(name, plainly=True)]
+    time = layout.time_column
+    spare = [name for name in layout.counters if time and name not in time.columns]
+    growing = [name for name in spare if may_be_counts(name, layout.counters[name])]
+    for name in [*coded, *growing][: not source.across]:
+        raise InputError(
+            f"Column '{name}' may be a series, or {'a code' if coded else 'a counter'}. Name the "
+            "series with columns (--columns), in read_series or to_series."
+        )
 
 
 def _without_flags(source: Source, names: list[str], request: ReshapeOptions) -> list[str]:
@@ -104,32 +129,14 @@ def _is_long_with_one_series(source: Source, names: list[str], request: ReshapeO
     return plainly and any(source.frame[one].nunique() == 1 for one in source.of_kind("text"))
 
 
-def _why_left_out(source: Source, layout: Layout, name: str) -> str:
-    if name in layout.counters:
-        return "counts time or rows"
-    if source.kinds[name] == "number":
-        return "an identifier" if names_an_identifier(name) else "a flag"
-    words = [
-        cell
-        for cell in source.frame[name].dropna().unique()[:100]
-        if not re.search(r"\d", str(cell))
-    ]
-    mixed = source.kinds[name] == "text" and len(words) == 1 < source.frame[name].nunique()
-    if mixed:
-        return f"numbers and {words[0]!r}, which na_values can mark as missing"
-    return source.kinds[name]
-
-
 def _from_wide(
     source: Source, layout: Layout, request: ReshapeOptions
 ) -> dict[str | None, pd.DataFrame]:
     names = list(request.columns or _usable(source, layout, request))
-    if not request.columns and _is_long_with_one_series(source, names, request):
-        names = _without_flags(source, names, request)
-    used = {*names, *request.also, *(layout.time_column.columns if layout.time_column else ())}
-    if request.columns is None and (left := [name for name in source.kinds if name not in used]):
-        reasons = [f"{name} ({_why_left_out(source, layout, name)})" for name in left]
-        warn(f"Left out: {listing(reasons, 12)}. Name the columns to choose others.")
+    if not request.columns:
+        require_plain_series(source, layout, names)
+        if _is_long_with_one_series(source, names, request):
+            names = _without_flags(source, names, request)
     series = pd.DataFrame({name: source.values(name, labels=request.labels) for name in names})
     parts = {None: series} | {
         name: source.values(name, labels=request.labels).to_frame() for name in request.also
@@ -151,11 +158,7 @@ def _value_columns(
         return ["y"]
     if "value" in names:  # as in the forecast hubs' files, which have rates beside it
         return ["value"]
-    if (values := _without_flags(source, names, request)) != names:
-        flags = [name for name in names if name not in values]
-        warn(f"Left out: {listing(flags)} (a flag). Name the columns to choose others.")
-        return values
-    if len(names) > 1:
+    if len(names := _without_flags(source, names, request)) > 1:
         call = "Pass" if source.lines is not None else "With mw.to_series, pass"
         raise InputError(
             f"This is a long table whose series are named by {listing(layout.keys)}, with several "
@@ -163,12 +166,6 @@ def _value_columns(
             f"as in columns={names[0]!r} (--by, --columns)."
         )
     return names
-
-
-def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    if len(tables) == 1:
-        return next(iter(tables.values()))
-    return pd.concat([table.add_prefix(f"{name} ") for name, table in tables.items()], axis=1)
 
 
 def shared_or_own(table: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -200,7 +197,10 @@ def _from_long(
         )
 
     values = _value_columns(source, layout, request, codes)
-    series = _side_by_side({name: wide(name, request.empty) for name in values})
+    tables = [
+        wide(name, request.empty).add_prefix(f"{name} " * bool(values[1:])) for name in values
+    ]
+    series = pd.concat(tables, axis=1)
     notes.append(
         f"A long table: {listing(values)} for each of the {len(names)} series named by "
         f"{' and '.join(layout.keys)}."
@@ -213,44 +213,44 @@ def _from_long(
     return {None: series} | {name: shared_or_own(wide(name, None), name) for name in request.also}
 
 
-def _from_events(
-    source: Source, layout: Layout, request: ReshapeOptions, notes: list[str]
-) -> pd.DataFrame:
-    if layout.time_column is None:
+def _from_events(source: Source, request: ReshapeOptions, notes: list[str]) -> pd.DataFrame:
+    # For durations, `columns` names the one series to take.
+    layout = layout_of(source, replace(request, columns=None) if request.durations else request)
+    if layout.time_column is None or not are_dates(times := layout.time_column.times):
         raise InputError(
             "An event log needs the events' dates or times. Name their column with time (--time), "
             "and if it holds numbers, their time_unit (--time-unit)."
         )
-    if request.also or (request.durations and (layout.keys or request.columns)):
-        raise InputError(
-            "An event log gives no covariates, and one series of durations. Leave out the other "
-            "columns."
-        )
-    times = layout.time_column.times
+    if request.also:
+        raise InputError("An event log gives no covariates. Leave out the other columns.")
+    notes.append(f"Time: {' and '.join(layout.time_column.columns)}.")
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    if request.by is None:
+        events.require_one_instrument(source, [*layout.time_column.columns, *request.named(())])
+    codes, names = np.zeros(len(times), int), list[str]()
+    if layout.keys:
+        codes, names = long.series_names(source, layout.keys)
     if request.count is None:
-        for name in source.of_kind("text"):
-            if _SYMBOL.match(name) and (count := source.frame[name].nunique()) > 1:
-                warn(f"'{name}' has {count} values, whose events are merged. Select one first.")
-        return events.durations(times, notes)
-    if not isinstance(times, pd.DatetimeIndex) or times.max() - times.min() > _LONGEST_LULL:
+        if len(chosen := request.columns or names) > 1 or not set(chosen) <= set(names):
+            raise InputError(
+                "Durations are those of one series. Name the column of instruments with by, and "
+                f"one of them with columns (--by, --columns){': ' * bool(names)}{listing(names)}."
+            )
+        own = times[codes == names.index(chosen[0])] if chosen else times
+        return events.durations(own, request.periods, notes)
+    if times.max() - times.min() > _LONGEST_LULL:
         check_span(times, source.place)
-    codes, names = (
-        long.series_names(source, layout.keys) if layout.keys else (np.zeros(len(times), int), [])
-    )
     sizes = {name: source.values(name) for name in request.columns or ()} or {
-        "count": pd.Series(1, range(len(times)))
+        "count": 0 * codes + 1
     }
-    tables = {
-        name: events.counts_by_period(
-            times, size, codes, names or [name], request.count, request.weeks
-        )
-        for name, size in sizes.items()
-    }
-    notes.append(
-        f"{len(times):,} events are summed by period ({request.count}). The log may cover only "
-        "part of the first and the last."
+    table = events.counts_by_period(
+        times, pd.DataFrame(sizes), codes, request.count, request.weeks, notes
     )
-    return _side_by_side(tables) if names else pd.concat(tables.values(), axis=1)
+    labels = [
+        f"{size} " * (len(sizes) > 1) + names[code] if names else size
+        for size, code in table.columns
+    ]
+    return table.set_axis(labels, axis=1)
 
 
 def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
@@ -265,6 +265,9 @@ def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
 def arrange(source: Source, request: ReshapeOptions) -> Arranged:
     data, every = TargetData(source, request), request.as_of == EVERY_VINTAGE
     latest = laid_out(data.as_of(None if every else request.as_of), data.request)
+    if request.cumulative is None and not (request.labels or request.count or request.durations):
+        numbers = latest.series.select_dtypes("number")
+        require_no_totals(numbers.columns, numbers.to_numpy(float, na_value=np.nan))
     if not every or data.vintages is None:
         return latest
     with collecting_warnings():  # the latest vintage has said them
@@ -278,32 +281,30 @@ def arrange(source: Source, request: ReshapeOptions) -> Arranged:
 
 
 def laid_out(source: Source, request: ReshapeOptions, layout: Layout | None = None) -> Arranged:
-    layout = layout or layout_of(source, request)
-    notes = list(source.notes)
+    notes, request = list(source.notes), replace(request, by=[]) if source.across else request
     if request.count or request.durations:
-        parts: dict[str | None, pd.DataFrame] = {None: _from_events(source, layout, request, notes)}
+        series = _from_events(source, request, notes)
+        series.attrs = {"notes": notes, **request.settled}
+        return Arranged(series, {})
+    layout = layout or layout_of(source, request)
+    time = layout.time_column
+    if layout.keys:
+        parts = _from_long(source, layout, request, notes)
     else:
-        if layout.keys:
-            parts = _from_long(source, layout, request, notes)
-        else:
-            parts = _from_wide(source, layout, request)
-    notes += [
-        f"Series: {listing(parts[None].columns, 12)}.",
-        "Time: "
-        f"{' and '.join(layout.time_column.columns) if layout.time_column else 'no column found'}.",
-    ]
-    for name, part in parts.items():
+        parts = _from_wide(source, layout, request)
+        used = {*parts[None].columns, *request.also, *(time.columns if time else ())}
+        if left := [name for name in source.kinds if name not in used and not request.columns]:
+            why = [layout.why_no_series(source, name) or source.kinds[name] for name in left]
+            notes.append(f"Left out: {listing(list(map('{} ({})'.format, left, why)), 12)}.")
+    notes.append(f"Series: {listing(parts[None].columns, 12)}.")
+    notes.append(f"Time: {' and '.join(time.columns) if time else 'no column found'}.")
+    for name, part in parts.items() if time else ():
         said, empty = (notes, request.empty) if name is None else ([], None)
-        if layout.time_column is not None and not (request.count or request.durations):
-            parts[name] = in_time_order(part, source.place, request.periods, empty, said)
-        elif layout.time_column is None and not layout.keys:
-            parts[name] = in_given_order(part, source, layout.counters, said)
+        parts[name] = in_time_order(part, source.place, request.periods, empty, said)
     series = parts.pop(None)
     if request.cumulative:
         series = increments(series, request.cumulative, notes)
-    if layout.keys or source.across or request.cumulative or request.empty is not None:
-        series = _whole_numbers(series)
-    series.attrs["notes"] = notes
-    return Arranged(
-        series, {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()}
-    )
+    series = _whole_numbers(series)
+    series.attrs = {"notes": notes, **request.settled}
+    others = {str(name): part.iloc[len(part) - len(series) :] for name, part in parts.items()}
+    return Arranged(series, others)

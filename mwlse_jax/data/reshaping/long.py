@@ -1,6 +1,7 @@
 """Long tables: a row for each time and series, with key columns that name the series."""
 
 import calendar
+import difflib
 import itertools
 import re
 import unicodedata
@@ -9,10 +10,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import row_label
 from mwlse_jax.base.limits import require_room
-from mwlse_jax.data.reshaping.source import Source, as_text
+from mwlse_jax.data.reshaping.cells import as_text
+from mwlse_jax.data.reshaping.source import Source
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 
 # A table is long when this share of its rows repeat a time. Fewer repeats are mistakes, or
@@ -21,7 +23,8 @@ _REPEATED_SHARE = 1 / 3
 # All combinations of key columns are tried. These limits keep them to 162.
 _MOST_CANDIDATES, _MOST_KEYS = 8, 4
 _SHORTEST_STACKED = 5  # rows; shorter blocks of equal length occur by chance
-_RARE_SHARE = 0.1  # of the usual number of rows a series
+# A name with this share of the most rows, and this share of another's letters, is a typing error.
+_RARE_SHARE, _ALIKE = 0.1, 0.8
 # Terminal colours, HTML, and whatever follows a tab or a line break
 _STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^>]*>|&#?\w+;|(?<=\w)[\t\r\n].*|[\W_]")
 # Labels that divide time, and so name no series.
@@ -134,28 +137,23 @@ def check_spellings(
     source: Source, times: pd.Index, codes: np.ndarray, names: Sequence[str]
 ) -> None:
     """A name that is misspelt in some rows would split its series in two."""
-    seen: dict[str, int] = {}
-    for code, name in enumerate(names):
-        other = seen.setdefault(
-            _STRAY.sub("", unicodedata.normalize("NFKC", name).casefold()), code
-        )
+    plain = [_STRAY.sub("", unicodedata.normalize("NFKC", name).casefold()) for name in names]
+    rows, seen = np.bincount(codes), dict[str, int]()
+    for code in np.argsort(-rows, kind="stable"):
+        other = seen.setdefault(plain[code], code)
+        if other == code and rows[code] < _RARE_SHARE * rows.max() and plain[code].isalpha():
+            other = seen[difflib.get_close_matches(plain[code], seen, 2, _ALIKE)[-1]]
         if other != code and not times[codes == code].isin(times[codes == other]).any():
-            rarer = min(code, other, key=lambda one: (codes == one).sum())
             raise InputError(
-                f"{names[other]!r} and {name!r} seem to be one series: see "
-                f"{source.place(int((codes == rarer).argmax()))}. Spell them alike."
+                f"{names[other]!r} and {names[code]!r} seem to be one series: see "
+                f"{source.place(int((codes == code).argmax()))}. Spell them alike, or tell them "
+                "further apart."
             )
-    rows = np.bincount(codes)
-    if (rare := rows < _RARE_SHARE * np.median(rows)).any():
-        warn(
-            f"{listing([repr(name) for name in itertools.compress(names, rare)])} has very few "
-            "rows. Is it a misspelt name?"
-        )
 
 
 def describes_series(source: Source, name: str, codes: np.ndarray) -> bool:
     """Whether a column is a code or an attribute: the same in all rows of a series."""
-    return names_an_identifier(name) or bool(source.frame[name].groupby(codes).nunique().max() <= 1)
+    return bool(source.frame[name].groupby(codes).nunique().max() <= 1)
 
 
 def pivoted(

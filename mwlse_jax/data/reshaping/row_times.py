@@ -2,19 +2,20 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
-from mwlse_jax.base.labels import row_label
-from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, as_text, sample_of
+from mwlse_jax.base.errors import InputError, listing
+from mwlse_jax.data.reshaping.cells import as_text
+from mwlse_jax.data.reshaping.long import is_long
+from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, sample_of
 from mwlse_jax.data.times import clock
 from mwlse_jax.data.times import counters as counting
-from mwlse_jax.data.times.calendar import Calendar, are_dates
-from mwlse_jax.data.times.counters import is_year, names_an_identifier, unit_of
+from mwlse_jax.data.times.calendar import are_dates
+from mwlse_jax.data.times.counters import ROW_NAMES, TIME_WORDS, names_an_identifier, unit_of
 from mwlse_jax.data.times.dates import from_objects, parse_dates, readings
 from mwlse_jax.data.times.recognition import of_numbers
 
@@ -43,38 +44,35 @@ def _counted_in_words(
         if unit == "month" and (date := readings(f"{cell} 2000").get("any"))
     }
     if not numbers and (name == request.time or not (timed or name in (request.by or ()))):
-        numbers = counting.period_numbers(
-            labels, any_word=name == request.time or unit not in (None, "row")
-        )
+        numbers = counting.period_numbers(labels, any_word=name == request.time or unit is not None)
     return np.array(cells.map(numbers), float) if len(numbers) == len(labels) else None
 
 
-def counters_in(
-    source: Source, request: ReshapeOptions, *, sure: bool = False
-) -> dict[str, np.ndarray]:
-    """The columns, other than dates, that count time or rows.
-
-    With `sure`, their names alone are not enough.
-    """
+def counters_in(source: Source, request: ReshapeOptions) -> dict[str, np.ndarray]:
+    """The columns, other than dates, that count time or rows."""
     if source.across:
         return {
             name: source.numbers(name)
             for name in source.frame.columns[:1]
             if source.kinds[name] == "number"
         }
-    counters = {}
-    for name in source.of_kind("number"):
-        if name in source.faults or name in (*(request.columns or ()), *(request.by or ())):
-            continue
-        values = source.frame[name].to_numpy(float, na_value=np.nan)
-        likely = not sure and counting.counts_time(name, values, unnamed=name in source.unnamed)
-        if name == request.time or likely or counting.surely_counts_time(name, values):
-            counters[name] = values
-    timed = source.of_kind("date") or any(unit_of(name) not in (None, "row") for name in counters)
+    numeric = {
+        name: source.numbers(name)
+        for name in source.of_kind("number")
+        if name not in (*source.faults, *(request.columns or ()), *(request.by or ()))
+    }
+    dated = bool(source.of_kind("date"))
+    counters = {
+        name: values
+        for name, values in numeric.items()
+        if name == request.time or counting.counts_time(name, values, dated=dated)
+    }
+    counters |= {
+        name: numeric[name] for name in counting.parts_beside(counters, numeric) if not dated
+    }
+    timed = dated or any(unit_of(name) not in (None, "row") for name in counters)
     for name in source.of_kind("text"):
-        if (
-            numbers := _counted_in_words(name, source.frame[name], request, bool(timed))
-        ) is not None:
+        if (numbers := _counted_in_words(name, source.frame[name], request, timed)) is not None:
             counters[name] = numbers
     return {name: counters[name] for name in source.kinds if name in counters}
 
@@ -103,17 +101,19 @@ def _from_dates(
         ):
             cells, used = cells.astype(object) + " " + times.astype(object), [name, other]
     dates = parse_dates(name, cells.to_numpy(object), source.place, request.dayfirst, request.weeks)
-    return TimeColumn(dates.tz_convert(source.zones[name]) if name in source.zones else dates, used)
+    return TimeColumn(dates, used)
 
 
-def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | None) -> pd.Index:
-    distinct, unit = np.unique(values), unit_of(name)
-    index = pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values, name=name)
-    if (
-        len(distinct) > 1
-        and counting.is_compact_date(distinct)
-        and (found := of_numbers(index, source.place, weeks))
-    ):
+def _from_numbers(
+    source: Source, name: str, values: np.ndarray, request: ReshapeOptions
+) -> pd.Index:
+    distinct, unit, whole = np.unique(values), unit_of(name), not (values % 1).any()
+    index = pd.Index(values.astype(np.int64) if whole else values, name=name)
+    if whole:
+        spelt = len(distinct) > 1 and counting.is_compact_date(distinct)
+    else:
+        spelt = counting.are_years(distinct)
+    if spelt and (found := of_numbers(index, source.place, request.weeks)):
         return found.times
     if (
         unit not in (None, "row", "year", "other")
@@ -121,7 +121,8 @@ def _from_numbers(source: Source, name: str, values: np.ndarray, weeks: str | No
     ):
         return _EXCEL_EPOCH + pd.to_timedelta(values, unit="D").round("s")
     if unit == "date" and _UNIX_SECONDS[0] < distinct[0] <= distinct[-1] < 900 * _UNIX_SECONDS[1]:
-        return pd.to_datetime(values, unit="s" if distinct[-1] < _UNIX_SECONDS[1] else "ms")
+        unit = "s" if distinct[-1] < _UNIX_SECONDS[1] else "ms"
+        return pd.to_datetime(values, unit=unit, utc=request.zone is not None)
     return index
 
 
@@ -197,7 +198,8 @@ def _from_clock(
                 f"new day begins there, name the dates too, as in time=['date', '{name}']; if not, "
                 "sort the rows."
             )
-        return TimeColumn(pd.Timestamp(0) + since, [name])
+        epoch = pd.Timestamp(0, tz="UTC" if request.zone and late.all() else None)
+        return TimeColumn(epoch + since, [name])
     days = _from_dates(source, date, request, alone=True).index
     if not getattr(days, "is_normalized", False):
         if stated:
@@ -240,100 +242,69 @@ def time_columns_of(
         for name, values in counters.items()
         if time in (None, name) and np.isfinite(values).all()
     }
-    for name in sorted(
-        whole, key=lambda name: unit_of(name) in ("row", None) and not counting.is_year(whole[name])
-    ):
-        alone = source.across or counting.is_a_time_by_itself(whole[name])
-        if alone or (unit_of(name) != "other" and not names_an_identifier(name)):
-            yield TimeColumn(_from_numbers(source, name, whole[name], weeks), [name]), alone
+    for name in sorted(whole, key=lambda name: _doubt(name, whole[name])):
+        values, unit = whole[name], unit_of(name)
+        cycles = counting.unwrapped(values, unit) is not None
+        alone = source.across or not (cycles or is_long(pd.Index(values)))
+        if name == ROW_NAMES and not counting.is_year(values) and (np.diff(values) < 0).any():
+            continue  # they show an earlier order of the rows
+        if alone or (unit != "other" and not names_an_identifier(name)):
+            yield TimeColumn(_from_numbers(source, name, values, request), [name]), alone
 
 
-# Rules of thumb for a mistyped time: it lies beyond a gap of `_FAR` times the span of all the
-# others, with at most `_STRAYS` such times, in a table with at least `_FEWEST_STEPS` steps.
-_FAR, _STRAYS, _FEWEST_STEPS = 3, 3, 4
-REVERSED = "The newest row comes first, so the rows are reversed."
+def _doubt(name: str, values: np.ndarray) -> int:
+    """Of several columns that count, years and the like are the likeliest time, and rows least."""
+    if unit_of(name) not in ("row", None) or counting.are_years(values):
+        return 0
+    return 1 if name.lower() in TIME_WORDS else 2
 
 
-def check_span(times: pd.Index, place: Callable[[int], str]) -> None:
-    """Refuse a time that lies far from all others, as a mistyped year does."""
-    distinct = times.unique().sort_values()
-    numbers = np.asarray(distinct.asi8 if are_dates(distinct) else distinct, float)
-    steps = np.diff(numbers)
-    if len(steps) < _FEWEST_STEPS:
-        return
-    widest = int(steps.argmax())
-    far = distinct[: widest + 1] if widest < len(steps) / 2 else distinct[widest + 1 :]
-    if steps[widest] > _FAR * (steps.sum() - steps[widest]) and len(far) <= max(
-        _STRAYS, len(distinct) / 100
-    ):
-        row = int(times.isin(far).argmax())
-        raise InputError(
-            f"In '{times.name}', {row_label(times[row])} on {place(row)} lies far from the other "
-            f"times, which run from {row_label(distinct.difference(far)[0])} to "
-            f"{row_label(distinct.difference(far)[-1])}. Correct it, or drop the row."
-        )
+def _is_unread_time(source: Source, name: str) -> bool:
+    """Text that is named as a time, or has another number in each row."""
+    column = source.frame[name]
+    if unit_of(name) not in (None, "row", "other") or name.lower() in TIME_WORDS:
+        return column.nunique() > 1
+    numbered = all(re.search(r"\d", str(cell)) for cell in sample_of(column.array))
+    return numbered and column.is_unique and not names_an_identifier(name)
 
 
-def in_time_order(
-    frame: pd.DataFrame,
-    place: Callable[[int], str],
-    periods: str,
-    empty: float | None,
-    notes: list[str],
-) -> pd.DataFrame:
-    name, index = frame.index.name, frame.index
-    naive = isinstance(index, pd.DatetimeIndex) and not (index.tz or index.is_normalized)
-    summer = (
-        " If the clocks changed there, give the times their zone with pandas' tz_localize." * naive
+def order_of_rows(
+    source: Source, counters: Mapping[str, np.ndarray], request: ReshapeOptions
+) -> TimeColumn | None:
+    """For a table in which no column is a time by itself. None if the rows are as they stand."""
+    if request.periods == "ignore":
+        return None
+    remedy = (
+        "or if the rows are consecutive and oldest first, pass periods='ignore' (--periods) to "
+        "read_series or to_series."
     )
-    if index.has_duplicates and periods != "ignore":
-        row = int(index.duplicated().argmax())
+    for name, values in counters.items():
+        unit = unit_of(name)
+        if unit != "row" and (counted := counting.unwrapped(values, unit)) is not None:
+            return TimeColumn(pd.Index(counted.astype(np.int64)), [name])
+    texts = [name for name in (*source.of_kind("text"), *source.faults) if name not in counters]
+    for name in texts:
+        if name not in request.named(source.kinds) and _is_unread_time(source, name):
+            if name in source.faults:
+                raise source.faults[name]
+            raise InputError(
+                f"Column '{name}' seems to hold times, but those such as {source.frame[name][0]!r} "
+                f"on {source.place(0)} cannot be read. Spell them as 2024-01-31, {remedy}"
+            )
+    for name, values in counters.items():
+        if (np.diff(values) <= 0).all() and values[0] > values[-1] and name != ROW_NAMES:
+            return TimeColumn(pd.RangeIndex(len(values))[::-1], [name])
+        if not (np.diff(values) >= 0).all():
+            row = int(np.argmin(np.diff(values) >= 0)) + 1
+            raise InputError(
+                f"Column '{name}' counts time or rows, but is empty or goes back on "
+                f"{source.place(row)}. Add a column of dates, {remedy}"
+            )
+    if source.blank_lines and request.periods != "fill":
         raise InputError(
-            f"The period {row_label(index[row])} is a duplicate: it is on "
-            f"{place(int((index == index[row]).argmax())).replace(' ', 's ')} and "
-            f"{place(row).split()[1]}. Keep one row a period. If a column names several series, "
-            "pass it as by (--by). If each row is an event, pass count='D' or durations=True "
-            f"(--count, --durations), or periods='ignore' (--periods).{summer}"
+            f"The blank lines ({listing(source.blank_lines)}) may stand for missing periods. If "
+            f"so, pass periods='fill' (--periods); {remedy}"
         )
-    if not index.is_monotonic_increasing:
-        reverse = index.is_monotonic_decreasing
-        notes.append(REVERSED if reverse else f"The rows are sorted by '{name}'.")
-        frame = frame.iloc[::-1] if reverse else frame.sort_index(kind="stable")
-    calendar = Calendar(frame.index)
-    if periods == "ignore" or (skip := calendar.first_skip()) is None:
-        return frame
-    check_span(index, place)
-    if periods == "check":
-        raise InputError(
-            f"Periods are skipped in '{name}' between {row_label(frame.index[skip - 1])} and "
-            f"{row_label(frame.index[skip])}. Add their rows, or pass periods='fill' to make them "
-            f"gaps or periods='ignore' (--periods).{summer}"
-        )
-    whole = calendar.filled()
-    notes.append(
-        f"{len(whole) - len(frame)} skipped periods are added as "
-        f"{'gaps' if empty is None else empty}."
-    )
-    return frame.reindex(whole, fill_value=np.nan if empty is None else empty)
-
-
-def in_given_order(
-    frame: pd.DataFrame, source: Source, counters: Mapping[str, np.ndarray], notes: list[str]
-) -> pd.DataFrame:
-    """Without a time index nothing checks the rows, so whatever casts doubt on them is said."""
-    if source.blank_lines:
-        warn(
-            f"Blank lines ({listing(source.blank_lines)}) are skipped. If they stand for missing "
-            "periods, write NA in them."
-        )
-    if any(is_year(column) and column[0] > column[-1] for column in counters.values()):
-        notes.append(REVERSED)
-        return frame.iloc[::-1].reset_index(drop=True)
-    if unread := [
-        name for name in source.kinds if unit_of(name) not in (None, "row") and name not in frame
-    ]:
-        warn(
-            f"No dates can be made of {listing(unread)}, so the rows are taken as consecutive and "
-            "oldest first. Check that they are."
-        )
-    return frame
+    if source.blank_lines and source.lines is not None:
+        return TimeColumn(pd.Index(source.lines) - source.lines[0], ["line"])
+    return None

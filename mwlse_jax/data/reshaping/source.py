@@ -1,6 +1,5 @@
 """A table with typed columns, from a file or from memory, and what the user asked of it."""
 
-import datetime
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
@@ -9,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, listing, require_choice, warn
+from mwlse_jax.base.errors import InputError, listing, require_choice
 from mwlse_jax.data.times.clock import TIME_UNITS
-from mwlse_jax.data.times.dates import readings
-from mwlse_jax.data.times.recognition import calendar_of
-from mwlse_jax.data.times.weeks import FIRST_WEEKDAYS
+from mwlse_jax.data.times.weeks import WEEK_SYSTEMS
 
 _SAMPLED_CELLS = 200  # of a column, whose majority decides its kind
 Value = TypeVar("Value")
@@ -30,10 +27,11 @@ class ReshapeOptions:
     also: Sequence[str] = ()
     time: Any = None  # a column, or those of a date and a time
     time_unit: str | None = None
+    zone: str | None = None
     by: Sequence[str] | None = None
     labels: bool = False
     periods: str = "check"
-    cumulative: bool | str = False
+    cumulative: bool | str | None = None
     empty: float | None = None
     na_values: Any = ()  # one mark, or several
     count: str | None = None
@@ -65,12 +63,12 @@ class ReshapeOptions:
             if self.time is None:
                 raise InputError("time_unit needs the column that it is of. Name it with time.")
         require_choice("periods", self.periods, ("check", "fill", "ignore"))
-        if not isinstance(self.cumulative, bool):
+        if not isinstance(self.cumulative, bool | None):
             require_choice(
                 "cumulative, unless it is True or False,", self.cumulative, ("gaps", "backdate")
             )
         if self.weeks is not None:
-            require_choice("weeks", self.weeks, FIRST_WEEKDAYS)
+            require_choice("weeks", self.weeks, WEEK_SYSTEMS)
         if self.empty is not None:
             as_floats("empty", self.empty)
         if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
@@ -87,6 +85,13 @@ class ReshapeOptions:
         pair = [name.strip() for name in str(self.time).split(",")]
         return pair if self.time not in columns and len(pair) == 2 else [self.time]
 
+    @property
+    def settled(self) -> dict[str, object]:
+        """What the user has said about the series, which their `attrs` carry on to a fit."""
+        said = {"columns": bool(self.columns), "cumulative": self.cumulative is not None}
+        said["periods"] = self.periods == "ignore" or self.durations
+        return {"settled": [name for name, stated in said.items() if stated]}
+
     def named(self, columns: Collection[str]) -> list[str]:
         return [*(self.columns or ()), *self.also, *(self.by or ()), *self.times(columns)]
 
@@ -94,17 +99,14 @@ class ReshapeOptions:
 @dataclass
 class Source:
     frame: pd.DataFrame  # numbered rows; numbers as numbers, and the rest as it was given
-    kinds: dict[str, str]  # "date", "number", "text" or "empty"
+    kinds: dict[str, str] = field(default_factory=dict)  # "date", "number", "text" or "empty"
     lines: Sequence[int] | None = None  # each row's line in its file
-    unnamed: set[str] = field(default_factory=set)
     blank_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
     # Numbers with leading zeros, and times with more digits than a float holds, as text.
-    spelled: dict[str, Sequence[str]] = field(default_factory=dict)
+    spelled: dict[str, np.ndarray] = field(default_factory=dict)
     # Only a column in use may stop the reading.
     faults: dict[str, InputError] = field(default_factory=dict)
-    # The time zones of the columns whose file names one.
-    zones: dict[str, datetime.tzinfo] = field(default_factory=dict)
     # Whether the times were in the header; once transposed, they are the first column.
     across: bool = False
     booleans: set[str] = field(default_factory=set)  # the columns written as true and false
@@ -129,17 +131,18 @@ class Source:
         return self.frame[name]
 
     def numbers(self, name: str) -> np.ndarray:
+        column = self.values(name)
         if self.kinds[name] in ("text", "date"):
-            _convert(self, name)
-        return self.values(name).to_numpy(float, na_value=np.nan)
+            row = int(column.notna().argmax())
+            raise InputError(
+                f"Column '{name}' holds {column[row]!r} on {self.place(row)}, which is not a "
+                "number. If it marks a missing value, pass it as na_values (--na-values)."
+            )
+        return column.to_numpy(float, na_value=np.nan)
 
     def keys(self, name: str) -> pd.Series:
         """A column as the names of series."""
         return pd.Series(self.spelled[name]) if name in self.spelled else self.frame[name]
-
-
-def as_text(cell: object) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
 def options_for(cls: type[Value], arguments: Mapping[str, object]) -> Value:
@@ -150,61 +153,3 @@ def options_for(cls: type[Value], arguments: Mapping[str, object]) -> Value:
 
 def sample_of(cells: Sequence[Value]) -> Sequence[Value]:
     return cells[:: max(len(cells) // _SAMPLED_CELLS, 1)]
-
-
-def _kind(column: pd.Series) -> str:
-    present = column.dropna()
-    if not len(present) or column.dtype.kind in "biufm":
-        return "empty" if not len(present) else "text" if column.dtype.kind == "m" else "number"
-    sample = pd.Series(list(sample_of(present.array)), dtype=object)
-    if isinstance(sample[0], datetime.date | pd.Period | np.datetime64):
-        return "date"
-    counted = pd.to_numeric(sample, errors="coerce").notna().mean() >= 0.5
-    if not counted and np.mean([bool(readings(str(cell))) for cell in sample]) > 0.5:
-        return "date"
-    return "number" if counted and not isinstance(column.dtype, pd.CategoricalDtype) else "text"
-
-
-def source_of(frame: pd.DataFrame, na_values: Sequence[object] = ()) -> Source:
-    """The index becomes columns, unless it only numbers the rows."""
-    index, levels = frame.index, {}
-    if (calendar := calendar_of(index)) is not None:
-        levels[str(index.names[-1] or "time")] = calendar.times
-        for doubt in calendar.doubts:
-            warn(doubt)
-    elif index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
-        usual = ["name"] if index.nlevels == 1 else [f"level {k}" for k in range(index.nlevels)]
-        levels = {
-            str(name or usual[k]): index.get_level_values(k) for k, name in enumerate(index.names)
-        }
-    columns = {
-        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name): column.array
-        for name, column in frame.items()
-    }
-    table = pd.DataFrame(
-        {name: level for name, level in levels.items() if name not in columns} | columns
-    )
-    table = table.mask(table.isin(list(na_values))) if na_values else table
-    source = Source(frame=table, kinds={name: _kind(column) for name, column in table.items()})
-    source.booleans = {name for name, column in table.items() if column.dtype.kind == "b"}
-    for name in source.of_kind("number"):
-        if table[name].dtype.kind not in "biuf":
-            _convert(source, name)
-    return source
-
-
-def _convert(source: Source, name: str) -> None:
-    column = source.frame[name]
-    numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    source.spelled[name] = list(column)
-    for row in np.flatnonzero(numbers.isna() & column.notna())[:1]:
-        source.faults[name] = not_a_number(name, column[row], source.place(row))
-    if name not in source.faults:
-        source.frame[name] = numbers
-
-
-def not_a_number(name: str, cell: object, place: str) -> InputError:
-    return InputError(
-        f"Column '{name}' holds {cell!r} on {place}, which is not a number. Correct it, or if it "
-        f"marks a missing value pass na_values={cell!r} (--na-values)."
-    )

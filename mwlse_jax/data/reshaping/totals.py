@@ -1,28 +1,66 @@
 """Running totals."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.labels import row_label
 from mwlse_jax.data.tables import as_numbers
 from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.grids import DAY
 
-# All of these are rules of thumb. A series looks like a total if it rises in at least this many
-# rows, and falls, by a correction or a new year, in at most this share of its changes.
+# All of these are rules of thumb. A total rises in at least this many rows, and is corrected
+# downwards in at most this share of its changes.
 _FEWEST_RISES, _MOST_FALLS = 10, 0.05
+_RESTART = 0.25  # of the total before; a drop to less is a new start
+_ERRATIC = 0.5  # the relative change between increments, at which growth would often be negative
+_LEAST_NOISE = 1.2  # Durbin and Watson's statistic: 2 for noise around a trend, 0 for a total
+_CUMULATIVE = re.compile(r"(?<![a-z])([ck]um|ytd|running)|to.date", re.IGNORECASE)
 _EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
 _FEW = 3  # a total of so few that falls may be a correction as well as a new start
 _NEARBY_ROWS = 4  # after a restart, which show a period's worth at that time of year
-_TRIFLE = 0.01  # of a series' sum
 
 
-def look_cumulative(y: np.ndarray) -> np.ndarray:
-    """(d,) from (T, d)."""
-    steps = np.diff(y, axis=0)
-    rises, falls = (steps > 0).sum(0), (steps < 0).sum(0)
-    return (rises >= _FEWEST_RISES) & (falls <= _MOST_FALLS * (rises + falls))
+def _is_a_total(name: str, values: np.ndarray) -> bool:
+    """For a series that hardly ever falls. So may an ordinary one that grows.
+
+    But that does not start from one period's rise, or rise erratically; or if it does, it is noise
+    around a smooth trend.
+    """
+    steps, rows = np.diff(values), np.linspace(-1, 1, len(values))
+    if _CUMULATIVE.search(name):
+        return True
+    rises = steps[steps >= 0]
+    pairs = rises[1:] + rises[:-1]
+    erratic = np.mean((np.diff(rises)[pairs > 0] / pairs[pairs > 0]) ** 2) > _ERRATIC**2
+    from_nothing = values[0] <= _EARLIER_HISTORY * np.median(steps[steps > 0][:_FEWEST_RISES])
+    for scaled in (values, np.log1p(np.abs(values))):
+        around = scaled - np.polyval(np.polyfit(rows, scaled, 1 + (len(values) > 60)), rows)
+        if np.sum(np.diff(around) ** 2) >= _LEAST_NOISE * np.sum(around**2):
+            return False
+    corrected = ((steps < 0) & (values[1:] > _RESTART * values[:-1])).any()
+    return bool(from_nothing or (erratic and not corrected and len(rises) >= 3 * _FEWEST_RISES))
+
+
+def require_no_totals(names: pd.Index, y: np.ndarray) -> None:
+    """`y` is (T, d)."""
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(y, axis=0)
+    rises, restarts = (steps > 0).sum(0), (steps < 0) & (y[1:] < _RESTART * y[:-1])
+    falls = ((steps < 0) & ~restarts).sum(0) + restarts.sum(0) / 2
+    rising = (rises >= _FEWEST_RISES) & (falls <= _MOST_FALLS * rises)
+    if totals := [
+        repr(str(names[j]))
+        for j in np.flatnonzero(rising)
+        if _is_a_total(str(names[j]), y[np.isfinite(y[:, j]), j])
+    ]:
+        raise InputError(
+            f"{listing(totals)} hardly ever falls, and looks like a running total. To model its "
+            "increments, pass cumulative=True to read_series or to_series (--cumulative). If it is "
+            "no total, pass cumulative=False (--cumulative no)."
+        )
 
 
 def _large_rise(totals: pd.DataFrame) -> pd.Series:
@@ -40,7 +78,7 @@ def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
     drops = (fresh & telling & (2 * now < before) & (next_rise < before - now)).to_numpy()
     # A series with few cases does not show its restarts. It has those of most other series, or of
     # the calendar.
-    shared, yearly = 2 * drops.sum(1) > telling.sum(axis=1).to_numpy(), False
+    shared = 2 * drops.sum(1) > telling.sum(axis=1).to_numpy()
     if are_dates(totals.index):
         # A week's year is that of its fourth day, and it may be dated by its first or its last.
         years = [
@@ -52,17 +90,12 @@ def _restarts(totals: pd.DataFrame, notes: list[str]) -> np.ndarray:
             key=lambda turns: falls[turns].sum(),
         )
         late = totals.shift().isna().to_numpy() | turns[:, None]
-        if (
-            yearly := (falls[turns] & fresh[turns].all().to_numpy()).any()
-            and not (drops & ~late).any()
-        ):
+        if (falls[turns] & fresh[turns].all().to_numpy()).any() and not (drops & ~late).any():
             shared, drops = turns, drops & turns[:, None]
     starts = drops | (shared[:, None] & fresh[shared].all().to_numpy())
     if starts.any():
         places = listing(list(map(row_label, totals.index[starts.any(1)])))
-        (notes.append if yearly else warn)(
-            f"The running totals are taken to start anew at {places}."
-        )
+        notes.append(f"The running totals are taken to start anew at {places}.")
     return starts
 
 
@@ -96,11 +129,10 @@ def increments(totals: pd.DataFrame, remedy: bool | str, notes: list[str]) -> pd
             )
         lost = (changes.clip(upper=0).abs().sum() / changes.clip(lower=0).sum()).fillna(0)
         done = "Those increments are gaps" if remedy == "gaps" else "The earlier totals are lowered"
-        said = (
+        notes.append(
             f"The running total falls: {places}; in '{lost.idxmax()}' by {lost.max():.1%} of all "
             f"its rises. {done}."
         )
-        (warn if lost.max() > _TRIFLE else notes.append)(said)
     first = totals.min().where(totals.iloc[0].notna()) if remedy == "backdate" else totals.iloc[0]
     if (first > _EARLIER_HISTORY * steps.max().clip(lower=1)).any():
         notes.append(

@@ -1,6 +1,6 @@
 """A table's calendar: the one place that decides which periods exist, and on which clock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, row_label
-from mwlse_jax.base.limits import MOST_COUNTED_PERIODS, MOST_FILLED_ROWS
+from mwlse_jax.base.limits import MOST_FILLED_ROWS
 from mwlse_jax.data.times import grids
 from mwlse_jax.data.times.grids import DAY, REGULAR_SHARE, WEEK, Grid, Weekly, commonest
 from mwlse_jax.data.times.zones import (
@@ -40,7 +40,6 @@ class Calendar:
     times: pd.Index  # dates, periods or numbers, one for each row
     # Turns other such times into labels of the user's own kind.
     labelled: Callable[[pd.Index], pd.Index] = pd.Index
-    doubts: Sequence[str] = ()  # about the way in which the labels were read
 
     @cached_property
     def distinct(self) -> pd.Index:
@@ -131,7 +130,7 @@ class Calendar:
             raise InputError(
                 f"Filling the skipped periods would add {counts.sum():,} rows, most of them "
                 f"between {row_label(times[counts.argmax()])} and "
-                f"{row_label(times[counts.argmax() + 1])}. Check those times, or pass "
+                f"{row_label(times[counts.argmax() + 1])}. Check those times, or read them with "
                 "periods='ignore' (--periods)."
             )
         ahead = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts) + 1
@@ -159,6 +158,12 @@ class Calendar:
         last = wall_clock(self.times[-1:], zone)[0]
         later = pd.date_range(last, periods=steps + 1, freq=stated)[1:]
         return on_clock(later, zone, shown_in=self.times.tz)
+
+    def neighbours(self) -> pd.Index | None:
+        """The times just before and after; None unless a rhythm is kept throughout."""
+        if self.grid is None or self.skipped.any() or len(self.distinct) < _RECENT_ROWS:
+            return None
+        return self._moved(self.distinct[[0, -1]], np.array([-1, 1]))
 
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""
@@ -197,28 +202,3 @@ class Calendar:
         return int(
             times_of_day(wall).nunique() * (wall.day_of_week.nunique() if season == WEEKDAY else 1)
         )
-
-    def period_starts(self, period: str) -> tuple[pd.DatetimeIndex, np.ndarray]:
-        """The starts of the periods (such as "W") that cover the times, and each time's."""
-        wall = pd.DatetimeIndex(self.clock())
-        if period.lstrip("0123456789").startswith(tuple("WMQY")):
-            starts = pd.period_range(wall.min(), wall.max(), freq=period).start_time
-            return starts, starts.searchsorted(wall, side="right") - 1
-        step = pd.Timedelta(pd.tseries.frequencies.to_offset(period).nanos)
-        first = wall.min().floor(period)
-        if not 0 <= (count := (wall.max() - first) / step) <= MOST_COUNTED_PERIODS:
-            raise InputError(
-                f"The events span {count:,.0f} periods of {period}, and at most "
-                f"{MOST_COUNTED_PERIODS:,} are taken. Count by a longer one."
-            )
-        starts, times = pd.date_range(first, wall.max(), freq=step), wall
-        if step < DAY and getattr(self.times, "tz", None):
-            times, earliest = self.times, self.times.min().tz_localize(None)
-            elapsed = pd.date_range(
-                times.min() - (earliest - earliest.floor(period)), times.max(), freq=step
-            )
-            if step <= pd.Timedelta(hours=1):
-                starts = elapsed
-            else:
-                starts = on_clock(starts, times.tz, shown_in=times.tz).unique()
-        return starts, starts.searchsorted(times, side="right") - 1

@@ -1,12 +1,11 @@
 """Times of day and elapsed times, to the nanosecond."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, warn
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import Place
 
 TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}  # in nanoseconds
@@ -43,7 +42,7 @@ def times_of_day(name: str, cells: pd.Series, place: Place) -> pd.TimedeltaIndex
 
 
 def elapsed(
-    name: str, values: pd.Series, digits: Sequence[str] | None, unit: str, place: Place
+    name: str, values: pd.Series, digits: np.ndarray | None, unit: str, place: Place
 ) -> pd.TimedeltaIndex:
     """From numbers in a unit. `digits` is their text, if it may hold more than a float does."""
     size = TIME_UNITS[unit]
@@ -58,8 +57,6 @@ def elapsed(
     if values.dtype.kind in "iu":
         return pd.to_timedelta(values.to_numpy(np.int64) * size, "ns")
     numbers = values.to_numpy(float)
-    if (rounding := np.spacing(np.abs(numbers).max()) * size) > 1:
-        warn(f"As floats, the times in '{name}' are exact only to {rounding:.0f} ns.")
     whole = np.floor(numbers)
     rest = np.round((numbers - whole) * size).astype(np.int64)
     return pd.to_timedelta(whole.astype(np.int64) * size + rest, "ns")

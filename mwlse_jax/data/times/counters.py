@@ -19,10 +19,15 @@ _UNITS = {
     "day": "day tag jour dia día",
     "other": "weekday dow doy hour",
     "date": "date ds datum fecha datetime timestamp",
-    "row": "t time period index idx id row obs no nr n step unnamed",
+    "row": "t time period index idx id row obs no nr n step",
 }
+TIME_WORDS = ("t", "time", "period", "ds", "date")
+ROW_NAMES = "row names"  # our name for a first column that the header leaves out
+_ROW_NAMES = re.compile(r"row[ ._]?names?|Unnamed: 0|\.\.\.1")  # and R's and pandas'
+_MAY_BE_COUNTS = ("n", "no", "nr", "obs")
+_MOST = {"quarter": 4, "month": 12, "week": 53, "day": 31}  # of a part of a date
 FIRST_YEAR, LAST_YEAR = 1500, 2200  # numbers outside these are not taken for years
-_TELLING_ROWS = 20_000  # at each end of a column; only a column that passes there is checked whole
+_TELLING_ROWS = 20_000  # of a column, which is checked whole only if these pass
 _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 _FILLER = re.compile(
     "iso|epi|mmwr|cdc|calendar|number|num|no|nr|of|0|id|index|report|ending|start|end"
@@ -34,21 +39,7 @@ _PARTS = {("week", "year"), ("month", "year"), ("quarter", "year"), ("day", "mon
 _FINER = (["month", "day"], ["week"], ["month"], ["quarter"])  # what may go with a year, best first
 _NUMBERED = re.compile(r"([^\W\d_]+)[ _.-]?(\d{1,6})")
 _FEWEST_LETTERED = 8  # labels such as d1 and d2, which may as well be districts
-_IDENTIFIERS = {
-    "id",
-    "uid",
-    "uuid",
-    "code",
-    "key",
-    "fips",
-    "geoid",
-    "zip",
-    "zipcode",
-    "postcode",
-    "plz",
-    "ags",
-    "sku",
-}
+_IDENTIFIERS = "id uid uuid code key fips geoid zip zipcode postcode plz ags sku"
 
 
 def _words(name: str) -> list[str]:
@@ -57,18 +48,26 @@ def _words(name: str) -> list[str]:
     )
 
 
-def names_an_identifier(name: str) -> bool:
-    words = _words(name)
-    return (
-        bool(words)
-        and (words[-1] in _IDENTIFIERS or words[0] == "id")
-        and unit_of(name) in (None, "row")
+def names_an_identifier(name: str, *, plainly: bool = False) -> bool:
+    """A name such as id_theft may, but does not `plainly`."""
+    words = _words(name) or [""]
+    named = words[-1] in _IDENTIFIERS.split() or (words[0] == "id" and not plainly)
+    return named and unit_of(name) in (None, "row")
+
+
+def identifies(name: str, column: pd.Series) -> bool:
+    """Whether the name and the values both say that a column is no series."""
+    if not names_an_identifier(name):
+        return False
+    dense = column.dtype.kind in "iu" and np.ptp(column) < len(column)
+    return column.nunique() == 1 or (
+        column.is_unique and (dense or names_an_identifier(name, plainly=True))
     )
 
 
 def unit_of(name: str) -> str | None:
     """What a column's name says that it counts."""
-    words = _words(name)
+    words = ["row"] if _ROW_NAMES.fullmatch(name) else _words(name)
     core = [word for word in words if not _FILLER.fullmatch(word)] or words[:1] or ["row"]
     units = tuple(map(_UNIT_OF_WORD.get, core))
     if None in units or len(units) == 1:
@@ -100,16 +99,17 @@ def period_numbers(labels: Iterable[str], *, any_word: bool = False) -> dict[str
 
 
 def _is_clock(values: np.ndarray) -> bool:
-    """Whether the values advance in nearly even steps, as row numbers or serial dates do."""
+    """Whether the values advance in even steps, as row numbers, serial dates and decimal years do.
+
+    No counts grow so evenly.
+    """
     steps = np.diff(values) * np.sign(values[-1] - values[0])
-    usual = np.median(steps)
-    if not usual > 0 or np.mean(steps > 0) < 0.95:
+    if not (usual := np.median(steps)) > 0:
         return False
-    business_days = (
-        values.min() > 10_000 and values.max() < 80_000 and np.mean(np.isin(steps, (1, 3))) > 0.9
-    )
-    even = np.mean(np.abs(steps - usual) <= 0.11 * usual) >= 0.9
-    return bool(business_days or even)
+    even = np.isclose(steps, usual, rtol=0.15 if are_years(values) and usual < 1 else 1e-6)
+    if values.min() > 10_000 and values.max() < 80_000:  # a workbook's business days or months
+        even |= np.isin(steps, (1, 3) if usual == 1 else (28, 30, 31) if usual == 31 else ())
+    return bool(even.mean() >= 0.9)
 
 
 def are_years(values: np.ndarray) -> bool:
@@ -148,40 +148,78 @@ def _advances_like_time(values: np.ndarray) -> bool:
     return _is_clock(values) or is_year(values) or _is_cycle(values) or is_compact_date(values)
 
 
-def counts_time(name: str, values: np.ndarray, *, unnamed: bool) -> bool:
-    """Whether a numeric column is a year, a week or row number, or the like."""
-    unit, values = "row" if unnamed else unit_of(name), values[~np.isnan(values)]
-    if unit not in (None, "row"):
+def _keeps_its_step(values: np.ndarray) -> bool:
+    """Whether the values, where they change, mostly move on by one step, as a calendar's do."""
+    steps = (steps := np.diff(values))[steps != 0]
+    return len(steps) > 3 and np.unique(steps, return_counts=True)[1].max() >= 0.7 * len(steps)
+
+
+def counts_time(name: str, values: np.ndarray, *, dated: bool) -> bool:
+    """Whether a numeric column is a year, a week or row number, or the like.
+
+    A name alone does not say so, since "day" may count day shifts. `dated` is whether the table has
+    a column of dates.
+    """
+    unit, values = unit_of(name), values[~np.isnan(values)]
+    if unit == "date" or (_ROW_NAMES.fullmatch(name) and not (values % 1).any()):
         return True
     if len(values) < 4:
-        return False
-    if (
-        unit == "row"
-        and not unnamed
-        and ((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
-    ):
+        return unit not in (None, "row") and not dated
+    if unit is None or name.lower() in _MAY_BE_COUNTS:
+        return _advances_like_time(values[:_TELLING_ROWS]) and _advances_like_time(values)
+    ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+    if (unit == "year" and are_years(values)) or (ordered and (unit == "row" or not dated)):
         return True
-    # Either end of a long column tells soon that it is none of these.
-    ends = (values[:_TELLING_ROWS], values[-_TELLING_ROWS:])
-    return any(map(_advances_like_time, ends)) and _advances_like_time(values)
-
-
-def surely_counts_time(name: str, values: np.ndarray) -> bool:
-    """For a table that the user means to fit as it is: the name and the values must both say so."""
-    unit = unit_of(name)
-    if unit in (None, "other") or len(values := values[~np.isnan(values)]) < 4:
-        return False
-    distinct, counts = np.unique(values, return_counts=True)
-    if unit == "year":
-        return are_years(distinct)
     # A long table has each of its times about as often as the others.
-    long = (
-        len(distinct) >= 4
-        and counts.max() > 1
-        and np.mean(counts == counts.max()) >= 0.8
-        and _is_clock(distinct)
+    distinct, counts = np.unique(values, return_counts=True)
+    balanced = len(distinct) >= 4 and np.mean(counts == counts.max()) >= 0.8
+    return (
+        _keeps_its_step(values)
+        or (balanced and _is_clock(distinct))
+        or (len(distinct) > 1 and is_compact_date(distinct))
     )
-    return bool(long) or _is_clock(values) or _is_cycle(values) or is_compact_date(distinct)
+
+
+def may_be_counts(name: str, values: np.ndarray) -> bool:
+    """For a column that `counts_time`, but is not needed as the time."""
+    if unit_of(name) is None:
+        return bool(np.median(np.diff(values)) > 1) and not is_compact_date(values)
+    known = _ROW_NAMES.fullmatch(name) or names_an_identifier(name) or unit_of(name) != "row"
+    return not (known or _keeps_its_step(values) or _advances_like_time(np.unique(values)))
+
+
+def parts_beside(counters: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]) -> list[str]:
+    """Those of the `others` that complete a year, while it leaves rows with the same time."""
+    if "year" not in map(unit_of, counters):
+        return []
+    parts, found = (
+        {name: one for name, one in counters.items() if unit_of(name) != "row"},
+        list[str](),
+    )
+    for unit, most in _MOST.items():
+        for name in (name for name in others if unit_of(name) == unit):
+            possible = np.isin(others[name], range(most + 1)).all()
+            if possible and (unit != "day" or pd.DataFrame(parts).duplicated().any()):
+                parts[name], found = others[name], [*found, name]
+    return found
+
+
+def restates(name: str, values: np.ndarray, dates: pd.DatetimeIndex) -> bool:
+    """Whether a column is a part of these dates, give or take where its count begins."""
+    weekdays = [dates.day_of_week, (dates.day_of_week + 1) % 7]
+    parts = {
+        "quarter": [dates.quarter],
+        "month": [dates.month],
+        "week": [(dates.day_of_year + 6) // 7],
+        "day": [dates.day, dates.day_of_year, *weekdays],
+        "other": [dates.hour, dates.day_of_year, (dates.day + 6) // 7, *weekdays],
+    }
+    return any(
+        np.mean(values - part == shift) >= 0.9
+        or (unit_of(name) == "week" and np.mean(np.abs(values - part) <= 1) >= 0.9)
+        for part in parts.get(unit_of(name) or "", ())
+        for shift in (-1, 0, 1)
+    )
 
 
 def index_from_parts(
@@ -234,8 +272,14 @@ def index_from_several(
     return index_from_parts(parts, place, weeks, names.values()), list(names.values())
 
 
-def is_a_time_by_itself(values: np.ndarray) -> bool:
-    """Week numbers alone do not say which way time runs."""
-    return not (_is_cycle(values) and not _is_clock(values)) and len(np.unique(values)) > 0.9 * len(
-        values
-    )
+def unwrapped(values: np.ndarray, unit: str | None) -> np.ndarray | None:
+    """Numbers that count up and start again, as those of weeks do, counted on; None for others."""
+    if not np.isin(values, range(367)).all() or _is_clock(values):
+        return None
+    if not (_is_cycle(values) or (unit and _keeps_its_step(values))):
+        return None
+    forward = 1 if np.median(np.diff(values)) > 0 else -1
+    run, top = values[::forward], 52 if unit == "week" else values.max()
+    # A year has 52 or 53 weeks, and a month 28 to 31 days.
+    lengths = np.maximum(run[:-1], 28 if unit == "day" and top > 7 else top) - values.min() + 1
+    return (run + np.r_[0, np.cumsum(lengths * (np.diff(run) < 0))])[::forward]

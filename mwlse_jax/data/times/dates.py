@@ -104,7 +104,7 @@ def _period(text: str) -> datetime.datetime | None:
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """The cell's date in each order of year, month and day; under "any" if it has only one."""
     plain = unicodedata.normalize("NFKD", cell.replace("\u2013", "-")).encode("ascii", "ignore")
-    text = plain.decode().lower().strip("' ")
+    text = plain.decode().lower().replace("'", " ").strip()
     clock = datetime.timedelta()
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
@@ -163,7 +163,7 @@ def parse_dates(
     )[codes]
 
 
-def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIndex | None:
+def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.Index | None:
     parts = list(
         itertools.takewhile(
             lambda part: part and part[1] == "w" and 0 < part[2] < 54, map(year_and_part, cells)
@@ -172,7 +172,7 @@ def _weeks(name: str, cells: Sequence[str], stated: str | None) -> pd.DatetimeIn
     if len(parts) < len(cells):
         return None
     years, weeks = np.array([part[::2] for part in parts if part]).T
-    if (dates := dated_weeks(years, weeks, stated, [name, cells[0]], or_numbered=False)) is None:
+    if (dates := dated_weeks(years, weeks, stated, [name, *cells[:53]], or_numbered=False)) is None:
         raise InputError(
             f"Column '{name}' has a week 53 in a year without one: see "
             f"{listing(np.array(cells)[weeks == 53])}. Correct it."
@@ -192,6 +192,11 @@ def _distinct(
         return with_offsets(wall, pd.to_timedelta(minutes, unit="min"))
     if (dates := _weeks(name, cells, weeks)) is not None:
         return dates
+    if years := [number for number, cell in enumerate(cells) if len(cell) == 4 and cell.isdigit()]:
+        raise InputError(
+            f"Column '{name}' holds the year {cells[years[0]]} on {place(years[0])}, among months "
+            "or other dates. Keep the rows of one kind of period."
+        )
     if all(map(_ISO.fullmatch, cells)):
         with suppress(ValueError):
             if isinstance(dates := pd.to_datetime(list(cells), format="ISO8601"), pd.DatetimeIndex):

@@ -3,17 +3,16 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, collecting_warnings, warn
-from mwlse_jax.base.labels import row_name
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import Calendar, Place, are_dates
 from mwlse_jax.data.times.counters import (
     FIRST_YEAR,
     LAST_YEAR,
+    TIME_WORDS,
     are_years,
     index_from_parts,
     part_of_the_year,
@@ -24,12 +23,15 @@ from mwlse_jax.data.times.weeks import week_numbers
 
 _DAYS = ("%Y-%m-%d", "%Y-%m", "%Y/%m/%d", "%Y/%m", "%Y%m%d")
 _STYLES = (*_DAYS, "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M")
+_ROUNDING = 0.15  # of a period: what two decimals of a year may miss a month by
 _ROW: Place = "row {}".format
 _Join = Callable[[np.ndarray, np.ndarray], pd.Index]  # years and their parts as labels
 
 
-def calendar_of(index: pd.Index) -> Calendar | None:
-    """None for row numbers and for labels that are no times."""
+def calendar_of(index: pd.Index, *, strict: bool = False) -> Calendar | None:
+    """None for row numbers, and for labels that are no times. Faulty times are none either, or if
+    `strict`, refused.
+    """
     if are_dates(index) or isinstance(index, pd.TimedeltaIndex):
         return Calendar(index)
     index = (
@@ -42,11 +44,11 @@ def calendar_of(index: pd.Index) -> Calendar | None:
     else:
         read = _of_objects
     try:
-        with collecting_warnings() as doubts:
-            found = read(index) if len(index) else None
-    except (ValueError, TypeError, OverflowError):
+        return read(index) if len(index) else None
+    except (ValueError, TypeError, OverflowError) as error:
+        if strict and isinstance(error, InputError):
+            raise
         return None
-    return found and replace(found, doubts=doubts)
 
 
 def _of_parts(
@@ -77,20 +79,36 @@ def _of_parts(
     return Calendar(times, labelled)
 
 
+def _of_fractions(values: np.ndarray) -> Calendar:
+    """Decimal years, as R writes them: months and quarters as dates, other even steps numbered."""
+    steps = np.diff(distinct := np.unique(values))
+    if not (len(steps) and are_years(values)):
+        return Calendar(pd.Index(values))
+    if (np.abs(12 * steps - np.maximum(np.rint(12 * steps), 1)) < _ROUNDING).all():
+        months = np.floor(12 * (values - 1970) + _ROUNDING).astype(int).astype("datetime64[M]")
+        return Calendar(
+            pd.DatetimeIndex(months.astype("datetime64[us]")),
+            lambda later: later.year + (later.month - 1) / 12,
+        )
+    numbers = np.r_[0, np.rint(steps / np.median(steps)).cumsum()].astype(int)
+    step = np.ptp(values) / numbers[-1]
+    if np.abs(distinct - distinct[0] - step * numbers).max() > 2 * _ROUNDING * step:
+        return Calendar(pd.Index(values))
+    times = pd.Index(numbers[np.searchsorted(distinct, values)])
+    return Calendar(times, lambda later: distinct[0] + step * later)
+
+
 def of_numbers(index: pd.Index, place: Place = _ROW, weeks: str | None = None) -> Calendar | None:
     """Years, or numbers such as 20211231, 202112 and 20214."""
     values, name = index.to_numpy(float, na_value=np.nan), str(index.name or "")
-    counts_rows = values.min() < FIRST_YEAR and name.lower() not in (
-        "t",
-        "time",
-        "period",
-        "ds",
-        "date",
-    )
-    if np.isnan(values).any() or counts_rows:
+    once = index.is_unique or index.is_monotonic_increasing  # and not in a cycle
+    named = name.lower() in TIME_WORDS or (unit_of(name) not in (None, "row") and once)
+    if np.isnan(values).any() or (values.min() < FIRST_YEAR and not named):
         return None
-    if values.max() <= LAST_YEAR or (values % 1).any():
-        return Calendar(index) if values.max() <= LAST_YEAR or name else None
+    if (values % 1).any():
+        return _of_fractions(values) if values.max() <= LAST_YEAR or name else None
+    if values.max() <= LAST_YEAR:
+        return Calendar(index.astype(np.int64))
     whole = values.astype(np.int64)
     if are_years(whole // 10_000):
         dates = index_from_parts(
@@ -156,8 +174,15 @@ def _of_objects(index: pd.Index) -> Calendar | None:
     if not readings(first):
         return None
     cells = [str(label) for label in index]
-    dates = parse_dates(str(index.name), cells, _ROW)
+    dates = parse_dates(str(index.name or "index"), cells, _ROW)
+    if not are_dates(dates):  # Stata's weeks
+        years, _, weeks = map(np.array, zip(*filter(None, map(year_and_part, cells)), strict=True))
+        return _of_parts(years, weeks, ["week"], _as_stata_weeks, weeks="stata")
     return Calendar(dates, lambda later: _written_like(cells, dates, later))
+
+
+def _as_stata_weeks(years: np.ndarray, weeks: np.ndarray) -> pd.Index:
+    return pd.Index([f"{year}w{week}" for year, week in zip(years, weeks, strict=True)])
 
 
 def _seasons(index: pd.Index) -> pd.Index | None:
@@ -194,43 +219,3 @@ def continued(index: pd.Index, steps: int, calendar: Calendar | None = None) -> 
     if (later := calendar.following(steps)) is None:
         return pd.RangeIndex(len(index), len(index) + steps)
     return calendar.labelled(later).set_names(index.names)
-
-
-def require_time_order(name: str, index: pd.Index) -> None:
-    if (calendar := calendar_of(index)) is None:
-        unordered = index.dtype.kind in "iu" and not index.is_monotonic_increasing
-        if unordered and len(index) >= 2 * index.nunique() and index[0] == 0:
-            warn(
-                f"The row numbers of {name} start again at "
-                f"{row_name(index, int(index.duplicated().argmax()))}. If several series are "
-                "stacked, give each a column; if not, reset the index."
-            )
-        return
-    times = calendar.times
-    if times.hasnans:
-        raise InputError(
-            f"{name} has no date in row {int(times.isna().argmax())}. Fill it in or drop the row."
-        )
-    if not times.is_monotonic_increasing:
-        row = row_name(index, int(np.argmax(times[1:] < times[:-1])) + 1)
-        if len(times) >= 1.5 * times.nunique():
-            raise InputError(
-                f"{name} goes through its times again from {row}, so several series seem to be "
-                "stacked. Give each a column, or add a column that names them."
-            )
-        if index.sort_values().equals(index[times.argsort()]):
-            sort = "sort_index()"
-        else:
-            sort = "mw.to_series sorts it"
-        raise InputError(f"{name} is not in time order at {row}. Put the oldest row first: {sort}.")
-    for doubt in calendar.doubts:
-        warn(doubt)
-    if times.has_duplicates:
-        row = row_name(index, int(times.duplicated().argmax()))
-        warn(f"{name} repeats a date at {row}; each row counts as one period.")
-    elif (skip := calendar.first_skip()) is not None:
-        warn(
-            f"{name} skips periods before {row_name(index, skip)}, and its rows are taken as "
-            "consecutive. To treat the periods as gaps, add empty rows for them and pass "
-            'missing="skip".'
-        )

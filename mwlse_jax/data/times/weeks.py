@@ -1,7 +1,8 @@
 """Years and week numbers as dates, by the ISO calendar or the epidemiological (MMWR) one.
 
 In both, week 1 holds 4 January. An ISO week starts on Monday and an MMWR week on Sunday, so they
-give different years a week 53, and the data usually show which they follow.
+give different years a week 53, and the data usually show which they follow. Stata
+gives every year 52 weeks, whose weekdays drift, so those are numbered.
 """
 
 import re
@@ -10,11 +11,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import warn
+from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.times.calendar import Calendar
 from mwlse_jax.data.times.grids import WEEK
 
 FIRST_WEEKDAYS = {"iso": 0, "mmwr": 6}
+WEEK_SYSTEMS = (*FIRST_WEEKDAYS, "stata")
+_STATA_WEEK = re.compile(r"(?!.*w0).*\b\d{4}w\d")  # as in 2015w1: in lower case, and without a zero
 _NAMES = {"iso": "(?<![a-z])iso", "mmwr": r"mmwr|cdc|(?<![a-z])(epi(?!sode)|ew(?![a-z]))"}
 
 
@@ -53,7 +56,13 @@ def week_starts(years: np.ndarray, weeks: np.ndarray, system: str) -> pd.Datetim
 
 
 def _numbered(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
-    """Row numbers, if the weeks follow on but by no calendar: many tables give every year 52."""
+    """From 0, with 52 to a year."""
+    numbers = 52 * years + weeks
+    return pd.Index(numbers - numbers.min()) if weeks.max() <= 52 else None
+
+
+def _follow_on(years: np.ndarray, weeks: np.ndarray) -> pd.Index | None:
+    """Row numbers, if the weeks follow on but by no calendar."""
     distinct, numbers = np.unique(100 * years + weeks, return_inverse=True)
     year, week = np.divmod(distinct, 100)
     turns = (np.diff(year) == 1) & (week[1:] <= 1) & (week[:-1] >= 52)
@@ -68,15 +77,16 @@ def dated_weeks(
     *,
     or_numbered: bool,
 ) -> pd.Index | None:
-    """The weeks' first days; None if some week does not exist.
+    """The weeks' first days, or their numbers; None if some week does not exist.
 
     The system is the `stated` one, or the one that the `names` give, or else one in which the weeks
     follow on.
     """
-    years, weeks, text = years.astype(np.int64), weeks.astype(np.int64), " ".join(names).lower()
-    given = stated or next(
-        (system for system, pattern in _NAMES.items() if re.search(pattern, text)), None
-    )
+    years, weeks, text = years.astype(np.int64), weeks.astype(np.int64), " ".join(names)
+    if stated == "stata" or (not stated and _STATA_WEEK.match(text) and weeks.max() <= 52):
+        return _numbered(years, weeks)
+    named = (system for system, pattern in _NAMES.items() if re.search(pattern, text.lower()))
+    given = stated or next(named, None)
     readings = [(system, years) for system in FIRST_WEEKDAYS]
     readings += [(system, _refiled(years, weeks, system)) for system in FIRST_WEEKDAYS]
     valid = [
@@ -87,16 +97,16 @@ def dated_weeks(
     own = [dates for system, dates in valid if system == given]
     choices = own if own or stated else [dates for _, dates in valid]
     regular = [dates for dates in choices if Calendar(dates).first_skip() is None]
+    long_years = (inner := np.unique(years)[:-1])[_weeks_in(inner, "iso") == 53]
+    if regular and not given and weeks.max() < 53 and len(long_years):
+        raise InputError(
+            f"{long_years[0]} has no week 53 here, as in the MMWR calendar and in Stata's, but by "
+            "the ISO calendar one is skipped. Say which it is with weeks='mmwr', 'stata' or 'iso' "
+            "(--weeks) in read_series or to_series."
+        )
     found = max(regular, key=pd.Index.nunique) if regular else next(iter(choices), None)
     if not (regular or own or stated) and or_numbered and not (choices and weeks.max() == 53):
-        found = numbered if (numbered := _numbered(years, weeks)) is not None else found
-    lacks_53 = weeks.max() < 53 and (_weeks_in(np.unique(years)[:-1], "iso") == 53).any()
-    if lacks_53 and not given and found is not None and Calendar(found).first_skip() is None:
-        warn(
-            "A year that has a week 53 by the ISO calendar has none here, and the weeks are taken "
-            "to follow on. If it is missing, pass weeks='iso' or 'mmwr' and periods='fill' "
-            "(--weeks, --periods)."
-        )
+        return numbered if (numbered := _follow_on(years, weeks)) is not None else found
     return found
 
 

@@ -1,23 +1,20 @@
-"""Local clocks, and finding the time zone that a table does not name."""
+"""Local clocks."""
 
 import datetime
+import hashlib
+import io
+import struct
 import zoneinfo
-from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
 
-# Many zones share their offsets. These stand for their groups, and are tried first.
-_USUAL = """
-    UTC Europe/London Europe/Berlin Europe/Athens America/New_York America/Chicago America/Denver
-    America/Los_Angeles Australia/Sydney Pacific/Auckland
-"""
-_PROBES = 4  # changes of offset that a zone must share before all times are checked
-_AGREEING_SHARE = 0.97  # the other days may open late
-_AN_HOUR_APART = (3600, 23 * 3600)  # seconds
-_SUMMER_SHIFT = pd.Timedelta(hours=1)
+from mwlse_jax.base.errors import InputError
+
 SHORTEST_CLOSURE = pd.Timedelta(hours=4)  # longer than a lunch break, and shorter than a night
+_HOUR, _DAY = datetime.timedelta(hours=1), 86_400
+_MOST_CHANGES = 255  # that a TZif file can number
 Zone = datetime.tzinfo | None  # None stands for UTC
 
 
@@ -40,71 +37,48 @@ def times_of_day(wall: pd.DatetimeIndex) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(wall.to_numpy() - wall.to_numpy().astype("datetime64[D]"))
 
 
-@cache
-def _all_zones() -> list[zoneinfo.ZoneInfo]:
-    known = zoneinfo.available_timezones()
-    places = sorted(name for name in known if "/" in name)
-    return [zoneinfo.ZoneInfo(name) for name in (*_USUAL.split(), *places) if name in known]
-
-
-def _zones_with(
-    utc: pd.DatetimeIndex, shifts: pd.TimedeltaIndex, share: float
-) -> Iterator[zoneinfo.ZoneInfo]:
-    """The zones whose offsets at this share of the times are the `shifts`, but for a constant."""
-    # Not the first row after a change: where the clocks change at midnight, that day begins at one.
-    rows = np.minimum([0, *np.flatnonzero(shifts[1:] != shifts[:-1])[:_PROBES] + 2], len(utc) - 1)
-    probes = list(
-        zip(utc[rows].floor("s").tz_localize("UTC").to_pydatetime(), shifts[rows], strict=True)
-    )
-    for zone in _all_zones():
-        likely = len({time.astimezone(zone).utcoffset() - shift for time, shift in probes}) == 1
-        if (
-            likely
-            and (wall_clock(utc, zone) - utc - shifts).value_counts(normalize=True).max() >= share
-        ):
-            yield zone
-
-
 def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.DatetimeIndex:
-    """Times in a zone that has their UTC offsets.
+    """The times as they are written, in a zone that has just these UTC offsets and keeps the last.
 
-    If none has, days stay local days, and other times become UTC.
+    Days stay local days. Other times become UTC if their offsets are those of several places.
     """
-    utc = wall - offsets
-    zone = next(
-        (zone for zone in _zones_with(utc, offsets, 1) if wall_clock(utc[:1], zone)[0] == wall[0]),
-        None,
-    )
-    if zone is None and wall.is_normalized:
+    if wall.is_normalized:
         return wall
-    return utc.tz_localize("UTC").tz_convert(zone or "UTC")
+    utc = (wall - offsets).tz_localize("UTC")
+    written = pd.Series(offsets.total_seconds().astype(int), utc.as_unit("s").asi8).sort_index()
+    changes = written[written.diff() != 0]
+    starts, count = changes.index[1:], len(changes) - 1
+    if count > _MOST_CHANGES or np.diff(starts).min(initial=_DAY) < _DAY or starts[-1] >= 2**31:
+        return utc
+    # A TZif file (RFC 8536) is the one form in which pandas takes a table of offsets.
+    sizes = (0, 0, 0, count, count + 1, 1)
+    table = struct.pack(f">4s16x6l{count}l{count}B", b"TZif", *sizes, *starts, *range(1, count + 1))
+    table += b"".join(struct.pack(">lbB", offset, 0, 0) for offset in changes) + b"\0"
+    # pandas tells such zones apart by their names, and Parquet stores what follows "zoneinfo/".
+    name = f"offsets {hashlib.sha256(table).hexdigest()[:8]}/zoneinfo/UTC"
+    return utc.tz_convert(tz.tzfile(io.BytesIO(table), name))
+
+
+def in_zone(times: pd.Index, name: str) -> pd.DatetimeIndex:
+    """Times without an offset are taken to be on that zone's clock."""
+    try:
+        zone = zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise InputError(f'zone={name!r} is not known. Name one such as "Europe/Paris".') from None
+    if not isinstance(times, pd.DatetimeIndex):
+        raise InputError("zone needs dates or times of day. Leave it out.")
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    # Of the hour that autumn repeats, the earlier half of a time's rows is summer time.
+    rows = pd.Series(np.arange(len(times)) * (1 if times[0] <= times[-1] else -1)).groupby(times)
+    summer = (rows.rank() <= (rows.transform("size") + 1) // 2).to_numpy()
+    return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
 
 
 def local_zone(dates: pd.DatetimeIndex) -> Zone:
-    """The zone whose clock the dates follow.
-
-    That is their own, with one exception. If they are kept in UTC, and each day's first row moves
-    by an hour exactly when some zone changes to summer time, it is that zone.
-    """
-    if (dates.tz and dates.tz.utcoffset(None) is None) or dates.is_normalized:
-        return dates.tz
-    openings = dates[1:][dates[1:] - dates[:-1] >= SHORTEST_CLOSURE]
-    hours = times_of_day(wall := openings.tz_localize(None))
-    usual = hours.value_counts(normalize=True)[:2]
-    if (
-        len(usual) < 2
-        or usual.sum() < _AGREEING_SHARE
-        or abs(usual.index[0] - usual.index[1]).seconds not in _AN_HOUR_APART
-    ):
-        return dates.tz
-    kept = hours.isin(usual.index)
-    shifts = (usual.index[0] - hours[kept] + _SUMMER_SHIFT) % pd.Timedelta(days=1)
-    zones = _zones_with(utc := wall_clock(openings[kept], None), shifts, _AGREEING_SHARE)
-    clocks = sorted(
-        ((wall_clock(utc, zone), zone) for zone in zones),
-        key=lambda pair: np.mean(pair[0].hour > 0),
-    )
-    return next(
-        (zone for local, zone in clocks if local[0].hour == 0 or local[0].day == wall[kept][0].day),
-        dates.tz,
-    )
+    """The dates' own zone, unless they are midnights that summer time moves to the day before."""
+    if (dates.tz is None or dates.tz.utcoffset(None) is not None) and not dates.is_normalized:
+        hours = times_of_day(wall_clock(dates, dates.tz)).unique() / _HOUR
+        if set(hours) == {23, 0}:
+            return datetime.timezone((dates[0].utcoffset() or 0 * _HOUR) + _HOUR)
+    return dates.tz

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mwlse_jax as mw
-from tests.support import quietly
 
+pytestmark = pytest.mark.filterwarnings("error::mwlse_jax.MWLSEWarning")
 CLEAN = (
     mw.datasets.seatbelts()[["front", "kms", "PetrolPrice"]][:40]
     .rename(columns={"front": "Insassen_ü"})
@@ -27,8 +27,7 @@ def grouped(separator):
 def read(tmp_path, content, **options):
     path = tmp_path / "data.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    with quietly():
-        return mw.read_series(path, **options)
+    return mw.read_series(path, **options)
 
 
 def assert_clean(frame):
@@ -41,8 +40,8 @@ PARTS = CLEAN.reset_index(drop=True).assign(Year=CLEAN.index.year, Month=CLEAN.i
 VARIANTS = {
     "bom": text().encode("utf-8-sig"),
     "utf-16": text(sep="\t").encode("utf-16"),
-    "utf-16 without a mark": text().encode("utf-16-be"),
-    "code page": text().encode("cp1252"),
+    "utf-32": text().encode("utf-32"),
+    "double spaced": text().replace("\n", "\r\r\n"),
     "gzip": gzip.compress(text().encode()),
     "carriage returns": text().replace("\n", "\r"),
     "decimal commas": text(sep=";", decimal=","),
@@ -75,6 +74,7 @@ VARIANTS = {
             "%Y%m",
             "%b %Y",
             "%b-%y",
+            "%b '%y",
             "%m/%Y",
             "%m.%Y",
             "%YM%m",
@@ -96,6 +96,46 @@ def test_excel_and_parquet(tmp_path):
     CLEAN.to_parquet(tmp_path / "table.parquet")
     assert_clean(mw.read_series(tmp_path / "book.xlsx"))
     assert_clean(mw.read_series(tmp_path / "table.parquet"))
+    long = CLEAN.reset_index().melt("month", var_name="site")
+    long.to_parquet(tmp_path / "parts", partition_cols="site")
+    assert_clean(mw.read_series(tmp_path / "parts")[CLEAN.columns])
+
+
+def test_no_sheet_with_data_is_passed_over(tmp_path):
+    notes = pd.DataFrame({"about": ["Road casualties", "Version", 2]})
+    for name, sheets in {
+        "one": {"About": notes, "Data": CLEAN},
+        "two": {"About": notes, "Notes": CLEAN[:24], "1971": CLEAN[24:]},
+    }.items():
+        with pd.ExcelWriter(tmp_path / f"{name}.xlsx") as book:
+            for sheet, table in sheets.items():
+                table.to_excel(book, sheet_name=sheet, index=table is not notes)
+    assert_clean(mw.read_series(tmp_path / "one.xlsx"))
+    with pytest.raises(mw.InputError, match="sheets Notes, 1971. Choose"):
+        mw.read_series(tmp_path / "two.xlsx")
+    assert_clean(mw.read_series(tmp_path / "two.xlsx", sheet=["Notes", 2]))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp1250", "utf-16-be"])
+def test_another_encoding_must_be_named(tmp_path, encoding):
+    with pytest.raises(mw.InputError, match="encoding='cp1252'"):
+        read(tmp_path, text().encode(encoding))
+    assert_clean(read(tmp_path, text().encode(encoding), encoding=encoding))
+
+
+@pytest.mark.parametrize(
+    ("date", "thousands"),
+    [("%m/%d/%Y", True), ("%Y-%m-%d", True), ("%d.%m.%Y", False), ("%d/%m/%Y", False)],
+)
+def test_the_dates_say_whether_a_comma_may_be_a_decimal_mark(tmp_path, date, thousands):
+    y = pd.DataFrame({"a": 1500 + np.arange(40) * 37 % 101}, pd.date_range("2024", periods=40))
+    content = text(date, y.map("{:,}".format))
+    if thousands:
+        assert np.array_equal(read(tmp_path, content), y)
+    else:
+        with pytest.raises(mw.InputError, match="decimal=','"):
+            read(tmp_path, content)
+    assert np.array_equal(read(tmp_path, content, decimal=","), y / 1000)
 
 
 @pytest.mark.parametrize(
@@ -112,26 +152,24 @@ def test_excel_and_parquet(tmp_path):
 )
 def test_counters_are_never_series(tmp_path, counter):
     assert np.array_equal(read(tmp_path, CLEAN.assign(**counter).to_csv(index=False)), CLEAN)
-    if "w" not in counter:  # week numbers alone do not say which way time runs
-        assert np.array_equal(
-            read(tmp_path, CLEAN.assign(**counter)[::-1].to_csv(index=False)), CLEAN
-        )
+    assert np.array_equal(read(tmp_path, CLEAN.assign(**counter)[::-1].to_csv(index=False)), CLEAN)
 
 
-def test_a_time_column_that_cannot_be_read_is_said(tmp_path):
-    (tmp_path / "data.csv").write_text("date,cases\nspring,4\nsummer,9\nautumn,2\n")
-    with pytest.warns(mw.MWLSEWarning, match="No dates can be made of date"):
-        assert list(mw.read_series(tmp_path / "data.csv", columns="cases")["cases"]) == [4, 9, 2]
+def test_what_is_left_out_is_noted_and_can_be_asked_for(tmp_path):
+    content = text(frame=CLEAN.assign(trend=np.arange(40), remark="ok", time=CLEAN["kms"]))
+    assert read(tmp_path, content).attrs["notes"][:2] == [
+        "Left out: trend (counts time or rows), remark (text).",
+        "Series: Insassen_ü, kms, PetrolPrice, time.",
+    ]
+    trend = read(tmp_path, content, columns=["trend"], cumulative=False)
+    assert list(trend["trend"]) == list(range(40))
 
 
-def test_what_is_left_out_is_said_and_can_be_asked_for(tmp_path):
-    path = tmp_path / "data.csv"
-    CLEAN.assign(trend=np.arange(40), remark="ok", time=CLEAN["kms"]).to_csv(path)
-    with pytest.warns(
-        mw.MWLSEWarning, match=r"Left out: trend \(counts time or rows\), remark \(text\)"
-    ):
-        assert "Series: Insassen_ü, kms, PetrolPrice, time." in mw.read_series(path).attrs["notes"]
-    assert list(mw.read_series(path, columns=["trend"])["trend"]) == list(range(40))
+def test_blank_lines_without_times_need_a_word(tmp_path):
+    with pytest.raises(mw.InputError, match=r"blank lines \(4\) may stand for missing"):
+        read(tmp_path, content := "cases\n4\n9\n\n2\n7\n")
+    assert read(tmp_path, content, periods="fill")["cases"].fillna(-1).tolist() == [4, 9, -1, 2, 7]
+    assert read(tmp_path, content, periods="ignore")["cases"].tolist() == [4, 9, 2, 7]
 
 
 @pytest.mark.parametrize(
@@ -158,6 +196,11 @@ def test_what_is_left_out_is_said_and_can_be_asked_for(tmp_path):
         ("cases\n1,5\n2,25\n3,5\n", "Line 1 has 1 names"),
         (text().replace("kms", "PetrolPrice"), "2 columns named 'PetrolPrice'"),
         (text().replace("\n", "\n,people,km,pounds\n", 1), "Line 2 .* units or a second header"),
+        ("date,cases\nspring,4\nsummer,9\nautumn,2\n", "'date' seems to hold times"),
+        ("Zeit,cases\nP3/24,4\nP2/24,9\nP1/24,2\n", "'Zeit' seems to hold times"),
+        ("time,n\n2019,9\n2019-01,4\n2019-02,5\n", "the year 2019 on line 2, among months"),
+        (",n\n3,9\n1,4\n2,5\n7,1\n4,2\n", "'row names' .* goes back on line 3"),
+        (text(frame=CLEAN.assign(area_code=np.arange(40) % 3)), "'area_code' may be a series"),
         ("", "no rows"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\x89PNG\x00\x01\x02\x03\x04\x05\x06", "not a table"),
