@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, listing, warn
+from mwlse_jax.base.errors import InputError, warn
 from mwlse_jax.base.labels import WEEKDAY
 from mwlse_jax.base.types import TableLike
 from mwlse_jax.data import alignment
@@ -216,9 +216,4 @@ def in_phase(names: Sequence[str], past: np.ndarray, later: np.ndarray) -> np.nd
     result = later.copy()
     for k in {*named, *(smooth if anew else ())}:
         result[..., k] = waves[k][len(past) :, None]
-    if (named and not anew) or (anew and set(smooth) - set(named)):
-        warn(
-            f"{listing([names[k] for k in named or smooth])} did not continue the fitted season, "
-            "and are replaced by waves that do."
-        )
     return result

@@ -36,7 +36,6 @@ def test_a_typing_error_is_no_category(y):
 
 
 @pytest.mark.parametrize("form", [lambda waves: waves, lambda waves: 1 + waves.to_numpy()])
-@pytest.mark.filterwarnings("ignore:.*did not continue the fitted season")
 def test_harmonics_of_later_rows_continue_the_fitted_season(y, form):
     whole = form(mw.harmonics(DAYS, 21.5))
     fit = mw.fit(MODEL, y, exog=whole[:200])

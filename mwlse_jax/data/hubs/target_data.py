@@ -43,11 +43,10 @@ def _of_the_target(source: Source, request: ReshapeOptions) -> Source:
     if request.target is None or not targets or TARGET in request.named(source.kinds):
         return source
     if request.target not in targets:
-        absent = f"The data have no target {request.target!r}, only {listing(targets, 12)}."
-        if targets[1:]:
-            raise InputError(f"{absent} Pass one of them as target (--target).")
-        warn(f"{absent} That one is taken.")
-        return source
+        raise InputError(
+            f"The data have no target {request.target!r}, only {listing(targets, 12)}. Pass one of "
+            "them as target (--target), or if it is the same under another name, drop the column."
+        )
     chosen = _rows(source, (source.frame[TARGET] == request.target).to_numpy(bool), TARGET)
     chosen.notes += [f"The target {request.target!r}, of {len(targets)}."] * bool(targets[1:])
     return chosen
