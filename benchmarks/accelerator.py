@@ -109,7 +109,7 @@ if __name__ == "__main__":
     with release_tree() as release:
         for name, tree in (("the release", release), ("now", ROOT)):
             print(f"{name}: {printed_by(tree, '-c', call).strip()}")
-    samples = simulate(D, NOBS, WIDTH, 0.6)
+    samples = simulate(D, NOBS, WIDTH, 0.6, seed=0)
     for estimator in ("qmle", "lse", "mwlse"):
         plain, retiring = useful_shares(
             mw.fit_batch(mw.INGARCH(A="full"), samples, estimator=estimator).iterations

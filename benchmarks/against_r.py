@@ -43,7 +43,7 @@ def fitted(samples: np.ndarray, cores: int) -> mw.BatchFit:
 
 def compare(count: int, d: int, rows: int, cores: int, folder: Path) -> None:
     theta = np.r_[np.full(d, 1.0), 0.5, 0.3, np.full(d, np.log(0.4)), np.log(0.1)]
-    samples = mw.simulate(model_of(d), theta, rows, replications=count)
+    samples = mw.simulate(model_of(d), theta, rows, replications=count, seed=0)
     np.savetxt(folder / "samples.txt", samples.reshape(-1, d), "%d")
     np.savetxt(folder / "neighbours.txt", ring(d), "%d")
     given, in_r = [str(folder), str(count), str(cores)], []

@@ -32,11 +32,13 @@ def one_fit(model: Any, y: Any) -> float:
 
 
 def rows(nobs: int) -> float:
-    return one_fit(FULL, mw.simulate(FULL, default_coefs(2, FULL), nobs, copula=COPULA))
+    return one_fit(FULL, mw.simulate(FULL, default_coefs(2, FULL), nobs, copula=COPULA, seed=0))
 
 
 def series(d: int) -> float:
-    return one_fit(DIAGONAL, mw.simulate(DIAGONAL, default_coefs(d, DIAGONAL), 400, copula=COPULA))
+    return one_fit(
+        DIAGONAL, mw.simulate(DIAGONAL, default_coefs(d, DIAGONAL), 400, copula=COPULA, seed=0)
+    )
 
 
 def replications(count: int) -> float:
@@ -75,7 +77,7 @@ def endemic_epidemic(d: int) -> float:
     theta = np.r_[
         np.zeros(d), 0.8, 0.4, 0, 0, np.full(d, -0.9), 0.2, 0.1, np.full(d, -1.6), 0.2, 0, 2
     ]
-    return one_fit(model, mw.simulate(model, theta, 416))
+    return one_fit(model, mw.simulate(model, theta, 416, seed=0))
 
 
 def hourly_pool(nobs: int, d: int = 20) -> float:

@@ -40,7 +40,7 @@ def panel(d: int, rows: int, missing: float = 0) -> np.ndarray:
 
 def cases() -> dict[str, tuple[Job, Any]]:
     """Each job, and a patch that turns its path off."""
-    draw = partial(mw.simulate, FULL, default_coefs(4, FULL), 200, replications=300)
+    draw = partial(mw.simulate, FULL, default_coefs(4, FULL), 200, replications=300, seed=0)
     fit, samples = partial(mw.fit, estimator="qmle", missing="skip"), draw()
     ring = mw.Network(np.roll(np.eye(60), 1, 1) + np.roll(np.eye(60), -1, 1))
     batch, dense = (
@@ -57,7 +57,7 @@ def cases() -> dict[str, tuple[Job, Any]]:
             partial(
                 mw.fit_batch,
                 FULL,
-                mw.simulate(FULL, default_coefs(8, FULL), 400, replications=16),
+                mw.simulate(FULL, default_coefs(8, FULL), 400, replications=16, seed=0),
                 estimator="mwlse",
             ),
             patch.object(

@@ -17,7 +17,7 @@ if __name__ == "__main__":
         "4 series, 156 rows": (mw.INGARCH(), mw.datasets.meningococcal()),
         "140 series, 400 rows": (
             WIDE,
-            mw.simulate(WIDE, TRUTH, 400, copula=mw.GaussianCopula(0.4)),
+            mw.simulate(WIDE, TRUTH, 400, copula=mw.GaussianCopula(0.4), seed=0),
         ),
     }
     for name, case in cases.items():

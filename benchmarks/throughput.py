@@ -81,6 +81,7 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         nobs,
         copula=mw.GaussianCopula(0.6),
         replications=arguments.replications,
+        seed=0,
     )
     samples = draw()
     print(

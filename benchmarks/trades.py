@@ -18,7 +18,7 @@ OPTIONS = {"TAQ": {}, "LOBSTER": {"time": "time", "time_unit": "s"}}
 
 
 def write(path: Path, layout: str, count: int) -> None:
-    waits = mw.simulate(mw.ACD(), mw.Coefs([0.05], [[0.85]], [[0.1]]), count)[:, 0]
+    waits = mw.simulate(mw.ACD(), mw.Coefs([0.05], [[0.85]], [[0.1]]), count, seed=0)[:, 0]
     since = pd.to_timedelta(waits.cumsum() / waits.sum() * HOURS, "h")
     stamps = np.datetime_as_string((OPEN + since).as_unit("ns").to_numpy())
     times = {

@@ -45,6 +45,7 @@ def monte_carlo(
     fitted_model: Model | None = None,
     truth: Coefficients | str | None = None,
     statistics: Statistics | None = None,
+    intervals: str = "normal",
     executor: Workers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
@@ -72,7 +73,8 @@ def monte_carlo(
         seed: with a replication's number, it fixes that sample.
         estimators: names, or a mapping from your own names to options of `fit`, which may include
             another "model", or to your own `estimator(y)` or `estimator(y, exog)`. That gives the
-            model's parameters, or `(params, cov)`. The first estimator is the baseline.
+            model's parameters, `(params, cov)`, or `(params, cov, intervals)` with its own 95%
+            limits. The first estimator is the baseline.
         fitted_model: another model to fit, to study misspecification. Each of its parameters is
             compared with the same entry of the simulated matrices, which is 0 if absent, and has no
             truth if there is no such entry.
@@ -80,6 +82,8 @@ def monte_carlo(
             which is found from samples fifty times as long.
         statistics: functions of a fit, by name. For one that returns a test the study gives its
             rejection rate, and for one that returns a number or a vector its mean.
+        intervals: whose coverage is judged: "normal" for estimate ± 1.96 se, or "conf_int" for each
+            fit's `conf_int()`, which refits and is far slower.
         executor: a `concurrent.futures.Executor` or a Dask client to run on; by default, local
             threads.
         checkpoint: a folder for finished chunks. A stopped study resumes, and one with more
@@ -116,6 +120,7 @@ def monte_carlo(
         fitted_model=fitted_model,
         truth=truth,
         statistics=statistics,
+        intervals=intervals,
         chunk_size=chunk_size,
         width=width,
         workers=workers,

@@ -1,6 +1,7 @@
 """`simulate`, and the checked design of a simulation, which studies use too."""
 
 import re
+import secrets
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -59,7 +60,7 @@ def simulate(
     series: int | Sequence[str] | None = None,
     replications: int | None = None,
     burn: int = 200,
-    seed: int = 0,
+    seed: int | None = None,
     key: Array | None = None,
 ) -> Any:
     """Draw samples from a model.
@@ -78,7 +79,7 @@ def simulate(
         replications: how many samples.
         burn: rows that are drawn first and dropped, so that the start is forgotten. They use the
             first row of `exog`.
-        seed: with a replication's number, it fixes that sample.
+        seed: with a replication's number, it fixes that sample. By default a fresh one is drawn.
         key: a JAX key in place of those two, for one sample under `jit`, `vmap` or `shard_map`.
             The key, the coefficients, `exog` and `exposure` may then be traced. Replication i of a
             seed has the key `fold_in(key(seed), i)`.
@@ -89,7 +90,8 @@ def simulate(
 
     Example:
         >>> import mwlse_jax as mw
-        >>> Y = mw.simulate(mw.INGARCH(), mw.Coefs([2], [[0.3]], [[0.4]]), 200, replications=20)
+        >>> truth = mw.Coefs([2], [[0.3]], [[0.4]])
+        >>> Y = mw.simulate(mw.INGARCH(), truth, 200, replications=20, seed=0)
         >>> Y.shape, round(Y.mean())  # the stationary mean is 2 / (1 - 0.3 - 0.4)
         ((20, 200, 1), 7)
     """
@@ -110,7 +112,7 @@ def simulate(
         exposure=without_tracers(exposure, 1),
         series=series,
         burn=burn,
-        seed=seed,
+        seed=secrets.randbits(63) if seed is None and key is None else seed or 0,
     )
     if key is not None:
         regressors = as_arrays(exog, exposure) if is_traced((exog, exposure)) else None
@@ -417,7 +419,7 @@ def check_cost(shape: ProcessShape, process: Process, count: int, *, kept: bool)
         + kept * 16.0 * count * shape.nobs * shape.recursion.n
     )
     require_room(
-        f"Simulating {count:,} samples of {shape.nobs:,} rows",
+        f"Simulating {f'{count:,} ' * kept}samples of {shape.nobs:,} rows",
         needed,
         "Ask for fewer, or shorter ones.",
     )

@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.api.study_sources import Population, as_array, name_of, with_own_covariates
 from mwlse_jax.backend.own_functions import OwnFunction, WrongResult
+from mwlse_jax.backend.sealed import is_traced
 from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.estimation.options import ESTIMATORS, SECOND_STAGE_OPTIONS, Options
@@ -84,6 +86,7 @@ class _Asked(NamedTuple):
     names: tuple[str, ...]
     model: str  # as printed
     link: object
+    conf_int: bool  # whether to ask a result for its intervals
 
     def refusal(self, gave: str) -> WrongResult:
         return WrongResult(
@@ -92,39 +95,83 @@ class _Asked(NamedTuple):
             "return plain arrays in that order."
         )
 
-    def ordered(self, part: object) -> Any:
-        """Labelled estimates and covariances are read by label."""
+    def _labels(self, part: object) -> list[str] | None:
         if isinstance(part, Mapping):
-            labels = list(part)
+            labels = list(map(str, part))
         elif isinstance(part, pd.Series | pd.DataFrame) and part.index.dtype.kind != "i":
-            labels = list(part.index)
+            labels = list(map(str, part.index))
         else:
-            return as_array(part)
-        if sorted(map(str, labels)) != sorted(names := list(self.names)):
+            return None
+        if sorted(labels) != sorted(self.names):
             raise self.refusal(f"the labels {listing(labels)}")
-        if isinstance(part, pd.DataFrame):
-            return as_array(part.loc[names, names])
-        return as_array([part[name] for name in names])
+        return labels
+
+    def ordered(self, parts: Sequence[Any]) -> list[Any]:
+        """The estimates, their covariance and their intervals, in the model's order.
+
+        Labelled ones are read by label, and plain ones are in the order of the estimates.
+        """
+        labels, found = [self._labels(part) for part in parts], []
+        if labels[0] is None and any(own not in (None, list(self.names)) for own in labels):
+            raise self.refusal("plain estimates beside a covariance or intervals in another order")
+        for place, (part, own) in enumerate(zip(parts, labels, strict=True)):
+            if place == 1 and own and isinstance(part, pd.DataFrame) and set(part) == set(own):
+                part = part[own]
+            values = as_array(list(part.values()) if isinstance(part, Mapping) else part)
+            if (own := own or labels[0]) and values.shape[:1] == (len(own),):
+                order = np.array([own.index(name) for name in self.names])
+                square = place == 1 and values.shape == (len(own),) * 2
+                values = values[order][:, order] if square else values[order]
+            found.append(values)
+        return found
+
+    def parts(self, result: Any) -> tuple[list[Any], Any]:
+        """The estimates, covariance and intervals, None where it gave none; and if it converged."""
+        get: Callable[[str], Any]
+        if isinstance(result, Mapping) and set(result) != set(self.names):
+            get = result.get
+        else:
+            get = partial(lambda one, name: getattr(one, name, None), result)
+        plain = isinstance(result, pd.Series | pd.DataFrame)
+        if plain or (params := get("x") if get("params") is None else get("params")) is None:
+            listed = isinstance(result, tuple) and len(result) in (2, 3)
+            several = listed and (isinstance(result[0], Mapping | list) or np.ndim(result[0]) > 0)
+            return [*(result if several else [result]), None, None][:3], True
+        cov = get("cov_params")() if callable(get("cov_params")) else get("cov")
+        if cov is None and (bse := get("bse")) is not None:
+            cov = as_array(bse) ** 2 * np.where(np.eye(len(bse)), 1, np.nan)
+            cov = pd.DataFrame(cov, own, own) if (own := self._labels(bse)) else cov
+        limits = get("conf_int")
+        if callable(limits):
+            limits = limits() if self.conf_int else None
+        converged = get("success") if get("converged") is None else get("converged")
+        return [params, cov, limits], True if converged is None else converged
 
 
 def _estimated(asked: _Asked, wants: int, estimator: OwnEstimator, *sample: Numeric) -> list[Any]:
-    """θ, and its covariance if there is one. A fit that did not converge gives NaN."""
-    result = estimator(*[*sample, None][:wants])
-    read: Callable[[Any], Any] = asked.ordered
-    if isinstance(result, Fit) and repr(result.model) == asked.model:
-        read = as_array  # it was given an array, so it has not the study's labels
-    elif isinstance(result, Fit) and getattr(result.model, "link", None) != asked.link:
+    """θ, and any covariance and intervals. A fit that did not converge gives NaN."""
+    result, m = estimator(*[*sample, None][:wants]), len(asked.names)
+    same = isinstance(result, Fit) and repr(result.model) == asked.model
+    if isinstance(result, Fit) and not same and getattr(result.model, "link", None) != asked.link:
         raise asked.refusal(f"a fit of {result.model!r}")
-    if hasattr(result, "params") and hasattr(result, "converged"):
-        cov = result.cov_params() if hasattr(result, "cov_params") else result.cov
-        params = read(result.params)
-        return [params.__array_namespace__().where(result.converged, params, np.nan), read(cov)]
-    paired = isinstance(result, tuple) and len(result) == 2 and np.ndim(read(result[0])) > 0
-    return [read(part) for part in (result if paired else [result]) if part is not None]
+    parts, converged = asked.parts(result)
+    if parts[2] is not None and parts[1] is None:
+        parts[1] = np.full((m, m), np.nan)
+    parts = [part for part in parts if part is not None]
+    try:
+        # A fit of this model was given an array, so it has not the study's labels.
+        found = list(map(as_array, parts)) if same or not parts else asked.ordered(parts)
+    except WrongResult:
+        raise
+    except (TypeError, ValueError):
+        raise asked.refusal(f"a {type(result).__name__} that is no numbers") from None
+    if found and converged is not True:
+        found[0] = (jnp if is_traced((converged, found)) else np).where(converged, found[0], np.nan)
+    return found
 
 
 def own_job(
-    title: str, estimator: OwnEstimator, population: Population, record: FittedModel
+    title: str, estimator: OwnEstimator, population: Population, record: FittedModel, conf_int: bool
 ) -> OwnJob:
     """The covariates are its second argument, if that has no default or is named exog."""
     shape, source, template = population
@@ -142,20 +189,30 @@ def own_job(
         shapes.append(shared.shape)
     arguments = tuple((one, "float64") for one in shapes)
     model = record.model
-    asked = _Asked(title, tuple(record.names), repr(model), getattr(model, "link", None))
+    asked = _Asked(title, tuple(record.names), repr(model), getattr(model, "link", None), conf_int)
     function = OwnFunction(estimator, partial(_estimated, asked, wants), arguments)
     return OwnJob(function, len(asked.names), shared)
 
 
-def require_shapes(name: str, shapes: list[tuple[int, ...]] | str, names: pd.Index) -> None:
-    """An estimator that only raises is left to the study, which counts that."""
-    m = len(names)
-    if not isinstance(shapes, str) and shapes not in ([(m,)], [(m,), (m, m)]):
+def checked(
+    name: str, job: OwnJob, samples: Callable[[], Samples], experiment: Experiment, names: pd.Index
+) -> OwnJob:
+    """Tried on the first samples. An estimator that only raises is left to the study to count."""
+
+    def probes() -> list[np.ndarray]:
+        return job.arguments(samples(), experiment.shape)
+
+    job.function.check(probes, experiment.lanes()[0], device_for(0))
+    shapes, m = job.function.shapes(probes), len(names)
+    if isinstance(shapes, str):
+        return job
+    if not shapes or shapes != [(m,), (m, m), (m, 2)][: len(shapes)]:
         gave = f"the shapes {listing(shapes)}" if shapes else "nothing"
         raise InputError(
-            f"The estimator {name!r} gave {gave}. It must give the model's "
-            f"{m} parameters ({listing(names)}), or a tuple of them and their covariance."
+            f"The estimator {name!r} gave {gave}. It must give the model's {m} parameters "
+            f"({listing(names)}), or a tuple of them, their covariance and any ({m}, 2) intervals."
         )
+    return job._replace(has_intervals=len(shapes) == 3)
 
 
 def probed(job: Job | OwnJob, samples: Samples, experiment: Experiment) -> Outcome:

@@ -6,7 +6,7 @@
 import copy
 import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -21,11 +21,11 @@ from mwlse_jax.api.study_estimators import (
     OwnEstimator,
     are_same,
     by_name,
+    checked,
     options_of,
     own_design,
     own_job,
     probed,
-    require_shapes,
 )
 from mwlse_jax.api.study_sources import PROBES, Population, lengthened, name_of, population_of
 from mwlse_jax.api.study_statistics import (
@@ -45,10 +45,11 @@ from mwlse_jax.execution.checkpoints import Checkpoint, describe, holds_design
 from mwlse_jax.execution.chunking import Chunking
 from mwlse_jax.execution.experiments import Experiment, Results, run_experiments
 from mwlse_jax.execution.jobs import Job, OwnJob
+from mwlse_jax.execution.padding import round_up
 from mwlse_jax.execution.runs import MOST_WITH_COVARIANCE
 from mwlse_jax.execution.scheduling import Workers, device_for
-from mwlse_jax.execution.sources import OwnProcess, Samples, draw
-from mwlse_jax.fitting.checks import first_stage_weights, prepare
+from mwlse_jax.execution.sources import OwnProcess, Samples, as_components, draw
+from mwlse_jax.fitting.checks import check_values, first_stage_weights, prepare
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference import limits
 from mwlse_jax.models.model import Model, require_model
@@ -96,13 +97,16 @@ class StudyPoint:
         fitted_model: Model | None = None,
         truth: Coefficients | str | None = None,
         statistics: Statistics | None = None,
+        intervals: str = "normal",
         chunk_size: int | None = None,
         width: int | None = None,
         workers: int | None = None,
         label: object = None,
         **options: Any,
     ) -> None:
+        require_choice("intervals", intervals, ("normal", "conf_int"))
         self.model, self.fitted_model, self.label = model, fitted_model, label
+        self.conf_int = intervals == "conf_int"
         self.chunking, self.statistics = (
             Chunking(chunk_size, width, workers),
             dict(statistics or {}),
@@ -164,7 +168,8 @@ class StudyPoint:
         if not isinstance(options, Options):
             return FittedModel(model, data, Options(estimator="lse"), estimate)
         plan = prepare(model, data, options).plan
-        if options.missing == "skip" and not isinstance(self.population.source, Process):
+        has_gaps = options.missing == "skip" or data.exposed is not None
+        if has_gaps and not isinstance(self.population.source, Process):
             plan = options.plan(plan.recursion, data.labels, len(data.index), gaps=True)
         return FittedModel(model, data, options, estimate, plan)
 
@@ -172,7 +177,7 @@ class StudyPoint:
         """An estimator that is another's first stage is not fitted twice."""
         record, given = self.records[name], self._named[name]
         if callable(given):
-            return own_job(name, given, self.population, record)
+            return own_job(name, given, self.population, record, self.conf_int)
         own = record.options
         sources = (
             place
@@ -183,13 +188,14 @@ class StudyPoint:
         )
         weights = first_stage_weights(own.first_stage_weights, *record.data.y.shape[1:])
         design = partial(own_design, record.data, record.model)
-        return Job(
-            record.plan, record.controls, record.data.inputs(weights), design, next(sources, None)
-        )
+        inputs, exposed = record.data.inputs(weights), record.data.exposed
+        return Job(record.plan, record.controls, inputs, design, exposed, next(sources, None))
 
     def assemble(self, population: Population) -> None:
         """Checks the user's functions on the first samples, which are drawn only if need be."""
         self.population, (shape, source, _) = population, population
+        if isinstance(source, Process):
+            check_cost(shape, source, 0, kept=False)
         self.records = {name: self._record(name) for name in self.settings}
         jobs = {name: self._job(name) for name in self.settings}
         self.experiment = Experiment(shape, source, tuple(jobs.values()), self.chunking)
@@ -197,14 +203,16 @@ class StudyPoint:
 
         @cache
         def samples() -> Samples:
-            return draw(shape, source, np.arange(count), *self.experiment.lanes(), device_for(0))
+            size, width = self.experiment.lanes()
+            size = max(size, round_up(count, width))
+            return draw(shape, source, np.arange(count), size, width, device_for(0))
 
+        if not isinstance(source, Process):
+            self._require_fittable(samples)
         for name, job in jobs.items():
             if isinstance(job, OwnJob):
-                probes = (
-                    [] if job.function.trace else zip(*job.arguments(samples(), shape), strict=True)
-                )
-                require_shapes(name, job.function.shapes(probes), self.records[name].names)
+                jobs[name] = checked(name, job, samples, self.experiment, self.records[name].names)
+        self.experiment = replace(self.experiment, jobs=tuple(jobs.values()))
         subjects = {
             name: Subject(self.records[name], isinstance(job, OwnJob)) for name, job in jobs.items()
         }
@@ -216,7 +224,7 @@ class StudyPoint:
             return [subjects[name].fit(samples(), outcome, lane) for lane in lanes]
 
         self.measure = None
-        if self.statistics:
+        if self.statistics or self.conf_int:
             require_restrictions(self.statistics, list(self.records.values()))
             measurements = {
                 title: [
@@ -225,8 +233,29 @@ class StudyPoint:
                 ]
                 for title, statistic in self.statistics.items()
             }
-            self.measure = Measuring(tuple(subjects.values()), measurements)
+            self.measure = Measuring(tuple(subjects.values()), measurements, self.conf_int)
             self.experiment = replace(self.experiment, measure=self.measure)
+
+    def _require_fittable(self, probes: Callable[[], Samples]) -> None:
+        """Refuse what `fit` would: any given sample, or a process whose first ones are all bad."""
+        shape, source, _ = self.population
+        for record in (
+            one for name, one in self.records.items() if not callable(self._named[name])
+        ):
+            given, refusals = isinstance(source, np.ndarray), []
+            tried = [as_components(np.asarray(source), shape)] if given else list(probes().y)
+            for y in tried:
+                data = replace(record.data, y=y)
+                try:
+                    if data.exposure is not None:
+                        data = data.with_exposure(data.where_exposed(data.exposure))
+                    check_values(record.recursion, data, record.options.missing)
+                except InputError as error:
+                    refusals.append(error)
+            if len(refusals) == len(tried):
+                raise InputError(
+                    f"{'' if given else 'In every sample that was tried: '}{refusals[0]}"
+                )
 
     def _truths(self, given: Coefficients | str | None) -> dict[str, pd.Series]:
         """`given` coefficients are those of the fitted model, and simulated ones the first's."""
@@ -254,11 +283,11 @@ class StudyPoint:
         slow = [
             name
             for name, job in zip(self.settings, self.experiment.jobs, strict=True)
-            if isinstance(job, OwnJob) and job.function.trace is None
+            if isinstance(job, OwnJob) and job.function.digest is None
         ]
         if isinstance(source, OwnProcess):
             facts["Process"] = name_of(source.function.function)
-            slow += ["the process"] * (source.function.trace is None)
+            slow += ["the process"] * (source.function.digest is None)
         for name in ("copula", "margin"):
             if simulated.get(name) is not None:
                 facts[name.title()] = " ".join(repr(simulated[name]).split())
@@ -266,7 +295,7 @@ class StudyPoint:
             facts["Fitted model"] = repr(self.fitted_model)
         facts |= {f"Model of {name}": repr(model) for name, model in self.models.items()}
         if slow := slow + (self.measure.one_by_one if self.measure else []):
-            facts["Run sample by sample"] = f"{listing(slow)}, which JAX cannot trace"
+            facts["Run sample by sample"] = f"{listing(slow)}, which JAX cannot trace faithfully"
         return facts
 
     def described(self) -> dict[str, Any]:
@@ -274,7 +303,11 @@ class StudyPoint:
         own: dict[str, object] = {}
         if not isinstance(source, Process):
             own = {"regressors": [template.exog, template.exposure], "label": repr(self.label)}
-        optional = {"fitted_model": self.fitted_model, "statistics": list(self.statistics)}
+        optional: dict[str, Any] = {
+            "fitted_model": self.fitted_model,
+            "statistics": list(self.statistics),
+        }
+        optional["conf_int"] = self.conf_int
         return describe(
             self.model, shape, source, self.settings, models=self.models, **optional, **own
         )
@@ -282,8 +315,10 @@ class StudyPoint:
     def checkpoint(self, folder: Folder) -> Checkpoint | None:
         if folder is None:
             return None
-        untraced = bool(self.statistics) or any(
-            not isinstance(one.options.solver, str) for one in self.records.values()
+        untraced = (
+            bool(self.measure and self.measure.one_by_one)
+            or any(one.digest is None for one in self.experiment.own_functions())
+            or any(not isinstance(one.options.solver, str) for one in self.records.values())
         )
         return Checkpoint(
             folder, self.described(), functions=self.experiment.functions(), recheck=untraced
@@ -291,12 +326,12 @@ class StudyPoint:
 
     def longer(self, times: int) -> "StudyPoint":
         point = copy.copy(self)
-        point.statistics, point.pseudo = {}, False
+        point.statistics, point.pseudo, point.conf_int = {}, False, False
         point.assemble(lengthened(self.population, self.model, times))
         return point
 
     def study(self, results: Results) -> Study:
-        arrays, messages = results
+        arrays, messages, raised = results
         names = list(self.settings)
         sizes = {name: len(record.names) for name, record in self.records.items()}
 
@@ -311,7 +346,7 @@ class StudyPoint:
             }
 
         measured, tests, notes = None, tuple[str, ...](), list(self._fallbacks())
-        if self.measure is not None:
+        if self.measure is not None and self.statistics:
             columns = self.measure.columns()
             measured = {
                 name: pd.DataFrame(values, columns=columns)[self.measure.columns(place)]
@@ -325,6 +360,11 @@ class StudyPoint:
         ]
         triangles = {
             name: m * (m + 1) // 2 * (m <= MOST_WITH_COVARIANCE) for name, m in sizes.items()
+        }
+        intervals = {
+            name: by_estimator("intervals")[name][:, : 2 * sizes[name]].reshape(-1, sizes[name], 2)
+            for name, job in zip(names, self.experiment.jobs, strict=True)
+            if (job.has_intervals if isinstance(job, OwnJob) else self.conf_int)
         }
         adjusted, floored = by_estimator("adjusted"), by_estimator("floored")
         return Study(
@@ -341,6 +381,8 @@ class StudyPoint:
             truths=self.truths,
             own=tuple(name for name, one in self.settings.items() if callable(one)),
             covariances=by_estimator("cov", triangles) if "cov" in arrays else None,
+            intervals=intervals,
+            raised={name: raised[place] for place, name in enumerate(names)},
         )
 
     def _fallbacks(self) -> Iterator[str]:
@@ -359,12 +401,8 @@ class StudyPoint:
             )
 
 
-def _run(
-    folders: Mapping[StudyPoint, Folder],
-    count: int,
-    executor: Workers | None,
-    progress: bool | None,
-) -> list[Study]:
+def _prepared(folders: Mapping[StudyPoint, Folder], count: int) -> Callable[..., list[Study]]:
+    """Refuses what cannot be run. The result runs it, given the executor and `progress`."""
     sizes = [len(record.names) for point in folders for record in point.records.values()]
     numbers = 2 * sum(sizes) + sum(len(one.settings) * len(one.statistics) for one in folders)
     require_room(f"Keeping {count:,} replications", 24.0 * count * numbers, "Ask for fewer.")
@@ -378,8 +416,12 @@ def _run(
         elif isinstance(source, np.ndarray) and count > len(source):
             raise InputError(f"replications={count}, but there are only {len(source)} samples.")
     checkpoints = {point.experiment: point.checkpoint(folder) for point, folder in folders.items()}
-    results = run_experiments(checkpoints, count, executor=executor, progress=progress)
-    return [point.study(one) for point, one in zip(folders, results, strict=True)]
+
+    def run(executor: Workers | None, progress: bool | None) -> list[Study]:
+        results = run_experiments(checkpoints, count, executor=executor, progress=progress)
+        return [point.study(one) for point, one in zip(folders, results, strict=True)]
+
+    return run
 
 
 def run_points(
@@ -395,22 +437,24 @@ def run_points(
         given = [len(source) for source in sources if isinstance(source, np.ndarray)]
         replications = min(given, default=_REPLICATIONS)
     count = require_count("replications", replications, most=MOST_REPLICATIONS)
-    studies = dict(zip(folders, _run(folders, count, executor, progress), strict=True))
-    if pseudo := {point: folder for point, folder in folders.items() if point.pseudo}:
-        longest = -(-count * limits.ROWS_FOR_THE_LIMIT // limits.LENGTHS[1])
-        counts = limits.FEWEST_SAMPLES, max(longest, limits.FEWEST_SAMPLES)
-        middle, long = (
-            _run(
-                {
-                    one.longer(times): at and Path(at) / f"{times}-times-as-long"
-                    for one, at in pseudo.items()
-                },
-                own,
-                executor,
-                progress,
-            )
-            for times, own in zip(limits.LENGTHS, counts, strict=True)
-        )
-        for point, *longer in zip(pseudo, middle, long, strict=True):
-            studies[point] = studies[point].with_limits(*longer)
+    pseudo, longer = {point: folder for point, folder in folders.items() if point.pseudo}, []
+    run, longest = (
+        _prepared(folders, count),
+        -(-count * limits.ROWS_FOR_THE_LIMIT // limits.LENGTHS[1]),
+    )
+    counts = limits.FEWEST_SAMPLES, max(longest, limits.FEWEST_SAMPLES)
+    for times, own in zip(limits.LENGTHS, counts, strict=True) if pseudo else ():
+        try:
+            points = {
+                one.longer(times): at and Path(at) / f"{times}-times-as-long"
+                for one, at in pseudo.items()
+            }
+            longer.append(_prepared(points, own))
+        except InputError as error:
+            raise InputError(
+                f'truth="pseudo" needs samples {times} times as long. {error}'
+            ) from None
+    studies = dict(zip(folders, run(executor, progress), strict=True))
+    for point, *found in zip(pseudo, *(one(executor, progress) for one in longer), strict=True):
+        studies[point] = studies[point].with_limits(*found)
     return list(studies.values())

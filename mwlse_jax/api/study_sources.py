@@ -1,8 +1,9 @@
 """The second argument of a study, checked: coefficients, a user's process, or samples."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,11 @@ from mwlse_jax.api.simulate import build_design, categories_of
 from mwlse_jax.backend.own_functions import OwnFunction, WrongResult
 from mwlse_jax.base.errors import InputError, listing, require_count
 from mwlse_jax.base.labels import Labels
-from mwlse_jax.base.limits import MOST_ROWS
+from mwlse_jax.base.limits import MOST_ROWS, require_room
 from mwlse_jax.base.types import Numeric
 from mwlse_jax.data.intake import with_regressors
+from mwlse_jax.execution.chunking import HOST_COPIES
+from mwlse_jax.execution.scheduling import device_for
 from mwlse_jax.execution.sources import OwnProcess, Source, keys_of
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.models.model import Model, require_model
@@ -59,26 +62,57 @@ def _coded(y: object, categories: tuple[Hashable, ...]) -> Any:
     return np.where(codes < 0, np.nan, codes)
 
 
-def _drawn(
-    nobs: int,
-    categories: tuple[Hashable, ...],
-    process: Callable[[Numeric, int], object],
-    key: Numeric,
-) -> list[Any]:
-    result = process(key, nobs)
-    y, *others = result if isinstance(result, tuple) else [result]
-    return [as_array(part) for part in (_coded(y, categories), *others) if part is not None]
+@dataclass(eq=False)
+class _Drawing:
+    """Calls a process, and reads its frames in the order of `series` or of the first one."""
+
+    nobs: int
+    categories: tuple[Hashable, ...]
+    series: list[str]
+    columns: dict[int, list[str]] = field(default_factory=dict)  # of y and of the covariates
+
+    def _in_order(self, place: int, part: Any) -> Any:
+        if not isinstance(part, pd.DataFrame):
+            return part
+        own = list(map(str, part.columns))
+        stated = not place and set(own) & set(self.series)
+        if sorted(own) != sorted(
+            wanted := self.columns.setdefault(place, self.series if stated else own)
+        ):
+            raise WrongResult(
+                f"A sample has the columns {listing(own)}, and not {listing(wanted)}. Give all "
+                "samples the same."
+            )
+        return part.set_axis(own, axis=1)[wanted]
+
+    def __call__(self, process: Callable[[Numeric, int], object], key: Numeric) -> list[Any]:
+        result = process(key, self.nobs)
+        y, *others = starmap(
+            self._in_order, enumerate(result if isinstance(result, tuple) else [result])
+        )
+        return [as_array(one) for one in (_coded(y, self.categories), *others) if one is not None]
 
 
 def _own_process(
-    process: Callable[[Numeric, int], object], model: Model, nobs: int, seed: int
+    process: Callable[[Numeric, int], object], model: Model, nobs: int, seed: int, series: object
 ) -> OwnProcess:
-    caller = partial(_drawn, nobs, categories_of(model, ()))
+    names = list(map(str, series)) if isinstance(series, list | tuple | pd.Index) else []
+    caller = _Drawing(nobs, categories_of(model, ()), names)
     function = OwnFunction(process, caller, (((2,), "uint32"),))
-    probes = [] if function.trace else [[key] for key in keys_of(seed, np.arange(PROBES))]
-    called = f"The process {name_of(process)}(key, nobs)"
-    if isinstance(shapes := function.shapes(probes), str):
+    called, device = f"The process {name_of(process)}(key, nobs)", device_for(0)
+
+    def require_room_for(shapes: Sequence[tuple[int, ...]]) -> None:
+        needed = 8.0 * HOST_COPIES * sum(map(math.prod, shapes))
+        require_room(f"A sample of {nobs:,} rows", needed, "Ask for shorter ones.")
+
+    def keys() -> list[np.ndarray]:
+        return [keys_of(seed, np.arange(PROBES))]
+
+    require_room_for(function.traced_shapes if function.trace else [(nobs,)])
+    function.check(keys, 1, device)
+    if isinstance(shapes := function.shapes(keys), str):
         raise InputError(f"{called} failed on its first {PROBES} keys, with {shapes}.")
+    require_room_for(shapes)
     if len(shapes) not in (1, 2) or any(
         shape[:1] != (nobs,) or len(shape) > most
         for shape, most in zip(shapes, (2, 3), strict=False)
@@ -87,13 +121,10 @@ def _own_process(
             f"{called} gave the shapes {listing(shapes)} for nobs={nobs}. It must give y as "
             "(nobs, d), or a tuple of that and the covariates as (nobs, k) or (nobs, d, k)."
         )
-    if probes:
-        same, other = (
-            function.over([np.array(keys)], shapes, 2, jax.devices()[0])[0][0]
-            for keys in ([probes[0][0]] * 2, [probes[0][0], probes[1][0]])
-        )
-        if not np.array_equal(same[0], same[1], equal_nan=True) or (
-            np.array_equal(*other) and other.std() > 0
+    if function.digest is None or not function.reads_its_arguments:
+        first, again, other = function.over([keys()[0][[0, 0, 1]]], shapes, 1, device)[0][0]
+        if not np.array_equal(first, again, equal_nan=True) or (
+            np.array_equal(first, other) and other.std() > 0
         ):
             raise InputError(
                 f"{called} must draw from its key, and from nothing else. In NumPy, start with "
@@ -132,7 +163,7 @@ def population_of(model: Model, given: Any, nobs: int | pd.Index | None, **how: 
     source: Source
     exog, seed = how.get("exog"), require_count("seed", how.get("seed", 0), 0, most=2**63 - 1)
     if callable(given):
-        source = _own_process(given, model, len(index), seed)
+        source = _own_process(given, model, len(index), seed, how.get("series"))
         (_, *rest), *covariates = source.shapes
         d = rest[0] if rest else 1
         if covariates and exog is not None:
@@ -174,5 +205,5 @@ def lengthened(population: Population, model: Model, times: int) -> Population:
             seed=np.int64(seed), exog=template.regressors, exposure=template.sizes
         )
     else:
-        source = _own_process(source.function.function, model, rows, seed)
+        source = _own_process(source.function.function, model, rows, seed, template.labels.series)
     return Population(replace(shape, nobs=rows), source, template)

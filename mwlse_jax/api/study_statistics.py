@@ -1,6 +1,7 @@
 """A study's statistics, each by the quickest way that gives its value on a whole fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -14,8 +15,9 @@ from mwlse_jax.backend.own_functions import OwnFunction, message_of
 from mwlse_jax.base.errors import InputError, collecting_warnings
 from mwlse_jax.base.types import Numeric, SeriesChoice
 from mwlse_jax.execution.checkpoints import Chunk
-from mwlse_jax.execution.jobs import Outcome
+from mwlse_jax.execution.jobs import Outcome, as_fitted
 from mwlse_jax.execution.runs import MOST_WITH_COVARIANCE, without_padding
+from mwlse_jax.execution.scheduling import device_for
 from mwlse_jax.execution.sources import Samples
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.inference.hypotheses import Linear, Restrictions, granger, linear_restrictions
@@ -46,7 +48,7 @@ class Subject(NamedTuple):
             return Estimates(
                 next(vectors), next(vectors), pd.DataFrame(outcome.cov[lane], names, names)
             )
-        data = replace(record.data, y=samples.y[lane])
+        data = replace(record.data, y=as_fitted(samples.y[lane], record.data.exposed))
         if samples.exog is not None:
             data = with_own_covariates(data, record.model, samples.exog[lane])
         estimate = jax.tree.map(lambda part: part[lane, ...], outcome.whole)
@@ -129,23 +131,30 @@ def measurement(
         return Measurement(linear)
     m = len(subject.record.names)
     traced = OwnFunction(statistic, _in_jax, (((m,), "float64"),) * 2 + (((m, m), "float64"),))
-    vmapped = m <= MOST_WITH_COVARIANCE and traced.trace is not None
-    shape, labels = traced.traced_shapes[0] if vmapped else (), None
-    for fit in fits():
+    labels, estimates = (
+        None,
+        [
+            (fit.params, fit.bse, fit.cov if isinstance(fit, Estimates) else fit.cov_params())
+            for fit in fits()
+        ],
+    )
+    if m <= MOST_WITH_COVARIANCE and estimates:
+        traced.check(lambda: list(map(np.array, zip(*estimates, strict=True))), 1, device_for(0))
+    vmapped = traced.digest is not None
+    shape = traced.traced_shapes[0] if vmapped else ()
+    for fit, given in zip(fits(), estimates, strict=True):
         try:
             with collecting_warnings():
                 result = _value(statistic(fit))
-        except Exception:
+        except Exception as error:
+            message_of(error)
             continue
         try:
             value = np.asarray(result, float)
         except (TypeError, ValueError):
             value = np.zeros((0, 0))
         shape, labels = value.shape, result.index if isinstance(result, pd.Series) else None
-        cov = fit.cov if isinstance(fit, Estimates) else fit.cov_params()
-        vmapped = vmapped and np.allclose(
-            traced(fit.params, fit.bse, cov)[0], value, equal_nan=True
-        )
+        vmapped = vmapped and np.allclose(traced(*given)[0], value, equal_nan=True)
         break
     if len(shape) > 1 and np.prod(shape) != 1:
         raise InputError(
@@ -160,6 +169,7 @@ def measurement(
 class Measuring:
     subjects: tuple[Subject, ...]
     statistics: Mapping[str, Sequence[Measurement]]  # one for each subject
+    conf_int: bool  # whether the engine's estimators are judged by their fits' intervals
 
     @property
     def one_by_one(self) -> list[str]:
@@ -171,15 +181,21 @@ class Measuring:
 
     @property
     def needs_fits(self) -> bool:
-        return bool(self.one_by_one)
+        return self.conf_int or bool(self.one_by_one)
 
     def functions(self) -> list[OwnFunction]:
         hows = [one.how for each in self.statistics.values() for one in each]
-        return [
-            how if isinstance(how, OwnFunction) else OwnFunction(how, _in_jax, ())
-            for how in hows
-            if not isinstance(how, Linear)
-        ]
+        return [how for how in hows if isinstance(how, OwnFunction)]
+
+    def intervals(self, samples: Samples, outcomes: Sequence[Outcome]) -> list[np.ndarray | None]:
+        found = [one.intervals for one in outcomes]
+        for place, (subject, outcome) in enumerate(zip(self.subjects, outcomes, strict=True)):
+            if self.conf_int and not subject.own:
+                found[place] = limits = np.full((*outcome.params.shape, 2), np.nan)
+                for lane in np.flatnonzero(outcome.status == 0).tolist():
+                    with collecting_warnings(), suppress(InputError):
+                        limits[lane] = cast(Fit, subject.fit(samples, outcome, lane)).conf_int()
+        return found
 
     def columns_of(self, name: str, place: int) -> list[str]:
         return [f"{name}[{label}]" for label in self.statistics[name][place].labels] or [name]
@@ -200,7 +216,7 @@ class Measuring:
         for place, (subject, outcome) in enumerate(zip(self.subjects, outcomes, strict=True)):
             record, converged = subject.record, np.flatnonzero(outcome.status == 0).tolist()
             fits = {
-                lane: subject.fit(samples, outcome, lane) for lane in converged if self.needs_fits
+                lane: subject.fit(samples, outcome, lane) for lane in converged if self.one_by_one
             }
             for name, each in self.statistics.items():
                 how, own = each[place].how, [columns[one] for one in self.columns_of(name, place)]
@@ -224,7 +240,8 @@ class Measuring:
                                 values[lane, place, own] = np.reshape(_value(result), len(own))
                                 tests[lane, place, own] = hasattr(result, "pvalue")
                             except Exception as error:
-                                messages[name][lane] = messages[name][lane] or message_of(error)
+                                text = message_of(error)
+                                messages[name][lane] = messages[name][lane] or text
                         warned[lane, place, own[0]] = bool(warnings)
             values[outcome.status != 0, place], warned[outcome.status != 0, place] = np.nan, False
         return {"statistics": values, "tests": tests, "warned": warned}, list(messages.values())

@@ -17,7 +17,7 @@ import numpy as np
 from mwlse_jax.backend.disk_cache import EXECUTABLES, PROGRAM_NAME, watch_compilation
 from mwlse_jax.backend.fingerprint import fingerprint
 from mwlse_jax.backend.fusing import without_fusing
-from mwlse_jax.backend.settings import devices_in_use, own_settings
+from mwlse_jax.backend.settings import devices_in_use, own_settings, without_mesh
 from mwlse_jax.backend.user_functions import UNSEEN_CALLS
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import waiting_for
@@ -204,7 +204,7 @@ def run(
     device: jax.Device | None = None,
 ) -> Any:
     """function(*static, *arguments), compiled once for each `static`, shape and device."""
-    with own_settings(), waiting_for("computing"):
+    with own_settings(), without_mesh(), waiting_for("computing"):
         arguments = jax.tree.map(np.asarray, arguments)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

@@ -55,6 +55,11 @@ def _tracing() -> Iterator[None]:
         yield
 
 
+def _surroundings() -> Hashable:
+    """What a trace depends on besides its function, and so what it must be kept under."""
+    return jax.sharding.get_abstract_mesh(), on_a_cpu()
+
+
 def _shape(value: Array | ShapedArray) -> Shape:
     return Shape(value.shape, value.dtype)
 
@@ -229,7 +234,7 @@ def sealed_call(
     """
     with _tracing():
         leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-        shapes, key = list(map(_shape, leaves)), (key, tree)
+        shapes, key = list(map(_shape, leaves)), (key, tree, _surroundings())
 
         def run(*values: Array) -> Tree:
             return function(*jax.tree.unflatten(tree, values))

@@ -3,7 +3,7 @@
 import importlib
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import TypeVar
 
 import jax
@@ -27,6 +27,8 @@ def own_settings() -> Iterator[None]:
     with (
         jax.enable_x64(True),
         jax.threefry_partitionable(True),
+        jax.default_prng_impl("threefry2x32"),
+        jax.legacy_prng_key("allow"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
@@ -37,6 +39,11 @@ def own_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def without_mesh() -> AbstractContextManager[object]:
+    """For a trace that is kept, which would otherwise work only under the user's present mesh."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def devices_in_use() -> list[jax.Device]:

@@ -11,15 +11,16 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from enum import Enum
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
-from mwlse_jax.backend.settings import own_settings
+from mwlse_jax.backend.settings import own_settings, without_mesh
 from mwlse_jax.base.errors import InputError
 
 # Their rules for derivatives are new objects in every trace. Trace the derivative to see what those
@@ -110,6 +111,39 @@ def _operations(program: Any) -> Iterator[object]:
     yield from _contents(numbered(program.outvars))
 
 
+def equations(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    for equation in program.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _with_constants(part: Any, new: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """A program, or a part of one, with `new(constant)` for each of its numbers and arrays."""
+    inner = partial(_with_constants, new=new)
+
+    def replaced(value: Any, kind: Any) -> Any:
+        is_key = jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
+        return value if is_key else new(np.asarray(value, kind.dtype))
+
+    if isinstance(part, Literal):
+        return Literal(replaced(part.val, part.aval), part.aval)
+    if type(part) in (tuple, list):
+        return type(part)(map(inner, part))
+    if not isinstance(part, ClosedJaxpr | Jaxpr):
+        return part
+    jaxpr: Any = getattr(part, "jaxpr", part)
+    steps = [
+        one.replace(invars=inner(one.invars), params={k: inner(v) for k, v in one.params.items()})
+        for one in jaxpr.eqns
+    ]
+    jaxpr = jaxpr.replace(eqns=steps, outvars=inner(list(jaxpr.outvars)))
+    if not isinstance(part, ClosedJaxpr):
+        return jaxpr
+    kinds = [one.aval for one in jaxpr.constvars]
+    return ClosedJaxpr(jaxpr, list(map(replaced, part.consts, kinds)))
+
+
 @contextmanager
 def explaining_failure(usage: str) -> Iterator[None]:
     """A failure to trace a user's function becomes an error that shows its `usage`."""
@@ -157,6 +191,18 @@ def _derivative(program: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda *at: jax.jvp(jaxpr_as_fun(program), at, at))(*arguments)
 
 
+def _identity_with_derivatives(programs: Iterable[ClosedJaxpr]) -> Identity:
+    identities = []
+    for program in programs:
+        derivatives = []
+        # A variance function need not have one.
+        with own_settings(), without_mesh(), suppress(Exception):
+            derivatives.append(_derivative(program))
+        identities.append(identity_of([program, *derivatives]))
+    # What could not be traced equals nothing else.
+    return identity_of(identities) if identities else Identity("untraced", (object(),))
+
+
 class _UnseenCalls(threading.local):
     count = 0  # of users' functions that ran in a way that their snapshots had not traced
 
@@ -166,9 +212,11 @@ UNSEEN_CALLS = _UnseenCalls()
 
 CHANGED_FUNCTION = (
     "A function of yours computes something else than it did before it was pickled, or sent to "
-    "the workers. Its code has changed, or an outside value that it reads. Restore that, or pass "
+    "the workers. Its code has changed, or an outside value that steers it. Restore that, or pass "
     "the value with functools.partial."
 )
+# The constants of a function's traces, and the digest of those traces with them.
+Constants = tuple[list[np.ndarray], str]
 
 
 class Snapshot:
@@ -183,28 +231,46 @@ class Snapshot:
         function: Callable[..., Array],
         signatures: Sequence[Shapes],
         expected: str | None = None,
+        constants: Constants | None = None,
     ) -> None:
-        self.function, self.signatures = function, tuple(signatures)
-        self._programs: dict[tuple[Shapes, str], ClosedJaxpr] = {}
-        identities = []
+        self.function, self.signatures, self._changed = function, tuple(signatures), False
+        programs = {}
         for shapes, dtype in itertools.product(self.signatures, ("float64", "float32")):
             # The function may suit another of the signatures. If none, the call itself will report
             # its error.
-            with own_settings(), suppress(Exception):
-                program, derivatives = _traced(function, shapes, dtype), []
-                with suppress(Exception):  # a variance function need not have one
-                    derivatives.append(_derivative(program))
-                identities.append(identity_of([program, *derivatives]))
-                self._programs[shapes, dtype] = program
-        # What could not be traced equals nothing else.
-        self.identity = identity_of(identities) if identities else Identity("untraced", (object(),))
-        self._changed = False
+            with own_settings(), without_mesh(), suppress(Exception):
+                programs[shapes, dtype] = _traced(function, shapes, dtype)
+        self._programs, self.identity = programs, _identity_with_derivatives(programs.values())
         if expected is not None:
-            self.expect(expected)
+            self.expect(expected, constants)
 
-    def expect(self, digest: str) -> None:
-        """If it computes something else than a snapshot with this digest did, calls are refused."""
-        if digest != self.digest and self._programs:
+    def _rebuilt(self, new: Callable[[np.ndarray], np.ndarray]) -> dict[Any, ClosedJaxpr]:
+        return {key: _with_constants(one, new) for key, one in self._programs.items()}
+
+    @cached_property
+    def constants(self) -> Constants:
+        """All that it used of the values that it read, which is what a pickle keeps of them."""
+        found: list[np.ndarray] = []
+        programs = self._rebuilt(lambda value: found.append(value) or value)  # type: ignore[func-returns-value]
+        return found, _identity_with_derivatives(programs.values()).digest
+
+    def expect(self, digest: str | None, constants: Constants | None) -> None:
+        """Compute what an earlier snapshot did: as it is, or with that one's constants.
+
+        If neither does, calls are refused. There is no `digest` if that one had another JAX.
+        """
+        if digest == self.digest:
+            return
+        if constants is not None:
+            with suppress(Exception):  # they need not suit today's operations
+                values = iter(constants[0])
+                programs = self._rebuilt(lambda _: next(values))
+                if (identity := _identity_with_derivatives(programs.values())).digest == constants[
+                    1
+                ]:
+                    self._programs, self.identity = programs, identity
+                    return
+        if digest is not None:
             # It then equals nothing, or a program of today's function would run without a call.
             self._changed, self.identity = True, Identity(digest, (object(),))
 
@@ -234,4 +300,4 @@ class Snapshot:
         return hash(self.digest)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Snapshot, (self.function, self.signatures, self.digest)
+        return Snapshot, (self.function, self.signatures, self.digest, self.constants)

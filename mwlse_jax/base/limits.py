@@ -23,7 +23,10 @@ _CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """That this process may use, by its affinity and its container's CPU quota."""
+    from loky import cpu_count  # noqa: PLC0415 (slow to import)
+
+    return int(cpu_count())
 
 
 def _control_group_limits() -> Iterator[float]:

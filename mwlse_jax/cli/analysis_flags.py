@@ -61,7 +61,7 @@ def analyse(
     arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]
 ) -> Analyses:
     done, tests = Analyses({}, {}, [], {}), {}
-    drawing = {"bootstrap": arguments.bootstrap, "seed": arguments.seed}
+    drawing = {"bootstrap": arguments.bootstrap, "seed": arguments.seed or 0}
     with collecting_warnings() as said:
         if arguments.bootstrap:
             table = pd.concat([fit.params, fit.conf_int(**drawing)], axis=1)
@@ -75,7 +75,7 @@ def analyse(
     if names := flags.names(arguments.score_test):
         tests["score"] = fit.score_test({name: columns[name] for name in names})
     if arguments.linearity_test:
-        tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=arguments.seed)
+        tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=arguments.seed or 0)
     if tests:
         rows = [
             (test.null, test.statistic, test.df, test.pvalue, test.method)
@@ -85,13 +85,13 @@ def analyse(
             rows, pd.Index(tests, name="test"), ["H0", "statistic", "df", "p", "method"]
         )
     if arguments.interventions:
-        found = fit.detect_interventions(seed=arguments.seed)
+        found = fit.detect_interventions(seed=arguments.seed or 0)
         done.shown.update(found.summary().tables)
         done.notes.extend(found.summary().notes)
         done.tables["interventions"], done.figures["interventions"] = found.table(), found.plot
     if arguments.impulse_response is not None:
         responses = fit.impulse_response(
-            arguments.impulse_response, level=arguments.level, seed=arguments.seed
+            arguments.impulse_response, level=arguments.level, seed=arguments.seed or 0
         )
         done.shown.update(responses.summary().tables)
         done.tables["responses"], done.figures["responses"] = responses.table(), responses.plot

@@ -91,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.9,
         help="of forecasts' and responses' intervals (default: 0.9)",
     )
-    results.add_argument("--seed", type=int, default=0, help="of all simulation (default: 0)")
+    results.add_argument("--seed", type=int, help="of all simulation (default: a fixed one)")
 
 
 def _record(result: Fit, notes: list[str]) -> dict[str, Any]:

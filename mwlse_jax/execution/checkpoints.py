@@ -5,12 +5,14 @@ has its field's default is left out of the design, so that a release can add opt
 old checkpoints. Those defaults never change, even where a function's do.
 """
 
+import builtins
 import hashlib
 import json
 import os
+import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -27,8 +29,10 @@ from mwlse_jax.recursions.simulation import Process, ProcessShape
 FORMAT = 1
 _FIELDS = ("params", "bse", "status")
 _COUNTS = ("adjusted", "floored")  # optional: a chunk that lacks them counts none
-_OPTIONAL = ("statistics", "tests", "warned", "cov", "messages")
-_RECHECKED = 8  # replications that are computed again; a changed function shows in nearly every one
+_OPTIONAL = ("statistics", "tests", "warned", "cov", "messages", "intervals")
+# Replications that are computed again: at least, and then at a time.
+_RECHECKED, _RECHECKED_NEXT = 8, 32
+_SAME_ERRORS = 0.01
 Chunk = dict[str, np.ndarray]
 
 
@@ -53,8 +57,8 @@ class Checkpoint:
     the user's functions. Both must equal what a chunk recorded.
 
     A digest cannot see everything. So a few stored replications are computed again, and must come
-    out the same, if the design has functions, if `recheck` says that it has some without a digest,
-    or if the chunk is from another version of JAX.
+    out the same, if the design has functions or the chunk is from another version of JAX. If
+    `recheck` says that some function has no digest, as many are as there is time for.
     """
 
     def __init__(
@@ -114,8 +118,10 @@ class Checkpoint:
     def _files(self) -> list[Path]:
         return sorted(self.directory.glob("chunk-*.npz"))
 
-    def load(self, recompute: Callable[[np.ndarray], Chunk]) -> Iterator[tuple[np.ndarray, Chunk]]:
-        verified, damaged = set(), []
+    def load(
+        self, recompute: Callable[[np.ndarray], Chunk], seconds: float
+    ) -> list[tuple[np.ndarray, Chunk]]:
+        by_functions, damaged = dict[str, list[Chunk]](), []
         for path in self._files():
             chunk = _read(path)
             if chunk is None:
@@ -127,13 +133,9 @@ class Checkpoint:
                 )
             if str(chunk["design"]) != self.digest:
                 raise self._refusal(f"holds {path.name}, which belongs to another design")
-            if (recorded := str(chunk.get("functions", ""))) not in verified:
-                self._verify(chunk, recorded, recompute)
-                verified.add(recorded)
-            yield (
-                chunk["replications"],
-                {name: chunk[name] for name in (*_FIELDS, *_COUNTS, *_OPTIONAL) if name in chunk},
-            )
+            by_functions.setdefault(str(chunk.get("functions", "")), []).append(_kept(chunk))
+        for recorded, chunks in by_functions.items():
+            self._verify(chunks, recorded, recompute, seconds / len(by_functions))
         if damaged:
             warn(
                 f"The checkpoint's {listing([path.name for path in damaged])} could not be read "
@@ -141,9 +143,14 @@ class Checkpoint:
             )
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
+        return [(one.pop("replications"), one) for own in by_functions.values() for one in own]
 
     def _verify(
-        self, stored: Chunk, recorded: str, recompute: Callable[[np.ndarray], Chunk]
+        self,
+        chunks: list[Chunk],
+        recorded: str,
+        recompute: Callable[[np.ndarray], Chunk],
+        seconds: float,
     ) -> None:
         comparable = recorded.split()[:1] == self.functions.split()[:1]
         has_functions = self.recheck or len(self.functions.split()) > 1
@@ -153,16 +160,23 @@ class Checkpoint:
             )
         if comparable and not has_functions:
             return
-        fresh = recompute(stored["replications"][:_RECHECKED])
-        agreeing = _agreeing(stored, fresh)
-        # Another stream changes every sample. A few differences are those of a corrected release,
-        # and lose nothing.
-        telling = agreeing[fresh["status"] == 0]
-        if not (agreeing.all() if has_functions else telling.any() or not telling.size):
-            raise self._refusal(
-                "belongs to another design: its functions, or JAX's random stream, now give other "
-                "results"
-            )
+        shared = set.intersection(*map(set, chunks)) - {"cov", "messages"}
+        stored = {name: np.concatenate([one[name] for one in chunks]) for name in shared}
+        order, deadline = _most_telling_first(stored), np.inf
+        while len(rows := order[: _RECHECKED if np.isinf(deadline) else _RECHECKED_NEXT]):
+            fresh = recompute(stored["replications"][rows])
+            agreeing = _agreeing({name: part[rows] for name, part in stored.items()}, fresh)
+            # Another stream changes every sample. A few differences are those of a corrected
+            # release, and lose nothing.
+            telling = agreeing[fresh["status"] == 0]
+            if not (agreeing.all() if has_functions else telling.any() or not telling.size):
+                raise self._refusal(
+                    "belongs to another design: its functions, or JAX's random stream, now give "
+                    "other results"
+                )
+            order, deadline = order[len(rows) :], min(deadline, time.monotonic() + seconds)
+            if not self.recheck or time.monotonic() > deadline:
+                break
 
     def save(self, numbers: np.ndarray, chunk: Chunk) -> None:
         path = self.directory / f"chunk-{numbers[0]:09d}-{numbers[-1]:09d}.npz"
@@ -177,16 +191,41 @@ class Checkpoint:
             np.savez(file, **arrays)
 
 
-def _agreeing(stored: Chunk, fresh: Chunk) -> np.ndarray:
+def _kept(chunk: Chunk) -> Chunk:
+    """Its arrays by replication. Those that an earlier release lost to the machine are dropped."""
+    kinds = {name for name, kind in vars(builtins).items() if isinstance(kind, type)}
+    faults = {name.encode() for name in kinds if issubclass(getattr(builtins, name), OSError)}
+    lost = np.zeros(len(chunk["replications"]), bool)
+    for row, place in np.argwhere(chunk.get("messages", np.zeros((0, 0), "S1")) != b""):
+        kind = chunk["messages"][row, place].partition(b":")[0]
+        lost[row] |= kind in faults or kind.endswith(b"MemoryError")
+    names = ("replications", *_FIELDS, *_COUNTS, *_OPTIONAL)
+    return {name: chunk[name][~lost] for name in names if name in chunk}
+
+
+def _most_telling_first(stored: Chunk) -> np.ndarray:
+    """The rows. A change that touches few replications tends to touch extreme or failed ones."""
+    params, count = np.nan_to_num(stored["params"]), len(stored["params"])
+    shuffled = np.random.default_rng(0).permutation(count)
+    if not count:
+        return shuffled
+    failed = shuffled[stored["status"][shuffled].any(1)][: _RECHECKED // 2]
+    rows = np.r_[
+        shuffled[: _RECHECKED // 2], failed, *params.argmax(0), *params.argmin(0), shuffled
+    ]
+    return rows[np.sort(np.unique(rows, return_index=True)[1])]
+
+
+def _agreeing(before: Chunk, fresh: Chunk) -> np.ndarray:
     """(replications, estimators): whether the status and the estimates are the same."""
-    before = {name: stored[name][: len(fresh["params"])] for name in fresh.keys() & stored.keys()}
     # A parameter that is not identified may differ, but an estimator without errors may not.
     unknown = np.where(np.isnan(fresh["bse"]).all(2, keepdims=True), 0, np.inf)
     slack = 1e-3 * np.where(np.isnan(fresh["bse"]), unknown, fresh["bse"])
     apart = np.abs(before["params"] - fresh["params"]) > slack + 1e-6 * np.abs(before["params"])
+    apart |= np.abs(before["bse"] - fresh["bse"]) > _SAME_ERRORS * fresh["bse"]
     close = ~apart.any(2) | (fresh["status"] != 0)
-    if "statistics" in fresh:
-        close &= np.isclose(before["statistics"], fresh["statistics"], 1e-3, equal_nan=True).all(2)
+    for name in {"statistics", "intervals"} & fresh.keys():
+        close &= np.isclose(before.get(name, np.inf), fresh[name], 1e-3, equal_nan=True).all(2)
     return (before["status"] == fresh["status"]) & close
 
 

@@ -17,7 +17,7 @@ _CHUNK_BYTES = 32e6  # of a chunk's samples, which are copied to a worker
 # More would leave threads idle at the end.
 _CHUNK_WORK, _CHUNK_COUNTS = 4e7, (32, 128)
 _OWN_CHUNK = 256  # if only a user's functions run, which are vmapped and so gain from width
-_HOST_COPIES = 4  # of a chunk's samples: as drawn, padded, and on their ways to and from a device
+HOST_COPIES = 4  # of a chunk's samples: as drawn, padded, and on their ways to and from a device
 # The next three are cautious guesses, since no GPU run was measured.
 _DEVICE_SHARE = 0.5  # of an accelerator's memory, for all the lanes that run on it
 _UNKNOWN_DEVICE_BYTES = 4e9
@@ -40,7 +40,7 @@ class Work(NamedTuple):
 
     @property
     def peak_bytes(self) -> float:
-        return max(self.fit_bytes, self.simulation_bytes) + _HOST_COPIES * self.sample_bytes
+        return max(self.fit_bytes, self.simulation_bytes) + HOST_COPIES * self.sample_bytes
 
 
 class Crew(NamedTuple):
@@ -97,7 +97,7 @@ def plan(machine: Machine, work: Work, asked: Chunking, crew: Crew | None = None
     width = min(width, size)
     size = round_up(size, width)
     # An accelerator holds the fits' arrays itself, and the host only the samples.
-    on_host = _HOST_COPIES * size * work.sample_bytes
+    on_host = HOST_COPIES * size * work.sample_bytes
     on_host += width * work.peak_bytes * (machine.device_bytes is None)
     threads = asked.workers or int(np.clip(machine.host_bytes / on_host, 1, machine.threads))
     return Spread(size, width, threads)

@@ -1,6 +1,5 @@
 """A Monte Carlo experiment: simulate each chunk once and give it to every estimator."""
 
-import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -45,8 +44,11 @@ from mwlse_jax.recursions.simulation import ProcessShape
 # Unpickled functions are new objects, which would compile again for every chunk. A worker keeps its
 # first copy.
 _KNOWN: dict[str, "Experiment"] = {}
+_SECONDS_TO_RECHECK = 20  # a run's stored replications, if a function has no trace to compare
 _MOST_KNOWN = 16  # experiments; about the points of a grid that run at one time
-_DIGEST_METHOD = 2  # stored chunks without a number have digests of the lowered text
+# Of steps and weights, and of the user's own functions too. Stored chunks without a number have
+# digests of the lowered text.
+_DIGEST_METHOD, _OWN_DIGEST_METHOD = 2, 3
 
 
 MESSAGE = np.dtype("S200")  # as a chunk keeps it, in UTF-8
@@ -59,6 +61,9 @@ class Measure(Protocol):
     def needs_fits(self) -> bool: ...
 
     def functions(self) -> list[OwnFunction]: ...
+
+    def intervals(self, samples: Samples, outcomes: Sequence[Outcome]) -> list[np.ndarray | None]:
+        """Each estimator's (lanes, m, 2) limits; None for estimate ± 1.96 se."""
 
     def __call__(
         self, samples: Samples, outcomes: Sequence[Outcome], size: int, device: jax.Device
@@ -123,11 +128,11 @@ class Experiment:
         recursions = (self.shape.recursion, *(one.recursion for one in plans))
         steps = [one for recursion in recursions for one in recursion.functions()]
         weights = [one for each in plans for one in each.recipe.functions()]
-        own = [one.digest for one in self.own_functions()]
+        own = [one.digest or "untraced" for one in self.own_functions()]
         if not (digests := [one.digest for one in (*steps, *weights)] + own):
             return jax.__version__
-        bytecode = f"/{sys.implementation.cache_tag}" * bool(own)
-        return " ".join([f"{jax.__version__}/{_DIGEST_METHOD}{bytecode}", *digests])
+        method = _OWN_DIGEST_METHOD if own or self.measure else _DIGEST_METHOD
+        return " ".join([f"{jax.__version__}/{method}", *digests])
 
     def work_on(self, numbers: np.ndarray) -> Callable[[np.ndarray, int], Chunk]:
         """A worker is sent only its own part of an array of samples."""
@@ -195,11 +200,18 @@ class Experiment:
             arrays[name] = _side_by_side([getattr(one, name) for one in outcomes])
         if self.keeps_covariances:
             arrays["cov"] = _side_by_side([_triangle(one) for one in outcomes])
+        limits = [one.intervals for one in outcomes]
+        if self.measure is not None:
+            limits = self.measure.intervals(samples, outcomes)
+        if any(one is not None for one in limits):
+            none = np.zeros((len(numbers), 0))
+            flat = [none if one is None else one.reshape(len(numbers), -1) for one in limits]
+            arrays["intervals"] = _side_by_side(flat)
         messages = [samples.messages, *(one.messages for one in outcomes)]
         if self.measure is not None:
             measured, more = self.measure(samples, outcomes, size, device)
             arrays, messages = arrays | measured, [*messages, *more]
-        if self.measure is not None or any(one.trace is None for one in self.own_functions()):
+        if self.measure is not None or self.own_functions():
             texts = [[text.encode() for text in own or [""] * len(numbers)] for own in messages]
             arrays["messages"] = np.array(texts, MESSAGE).T
         return arrays
@@ -209,6 +221,8 @@ class Results(NamedTuple):
     arrays: Chunk
     # The first of the process, of each estimator, and of each statistic, by their places.
     messages: dict[int, str]
+    # For each estimator, the message of each replication in which it or the process raised.
+    raised: dict[int, dict[int, str]]
 
 
 class _Gathering:
@@ -217,7 +231,7 @@ class _Gathering:
     def __init__(self, experiment: Experiment, count: int) -> None:
         self.kept, self.covs = Collector(count), Collector(count)
         self.keeps_covariances = experiment.keeps_covariances
-        self.first: dict[int, tuple[int, str]] = {}
+        self.raised: dict[int, dict[int, str]] = {}
 
     def add(self, numbers: np.ndarray, chunk: Chunk) -> None:
         chunk = dict(chunk)
@@ -226,9 +240,9 @@ class _Gathering:
         if cov is not None and self.keeps_covariances:
             self.covs.add(numbers, cov)
         for lane, place in np.argwhere(messages != b""):
-            found = int(numbers[lane]), messages[lane, place].decode(errors="ignore")
-            if found[0] < len(self.kept.done):
-                self.first[place] = min(self.first.get(place, found), found)
+            if (number := int(numbers[lane])) < len(self.kept.done):
+                text = messages[lane, place].decode(errors="ignore")
+                self.raised.setdefault(int(place), {})[number] = text
 
     def results(self) -> Results:
         arrays = self.kept.arrays
@@ -236,9 +250,11 @@ class _Gathering:
             self.covs.arrays[~self.covs.done] = np.nan
             arrays["cov"] = self.covs.arrays
         texts = {
-            at: f"in replication {number}, {text}" for at, (number, text) in self.first.items()
+            at: f"in replication {min(own)}, {own[min(own)]}" for at, own in self.raised.items()
         }
-        return Results(arrays, texts)
+        places = range(arrays["status"].shape[1])
+        raised = {at: self.raised.get(at + 1, {}) | self.raised.get(0, {}) for at in places}
+        return Results(arrays, texts, raised)
 
 
 def run_experiments(
@@ -251,7 +267,8 @@ def run_experiments(
     """`count` replications of each experiment, under one progress bar."""
     gathered = {experiment: _Gathering(experiment, count) for experiment in checkpoints}
     for experiment, checkpoint in checkpoints.items():
-        stored = () if checkpoint is None else checkpoint.load(partial(experiment, position=0))
+        seconds = _SECONDS_TO_RECHECK / len(checkpoints)
+        stored = checkpoint.load(partial(experiment, position=0), seconds) if checkpoint else ()
         for numbers, result in stored:
             gathered[experiment].add(numbers, result)
     todo = {one: np.flatnonzero(~own.kept.done) for one, own in gathered.items()}

@@ -26,6 +26,14 @@ class Outcome(NamedTuple):
     floored: np.ndarray
     whole: Estimate | None = None
     messages: list[str] | None = None
+    intervals: np.ndarray | None = None  # (lanes, m, 2), if the estimator gives its own
+
+
+def as_fitted(y: np.ndarray, exposed: np.ndarray | None) -> np.ndarray:
+    """A cell without exposure is a gap. An event in it makes the sample unusable."""
+    if exposed is None:
+        return y
+    return np.where(exposed == 1, y, np.where(np.nan_to_num(y) == 0, np.nan, np.inf))
 
 
 class Job(NamedTuple):
@@ -36,6 +44,7 @@ class Job(NamedTuple):
     inputs: Inputs  # all but y
     # The recursion's columns from a sample's own covariates.
     design: Callable[[np.ndarray], np.ndarray | None]
+    exposed: np.ndarray | None  # as in `Dataset`
     first_stage_of: int | None = None  # another job, whose first stage is this one
 
     @property
@@ -43,7 +52,7 @@ class Job(NamedTuple):
         return self.plan.recursion.size
 
     def lane(self, samples: Samples, place: int) -> Inputs:
-        inputs = self.inputs._replace(y=samples.y[place])
+        inputs = self.inputs._replace(y=as_fitted(samples.y[place], self.exposed))
         if samples.exog is None:
             return inputs
         usable = np.isfinite(own := samples.exog[place]).all()
@@ -56,6 +65,7 @@ class OwnJob(NamedTuple):
     function: OwnFunction
     size: int
     exog: np.ndarray | None  # those that all samples share, if it takes any
+    has_intervals: bool = False
 
     def arguments(self, samples: Samples, shape: ProcessShape) -> list[np.ndarray]:
         y, exog = as_series(samples.y, shape), samples.exog
@@ -65,9 +75,12 @@ class OwnJob(NamedTuple):
 
     def run(self, samples: Samples, shape: ProcessShape, size: int, device: jax.Device) -> Outcome:
         arguments, m = self.arguments(samples, shape), self.size
-        (params, cov), messages = self.function.over(arguments, [(m,), (m, m)], size, device)
+        (params, cov, limits), messages = self.function.over(
+            arguments, [(m,), (m, m), (m, 2)], size, device, retrying=True
+        )
         status = np.where(np.isfinite(params).all(1), Status.CONVERGED, Status.NOT_FINITE)
         status[~np.isfinite(samples.y).any((1, 2))] = Status.UNUSABLE_DATA
         variances, never = np.diagonal(cov, axis1=1, axis2=2), np.zeros(params.shape, bool)
         bse = np.sqrt(np.where(variances >= 0, variances, np.nan))
-        return Outcome(params, bse, cov, status, never, never[:, 0], never[:, 0], None, messages)
+        flags, own = (never, never[:, 0], never[:, 0]), limits if self.has_intervals else None
+        return Outcome(params, bse, cov, status, *flags, None, messages, own)

@@ -1,7 +1,7 @@
 """Running chunks on local threads or a user's executor, with a progress bar on a terminal."""
 
 import multiprocessing
-import time
+import pickle
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -14,9 +14,11 @@ from concurrent.futures import (
 )
 from contextlib import contextmanager
 from contextvars import copy_context
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, cast
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -112,17 +114,38 @@ def _note_idle(polls: int) -> None:
 
 
 def workers_of(executor: Workers | None) -> tuple[Machine, Crew]:
-    """Where the chunks will run. A Dask cluster is waited for, and its first worker is asked."""
-    polls = 0
-    while not (threads := _threads_by_worker(executor)):
-        _note_idle(polls := polls + 1)
-        time.sleep(_POLL_SECONDS)
-    machine, slots = this_machine(), sum(threads.values())
-    if _is_dask(executor):
-        if hasattr(executor, "run"):
-            (machine,) = executor.run(this_machine, workers=list(threads)[:1]).values()
-        slots = max(slots, _EXPECTED_THREADS) if machine.device_bytes is None else slots
-    return machine, Crew(slots, max(threads.values()))
+    """Where the chunks will run. A Dask cluster's first worker is asked.
+
+    That is a task, since an adaptive cluster starts no worker until it has one.
+    """
+    if not _is_dask(executor):
+        return this_machine(), Crew(capacity(executor), capacity(executor))
+    capacity(executor)  # refuses a client that is closed
+    asked = executor.get_executor(pure=False).submit(this_machine)
+    try:
+        machine = _result(_next_done([asked], executor)[0], executor)
+    finally:
+        asked.cancel()
+    threads = _threads_by_worker(executor).values()
+    slots = max(sum(threads), _EXPECTED_THREADS if machine.device_bytes is None else 1)
+    return machine, Crew(slots, max(threads, default=1))
+
+
+def _unpickled(work: bytes, *arguments: object) -> Any:
+    return pickle.loads(work)(*arguments)
+
+
+def _sendable(work: Work, pool: Executor) -> Work:
+    """A process pool's own pickle takes no lambda, and sends a function by its name alone."""
+    if not isinstance(pool, ProcessPoolExecutor):
+        return work
+    try:
+        return partial(_unpickled, cloudpickle.dumps(work))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A function of yours cannot be sent to other processes: {error}. Make what it needs "
+            "inside it, or leave out executor."
+        ) from None
 
 
 @contextmanager
@@ -197,7 +220,7 @@ def completed(
         try:
             while True:
                 for position, task in islice(waiting, window - len(pending)):
-                    work = task.work if executor is not None else on_default_device(task.work)
+                    work = _sendable(task.work, pool) if executor else on_default_device(task.work)
                     pending[pool.submit(work, task.numbers, position)] = task
                 if not pending:
                     return

@@ -41,7 +41,7 @@ def keys_of(seed: int, numbers: np.ndarray) -> np.ndarray:
     return compilation.run(_keys, (), np.int64(seed), padded.astype(np.int32))[: len(numbers)]
 
 
-def _as_components(y: np.ndarray, shape: ProcessShape) -> np.ndarray:
+def as_components(y: np.ndarray, shape: ProcessShape) -> np.ndarray:
     """Categories' codes become indicators. A code that is none of theirs becomes infinite."""
     y, recursion = y.reshape(len(y), shape.nobs, -1).astype(float), shape.recursion
     if recursion.family.cellwise:
@@ -71,7 +71,7 @@ def draw(
     if isinstance(source, Process):
         return Samples(simulate_lanes(shape, source, numbers, size, width, device))
     if isinstance(source, np.ndarray):
-        return Samples(_as_components(source[numbers], shape))
+        return Samples(as_components(source[numbers], shape))
     keys = keys_of(source.seed, numbers)
     (y, *exog), messages = source.function.over([keys], source.shapes, size, device)
-    return Samples(_as_components(y, shape), exog[0] if exog else None, messages)
+    return Samples(as_components(y, shape), exog[0] if exog else None, messages)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mwlse_jax.backend.outside_values import Outside, outside_values, with_outside_values
+from mwlse_jax.backend.settings import own_settings
+from mwlse_jax.backend.user_functions import Constants
 from mwlse_jax.base.errors import require_count
 from mwlse_jax.base.limits import MOST_DRAWS, require_room
 from mwlse_jax.base.status import Status
@@ -25,6 +27,7 @@ from mwlse_jax.fitting.starts import fit_from_the_best_start
 from mwlse_jax.models.model import Model
 from mwlse_jax.recursions.recursion import Recursion
 from mwlse_jax.storage import stored
+from mwlse_jax.storage.version4 import with_outside_values
 from mwlse_jax.weights.working import Working
 
 
@@ -41,13 +44,15 @@ class FittedModel:
     # again when needed.
     compiled: Plan | None = None
     style: ForecastStyle = ForecastStyle()
-    outside: Outside | None = None  # the values that those functions read
+    outside: dict[str, Any] | None = None  # what those functions read, in an earlier pickle
     digests: tuple[str, ...] = ()  # JAX's version, and then what each of them computed
+    constants: tuple[Constants, ...] = ()  # of each
 
     def to_stored(self) -> dict[str, object]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         if (plan := state.pop("compiled")) is not None and plan.functions():
             state["digests"] = (jax.__version__, *(one.digest for one in plan.functions()))
+            state["constants"] = tuple(one.constants for one in plan.functions())
         return state
 
     @property
@@ -58,13 +63,15 @@ class FittedModel:
     def plan(self) -> Plan:
         if self.compiled is not None:
             return self.compiled
-        model = with_outside_values(self.model, self.outside or {})
-        options = with_outside_values(self.options, self.outside or {})
+        with own_settings():  # or JAX would round the arrays that it unpickles
+            model = with_outside_values(self.model, self.outside or {})
+            options = with_outside_values(self.options, self.outside or {})
         recursion = model.bind(self.data.labels, options.nonnegative)
         plan = options.plan(recursion, self.data.labels, len(self.data.index), gaps=self.data.gaps)
-        if self.digests[:1] == (jax.__version__,):
-            for function, digest in zip(plan.functions(), self.digests[1:], strict=False):
-                function.expect(digest)
+        digests = self.digests[1:] if self.digests[:1] == (jax.__version__,) else ()
+        for function, digest, constants in zip_longest(plan.functions(), digests, self.constants):
+            if function is not None:
+                function.expect(digest, constants)
         return plan
 
     def with_options(self, options: Options) -> "FittedModel":
@@ -187,5 +194,4 @@ def fit_model(model: Model, data: Dataset, options: Options) -> FittedModel:
 
 def fit_prepared(model: Model, data: Dataset, options: Options, setup: Setup) -> FittedModel:
     estimate = fit_from_the_best_start(data, options, setup)
-    outside = outside_values(model, options) if setup.plan.functions() else None
-    return FittedModel(model, data, options, estimate, setup.plan, outside=outside)
+    return FittedModel(model, data, options, estimate, setup.plan)

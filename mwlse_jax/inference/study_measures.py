@@ -4,9 +4,10 @@ The measures and their errors are those of Morris, White and Crowther (2019), St
 38.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 
 def mean_with_error(name: str, values: pd.DataFrame) -> dict[str, pd.Series]:
@@ -25,32 +26,36 @@ def share_with_error(name: str, events: pd.DataFrame | pd.Series) -> dict[str, p
     return {name: share, f"{name} se": (share * (1 - share) / count) ** 0.5}
 
 
-def covered(
-    params: pd.DataFrame, bse: pd.DataFrame, truth: pd.Series, free: np.ndarray, level: float
-) -> pd.DataFrame:
-    """1 or 0; NaN for a parameter that is fixed or has no truth. A NaN error gives 0."""
-    inside = (params - truth).abs() <= ndtri((1 + level) / 2) * bse
-    return inside.astype(float) * np.where(free & truth.notna(), 1, np.nan)
+class Judged(NamedTuple):
+    """An estimator's replications that converged."""
+
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    lower: pd.DataFrame  # the limits of its intervals
+    upper: pd.DataFrame
+    truth: pd.Series
+    free: np.ndarray  # the parameters that should have an interval
+
+    def covering(self, values: pd.Series) -> pd.DataFrame:
+        """1 or 0; NaN for a parameter that is fixed or has no value. A NaN limit gives 0."""
+        inside = (self.lower <= values) & (self.upper >= values)
+        return inside.astype(float) * np.where(self.free & values.notna(), 1, np.nan)
 
 
-def performance(
-    params: pd.DataFrame, bse: pd.DataFrame, truth: pd.Series, free: np.ndarray, level: float
-) -> pd.DataFrame:
-    """A row a parameter, from the replications that converged."""
+def performance(judged: Judged) -> pd.DataFrame:
+    """A row a parameter."""
+    params, bse, lower, upper, truth, _ = judged
     errors, spread = params - truth, params.std()
     figures = mean_with_error("bias", errors) | _root("RMSE", errors**2)
-    figures |= share_with_error("coverage", covered(params, bse, truth, free, level))
+    figures |= share_with_error("coverage", judged.covering(truth))
     figures |= mean_with_error("mean", params)
     figures |= {
         "empirical SE": spread,
         "empirical SE se": spread / np.sqrt(2 * max(len(params) - 1, 1)),
     }
-    figures |= _root("model SE", bse**2) | mean_with_error(
-        "length", 2 * ndtri((1 + level) / 2) * bse
-    )
-    figures |= share_with_error(
-        "rejection", (1 - covered(params, bse, 0 * truth.fillna(0), free, level)).where(bse.notna())
-    )
+    figures |= _root("model SE", bse**2) | mean_with_error("length", upper - lower)
+    rejected = 1 - judged.covering(0 * truth.fillna(0))
+    figures |= share_with_error("rejection", rejected.where(lower.notna()))
     return pd.DataFrame({"truth": truth, **figures})
 
 

@@ -1,11 +1,14 @@
 """What a reader of many fits must be told."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mwlse_jax.base.errors import ConvergenceWarning, listing, warn
 from mwlse_jax.base.status import Status
+
+_MOST_CAUSES = 10  # in a note
 
 
 def _failure_counts(status: np.ndarray) -> str:
@@ -56,17 +59,24 @@ def adjustments(count: int, adjusted: np.ndarray, floored: np.ndarray, what: str
         )
 
 
-def study_failures(statuses: Mapping[str, np.ndarray], own: Sequence[str]) -> list[str]:
-    """The `own` estimators are the user's."""
+def failure_causes(status: np.ndarray, raised: Mapping[int, str], *, own: bool) -> dict[str, int]:
+    """Each distinct message with its count, the commonest first. `raised` is by replication."""
+    messages = {code: code.message for code in Status}
+    if own:
+        messages[Status.NOT_FINITE] = "it gave no finite estimates"
+    failed = np.flatnonzero(status != 0).tolist()
+    return dict(Counter(raised.get(one) or messages[status[one]] for one in failed).most_common())
+
+
+def study_failures(causes: Mapping[str, Mapping[str, int]], replications: int) -> list[str]:
     notes = []
-    for name, status in statuses.items():
-        theirs = (status == Status.NOT_FINITE) & (name in own)
-        causes = [_failure_counts(status[~theirs])] if status[~theirs].any() else []
-        causes += [f"{theirs.sum()}: it raised, or gave no finite estimates"] * bool(theirs.any())
+    for name, own in causes.items():
+        texts = [f"{count}: {message.rstrip('.')}" for message, count in own.items()]
+        more = [f"and {len(texts) - _MOST_CAUSES} other messages"] * (len(texts) > _MOST_CAUSES)
         notes += [
-            f"{name} failed in {(status != 0).sum()} of {len(status)} replications, which its "
-            f"figures leave out. {'; '.join(causes)}."
-        ] * bool(causes)
+            f"{name} failed in {sum(own.values())} of {replications} replications, which its "
+            f"figures leave out. {'; '.join(texts[:_MOST_CAUSES] + more)}."
+        ] * bool(own)
     return notes
 
 
@@ -77,10 +87,7 @@ def unidentified_in_study(name: str, unidentified: np.ndarray, *, own: bool) -> 
 
 
 def study_legend(baseline: str) -> str:
-    return (
-        f"Efficiency is MSE({baseline}) / MSE(estimator), and se its Monte Carlo standard error. "
-        "Coverage is that of 95% intervals."
-    )
+    return f"Efficiency is MSE({baseline}) / MSE(estimator), and se its Monte Carlo standard error."
 
 
 def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mwlse_jax.base.arrays import positions
 from mwlse_jax.base.errors import InputError, warn
@@ -281,6 +282,53 @@ def curves_with_bands(
         )
     panel.set(xlabel=_text(xlabel), ylabel=_text(ylabel))
     panel.legend(lines, map(_text, curves), frameon=False, title="with 95% Monte Carlo bands")
+    return figure
+
+
+# By parameter and estimator: each replication's params, bse, lower, upper and truth.
+Replications = Mapping[tuple[str, str], pd.DataFrame]
+
+
+def _study_panels(tables: Replications) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
+    rows, columns = (list(dict.fromkeys(key[place] for key in tables)) for place in (0, 1))
+    figure, axes = _subplots(len(rows), len(columns), 1 + 3 * len(columns), 0.8 + 2 * len(rows))
+    panels = dict(zip(itertools.product(rows, columns), axes, strict=True))
+    for (row, column), panel in panels.items():
+        panel.set_title(_text(f"{row}: {column}"), loc="left", fontsize=10)
+        panel.set_visible((row, column) in tables)
+        if column != columns[0]:
+            panel.sharex(panels[row, columns[0]])
+    return figure, [(panels[key], table) for key, table in tables.items()]
+
+
+def zip_plot(tables: Replications, caption: str) -> Figure:
+    figure, panels = _study_panels(tables)
+    for panel, table in panels:
+        # The distance to the truth, in units of the interval's arm on that side.
+        arms = table["lower"].where(table["truth"] < table["params"], table["upper"])
+        far = ((table["truth"] - table["params"]) / (arms - table["params"])).abs()
+        table = table.iloc[np.argsort(far.fillna(np.inf).to_numpy())]
+        covers = table["truth"].between(table["lower"], table["upper"])
+        centiles = 100 * (np.arange(len(table)) + 0.5) / max(len(table), 1)
+        colours = np.where(covers, _MODEL, _MARK)
+        panel.hlines(centiles, table["lower"], table["upper"], colors=colours, linewidth=0.8)
+        panel.vlines(table["truth"][:1], 0, 100, color="black", linewidth=1)
+        panel.axhline(95, color=_DATA, linestyle="--", linewidth=1)
+        panel.set_title(f"{covers.mean():.1%} cover", loc="right", fontsize=9)
+    figure.supylabel("centile of the distance to the truth", fontsize=10)
+    figure.supxlabel(_text(caption), fontsize=10, wrap=True)
+    return figure
+
+
+def studentised_quantiles(tables: Replications) -> Figure:
+    figure, panels = _study_panels(tables)
+    for panel, table in panels:
+        scores = np.sort(((table["params"] - table["truth"]) / table["bse"]).dropna())
+        normal = ndtri((np.arange(len(scores)) + 0.5) / max(len(scores), 1))
+        panel.axline((0, 0), slope=1, color=_DATA, linestyle="--", linewidth=1)
+        panel.plot(normal, scores, ".", color=_MODEL, markersize=3)
+    figure.supxlabel("normal quantile", fontsize=10)
+    figure.supylabel("(estimate − truth) / se", fontsize=10)
     return figure
 
 

@@ -8,10 +8,30 @@ from mwlse_jax.base.errors import InputError, require_choice
 from mwlse_jax.reporting.summary import grouped_latex
 
 BY_PARAMETER = ("bias", "RMSE", "coverage", "empirical SE", "model SE", "length")
+_DIGITS = 3
 OVERALL = ("efficiency", "unit-free", "MSE")
 
 
-def paper_table(table: pd.DataFrame, figures: Sequence[str], digits: int, *, errors: bool) -> str:
+def _cells(table: pd.DataFrame, figure: str, digits: int, *, errors: bool) -> list[str]:
+    return [
+        "" if pd.isna(value) else f"{value:z.{digits}f}" + f" ({error:.{digits}f})" * errors
+        for value, error in zip(table[figure], table[f"{figure} se"], strict=True)
+    ]
+
+
+def with_brackets(table: pd.DataFrame, errors: bool) -> pd.DataFrame:
+    """With `errors`, each figure and its Monte Carlo standard error become one cell of text."""
+    if not errors:
+        return table
+    table = table.rename(columns={"se": "efficiency se"})
+    figures = [name for name in table if f"{name} se" in table]
+    texts = {name: _cells(table, name, _DIGITS, errors=True) for name in figures}
+    return table.assign(**texts).drop(columns=[f"{name} se" for name in figures])
+
+
+def paper_table(
+    table: pd.DataFrame, figures: Sequence[str], digits: int, note: str, *, errors: bool
+) -> str:
     """A group of columns a figure, and a column an estimator. "… se" is a figure's error."""
     figures = [figures] if isinstance(figures, str) else list(figures)
     for figure in figures:
@@ -26,14 +46,17 @@ def paper_table(table: pd.DataFrame, figures: Sequence[str], digits: int, *, err
     for figure in figures:
         for estimator in table.index.unique("estimator"):
             own = table.xs(estimator, level="estimator").reindex(rows)
-            pairs = zip(own[figure], own[f"{figure} se"], strict=True)
-            cells = [
-                "" if pd.isna(value) else f"{value:z.{digits}f}" + f" ({error:.{digits}f})" * errors
-                for value, error in pairs
-            ]
+            cells = _cells(own, figure, digits, errors=errors)
             if any(cells):
                 columns[figure, estimator] = cells
     if not columns:
         raise InputError("The study has none of these figures. Most need truth=.")
+    for estimator in table.index.unique("estimator") if table["failed"].any() else ():
+        counts = table.xs(estimator, level="estimator")["failed"].reindex(rows)
+        columns["failed", estimator] = ["" if pd.isna(one) else f"{one:.0f}" for one in counts]
+    notes = [
+        "Failed replications are left out." if table["failed"].any() else "No replication failed."
+    ]
+    notes += [note] * bool({"coverage", "length"} & set(figures))
     index = rows if isinstance(rows, pd.MultiIndex) else pd.MultiIndex.from_arrays([rows])
-    return grouped_latex(pd.DataFrame(columns, index))
+    return grouped_latex(pd.DataFrame(columns, index), notes)

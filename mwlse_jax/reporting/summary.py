@@ -93,7 +93,7 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join(line.rstrip() for line in [lines[0], "-" * len(lines[0]), *lines[1:]])
 
 
-def grouped_latex(table: pd.DataFrame) -> str:
+def grouped_latex(table: pd.DataFrame, notes: Iterable[str]) -> str:
     """A booktabs tabular of text cells whose columns have two levels."""
 
     def line(cells: Iterable[object]) -> str:
@@ -128,6 +128,7 @@ def grouped_latex(table: pd.DataFrame) -> str:
             *head,
             *(line([*key, *cells]) for key, *cells in table.itertuples()),
             r"\bottomrule",
+            *(rf"\multicolumn{{{ends[-1]}}}{{l}}{{{note.translate(_LATEX)}}} \\" for note in notes),
             r"\end{tabular}",
         ]
     )

@@ -288,7 +288,7 @@ class Fit(Summarized, OpensVersion1):
         trials: TableLike | None = None,
         level: float = 0.9,
         paths: int = 2000,
-        seed: int = 0,
+        seed: int | None = None,
         uncertainty: bool | None = None,
         margins: str | None = None,
     ) -> Forecast:
@@ -302,7 +302,7 @@ class Fit(Summarized, OpensVersion1):
             trials: their numbers of trials, if the fit has them.
             level: of the intervals.
             paths: how many to simulate.
-            seed: of those paths.
+            seed: of those paths; by default one that follows from the data.
             uncertainty: whether the paths also draw the coefficients from their estimated
                 distribution. By default not.
             margins: the distribution of counts: a negative binomial from "moments", or one that is

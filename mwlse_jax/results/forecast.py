@@ -1,5 +1,6 @@
 """Forecasts, and filtering new rows with fitted coefficients."""
 
+import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,7 +93,7 @@ class Forecast(pd.DataFrame):
         given: Regressors,
         level: float,
         paths: int,
-        seed: int,
+        seed: int | None,
         uncertainty: bool | None,
         margins: str | None,
     ) -> "Forecast":
@@ -103,7 +104,9 @@ class Forecast(pd.DataFrame):
         steps, paths = require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
         require_path_room(fit.recursion, steps, paths)
         future = future_rows(fit, past, steps, given)
-        rng = np.random.default_rng(require_count("seed", seed, 0))
+        # Users add up the paths of different forecasts, so those must not share their draws.
+        own = zlib.crc32(np.nan_to_num(past.y, nan=-1).astype(float).tobytes())
+        rng = np.random.default_rng(own if seed is None else require_count("seed", seed, 0))
         if not fit.converged:
             warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
         for message in untried_horizon(pool, steps):
@@ -372,7 +375,7 @@ class Filtered(OpensVersion1):
         trials: TableLike | None = None,
         level: float = 0.9,
         paths: int = 2000,
-        seed: int = 0,
+        seed: int | None = None,
         uncertainty: bool | None = None,
         margins: str | None = None,
     ) -> Forecast:
@@ -385,7 +388,7 @@ class Filtered(OpensVersion1):
             trials: their numbers of trials, if the fit has them.
             level: of the intervals.
             paths: how many to simulate.
-            seed: of those paths.
+            seed: of those paths; by default one that follows from the data.
             uncertainty: whether the paths also draw the coefficients.
             margins: "moments" or "calibrated".
 

@@ -42,34 +42,48 @@ class StudyGrid(Summarized):
             {key: table_of(study) for key, study in self.studies.items()}, names=list(self.axes)
         )
 
-    def overview(self) -> pd.DataFrame:
-        """`Study.overview` of every point: a row for each point and estimator."""
-        return self._stacked(Study.overview)
+    def overview(self, *, errors: bool = False) -> pd.DataFrame:
+        """`Study.overview` of every point.
 
-    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        Args:
+            errors: as there.
+
+        Returns:
+            A row for each point and estimator.
+        """
+        return self._stacked(partial(Study.overview, errors=errors))
+
+    def table(self, *, level: float = 0.95, errors: bool = False) -> pd.DataFrame:
         """`Study.table` of every point.
 
         Args:
             level: of the intervals.
+            errors: as there.
 
         Returns:
             A row for each point, estimator and parameter.
         """
-        return self._stacked(partial(Study.table, level=level))
+        return self._stacked(partial(Study.table, level=level, errors=errors))
 
-    def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def statistics_table(self, *, alpha: float = 0.05, errors: bool = False) -> pd.DataFrame:
         """`Study.statistics_table` of every point.
 
         Args:
             alpha: a test rejects if its p-value is at most this.
+            errors: as there.
 
         Returns:
             A row for each point, estimator and statistic.
         """
-        return self._stacked(partial(Study.statistics_table, alpha=alpha))
+        return self._stacked(partial(Study.statistics_table, alpha=alpha, errors=errors))
 
     def wald_test(
-        self, restrictions: Restrictions, values: ArrayLike | None = None, *, alpha: float = 0.05
+        self,
+        restrictions: Restrictions,
+        values: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+        errors: bool = False,
     ) -> pd.DataFrame:
         """`Study.wald_test` of every point.
 
@@ -77,11 +91,14 @@ class StudyGrid(Summarized):
             restrictions: as in `Fit.wald_test`.
             values: likewise.
             alpha: the test rejects if its p-value is at most this.
+            errors: as there.
 
         Returns:
             A row for each point and estimator.
         """
-        return self._stacked(lambda study: study.wald_test(restrictions, values, alpha=alpha))
+        return self._stacked(
+            lambda study: study.wald_test(restrictions, values, alpha=alpha, errors=errors)
+        )
 
     def notes(self) -> tuple[list[str], list[str]]:
         """The failures and the other concerns, each with its point."""
@@ -114,6 +131,7 @@ class StudyGrid(Summarized):
         )
         notes = [
             study_legend(first.estimators[0]),
+            first.judged_intervals,
             "Failed replications are left out.",
             *self.notes()[0],
         ]
@@ -152,7 +170,8 @@ class StudyGrid(Summarized):
             table = self.overview().rename(columns={"se": "efficiency se"})
             baseline = table.index.get_level_values("estimator") == table.index[0][-1]
             table.loc[baseline, ["efficiency", "unit-free"]] = float("nan")
-        return paper_table(table, listed, digits, errors=errors)
+        note = next(iter(self.studies.values())).judged_intervals
+        return paper_table(table, listed, digits, note, errors=errors)
 
     def plot(self, *, x: str | None = None, figure: str = "efficiency") -> plots.Figure:
         """Curves with 95% Monte Carlo bands, for each estimator and each of the other axes.

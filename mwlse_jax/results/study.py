@@ -7,30 +7,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
-from mwlse_jax.base.errors import InputError, require_choice, require_level
+from mwlse_jax.base.arrays import positions
+from mwlse_jax.base.errors import InputError, listing, require_choice, require_level
 from mwlse_jax.inference.hypotheses import Restrictions, linear_restrictions
 from mwlse_jax.inference.limits import LENGTHS, limit_of
 from mwlse_jax.inference.study_measures import (
+    Judged,
     as_matrices,
-    covered,
     efficiency,
     mean_with_error,
     performance,
     share_with_error,
 )
+from mwlse_jax.reporting import plots
 from mwlse_jax.reporting.batch_notes import (
     adjustments,
+    failure_causes,
     study_failures,
     study_legend,
     unidentified_in_study,
 )
-from mwlse_jax.reporting.study_tables import paper_table
+from mwlse_jax.reporting.study_tables import paper_table, with_brackets
 from mwlse_jax.reporting.summary import Summarized, Summary
 from mwlse_jax.storage import stored
 from mwlse_jax.storage.version1 import OpensVersion1
 
-_SUMMARIZED = ["truth", "bias", "bias se", "RMSE", "RMSE se", "coverage", "coverage se"]
+_SUMMARIZED = ["truth", "bias", "bias se", "RMSE", "RMSE se", "coverage", "coverage se", "failed"]
+_LEVEL = 0.95  # of the intervals that a study keeps
+_MOST_DRAWN = 6  # parameters, unless more are named
+
+
+class Failures(pd.Series):
+    """Counts by estimator, which print with the messages in `attrs["messages"]`."""
+
+    def __repr__(self) -> str:
+        causes = self.attrs.get("messages", {})
+        lines = (f"{name}, {n}: {text}" for name in causes for text, n in causes[name].items())
+        return "\n".join([super().__repr__(), *lines])
 
 
 @stored
@@ -65,6 +80,8 @@ class Study(Summarized, OpensVersion1):
             remain.
         params: for each estimator, its (replications, m) estimates.
         bse: likewise, their standard errors.
+        intervals: for each estimator that is judged by its own intervals, or by `conf_int()`, their
+            (replications, m, 2) limits.
         status: for each estimator, the `Status` value of every replication.
         statistics: for each estimator, a table of the study's `statistics` (of a test, its
             p-value); None without any.
@@ -86,6 +103,8 @@ class Study(Summarized, OpensVersion1):
     truth_errors: dict[str, pd.Series] | None = None
     own: tuple[str, ...] = ()  # the estimators that are the user's functions
     covariances: dict[str, np.ndarray] | None = None  # each replication's upper triangle
+    intervals: dict[str, np.ndarray] | None = None
+    raised: dict[str, dict[int, str]] | None = None  # the exceptions, by replication
 
     def with_limits(self, middle: "Study", long: "Study") -> "Study":
         """Internal: with each estimator's limit for its truth, from studies of longer samples."""
@@ -134,10 +153,33 @@ class Study(Summarized, OpensVersion1):
 
     @property
     def failures(self) -> pd.Series:
-        """How many replications each estimator failed in. They are left out of its figures."""
-        return pd.Series(
-            {name: int((~kept).sum()) for name, kept in self.converged.items()}, name="failed"
-        )
+        """How many replications each estimator failed in. They are left out of its figures.
+
+        It prints with each distinct message and its count, which `attrs["messages"]` holds.
+        """
+        causes = {
+            name: failure_causes(status, (self.raised or {}).get(name, {}), own=name in self.own)
+            for name, status in self.status.items()
+        }
+        counts = Failures({name: sum(own.values()) for name, own in causes.items()}, name="failed")
+        counts.attrs["messages"] = causes
+        return counts
+
+    def _counted(self, table: pd.DataFrame) -> pd.DataFrame:
+        failed = {name: int((~kept).sum()) for name, kept in self.converged.items()}
+        return table.assign(failed=table.index.get_level_values("estimator").map(failed))
+
+    @property
+    def judged_intervals(self) -> str:
+        """Which intervals the coverage is of."""
+        kinds: dict[str, list[str]] = {}
+        for name in self.estimators:
+            kind = "the estimator's own" if name in self.own else "conf_int()"
+            kinds.setdefault(
+                kind if name in (self.intervals or ()) else "estimate ± 1.96 se", []
+            ).append(name)
+        each = (kind + f" ({listing(own)})" * (len(kinds) > 1) for kind, own in kinds.items())
+        return f"The 95% intervals are {'; '.join(each)}."
 
     @property
     def adjusted(self) -> pd.Series:
@@ -150,7 +192,7 @@ class Study(Summarized, OpensVersion1):
     @property
     def failure_notes(self) -> list[str]:
         """How many replications failed, and why."""
-        return study_failures(self.status, self.own)
+        return study_failures(self.failures.attrs["messages"], self.replications)
 
     @property
     def concerns(self) -> list[str]:
@@ -203,13 +245,22 @@ class Study(Summarized, OpensVersion1):
         kept = np.flatnonzero(self.converged[name])
         return pd.DataFrame(self.params[name][kept], kept, self._truth(name).index)
 
-    def _judged(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series, np.ndarray]:
-        """The estimates, their standard errors, their truth, and which have an interval."""
-        params = self.estimates(name)
+    def _judged(self, name: str, level: float = _LEVEL) -> Judged:
+        params, free = self.estimates(name), self._with_errors(name)
         bse = pd.DataFrame(self.bse[name][params.index], params.index, params.columns)
-        return params, bse, self._truth(name), self._with_errors(name)
+        if (limits := (self.intervals or {}).get(name)) is None:
+            lower, upper = (params + side * ndtri((1 + level) / 2) * bse for side in (-1, 1))
+        elif level == _LEVEL:
+            lower, upper = (
+                pd.DataFrame(limits[params.index, :, side], params.index, params.columns)
+                for side in (0, 1)
+            )
+            free = self._free(name)
+        else:
+            raise InputError(f"The study kept only the 95% intervals of {name}. Leave out level.")
+        return Judged(params, bse, lower, upper, self._truth(name), free)
 
-    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+    def table(self, *, level: float = 0.95, errors: bool = False) -> pd.DataFrame:
         """A row for each estimator and parameter.
 
         Each figure is followed by its Monte Carlo standard error, "… se".
@@ -221,21 +272,26 @@ class Study(Summarized, OpensVersion1):
 
         Args:
             level: of the intervals; the tests have one minus that.
+            errors: whether to give each figure as text, with its Monte Carlo standard error in
+                brackets.
 
         Returns:
-            A table indexed by estimator and parameter.
+            A table indexed by estimator and parameter, whose last column counts the "failed".
         """
         require_level("level", level)
-        parts = {name: performance(*self._judged(name), level) for name in self.params}
-        return pd.concat(parts, names=["estimator", "parameter"])
+        parts = {name: performance(self._judged(name, level)) for name in self.params}
+        table = pd.concat(parts, names=["estimator", "parameter"])
+        return with_brackets(self._counted(table), errors)
 
-    def statistics_table(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def statistics_table(self, *, alpha: float = 0.05, errors: bool = False) -> pd.DataFrame:
         """For each estimator and statistic, a test's rejection rate or a number's mean.
 
         "missing" counts the converged replications in which the statistic could not be computed.
 
         Args:
             alpha: a test rejects if its p-value is at most this.
+            errors: whether to give each figure as text, with its Monte Carlo standard error in
+                brackets.
 
         Returns:
             A table indexed by estimator and statistic, with Monte Carlo standard errors.
@@ -258,10 +314,16 @@ class Study(Summarized, OpensVersion1):
                 .dropna(axis=1, how="all")
                 .assign(missing=values[self.converged[name]].isna().sum())
             )
-        return pd.concat(parts, names=["estimator", "statistic"])
+        table = pd.concat(parts, names=["estimator", "statistic"])
+        return with_brackets(self._counted(table), errors)
 
     def wald_test(
-        self, restrictions: Restrictions, values: ArrayLike | None = None, *, alpha: float = 0.05
+        self,
+        restrictions: Restrictions,
+        values: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+        errors: bool = False,
     ) -> pd.DataFrame:
         """How often Wald's χ² test rejects, from the kept estimates and covariances.
 
@@ -272,6 +334,8 @@ class Study(Summarized, OpensVersion1):
             restrictions: as in `Fit.wald_test`.
             values: likewise.
             alpha: the test rejects if its p-value is at most this.
+            errors: whether to give each figure as text, with its Monte Carlo standard error in
+                brackets.
 
         Returns:
             A row for each estimator: the "rejection" rate, its Monte Carlo standard error, and in
@@ -291,7 +355,8 @@ class Study(Summarized, OpensVersion1):
             }
         if len(refusals) == len(rows):
             raise refusals[0]
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+        return with_brackets(self._counted(table), errors)
 
     def _pvalues(
         self, name: str, restrictions: Restrictions, values: ArrayLike | None
@@ -329,7 +394,7 @@ class Study(Summarized, OpensVersion1):
 
         Returns:
             An `Efficiency`: a float with its Monte Carlo standard error `se`. By parameter, a table
-            of both.
+            of both, and of how many replications "failed" in either.
         """
         for name in (baseline, other):
             require_choice("estimator", name, self.estimators)
@@ -345,7 +410,9 @@ class Study(Summarized, OpensVersion1):
         ratios, shares = efficiency(top, bottom)
         if by_parameter:
             errors = shares.std(0, ddof=1) / root
-            return pd.DataFrame({"efficiency": ratios, "se": errors}, index=first.columns)
+            return pd.DataFrame(
+                {"efficiency": ratios, "se": errors, "failed": (~kept).sum()}, first.columns
+            )
         if unit_free:
             own = np.isfinite(ratios) & (ratios > 0) & self._free(baseline)
             own &= first.columns.isin(self._truth(other).index[self._free(other)])
@@ -356,12 +423,19 @@ class Study(Summarized, OpensVersion1):
             ratio, shares = efficiency(top[:, own].sum(1), bottom[:, own].sum(1))
         return Efficiency.from_stored({"ratio": ratio, "se": float(shares.std(ddof=1) / root)})
 
-    def overview(self) -> pd.DataFrame:
+    def overview(self, *, errors: bool = False) -> pd.DataFrame:
         """Each estimator's total MSE, mean coverage, efficiency over the first, and failures.
 
         "se" is the efficiency's Monte Carlo standard error, and the next two columns are those of
         the MSE and the coverage. "unit-free" is the efficiency that does not depend on units.
         "worst coverage" is that of the parameter which is covered least often.
+
+        Args:
+            errors: whether to give each figure as text, with its Monte Carlo standard error in
+                brackets.
+
+        Returns:
+            A row for each estimator.
         """
         first, rows = self.estimators[0], {}
         for name, failed in zip(self.estimators, self.failures, strict=True):
@@ -373,7 +447,7 @@ class Study(Summarized, OpensVersion1):
                 for one in (False, True)
             )
             squares = (self._errors(name, self.converged[name]) ** 2).sum(axis=1, min_count=1)
-            inside = covered(*self._judged(name), 0.95)
+            inside = self._judged(name).covering(self._truth(name))
             coverage = inside.mean(axis=1)
             rows[name] = {
                 "MSE": squares.mean(),
@@ -387,7 +461,8 @@ class Study(Summarized, OpensVersion1):
                 "unit-free se": np.nan if free is None else free.se,
                 "worst coverage": inside.mean().min(),
             }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+        return with_brackets(table, errors)
 
     def for_a_paper(self, tests: Mapping[str, Restrictions] | None) -> pd.DataFrame:
         """Internal: `table`, with a further row for each test and each of the study's own."""
@@ -419,7 +494,54 @@ class Study(Summarized, OpensVersion1):
         Returns:
             The LaTeX source.
         """
-        return paper_table(self.for_a_paper(tests), figures, digits, errors=errors)
+        return paper_table(
+            self.for_a_paper(tests), figures, digits, self.judged_intervals, errors=errors
+        )
+
+    def _drawn(self, parameters: str | Sequence[str] | None) -> dict[tuple[str, str], pd.DataFrame]:
+        """For each parameter and estimator, a row for each replication that converged."""
+        judged = {name: self._judged(name) for name in self.estimators}
+        usable = {
+            name: one.truth.index[one.free & one.truth.notna()] for name, one in judged.items()
+        }
+        names = list(dict.fromkeys(one for own in usable.values() for one in own))
+        if not names:
+            raise InputError("The plot needs standard errors or intervals, and truth=.")
+        chosen = [parameters] if isinstance(parameters, str) else parameters or names[:_MOST_DRAWN]
+        positions("The study", names, chosen)
+        return {
+            (one, f"{name}, {failed} failed" if failed else name): pd.DataFrame(
+                {part: getattr(judged[name], part)[one] for part in Judged._fields[:5]}
+            )
+            for one in chosen
+            for name, failed in self.failures.items()
+            if one in usable[name]
+        }
+
+    def plot_zip(self, parameters: str | Sequence[str] | None = None) -> plots.Figure:
+        """Each replication's 95% interval, ranked by how far it lies from the truth.
+
+        This is the zip plot of Morris, White and Crowther (2019). With the right coverage, the
+        intervals that miss are the top 5%.
+
+        Args:
+            parameters: their names; by default the first six.
+
+        Returns:
+            A matplotlib figure, with a row for each parameter and a column for each estimator.
+        """
+        return plots.zip_plot(self._drawn(parameters), self.judged_intervals)
+
+    def plot_qq(self, parameters: str | Sequence[str] | None = None) -> plots.Figure:
+        """The quantiles of (estimate − truth) / se against the normal's.
+
+        Args:
+            parameters: their names; by default the first six.
+
+        Returns:
+            A matplotlib figure, with a row for each parameter and a column for each estimator.
+        """
+        return plots.studentised_quantiles(self._drawn(parameters))
 
     def summary(self) -> Summary:
         """A `Summary` of the design, the overview, figures by parameter, and what failed."""
@@ -429,13 +551,13 @@ class Study(Summarized, OpensVersion1):
             table = table.join(
                 pd.concat(
                     {
-                        name: self.relative_efficiency(first, name, by_parameter=True)
+                        name: self.relative_efficiency(first, name, by_parameter=True).iloc[:, :2]
                         for name in compared
                     },
                     names=table.index.names,
                 )
             )
-        notes = [study_legend(first), *self.failure_notes, *self.concerns]
+        notes = [study_legend(first), self.judged_intervals, *self.failure_notes, *self.concerns]
         tables = {"Overall": overview, "By parameter": table}
         tables |= {} if self.statistics is None else {"Statistics": self.statistics_table()}
         facts = self.description | {"Replications": str(self.replications)}

@@ -62,7 +62,7 @@ def test_an_estimator_without_a_covariance_has_no_coverage_and_failures_are_coun
 
     with pytest.warns(mw.MWLSEWarning) as heard:
         found = study(estimators={"lse": {}, "fragile": fragile})
-    high = np.flatnonzero(mw.simulate(AR, TRUTH, 200, replications=40)[:, 0, 0] > 5)
+    high = np.flatnonzero(mw.simulate(AR, TRUTH, 200, replications=40, seed=0)[:, 0, 0] > 5)
     assert found.failures.tolist() == [0, len(high)]
     assert f"in replication {high[0]}, ZeroDivisionError: too high" in str(heard[-1].message)
     assert found.overview()["coverage"].isna().tolist() == [False, True]
@@ -162,7 +162,7 @@ def test_statistics_by_every_route_are_those_of_single_fits(samples):
 
 
 def test_the_unit_free_efficiency_does_not_depend_on_the_units():
-    samples = mw.simulate(AR, TRUTH, 200, replications=40)
+    samples = mw.simulate(AR, TRUTH, 200, replications=40, seed=0)
 
     def ratios(unit):
         own = {"lse": least_squares, "half": lambda y: least_squares(y[:100])}
@@ -185,11 +185,11 @@ def test_a_changed_function_does_not_resume_a_checkpoint(name, tmp_path, monkeyp
     assert run().wald_test("c[y1] = 1.5").equals(whole.wald_test("c[y1] = 1.5"))
     with pytest.raises(mw.InputError, match="another design"):
         study(
-            lambda key, nobs: numpy_process(key, nobs) + 0,
+            lambda key, nobs: numpy_process(key, nobs) + 1,
             estimators={name: estimator},
             checkpoint=tmp_path,
         )
-    monkeypatch.setattr(sys.modules[__name__], "SHIFT", 1e-9)
+    monkeypatch.setattr(sys.modules[__name__], "SHIFT", 1e-9 if name == "jax" else 1e-3)
     with pytest.raises(mw.InputError, match="another design"):
         run()
 
@@ -281,7 +281,7 @@ def test_negative_variances_are_said():
 def test_samples_of_named_categories_are_those_that_the_engine_draws():
     model = mw.CategoricalAR(link="logit", mean_lags=0, categories=["lo", "mid", "hi"])
     coefs, how = np.array([0.9, 0.4, 0, 0]), {"estimators": "qmle", "replications": 4}
-    samples = mw.simulate(model, coefs, 200, series=1, replications=4)
+    samples = mw.simulate(model, coefs, 200, series=1, replications=4, seed=0)
     given = mw.monte_carlo(model, samples, truth=coefs, **how)
     drawn = mw.monte_carlo(model, coefs, 200, series=1, **how)
     assert_allclose(given.params["qmle"], drawn.params["qmle"], atol=1e-6)

@@ -80,6 +80,27 @@ def test_snapshots_are_equal_exactly_when_they_compute_the_same(reader):
     assert before.digest == again.digest != taken().digest
 
 
+TABLE = np.arange(500.0)
+
+
+def reading_the_table(name, mean):
+    return READERS[name](TABLE, mean)
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_pickled_snapshot_computes_what_it_did_or_refuses(name, monkeypatch):
+    before, at = Snapshot(partial(reading_the_table, name), [((2,),)]), np.array([250.0, 3.0])
+    saved = pickle.dumps(before)
+    monkeypatch.setattr(sys.modules[__name__], "TABLE", TABLE + 1)
+    with jax.enable_x64(True):
+        if name in ("an exponent", "a derivative rule"):  # these are no constants of the trace
+            with pytest.raises(mw.InputError, match="computes something else"):
+                pickle.loads(saved)(at)
+        else:
+            assert np.array_equal(pickle.loads(saved)(at), before(at))
+    assert name != "one number" or len(saved) < TABLE.nbytes / 2
+
+
 def test_snapshots_of_different_callbacks_differ():
     def taken(callback):
         return Snapshot(lambda mean: jax.pure_callback(callback, mean, mean), [((2,),)])
@@ -118,7 +139,7 @@ def digests():
     ]
 
 
-LIMIT, SETTINGS = 6, SimpleNamespace(factor=1.0)
+LIMIT, SETTINGS = 6, SimpleNamespace(factor=1.0, root=False, password="invented-plum")
 
 
 def is_high(y):
@@ -126,7 +147,8 @@ def is_high(y):
 
 
 def threshold_step(theta, mean, y, x):
-    return theta[0] + SETTINGS.factor * jnp.where(is_high(y), theta[2], theta[1]) * y
+    slope = SETTINGS.factor * jnp.where(is_high(y), theta[2], theta[1])
+    return theta[0] + slope * (jnp.sqrt(y) if SETTINGS.root else y)
 
 
 @pytest.fixture
@@ -138,6 +160,8 @@ def threshold_fit(pair):
 def test_a_copy_and_a_pickle_keep_the_values_of_fit_time(threshold_fit, monkeypatch):
     saved, paths = pickle.dumps(threshold_fit), threshold_fit.forecast(3).paths
     monkeypatch.setattr(sys.modules[__name__], "LIMIT", 2)
+    monkeypatch.setattr(SETTINGS, "factor", 1.1)
+    assert b"invented-plum" not in saved
     again = pickle.loads(pickle.dumps(pickle.loads(saved)))
     for fit in (copy.deepcopy(threshold_fit), pickle.loads(saved), again):
         assert np.array_equal(fit.forecast(3).paths, paths)
@@ -146,8 +170,8 @@ def test_a_copy_and_a_pickle_keep_the_values_of_fit_time(threshold_fit, monkeypa
 @pytest.mark.parametrize("has_digests", [True, False])
 def test_a_change_that_cannot_be_undone_is_refused(threshold_fit, monkeypatch, pair, has_digests):
     record = pickle.loads(pickle.dumps(threshold_fit)).record
-    fit = mw.Fit(record if has_digests else replace(record, digests=(), outside=None))
-    monkeypatch.setattr(SETTINGS, "factor", 1.1)
+    fit = mw.Fit(record if has_digests else replace(record, digests=()))
+    monkeypatch.setattr(SETTINGS, "root", True)
     mw.fit(fit.model, pair, estimator="qmle").forecast(1)  # today's programs are at hand
     assert fit.params.equals(threshold_fit.params)
     with pytest.raises(mw.InputError, match="computes something else"):

@@ -19,7 +19,7 @@ from tests.support import COUNTS
         (lambda fit: mw.INGARCH(obs_lags=10**9), "obs_lags"),
         (lambda fit: mw.INGARCH(mean_lags=[10**9]), "mean_lags"),
         (lambda fit: mw.monte_carlo(mw.INGARCH(), COUNTS, 100, replications=10**9), "replications"),
-        (lambda fit: mw.simulate(mw.INGARCH(), COUNTS, 10**10), "nobs"),
+        (lambda fit: mw.simulate(mw.INGARCH(), COUNTS, 10**10, seed=0), "nobs"),
     ],
 )
 def test_oversized_requests_are_refused_with_their_cause(meningo_fit, call, cause):

@@ -165,7 +165,7 @@ def test_a_grid_with_another_fitted_model_and_tests(run, tmp_path):
     rows, truth = json.loads(out)["statistics"], figure_1_truth(2)
     with quietly():
         samples = mw.simulate(
-            mw.INGARCH(A="full"), truth, 200, copula=mw.GaussianCopula(0.9), replications=6
+            mw.INGARCH(A="full"), truth, 200, copula=mw.GaussianCopula(0.9), replications=6, seed=0
         )
         rejected = [
             mw.fit(mw.INGARCH(), y).granger_test("y2", "y1").pvalue <= 0.05 for y in samples

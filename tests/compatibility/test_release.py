@@ -7,7 +7,7 @@ import inspect
 import json
 import pickle
 import shutil
-from functools import partial
+from functools import partial, partialmethod
 
 import jax
 import pandas as pd
@@ -60,6 +60,10 @@ CHOSEN_ANEW = {"fit: covariates", "fit: epidemic", "quantiles: epidemic"}
 def old_defaults(monkeypatch):
     for name in ("fit", "fit_batch", "estimate"):
         monkeypatch.setattr(mw, name, partial(getattr(mw, name), estimator="mwlse", **OLD_DEFAULTS))
+    simulate = mw.simulate
+    monkeypatch.setattr(mw, "simulate", lambda *given, **how: simulate(*given, **{"seed": 0} | how))
+    for kind in (mw.Fit, mw.Filtered):
+        monkeypatch.setattr(kind, "forecast", partialmethod(kind.forecast, seed=0))
     for name in ("monte_carlo", "study_grid"):
         monkeypatch.setattr(mw, name, partial(getattr(mw, name), **OLD_DEFAULTS))
     backtest, main = mw.backtest, program.main
@@ -68,7 +72,7 @@ def old_defaults(monkeypatch):
         mw, "backtest", lambda model, y, **how: backtest(model, y, **({} if isinstance(model, str) else paper), **how)
     )
     flags = ["--cov-type", "sandwich", "--n-starts", "1"]
-    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0"], "backtest": ["--estimator", "mwlse"], "study": ["--bootstrap", "0"]}
+    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0", "--seed", "0"], "backtest": ["--estimator", "mwlse"], "study": ["--bootstrap", "0"]}
     monkeypatch.setattr(program, "main", lambda words: main([words[0], *named[words[0]], *flags, *words[1:]]))
 
 

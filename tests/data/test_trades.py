@@ -69,7 +69,7 @@ def test_doubtful_times_are_refused(read):
 def test_a_daily_restart_is_a_loop_over_the_days():
     index = pd.date_range("2024-01-01", periods=240, freq="h")
     model, coefs = mw.ACD(daily_restart=True), mw.Coefs([0.1], [[0.6]], [[0.3]])
-    y = pd.Series(mw.simulate(model, coefs, index)[:, 0], index)
+    y = pd.Series(mw.simulate(model, coefs, index, seed=0)[:, 0], index)
 
     def means(theta, values=y):
         found = np.full(len(values), y.mean())

@@ -49,7 +49,7 @@ def own(family):
 @pytest.mark.thorough
 def test_a_new_family_is_one_class(monkeypatch):
     monkeypatch.setitem(FAMILIES, "inverse gaussian", InverseGaussian())
-    y = mw.simulate(model := own("inverse gaussian"), [1, 0, 0.5], 250)[:, 0]
+    y = mw.simulate(model := own("inverse gaussian"), [1, 0, 0.5], 250, seed=0)[:, 0]
     fit = mw.fit(model, y, estimator="qmle", fixed={"a": 0}, cov_type="model")
     best = optimize.minimize(
         lambda at: -stats.invgauss.logpdf(y[1:], at[0] + at[1] * y[:-1]).sum(), [1, 0.5]
@@ -66,15 +66,15 @@ def test_a_path_that_explodes_is_caught(family):
         pytest.warns(mw.MWLSEWarning, match="grows without bound"),
         pytest.raises(mw.InputError, match="exploded"),
     ):
-        mw.simulate(own(family), [0.1, 0.7, 0.6], 500)
+        mw.simulate(own(family), [0.1, 0.7, 0.6], 500, seed=0)
 
 
 def test_slow_growth_is_warned_of_and_large_units_are_not():
     with pytest.warns(mw.MWLSEWarning, match="grows without bound"):
-        mw.simulate(own("exponential"), [0.1, 0.7, 0.31], 500)
+        mw.simulate(own("exponential"), [0.1, 0.7, 0.31], 500, seed=0)
     with pytest.warns(mw.MWLSEWarning, match="grows without bound"):
-        mw.simulate(own("gaussian"), [0, 0, -1.01], 500)
-    assert mw.simulate(own("exponential"), [1e12, 0.7, 0.25], 500).min() > 1e6
+        mw.simulate(own("gaussian"), [0, 0, -1.01], 500, seed=0)
+    assert mw.simulate(own("exponential"), [1e12, 0.7, 0.25], 500, seed=0).min() > 1e6
 
 
 @pytest.mark.thorough

@@ -12,7 +12,7 @@ from tests.support import COUNTS, SIGNS, loop_means, quietly
 ROWS = 5000
 
 
-def draws(kind, means, replications=8, **options):
+def draws(kind, means, replications=8, seed=0, **options):
     """Independent rows with the given means."""
     samples = mw.simulate(
         kind(obs_lags=0, mean_lags=0),
@@ -20,6 +20,7 @@ def draws(kind, means, replications=8, **options):
         ROWS,
         replications=replications,
         burn=0,
+        seed=seed,
         **options,
     )
     return samples.reshape(-1, len(means))
@@ -93,7 +94,7 @@ def test_gamma_quantiles():
 
 
 def test_binary_series_follow_their_probabilities():
-    y = mw.simulate(mw.BinaryAR(), SIGNS, 20_000, copula=mw.GaussianCopula(0.6))
+    y = mw.simulate(mw.BinaryAR(), SIGNS, 20_000, copula=mw.GaussianCopula(0.6), seed=0)
     errors = y - loop_means(SIGNS._replace(A=[SIGNS.A], B=np.array([SIGNS.B])), y)
     assert_allclose(errors[1:].T @ np.c_[np.ones(19_999), y[:-1]] / len(y), 0, atol=0.012)
     assert np.corrcoef(errors.T)[0, 1] > 0.25
@@ -115,6 +116,10 @@ def test_a_rich_model_is_recovered_from_its_own_samples():
     assert study.failures.sum() == 0
     assert (table["bias"].abs() < 0.6 * table["RMSE"]).all()
     assert table["coverage"].min() > 0.8
+
+
+def test_without_a_seed_each_sample_is_new():
+    assert len({mw.simulate(mw.INGARCH(), COUNTS, 200).tobytes() for _ in range(20)}) == 20
 
 
 def test_a_replication_depends_on_the_seed_and_its_number_only(samples):
@@ -163,7 +168,7 @@ def test_a_bad_design_is_refused(model, coefs, options, message):
 
 
 def test_labelled_coefficients_are_read_by_label():
-    expected, names = mw.simulate(mw.INGARCH(), COUNTS, 200), ["a", "b"]
+    expected, names = mw.simulate(mw.INGARCH(), COUNTS, 200, seed=0), ["a", "b"]
     flat = {
         "c[a]": 0.8,
         "c[b]": 1,
@@ -178,6 +183,6 @@ def test_labelled_coefficients_are_read_by_label():
         pd.Series(COUNTS.c, names), COUNTS.A, pd.DataFrame(COUNTS.B, names, names).iloc[::-1, ::-1]
     )
     for coefs in (flat, pd.Series(flat), tables):
-        assert np.array_equal(mw.simulate(mw.INGARCH(), coefs, 200), expected)
+        assert np.array_equal(mw.simulate(mw.INGARCH(), coefs, 200, seed=0), expected)
     with pytest.raises(mw.InputError, match="exactly the keys"):
-        mw.simulate(mw.INGARCH(), pd.Series(flat), 200, series=["north", "south"])
+        mw.simulate(mw.INGARCH(), pd.Series(flat), 200, series=["north", "south"], seed=0)

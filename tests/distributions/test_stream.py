@@ -66,7 +66,9 @@ def test_a_long_run_points_to_quantile_counts_which_keep_the_margins():
         pytest.raises(mw.MWLSEWarning, match="QuantileCounts"),
         warnings.catch_warnings(action="error"),
     ):
-        mw.simulate(model, coefs, 2000)
-    y = mw.simulate(model, coefs, 2000, margin=mw.QuantileCounts(), copula=mw.GaussianCopula(0.6))
+        mw.simulate(model, coefs, 2000, seed=0)
+    y = mw.simulate(
+        model, coefs, 2000, margin=mw.QuantileCounts(), copula=mw.GaussianCopula(0.6), seed=0
+    )
     assert stats.kstest((y[:, 0] - 1e9) / 1e9**0.5, "norm").pvalue > 0.001
     assert np.corrcoef(y.T)[0, 1] == pytest.approx(0.6, abs=0.05)

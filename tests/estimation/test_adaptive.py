@@ -88,7 +88,7 @@ def test_the_correlation_is_trusted_as_far_as_the_residuals_are_not_autocorrelat
 
 @pytest.mark.thorough
 def test_a_dominated_first_stage_points_to_adaptive(pair):
-    y = mw.simulate(mw.ACD(), HEAVY, 200, margin=mw.Weibull(0.5))
+    y = mw.simulate(mw.ACD(), HEAVY, 200, margin=mw.Weibull(0.5), seed=0)
     with quietly():
         assert 'Use estimator="adaptive"' in " ".join(
             mw.fit(mw.ACD(), y, estimator="mwlse").warnings

@@ -74,12 +74,12 @@ def test_a_mean_that_later_covariates_take_below_zero_is_refused():
 def test_a_probability_stays_in_range_and_a_simulated_effect_is_found():
     model, x = mw.BinaryAR(mean_lags=0), np.random.default_rng(0).uniform(-1, 1, 4000)
     truth = [0.35, 0.3, -0.34]
-    fit = mw.fit(model, mw.simulate(model, truth, 4000, exog={"x": x}), exog={"x": x})
+    fit = mw.fit(model, mw.simulate(model, truth, 4000, exog={"x": x}, seed=0), exog={"x": x})
     assert fit.converged
     assert fit.fittedvalues.iloc[:, 0].between(0, 1).all()
     assert (np.abs(fit.params - truth) < 3.5 * fit.bse).all()
     with pytest.raises(mw.InputError, match="could pass 1"):
-        mw.simulate(model, [0.4, 0.3, -0.34], 4000, exog={"x": x})
+        mw.simulate(model, [0.4, 0.3, -0.34], 4000, exog={"x": x}, seed=0)
 
 
 def test_with_free_signs_the_first_stage_is_a_qmle(pair):

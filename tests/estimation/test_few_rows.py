@@ -25,7 +25,7 @@ def test_a_single_rows_effect_has_the_error_of_a_prediction(pair):
 
 
 def test_without_such_rows_it_is_the_sandwich():
-    y = mw.simulate(mw.INGARCH(), COUNTS, 1000)
+    y = mw.simulate(mw.INGARCH(), COUNTS, 1000, seed=0)
     assert_allclose(mw.fit(mw.INGARCH(), y).bse, mw.fit(mw.INGARCH(), y, cov_type="sandwich").bse)
 
 

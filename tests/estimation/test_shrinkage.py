@@ -147,7 +147,7 @@ def test_feedback_is_not_pushed_towards_1():
         [np.diag(rng.normal(0.35, 0.08, d)), np.zeros((d, d))],
         rng.normal(0.2, 0.1, (d, 2)),
     )
-    fit = mw.fit(model, mw.simulate(model, truth, 250), estimator="qmle", shrinkage="auto")
+    fit = mw.fit(model, mw.simulate(model, truth, 250, seed=0), estimator="qmle", shrinkage="auto")
     assert abs(fit.shrinkage.loc["A", "common"] - 0.2) < 3 * fit.bse["A[y1]"] < 0.6
 
 

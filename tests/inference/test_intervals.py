@@ -70,7 +70,7 @@ def test_bootstrap_0_is_the_normal_approximation(pair):
 
 @pytest.mark.thorough
 def test_a_long_sample_takes_the_normal_approximation_unless_its_dynamics_are_weak():
-    fit = mw.fit(mw.INGARCH(), mw.simulate(mw.INGARCH(), COUNTS, 4000))
+    fit = mw.fit(mw.INGARCH(), mw.simulate(mw.INGARCH(), COUNTS, 4000, seed=0))
     assert fit.summary().facts["Tests and intervals"] == "normal approximation"
     assert_allclose(fit.conf_int(), fit.conf_int(bootstrap=0), atol=1e-4)
     null = "A[y1] = 0.3, A[y2] = 0.25"

@@ -86,6 +86,7 @@ def test_a_pulse_in_one_series_and_a_step_in_all_are_found():
         200,
         exog=exog,
         copula=mw.GaussianCopula(0.5),
+        seed=0,
     )
     with quietly():
         found = mw.fit(mw.INGARCH(), y, estimator="qmle").detect_interventions(draws=199)

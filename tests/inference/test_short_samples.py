@@ -111,7 +111,7 @@ def test_inversion_allows_for_a_bias_and_a_spread_that_follow_the_truth():
 
 def test_the_correction_is_kendalls_bias_and_keeps_the_bounds(pair):
     model = mw.INGARCH(mean_lags=0)
-    y = mw.simulate(model, mw.Coefs([20.0], None, [[0.6]]), 60)
+    y = mw.simulate(model, mw.Coefs([20.0], None, [[0.6]]), 60, seed=0)
     fit = mw.fit(model, y, estimator="lse")
     slope, corrected = fit.params.iloc[1], fit.bootstrap(4000).bias_corrected.iloc[1]
     assert corrected - slope == pytest.approx((1 + 3 * slope) / 60, rel=0.2)

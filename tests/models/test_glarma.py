@@ -29,7 +29,7 @@ def loop(theta, y, *, x=None, size=1.0, family="poisson", score=False):
 
 @pytest.fixture(scope="module")
 def y():
-    return mw.simulate(MODEL, TRUTH, 200, copula=mw.GaussianCopula(0.7)).astype(float)
+    return mw.simulate(MODEL, TRUTH, 200, copula=mw.GaussianCopula(0.7), seed=0).astype(float)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_what_makes_no_glarma_is_refused(y):
         (lambda: mw.GLARMA(ar=1, residuals="raw"), "pearson, score"),
         (lambda: mw.fit(mw.GLARMA(ma=[500]), y), "a lag of 500"),
         (lambda: mw.fit(MODEL, y, shrinkage="auto"), "shrink"),
-        (lambda: mw.simulate(MODEL, [1, 1.2, 0], 50), "not stationary"),
+        (lambda: mw.simulate(MODEL, [1, 1.2, 0], 50, seed=0), "not stationary"),
     ):
         with pytest.raises(mw.InputError, match=message):
             call()

@@ -197,7 +197,7 @@ def test_a_custom_model_takes_real_data_lags_and_covariates():
         lags=2,
     )
     x = np.random.default_rng(0).normal(size=(200, 1))
-    y = mw.simulate(model, {"x": 2.0, "lag2": -0.5}, 200, exog=x, margin=mw.Normal(0.5))
+    y = mw.simulate(model, {"x": 2.0, "lag2": -0.5}, 200, exog=x, margin=mw.Normal(0.5), seed=0)
     fit = mw.fit(model, y, exog=x)
     ols = sm.OLS(y[2:], np.c_[x[2:], y[:-2]]).fit(cov_type="HC0")
     assert_allclose(fit.params, ols.params, rtol=1e-7)

@@ -25,7 +25,8 @@ def test_under_the_log_link_seasons_are_harmonics_that_go_on_by_themselves(pair)
     later, expected = fit.filter(pair[190:]), by_hand.filter(pair[190:], exog=exog[190:200])
     assert_allclose(later.forecast(3), expected.forecast(3, exog=exog[200:203]), rtol=1e-6)
     assert_allclose(
-        mw.simulate(model, fit.coefs, 200), mw.simulate(plain, fit.coefs, 200, exog=exog[:200])
+        mw.simulate(model, fit.coefs, 200, seed=0),
+        mw.simulate(plain, fit.coefs, 200, exog=exog[:200], seed=0),
     )
     backtest = mw.backtest(model, pair[:194], initial=190, every=9, steps=2)
     assert_allclose(backtest.forecasts["mean"][:2], fit.forecast(1).iloc[0], rtol=1e-6)
@@ -35,8 +36,8 @@ def test_under_the_log_link_seasons_are_harmonics_that_go_on_by_themselves(pair)
 def test_under_the_identity_link_a_season_is_an_estimated_exposure():
     model = mw.INGARCH(seasons=7)
     factor = np.exp(mw.harmonics(203, 7).to_numpy() @ np.transpose(WAVY.D))
-    y = mw.simulate(model, WAVY, 200)
-    assert np.array_equal(y, mw.simulate(mw.INGARCH(), COUNTS, 200, exposure=factor[:200]))
+    y = mw.simulate(model, WAVY, 200, seed=0)
+    assert np.array_equal(y, mw.simulate(mw.INGARCH(), COUNTS, 200, exposure=factor[:200], seed=0))
     fit = mw.fit(model, y, estimator="qmle")
     assert (
         np.abs(fit.params.filter(like="S[") - np.ravel(WAVY.D)) < 3 * fit.bse.filter(like="S[")
@@ -64,7 +65,7 @@ def test_weekdays_follow_the_dates_across_holidays(pair):
 
 @pytest.mark.thorough
 def test_the_diurnal_pattern_of_durations_is_recovered():
-    adjusted = mw.simulate(mw.ACD(), DURATIONS, 4000)[:, 0] * 600
+    adjusted = mw.simulate(mw.ACD(), DURATIONS, 4000, seed=0)[:, 0] * 600
     seconds = [0.0]
     for wait in adjusted:
         seconds.append(seconds[-1] + wait * np.exp(0.6 * np.sin(2 * np.pi * seconds[-1] / 86400)))

@@ -14,7 +14,7 @@ import mwlse_jax as mw
 from tests.support import COUNTS, quietly, two_components
 
 MODEL, TRUTH = two_components(), np.array([0.04, 0.98, 0.05, 0.25, 0.35])
-JOINED = {"copula": mw.GaussianCopula(0.6), "margin": mw.Gamma(4), "series": 2}
+JOINED = {"copula": mw.GaussianCopula(0.6), "margin": mw.Gamma(4), "series": 2, "seed": 0}
 
 
 def loop(theta, y, first=None):

@@ -19,7 +19,7 @@ TRIALS = np.random.default_rng(0).integers(1, 60, (ROWS, 2))
 
 @pytest.fixture(scope="module")
 def y():
-    return mw.simulate(MODEL, COEFS, ROWS, trials=TRIALS, copula=mw.GaussianCopula(0.6))
+    return mw.simulate(MODEL, COEFS, ROWS, trials=TRIALS, copula=mw.GaussianCopula(0.6), seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_a_forecast_is_binomial_in_the_future_trials(y, fit):
 
 @pytest.mark.thorough
 def test_one_trial_gives_the_binary_results():
-    model, joined = mw.BinaryAR(), {"copula": mw.GaussianCopula(0.5)}
+    model, joined = mw.BinaryAR(), {"copula": mw.GaussianCopula(0.5), "seed": 0}
     y = mw.simulate(model, SIGNS, ROWS, **joined)
     assert_array_equal(mw.simulate(model, SIGNS, ROWS, trials=1, **joined), y)
     plain, ones = (mw.fit(model, y, estimator="adaptive", trials=n) for n in (None, 1))
@@ -88,7 +88,7 @@ def test_one_trial_gives_the_binary_results():
 @pytest.mark.thorough
 def test_the_adaptive_estimator_finds_the_overdispersion_and_forecasts_keep_it():
     trials = np.random.default_rng(0).integers(2, 200, (1000, 2))
-    y = mw.simulate(MODEL, COEFS, 1000, trials=trials, margin=mw.BetaBinomial([0.05, 0.2]))
+    y = mw.simulate(MODEL, COEFS, 1000, trials=trials, margin=mw.BetaBinomial([0.05, 0.2]), seed=0)
     fit = mw.fit(MODEL, y, trials=trials, estimator="adaptive")
     assert fit.selection.index[0][0] == "betabinomial"
     assert_allclose(fit.variance_params, [0.05, 0.2], rtol=0.15)

@@ -103,7 +103,7 @@ def test_acd_coverage_reaches_its_level_in_longer_samples():
 def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
     truth = np.r_[coefs.c, np.diag(coefs.A), np.ravel(coefs.B)]
     whole = mw.simulate(
-        model, coefs, 1000, copula=mw.GaussianCopula(rho), replications=1000
+        model, coefs, 1000, copula=mw.GaussianCopula(rho), replications=1000, seed=0
     ).astype(float)
     holed = np.where(np.random.default_rng(0).random(whole.shape) < 0.1, np.nan, whole)
     for estimator in ("qmle", "lse", "mwlse", "adaptive"):
@@ -136,7 +136,7 @@ def test_a_tenth_of_the_cells_missing(model, coefs, rho, request):
 )
 def test_forecast_intervals_cover(model, coefs, margin, request):
     samples = mw.simulate(
-        model, coefs, 505, copula=mw.GaussianCopula(0.6), margin=margin, replications=1500
+        model, coefs, 505, copula=mw.GaussianCopula(0.6), margin=margin, replications=1500, seed=0
     )
     unreported = samples.astype(float)
     unreported[:, 494:500, 0] = np.nan
@@ -166,7 +166,7 @@ def test_forecast_intervals_cover(model, coefs, margin, request):
 def test_an_unstructured_correlation_of_many_series_keeps_its_coverage(rows):
     model, truth = mw.INGARCH(B="diagonal", mean_lags=0), np.repeat([2, 0.4], 40)
     copula = mw.GaussianCopula(0.8, structure="toeplitz")
-    samples = mw.simulate(model, truth, rows, copula=copula, replications=100)
+    samples = mw.simulate(model, truth, rows, copula=copula, replications=100, seed=0)
     fits = [
         mw.fit_batch(model, samples, estimator="mwlse", correlation=name)
         for name in ("ar1", "unstructured")

@@ -160,7 +160,7 @@ def test_float32_is_close_to_float64():
     model = mw.INGARCH(A="full")
     for d, nobs in ((2, 100), (4, 200)):
         samples = mw.simulate(
-            model, figure_1_truth(d), nobs, copula=mw.GaussianCopula(0.6), replications=1000
+            model, figure_1_truth(d), nobs, copula=mw.GaussianCopula(0.6), replications=1000, seed=0
         )
         with quietly():
             double, single = (
@@ -183,7 +183,7 @@ def test_float32_is_close_to_float64():
 def test_lbfgsb_converges_when_many_estimates_are_on_bounds():
     model = mw.INGARCH(A="full")
     samples = mw.simulate(
-        model, figure_1_truth(2), 100, copula=mw.GaussianCopula(0.6), replications=16
+        model, figure_1_truth(2), 100, copula=mw.GaussianCopula(0.6), replications=16, seed=0
     )
     fits = mw.fit_batch(model, samples, estimator="mwlse", solver="lbfgsb")
     assert fits.converged.all()

@@ -79,7 +79,7 @@ def test_power(label, names, model, coefs, exog):
     with quietly():
         fits = [
             mw.fit(mw.INGARCH(), y, estimator="qmle")
-            for y in mw.simulate(model, coefs, ROWS, exog=exog, replications=100)
+            for y in mw.simulate(model, coefs, ROWS, exog=exog, replications=100, seed=0)
         ]
         rates = {
             name: float(np.mean([TESTS[name](fit).pvalue <= 0.05 for fit in fits]))

@@ -17,7 +17,7 @@ def test_the_true_covariance_as_weights_beats_the_qmle():
     nodes, mass = np.polynomial.hermite_e.hermegauss(60)
     first, second = nodes[:, None], 0.8 * nodes[:, None] + 0.6 * nodes
     r = mass @ (stats.norm.logsf(first) * stats.norm.logsf(second)) @ mass / (2 * np.pi) - 1
-    y = mw.simulate(mw.ACD(), DURATIONS, 60_000, copula=mw.GaussianCopula(0.8))
+    y = mw.simulate(mw.ACD(), DURATIONS, 60_000, copula=mw.GaussianCopula(0.8), seed=0)
     optimal = mw.fit(mw.ACD(), y, estimator="mwlse", correlation=[[1, r], [r, 1]])
     for model in (mw.ACD(), mw.INGARCH()):  # the exponential and the Poisson QMLE
         ratios = linalg.eigvalsh(
@@ -30,7 +30,7 @@ def test_the_true_covariance_as_weights_beats_the_qmle():
 
 def test_for_one_multinomial_series_the_mwlse_has_the_variance_of_the_mle():
     model = mw.CategoricalAR(mean_lags=0, categories=3)
-    y = mw.simulate(model, mw.Coefs([0.15, 0.2], None, np.diag([0.3, 0.2])), 60_000)
+    y = mw.simulate(model, mw.Coefs([0.15, 0.2], None, np.diag([0.3, 0.2])), 60_000, seed=0)
     fit, seen = mw.fit(model, y, estimator="mwlse"), np.eye(3)[y[:, 0]]
 
     def negative_log_likelihood(theta):

@@ -70,6 +70,7 @@ def test_predicted_categories_stay_probabilities():
         mw.Coefs([0.15, 0.2, 0.2, 0.15], None, 0.25 * np.eye(4)),
         200,
         copula=mw.GaussianCopula(0.95),
+        seed=0,
     )
     with quietly():
         fit = mw.fit(model, with_holes(y, 0.2), missing="skip", estimator="adaptive")

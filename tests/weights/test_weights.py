@@ -252,7 +252,7 @@ def test_a_correlation_matrix_is_chosen_only_if_the_rows_carry_it_and_its_error_
     groups = np.arange(12) % 3
     copula = mw.GaussianCopula(np.where(np.eye(12), 1, 0.9 * (groups[:, None] == groups)))
     model = mw.INGARCH(B="scalar", mean_lags=0, intercept="common")
-    y = mw.simulate(model, [6, 0.3], 200, series=12, copula=copula)
+    y = mw.simulate(model, [6, 0.3], 200, series=12, copula=copula, seed=0)
     short, long = mw.fit(model, y[:60]), mw.fit(model, y)
     assert [fit.selection.index[0][1] for fit in (short, long)] == [
         "equicorrelation",
