@@ -42,7 +42,7 @@ def simulate(c, A, B, rho, nobs, replications, burn=200):
 
 if __name__ == "__main__":
     for d, nobs in DESIGNS:
-        simulate(*truth(d), 0.6, nobs, 2, seed=0)
+        simulate(*truth(d), 0.6, nobs, 2)
         began = time.perf_counter()
-        simulate(*truth(d), 0.6, nobs, 500, seed=0)
+        simulate(*truth(d), 0.6, nobs, 500)
         print(f"d={d} T={nobs}: {time.perf_counter() - began:.3f} s for 500 replications")

@@ -32,7 +32,7 @@ def dataset_of(
     table = table_of(model, y, missing)
     data = series_of(model, table)
     if not model.categorical and "cumulative" not in table.frame.attrs.get("settled", ()):
-        require_no_totals(data.columns, data.y)
+        require_no_totals(pd.DataFrame(data.y, columns=data.columns))
     return with_regressors(data, model, exog, exposure, table.given)
 
 

@@ -15,6 +15,7 @@ from mwlse_jax.data import alignment
 from mwlse_jax.data.alignment import HARMONIC, as_comparable_times, dates_ahead
 from mwlse_jax.data.intake import calendar_for, clock_of, series_as_components, with_design
 from mwlse_jax.data.reshaping.in_memory import as_series
+from mwlse_jax.data.reshaping.totals import require_no_totals, totals_among
 from mwlse_jax.data.tables import as_frame, is_labelled
 from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.order import require_time_order, whole_periods, with_gaps
@@ -158,6 +159,9 @@ def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regresso
         )
     frame, rows = _following(data.index, frame, fit.options.missing)
     values = series_as_components(fit.model, frame, data.labels.categories)[0]
+    if not (fit.model.categorical or "cumulative" in frame.attrs.get("settled", ())):
+        accepted = totals_among(pd.DataFrame(data.y, columns=data.labels.series))
+        require_no_totals(pd.DataFrame(values, columns=data.labels.series).drop(columns=accepted))
     later = _later(fit, data, values, frame.index, given._replace(rows=rows))
     checks.check_values(fit.recursion, later, fit.options.missing)
     return later

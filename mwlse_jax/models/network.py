@@ -86,7 +86,7 @@ def _places(nodes: Sequence[str], names: Sequence[str]) -> np.ndarray:
     raise InputError(
         f"The network's nodes {listing([node for node in nodes if node not in set(names)])} are "
         f"not among the series ({listing(names)}). Name the nodes as the columns are named, or "
-        "number them from 0."
+        "number them from 0. To keep leading zeros, read the edges with dtype=str."
     )
 
 

@@ -78,6 +78,14 @@ def test_offsets_are_kept_as_they_are_written(tmp_path):
     assert list(mw.to_series(y.tz_localize(None), zone="Europe/Paris").index) == list(hours)
 
 
+def test_a_zone_settles_the_repeated_hour_of_a_long_table():
+    hours = pd.date_range("2024-11-02", periods=60, freq="h", tz="America/New_York")
+    wide = pd.DataFrame({"time": hours.tz_localize(None), "a": CASES[:60], "b": CASES[60:120]})
+    stacked = wide.melt("time", ignore_index=False)
+    for long in (stacked, stacked.sort_index(kind="stable")):
+        assert_array_equal(mw.to_series(long, zone="America/New_York"), wide[["a", "b"]])
+
+
 def test_the_third_business_day_of_each_month():
     days = pd.DatetimeIndex(
         [day + pd.offsets.BDay(2) for day in pd.date_range("2018", periods=54, freq="BMS")]

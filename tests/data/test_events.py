@@ -50,6 +50,26 @@ def test_a_log_that_stops_within_a_month_loses_that_month(mean, dates_only):
     assert_array_equal(mw.to_series({"time": inner}, count="M")["count"], months[1:-1])
 
 
+def test_the_absent_rows_of_a_daily_table_are_not_zeros():
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=35), "n": 10, "site": "a"})
+    holed, how = rows.drop(range(10, 16)), {"count": "W", "columns": "n"}
+    with pytest.raises(mw.InputError, match="Periods are skipped"):
+        mw.to_series(holed, **how)
+    with pytest.raises(mw.InputError, match="only count periods"):
+        mw.to_series(rows, count="W")
+    weeks = [70, np.nan, np.nan, 70, 70]
+    assert_array_equal(mw.to_series(holed, periods="fill", **how)["n"], weeks)
+    assert mw.to_series(holed, periods="fill", empty=0, **how)["n"].tolist() == [70, 30, 50, 70, 70]
+    both = pd.concat([rows, holed.assign(site="b")])
+    assert_array_equal(mw.to_series(both, by="site", **how)["b"], weeks)
+
+
+def test_a_holiday_does_not_make_a_year_partial():
+    ranges = mw.datasets.index_ranges()
+    found = mw.to_series(ranges, count="Y", columns=list(ranges))
+    assert_allclose(found, ranges.resample("YS").sum())
+
+
 def test_a_session_is_a_whole_day_unless_it_is_cut_short():
     days = trades(5, [("09:30", "16:00")])
     assert mw.to_series(log(days), count="D")["count"].sum() == len(log(days))

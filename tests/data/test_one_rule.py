@@ -130,6 +130,15 @@ def test_totals_are_told_from_growth(rows):
         assert list(map(is_called_a_total, totals + growing)) == [True] * 5 + [False] * 5
 
 
+def test_so_is_a_total_among_new_rows_or_one_that_is_to_be_summed():
+    with pytest.raises(mw.InputError, match="running total"):
+        fit(Y[:100]).filter(Y[100:].cumsum())
+    with pytest.raises(mw.InputError, match="running total"):
+        mw.to_series(Y.cumsum(), count="Y", columns="over20")
+    years = mw.to_series(Y.cumsum(), count="Y", columns="over20", cumulative=True)
+    assert_array_equal(years["over20"], Y["over20"].resample("YS").sum())
+
+
 def test_a_total_is_refused_until_the_user_says_whether_it_is_one():
     for table in (Y.cumsum(), Y.cumsum().to_numpy(), Y.cumsum()[100:].add_prefix("cum_")):
         for call in (fit, mw.auto_fit, lambda y: mw.backtest(MODEL, y, initial=40)):

@@ -20,7 +20,7 @@ import pandas as pd
 
 from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.base.limits import require_room
-from mwlse_jax.data.reshaping.cells import Cell, as_cell, is_number, parse
+from mwlse_jax.data.reshaping.cells import Cell, as_cell, is_value, parse
 
 Row = tuple[int, list[Cell]]  # a line's number, and its cells up to the last that is filled
 Sheets = str | int | Sequence[str | int] | None
@@ -31,7 +31,6 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 _PLAIN = re.compile(r"(?!.{17})(-?(0|[1-9]\d*)(\.\d+)?)?")
 _MEMORY_BYTES = 6  # for a byte of the file; see benchmarks/reading.py
 _PIECE_BYTES = 1 << 26  # unzipped between two checks of the memory
-_FEWEST_NUMBERS = 3  # in some column of a sheet with data; a sheet of notes has fewer
 _SMALLER = "Keep only the columns and rows that you need."
 
 
@@ -49,7 +48,7 @@ class Dialect:
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
         if self.header_rows is not None:
-            require_count("header_rows", self.header_rows)
+            require_count("header_rows", self.header_rows, 0)
 
 
 class Grid(NamedTuple):
@@ -106,21 +105,34 @@ def read_grid(path: Path, content: bytes, dialect: Dialect) -> Grid:
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
         )
     # pandas reads an empty cell as "", and an error such as #DIV/0! as NaN.
-    chosen = [sheets[name] for name in _chosen(sheets, dialect.sheet)]
+    first, *others = _chosen(sheets, dialect.sheet)
+    chosen = [sheets[first], *(_continuing(one, sheets[one], sheets[first]) for one in others)]
     cells = pd.concat([one.mask(one.isna(), "#N/A") for one in chosen], ignore_index=True)
     cells = cells.mask(cells == "").set_axis(cells.index + 1)
     return Grid(cells.iloc[:FIRST_LINES], lambda line: cells.iloc[line:], None)
+
+
+def _has_data(sheet: pd.DataFrame) -> bool:
+    """A sheet of notes has few numbers or dates, and none side by side."""
+    values = sheet[:FIRST_LINES].map(as_cell).map(is_value)
+    return bool(values.sum().max() > 2 or values.sum(axis=1).max() > 1)
+
+
+def _continuing(name: str, sheet: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
+    """Its rows below the header that it shares with the first sheet."""
+    above = [row for _, row in rows_of(first[:FIRST_LINES]) if not any(map(is_value, row))]
+    widest = max(above, key=len, default=None)
+    for place, (_, row) in enumerate(rows_of(sheet[:FIRST_LINES])):
+        if row == widest:
+            return sheet[place + 1 :]
+    raise InputError(f"Sheet {name!r} has other columns than the first. Give them one header.")
 
 
 def _chosen(sheets: dict[str, pd.DataFrame], asked: Sheets) -> list[str]:
     names = list(sheets)
     if asked is None:
         filled = [name for name in names if not sheets[name].empty] or names
-        with_data = [
-            name
-            for name in filled
-            if sheets[name][:FIRST_LINES].map(as_cell).map(is_number).sum().max() >= _FEWEST_NUMBERS
-        ]
+        with_data = [name for name in filled if _has_data(sheets[name])]
         if len(candidates := with_data or filled) > 1:
             raise InputError(
                 f"The workbook has data on the sheets {listing(candidates, 20)}. Choose one with "
@@ -130,6 +142,7 @@ def _chosen(sheets: dict[str, pd.DataFrame], asked: Sheets) -> list[str]:
         return candidates
     known: dict[Any, str] = {**dict(enumerate(names)), **{name: name for name in names}}
     wanted = [asked] if isinstance(asked, str | int) else asked
+    wanted = [one if one in known else str(one) for one in wanted]  # as for the sheet 2021
     if not wanted or any(one not in known for one in wanted):
         raise InputError(f"The workbook has no sheet {asked!r}; its sheets are {listing(names)}.")
     return [known[one] for one in wanted]

@@ -2,8 +2,9 @@
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -17,12 +18,21 @@ from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, options_for
 from mwlse_jax.data.tables import as_frame
 
 
+def _parts(folder: Path) -> Iterator[pd.DataFrame]:
+    """File by file, since pyarrow keeps only the first one's columns, and reads 01001 as 1001."""
+    for file in sorted(folder.rglob("*")):
+        names = file.relative_to(folder).parts
+        if file.is_file() and not any(name.startswith((".", "_")) for name in names):
+            keys = dict(unquote(name).split("=", 1) for name in names[:-1] if "=" in name)
+            yield pd.read_parquet(io.BytesIO(read_content(file))).assign(**keys)
+
+
 def read_source(path: str | os.PathLike[str], request: ReshapeOptions, dialect: Dialect) -> Source:
     path = Path(path).expanduser()
     content = b"" if path.is_dir() else read_content(path)
     if path.is_dir() or content.startswith(b"PAR1"):
         with read_by("pyarrow", path, "Parquet table"):
-            frame = pd.read_parquet(io.BytesIO(content) if content else path)
+            frame = pd.read_parquet(io.BytesIO(content)) if content else pd.concat(_parts(path))
         return source_in_memory(as_frame(path.name, frame, keep_dates=True), request)
     grid = read_grid(path, content, dialect)
     source = typed(find_table(grid, dialect.header_rows), request, dialect.decimal, grid.delimiter)
@@ -82,7 +92,7 @@ def read_series(
         encoding: such as "cp1252". UTF-8, -16 and -32 are found out.
         delimiter: the character between cells.
         decimal: "." or ",".
-        header_rows: how many rows together make the names.
+        header_rows: how many rows together make the names; 0 if there is no header.
 
     Returns:
         The series on a time index. `attrs["notes"]` says what was decided.

@@ -8,7 +8,7 @@ import pandas as pd
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.files.grid import FIRST_LINES, Grid, Row, rows_of
 from mwlse_jax.data.reshaping.across import time_headings
-from mwlse_jax.data.reshaping.cells import Cell, as_text, is_missing, is_number, is_value
+from mwlse_jax.data.reshaping.cells import Cell, as_text, is_missing, is_number, is_value, parse
 from mwlse_jax.data.reshaping.source import Source
 from mwlse_jax.data.times.counters import ROW_NAMES
 from mwlse_jax.data.times.dates import readings
@@ -161,6 +161,28 @@ def _is_footer(cells: list[Cell], width: int) -> bool:
     return _is_text(first) and (is_note or bool(_TOTAL.fullmatch(as_text(first))))
 
 
+def _is_numbered(rows: list[Row]) -> bool:
+    """Whether a first line of numbers is a header. It is, above row names; else it may be."""
+    (line, first), below = rows[0], [cells for _, cells in rows[1:]]
+    if first[0] == "" and all(cells[0] != "" for cells in below):
+        return True
+    texts = list(map(as_text, first))
+    if not all(map(str.isdigit, texts)) or len(set(texts)) < len(texts) or len(below) < 10:
+        return False
+
+    def stands_out(j: int) -> bool:
+        seen = [one for row in below for cell in row[j : j + 1] if (one := parse(cell, "."))]
+        return bool(seen) and not 2 * min(seen) - max(seen) <= int(texts[j]) <= 2 * max(seen)
+
+    counting = len(texts) > 1 and texts == list(map(str, range(len(texts))))
+    if counting or all(map(stands_out, range(len(texts)))):
+        raise InputError(
+            f"Line {line} may hold the columns' names or their first values. Say which with "
+            "header_rows=1 or 0 (--header-rows)."
+        )
+    return False
+
+
 def _body(cells: pd.DataFrame, header: list[Cell], width: int, notes: list[str]) -> pd.DataFrame:
     """The rows below the header, but for blank ones, comments, the header again and a footer."""
     first, starts = cells[0], ("# ", *filter(None, map(as_text, header[:1])))
@@ -191,7 +213,10 @@ def find_table(grid: Grid, header_rows: int | None = None) -> Source:
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     across = _across_position(rows)
     top = bottom = place = _header_position(rows, width) if across is None else across
-    if place >= 0 and across is None:
+    if header_rows == 0 or (place < 0 and across is None):
+        place = top = -1 if header_rows == 0 else 0 if header_rows or _is_numbered(rows) else -1
+        bottom = top + (header_rows or 1) - 1
+    elif across is None:
         top, bottom = _header_span(rows, place, header_rows)
     header = _joined([cells for _, cells in rows[top : bottom + 1]]) if place >= 0 else []
     notes = [f"Lines {rows[0][0]} to {rows[top][0] - 1} are skipped as a title."] * (top > 0)

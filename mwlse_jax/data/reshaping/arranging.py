@@ -18,7 +18,7 @@ from mwlse_jax.data.reshaping.row_times import (
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source
 from mwlse_jax.data.reshaping.totals import increments, require_no_totals
 from mwlse_jax.data.tables import are_whole
-from mwlse_jax.data.times.calendar import are_dates
+from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.counters import (
     identifies,
     may_be_counts,
@@ -31,6 +31,7 @@ from mwlse_jax.data.times.zones import in_zone
 
 # Events come in bursts; only a longer pause may be a mistyped year.
 _LONGEST_LULL = pd.Timedelta(days=300)
+_REGULAR_SHARE = 0.5  # of the periods that have a row; fewer rows are those of events
 
 
 class Arranged(NamedTuple):
@@ -207,8 +208,7 @@ def _from_long(
     )
     if request.empty is None and (absent := len(series) * len(names) - len(codes)):
         notes.append(
-            f"{absent:,} cells have no row, and are missing. If they are 0, pass empty=0 (--empty "
-            "0)."
+            f"Cells without a row are missing: {absent:,}. If they are 0, pass empty=0 (--empty 0)."
         )
     return {None: series} | {name: shared_or_own(wide(name, None), name) for name in request.also}
 
@@ -240,17 +240,46 @@ def _from_events(source: Source, request: ReshapeOptions, notes: list[str]) -> p
         return events.durations(own, request.periods, notes)
     if times.max() - times.min() > _LONGEST_LULL:
         check_span(times, source.place)
-    sizes = {name: source.values(name) for name in request.columns or ()} or {
-        "count": 0 * codes + 1
-    }
-    table = events.counts_by_period(
-        times, pd.DataFrame(sizes), codes, request.count, request.weeks, notes
+    if (table := _regular_rows(source, layout, request, codes, notes)) is not None:
+        times, codes, names = table.index, np.zeros(len(table), int), []
+    else:
+        sizes = {name: source.values(name) for name in request.columns or ()}
+        table = pd.DataFrame(sizes or {"count": 0 * codes + 1})
+    sums = events.counts_by_period(
+        times, table.reset_index(drop=True), codes, request.count, request.weeks, notes
     )
-    labels = [
-        f"{size} " * (len(sizes) > 1) + names[code] if names else size
-        for size, code in table.columns
-    ]
-    return table.set_axis(labels, axis=1)
+    several = table.shape[1] > 1
+    labels = [f"{size} " * several + names[code] if names else size for size, code in sums.columns]
+    return sums.set_axis(labels, axis=1)
+
+
+def _regular_rows(
+    source: Source, layout: Layout, request: ReshapeOptions, codes: np.ndarray, notes: list[str]
+) -> pd.DataFrame | None:
+    """The series, if the table that is to be summed has a row a period and is no log of events.
+
+    An absent row is then unknown, and not 0.
+    """
+    assert layout.time_column is not None
+    calendar = Calendar(times := layout.time_column.times)
+    cells = (len(calendar.distinct) + calendar.skipped.sum()) * (codes.max() + 1)
+    regular = calendar.grid is not None and len(times) >= _REGULAR_SHARE * cells
+    regular = regular and pd.MultiIndex.from_arrays([times, codes]).is_unique
+    numbers = [name for name in source.of_kind("number") if not layout.why_no_series(source, name)]
+    if regular and numbers and not request.columns and len(times) == cells:
+        raise InputError(
+            f"Each period has one row, so count would only count periods. To sum {listing(numbers)}"
+            ", name it with columns (--columns)."
+        )
+    if request.cumulative and not (regular and request.columns):
+        raise InputError("With count, cumulative needs a row a period, and the totals as columns.")
+    if not (regular and request.columns):
+        return None
+    series = laid_out(source, replace(request, count=None), layout).series
+    if request.cumulative is None:
+        require_no_totals(series)
+    notes += [note for note in series.attrs["notes"] if note not in notes]
+    return series.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series
 
 
 def _whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
@@ -266,8 +295,7 @@ def arrange(source: Source, request: ReshapeOptions) -> Arranged:
     data, every = TargetData(source, request), request.as_of == EVERY_VINTAGE
     latest = laid_out(data.as_of(None if every else request.as_of), data.request)
     if request.cumulative is None and not (request.labels or request.count or request.durations):
-        numbers = latest.series.select_dtypes("number")
-        require_no_totals(numbers.columns, numbers.to_numpy(float, na_value=np.nan))
+        require_no_totals(latest.series.select_dtypes("number"))
     if not every or data.vintages is None:
         return latest
     with collecting_warnings():  # the latest vintage has said them

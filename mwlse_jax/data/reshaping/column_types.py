@@ -20,7 +20,7 @@ from mwlse_jax.data.reshaping.cells import (
 from mwlse_jax.data.reshaping.source import ReshapeOptions, Source, sample_of
 from mwlse_jax.data.tables import are_whole
 from mwlse_jax.data.times.counters import unit_of
-from mwlse_jax.data.times.dates import readings
+from mwlse_jax.data.times.dates import first_years, readings
 from mwlse_jax.data.times.recognition import calendar_of
 
 # Eurostat writes a flag after a value, or after the colon that marks a missing one: 168 p is
@@ -42,6 +42,8 @@ def _kind(name: str, cells: Sequence[Cell]) -> str:
     """By the majority of the distinct cells."""
     if not (sample := [cell for cell in sample_of(cells) if not is_missing(cell)]):
         return "empty"
+    if first_years(sample) is not None:
+        return "text"
     dated = [cell for cell in sample if isinstance(cell, str) and readings(cell)]
     counted = sum(map(is_number, sample))
     # 01.1985 and 1985.01 are also numbers; the column's name tells.

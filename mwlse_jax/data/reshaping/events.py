@@ -16,7 +16,8 @@ from mwlse_jax.data.times.zones import on_clock
 
 _PERIODS = {"A": "Y", "H": "h", "d": "D", "w": "W"} | {a + b: a for a in "MQY" for b in "SE"}
 _INSTRUMENT = re.compile(
-    r"(.*[_ ])?(sym(bol)?|ticker|instrument|isin|cusip|permno|ric|security|stock)([_ ]?(root|id))?",
+    r"(.*[_ ])?(sym(bol)?|ticker|instrument|isin|cusip|permno|ric|secid|security|stock|contract|pair)"
+    r"([_ ]?(root|id|code|name))?",
     re.IGNORECASE,
 )
 _PRICE = re.compile("price|bid|ask", re.IGNORECASE)
@@ -27,6 +28,7 @@ _LEAST_SPREAD, _WITHIN = 0.02, 0.3
 _PAUSE, _SHORTEST_CLOSURE, _SHORTEST_DOUBT = 8, np.timedelta64(10, "m"), np.timedelta64(15, "m")
 _DOUBTFUL = 100  # times the mean wait
 _SLOT, _CLOSED_SHARE = np.timedelta64(5, "m"), 0.8  # closed on this share of the days, or weeks
+_HOLIDAY_SHARE = 0.07  # of a period's open days: one in a month, and none in a week
 _CHANCE = 3  # by which a log's ends may lack events, in units of its 90th percentile
 
 
@@ -78,7 +80,8 @@ def _covered_in_part(edges: pd.DatetimeIndex, times: pd.DatetimeIndex) -> list[b
     that end, and than chance allows.
     """
     times = times.unique().sort_values()
-    if (beside := Calendar(times).neighbours()) is not None:
+    holidays = int(_HOLIDAY_SHARE * len(times) / (len(edges) - 1))
+    if (beside := Calendar(times).neighbours(holidays)) is not None:
         return [beside[0] >= edges[0], beside[1] < edges[-1]]
     if len(times) < 2:
         return [False, False]
@@ -120,7 +123,7 @@ def counts_by_period(
     table, partial = table.set_axis(edges[:-1].rename(times.name)), _covered_in_part(edges, local)
     notes.append(f"{len(times):,} events are summed by period ({period}).")
     if left := listing(dict.fromkeys(map(row_label, table.index[[0, -1]][partial]))):
-        notes.append(f"Left out, since the data cover only part of it: the period from {left}.")
+        notes.append(f"Left out, since the data cover them only in part: periods from {left}.")
     if not len(table := table.iloc[int(partial[0]) : len(table) - partial[1]]):
         raise InputError(f"The data cover no whole period of {period}. Count by a shorter one.")
     return table

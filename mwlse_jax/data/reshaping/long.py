@@ -126,7 +126,7 @@ def series_names(source: Source, keys: Sequence[str]) -> tuple[np.ndarray, list[
     for row, column in np.argwhere(parts.isna().all(axis=1).to_numpy()[:, None])[:1]:
         raise InputError(
             f"Column '{keys[column]}' names no series on {source.place(first[row])}. Fill it in, "
-            "or drop the row."
+            "or drop the row. If it is a name such as NA, pass the column as by (--by)."
         )
     words = [[as_text(part) for part in row if not pd.isna(part)] for row in parts.to_numpy(object)]
     names = [" ".join(row) for row in words]

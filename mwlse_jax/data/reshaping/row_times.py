@@ -16,7 +16,7 @@ from mwlse_jax.data.times import clock
 from mwlse_jax.data.times import counters as counting
 from mwlse_jax.data.times.calendar import are_dates
 from mwlse_jax.data.times.counters import ROW_NAMES, TIME_WORDS, names_an_identifier, unit_of
-from mwlse_jax.data.times.dates import from_objects, parse_dates, readings
+from mwlse_jax.data.times.dates import first_years, from_objects, parse_dates, readings
 from mwlse_jax.data.times.recognition import of_numbers
 
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (3_000, 80_000)  # 1908 to 2119
@@ -36,8 +36,10 @@ class TimeColumn(NamedTuple):
 def _counted_in_words(
     name: str, cells: pd.Series, request: ReshapeOptions, timed: bool
 ) -> np.ndarray | None:
-    """Month names; or, in a table that has no other time, labels such as d_1."""
+    """Month names and seasons; or, in a table that has no other time, labels such as d_1."""
     labels, unit = cells.unique(), unit_of(name)
+    if (years := first_years(labels)) is not None:
+        return np.array(cells.map(dict(zip(labels, years, strict=True))), float)
     numbers = {
         cell: date.month
         for cell in labels

@@ -71,8 +71,8 @@ class ReshapeOptions:
             require_choice("weeks", self.weeks, WEEK_SYSTEMS)
         if self.empty is not None:
             as_floats("empty", self.empty)
-        if sum(map(bool, (self.count, self.durations, self.cumulative))) > 1:
-            raise InputError("Choose one of count, durations and cumulative.")
+        if self.durations and (self.count or self.cumulative):
+            raise InputError("durations goes with neither count nor cumulative. Choose one.")
         if self.cumulative and self.empty is not None:
             raise InputError(
                 "An empty running total is not 0. Leave out empty, and the increments are gaps."

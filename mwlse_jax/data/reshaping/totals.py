@@ -17,21 +17,19 @@ _FEWEST_RISES, _MOST_FALLS = 10, 0.05
 _RESTART = 0.25  # of the total before; a drop to less is a new start
 _ERRATIC = 0.5  # the relative change between increments, at which growth would often be negative
 _LEAST_NOISE = 1.2  # Durbin and Watson's statistic: 2 for noise around a trend, 0 for a total
-_CUMULATIVE = re.compile(r"(?<![a-z])([ck]um|ytd|running)|to.date", re.IGNORECASE)
+_CUMULATIVE = re.compile(r"(?<![a-z])([ck]um(ul\w*|sum|_|\b)|ytd|running)|to.date", re.IGNORECASE)
 _EARLIER_HISTORY = 3  # a total this many times the largest increment holds earlier periods too
 _FEW = 3  # a total of so few that falls may be a correction as well as a new start
 _NEARBY_ROWS = 4  # after a restart, which show a period's worth at that time of year
 
 
-def _is_a_total(name: str, values: np.ndarray) -> bool:
+def _is_a_total(values: np.ndarray) -> bool:
     """For a series that hardly ever falls. So may an ordinary one that grows.
 
     But that does not start from one period's rise, or rise erratically; or if it does, it is noise
     around a smooth trend.
     """
     steps, rows = np.diff(values), np.linspace(-1, 1, len(values))
-    if _CUMULATIVE.search(name):
-        return True
     rises = steps[steps >= 0]
     pairs = rises[1:] + rises[:-1]
     erratic = np.mean((np.diff(rises)[pairs > 0] / pairs[pairs > 0]) ** 2) > _ERRATIC**2
@@ -44,22 +42,26 @@ def _is_a_total(name: str, values: np.ndarray) -> bool:
     return bool(from_nothing or (erratic and not corrected and len(rises) >= 3 * _FEWEST_RISES))
 
 
-def require_no_totals(names: pd.Index, y: np.ndarray) -> None:
-    """`y` is (T, d)."""
+def totals_among(series: pd.DataFrame) -> list[str]:
+    y, names = series.to_numpy(float, na_value=np.nan), list(map(str, series.columns))
     with np.errstate(invalid="ignore"):
         steps = np.diff(y, axis=0)
     rises, restarts = (steps > 0).sum(0), (steps < 0) & (y[1:] < _RESTART * y[:-1])
     falls = ((steps < 0) & ~restarts).sum(0) + restarts.sum(0) / 2
-    rising = (rises >= _FEWEST_RISES) & (falls <= _MOST_FALLS * rises)
-    if totals := [
-        repr(str(names[j]))
-        for j in np.flatnonzero(rising)
-        if _is_a_total(str(names[j]), y[np.isfinite(y[:, j]), j])
-    ]:
+    return [
+        names[j]
+        for j in np.flatnonzero((rises > 1) & (falls <= _MOST_FALLS * rises))
+        if _CUMULATIVE.search(names[j])
+        or (rises[j] >= _FEWEST_RISES and _is_a_total(y[np.isfinite(y[:, j]), j]))
+    ]
+
+
+def require_no_totals(series: pd.DataFrame) -> None:
+    if totals := totals_among(series):
         raise InputError(
-            f"{listing(totals)} hardly ever falls, and looks like a running total. To model its "
-            "increments, pass cumulative=True to read_series or to_series (--cumulative). If it is "
-            "no total, pass cumulative=False (--cumulative no)."
+            f"These series hardly ever fall, as a running total does: {listing(totals)}. To model "
+            "the increments, pass cumulative=True to read_series or to_series (--cumulative). If "
+            "they are no totals, pass cumulative=False (--cumulative no)."
         )
 
 

@@ -159,11 +159,15 @@ class Calendar:
         later = pd.date_range(last, periods=steps + 1, freq=stated)[1:]
         return on_clock(later, zone, shown_in=self.times.tz)
 
-    def neighbours(self) -> pd.Index | None:
-        """The times just before and after; None unless a rhythm is kept throughout."""
+    def neighbours(self, holidays: int) -> pd.Index | None:
+        """The times just before and after; None unless a rhythm is kept throughout.
+
+        A calendar that has closures first passes over so many `holidays`.
+        """
         if self.grid is None or self.skipped.any() or len(self.distinct) < _RECENT_ROWS:
             return None
-        return self._moved(self.distinct[[0, -1]], np.array([-1, 1]))
+        ahead = 1 + holidays * self.grid.closes
+        return self._moved(self.distinct[[0, -1]], np.array([-ahead, ahead]))
 
     def goes_on_with(self, later: pd.DatetimeIndex) -> bool:
         """Whether `later` keeps the rhythm, and skips periods only if the rows so far do."""

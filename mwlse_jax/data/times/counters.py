@@ -168,7 +168,9 @@ def counts_time(name: str, values: np.ndarray, *, dated: bool) -> bool:
     if unit is None or name.lower() in _MAY_BE_COUNTS:
         return _advances_like_time(values[:_TELLING_ROWS]) and _advances_like_time(values)
     ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
-    if (unit == "year" and are_years(values)) or (ordered and (unit == "row" or not dated)):
+    if (unit == "year" and not dated and are_years(values)) or (
+        ordered and (unit == "row" or not dated)
+    ):
         return True
     # A long table has each of its times about as often as the others.
     distinct, counts = np.unique(values, return_counts=True)
@@ -208,6 +210,7 @@ def restates(name: str, values: np.ndarray, dates: pd.DatetimeIndex) -> bool:
     """Whether a column is a part of these dates, give or take where its count begins."""
     weekdays = [dates.day_of_week, (dates.day_of_week + 1) % 7]
     parts = {
+        "year": [dates.year],
         "quarter": [dates.quarter],
         "month": [dates.month],
         "week": [(dates.day_of_year + 6) // 7],
@@ -216,7 +219,7 @@ def restates(name: str, values: np.ndarray, dates: pd.DatetimeIndex) -> bool:
     }
     return any(
         np.mean(values - part == shift) >= 0.9
-        or (unit_of(name) == "week" and np.mean(np.abs(values - part) <= 1) >= 0.9)
+        or (unit_of(name) in ("year", "week") and np.mean(np.abs(values - part) <= 1) >= 0.9)
         for part in parts.get(unit_of(name) or "", ())
         for shift in (-1, 0, 1)
     )

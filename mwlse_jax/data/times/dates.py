@@ -4,7 +4,7 @@ import datetime
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
@@ -80,6 +80,17 @@ def year_and_part(cell: str) -> tuple[int, str, int] | None:
     else:
         return None
     return int(year), kind.lower() if kind.lower() in "qm" else "w", int(number)
+
+
+def first_years(labels: Iterable[object]) -> pd.Index | None:
+    """Of seasons such as 2019/20, if all the labels are those."""
+    years = []
+    for label in labels:
+        found = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", str(label))
+        if not (found and str(int(found[1]) + 1).endswith(found[2])):
+            return None
+        years.append(int(found[1]))
+    return pd.Index(years) if len(set(years)) > 1 else None
 
 
 def _period(text: str) -> datetime.datetime | None:

@@ -18,7 +18,13 @@ from mwlse_jax.data.times.counters import (
     part_of_the_year,
     unit_of,
 )
-from mwlse_jax.data.times.dates import from_objects, parse_dates, readings, year_and_part
+from mwlse_jax.data.times.dates import (
+    first_years,
+    from_objects,
+    parse_dates,
+    readings,
+    year_and_part,
+)
 from mwlse_jax.data.times.weeks import week_numbers
 
 _DAYS = ("%Y-%m-%d", "%Y-%m", "%Y/%m/%d", "%Y/%m", "%Y%m%d")
@@ -162,7 +168,7 @@ def _of_objects(index: pd.Index) -> Calendar | None:
             numbers.times, lambda later: numbers.labelled(later).astype(str)
         )
     if (season := re.fullmatch(r"(\d{4})([-/])(\d\d|\d{4})", first)) and (
-        years := _seasons(index)
+        years := first_years(index)
     ) is not None:
         digits = len(season[3])
         return Calendar(
@@ -183,14 +189,6 @@ def _of_objects(index: pd.Index) -> Calendar | None:
 
 def _as_stata_weeks(years: np.ndarray, weeks: np.ndarray) -> pd.Index:
     return pd.Index([f"{year}w{week}" for year, week in zip(years, weeks, strict=True)])
-
-
-def _seasons(index: pd.Index) -> pd.Index | None:
-    """The first years of labels such as 2019/20."""
-    years = pd.Index([int(label[:4]) for label in index])
-    if all(str(year + 1).endswith(label[5:]) for year, label in zip(years, index, strict=True)):
-        return years
-    return None
 
 
 def _written_like(

@@ -70,7 +70,9 @@ def in_zone(times: pd.Index, name: str) -> pd.DatetimeIndex:
     if times.tz is not None:
         return times.tz_convert(zone)
     # Of the hour that autumn repeats, the earlier half of a time's rows is summer time.
-    rows = pd.Series(np.arange(len(times)) * (1 if times[0] <= times[-1] else -1)).groupby(times)
+    runs = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").notna().cumsum()
+    order = np.arange(len(times)) * (1 if times[0] <= times[-1] else -1)
+    rows = pd.Series(order).groupby([times, runs])  # each stacked series has a run of its own
     summer = (rows.rank() <= (rows.transform("size") + 1) // 2).to_numpy()
     return times.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
 

@@ -105,7 +105,7 @@ def test_no_sheet_with_data_is_passed_over(tmp_path):
     notes = pd.DataFrame({"about": ["Road casualties", "Version", 2]})
     for name, sheets in {
         "one": {"About": notes, "Data": CLEAN},
-        "two": {"About": notes, "Notes": CLEAN[:24], "1971": CLEAN[24:]},
+        "two": {"About": notes, "Notes": CLEAN[:39], "1971": CLEAN[39:]},
     }.items():
         with pd.ExcelWriter(tmp_path / f"{name}.xlsx") as book:
             for sheet, table in sheets.items():
@@ -113,7 +113,37 @@ def test_no_sheet_with_data_is_passed_over(tmp_path):
     assert_clean(mw.read_series(tmp_path / "one.xlsx"))
     with pytest.raises(mw.InputError, match="sheets Notes, 1971. Choose"):
         mw.read_series(tmp_path / "two.xlsx")
-    assert_clean(mw.read_series(tmp_path / "two.xlsx", sheet=["Notes", 2]))
+    assert_clean(mw.read_series(tmp_path / "two.xlsx", sheet=["Notes", 1971]))
+    with pytest.raises(mw.InputError, match="'About' has other columns"):
+        mw.read_series(tmp_path / "two.xlsx", sheet=[1, 0])
+
+
+def test_a_parquet_folder_keeps_every_column_and_its_keys(tmp_path):
+    for code, part in (("01001", CLEAN[["kms"]]), ("01003", CLEAN.astype(float))):
+        (folder := tmp_path / f"region={code}").mkdir()
+        part.to_parquet(folder / "part.parquet")
+    found = mw.read_series(tmp_path, columns="PetrolPrice")
+    assert found.count().to_dict() == {"01001": 0, "01003": 40}
+
+
+def test_a_header_of_numbers(tmp_path):
+    counts = pd.DataFrame(mw.datasets.meningococcal().to_numpy())
+    assert np.array_equal(read(tmp_path, counts.to_csv()), counts)
+    assert np.array_equal(read(tmp_path, counts.to_csv(index=False, header=False)), counts)
+    for table in (counts, counts.add_prefix("0100")):
+        with pytest.raises(mw.InputError, match="header_rows=1 or 0"):
+            read(tmp_path, table.to_csv(index=False))
+        found = read(tmp_path, table.to_csv(index=False), header_rows=1)
+        assert (list(found), found.shape) == (list(map(str, table)), counts.shape)
+    assert len(read(tmp_path, counts.to_csv(index=False), header_rows=0)) == len(counts) + 1
+
+
+@pytest.mark.parametrize("first", [2000, 2013])
+def test_seasons_are_years(tmp_path, first):
+    seasons = [f"{year}/{(year + 1) % 100:02d}" for year in range(first, first + 12)]
+    found = read(tmp_path, CLEAN[:12].assign(season=seasons)[::-1].to_csv(index=False))
+    assert list(found.index) == list(range(first, first + 12))
+    assert np.array_equal(found, CLEAN[:12])
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp1250", "utf-16-be"])
