@@ -137,7 +137,8 @@ class _Asked(NamedTuple):
             listed = isinstance(result, tuple) and len(result) in (2, 3)
             several = listed and (isinstance(result[0], Mapping | list) or np.ndim(result[0]) > 0)
             return [*(result if several else [result]), None, None][:3], True
-        cov = get("cov_params")() if callable(get("cov_params")) else get("cov")
+        method: Any = get("cov_params")
+        cov = method() if callable(method) else get("cov")
         if cov is None and (bse := get("bse")) is not None:
             cov = as_array(bse) ** 2 * np.where(np.eye(len(bse)), 1, np.nan)
             cov = pd.DataFrame(cov, own, own) if (own := self._labels(bse)) else cov

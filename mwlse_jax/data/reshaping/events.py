@@ -16,8 +16,8 @@ from mwlse_jax.data.times.zones import on_clock
 
 _PERIODS = {"A": "Y", "H": "h", "d": "D", "w": "W"} | {a + b: a for a in "MQY" for b in "SE"}
 _INSTRUMENT = re.compile(
-    r"(.*[_ ])?(sym(bol)?|ticker|instrument|isin|cusip|permno|ric|secid|security|stock|contract|pair)"
-    r"([_ ]?(root|id|code|name))?",
+    r"(.*[_ ])?(sym(bol)?|ticker|instrument|isin|cusip|permno|ric|secid|security|stock|"
+    r"contract|pair)([_ ]?(root|id|code|name))?",
     re.IGNORECASE,
 )
 _PRICE = re.compile("price|bid|ask", re.IGNORECASE)
