@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -20,15 +21,16 @@ from mwlse_jax.distributions.predictive.base import ForecastStyle
 from mwlse_jax.estimation.options import Options, is_word
 from mwlse_jax.estimation.plan import Inputs, borrowing
 from mwlse_jax.execution.chunking import Chunking
-from mwlse_jax.execution.runs import fit_many
+from mwlse_jax.execution.runs import fit_chunk_to_forecast, fit_many
 from mwlse_jax.fitting import checks
 from mwlse_jax.fitting.checks import prepare
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.backtests import OriginForecast, scored_forecasts, seasonal_naive
 from mwlse_jax.forecasting.filtering import FilterRun
-from mwlse_jax.forecasting.predictive import chosen_style, fitted_distribution
-from mwlse_jax.forecasting.projection import project
+from mwlse_jax.forecasting.predictive import chosen_style
+from mwlse_jax.forecasting.projection import Projection, project
+from mwlse_jax.forecasting.runaway import refusal
 from mwlse_jax.models.linear import INGARCH
 from mwlse_jax.models.model import Model
 from mwlse_jax.pool.members import PoolOptions, checked_model
@@ -44,6 +46,7 @@ class _Origins(NamedTuple):
     steps: int
     paths: int
     seed: int
+    uncertainty: bool
     vintages: dict[int, np.ndarray]  # y as it stood at the end of each window, if it was revised
 
     def past(self, data: Dataset, window: slice) -> Dataset:
@@ -55,6 +58,13 @@ class _Origins(NamedTuple):
 
     def ahead(self, data: Dataset, window: slice) -> Dataset:
         return data.rows(slice(window.stop, window.stop + self.steps))
+
+
+def _to_score(fit: FittedModel, future: Dataset, projection: Projection) -> OriginForecast:
+    """A forecast that `Fit.forecast` would refuse has NaN for its paths."""
+    if refusal(fit.recursion, fit.data, future, *projection[:2]):
+        projection = projection._replace(values=np.nan * projection.values)
+    return OriginForecast.of(projection, future)
 
 
 def _of_one_model(
@@ -83,21 +93,23 @@ def _of_one_model(
         )
 
     rows = len(first.index) if windows[-1].start else len(data.index)
-    outcomes = fit_many(plan, controls, lane, len(windows), rows, Chunking(), progress)
+    outcomes, estimates = fit_many(
+        plan, controls, lane, len(windows), rows, Chunking(), progress, fit_chunk_to_forecast
+    )
 
-    def attempt(window: slice, theta: np.ndarray) -> OriginForecast:
+    def attempt(number: int, window: slice) -> OriginForecast:
         past, future = origins.past(data, window), origins.ahead(data, window)
-        filtered = FilterRun(recursion, theta, past, controls.init)
-        predictive = fitted_distribution(recursion, past, filtered.means, style)
-        projection = project(filtered, future, predictive, origins.paths, origins.generator(window))
-        if checks.outside_the_range(recursion, future, projection.means).any():
-            projection = projection._replace(values=np.nan * projection.values)
-        return OriginForecast.of(projection, future)
+        estimate = jax.tree.map(lambda part: part[number], estimates)
+        means = FilterRun(recursion, estimate.params, past, controls.init).means
+        fit = FittedModel(model, past, settings, estimate._replace(fitted=means), plan, style)
+        rng = origins.generator(window)
+        projection = project(fit, past, future, origins.paths, rng, uncertainty=origins.uncertainty)
+        return _to_score(fit, future, projection)
 
     fits = BatchFit.of(outcomes, model, plan, settings, data, what="origins")
     return fits, (
-        attempt(window, theta) if converged else None
-        for window, theta, converged in zip(windows, fits.params, fits.converged, strict=True)
+        attempt(number, window) if fits.converged[number] else None
+        for number, window in enumerate(windows)
     )
 
 
@@ -127,8 +139,9 @@ def _of_a_pool(
     future = whole.rows(slice(len(fit.data.index), None)).after(fit.data)
     if future.exposed is not None:  # a cell whose exposure is unknown is not scored either way
         future = replace(future, exposed=np.nan_to_num(future.exposed))
-    projection = pool.project(fit.data, future, fit.style, origins.paths, origins.generator(window))
-    return fit, OriginForecast.of(projection, future)._replace(series=begun)
+    rng = origins.generator(window)
+    projection = pool.project(fit.data, future, origins.paths, rng, uncertainty=origins.uncertainty)
+    return fit, _to_score(fit, future, projection)._replace(series=begun)
 
 
 def _of_pools(
@@ -186,6 +199,7 @@ def backtest(
     progress: bool | None = None,
     period: int | None = None,
     margins: str | None = None,
+    uncertainty: bool = True,
     **options: Any,
 ) -> Backtest:
     """Fit the first rows, forecast the next ones, move on, and score all the forecasts.
@@ -212,6 +226,7 @@ def backtest(
         progress: whether to show a bar; by default, on a terminal.
         period: the baseline's season in rows; by default from the dates, or else 1.
         margins: for a given model, as in `Fit.forecast`.
+        uncertainty: as in `Fit.forecast`.
         **options: those of `fit`, or of `auto_fit`.
 
     Returns:
@@ -273,7 +288,7 @@ def backtest(
         known[end] = (
             values if data.exposed is None else np.where(data.exposed[:end] == 1, values, np.nan)
         )
-    origins = _Origins(windows, steps, paths, seed, known)
+    origins = _Origins(windows, steps, paths, seed, uncertainty, known)
     fits, models = None, None
     attempts: Iterable[OriginForecast | None]
     if isinstance(model, Model):

@@ -37,6 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
     group.add_argument("--seed", type=int, default=0, help="of the paths (default: 0)")
+    group.add_argument(
+        "--uncertainty",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether the forecasts include that of the estimates (default: they do)",
+    )
     flags.add_output(parser, None)
 
 
@@ -48,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     if has_vintages(given):  # earlier origins would see later revisions
         initial = max(initial, min(len(given.xs(given.index[0][0])), len(y) - 1))
     origins: dict[str, Any] = {"initial": initial} | flags.given(
-        arguments, ("initial", "steps", "every", "rolling", "level", "seed")
+        arguments, ("initial", "steps", "every", "rolling", "level", "seed", "uncertainty")
     )
     if arguments.auto:
         options = model_flags.pool_options(arguments, y)

@@ -17,7 +17,7 @@ from mwlse_jax.data.covariates import harmonics, return_directions
 from mwlse_jax.data.files.grid import Dialect
 from mwlse_jax.data.files.reader import read_source
 from mwlse_jax.data.hubs.rounds import chosen_target
-from mwlse_jax.data.hubs.rules import read_tasks
+from mwlse_jax.data.hubs.rules import read_rules
 from mwlse_jax.data.hubs.target_data import targets_in
 from mwlse_jax.data.reshaping.arranging import Arranged, arrange
 from mwlse_jax.data.reshaping.column_types import source_of
@@ -229,7 +229,9 @@ def _read(arguments: argparse.Namespace) -> Arranged:
     )
     source = read_source(arguments.file, request, dialect)
     if hub := vars(arguments).get("hub"):
-        arguments.target = chosen_target(read_tasks(hub), arguments.target, targets_in(source))
+        arguments.target = chosen_target(
+            read_rules(hub).tasks, arguments.target, targets_in(source)
+        )
     arranged = arrange(source, replace(request, target=arguments.target))
     print(*map(printable, arranged.series.attrs["notes"]), sep="\n", file=sys.stderr)
     return arranged

@@ -15,11 +15,11 @@ from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
 from mwlse_jax.data.hubs.rounds import chosen_target, find_round
-from mwlse_jax.data.hubs.rules import read_tasks, tasks_path
+from mwlse_jax.data.hubs.rules import read_rules, tasks_path
+from mwlse_jax.data.hubs.submission import require_whole
 from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS
 from mwlse_jax.recursions.recursion import Coefs
 from mwlse_jax.reporting.fit_summary import full_estimates
-from mwlse_jax.reporting.summary import as_csv
 from mwlse_jax.results.fit import Fit
 from mwlse_jax.results.forecast import Forecast
 
@@ -34,7 +34,7 @@ examples:
 
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
-_HUB_FLAGS = ("target", "reference_date", "hub", "horizon_zero")
+_HUB_FLAGS = ("target", "reference_date", "hub", "horizon_zero", "partial")
 _PATHS = 2000  # as `Fit.forecast` has by default
 
 
@@ -52,7 +52,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the forecast's columns (default: table)",
     )
     results.add_argument(
-        "--forecast-output", type=Path, metavar="PATH", help="write the forecast alone to this CSV"
+        "--forecast-output",
+        type=Path,
+        metavar="PATH",
+        help="write the forecast alone to this .csv or .parquet",
     )
     results.add_argument(
         "--hub",
@@ -61,10 +64,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="forecast what this tasks.json asks for, as it asks",
     )
     results.add_argument(
-        "--reference-date", metavar="DATE", help="of a hub's round or horizon 0; implies hubverse"
+        "--reference-date", metavar="DATE", help="a hub's round, or horizon 0; implies hubverse"
     )
     results.add_argument(
         "--horizon-zero", metavar="DATE", help="that week's last day, if --hub counts unusually"
+    )
+    results.add_argument(
+        "--partial",
+        action="store_true",
+        default=None,
+        help="write these rows though --hub requires others, which you will add",
     )
     results.add_argument(
         "--quantiles",
@@ -75,9 +84,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     results.add_argument(
         "--uncertainty",
-        action="store_true",
-        default=None,
-        help="include that of the estimates in the forecast",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether the forecast includes that of the estimates (default: it does)",
     )
     results.add_argument(
         "--future",
@@ -178,8 +187,15 @@ def run(arguments: argparse.Namespace) -> int:
     form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
     paths = _PATHS
     if arguments.hub is not None:  # its rules are checked before the work is done
-        tasks, dates = read_tasks(arguments.hub), (arguments.reference_date, arguments.horizon_zero)
+        tasks, dates = (
+            read_rules(arguments.hub).tasks,
+            (arguments.reference_date, arguments.horizon_zero),
+        )
         round_ = find_round(tasks, y.index, chosen_target(tasks, arguments.target), *dates)
+        if not arguments.partial:
+            require_whole(round_)
+        if arguments.forecast_output is not None:
+            round_.require_file(arguments.forecast_output)
         steps, paths = steps or round_.steps, max(paths, round_.fewest_samples)
     future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:
@@ -217,7 +233,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
         extra["forecast"] = _forecast_table(forecast, form, arguments)
         if arguments.forecast_output is not None:
-            output.write_text(arguments.forecast_output, as_csv(extra["forecast"]))
+            output.write_table(arguments.forecast_output, extra["forecast"])
         # A submission has thousands of rows, and its file is where it is wanted.
         shown, form = (
             (forecast.table(), "table") if arguments.forecast_output else (extra["forecast"], form)

@@ -45,7 +45,7 @@ def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) 
     targets = [
         (arguments.output, _TEXTS),
         (arguments.plot, _FIGURES),
-        (vars(arguments).get("forecast_output"), (".csv",)),
+        (vars(arguments).get("forecast_output"), (".csv", ".parquet")),
     ]
     for path, suffixes in targets:
         if path is None:
@@ -62,6 +62,8 @@ def check_targets(arguments: argparse.Namespace, inputs: Iterable[Path | None]) 
             raise InputError(
                 f"Cannot write {path}: name a file in a folder that exists and is writable."
             )
+        if path.suffix.lower() == ".parquet" and importlib.util.find_spec("pyarrow") is None:
+            raise InputError(f"{path.name} needs pyarrow. Install it, or the extra 'formats'.")
         with_others = path.suffix.lower() in (".csv", ".tsv", ".tex", *_FIGURES)
         others = (
             _BESIDE.split() if with_others and path in (arguments.output, arguments.plot) else []
@@ -138,6 +140,14 @@ def deliver(
 def write_text(path: Path, text: str) -> None:
     with written_atomically(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    if path.suffix.lower() != ".parquet":
+        write_text(path, as_csv(table))
+        return
+    with written_atomically(path) as partial:
+        table.reset_index().to_parquet(partial, index=False)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

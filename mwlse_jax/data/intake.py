@@ -27,7 +27,11 @@ _CALENDARS: WeakKeyDictionary[Dataset, Calendar] = WeakKeyDictionary()
 
 
 def dataset_of(
-    model: Model, y: TableLike, exog: TableLike | None, exposure: TableLike | None, missing: str
+    model: Model,
+    y: TableLike,
+    exog: TableLike | None = None,
+    exposure: TableLike | None = None,
+    missing: str = "raise",
 ) -> Dataset:
     table = table_of(model, y, missing)
     data = series_of(model, table)

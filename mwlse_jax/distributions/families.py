@@ -22,7 +22,6 @@ from mwlse_jax.distributions.predictive.calibrated import CalibratedCounts
 from mwlse_jax.distributions.predictive.categories import CategoryDistribution
 from mwlse_jax.distributions.predictive.continuous import ResidualDistribution
 from mwlse_jax.distributions.predictive.counts import CountDistribution
-from mwlse_jax.distributions.predictive.mixed import MixedCounts
 from mwlse_jax.distributions.predictive.successes import BinomialDistribution
 
 
@@ -71,10 +70,8 @@ class Family(ABC):
     def own_sampler(self, d: int) -> Sampler:
         """What a simulation draws from by default."""
 
-    def predictive(
-        self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle, parameters: int
-    ) -> Predictive:
-        """What forecasts draw from. Each series' mean has so many `parameters`."""
+    def predictive(self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle) -> Predictive:
+        """What forecasts draw from."""
         return ResidualDistribution(y, mean, self.has_edge, style.plain)
 
     def sampler(self, margin: Margin | None, d: int) -> Sampler:
@@ -159,11 +156,7 @@ class Poisson(Family):
     def own_sampler(self, d: int) -> Sampler:
         return margins.Counts()
 
-    def predictive(
-        self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle, parameters: int
-    ) -> Predictive:
-        if style.margins == "mixed":
-            return MixedCounts(y, mean, parameters, style.calibration)
+    def predictive(self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle) -> Predictive:
         if style.margins == "calibrated":
             return CalibratedCounts(y, mean, False, style.calibration)
         return CountDistribution(y, mean, style.plain)
@@ -217,9 +210,7 @@ class Bernoulli(Family):
     def own_sampler(self, d: int) -> Sampler:
         return margins.Indicators()
 
-    def predictive(
-        self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle, parameters: int
-    ) -> Predictive:
+    def predictive(self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle) -> Predictive:
         return CategoryDistribution(y, mean, self.groups)
 
     def admits(self, y: Array) -> Array:
@@ -268,9 +259,7 @@ class Binomial(Bernoulli):
     def own_sampler(self, d: int) -> Sampler:
         return margins.BetaBinomial(0).sampler(d)
 
-    def predictive(
-        self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle, parameters: int
-    ) -> Predictive:
+    def predictive(self, y: np.ndarray, mean: np.ndarray, style: ForecastStyle) -> Predictive:
         return BinomialDistribution(y, mean, self.highest, style.plain)
 
     def admits(self, y: Array) -> Array:

@@ -88,6 +88,16 @@ def fit_chunk_whole(
     return over_lanes(one, inputs, width)
 
 
+def fit_chunk_to_forecast(
+    plan: Plan, width: int, inputs: Inputs, controls: Controls
+) -> tuple[FitOutcomes, Estimate]:
+    """Each estimate keeps what a forecast draws from, and no more that grows with T."""
+    outcomes, estimate = fit_chunk_whole(plan, width, inputs, controls)
+    influence = estimate.influence if estimate.cov is None else None
+    dropped = dict.fromkeys(("fitted", "information", "first_stage", "working"))
+    return outcomes._replace(covs=None), estimate._replace(influence=influence, **dropped)
+
+
 def simulate_chunk(shape: ProcessShape, width: int, process: Process, replications: Array) -> Array:
     """A negative replication number is an empty lane."""
 

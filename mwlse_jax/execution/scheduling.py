@@ -177,7 +177,9 @@ def _pool(executor: Workers | None, threads: int) -> Iterator[Executor]:
         yield own
 
 
-def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> list[Future[Any]]:
+def _next_done(
+    pending: Collection[Future[Outcome]], executor: Workers | None
+) -> list[Future[Outcome]]:
     """Some finished futures, successes first, so that a failure loses no finished work."""
     idle = 0
     while not (
@@ -188,7 +190,7 @@ def _next_done(pending: Collection[Future[Any]], executor: Workers | None) -> li
     return sorted(done, key=lambda future: future.cancelled() or future.exception() is not None)
 
 
-def _result(future: Future[Any], executor: Workers | None) -> Any:
+def _result(future: Future[Outcome], executor: Workers | None) -> Outcome:
     try:
         return future.result()
     except (CancelledError, OSError) as error:

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy import fft, special
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.fitting.dataset import Dataset, long_table
-from mwlse_jax.forecasting.projection import Projection, intervals
+from mwlse_jax.forecasting.projection import Projection
 from mwlse_jax.forecasting.scoring_rules import (
     HUB_LEVELS,
     crps,
     dawid_sebastiani,
     energy,
+    intervals,
     quantiles_of,
     weighted_interval,
 )
@@ -27,14 +28,13 @@ class OriginForecast(NamedTuple):
 
     means: np.ndarray  # (steps, n)
     values: np.ndarray  # (paths, steps, n)
-    discrete: bool
     log_score: np.ndarray | None  # (steps, d), if the forecast has a density
     series: np.ndarray | None = None  # (d,): those that it is for, if not all
 
     @classmethod
     def of(cls, projection: Projection, future: Dataset) -> "OriginForecast":
         log_score = -projection.log_density(future)
-        return cls(projection.means, projection.values, projection.discrete, log_score)
+        return cls(projection.means, projection.values, log_score)
 
 
 def seasonal_naive(
@@ -59,10 +59,7 @@ def seasonal_naive(
         )
         paths.append(np.clip(paths[-period] + moves, lowest, highest))
     return OriginForecast(
-        y[-period:][np.arange(steps) % period],
-        np.stack(paths[period:], axis=1),
-        bool((y % 1 == 0).all()),
-        None,
+        y[-period:][np.arange(steps) % period], np.stack(paths[period:], axis=1), None
     )
 
 
@@ -81,7 +78,7 @@ def _scored(attempt: OriginForecast, future: Dataset, level: float) -> list[np.n
     energies = np.array([[energy(paths[:, step], row)] for step, row in enumerate(actual)])
     return [
         means,
-        *intervals(paths, level, attempt.discrete)[:2],
+        *intervals(paths, level)[:2],
         crps(paths, actual),
         logs,
         dawid_sebastiani(paths, actual),
@@ -128,29 +125,42 @@ def scored_forecasts(
 
 
 _FEWEST_ORIGINS = 5  # that do not overlap; with fewer, the variance is mostly noise
+_COSINES, _FEWEST_COSINES = 0.4, 2  # times n^(2/3), the rule of Lazarus, Lewis, Stock and Watson
+_PERSISTENT_SHARES, _PERSISTENCES = np.array([1, 0.7, 0.4, 0.2, 0.1]), 12  # the grid of spectra
+
+
+def _spectrum(periodogram: np.ndarray) -> np.ndarray:
+    """Of an AR(1) plus noise, from frequency 0: the best on a grid, by Whittle's likelihood."""
+    count = len(periodogram) + 1
+    rho = 1 - np.geomspace(1, 2 / count, _PERSISTENCES)[:, None, None]
+    persistent = (1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(np.pi * np.arange(count) / count))
+    spectra = (1 + _PERSISTENT_SHARES[:, None] * (persistent - 1)).reshape(-1, count)
+    losses = np.log((periodogram / spectra[:, 1:]).sum(1)) + np.log(spectra[:, 1:]).mean(1)
+    return spectra[losses.argmin()]
 
 
 def diebold_mariano(differences: pd.Series, overlap: int) -> tuple[float, int, float]:
     """The t statistic, degrees of freedom and p-value of a backtest's score differences.
 
     The series of a row share their shocks, so the differences are first averaged within each
-    origin. The variance allows for origins up to `overlap` apart, which forecast the same rows,
-    with the small-sample factor of Harvey, Leybourne and Newbold (1997).
+    origin. Those averages are autocorrelated, since origins up to `overlap` apart forecast the same
+    rows, and since a model's faults last. Their long-run variance is the mean square of the ν
+    slowest cosine transforms, which gives a t with ν degrees of freedom (Lazarus, Lewis, Stock and
+    Watson 2018). Each is first prewhitened: scaled by the spectrum at 0 over that at its frequency.
     """
     means = differences.groupby(level="origin", sort=False).mean().dropna().to_numpy()
-    count, centred = len(means), means - means.mean() if len(means) else means
-    if count < _FEWEST_ORIGINS * (overlap + 1):
+    if (count := len(means)) < _FEWEST_ORIGINS * (overlap + 1):
         raise InputError(
             f"The backtests share {count} scored origins, too few to test. Use more origins, or "
             "fewer steps."
         )
-    plain = centred @ centred / count
-    if plain == 0:
+    if not np.isfinite(means).all():
+        raise InputError("A score is infinite, so its mean has no test. Choose another score.")
+    if np.ptp(means) == 0:
         raise InputError("The two backtests have the same scores, so there is nothing to test.")
-    variance = max(
-        plain + 2 * sum(centred[lag:] @ centred[:-lag] for lag in range(1, overlap + 1)) / count,
-        plain,
-    )
-    factor = (count - 1 - 2 * overlap + overlap * (overlap + 1) / count) / count
-    statistic = means.mean() * np.sqrt(count * factor / variance)
-    return float(statistic), count - 1, float(2 * stdtr(count - 1, -abs(statistic)))
+    periodogram = fft.dct(means, norm="ortho")[1:] ** 2
+    spectrum = _spectrum(periodogram)
+    df = max(min(int(_COSINES * count ** (2 / 3)), count // (2 * overlap + 2)), _FEWEST_COSINES)
+    variance = (periodogram * spectrum[0] / spectrum[1:])[:df].mean()
+    statistic = means.mean() * np.sqrt(count / variance)
+    return float(statistic), df, float(2 * special.stdtr(df, -abs(statistic)))

@@ -1,18 +1,21 @@
 """Running a fitted recursion over data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mwlse_jax.backend import compilation
 from mwlse_jax.backend.fusing import as_one_kernel_if_small
 from mwlse_jax.backend.user_functions import CHANGED_FUNCTION
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.types import Cells, Scalar, Theta
+from mwlse_jax.base.types import Cells, Pytree, Scalar, Theta
 from mwlse_jax.estimation.plan import Init, Inputs, plain_sample
 from mwlse_jax.execution.padding import bucketed
 from mwlse_jax.fitting.dataset import Dataset
@@ -20,6 +23,9 @@ from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.recursions.recursion import Recursion, State
 from mwlse_jax.recursions.sample import StandIn
 from mwlse_jax.weights.gaps import GapsFilled, predict_gaps, predicts_gaps, stand_in
+
+# Several θ go into one call while the cells are so few that the call costs more than the filter.
+_THETAS_A_CALL, _FEW_CELLS = 20, 50_000
 
 
 class Filtering(NamedTuple):
@@ -56,6 +62,10 @@ def filter_inputs(
     return Filtering(predictors, y, means, lines, correlation, state)
 
 
+def _filter_each(recursion: Recursion, gaps: bool, thetas: Array, *rest: Pytree) -> Filtering:
+    return lax.map(lambda theta: filter_inputs(recursion, gaps, theta, *rest), thetas)
+
+
 @dataclass(frozen=True, eq=False)
 class FilterRun:
     """Coefficients run over a data set. Only its first `known` rows set the start."""
@@ -66,17 +76,38 @@ class FilterRun:
     init: Init
     known: int | None = None
 
-    def _until(self, row: int) -> Filtering:
-        data, known = self.data, np.int32(self.known or len(self.data.index))
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return bucketed(self.recursion, self.data.inputs(), self.data.gaps, "float64")
+
+    def _run(self, function: Callable[..., Filtering], theta: np.ndarray, row: int) -> Filtering:
+        known = np.int32(self.known or len(self.data.index))
         return compilation.run(
-            filter_inputs,
-            (self.recursion, data.gaps),
-            self.theta.astype(float),
-            bucketed(self.recursion, data.inputs(), data.gaps, "float64"),
+            function,
+            (self.recursion, self.data.gaps),
+            theta.astype(float),
+            self._inputs,
             Init(np.minimum(self.init.rows, known), self.init.values.astype(float)),
             known,
             np.int32(row),
         )
+
+    def _until(self, row: int) -> Filtering:
+        return self._run(filter_inputs, self.theta, row)
+
+    def at(self, thetas: np.ndarray) -> Iterator["FilterRun"]:
+        """The runs of other coefficients."""
+        for first in range(0, len(thetas), _THETAS_A_CALL):
+            some, runs = thetas[first : first + _THETAS_A_CALL], None
+            if self._inputs.y.size <= _FEW_CELLS:
+                lanes = np.resize(some, (_THETAS_A_CALL, len(self.theta)))
+                runs = self._run(_filter_each, lanes, len(self.data.index))
+            for lane, theta in enumerate(some):
+                other = replace(self, theta=theta)
+                vars(other)["_inputs"] = self._inputs
+                if runs is not None:
+                    vars(other)["whole"] = jax.tree.map(itemgetter(lane), runs)
+                yield other
 
     @cached_property
     def whole(self) -> Filtering:

@@ -1,5 +1,6 @@
 """Running a fitted recursion on along simulated paths, and the states that they start from."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.forecasting.filtering import FilterRun
 from mwlse_jax.recursions.links import Link
 from mwlse_jax.recursions.recursion import Recursion, State, rollout
-from mwlse_jax.recursions.sample import Row
+from mwlse_jax.recursions.sample import Row, StandIn
 
 _COPIES = 5  # of the paths at the peak: means, values, and what sorting them takes
 _CPU_CHUNK, _CPU_WIDTH = 176, 16  # paths: enough to be worth a call, and to fill the vector units
@@ -43,9 +44,12 @@ def for_each_path(state: State, count: int) -> State:
 
 
 def _next_means(
-    recursion: Recursion, theta: Array, states: State, y: Array, last: Row, coming: Row
+    recursion: Recursion, thetas: Array, states: State, y: Array, last: Row, coming: Row
 ) -> tuple[State, Array]:
-    """The paths' states after the `last` row, which held `y`, and their means in the coming one."""
+    """The paths' states after the `last` row, which held `y`, and their means in the coming one.
+
+    The paths take the `thetas` in turn, and each of those is prepared once.
+    """
 
     def one(own: Theta, state: State, drawn: Array) -> tuple[State, Array]:
         prepared, rows = recursion.prepare(own), jax.tree.map(lambda part: part[None], last)
@@ -53,20 +57,24 @@ def _next_means(
         predictor = recursion.predictor(prepared, state, coming)
         return state, recursion.link.mean(predictor) * coming.size
 
-    return jax.vmap(one, (0 if theta.ndim > 1 else None, 0, 0))(theta, states, y)
+    turns = len(y) // len(thetas), len(thetas)
+    given = jax.tree.map(lambda part: part.reshape(*turns, *part.shape[1:]), (states, y))
+    moved = jax.vmap(jax.vmap(one), (None, 0, 0))(thetas, *given)
+    return jax.tree.map(lambda part: part.reshape(len(y), *part.shape[2:]), moved)
 
 
 class _Walk:
     """Paths that are rolled out a row at a time, because their draws come from NumPy.
 
-    One program thereby serves any number of rows. θ may have an axis of paths.
+    One program thereby serves any number of rows. Several θ may share the paths evenly.
     """
 
     def __init__(
         self, recursion: Recursion, theta: np.ndarray, states: State, count: int, data: Dataset
     ) -> None:
         self.states, self.y = states, np.ones((count, recursion.n))
-        self._advance = partial(compilation.run, _next_means, (recursion,), theta.astype(float))
+        thetas = np.atleast_2d(theta).astype(float)
+        self._advance = partial(compilation.run, _next_means, (recursion,), thetas)
         self._rows = Row(data.regressors, data.sizes)
         self._last: Row | None = None
 
@@ -203,26 +211,44 @@ def _narrowed(link: Link, means: Array, drawn: Array, shares: Array, size: Array
     return link.untransform(centre + shares * (errors - link.curved * errors.mean(0)), size)
 
 
-def starting_states(filtered: FilterRun, count: int, draw: Draw) -> State:
-    """`count` states after the last row, each with its own draw of the latest gaps.
+class Start(NamedTuple):
+    """Coefficients, and where they leave the past: before its latest gaps, if it ends in any."""
+
+    theta: np.ndarray
+    state: State
+    stand_in: StandIn | None  # for the rows from there on
+    correlation: Array | None  # of the residuals, as the predictions of those gaps assumed it
+
+    @classmethod
+    def of(cls, filtered: FilterRun) -> "Start":
+        missing, whole = np.isnan(filtered.data.y), filtered.whole
+        first = _first_unknown_row(missing, filtered.recursion.memory)
+        if first == len(missing):
+            return cls(filtered.theta, whole.state, None, None)
+        lines = jax.tree.map(lambda part: part[first : len(missing)].copy(), whole.stand_in)
+        return cls(filtered.theta, filtered.state_before(first), lines, whole.correlation)
+
+
+def starting_states(
+    recursion: Recursion, data: Dataset, starts: Sequence[Start], count: int, draw: Draw
+) -> State:
+    """`count` states after the last row, from the `starts` in turn, each with its own latest gaps.
 
     The filter feeds a gap its prediction, which is right for the mean. Paths that all started there
     would claim to know the cell, so each draws its own value.
     """
-    recursion, data, missing = filtered.recursion, filtered.data, np.isnan(filtered.data.y)
-    first = _first_unknown_row(missing, recursion.memory)
-    states = for_each_path(filtered.state_before(first), count)
-    if first == len(missing):
+    turns, missing = np.arange(count) % len(starts), np.isnan(data.y)
+    states = jax.tree.map(lambda *parts: np.array(parts)[turns], *(one.state for one in starts))
+    if (correlation := starts[0].correlation) is None:
         return states
-    lines, correlation = filtered.whole.stand_in, np.asarray(filtered.whole.correlation)
-    assert lines is not None
-    walk = _Walk(recursion, filtered.theta, states, count, data)
-    for row in range(first, len(missing)):
+    lines = jax.tree.map(lambda *parts: np.stack(parts, 1), *(one.stand_in for one in starts))
+    walk = _Walk(recursion, np.array([one.theta for one in starts]), states, count, data)
+    for row, (offset, slope) in enumerate(zip(*lines, strict=True), len(missing) - len(lines[0])):
         size = np.ones(recursion.n) if data.sizes is None else data.sizes[row]
-        means, shares = walk.means_in(row), _unexplained(correlation, missing[row])
+        means, shares = walk.means_in(row), _unexplained(np.asarray(correlation), missing[row])
         values = compilation.run(
             _narrowed, (recursion.link,), means, draw(means, size), shares, size
         )
-        walk.y = np.where(missing[row], lines.offset[row] + lines.slope[row] * values, data.y[row])
+        walk.y = np.where(missing[row], offset[turns] + slope[turns] * values, data.y[row])
     walk.means_in(-1)  # which takes in the last row
     return walk.states

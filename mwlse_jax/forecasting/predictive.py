@@ -28,28 +28,23 @@ def informative_values(recursion: Recursion, data: Dataset, fitted: np.ndarray) 
     return np.where(np.tile(cells, recursion.groups), data.y, np.nan)
 
 
-def chosen_style(
-    style: ForecastStyle, family: Family, margins: str | None, uncertainty: bool | None = None
-) -> ForecastStyle:
-    """The `style`, with whatever the user has stated in its place."""
+def chosen_style(style: ForecastStyle, family: Family, margins: str | None) -> ForecastStyle:
+    """The `style`, with the user's `margins` if there are any."""
     if margins and margins != style.margins:
         require_choice("margins", margins, ("moments", "calibrated"))
     if margins == "calibrated" and not family.of_counts:
         warn(
             'margins="calibrated" is for counts, and changes nothing for these data. Leave it out.'
         )
-    style = replace(style, margins=margins or style.margins)
-    return style if uncertainty is None else replace(style, uncertainty=uncertainty)
+    return replace(style, margins=margins or style.margins)
 
 
 def fitted_distribution(
     recursion: Recursion, data: Dataset, fitted: np.ndarray, style: ForecastStyle
 ) -> Predictive:
-    # A likelihood, unlike moments, is not misled by a season of zeros.
-    y = data.y if style.margins == "mixed" else informative_values(recursion, data, fitted)
-    mean, lags = safe_means(recursion, data, fitted), recursion.lags
+    y, lags = informative_values(recursion, data, fitted), recursion.lags
     family = recursion.family.given(data.rows(slice(lags, None)).size)
-    return family.predictive(y[lags:], mean[lags:], style, recursion.size // recursion.n)
+    return family.predictive(y[lags:], safe_means(recursion, data, fitted)[lags:], style)
 
 
 def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:

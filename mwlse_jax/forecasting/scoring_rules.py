@@ -1,10 +1,11 @@
-"""Proper scores of forecasts that are given as samples."""
+"""Quantiles and proper scores of forecasts that are given as samples."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 # The 23 levels that the forecast hubs ask for.
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
+_LEVEL_DIGITS = 12
 _MOST_PAIRED = 1000  # paths; all pairs of more cost much and add little
 
 
@@ -17,7 +18,15 @@ def crps(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:
 
 def quantiles_of(paths: np.ndarray, levels: ArrayLike) -> np.ndarray:
     """Values that occur in the paths, so counts stay whole."""
-    return np.quantile(paths, np.asarray(levels, float), axis=0, method="inverted_cdf")
+    # Rounded, or (1 − 0.7)/2 would pick another path than 0.15 does.
+    levels = np.asarray(levels, float).round(_LEVEL_DIGITS)
+    return np.quantile(paths, levels, axis=0, method="inverted_cdf")
+
+
+def intervals(paths: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The quantiles that leave equal tails, and the share of paths from the one to the other."""
+    lower, upper = quantiles_of(paths, [(1 - level) / 2, (1 + level) / 2])
+    return lower, upper, ((lower <= paths) & (paths <= upper)).mean(0)
 
 
 def dawid_sebastiani(paths: np.ndarray, actual: np.ndarray) -> np.ndarray:

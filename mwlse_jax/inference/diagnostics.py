@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from mwlse_jax.base.errors import InputError, require_choice, require_count
+from mwlse_jax.base.errors import InputError, require_count
 from mwlse_jax.distributions.predictive.base import column_means
 from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.predictive import distribution_of, informative_values, safe_means
+from mwlse_jax.forecasting.predictive import informative_values, safe_means
 from mwlse_jax.inference.hypotheses import TestResult
 
 _LEAST_MISFIT, _CLEAR_Z = 0.1, 2.5  # of a dispersion from 1: by itself, and in standard errors
@@ -139,18 +139,12 @@ def portmanteau(fit: FittedModel, lags: int, *, robust: bool) -> TestResult:
     )
 
 
-def pit(fit: FittedModel, bins: int, distribution: str) -> pd.DataFrame:
+def pit(below: np.ndarray, through: np.ndarray, bins: int) -> pd.DataFrame:
     """Czado, Gneiting and Held's PIT: a count spreads evenly from P(Y < y) to P(Y ≤ y)."""
-    require_choice("distribution", distribution, ("fitted", "family"))
     edges = np.linspace(0, 1, require_count("bins", bins, 2) + 1)
-    below, through = distribution_of(fit, "family" if distribution == "family" else None).cdf()
     inner = [
         column_means(np.clip((edge - below) / np.maximum(through - below, 1e-300), 0, 1), np.nan)
         for edge in edges[1:-1]
     ]
     heights = np.diff(inner, axis=0, prepend=0, append=1) * bins
-    return pd.DataFrame(
-        heights,
-        index=pd.IntervalIndex.from_breaks(edges.round(10), name="PIT"),
-        columns=fit.data.columns,
-    )
+    return pd.DataFrame(heights, pd.IntervalIndex.from_breaks(edges.round(10), name="PIT"))

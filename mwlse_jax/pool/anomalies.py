@@ -1,4 +1,4 @@
-"""Series that are padded with zeros, shifted for good, or sums of others."""
+"""Series that are padded with zeros, or shifted for good."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.recursions.memory import Smoothing
 
 # The thresholds here are rules of thumb, tested on the shocks of tests/pool/shocks.py.
-_FEWEST_ROWS = 8  # before a launch, on each side of a shift, and in which a sum holds
+_FEWEST_ROWS = 8  # before a launch, and on each side of a shift
 # A first run of zeros is padding if, at the later rate of zeros, its chance is below this.
 _CHANCE = 1e-6
 # A series with a larger share of zeros later on has outbreaks, and its first zeros are real.
@@ -20,10 +20,6 @@ _MOST_ZEROS = 0.25
 _CLEAR_SHIFT = 4
 _LEAST_SPREAD = 0.02  # of the logs, so that a shift is never below 8%
 _RANK_TOLERANCE = 1e-9  # of a singular value, relative to the largest
-_ROUNDING = 2e-3  # of a subtotal: how far its parts may miss it
-_UNLISTED_SHARE = 0.02  # of a total, for places that are too small to have a series
-# The share of rows in which a total must agree; a revision may reach it before its parts.
-_AGREEING_ROWS = 0.95
 
 
 def without_padding(data: Dataset) -> Dataset:
@@ -122,33 +118,3 @@ def with_shifts(data: Dataset, *, counts: bool) -> Dataset:
     return replace(
         data, shifts=np.where(shifted & ~after.T, before / since, 1), notes=(*data.notes, note)
     )
-
-
-def _adds_up(total: np.ndarray, parts: np.ndarray, tolerance: float) -> bool:
-    counted = ~np.isnan(total) & ((total > 0) | (parts > 0))
-    agrees = counted & (np.abs(parts - total) <= tolerance * total)
-    return bool(agrees.sum() >= max(_AGREEING_ROWS * counted.sum(), _FEWEST_ROWS))
-
-
-def sums_among(y: np.ndarray) -> tuple[tuple[int, tuple[int, ...]], ...]:
-    """Each column that is the sum of several others, with those of them that are no sums.
-
-    In the order of their sizes, a subtotal is a column that the ones before it span. Finding one
-    takes more complete rows than series.
-    """
-    filled, complete = np.nan_to_num(y), y[~np.isnan(y).any(1)]
-    order, found = np.argsort(filled.sum(0), kind="stable"), dict[int, np.ndarray]()
-    rests = np.abs(np.diag(np.linalg.qr(complete[:, order], "r")))
-    spanned = rests < _ROUNDING * np.linalg.norm(complete[:, order[: len(rests)]], axis=0)
-    for place in np.flatnonzero(spanned):
-        below = order[:place][~np.isin(order[:place], list(found)) & filled.any(0)[order[:place]]]
-        shares = np.linalg.lstsq(complete[:, below], complete[:, order[place]])[0]
-        parts = below[shares.round() == 1]
-        if len(parts) > 1 and _adds_up(y[:, order[place]], filled[:, parts].sum(1), _ROUNDING):
-            found[order[place]] = parts
-    parts = order[:-1][~np.isin(order[:-1], list(found))]
-    if filled[:, parts].any(0).sum() > 1 and _adds_up(
-        y[:, order[-1]], filled[:, parts].sum(1), _UNLISTED_SHARE
-    ):
-        found[order[-1]] = parts
-    return tuple((int(total), tuple(sorted(parts.tolist()))) for total, parts in found.items())

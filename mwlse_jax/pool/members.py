@@ -16,19 +16,21 @@ from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.distributions.families import family_of
 from mwlse_jax.distributions.predictive.base import TINY, ForecastStyle
+from mwlse_jax.distributions.predictive.counts import profile_likelihood
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.fitting import checks
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel, fit_prepared
-from mwlse_jax.forecasting.predictive import distribution_of
+from mwlse_jax.forecasting.predictive import distribution_of, safe_means
 from mwlse_jax.models.ewma_regression import KINDS_OF_DATA, FadingMean
 from mwlse_jax.models.holt_winters import HoltWinters
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, shown_seasons
-from mwlse_jax.pool.anomalies import sums_among, with_shifts, without_padding
+from mwlse_jax.pool.anomalies import with_shifts, without_padding
 from mwlse_jax.pool.pool import Pool
 from mwlse_jax.pool.seasons import Cycles, cycles_of, possible_seasons
 from mwlse_jax.pool.stack import MEAN, NAIVE, Stack, compile_members, fit_stack
+from mwlse_jax.pool.totals import sums_among
 from mwlse_jax.recursions.memory import Smoothing
 
 _FEWEST_ROWS = 8  # fewer cannot show a level and a spread
@@ -176,11 +178,20 @@ def _fitted(
         return error
 
 
+def _of_counts(fit: FittedModel) -> bool:
+    return fit.style.margins == "calibrated"
+
+
 def _criterion(fit: FittedModel) -> float:
-    """Akaike's, from the distribution that the forecasts draw from."""
-    if fit.converged:
-        return 2 * (fit.effective.sum() - distribution_of(fit).log_likelihood())
-    return np.nan
+    """Akaike's. Counts are taken as negative binomial."""
+    if not fit.converged:
+        return np.nan
+    if _of_counts(fit):
+        means = safe_means(fit.recursion, fit.data, fit.estimate.fitted)
+        likelihood = profile_likelihood(fit.data.y[1:], means[1:])
+    else:
+        likelihood = distribution_of(fit).log_likelihood()
+    return 2 * (fit.effective.sum() - likelihood)
 
 
 def _call(data: Dataset, asked: PoolOptions) -> str:
@@ -234,7 +245,7 @@ def _regressions(
     data: Dataset, full: FadingMean, missing: str, progress: bool | None
 ) -> tuple[dict[str, FittedModel | InputError], pd.DataFrame]:
     kind = full.data
-    style = ForecastStyle("mixed" if kind == "counts" and _mostly_whole(data.y) else "moments")
+    style = ForecastStyle("calibrated" if kind == "counts" and _mostly_whole(data.y) else "moments")
     # Without seasons some members are the same. Odds are not a sum of sources, so binary data have
     # one form.
     distinct: dict[tuple[FadingMean, frozenset[str]], tuple[str, Options]] = {}
@@ -280,7 +291,7 @@ def _stacked(
     fits: dict[str, FittedModel], table: pd.DataFrame, smoother: HoltWinters, cycles: Cycles
 ) -> tuple[Stack, pd.DataFrame]:
     """The regression with the most weight leads, and the other members follow by theirs."""
-    counts = next(iter(fits.values())).style.margins == "mixed"
+    counts = _of_counts(next(iter(fits.values())))
     stack, found = fit_stack(fits, smoother, cycles.period, cycles.steps, discrete=counts)
     models = {one.name: repr(one.model) for one in stack.smoothers} | {
         MEAN: "the mean so far",

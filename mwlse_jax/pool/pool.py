@@ -1,21 +1,22 @@
 """`Pool`: fits of the same data, whose forecasts are mixed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.distributions.predictive.base import ForecastStyle
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import filter_with
-from mwlse_jax.forecasting.projection import Projection, project_fit
+from mwlse_jax.forecasting.predictive import distribution_of, fitted_distribution
+from mwlse_jax.forecasting.projection import Projection, project
 from mwlse_jax.pool.stack import Stack
+from mwlse_jax.pool.stacking import past_origins
+from mwlse_jax.pool.totals import Sums, Totals
 from mwlse_jax.storage import stored
 
-Sums = tuple[tuple[int, tuple[int, ...]], ...]  # each total's column, and those of its parts
+_PIT_SAMPLES, _PIT_CELLS = 199, 4000  # of each cell; and the cells that are drawn at a time
 
 
 @stored
@@ -34,15 +35,6 @@ class Pool:
     maximum: np.ndarray | None = None  # (n,)
 
     @classmethod
-    def from_stored(cls, state: Mapping[str, Any]) -> Self:
-        """0.3.0 knew one `total`, of all the other series."""
-        fields = dict(state)
-        if (total := fields.pop("total", None)) is not None:
-            others = range(len(fields["members"][0].data.columns))
-            fields["sums"] = ((total, tuple(i for i in others if i != total)),)
-        return cls(**fields)
-
-    @classmethod
     def of(cls, source: "Pool | FittedModel") -> "Pool":
         """A single fit forecasts as a pool of one does."""
         return source if isinstance(source, Pool) else cls((source,))
@@ -51,13 +43,12 @@ class Pool:
     def leader(self) -> FittedModel:
         return self.members[0]
 
-    def _as_reported(self, rows: Dataset, cells: np.ndarray) -> np.ndarray:
-        """(..., n) means or samples: 0 without exposure, within the maximum, and adding up."""
-        cells = rows.where_exposed(cells if self.maximum is None else cells.clip(max=self.maximum))
-        cells = cells.copy() if self.sums else cells
-        for total, parts in self.sums:
-            cells[..., total] = cells[..., parts].sum(-1)
-        return cells
+    @cached_property
+    def totals(self) -> Totals:
+        return Totals.of(self.sums, self.leader.data.y, self.maximum)
+
+    def _reported_means(self, rows: Dataset, means: np.ndarray) -> np.ndarray:
+        return self.totals.means(rows.where_exposed(means))
 
     def means(self, data: Dataset, first: int) -> np.ndarray:
         """One step ahead from row `first` on. `data` start with the leader's own rows."""
@@ -67,39 +58,67 @@ class Pool:
             designs = [data, *(data.with_design(one.model) for one in self.members[1:])]
             each = [filter_with(*pair).means for pair in zip(self.members, designs, strict=True)]
             means = np.average(each, 0, self.weights)[first:]
-        return self._as_reported(data.rows(slice(first, None)), means)
+        return self._reported_means(data.rows(slice(first, None)), means)
+
+    def cdf(self) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, d): P(Y < y) and P(Y ≤ y) at the data, as forecast one step ahead.
+
+        A stack's totals and maxima have no closed form, so y is ranked among samples. That rank is
+        uniform for any number of them.
+        """
+        fit, data = self.leader, self.leader.data
+        if self.stack is None:
+            if len(self.members) == 1:
+                return distribution_of(fit).cdf()
+            return fitted_distribution(fit.recursion, data, self.means(data, 0), fit.style).cdf()
+        rows = np.arange(past_origins(len(data.index), self.stack.period)[0][0], len(data.index))
+        means, rng = self.stack.means(self.members, data, rows, 1)[:, 0], np.random.default_rng(0)
+        ranks = []
+        for block in np.array_split(rows, min(len(rows), 1 + means.size // _PIT_CELLS)):
+            own = data.rows(slice(block[0], block[-1] + 1))
+            margins = self.stack.errors.around(means[block - rows[0]], np.ones_like(block))
+            samples = own.where_exposed(margins.samples(_PIT_SAMPLES, rng))
+            samples = self.totals.paths(samples, rng, whole=margins.discrete)[0]
+            ranks.append(np.array([(samples < own.y).sum(0), (samples <= own.y).sum(0) + 1]))
+        below, through = np.concatenate(ranks, 1) / (_PIT_SAMPLES + 1) + 0 * data.y[rows]
+        return below, through
 
     def project(
         self,
         past: Dataset,
         future: Dataset,
-        style: ForecastStyle,
         count: int,
         rng: np.random.Generator,
+        *,
+        margins: str | None = None,
+        uncertainty: bool,
     ) -> Projection:
         if self.stack is None:
-            means, values, sources = self._mixed(past, future, style, count, rng)
+            made = self._mixed(past, future, count, rng, margins, uncertainty=uncertainty)
         else:
             origin, steps = np.array([len(past.index)]), len(future.index)
             means = self.stack.means(self.members, past.followed_by(future), origin, steps)[0]
-            margins = self.stack.errors.around(means)
-            values, sources = margins.paths(count, rng), [(margins, means[None])]
-        if self.maximum is not None:  # what the cap takes from the paths, it takes from their mean
-            capped = (values > self.maximum).any(0)
-            means = np.where(capped, values.clip(max=self.maximum).mean(0), means)
+            around = self.stack.errors.around(means)
+            made = Projection(means, around.paths(count, rng), [(around, means[None])])
+        values = future.where_exposed(made.values)
+        values, capped = self.totals.paths(values, rng, whole=made.discrete)
+        # What a maximum takes from the paths, it takes from their mean.
+        means = np.where(capped, values.mean(0), made.means) if capped.any() else made.means
         return Projection(
-            self._as_reported(future, means),
-            self._as_reported(future, values),
-            [(one, self._as_reported(future, at)) for one, at in sources],
+            self._reported_means(future, means),
+            values,
+            [(one, self._reported_means(future, at)) for one, at in made.sources],
         )
 
     def _mixed(
         self,
         past: Dataset,
         future: Dataset,
-        style: ForecastStyle,
         count: int,
         rng: np.random.Generator,
+        margins: str | None,
+        *,
+        uncertainty: bool,
     ) -> Projection:
         each = []
         for member, weight in zip(self.members, self.weights, strict=True):
@@ -108,7 +127,9 @@ class Pool:
                 whole = past.followed_by(future).with_design(member.model)
                 rows = whole.rows(slice(len(past.index))), whole.rows(slice(len(past.index), None))
             share = int(np.ceil(round(count * weight, 6)))
-            each.append(project_fit(member, *rows, style, share, rng))
+            each.append(
+                project(member, *rows, share, rng, margins=margins, uncertainty=uncertainty)
+            )
         values = each[0].values
         if len(each) > 1:
             # The members take turns, so that any run of paths is a fair sample.

@@ -99,7 +99,7 @@ def warn_of(failures: Iterable[str], concerns: Iterable[str]) -> None:
 
 def exploded_paths(count: int) -> list[str]:
     return [
-        f"The simulated paths exploded, or a mean left its range, at {count} origins, "
+        f"The forecast ran away, or a mean left its range, at {count} origins, "
         "which are left out of the scores."
     ] * bool(count)
 

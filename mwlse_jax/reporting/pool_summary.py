@@ -44,8 +44,9 @@ def with_pool(summary: Summary, pool: Pool) -> Summary:
         notes.append(f"The model was chosen among {len(pool.candidates)} candidates. {_IGNORED}")
     columns = pool.leader.data.columns
     notes += [
-        f"Series '{columns[total]}' is the sum of {listing(columns[list(parts)])}, and is forecast "
-        "from their paths."
-        for total, parts in pool.sums
+        f"Series '{columns[total]}' is the sum of {listing(columns[list(parts)])}"
+        + f" and a remainder of {share:.2%}" * bool(share)
+        + ", and is forecast from their paths."
+        for (total, parts), share in zip(pool.sums, pool.totals.shares.mean(0), strict=True)
     ]
     return replace(summary, facts=facts, tables=tables, notes=[*summary.notes, *notes])

@@ -55,13 +55,18 @@ class Backtest(Summarized, OpensVersion1):
         cells = pd.DataFrame(
             {"MAE": errors.abs(), "RMSE": errors**2, "CRPS": table["CRPS"], "coverage": covered}
         )
-        return cells.assign(**{name: table[name] for name in _SCORES if name in table})
+        cells = cells.assign(**{name: table[name] for name in _SCORES if name in table})
+        if not (table[["actual", "mean"]] > 0).all(axis=None):
+            return cells
+        ratios = table["actual"] / table["mean"]
+        return cells.assign(QLIKE=ratios - np.log(ratios) - 1)
 
     def scores(self, by: str | list[str] = "step") -> pd.DataFrame:
         """Mean scores, of which lower is better, and the intervals' coverage.
 
         They are the MAE, the RMSE, the CRPS, and the logarithmic, Dawid-Sebastiani (DSS), weighted
-        interval (WIS) and energy scores.
+        interval (WIS) and energy scores. If all values and means are positive, there is also
+        Patton's QLIKE, y/λ − log(y/λ) − 1.
 
         Args:
             by: any of "origin", "step" and "series". By series there is no energy score.
@@ -81,11 +86,11 @@ class Backtest(Summarized, OpensVersion1):
         """Diebold and Mariano's test that two backtests of the same data are equally accurate.
 
         The unit is an origin's mean over its series and steps, because the series of a row are not
-        independent.
+        independent. The variance allows for differences that persist from origin to origin.
 
         Args:
             other: a backtest with the same origins, such as that of "seasonal naive".
-            score: "CRPS", "log", "DSS", "WIS", "energy", "MAE" or "RMSE".
+            score: "CRPS", "log", "DSS", "WIS", "energy", "QLIKE", "MAE" or "RMSE".
             step: compare this step alone.
 
         Returns:

@@ -6,17 +6,18 @@ It only labels and documents; `inference/` and its neighbours do the work.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.base.errors import InputError, require_choice
 from mwlse_jax.base.status import Status
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.alignment import covariates, exposure_or_trials, named_covariates
 from mwlse_jax.data.later_rows import Regressors
 from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.inference import (
     criteria,
     diagnostics,
@@ -40,6 +41,7 @@ from mwlse_jax.results.forecast import Filtered, Forecast
 from mwlse_jax.results.interventions import Interventions
 from mwlse_jax.results.responses import ImpulseResponse
 from mwlse_jax.storage import stored
+from mwlse_jax.storage.codec import State
 from mwlse_jax.storage.version1 import OpensVersion1
 
 
@@ -64,7 +66,7 @@ class Fit(Summarized, OpensVersion1):
         return self._pool.leader
 
     @classmethod
-    def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(cls, fields: State) -> State:
         return {
             "_source": FittedModel(
                 *(fields[name] for name in ("model", "_data", "_options", "_estimate"))
@@ -289,7 +291,7 @@ class Fit(Summarized, OpensVersion1):
         level: float = 0.9,
         paths: int = 2000,
         seed: int | None = None,
-        uncertainty: bool | None = None,
+        uncertainty: bool = True,
         margins: str | None = None,
     ) -> Forecast:
         """Forecast the next rows, with intervals from simulated paths.
@@ -304,13 +306,18 @@ class Fit(Summarized, OpensVersion1):
             paths: how many to simulate.
             seed: of those paths; by default one that follows from the data.
             uncertainty: whether the paths also draw the coefficients from their estimated
-                distribution. By default not.
+                distribution. The means are those at the estimates either way. Where nothing was
+                estimated, as with all parameters `fixed`, there is nothing to draw. The errors of
+                `auto_fit`'s pool of counts or amounts hold this uncertainty already.
             margins: the distribution of counts: a negative binomial from "moments", or one that is
                 "calibrated" to the shape and the recent size of the past errors. By default the
                 fit's. A pool of `auto_fit` has its own, from its errors several steps ahead.
 
         Returns:
             A table of means, which also holds the intervals and the paths.
+
+        Raises:
+            InputError: if a mean runs away to 30 times its series' record, or a path to 1,000.
 
         Example:
             >>> import mwlse_jax as mw
@@ -660,13 +667,16 @@ class Fit(Summarized, OpensVersion1):
 
         Args:
             bins: how many.
-            distribution: "fitted" is the one that forecasts use, with the fit's `margins`; "family"
-                leaves out the fitted dispersion.
+            distribution: "fitted" is the one that forecasts use one step ahead: the fit's
+                `margins`, or the whole pool's. "family" leaves out the fitted dispersion.
 
         Returns:
             The heights, with a row for each bin.
         """
-        return diagnostics.pit(self.record, bins, distribution)
+        require_choice("distribution", distribution, ("fitted", "family"))
+        plain = distribution == "family"
+        chances = distribution_of(self.record, "family").cdf() if plain else self._pool.cdf()
+        return diagnostics.pit(*chances, bins).set_axis(self.record.data.columns, axis=1)
 
     @property
     def aic(self) -> float:

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from mwlse_jax.base.errors import InputError, require_choice, require_count, req
 from mwlse_jax.base.limits import MOST_STEPS
 from mwlse_jax.base.types import SeriesChoice, TableLike
 from mwlse_jax.data.alignment import exposure_or_trials
+from mwlse_jax.data.hubs.model_output import ModelOutput
 from mwlse_jax.data.hubs.rounds import chosen_target, find_round
-from mwlse_jax.data.hubs.rules import Hub, read_tasks
+from mwlse_jax.data.hubs.rules import Hub, read_rules
 from mwlse_jax.data.hubs.submission import submission
 from mwlse_jax.data.later_rows import Regressors, future_rows, observed_rows
 from mwlse_jax.fitting.checks import require_in_range
@@ -24,13 +25,14 @@ from mwlse_jax.fitting.dataset import Dataset, long_table
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.paths import require_path_room
 from mwlse_jax.forecasting.predictive import chosen_style
-from mwlse_jax.forecasting.projection import checked_means, intervals
-from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS, quantiles_of
+from mwlse_jax.forecasting.runaway import extrapolations, refusal
+from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS, intervals, quantiles_of
 from mwlse_jax.pool.pool import Pool
 from mwlse_jax.reporting import plots
 from mwlse_jax.reporting.forecast_tables import hubverse_table, nixtla_table, series_names
 from mwlse_jax.reporting.pool_summary import untried_horizon
 from mwlse_jax.storage import stored
+from mwlse_jax.storage.codec import State
 from mwlse_jax.storage.version1 import OpensVersion1
 
 _OBSERVED_ROWS = 1000  # kept for the fan chart
@@ -42,9 +44,9 @@ class Forecast(pd.DataFrame):
 
     Attributes:
         lower: the intervals' lower ends, in a table of the same shape.
-        upper: their upper ends. Both ends belong to the interval.
-        probability: the share of paths inside each interval. Whole-number ends cannot hit the level
-            exactly.
+        upper: their upper ends. Both are `quantiles`, and belong to the interval.
+        probability: the share of paths inside each interval. For small counts it is well above the
+            level, since the ends are whole numbers.
         paths: the joint samples, as a (paths, steps, series) array.
         level: of the intervals.
     """
@@ -78,10 +80,8 @@ class Forecast(pd.DataFrame):
     @classmethod
     def from_stored(cls, state: Mapping[str, object]) -> "Forecast":
         forecast = cls(state["means"])
-        for name in state.keys() - {"means", "_total"}:
+        for name in state.keys() - {"means"}:
             setattr(forecast, name, state[name])
-        if isinstance(total := state.get("_total"), int):  # 0.3.0 knew only one
-            setattr(forecast, "_totals", (total,))  # noqa: B010
         return forecast
 
     @classmethod
@@ -94,26 +94,31 @@ class Forecast(pd.DataFrame):
         level: float,
         paths: int,
         seed: int | None,
-        uncertainty: bool | None,
+        uncertainty: bool,
         margins: str | None,
     ) -> "Forecast":
         """From the end of `past`, which starts with the fit's own rows."""
         require_level("level", level)
         fit = pool.leader
-        style = chosen_style(fit.style, fit.recursion.family, margins, uncertainty)
+        margins = chosen_style(fit.style, fit.recursion.family, margins).margins
         steps, paths = require_count("steps", steps, most=MOST_STEPS), require_count("paths", paths)
         require_path_room(fit.recursion, steps, paths)
         future = future_rows(fit, past, steps, given)
         # Users add up the paths of different forecasts, so those must not share their draws.
         own = zlib.crc32(np.nan_to_num(past.y, nan=-1).astype(float).tobytes())
         rng = np.random.default_rng(own if seed is None else require_count("seed", seed, 0))
+        projection = pool.project(
+            past, future, paths, rng, margins=margins, uncertainty=uncertainty
+        )
+        if reason := refusal(fit.recursion, past, future, *projection[:2]):
+            raise InputError(reason)
         if not fit.converged:
             warn(f"This forecast rests on a fit that did not converge: {fit.status.message}.")
-        for message in untried_horizon(pool, steps):
+        doubts = extrapolations(fit.recursion, past, future, projection.means)
+        for message in (*untried_horizon(pool, steps), *doubts):
             warn(message)
-        projection = pool.project(past, future, style, paths, rng)
         return cls._around(
-            checked_means(fit.recursion, past, future, projection),
+            future.table(projection.means),
             future.with_last_category(projection.values),
             level,
             past.table(past.y).iloc[-_OBSERVED_ROWS:],
@@ -133,8 +138,7 @@ class Forecast(pd.DataFrame):
         totals: tuple[int, ...] = (),
     ) -> "Forecast":
         limits = (
-            pd.DataFrame(part, means.index, means.columns)
-            for part in intervals(paths, level, discrete)
+            pd.DataFrame(part, means.index, means.columns) for part in intervals(paths, level)
         )
         state = dict(zip(("lower", "upper", "probability"), limits, strict=True))
         state |= {"_observed": observed, "_discrete": discrete, "_totals": totals}
@@ -242,6 +246,7 @@ class Forecast(pd.DataFrame):
         reference_date: Hashable | None = None,
         hub: Hub | None = None,
         horizon_zero: Hashable | None = None,
+        partial: bool = False,
     ) -> pd.DataFrame:
         """The forecast as a hubverse model-output table.
 
@@ -252,29 +257,33 @@ class Forecast(pd.DataFrame):
             levels: of the quantiles, if no `hub` says.
             reference_date: the date of the row at horizon 0, which may be observed or forecast.
                 FluSight's is the Saturday after the last reported week. By default it is the last
-                observed row's. With a `hub` it is the round's date, whatever the hub calls that,
-                and by default the round that follows the last row.
+                observed row's, but weeks dated by Sundays or Mondays need one. With a `hub` it is
+                the round's date or name, and by default the round that follows the last row.
             hub: a hub's tasks.json, as a path or a dict. It decides the columns, horizons,
                 locations, output types and samples. Series that it does not list are left out,
                 with a warning.
             horizon_zero: for a `hub` whose rounds fall within a week, the last day of the week at
                 horizon 0. A warning says what is taken by default.
+            partial: whether to give these rows though the `hub` requires others, of another target
+                or a pmf, which you will join to them.
 
         Returns:
             A row for each series, step and level, and for a `hub` each sample, mean and median
-            that it takes. Quantiles of counts are integers.
+            that it takes. Quantiles of counts are integers. The table's `to_parquet` writes the
+            column types that the hub checks.
 
         Raises:
-            InputError: if a date, the target or a required location does not fit the hub's rules.
+            InputError: if the hub would reject the table.
         """
         if hub is not None:
             if not np.array_equal(levels, HUB_LEVELS):
                 raise InputError("The hub decides the levels. Leave them out.")
-            tasks, means = read_tasks(hub), pd.DataFrame(self)
+            (tasks, types), means = read_rules(hub), pd.DataFrame(self)
             target = chosen_target(tasks, None if target == "value" else target)
             round_ = find_round(tasks, self._observed.index, target, reference_date, horizon_zero)
             means = means.set_axis(list(map(str, series_names(means))), axis=1)
-            return submission(round_, means, self.paths, discrete=self._discrete)
+            table = submission(round_, means, self.paths, discrete=self._discrete, partial=partial)
+            return ModelOutput.of(table, types)
         if horizon_zero is not None:
             raise InputError("horizon_zero is for a hub. Without one, pass reference_date.")
         quantiles = self.quantiles(levels).astype(np.int64 if self._discrete else float)
@@ -292,9 +301,7 @@ class Forecast(pd.DataFrame):
         Returns:
             A matplotlib figure.
         """
-        bands = {
-            level: intervals(self.paths, level, self._discrete)[:2] for level in (self.level, 0.5)
-        }
+        bands = {level: intervals(self.paths, level)[:2] for level in (self.level, 0.5)}
         return plots.fan(self._observed.iloc[-history:], pd.DataFrame(self), bands, series)
 
 
@@ -308,7 +315,7 @@ class Filtered(OpensVersion1):
     _new_rows: int
 
     @classmethod
-    def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(cls, fields: State) -> State:
         return {
             "_source": fields["fit"].record,
             "_data": fields["_data"],
@@ -376,7 +383,7 @@ class Filtered(OpensVersion1):
         level: float = 0.9,
         paths: int = 2000,
         seed: int | None = None,
-        uncertainty: bool | None = None,
+        uncertainty: bool = True,
         margins: str | None = None,
     ) -> Forecast:
         """Forecast from the last filtered row. `Fit.forecast` says more on each argument.

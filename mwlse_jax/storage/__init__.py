@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from mwlse_jax.base.errors import InputError
-from mwlse_jax.storage import codec, version3
+from mwlse_jax.storage import codec, version3, version4
 from mwlse_jax.storage.codec import CLASSES
 
 FORMAT = 5
@@ -28,7 +28,8 @@ def _reduced(value: object) -> tuple[Callable[[int, codec.Plain], object], tuple
 
 def restore(version: int, plain: codec.Plain) -> object:
     require_known(version)
-    return codec.decode(plain, version3.upgraded if version <= 3 else codec.built)
+    upgrades = {2: version3.upgraded, 3: version3.upgraded, 4: version4.upgraded}
+    return codec.decode(plain, upgrades.get(version, codec.built))
 
 
 def require_known(version: int) -> None:

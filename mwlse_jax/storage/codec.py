@@ -15,6 +15,7 @@ from typing import Any, TypeAlias, cast
 from mwlse_jax.base.errors import InputError
 
 Plain: TypeAlias = object
+State: TypeAlias = dict[str, Any]  # a stored object's fields, by name
 
 
 CLASSES: dict[str, Any] = {}
@@ -72,7 +73,7 @@ def _state(value: Any) -> dict[str, object]:
     return value._asdict()
 
 
-def built(name: str, state: dict[str, object]) -> object:
+def built(name: str, state: State) -> object:
     """A field that was added since the value was stored takes its default."""
     if (cls := stored_class(name)) is None:
         raise InputError(
@@ -87,7 +88,7 @@ def built(name: str, state: dict[str, object]) -> object:
     return value
 
 
-def decode(plain: Plain, build: Callable[[str, dict[str, object]], object] = built) -> Any:
+def decode(plain: Plain, build: Callable[[str, State], object] = built) -> Any:
     import numpy as np  # noqa: PLC0415
 
     inner = partial(decode, build=build)

@@ -2,11 +2,10 @@
 
 import sys
 from types import ModuleType
-from typing import Any
 
 from mwlse_jax.base import errors
 from mwlse_jax.storage import require_known
-from mwlse_jax.storage.codec import stored_class
+from mwlse_jax.storage.codec import State, stored_class
 
 # The modules that those pickles name and that are gone. The others must still hold or import their
 # classes.
@@ -44,10 +43,10 @@ class OpensVersion1:
     """For the result classes, whose state was {"format": 1, "fields": {...}}."""
 
     @classmethod
-    def upgraded(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def upgraded(cls, fields: State) -> State:
         """Today's fields from those of format 1."""
         return fields
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         require_known(state["format"])
         vars(self).update(self.upgraded(state["fields"]))

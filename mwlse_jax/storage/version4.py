@@ -1,20 +1,31 @@
-"""Up to version 4, a fit stored the whole objects that its functions read from outside.
+"""Opening pickles of format 4.
 
-They are by name: a pickled value, or the outside values of a helper function of that name.
+Its fits hold the whole objects that their functions read from outside. Those are by name: a pickled
+value, or the outside values of a helper function of that name.
 """
 
 import copy
 import pickle
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from types import CellType, FunctionType
 from typing import Any, TypeVar
 
+from mwlse_jax.storage.codec import State, built
+
 Holder = TypeVar("Holder")
 
 
-def _reading(function: Any, outside: Mapping[str, Any]) -> Any:
+def upgraded(name: str, state: State) -> object:
+    """Today's object for a class's name and fields of then."""
+    if name == "ForecastStyle":
+        state.pop("uncertainty", None)
+        if state["margins"] == "mixed":  # a Poisson mixture, which a pool's regressions drew from
+            state["margins"] = "calibrated"
+    return built(name, state)
+
+
+def _reading(function: object, outside: State) -> Any:
     """A copy of the function that reads these values in place of today's."""
     if isinstance(function, partial):
         return partial(_reading(function.func, outside), *function.args, **function.keywords)
@@ -37,7 +48,7 @@ def _reading(function: Any, outside: Mapping[str, Any]) -> Any:
     return again
 
 
-def with_outside_values(holder: Holder, outside: Mapping[str, Any]) -> Holder:
+def with_outside_values(holder: Holder, outside: State) -> Holder:
     """A copy of a model or of options whose functions read what they read then."""
     for name, values in outside.items():
         if hasattr(holder, name):

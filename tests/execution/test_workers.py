@@ -160,15 +160,13 @@ class Cluster(ThreadPoolExecutor):
 def test_chunks_follow_the_size_of_the_cluster():
     with Cluster(lambda: 32) as cluster:
         study(500, executor=cluster)
-    assert cluster.tasks == 32
+    assert cluster.tasks == 1 + 32  # the first asks a worker for its machine
 
 
-def test_chunks_are_cut_for_workers_that_have_yet_to_arrive(monkeypatch):
-    monkeypatch.setattr(scheduling, "_POLL_SECONDS", 0.001)
-    arrivals = iter([0, 0])
-    with Cluster(lambda: next(arrivals, 1)) as cluster, pytest.warns(match="no workers"):
+def test_chunks_are_cut_for_workers_that_have_yet_to_arrive():
+    with Cluster(lambda: min(cluster.tasks, 1)) as cluster:  # as an adaptive one starts them
         study(500, executor=cluster)
-    assert cluster.tasks == 32
+    assert cluster.tasks == 1 + 32
 
 
 def test_a_cluster_without_workers_is_not_waited_for_in_silence(monkeypatch):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mwlse_jax.distributions.predictive.mixed import poisson_at
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mwlse_jax as mw
 from mwlse_jax.distributions.families import FAMILIES
 from mwlse_jax.distributions.predictive.base import ForecastStyle
-from mwlse_jax.distributions.predictive.mixed import poisson_at
 from tests.support import quietly
 
 D, PATHS, PANELS = 4, 8000, 5

@@ -217,7 +217,7 @@ def _from_text(text: str, delimiter: str | None, decimal: str | None) -> Grid:
         delimiter = delimiter or _sniffed(lines[:FIRST_LINES])
         sample = list(zip_longest(*_split(lines, delimiter), fillvalue=""))
 
-    def read(as_text: Iterable[int], **lines: Any) -> pd.DataFrame:
+    def read(as_text: Iterable[int], **lines: object) -> pd.DataFrame:
         with _parsing():
             return pd.read_csv(
                 io.BytesIO(content),

@@ -61,6 +61,16 @@ def _places(task: Task, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame([only] * single, pd.RangeIndex(int(single)), list(ids))
 
 
+def _require_combinations(task: Task, places: pd.DataFrame) -> None:
+    """Each required value of an id must come with every combination of the others that is there."""
+    present = set(places.itertuples(index=False, name=None))
+    for row, (place, name) in product(sorted(present, key=str), enumerate(places)):
+        for value in task.ids[name].required:
+            if (wanted := (*row[:place], value, *row[place + 1 :])) not in present:
+                pairs = ", ".join(f"{key} {one}" for key, one in zip(places, wanted, strict=True))
+                raise InputError(f"The hub requires {pairs}. Add such a series.")
+
+
 def _cells(task: Task, round_: Round, means: pd.DataFrame, paths: np.ndarray) -> Cells:
     names = means.columns.to_numpy(object)
     places, steps = _places(task, list(names)), round_.steps_of(task)
@@ -78,11 +88,13 @@ def _cells(task: Task, round_: Round, means: pd.DataFrame, paths: np.ndarray) ->
         present = set(map(row_label, ids[name]))
         if absent := [one for one in task.ids[name].required if str(one) not in present]:
             remedy = (
-                f"The forecast has {len(means)} steps after {row_label(round_.last)}."
+                f"The forecast has {len(means)} steps after {row_label(round_.last)}. Forecast "
+                "more steps, or for an earlier horizon leave out the last rows."
                 if name in timing
                 else "Add such a series."
             )
             raise InputError(f"The hub requires the {name} {listing(absent, 12)}. {remedy}")
+    _require_combinations(task, places)
     rows, columns = (steps - 1).repeat(len(places)), np.tile(places.index.to_numpy(int), len(steps))
     ids = ids.assign(**dict.fromkeys(task.ids.keys() - set(ids)))[list(task.ids)]
     return Cells(ids, names[columns], means.to_numpy()[rows, columns], paths[:, rows, columns])
@@ -97,8 +109,15 @@ def _samples(output: Output, cells: Cells, first: int) -> tuple[np.ndarray, np.n
     count = min(rules.get("max_samples_per_task", len(output.ids.allowed)), available)
     if not rules:  # before version 3, the schema listed the ids
         return np.array(output.ids.allowed[:count], object)[None], cells.paths[:count].T
-    compound = list(rules.get("compound_taskid_set") or cells.ids.columns)
-    groups = cells.ids.groupby(compound, dropna=False, sort=False).ngroup().to_numpy()
+    stated = rules.get("compound_taskid_set")
+    compound = list(cells.ids.columns if stated is None else np.atleast_1d(stated))
+    groups = pd.factorize(pd.Series(map(str, cells.ids[compound].to_numpy().tolist())))[0]
+    if len(set(np.bincount(groups))) > 1:
+        raise InputError(
+            f"The hub needs each {' and '.join(compound)} to have samples of the same tasks, and "
+            f"that of '{cells.names[np.bincount(groups)[groups].argmin()]}' has fewer. Add the "
+            "series that it lacks."
+        )
     ids = first + groups[:, None] * count + np.arange(count)
     if rules["type"] == "character":
         if len(str(ids.max())) > rules.get("max_length", np.inf):
@@ -139,18 +158,24 @@ def _doubts(round_: Round, left_out: list[str], steps: int, *, discrete: bool) -
         yield f"The hub takes later horizons too. For those, forecast {round_.steps} steps."
     if left_out:
         yield f"Left out, because the hub does not list them: {listing(left_out, 12)}."
-    outputs = [pair for task in round_.tasks for pair in task.outputs.items()]
-    if lacking := [kind for kind, one in outputs if one.required and kind not in POSSIBLE]:
-        yield (
-            f"The hub requires the output type {listing(lacking)}, which is not written. Add those "
-            "rows before you submit."
-        )
-    if not discrete and any(one.whole for _, one in outputs):
+    if not discrete and any(one.whole for task in round_.tasks for one in task.outputs.values()):
         yield "The data are not whole numbers, so they are rounded for the hub. Check the target."
 
 
+def require_whole(round_: Round) -> None:
+    """Refuse a submission that needs rows which one forecast cannot give."""
+    outputs = (pair for task in round_.tasks for pair in task.outputs.items())
+    kinds = [kind for kind, one in outputs if one.required and kind not in POSSIBLE]
+    lacking = [f"the output type {kind}" for kind in kinds] + [f"'{one}'" for one in round_.others]
+    if lacking:
+        raise InputError(
+            f"The hub also requires {listing(lacking)}, and rejects a file without. Pass "
+            "partial=True (--partial) for this forecast's rows, and join the others to them."
+        )
+
+
 def submission(
-    round_: Round, means: pd.DataFrame, paths: np.ndarray, *, discrete: bool
+    round_: Round, means: pd.DataFrame, paths: np.ndarray, *, discrete: bool, partial: bool
 ) -> pd.DataFrame:
     """The columns of `means` are text."""
     parts, written, first_id = [], set(), round_.first_id
@@ -163,6 +188,8 @@ def submission(
                 written |= set(cells.names)
     if not parts:
         raise InputError(_why_empty(round_, means))
+    if not partial:
+        require_whole(round_)
     for doubt in _doubts(
         round_, [name for name in means if name not in written], len(means), discrete=discrete
     ):
@@ -181,9 +208,10 @@ def _why_empty(round_: Round, means: pd.DataFrame) -> str:
         )
     if not (round_.steps_of(task) <= len(means)).any():
         return (
-            f"The forecast has none of the horizons of the round of {row_label(round_.date)}: the "
-            f"data end on {row_label(round_.last)}, so its {len(means)} steps start at horizon "
-            f"{round_.first_horizon}. Check the round's date and the number of steps."
+            "The forecast has none of the horizons of the round of "
+            f"{task.name or row_label(round_.date)}: the data end on {row_label(round_.last)}, so "
+            f"its {len(means)} steps start at horizon {round_.first_horizon}. Check the round's "
+            "date and the number of steps."
         )
     places = _places(task, []).columns
     listed = "; ".join(f"{name}: {listing(task.ids[name].allowed)}" for name in places)

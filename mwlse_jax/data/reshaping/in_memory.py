@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mwlse_jax.base.errors import listing
-from mwlse_jax.base.types import TableLike
 from mwlse_jax.data.hubs.target_data import TargetData
 from mwlse_jax.data.reshaping import long
 from mwlse_jax.data.reshaping.across import time_headings, transposed_source
@@ -24,6 +24,9 @@ from mwlse_jax.data.tables import as_frame
 from mwlse_jax.data.times.counters import names_an_identifier, unit_of
 from mwlse_jax.data.times.recognition import calendar_of
 
+if TYPE_CHECKING:  # reading a file must not import JAX
+    from mwlse_jax.base.types import TableLike
+
 
 def source_in_memory(frame: pd.DataFrame, request: ReshapeOptions) -> Source:
     source = source_of(frame, request)
@@ -35,7 +38,7 @@ def source_in_memory(frame: pd.DataFrame, request: ReshapeOptions) -> Source:
 
 
 def to_series(
-    frame: TableLike,
+    frame: "TableLike",
     *,
     columns: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,

@@ -37,18 +37,14 @@ class Calibration:
     # The quantile mapping gets half of its weight at this many rows, and again at this mean count.
     prior_rows: float = 30
     coarse_count: float = 5
-    borrowed_rows: float = 5  # the panel's likelihood of α counts as so many of a series' rows
-    # Whether a pool's counts may vary less than Poisson ones, and large ones as little as those.
-    low_dispersion: bool = True
 
 
 @stored
 @dataclass(frozen=True)
 class ForecastStyle:
-    """See `Fit.forecast`. The `margins` may also be a pool's "mixed", or the "family"'s own."""
+    """See `Fit.forecast`. The `margins` may also be the "family"'s own."""
 
     margins: str = "moments"
-    uncertainty: bool = False
     calibration: Calibration = Calibration()
 
     @property

@@ -17,6 +17,9 @@ from mwlse_jax.distributions.predictive.compiled import (
 # Up to these means, walking up from 0 is quicker than a search: in NumPy, and in JAX.
 _LARGEST_STEPPED_MEAN, _LARGEST_COMPILED_MEAN = 60, 500
 LARGEST_MEAN = 1e15  # floats stop holding whole numbers
+# From this rate on, a Cornish-Fisher quantile is off by less than 3e-4 in probability (Giles 2016).
+_EXPANDED_RATE = 10
+_INVERSE_SIZES = np.geomspace(1e-8, 10, 28)  # the α to try in the variance λ + αλ²
 _MOST_ROWS = 2000  # the latest; more add nothing to two parameters
 # The search for the dispersion: a grid of shares, and for each a bisection of the log excess
 # variance between these limits. So many halvings find it to about 3%.
@@ -33,6 +36,24 @@ def count_quantile(u: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.nda
     counts[small] = _stepped_quantile(u[small], mean[small], ratio[small])
     large = ~small & (mean < LARGEST_MEAN)
     counts[large] = _searched_quantile(u[large], mean[large], ratio[large])
+    return counts
+
+
+def poisson_at(normals: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Poisson quantiles at these normal scores; NaN where the rate has exploded."""
+    rates = np.where(rates < LARGEST_MEAN, rates, np.nan)
+    root, squares = np.sqrt(np.maximum(rates, _EXPANDED_RATE)), normals**2 + 2
+    counts = np.maximum(np.floor(rates + root * normals + squares * (12 - normals / root) / 72), 0)
+    small = rates < _EXPANDED_RATE
+    rates = rates[small]
+    chance, found = np.exp(-rates), np.zeros(len(rates))
+    live, left, k = np.arange(len(rates)), np.minimum(special.ndtr(normals[small]), 1 - TINY), 0
+    while len(live):
+        left, k = left - chance, k + 1
+        going = np.flatnonzero(left > 0)
+        live, left, rates = live[going], left[going], rates[going]
+        chance, found[live] = chance[going] * rates / k, k
+    counts[small] = found
     return counts
 
 
@@ -102,6 +123,22 @@ def count_log_chance(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.n
 
 def _log_likelihood(y: np.ndarray, mean: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     return np.nansum(count_log_chance(y, mean, ratio), axis=0)
+
+
+def profile_likelihood(y: np.ndarray, mean: np.ndarray) -> float:
+    """The log likelihood of (rows, d) negative binomials, each series at its best α on a grid."""
+    present = ~np.isnan(y)
+    y, mean, sizes = np.where(present, y.round(), 0), present * mean, 1 / _INVERSE_SIZES[:, None]
+    # The log-gamma function is slow, and the same counts come again and again.
+    values, places = np.unique(y, return_inverse=True)
+    ways = special.gammaln(values + sizes) - special.gammaln(sizes) - special.gammaln(values + 1)
+    each = [
+        (one[places.reshape(y.shape)] - y * np.log(size) - (y + size) * np.log1p(mean / size)).sum(
+            0
+        )
+        for one, size in zip(ways, sizes, strict=True)
+    ]
+    return float(np.max(each, 0).sum() + special.xlogy(y, mean).sum())
 
 
 def likeliest_dispersion(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

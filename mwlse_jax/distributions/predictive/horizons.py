@@ -18,20 +18,28 @@ import numpy as np
 from scipy import special
 
 from mwlse_jax.base.types import Size
-from mwlse_jax.distributions.predictive.base import TINY, symmetric_root
+from mwlse_jax.distributions.predictive.base import (
+    TINY,
+    copula_correlation,
+    residual_correlation,
+    symmetric_root,
+)
 from mwlse_jax.distributions.predictive.calibrated import past_scores
 from mwlse_jax.distributions.predictive.compiled import whole_ratio
-from mwlse_jax.distributions.predictive.counts import count_cdf, count_log_chance, count_quantile
-from mwlse_jax.distributions.predictive.mixed import (
-    NODE_MASSES,
-    NODES,
-    TYPICAL_MEANS,
+from mwlse_jax.distributions.predictive.counts import (
+    count_cdf,
+    count_log_chance,
+    count_quantile,
     poisson_at,
-    shrunk_copula,
 )
 from mwlse_jax.storage import stored
 
-# The constants are tuning, judged by benchmarks/forecasts.py.
+# The gamma factor is tabled at these normal scores.
+NODES = np.linspace(-4, 4, 33)
+NODE_MASSES = np.diff(special.ndtr(np.r_[-np.inf, (NODES[1:] + NODES[:-1]) / 2, np.inf]))
+# The copula is tuned at these quantiles of each series' means, on a grid that suits wide panels.
+_TYPICAL_MEANS, _COPULA_NODES, _COPULA_ORDERS = (1 / 6, 1 / 2, 5 / 6), 81, 8
+# The other constants are tuning, judged by benchmarks/forecasts.py.
 _OFFSETS = np.array([0.02, 0.3, 2, 30])  # the c to try, relative to the series' mean
 _LOG_RATIOS = np.arange(-4.2, 2.2, 0.7)  # the log α to try, around an estimate by moments
 _NORMAL_ROOT = 0.676  # (E√|z|)², for a standard normal z
@@ -145,7 +153,9 @@ class Margins:
     def at_scores(self, normals: np.ndarray, others: np.ndarray | float = 0.0) -> np.ndarray:
         """(k, rows, n) values that rise with the `normals` much as quantiles do.
 
-        As in `MixedCounts`, the two are rotated into a score for the rate and one for the count.
+        The `normals` and independent `others` are rotated into a score for the rate and one for the
+        Poisson count. These are independent too, so the margins are exact. The angle follows the
+        rate's share of the variance, at which the `others` cancel to first order.
         """
         of_rate, of_count = np.sqrt(self._share), np.sqrt(1 - self._share)
         places = (of_rate * normals + of_count * others - NODES[0]) / (NODES[1] - NODES[0])
@@ -171,7 +181,13 @@ class Margins:
         return means, whole_ratio(excess * means / (1 + (_INFLATION - 1) / (1 + means)), means)
 
     def paths(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, rows, n), where the rows are the steps of one forecast."""
         return self.at_scores(*(self.errors.scores(len(self.means), count, rng) for _ in range(2)))
+
+    def samples(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, rows, n), where each row is a forecast of its own."""
+        normals = rng.standard_normal((2, count, *self.means.shape)) @ self.errors.root
+        return self.at_scores(*normals)
 
     def given(self, size: Size) -> Self:
         return self
@@ -297,21 +313,26 @@ def _memory(past: PastForecasts, residuals: np.ndarray) -> tuple[np.ndarray, flo
 def _copula(
     errors: ErrorModel, past: PastForecasts, residuals: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The root of the correlation under which draws have that of the Pearson residuals."""
+    """The root of the correlation under which draws have that of the Pearson residuals.
+
+    Theirs is first shrunk towards its average over the pairs, with the weight of n rows.
+    """
     steps, n = past.means.shape[1:]
     # Each row counts once, with its mean residual from all the origins that forecast it.
     sums, counts = np.zeros((2, targets.max() + 1, n))
     np.add.at(sums, targets, residuals * (past.weights > 0))
     np.add.at(counts, targets, past.weights > 0)
-    by_row = sums / np.where(counts > 0, counts, np.nan)
-    typical = np.quantile(past.means, TYPICAL_MEANS, axis=(0, 1))
+    found = residual_correlation(sums / np.where(counts > 0, counts, np.nan))
+    rows = np.sign(counts).T @ np.sign(counts) * (1 - np.eye(n))
+    target = (rows * found + n * (rows * found).sum() / max(rows.sum(), 1)) / (rows + n)
+    typical = np.quantile(past.means, _TYPICAL_MEANS, axis=(0, 1))
     margins = errors.around(typical, np.full(len(typical), (steps + 1) // 2))
 
     def drawn(normals: np.ndarray, _: np.ndarray) -> np.ndarray:
         values = margins.at_scores(normals.swapaxes(0, 1))
         return _pearson(values, margins.means, errors.unit, margins.excess).swapaxes(0, 1)
 
-    return symmetric_root(shrunk_copula(by_row, drawn, typical))
+    return symmetric_root(copula_correlation(target, drawn, typical, _COPULA_NODES, _COPULA_ORDERS))
 
 
 def _pearson(y: np.ndarray, means: np.ndarray, unit: np.ndarray, excess: np.ndarray) -> np.ndarray:
