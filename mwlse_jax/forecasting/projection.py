@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -26,8 +26,25 @@ class Projection(NamedTuple):
     # (steps, n), at the estimates: exact for a linear mean, else the average conditional mean.
     means: np.ndarray
     values: np.ndarray  # (paths, steps, n)
-    # Each distribution that was drawn from, with the conditional means of its paths.
-    sources: list[tuple[Predictive | Margins, np.ndarray]]
+    # Each distribution that was drawn from, with the conditional means of its paths, and its share.
+    sources: list[tuple[Predictive | Margins, np.ndarray, float]]
+
+    @classmethod
+    def mixed(cls, each: Sequence["Projection"], weights: Sequence[float], count: int) -> Self:
+        """They take turns, so that any run of the `count` paths is a fair sample."""
+        if len(each) == 1:
+            return cls(*each[0])
+        turns = [(np.arange(len(one.values)) + 0.5) / len(one.values) for one in each]
+        order = np.argsort(np.concatenate(turns), kind="stable")[:count]
+        return cls(
+            np.average([one.means for one in each], 0, weights),
+            np.concatenate([one.values for one in each])[order],
+            [
+                (source, means, share * weight)
+                for one, weight in zip(each, weights, strict=True)
+                for source, means, share in one.sources
+            ],
+        )
 
     @property
     def discrete(self) -> bool:
@@ -36,10 +53,13 @@ class Projection(NamedTuple):
     def log_density(self, future: Dataset) -> np.ndarray:
         """(steps, d): the paths' average of the conditional one."""
         with np.errstate(all="ignore"):
-            each = np.concatenate(
-                [one.given(future.size).log_density(future.y, means) for one, means in self.sources]
-            )
-            return special.logsumexp(each, axis=0) - np.log(len(each))
+            each = [
+                special.logsumexp(
+                    one.given(future.size).log_density(future.y, means), 0, share / len(means)
+                )
+                for one, means, share in self.sources
+            ]
+            return special.logsumexp(each, axis=0)
 
 
 def project(
@@ -73,7 +93,7 @@ def project(
         state = for_each_path(filtered.whole.state, 1)
         means = run_paths(recursion, filtered.theta, state, 1, future, lambda at, _: at).means[0]
         paths = simulated([Start.of(filtered)] if draws is None else draws.starts)
-        return Projection(means, paths.values, [(predictive, paths.means)])
+        return Projection(means, paths.values, [(predictive, paths.means, 1.0)])
     # As many starts as there are draws, so that one program serves both.
     paths = simulated([Start.of(filtered)] * (1 if draws is None else len(draws.starts)))
     means = paths.means.mean(0)
@@ -85,4 +105,4 @@ def project(
             runs_away = ~(np.abs(paths.means) <= FAR_PAST_THE_RECORD * highest).all(1)
             if not draws.shorten_for(runs_away):
                 break
-    return Projection(means, paths.values, [(predictive, paths.means)])
+    return Projection(means, paths.values, [(predictive, paths.means, 1.0)])

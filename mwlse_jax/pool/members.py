@@ -15,7 +15,7 @@ from mwlse_jax.base.errors import InputError, listing, require_choice
 from mwlse_jax.base.limits import cores
 from mwlse_jax.base.progress import progress_bar
 from mwlse_jax.distributions.families import family_of
-from mwlse_jax.distributions.predictive.base import TINY, ForecastStyle
+from mwlse_jax.distributions.predictive.base import TINY, ForecastStyle, column_means
 from mwlse_jax.distributions.predictive.counts import profile_likelihood
 from mwlse_jax.estimation.options import Options
 from mwlse_jax.fitting import checks
@@ -36,6 +36,9 @@ from mwlse_jax.recursions.memory import Smoothing
 _FEWEST_ROWS = 8  # fewer cannot show a level and a spread
 _MOSTLY = 0.9  # of the cells; counts stay counts if a few were filled in with averages
 _LARGEST_COUNT = 1e12  # larger floats are soon all whole, and counting adds nothing to their noise
+# Small counts have too few events for the stack to learn its weights and its errors well, and their
+# spread depends on the last cases. So the regressions' own recursions give this share of the paths.
+_SMALL_COUNT, _SIMULATED_SHARE = 20, 0.5
 # A binary member is left out if its log score a cell is this much worse than the best.
 _CLEARLY_WORSE = 0.2
 # The solver's tolerance is far below what a forecast shows.
@@ -180,6 +183,12 @@ def _fitted(
 
 def _of_counts(fit: FittedModel) -> bool:
     return fit.style.margins == "calibrated"
+
+
+def _are_small_counts(fit: FittedModel) -> bool:
+    y = fit.data.y
+    small = np.median(column_means(y, 0)) <= _SMALL_COUNT
+    return bool(_of_counts(fit) and small and not (np.nan_to_num(y) % 1).any())
 
 
 def _criterion(fit: FittedModel) -> float:
@@ -351,4 +360,5 @@ def fit_pool(
         _call(data, asked),
         stack,
         _maxima(data, asked.maximum),
+        _SIMULATED_SHARE if stack is not None and _are_small_counts(kept[names[0]]) else 0.0,
     )

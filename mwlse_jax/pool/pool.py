@@ -9,7 +9,7 @@ import pandas as pd
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.fitted import FittedModel
 from mwlse_jax.forecasting.filtering import filter_with
-from mwlse_jax.forecasting.predictive import distribution_of, fitted_distribution
+from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.projection import Projection, project
 from mwlse_jax.pool.stack import Stack
 from mwlse_jax.pool.stacking import past_origins
@@ -22,7 +22,7 @@ _PIT_SAMPLES, _PIT_CELLS = 199, 4000  # of each cell; and the cells that are dra
 @stored
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """With a `stack`, that forecasts. Otherwise each member has its weight's share of the paths."""
+    """Its paths come from its members' recursions, from a `stack`'s errors, or from both."""
 
     members: tuple[FittedModel, ...]  # the leading one first
     weights: tuple[float, ...] = (1.0,)
@@ -33,6 +33,7 @@ class Pool:
     call: str | None = None
     stack: Stack | None = None
     maximum: np.ndarray | None = None  # (n,)
+    simulated: float = 0.0  # beside a stack, the share of the paths that the members give
 
     @classmethod
     def of(cls, source: "Pool | FittedModel") -> "Pool":
@@ -47,40 +48,60 @@ class Pool:
     def totals(self) -> Totals:
         return Totals.of(self.sums, self.leader.data.y, self.maximum)
 
+    @property
+    def _shares(self) -> list[tuple[FittedModel | Stack, float]]:
+        """Each source of paths, with its share of them."""
+        if self.stack is None:
+            return list(zip(self.members, self.weights, strict=True))
+        members = self.members if self.simulated else ()
+        return [
+            (self.stack, 1 - self.simulated),
+            *((one, self.simulated / len(members)) for one in members),
+        ]
+
+    def _for(self, member: FittedModel, data: Dataset) -> Dataset:
+        return data if member.model == self.leader.model else data.with_design(member.model)
+
     def _reported_means(self, rows: Dataset, means: np.ndarray) -> np.ndarray:
         return self.totals.means(rows.where_exposed(means))
 
+    def _one_step(self, source: FittedModel | Stack, data: Dataset, first: int) -> np.ndarray:
+        if isinstance(source, Stack):
+            return source.means(self.members, data, np.arange(first, len(data.index)), 1)[:, 0]
+        return filter_with(source, self._for(source, data)).means[first:]
+
     def means(self, data: Dataset, first: int) -> np.ndarray:
         """One step ahead from row `first` on. `data` start with the leader's own rows."""
-        if self.stack is not None:
-            means = self.stack.means(self.members, data, np.arange(first, len(data.index)), 1)[:, 0]
-        else:
-            designs = [data, *(data.with_design(one.model) for one in self.members[1:])]
-            each = [filter_with(*pair).means for pair in zip(self.members, designs, strict=True)]
-            means = np.average(each, 0, self.weights)[first:]
+        means = np.sum([share * self._one_step(one, data, first) for one, share in self._shares], 0)
         return self._reported_means(data.rows(slice(first, None)), means)
 
     def cdf(self) -> tuple[np.ndarray, np.ndarray]:
         """(rows, d): P(Y < y) and P(Y ≤ y) at the data, as forecast one step ahead.
 
-        A stack's totals and maxima have no closed form, so y is ranked among samples. That rank is
-        uniform for any number of them.
+        A mixture with totals and maxima has no closed form, so y is ranked among samples. That rank
+        is uniform for any number of them.
         """
-        fit, data = self.leader, self.leader.data
-        if self.stack is None:
-            if len(self.members) == 1:
-                return distribution_of(fit).cdf()
-            return fitted_distribution(fit.recursion, data, self.means(data, 0), fit.style).cdf()
-        rows = np.arange(past_origins(len(data.index), self.stack.period)[0][0], len(data.index))
-        means, rng = self.stack.means(self.members, data, rows, 1)[:, 0], np.random.default_rng(0)
-        ranks = []
-        for block in np.array_split(rows, min(len(rows), 1 + means.size // _PIT_CELLS)):
-            own = data.rows(slice(block[0], block[-1] + 1))
-            margins = self.stack.errors.around(means[block - rows[0]], np.ones_like(block))
-            samples = own.where_exposed(margins.samples(_PIT_SAMPLES, rng))
-            samples = self.totals.paths(samples, rng, whole=margins.discrete)[0]
-            ranks.append(np.array([(samples < own.y).sum(0), (samples <= own.y).sum(0) + 1]))
-        below, through = np.concatenate(ranks, 1) / (_PIT_SAMPLES + 1) + 0 * data.y[rows]
+        if len(self._shares) == 1 and self.stack is None:
+            return distribution_of(self.leader).cdf()
+        data, rng, ranks = self.leader.data, np.random.default_rng(0), []
+        first = past_origins(len(data.index), 1)[0][0]
+        each = [(one, share, self._one_step(one, data, first)) for one, share in self._shares]
+        rows = max(_PIT_CELLS // data.y.shape[1], 1)
+        for start in range(0, len(data.index) - first, rows):
+            block, parts = data.rows(slice(first + start, first + start + rows)), []
+            for source, share, every in each:
+                means, count = every[start : start + rows], _share_of(_PIT_SAMPLES, share)
+                if isinstance(source, Stack):
+                    margins = source.errors.around(means, np.ones(len(means), int))
+                    parts.append(margins.samples(count, rng))
+                else:
+                    drawn = distribution_of(source).draw(rng, np.tile(means, (count, 1)))
+                    parts.append(drawn.reshape(count, *means.shape))
+            samples = block.where_exposed(np.concatenate(parts))
+            samples = self.totals.paths(samples, rng, whole=not (samples % 1).any())[0]
+            counts = np.array([(samples < block.y).sum(0), (samples <= block.y).sum(0) + 1])
+            ranks.append(counts / (len(samples) + 1) + 0 * block.y)
+        below, through = np.concatenate(ranks, 1)
         return below, through
 
     def project(
@@ -93,13 +114,24 @@ class Pool:
         margins: str | None = None,
         uncertainty: bool,
     ) -> Projection:
-        if self.stack is None:
-            made = self._mixed(past, future, count, rng, margins, uncertainty=uncertainty)
-        else:
-            origin, steps = np.array([len(past.index)]), len(future.index)
-            means = self.stack.means(self.members, past.followed_by(future), origin, steps)[0]
-            around = self.stack.errors.around(means)
-            made = Projection(means, around.paths(count, rng), [(around, means[None])])
+        known, steps = len(past.index), len(future.index)
+        # A stack's errors hold those of the estimates. Drawing them for its members scored worse.
+        drawn = uncertainty and self.stack is None
+
+        def part(source: FittedModel | Stack, paths: int) -> Projection:
+            if isinstance(source, Stack):
+                whole = past.followed_by(future)
+                means = source.means(self.members, whole, np.array([known]), steps)[0]
+                around = source.errors.around(means)
+                return Projection(means, around.paths(paths, rng), [(around, means[None], 1.0)])
+            rows = past, future
+            if source.model != self.leader.model:
+                whole = self._for(source, past.followed_by(future))
+                rows = whole.rows(slice(known)), whole.rows(slice(known, None))
+            return project(source, *rows, paths, rng, margins=margins, uncertainty=drawn)
+
+        each = [part(source, _share_of(count, share)) for source, share in self._shares]
+        made = Projection.mixed(each, [share for _, share in self._shares], count)
         values = future.where_exposed(made.values)
         values, capped = self.totals.paths(values, rng, whole=made.discrete)
         # What a maximum takes from the paths, it takes from their mean.
@@ -107,34 +139,9 @@ class Pool:
         return Projection(
             self._reported_means(future, means),
             values,
-            [(one, self._reported_means(future, at)) for one, at in made.sources],
+            [(one, self._reported_means(future, at), share) for one, at, share in made.sources],
         )
 
-    def _mixed(
-        self,
-        past: Dataset,
-        future: Dataset,
-        count: int,
-        rng: np.random.Generator,
-        margins: str | None,
-        *,
-        uncertainty: bool,
-    ) -> Projection:
-        each = []
-        for member, weight in zip(self.members, self.weights, strict=True):
-            rows = (past, future)
-            if member.model != self.leader.model:
-                whole = past.followed_by(future).with_design(member.model)
-                rows = whole.rows(slice(len(past.index))), whole.rows(slice(len(past.index), None))
-            share = int(np.ceil(round(count * weight, 6)))
-            each.append(
-                project(member, *rows, share, rng, margins=margins, uncertainty=uncertainty)
-            )
-        values = each[0].values
-        if len(each) > 1:
-            # The members take turns, so that any run of paths is a fair sample.
-            turns = [(np.arange(len(one.values)) + 0.5) / len(one.values) for one in each]
-            order = np.argsort(np.concatenate(turns), kind="stable")[:count]
-            values = np.concatenate([one.values for one in each])[order]
-        means = np.average([one.means for one in each], 0, self.weights)
-        return Projection(means, values, [source for one in each for source in one.sources])
+
+def _share_of(count: int, share: float) -> int:
+    return int(np.ceil(round(count * share, 6)))

@@ -27,6 +27,7 @@ _ROW_NAMES = re.compile(r"row[ ._]?names?|Unnamed: 0|\.\.\.1")  # and R's and pa
 _MAY_BE_COUNTS = ("n", "no", "nr", "obs")
 _MOST = {"quarter": 4, "month": 12, "week": 53, "day": 31}  # of a part of a date
 FIRST_YEAR, LAST_YEAR = 1500, 2200  # numbers outside these are not taken for years
+_LEAST_STAMP = 1e8  # Unix seconds, from 1973
 _TELLING_ROWS = 20_000  # of a column, which is checked whole only if these pass
 _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 _FILLER = re.compile(
@@ -161,7 +162,8 @@ def counts_time(name: str, values: np.ndarray, *, dated: bool) -> bool:
     a column of dates.
     """
     unit, values = unit_of(name), values[~np.isnan(values)]
-    if unit == "date" or (_ROW_NAMES.fullmatch(name) and not (values % 1).any()):
+    stamps = unit == "date" and values.min(initial=np.inf) > (_LEAST_STAMP if dated else FIRST_YEAR)
+    if stamps or (_ROW_NAMES.fullmatch(name) and not (values % 1).any()):
         return True
     if len(values) < 4:
         return unit not in (None, "row") and not dated
