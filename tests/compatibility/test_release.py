@@ -10,10 +10,13 @@ import shutil
 from functools import partial, partialmethod
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
 import mwlse_jax as mw
+from mwlse_jax.forecasting import backtests
+from mwlse_jax.results import forecast
 from tests.compatibility import program, program_6961cbc, program_647705b, program_763066d
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
@@ -51,28 +54,46 @@ def each(steps):
 
 
 OLD_DEFAULTS = {"cov_type": "sandwich", "bootstrap": 0, "n_starts": 1}
-NEW_DEFAULTS = {"estimator", "correlation", "iterations", "first_stage", "replications", *OLD_DEFAULTS}
-# The adaptive estimator and "auto" have other candidates now, and no name for the old ones.
-CHOSEN_ANEW = {"fit: covariates", "fit: epidemic", "quantiles: epidemic"}
+NEW_DEFAULTS = {"estimator", "correlation", "iterations", "first_stage", "replications", "seed", "uncertainty", *OLD_DEFAULTS}
+# The adaptive estimator and "auto" have other candidates now, and the coefficients are drawn otherwise.
+CHOSEN_ANEW = {"fit: covariates", "fit: epidemic", "quantiles: epidemic", "quantiles: uncertain"}
+CHOSEN_ANEW |= {"quantiles: shrunk and uncertain"}
+
+
+def nearest_intervals(paths, level):
+    """The releases moved an end of a count's interval in by one where that came nearer to the level."""
+    lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+    shifts = [(0, 0)] if (paths % 1).any() else [(0, 0), (1, 0), (0, 1), (1, 1)]
+    ends = [(lower + a, upper - b) for a, b in shifts]
+    options = np.array([(low, high, ((low <= paths) & (paths <= high)).mean(0)) for low, high in ends])
+    best = np.where(options[:, 0] <= options[:, 1], np.abs(options[:, 2] - level), np.inf).argmin(0)
+    return np.take_along_axis(options, best[None, None], axis=0)[0]
 
 
 @pytest.fixture
-def old_defaults(monkeypatch):
+def old_forecasts(monkeypatch):
+    for kind in (mw.Fit, mw.Filtered):
+        monkeypatch.setattr(kind, "forecast", partialmethod(kind.forecast, seed=0, uncertainty=False))
+    for module in (forecast, backtests):
+        monkeypatch.setattr(module, "intervals", nearest_intervals)
+
+
+@pytest.fixture
+def old_defaults(monkeypatch, old_forecasts):
     for name in ("fit", "fit_batch", "estimate"):
         monkeypatch.setattr(mw, name, partial(getattr(mw, name), estimator="mwlse", **OLD_DEFAULTS))
     simulate = mw.simulate
     monkeypatch.setattr(mw, "simulate", lambda *given, **how: simulate(*given, **{"seed": 0} | how))
-    for kind in (mw.Fit, mw.Filtered):
-        monkeypatch.setattr(kind, "forecast", partialmethod(kind.forecast, seed=0))
     for name in ("monte_carlo", "study_grid"):
         monkeypatch.setattr(mw, name, partial(getattr(mw, name), **OLD_DEFAULTS))
     backtest, main = mw.backtest, program.main
-    paper = {"estimator": "mwlse", **OLD_DEFAULTS}
+    paper = {"estimator": "mwlse", "uncertainty": False, **OLD_DEFAULTS}
     monkeypatch.setattr(
         mw, "backtest", lambda model, y, **how: backtest(model, y, **({} if isinstance(model, str) else paper), **how)
     )
     flags = ["--cov-type", "sandwich", "--n-starts", "1"]
-    named = {"fit": ["--estimator", "mwlse", "--bootstrap", "0", "--seed", "0"], "backtest": ["--estimator", "mwlse"], "study": ["--bootstrap", "0"]}
+    forecasting = ["--estimator", "mwlse", "--no-uncertainty"]
+    named = {"fit": [*forecasting, "--bootstrap", "0", "--seed", "0"], "backtest": forecasting, "study": ["--bootstrap", "0"]}
     monkeypatch.setattr(program, "main", lambda words: main([words[0], *named[words[0]], *flags, *words[1:]]))
 
 
@@ -118,7 +139,7 @@ def stored_results(release):
 
 
 @pytest.mark.parametrize("release", PROGRAMS)
-def test_the_releases_pickles_open_whole(release):
+def test_the_releases_pickles_open_whole(release, old_forecasts):
     for step, results in stored_results(release).items():
         assert_still(views(results), SEEN[release][step], ROUNDING)
         assert views(pickle.loads(pickle.dumps(results))) == views(results)
@@ -127,11 +148,11 @@ def test_the_releases_pickles_open_whole(release):
                 assert result.summary().as_text(), name
 
 
-def test_a_stored_pool_of_counts_keeps_its_quantiles():
-    """Only the dependence between its series may differ. Whole quantiles of 40,000 paths move by 1 by chance."""
+def test_a_stored_pool_of_counts_draws_from_todays_distribution_around_its_means(old_forecasts):
+    """Whole quantiles of 40,000 paths move by 1 by chance."""
     stored = stored_results("763066d")["pools"]
-    forecast = stored["pool: counts"].forecast(program_763066d.POOL_STEPS, paths=40_000)
-    moves = forecast.quantiles(program_763066d.POOL_LEVELS) - stored["table: the counts' quantiles"]
+    ahead = stored["pool: counts"].forecast(program_763066d.POOL_STEPS, paths=40_000)
+    moves = ahead.quantiles(program_763066d.POOL_LEVELS) - stored["table: the counts' quantiles"]
     assert moves.abs().max(axis=None) <= 1
     assert (moves != 0).mean(axis=None) < 0.25
 

@@ -1,14 +1,19 @@
 """Hubs' rules and target files, which the tests write in the hubverse's form."""
 
+import io
 import json
+import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pyarrow import parquet
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
+from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 WEEKS, PLACES = pd.date_range(end="2024-11-16", periods=200, freq="W-SAT"), ["01", "06"]
@@ -131,12 +136,181 @@ def test_what_does_not_fit_is_named(forecast):
 
 def test_what_is_left_out_is_said(forecast):
     with pytest.warns(mw.MWLSEWarning) as heard:
-        table = forecast.to_hubverse(
-            hub=hub({"quantile": QUANTILE, "pmf": QUANTILE}, location=["06"])
-        )
-    said = " ".join(str(one.message) for one in heard)
-    assert "not list them: 01" in said and "output type pmf" in said
+        table = forecast.to_hubverse(hub=hub(location=["06"]))
+    assert "not list them: 01" in " ".join(str(one.message) for one in heard)
     assert set(table["location"]) == {"06"}
+
+
+def with_another_target(required):
+    rules = hub(required=required, location=PLACES, horizon=[0], target_end_date=None)
+    tasks = rules["rounds"][0]["model_tasks"]
+    tasks.append(json.loads(json.dumps(tasks[0]).replace("cases", "deaths")))
+    return rules
+
+
+def test_a_table_that_lacks_required_rows_is_given_only_on_request(forecast):
+    for rules, lacking in (
+        (hub({"quantile": QUANTILE, "pmf": QUANTILE}), "output type pmf"),
+        (hub(required=["target"], target=["cases", "deaths"]), "'deaths'"),
+        (with_another_target(["target", "location", "horizon"]), "'deaths'"),
+    ):
+        with pytest.raises(mw.InputError, match=f"{lacking}.*partial=True"):
+            forecast.to_hubverse(hub=rules, target="cases")
+        assert len(forecast.to_hubverse(hub=rules, target="cases", partial=True))
+    # The validator does not miss a whole model task that has an optional id, as RespiCast's have.
+    assert len(forecast.to_hubverse(hub=with_another_target(["target"]), target="cases")) == 6
+
+
+def test_required_values_must_come_in_every_combination(y):
+    forecast = mw.fit(mw.INGARCH(), y.set_axis(["01 old", "06 young"], axis=1)).forecast(3)
+    ids = {"location": PLACES, "age": ["old", "young"]}
+    assert len(forecast.to_hubverse(hub=hub(**ids))) == 18
+    for required, lacking in ((["age"], "01, age young"), (["location"], "06, age old")):
+        with pytest.raises(mw.InputError, match=f"location {lacking}"):
+            forecast.to_hubverse(hub=hub(required=required, **ids))
+
+
+def test_r_writes_a_value_and_a_list_of_it_alike_and_allows_comments(forecast, tmp_path):
+    text = json.dumps(hub(), indent=1).replace('"target": "cases"', '"target": ["cases"]')
+    text = re.sub(r'"optional": \[\s*"cases"\s*\]', '"optional": "cases" /* a "//" */', text)
+    (path := tmp_path / "tasks.json").write_text('// note\n{"schema": "a://b",' + text[1:])
+    assert forecast.to_hubverse(hub=path).equals(forecast.to_hubverse(hub=hub()))
+
+
+@pytest.mark.parametrize("in_a_column", [False, True])
+def test_a_named_round_is_dated_by_its_targets(forecast, in_a_column):
+    def named(name, first, **ids):
+        ids = {"horizon": [1, 2], "target_end_date": dates(first, 2)} | ids
+        round_ = hub(round_id="round", round=[name], **ids)["rounds"][0]
+        if not in_a_column:
+            del round_["model_tasks"][0]["task_ids"]["round"]
+            round_ |= {"round_id_from_variable": False, "round_id": name}
+        return round_
+
+    rules = {"rounds": [named("autumn", "2024-11-23"), named("winter", "2024-12-07")]}
+    for reference, first in (
+        (None, "2024-11-23"),
+        ("autumn", "2024-11-23"),
+        ("winter", "2024-12-07"),
+    ):
+        table = forecast.to_hubverse(hub=rules, reference_date=reference)
+        ends = table.groupby("horizon")["target_end_date"].first().astype(str)
+        assert ends.to_dict() == dict(enumerate(dates(first, 2), 1))
+        assert ("round" in table) == in_a_column
+    undated = {"rounds": [named("autumn", "2024-11-23", target_end_date=None)]}
+    with pytest.raises(mw.InputError, match="horizon_zero"):
+        forecast.to_hubverse(hub=undated)
+    assert len(forecast.to_hubverse(hub=undated, horizon_zero="2024-11-16")) == 12
+
+
+def test_weeks_dated_by_sundays_need_a_word_on_their_end(y):
+    forecast = mw.fit(mw.INGARCH(), y.set_axis(WEEKS - pd.Timedelta(days=6))).forecast(1)
+    with pytest.raises(mw.InputError, match="Saturday 2024-11-16"):
+        forecast.to_hubverse()
+    for reference, end in (("2024-11-16", "2024-11-23"), ("2024-11-10", "2024-11-17")):
+        assert set(forecast.to_hubverse(reference_date=reference)["target_end_date"]) == {
+            pd.Timestamp(end)
+        }
+    mondays = hub(first="2024-11-04", target_end_date=None)
+    with pytest.raises(mw.InputError, match="Sundays.*horizon_zero"):
+        forecast.to_hubverse(hub=mondays, reference_date="2024-11-18")
+    table = forecast.to_hubverse(
+        hub=mondays, reference_date="2024-11-18", horizon_zero="2024-11-16"
+    )
+    assert set(table["horizon"]) == {1}
+
+
+@pytest.mark.parametrize(
+    ("outputs", "of_the_id", "of_the_value"),
+    [
+        ({"quantile": QUANTILE, "mean": POINT}, "double", "double"),
+        ({"quantile": QUANTILE, "sample": SAMPLE}, "string", "double"),
+        ({"sample": SAMPLE}, "string", "int32"),
+        ({"median": POINT}, "string", "double"),
+    ],
+)
+def test_parquet_has_the_hubs_types(forecast, outputs, of_the_id, of_the_value):
+    table = forecast.to_hubverse(hub=hub(outputs))
+    joined = pickle.loads(pickle.dumps(pd.concat([table[:5], table[5:]])))
+    written = parquet.read_table(io.BytesIO(joined.to_parquet()))
+    dated = "date32[day]"
+    expected = [dated, "string", "int32", "string", dated, "string", of_the_id, of_the_value]
+    assert list(map(str, written.schema.types)) == expected
+    assert_array_equal(written["value"], table["value"])
+
+
+def validated(rules, table):
+    """A table of text, checked as hubValidations does: values, levels, order and samples."""
+    (round_,) = rules["rounds"]
+    for target, rows in table.groupby("target"):
+        task = next(
+            one for one in round_["model_tasks"] if target in json.dumps(one["task_ids"]["target"])
+        )
+        ids = list(task["task_ids"])
+        assert set(rows) == {*ids, "output_type", "output_type_id", "value"}
+        for name, values in task["task_ids"].items():
+            assert set(rows[name]) <= set(
+                map(str, (values["required"] or []) + (values["optional"] or []))
+            )
+        assert not rows.drop(columns="value").duplicated().any()
+        assert rows[round_["round_id"]].nunique() == 1
+        for kind, rule in task["output_type"].items():
+            own = rows[rows["output_type"] == kind].astype({"value": float})
+            assert (
+                own["value"]
+                .between(rule["value"]["minimum"], rule["value"].get("maximum", np.inf))
+                .all()
+            )
+            assert rule["value"]["type"] == "double" or not (own["value"] % 1).any()
+            assert len(own.groupby(ids)) == len(rows.groupby(ids))
+            for _, cell in own.groupby(ids):
+                if kind == "quantile":
+                    assert list(cell["output_type_id"]) == list(
+                        map(str, rule["output_type_id"]["required"])
+                    )
+                    assert cell["value"].is_monotonic_increasing
+                elif kind == "sample":
+                    assert len(cell) == rule["output_type_id_params"]["max_samples_per_task"]
+                else:
+                    assert list(cell["output_type_id"]) == [""]
+            if kind == "sample":
+                compound = rule["output_type_id_params"]["compound_taskid_set"]
+                samples = own.groupby("output_type_id")
+                assert (samples[compound].nunique() == 1).all(
+                    axis=None
+                ) and samples.size().nunique() == 1
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("name", "target", "places", "shift", "date"),
+    [
+        ("flusight", "wk inc flu hosp", PLACES, 0, "2024-11-23"),
+        ("covid", "wk inc covid hosp", PLACES, 0, "2024-11-23"),
+        ("respicast", "ILI incidence", ["AT", "BE"], 1, "2024-11-27"),
+    ],
+)
+def test_the_real_hubs_accept_the_commands_file(
+    y, name, target, places, shift, date, form, tmp_path
+):
+    if not (tasks := ROOT.parent / "shared" / "forecasting" / "tasks" / f"{name}.json").exists():
+        pytest.skip("the hubs' files may not be bundled, and ../shared is absent")
+    y.set_axis(places, axis=1).shift(shift, "D").to_csv(tmp_path / "y.csv", index_label="date")
+    words = ["fit", str(tmp_path / "y.csv"), "--hub", str(tasks), "--target", target, "--no-cache"]
+    assert main([*words, "--forecast-output", str(tmp_path / f"2024-11-09-team-model.{form}")]) == 2
+    assert (
+        main([*words, "--forecast-output", str(path := tmp_path / f"{date}-team-model.{form}")])
+        == 0
+    )
+    if form == "csv":
+        table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    else:
+        columns = parquet.read_table(path).to_pydict()
+        table = pd.DataFrame(
+            {key: ["" if one is None else str(one) for one in columns[key]] for key in columns}
+        )
+    assert len(table)
+    validated(json.loads(tasks.read_text()), table)
 
 
 def test_series_are_named_by_several_ids_and_weeks_by_their_first_days(y):

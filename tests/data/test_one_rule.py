@@ -146,3 +146,10 @@ def test_a_total_is_refused_until_the_user_says_whether_it_is_one():
                 call(table)
     with quietly():
         assert fit(mw.to_series(Y.cumsum(), cumulative=False)).nobs == len(Y) - 1
+
+
+@pytest.mark.parametrize("name", ["DS", "date", "day", "MON", "no", "t", "yr"])
+def test_counts_named_like_a_time_stay_a_series_beside_dates(name):
+    days = pd.date_range("2020-01-01", periods=60)
+    y = pd.DataFrame(np.random.default_rng(0).poisson(9, (60, 2)), days, ["other", name])
+    assert list(mw.to_series(y)) == ["other", name]

@@ -17,11 +17,11 @@ def test_linear_forecast_means_are_exact(meningo, meningo_fit):
     assert_allclose(forecast, loop_means(meningo_fit.coefs, extended)[-4:])
     assert_allclose(forecast.paths.mean(0), forecast, rtol=0.02)
     assert list(forecast.index) == list(pd.date_range("1998-01", periods=4, freq="MS"))
-    assert (np.abs(forecast.probability - 0.9) < 0.03).all(axis=None)
+    assert forecast.probability.stack().between(0.9, 0.97).all()
 
 
 def test_paths_keep_the_dispersion_and_the_dependence(meningo_fit):
-    forecast = meningo_fit.forecast(1, paths=40_000)
+    forecast = meningo_fit.forecast(1, paths=40_000, uncertainty=False)
     first = forecast.paths[:, 0]
     assert_allclose(first.var(0) / first.mean(0), meningo_fit.dispersion, rtol=0.12)
     assert_allclose(np.corrcoef(first.T), meningo_fit.resid_pearson[1:].corr(), atol=0.03)

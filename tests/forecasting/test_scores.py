@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 import scoringrules
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
 from mwlse_jax.data.later_rows import Regressors, future_rows
-from mwlse_jax.distributions.predictive.base import ForecastStyle
 from mwlse_jax.distributions.predictive.counts import count_log_chance
-from mwlse_jax.forecasting.projection import project_fit
+from mwlse_jax.forecasting.backtests import diebold_mariano
+from mwlse_jax.forecasting.projection import project
 from mwlse_jax.forecasting.scoring_rules import (
     HUB_LEVELS,
     crps,
@@ -103,23 +103,23 @@ def test_the_estimates_uncertainty_adds_the_variance_of_the_mean(pair):
     regressors, own = np.r_[1, pair[39]], ["c[y1]", "B[y1,y1]", "B[y1,y2]"]
     future = future_rows(fit.record, fit.record.data, 1, Regressors(None, None))
     seeds = 50
-    pairs = 25
+    pairs = 50
 
     def variance_of_the_mean(seed):
-        style, rng = ForecastStyle(uncertainty=True), np.random.default_rng(seed)
-        projection = project_fit(fit.record, fit.record.data, future, style, 2 * pairs, rng)
+        rng = np.random.default_rng(seed)
+        projection = project(fit.record, fit.record.data, future, 2 * pairs, rng, uncertainty=True)
         return projection.sources[0][1][:, 0, 0].var()
 
-    # Each forecast draws 25 opposite pairs, so the average is a chi-squared with 1,250 degrees of
-    # freedom, rescaled.
-    expected = regressors @ fit.cov_params().loc[own, own] @ regressors
+    # Each forecast draws 50 opposite pairs, so the average is a chi-squared with 2,500 degrees of
+    # freedom, rescaled. The manual gives the widening.
+    expected = regressors @ fit.cov_params().loc[own, own] @ regressors * (1 + 10 / 39) ** 2
     error = np.sqrt(2 / (seeds * pairs))
     assert np.mean([variance_of_the_mean(seed) for seed in range(seeds)]) == pytest.approx(
         expected, rel=3 * error
     )
     assert (
-        fit.forecast(1, paths=100_000, uncertainty=True).paths.var(0)[0, 0]
-        > fit.forecast(1, paths=100_000).paths.var(0)[0, 0]
+        fit.forecast(1, paths=100_000).paths.var(0)[0, 0]
+        > fit.forecast(1, paths=100_000, uncertainty=False).paths.var(0)[0, 0]
     )
 
 
@@ -130,13 +130,40 @@ def test_the_baseline_and_the_comparison(pair):
     assert_allclose(naive.forecasts["mean"], pair[147:197].ravel())
     assert list(ours.quantiles) == list(HUB_LEVELS)
     differences = (ours.forecasts["CRPS"] - naive.forecasts["CRPS"]).groupby("origin").mean()
-    test, expected = ours.compare(naive), stats.ttest_1samp(differences, 0)
-    assert (test.statistic, test.df, test.pvalue) == pytest.approx(
-        (expected.statistic, 49, expected.pvalue)
-    )
+    test = ours.compare(naive)
+    assert test.statistic == pytest.approx(-naive.compare(ours).statistic)
+    assert np.sign(test.statistic) == np.sign(differences.mean())
+    assert test.pvalue == pytest.approx(2 * stats.t.sf(abs(test.statistic), test.df))
     assert test.statistic < -2
     poisson = -stats.poisson.logpmf(ours.forecasts["actual"], ours.forecasts["mean"]).mean()
     assert ours.scores().loc[1, "log"] == pytest.approx(poisson, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("moving", "persistence", "overlap", "most"),
+    [([1], 0, 0, 0.07), ([1], 0.8, 0, 0.1), ([1, -0.6], 0.9, 0, 0.12), ([1] * 4, 0, 3, 0.07)],
+)
+def test_the_comparison_holds_its_size_when_differences_persist(moving, persistence, overlap, most):
+    noise = np.random.default_rng(0).normal(size=(600, 200))
+    origins = pd.RangeIndex(100, name="origin")
+    pvalues = [
+        diebold_mariano(pd.Series(row, origins), overlap)[2]
+        for row in signal.lfilter(moving, [1, -persistence], noise)[:, 100:]
+    ]
+    assert 0.02 <= np.mean(np.less(pvalues, 0.05)) <= most
+
+
+def test_positive_data_have_a_qlike_that_does_not_depend_on_their_unit(pair):
+    ranges = mw.datasets.index_ranges()[:200]
+    one, other = (
+        mw.backtest("seasonal naive", y, initial=150, period=1) for y in (ranges, 7 * ranges)
+    )
+    ratios = (ranges / ranges.shift())[150:].to_numpy()
+    expected = (ratios - np.log(ratios) - 1).mean()
+    assert_allclose([run.scores().loc[1, "QLIKE"] for run in (one, other)], expected)
+    weekly = mw.backtest("seasonal naive", ranges, initial=150, period=5)
+    assert 0 < one.compare(weekly, score="QLIKE").pvalue < 1
+    assert "QLIKE" not in mw.backtest("seasonal naive", pair, initial=150).scores()
 
 
 def test_a_backtest_from_the_command(pair, tmp_path, capsys):

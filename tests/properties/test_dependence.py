@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mwlse_jax.distributions.predictive.mixed import poisson_at
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mwlse_jax as mw
 from mwlse_jax.distributions.families import FAMILIES
 from mwlse_jax.distributions.predictive.base import ForecastStyle
+from mwlse_jax.distributions.predictive.counts import poisson_at
 from tests.support import quietly
 
 D, PATHS, PANELS = 4, 8000, 5
@@ -52,16 +52,13 @@ def assert_dependence_is_kept(rng, sample, paths_after, rows=1000):
 
 def drawing(rng, family, margins="moments"):
     def paths_after(y):
-        fitted = FAMILIES[family].predictive(y, y.mean(0) + 0 * y, ForecastStyle(margins), 1)
+        fitted = FAMILIES[family].predictive(y, y.mean(0) + 0 * y, ForecastStyle(margins))
         return fitted.draw(rng, np.tile(y.mean(0), (PATHS, 1)))
 
     return paths_after
 
 
-@pytest.mark.parametrize(
-    "margins",
-    ["mixed", *(pytest.param(one, marks=pytest.mark.slow) for one in ("moments", "calibrated"))],
-)
+@pytest.mark.parametrize("margins", ["moments", pytest.param("calibrated", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["binomial", 0, 0.05, 2, "frailty", "common shock"])
 @pytest.mark.parametrize("mean", [0.5, 20, 10_000])
 @given(seed=SEEDS, rho=st.sampled_from([0.9, 0.5, 0.0]))
