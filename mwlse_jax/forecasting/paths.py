@@ -93,14 +93,33 @@ class _Walk:
         return means
 
 
+def _ratio(wanted: np.ndarray, found: np.ndarray) -> np.ndarray:
+    usable = (wanted > 0) & (found > 0) & np.isfinite(found)
+    return np.divide(wanted, found, out=np.ones(len(found)), where=usable)
+
+
 @waiting_for("simulating paths")
 def run_paths(
-    recursion: Recursion, theta: np.ndarray, states: State, count: int, rows: Dataset, draw: Draw
+    recursion: Recursion,
+    theta: np.ndarray,
+    states: State,
+    count: int,
+    rows: Dataset,
+    draw: Draw,
+    centres: np.ndarray | None = None,
 ) -> Paths:
+    """The means of counts and amounts are scaled to average the (steps, n) `centres`.
+
+    Drawn coefficients are cut off by bounds, which would otherwise shift the paths.
+    """
+    scaled = recursion.family.has_edge and not recursion.family.of_probabilities
     paths = Paths(*np.empty((2, count, len(rows.index), recursion.n)))
     walk = _Walk(recursion, theta, states, count, rows)
     for step in range(len(rows.index)):
-        paths.means[:, step] = means = walk.means_in(step)
+        means = walk.means_in(step)
+        if centres is not None and scaled:
+            means = means * _ratio(centres[step], means.mean(0))
+        paths.means[:, step] = means
         paths.values[:, step] = walk.y = draw(means, walk.size)
     return paths
 

@@ -79,20 +79,20 @@ def project(
     draws = CoefficientDraws(fit, filtered, min(count, _COEFFICIENT_DRAWS), rng) if drawn else None
     first = deepcopy(rng)
 
-    def simulated(starts: Sequence[Start]) -> Paths:
+    def simulated(starts: Sequence[Start], centres: np.ndarray | None = None) -> Paths:
         """With the same random numbers each time, so that only the coefficients differ."""
         rng.bit_generator.state = first.bit_generator.state
         draw, lanes = predictive.drawing(rng), round_up(count, len(starts))
         thetas = np.array([start.theta for start in starts])
         states = starting_states(recursion, past, starts, lanes, draw)
-        paths = run_paths(recursion, thetas, states, lanes, future, draw)
+        paths = run_paths(recursion, thetas, states, lanes, future, draw, centres)
         return Paths(paths.means[:count], paths.values[:count])
 
     if recursion.linear:
         # A linear mean's expectation is the one path on which every value equals its mean.
         state = for_each_path(filtered.whole.state, 1)
         means = run_paths(recursion, filtered.theta, state, 1, future, lambda at, _: at).means[0]
-        paths = simulated([Start.of(filtered)] if draws is None else draws.starts)
+        paths = simulated([Start.of(filtered)]) if draws is None else simulated(draws.starts, means)
         return Projection(means, paths.values, [(predictive, paths.means, 1.0)])
     # As many starts as there are draws, so that one program serves both.
     paths = simulated([Start.of(filtered)] * (1 if draws is None else len(draws.starts)))
@@ -101,7 +101,7 @@ def project(
         # A nonlinear mean can explode whatever its persistence, and a user's has none.
         highest = np.maximum(records(recursion, past, future), np.abs(paths.means).max((0, 1)))
         while True:
-            paths = simulated(draws.starts)
+            paths = simulated(draws.starts, means)
             runs_away = ~(np.abs(paths.means) <= FAR_PAST_THE_RECORD * highest).all(1)
             if not draws.shorten_for(runs_away):
                 break

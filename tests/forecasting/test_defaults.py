@@ -1,4 +1,4 @@
-"""What the shortest call to `forecast` gives: honest, nested and independent intervals, or a refusal."""
+"""The shortest call to `forecast`: honest, nested and independent intervals, or a refusal."""
 
 from itertools import pairwise
 
@@ -60,7 +60,7 @@ def test_nothing_is_drawn_where_nothing_was_estimated(pair):
 
 def test_a_rate_near_zero_is_not_drawn_large(pair):
     y = pair.copy()
-    y[1:, 1] = 0
+    y[:, 1] = np.arange(len(y)) == 50
     fit = mw.fit(mw.INGARCH(link="log"), y)
     forecast, known = fit.forecast(12), fit.forecast(12, uncertainty=False)
     assert forecast.upper["y2"].max() == 0

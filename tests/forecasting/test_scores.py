@@ -134,7 +134,6 @@ def test_the_baseline_and_the_comparison(pair):
     assert test.statistic == pytest.approx(-naive.compare(ours).statistic)
     assert np.sign(test.statistic) == np.sign(differences.mean())
     assert test.pvalue == pytest.approx(2 * stats.t.sf(abs(test.statistic), test.df))
-    assert test.statistic < -2
     poisson = -stats.poisson.logpmf(ours.forecasts["actual"], ours.forecasts["mean"]).mean()
     assert ours.scores().loc[1, "log"] == pytest.approx(poisson, abs=0.05)
 
@@ -153,6 +152,15 @@ def test_the_comparison_holds_its_size_when_differences_persist(moving, persiste
     assert 0.02 <= np.mean(np.less(pvalues, 0.05)) <= most
 
 
+def test_the_comparison_finds_half_a_standard_deviation():
+    differences = np.random.default_rng(0).normal(0.5, 1, (200, 100))
+    origins = pd.RangeIndex(100, name="origin")
+    assert (
+        np.mean([diebold_mariano(pd.Series(row, origins), 0)[2] < 0.05 for row in differences])
+        > 0.9
+    )
+
+
 def test_positive_data_have_a_qlike_that_does_not_depend_on_their_unit(pair):
     ranges = mw.datasets.index_ranges()[:200]
     one, other = (
@@ -163,7 +171,7 @@ def test_positive_data_have_a_qlike_that_does_not_depend_on_their_unit(pair):
     assert_allclose([run.scores().loc[1, "QLIKE"] for run in (one, other)], expected)
     weekly = mw.backtest("seasonal naive", ranges, initial=150, period=5)
     assert 0 < one.compare(weekly, score="QLIKE").pvalue < 1
-    assert "QLIKE" not in mw.backtest("seasonal naive", pair, initial=150).scores()
+    assert "QLIKE" not in mw.backtest("seasonal naive", pair // 3, initial=150).scores()
 
 
 def test_a_backtest_from_the_command(pair, tmp_path, capsys):

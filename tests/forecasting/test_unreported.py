@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
+from mwlse_jax.forecasting.predictive import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 MODEL, PATHS = mw.INGARCH(mean_lags=0, B="diagonal"), 20_000
@@ -46,10 +47,15 @@ def test_an_unreported_cell_is_as_uncertain_as_the_rest_of_its_row_leaves_it(cor
     y = persistent(correlation)
     y[-6:, 0] = np.nan
     fit = mw.fit(MODEL, y, missing="skip", estimator="qmle")
-    forecast, left = fit.forecast(1, paths=PATHS), 1 - fit.resid_pearson[1:].corr().iloc[0, 1] ** 2
-    means = np.r_[forecast.iloc[0, 0], fit.fittedvalues.iloc[:-7:-1, 0]]
-    carried = fit.params["B[y1]"] ** (2 * np.arange(7)) * np.r_[1, [left] * 6]
-    expected = fit.dispersion * [carried @ means, forecast.iloc[0, 1]]
+    forecast = fit.forecast(1, paths=PATHS, uncertainty=False)
+    left = 1 - fit.resid_pearson[1:].corr().iloc[0, 1] ** 2
+    means = np.r_[forecast, fit.fittedvalues.iloc[:-7:-1]]
+    variances = distribution_of(fit.record).variance(means)
+    # A cell that is predicted below its mean is scaled down to that, and its errors with it.
+    c, b = fit.params[["c[y1]", "B[y1]"]]
+    slopes = np.minimum((means[:-1, 0] - c) / b / means[1:, 0], 1)
+    carried = np.r_[1, left * np.cumprod((b * slopes) ** 2)]
+    expected = np.array([carried @ variances[:, 0], variances[0, 1]])
     assert_allclose(forecast.paths[:, 0].var(0), expected, rtol=NOISE)
     assert_allclose(
         forecast.paths[:, 0].mean(0), forecast.iloc[0], atol=4 * np.sqrt(expected.max() / PATHS)
