@@ -1,4 +1,4 @@
-"""First and repeated calls in new processes, beside release 0.3.0; then many lengths, and a warm
+"""First and repeated calls in new processes, beside release 0.4.0; then many lengths, and a warm
 ACD fit beside arch.
 
 With the campylobacter series' file as its argument, it also times a search for an intervention.
@@ -56,7 +56,7 @@ def new_processes() -> pd.DataFrame:
                     before, first, again, imports = (timed(*turn) for turn in turns)
                 rounds.append([before, first, first / before, again, imports, again / imports])
             rows[name] = np.median(rounds, 0)
-    return pd.DataFrame(rows, ["0.3.0", "first", "to 0.3.0", "repeated", "imports", "to imports"]).T
+    return pd.DataFrame(rows, ["0.4.0", "first", "to 0.4.0", "repeated", "imports", "to imports"]).T
 
 
 def warm_fits() -> None:

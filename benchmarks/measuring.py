@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TypeVar
 
 Name = TypeVar("Name")
-RELEASE = "763066d"  # 0.3.0
+RELEASE = "6961cbc"  # 0.4.0
 ROOT = Path(__file__).parents[1]
 os.environ["MWLSE_CACHE"] = "0"  # or a first call would not be one
 

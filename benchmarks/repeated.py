@@ -10,12 +10,13 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from jax import Array
 from measuring import ROOT, machine, next_line, python_with, release_tree, seconds
 
 import mwlse_jax as mw
 
-ROUNDS, SECONDS_A_ROUND = 21, 0.3
-WARM_UP = 26  # calls, by when release 0.3.0 has replaced its quickly compiled draft
+ROUNDS, SECONDS_A_ROUND = 11, 0.3
+WARM_UP = 3  # calls
 Job = Callable[[], object]
 
 
@@ -28,14 +29,20 @@ def pooled(y: object) -> Job:
     return lambda: mw.auto_fit(y).forecast(4, paths=1000)
 
 
+def own_step(theta: Array, mean: Array, y: Array, x: Array) -> Array:
+    return theta[0] + theta[1] * mean + theta[2] * y
+
+
 def jobs() -> dict[str, Callable[[], Job]]:
     cases, ranges = mw.datasets.meningococcal(), mw.datasets.index_ranges()
     fit = partial(mw.fit, mw.INGARCH(), cases)
+    own = mw.CustomModel(own_step, names=["c", "a", "b"], start=[1, 0.3, 0.3], family="poisson")
     return {
         "fit": lambda: fit,
         "fit with gaps": lambda: partial(
             mw.fit, mw.INGARCH(), cases.mask(cases == 7), missing="skip"
         ),
+        "custom model": lambda: partial(mw.fit, own, cases, estimator="mwlse"),
         "forecast": lambda: partial(fit().forecast, 12),
         "forecast after 5,031 rows": lambda: partial(mw.fit(mw.ACD(), ranges).forecast, 12),
         "bootstrap": lambda: partial(fit().bootstrap, 50),

@@ -12,7 +12,6 @@ Every sample gets the calls that a user would make. One that is refused is count
 """
 
 import multiprocessing
-import os
 import re
 import sys
 import warnings
@@ -167,8 +166,6 @@ JOBS: dict[str, tuple[Callable[[Cell, mw.Fit], dict[str, float]], list[Cell]]] =
 if __name__ == "__main__":
     job, numbers = sys.argv[1], [int(word) for word in sys.argv[2:]]
     chosen = JOBS[job][1]
-    if only := os.environ.get("ONLY"):
-        chosen = [Cell(a, int(b), c) for a, b, c in (one.split(":") for one in only.split(";"))]
     print(machine(), flush=True)
     with multiprocessing.get_context("spawn").Pool() as pool:
         work = partial(measured, job, *numbers, *(500, 0)[len(numbers) :])

@@ -166,6 +166,9 @@ def _estimated(asked: _Asked, wants: int, estimator: OwnEstimator, *sample: Nume
         raise
     except (TypeError, ValueError):
         raise asked.refusal(f"a {type(result).__name__} that is no numbers") from None
+    ends = found[2] if len(found) == 3 and not is_traced(found) else np.zeros(0)
+    if ends.shape == (m, 2) and (ends[:, 0] > ends[:, 1]).all():
+        raise asked.refusal("intervals with their upper limits first")
     if found and converged is not True:
         found[0] = (jnp if is_traced((converged, found)) else np).where(converged, found[0], np.nan)
     return found

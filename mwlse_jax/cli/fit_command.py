@@ -195,7 +195,7 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.partial:
             require_whole(round_)
         if arguments.forecast_output is not None:
-            round_.require_file(arguments.forecast_output)
+            round_.require_file(arguments.forecast_output, tasks)
         steps, paths = steps or round_.steps, max(paths, round_.fewest_samples)
     future = data_flags.load_future(arguments) if steps else None
     with warnings.catch_warnings(record=True) as caught:

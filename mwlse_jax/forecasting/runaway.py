@@ -40,6 +40,7 @@ def refusal(
     sane = (np.abs(means) < _RUNAWAY_MEAN * record) & (
         np.abs(paths).max(0) < _RUNAWAY_PATH * record
     )
+    shifted_logs = recursion.link.name == "log" and not recursion.family.of_counts
     for row, column in np.argwhere(~sane)[:1]:
         reached = np.abs(paths[:, row, column]).max()
         how = f"paths reach {reached:.3g}" if np.isfinite(reached) else "paths explode"
@@ -51,6 +52,8 @@ def refusal(
             * bool(row)
             + "Check any trend or covariate, and `persistence`, which must be below 1 for a long "
             "forecast. auto_fit (--auto) has members that damp growth."
+            + ' For amounts, try link="logacd".'
+            * shifted_logs
         )
     if recursion.nonnegative and (message := _out_of_range(recursion, future, means)):
         link = "logit" if recursion.family.of_probabilities else "log"

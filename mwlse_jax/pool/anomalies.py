@@ -51,7 +51,8 @@ def _likeliest_steps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The best step to add to the regressions of (d, T) `logs` on a (d, T, k) `design`.
 
-    Returns its size, which rows follow it, and the residuals.
+    Returns its size, which rows follow it, and the residuals. The size is 0 where a steady trend
+    would fit better, since growth is no shift.
     """
     present = ~np.isnan(logs)
     design = design * present[..., None]
@@ -72,7 +73,11 @@ def _likeliest_steps(
     sizes = np.where(possible, from_each_row(errors) / np.maximum(squares, 1), 0)
     start = (sizes**2 * squares).argmax(1)[:, None]
     size, after = np.take_along_axis(sizes, start, 1), np.arange(logs.shape[1]) >= start
-    return size, after, errors - size * unexplained(present & after)
+    stepped = errors - size * unexplained(present & after)
+    trend = unexplained(present * np.linspace(-1, 1, logs.shape[1]))
+    explained = (errors * trend).sum(1) ** 2 / np.maximum((trend**2).sum(1), _RANK_TOLERANCE)
+    grows = explained > (errors**2 - stepped**2).sum(1)
+    return size * ~grows[:, None], after, stepped
 
 
 def with_shifts(data: Dataset, *, counts: bool) -> Dataset:

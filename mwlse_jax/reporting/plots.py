@@ -314,7 +314,8 @@ def zip_plot(tables: Replications, caption: str) -> Figure:
         panel.hlines(centiles, table["lower"], table["upper"], colors=colours, linewidth=0.8)
         panel.vlines(table["truth"][:1], 0, 100, color="black", linewidth=1)
         panel.axhline(95, color=_DATA, linestyle="--", linewidth=1)
-        panel.set_title(f"{covers.mean():.1%} cover", loc="right", fontsize=9)
+        share = f"{covers.mean():.1%} cover"
+        panel.text(0.99, 0.02, share, ha="right", fontsize=9, transform=panel.transAxes)
     figure.supylabel("centile of the distance to the truth", fontsize=10)
     figure.supxlabel(_text(caption), fontsize=10, wrap=True)
     return figure

@@ -89,7 +89,7 @@ class Backtest(Summarized, OpensVersion1):
         independent. The variance allows for differences that persist from origin to origin.
 
         Args:
-            other: a backtest with the same origins, such as that of "seasonal naive".
+            other: a backtest such as that of "seasonal naive". The origins that both have count.
             score: "CRPS", "log", "DSS", "WIS", "energy", "QLIKE", "MAE" or "RMSE".
             step: compare this step alone.
 
@@ -115,7 +115,7 @@ class Backtest(Summarized, OpensVersion1):
             .align(other.forecasts["actual"].dropna(), join="inner")
         )
         if not len(actual[0]) or not np.array_equal(*actual):
-            raise InputError("The backtests must forecast the same data from the same origins.")
+            raise InputError("The backtests must forecast the same data, and share origins.")
         differences = (mine[score] - theirs[score].reindex(mine.index)).dropna()
         steps = differences.index.get_level_values("step")
         overlap = int(steps.max()) - 1 if self._overlap is None else self._overlap

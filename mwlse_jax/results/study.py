@@ -541,7 +541,10 @@ class Study(Summarized, OpensVersion1):
         Returns:
             A matplotlib figure, with a row for each parameter and a column for each estimator.
         """
-        return plots.studentised_quantiles(self._drawn(parameters))
+        drawn = self._drawn(parameters).items()
+        if not (tables := {key: one for key, one in drawn if one["bse"].notna().any()}):
+            raise InputError("The plot needs standard errors. Return a covariance too.")
+        return plots.studentised_quantiles(tables)
 
     def summary(self) -> Summary:
         """A `Summary` of the design, the overview, figures by parameter, and what failed."""

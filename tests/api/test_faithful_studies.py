@@ -251,3 +251,12 @@ def test_a_process_pool_takes_a_lambda_and_refuses_what_cannot_be_sent():
         assert_allclose(found.params["mine"][:, 0], SAMPLES.mean((1, 2)))
         with pytest.raises(mw.InputError, match="cannot be sent"):
             study(lambda y: [y.mean(), 0.0 + lock.locked()], executor=pool)
+
+
+def test_intervals_with_their_upper_limits_first_are_refused():
+    def backwards(y):
+        return y.mean(0), None, np.c_[y.mean(0) + 1, y.mean(0) - 1]
+
+    model = mw.INGARCH(obs_lags=0, mean_lags=0)
+    with pytest.raises(mw.InputError, match="upper limits first"):
+        mw.monte_carlo(model, [3, 4], 50, replications=4, estimators={"own": backwards})

@@ -203,6 +203,22 @@ def test_a_named_round_is_dated_by_its_targets(forecast, in_a_column):
     assert len(forecast.to_hubverse(hub=undated, horizon_zero="2024-11-16")) == 12
 
 
+def test_a_file_that_is_named_for_another_round_is_not_written(y, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    y.to_csv("y.csv", index_label="date")
+    named = [
+        hub()["rounds"][0] | {"round_id_from_variable": False, "round_id": one}
+        for one in ("r1", "r2")
+    ]
+    (tmp_path / "tasks.json").write_text(json.dumps({"rounds": named}))
+    words = ["fit", "y.csv", "--hub", "tasks.json", "--reference-date", "r2", "--forecast-output"]
+    assert [main([*words, f"{name}-team-model.csv", "--no-cache"]) for name in ("r1", "r2")] == [
+        2,
+        0,
+    ]
+    assert [path.name for path in tmp_path.glob("r*")] == ["r2-team-model.csv"]
+
+
 def test_weeks_dated_by_sundays_need_a_word_on_their_end(y):
     forecast = mw.fit(mw.INGARCH(), y.set_axis(WEEKS - pd.Timedelta(days=6))).forecast(1)
     with pytest.raises(mw.InputError, match="Saturday 2024-11-16"):

@@ -91,3 +91,11 @@ def test_any_forecast_far_past_the_record_warns():
         )
     with pytest.warns(mw.MWLSEWarning, match="grows far past the record"):
         fit.forecast(100, paths=20)
+
+
+@pytest.mark.parametrize("rows", [85, 100])
+@pytest.mark.parametrize("growth", [-0.04, 0.02, 0.04])
+def test_steady_growth_under_a_season_seen_less_than_twice_is_no_shift(rows, growth):
+    means = np.exp(growth * (np.arange(rows)[:, None] - rows * (growth < 0))) * [5, 10, 20]
+    y = np.random.default_rng(0).poisson(means)
+    assert with_shifts(dataset_of(mw.INGARCH(seasons=52), y), counts=True).shifts is None

@@ -147,19 +147,21 @@ def test_forecast_intervals_cover(model, coefs, margin, request):
         else {}
     )
     for name, (data, options) in cases.items():
-        covered = []
+        covered, claimed = [], []
         for seed, y in enumerate(data):
             with quietly():
                 forecast = mw.fit(model, y[:500], **options).forecast(5, seed=seed)
             covered.append(
                 (forecast.lower.to_numpy() <= y[500:]) & (y[500:] <= forecast.upper.to_numpy())
             )
-        coverage = np.mean(covered, axis=0)[[0, 4]]
+            claimed.append(forecast.probability)  # above the level for counts, whose ends are whole
+        coverage, promised = (np.mean(one, axis=0)[[0, 4]] for one in (covered, claimed))
         print(
             f"\n{request.node.callspec.id}, {name}: one and five steps ahead, "
-            f"by series {coverage.round(3).tolist()}"
+            f"by series {coverage.round(3).tolist()}, of {promised.round(3).tolist()}"
         )
-        assert (np.abs(coverage - 0.9) <= 3.5 * np.sqrt(0.9 * 0.1 / len(data))).all()
+        assert (np.abs(coverage - promised) <= 3.5 * np.sqrt(0.9 * 0.1 / len(data))).all()
+        assert (promised >= 0.9).all()
 
 
 @pytest.mark.parametrize("rows", [800, 400, 200, 120])

@@ -78,12 +78,13 @@ class Round:
             return np.ones(len(steps), bool)
         return self.ends(steps).strftime("%Y-%m-%d").isin(task.ids[task.date_id].allowed)
 
-    def require_file(self, path: Path) -> None:
-        """A hub takes a file's round from its name."""
+    def require_file(self, path: Path, every: Sequence[Task]) -> None:
+        """A hub takes a file's round from its name. `every` task of the hub shows the others."""
         formats, name = self.tasks[0].formats, self.tasks[0].name or row_label(self.date)
         if formats and path.suffix.lower()[1:] not in formats:
             raise InputError(f"The round takes only {listing(formats)} files. Rename {path.name}.")
-        if re.match(r"\d{4}-\d\d-\d\d-", path.name) and not path.name.startswith(name):
+        names = [r"\d{4}-\d\d-\d\d", *(re.escape(task.name) for task in every if task.name)]
+        if re.match(f"({'|'.join(names)})-", path.name) and not path.name.startswith(f"{name}-"):
             raise InputError(
                 f"{path.name} is named for another round than {name}. Rename it, or pass its "
                 "round as --reference-date."
