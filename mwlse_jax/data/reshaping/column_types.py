@@ -3,9 +3,11 @@
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from mwlse_jax.base.errors import InputError
 from mwlse_jax.data.reshaping.cells import (
@@ -26,6 +28,7 @@ from mwlse_jax.data.times.recognition import calendar_of
 # Eurostat writes a flag after a value, or after the colon that marks a missing one: 168 p is
 # provisional.
 _FLAGGED = re.compile(r"(:|[-\d.,]+) ?[bcdefmnprsuz]{1,3}")
+_STAMP = re.compile(r"[12]\d{3}-(0\d|1[012])-\d\d[ T]\d\d:\d\d(:\d\d(\.\d+)?)?")
 _EXACT_DIGITS = 15  # what a float is sure to keep
 
 
@@ -36,6 +39,15 @@ def _stated_kind(column: pd.Series) -> str | None:
     if isinstance(column.array[present.argmax()], datetime.date | pd.Period | np.datetime64):
         return "date"
     return "number" if column.dtype.kind in "biuf" else None if column.dtype.kind == "O" else "text"
+
+
+def _with_stamps_read(column: pd.Series) -> pd.Series:
+    """ISO times of day by pandas alone, since millions of them may all differ."""
+    if column.dtype.kind == "O" and len(column) and _STAMP.fullmatch(str(column.iloc[0])):
+        with suppress(ValueError, TypeError):
+            stamps = pd.to_datetime(column, format=guess_datetime_format(column.iloc[0]))
+            return column if pd.Index(stamps).is_normalized else stamps
+    return column
 
 
 def _kind(name: str, cells: Sequence[Cell]) -> str:
@@ -78,6 +90,8 @@ def typed(
 ) -> Source:
     """The source with its `kinds`, and its numbers as numbers. Each distinct cell is read once."""
     columns, from_file = dict(source.frame.items()), source.lines is not None
+    if from_file:
+        columns = {name: _with_stamps_read(one) for name, one in columns.items()}
     kinds = {
         name: None if from_file and one.dtype.kind == "O" else _stated_kind(one)
         for name, one in columns.items()

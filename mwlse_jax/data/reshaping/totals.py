@@ -42,18 +42,20 @@ def _is_a_total(values: np.ndarray) -> bool:
     return bool(from_nothing or (erratic and not corrected and len(rises) >= 3 * _FEWEST_RISES))
 
 
-def totals_among(series: pd.DataFrame) -> list[str]:
-    y, names = series.to_numpy(float, na_value=np.nan), list(map(str, series.columns))
+def _runs_up(name: str, y: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
-        steps = np.diff(y, axis=0)
-    rises, restarts = (steps > 0).sum(0), (steps < 0) & (y[1:] < _RESTART * y[:-1])
-    falls = ((steps < 0) & ~restarts).sum(0) + restarts.sum(0) / 2
-    return [
-        names[j]
-        for j in np.flatnonzero((rises > 1) & (falls <= _MOST_FALLS * rises))
-        if _CUMULATIVE.search(names[j])
-        or (rises[j] >= _FEWEST_RISES and _is_a_total(y[np.isfinite(y[:, j]), j]))
-    ]
+        steps = np.diff(y)
+    rises, restarts = (steps > 0).sum(), (steps < 0) & (y[1:] < _RESTART * y[:-1])
+    if rises <= 1 or (steps < 0).sum() - restarts.sum() / 2 > _MOST_FALLS * rises:
+        return False
+    return bool(
+        _CUMULATIVE.search(name) or (rises >= _FEWEST_RISES and _is_a_total(y[np.isfinite(y)]))
+    )
+
+
+def totals_among(series: pd.DataFrame) -> list[str]:
+    columns = ((str(name), one.to_numpy(float, na_value=np.nan)) for name, one in series.items())
+    return [name for name, y in columns if _runs_up(name, y)]
 
 
 def require_no_totals(series: pd.DataFrame) -> None:
