@@ -29,7 +29,7 @@ FIRST_LINES, _SPREAD_LINES = 200, 400  # enough to outnumber any title, and to s
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 # What pandas reads as `cells.parse` does: no grouping, leading zero or digit that a float loses.
 _PLAIN = re.compile(r"(?!.{17})(-?(0|[1-9]\d*)(\.\d+)?)?")
-_MEMORY_BYTES = 6  # for a byte of the file; see benchmarks/reading.py
+_MEMORY_BYTES = 8  # for a byte of the file; see benchmarks/reading.py
 _PIECE_BYTES = 1 << 26  # unzipped between two checks of the memory
 _SMALLER = "Keep only the columns and rows that you need."
 
