@@ -54,7 +54,7 @@ def each(steps):
 
 
 OLD_DEFAULTS = {"cov_type": "sandwich", "bootstrap": 0, "n_starts": 1}
-NEW_DEFAULTS = {"estimator", "correlation", "iterations", "first_stage", "replications", "seed", "uncertainty", *OLD_DEFAULTS}
+NEW_DEFAULTS = {"estimator", "correlation", "iterations", "first_stage", "replications", "seed", "uncertainty", "cumulative", *OLD_DEFAULTS}
 # The adaptive estimator and "auto" have other candidates now, and the coefficients are drawn otherwise.
 CHOSEN_ANEW = {"fit: covariates", "fit: epidemic", "quantiles: epidemic", "quantiles: uncertain"}
 CHOSEN_ANEW |= {"quantiles: shrunk and uncertain"}

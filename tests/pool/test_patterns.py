@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwlse_jax as mw
-from mwlse_jax.pool.anomalies import sums_among
+from mwlse_jax.pool.totals import sums_among
 from tests.pool.shocks import WEEKS
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")]
