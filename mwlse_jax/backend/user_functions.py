@@ -239,7 +239,9 @@ class Snapshot:
             # The function may suit another of the signatures. If none, the call itself will report
             # its error.
             with own_settings(), without_mesh(), suppress(Exception):
-                programs[shapes, dtype] = _traced(function, shapes, dtype)
+                program = _traced(function, shapes, dtype)
+                identity_of([program])  # fails if it reads a value of an outer trace
+                programs[shapes, dtype] = program
         self._programs, self.identity = programs, _identity_with_derivatives(programs.values())
         if expected is not None:
             self.expect(expected, constants)
@@ -265,9 +267,8 @@ class Snapshot:
             with suppress(Exception):  # they need not suit today's operations
                 values = iter(constants[0])
                 programs = self._rebuilt(lambda _: next(values))
-                if (identity := _identity_with_derivatives(programs.values())).digest == constants[
-                    1
-                ]:
+                identity = _identity_with_derivatives(programs.values())
+                if identity.digest == constants[1]:
                     self._programs, self.identity = programs, identity
                     return
         if digest is not None:

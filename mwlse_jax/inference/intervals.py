@@ -175,13 +175,18 @@ class ParameterTests:
         if by_score or self.by_score[places].any():
             steps, errors = self._at_the_null(places, values)
             # B = 0 leaves A to chance, and the score then misses dynamics that persist. A value a
-            # little above it does not, and if that is rejected so is 0.
-            own, z = estimate.bse[places], steps / errors
-            again = (values == self._ranges[0, places]) & self._feeds_back[places]
-            again &= (z < _FAR) & (z + _OFF_THE_BOUND < away / own) & (away > own)
+            # little nearer to the estimate does not. On a bound, if that is rejected so is 0;
+            # elsewhere its z is carried on to 0.
+            own, z, side = estimate.bse[places], steps / errors, np.sign(away)
+            on_bound = values == self._ranges[0, places]
+            again = (on_bound | (values == 0)) & self._feeds_back[places] & (side * away > own)
+            again &= (side * z < _FAR) & (side * z + _OFF_THE_BOUND < side * away / own)
             if again.any():
-                above = values[again] + _OFF_THE_BOUND * own[again]
-                z[again] = np.fmax(z[again], np.divide(*self._at_the_null(places[again], above)))
+                shifts = _OFF_THE_BOUND * side[again]
+                nearer = np.divide(
+                    *self._at_the_null(places[again], values[again] + shifts * own[again])
+                )
+                z[again] = np.where(on_bound[again], np.fmax(z[again], nearer), nearer + shifts)
                 steps = z * errors
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors

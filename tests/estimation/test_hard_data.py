@@ -51,7 +51,7 @@ def test_a_dead_season_does_not_dilute_the_dispersion(link):
     ahead = fit.forecast(1, exog=exog[1000:], paths=20_000)
     truths = [stats.poisson(12), stats.nbinom(4, 4 / 16)]
     for truth, lower, upper in zip(truths, ahead.lower.iloc[0], ahead.upper.iloc[0], strict=True):
-        assert truth.cdf(upper) - truth.cdf(lower - 1) == pytest.approx(0.9, abs=0.04)
+        assert_allclose([lower, upper], truth.ppf([0.05, 0.95]), atol=1)
 
 
 def test_a_year_and_its_square_give_the_glm():

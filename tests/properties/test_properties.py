@@ -370,3 +370,12 @@ def test_an_option_that_does_not_apply_to_the_model_is_said():
         problem.fit().forecast(
             1, paths=8, margins="calibrated", **problem.regressors(slice(ROWS, ROWS + 1))
         )
+
+
+@pytest.mark.thorough
+def test_a_null_under_which_the_feedback_wanders_to_one_keeps_its_pvalue():
+    design = DESIGNS["log durations"]
+    problem = problem_of(design, design.estimators[0], 168)
+    fits = [problem.changed(y=problem.y * units).fit() for units in (1, [500, 0.126, 2000])]
+    plain, scaled = (fit.pvalues["B[east,east]"] for fit in fits)
+    assert scaled == pytest.approx(plain, rel=SOLVER) and plain < 0.01
