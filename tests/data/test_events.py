@@ -14,7 +14,7 @@ def events(start, end, mean, seed=0):
     """A Poisson process with this mean wait."""
     start, end, rng = pd.Timestamp(start), pd.Timestamp(end), np.random.default_rng(seed)
     shares = np.sort(rng.random(rng.poisson((end - start) / pd.Timedelta(mean))))
-    return pd.DatetimeIndex(start + (end - start) * shares).as_unit("us")
+    return pd.DatetimeIndex(start + (end - start).as_unit("us") * shares).as_unit("us")
 
 
 def trades(days, sessions, mean="10s"):

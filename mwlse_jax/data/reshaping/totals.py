@@ -11,9 +11,10 @@ from mwlse_jax.data.tables import as_numbers
 from mwlse_jax.data.times.calendar import Calendar, are_dates
 from mwlse_jax.data.times.grids import DAY
 
-# All of these are rules of thumb. A total rises in at least this many rows, and is corrected
+# All of these are rules of thumb. So many first rises show a total's usual one, and it is corrected
 # downwards in at most this share of its changes.
 _FEWEST_RISES, _MOST_FALLS = 10, 0.05
+_FEWEST_TO_TELL = 20  # rises; with fewer, growing yearly series of M3 cannot be told from totals
 _RESTART = 0.25  # of the total before; a drop to less is a new start
 _ERRATIC = 0.5  # the relative change between increments, at which growth would often be negative
 _LEAST_NOISE = 1.2  # Durbin and Watson's statistic: 2 for noise around a trend, 0 for a total
@@ -49,7 +50,7 @@ def _runs_up(name: str, y: np.ndarray) -> bool:
     if rises <= 1 or (steps < 0).sum() - restarts.sum() / 2 > _MOST_FALLS * rises:
         return False
     return bool(
-        _CUMULATIVE.search(name) or (rises >= _FEWEST_RISES and _is_a_total(y[np.isfinite(y)]))
+        _CUMULATIVE.search(name) or (rises >= _FEWEST_TO_TELL and _is_a_total(y[np.isfinite(y)]))
     )
 
 

@@ -15,6 +15,7 @@ from mwlse_jax.base.errors import InputError
 SHORTEST_CLOSURE = pd.Timedelta(hours=4)  # longer than a lunch break, and shorter than a night
 _HOUR, _DAY = datetime.timedelta(hours=1), 86_400
 _MOST_CHANGES = 255  # that a TZif file can number
+_EARLIEST = -(2**31)  # of its seconds
 Zone = datetime.tzinfo | None  # None stands for UTC
 
 
@@ -47,12 +48,13 @@ def with_offsets(wall: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pd.Datet
     utc = (wall - offsets).tz_localize("UTC")
     written = pd.Series(offsets.total_seconds().astype(int), utc.as_unit("s").asi8).sort_index()
     changes = written[written.diff() != 0]
-    starts, count = changes.index[1:], len(changes) - 1
+    # The first offset gets a start too, since dateutil sees no repeated hour at a table's first.
+    starts, count = np.r_[_EARLIEST, changes.index[1:]], len(changes)
     if count > _MOST_CHANGES or np.diff(starts).min(initial=_DAY) < _DAY or starts[-1] >= 2**31:
         return utc
     # A TZif file (RFC 8536) is the one form in which pandas takes a table of offsets.
-    sizes = (0, 0, 0, count, count + 1, 1)
-    table = struct.pack(f">4s16x6l{count}l{count}B", b"TZif", *sizes, *starts, *range(1, count + 1))
+    sizes = (0, 0, 0, count, count, 1)
+    table = struct.pack(f">4s16x6l{count}l{count}B", b"TZif", *sizes, *starts, *range(count))
     table += b"".join(struct.pack(">lbB", offset, 0, 0) for offset in changes) + b"\0"
     # pandas tells such zones apart by their names, and Parquet stores what follows "zoneinfo/".
     name = f"offsets {hashlib.sha256(table).hexdigest()[:8]}/zoneinfo/UTC"
