@@ -300,16 +300,16 @@ def check_row_sums(recursion: LinearRecursion, theta: np.ndarray, data: Dataset,
 
 
 def outside_the_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> np.ndarray:
-    """(T, n): the means that a covariate has taken out of a range that they must not leave."""
+    """(T, n): the means that leave the family's range."""
     family = recursion.family.given(data.size)
-    return ((means < family.lowest) | (means > family.highest)) & recursion.nonnegative
+    return (means < family.lowest) | (means > family.highest)
 
 
 def require_in_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> None:
     link = "logit" if recursion.family.of_probabilities else "log"
     _refuse_cells(
         data,
-        outside_the_range(recursion, data, means),
+        outside_the_range(recursion, data, means) & recursion.nonnegative,
         "has a mean that leaves the range of the data",
         "Under the identity link the covariates can do that in rows that the fit has not seen. "
         f'Check their values, or fit with link="{link}".',

@@ -39,11 +39,11 @@ def chosen_style(style: ForecastStyle, family: Family, margins: str | None) -> F
     return replace(style, margins=margins or style.margins)
 
 
-def fitted_distribution(
-    recursion: Recursion, data: Dataset, fitted: np.ndarray, style: ForecastStyle
-) -> Predictive:
+def _fitted_distribution(fit: FittedModel, margins: str) -> Predictive:
+    recursion, data, fitted = fit.recursion, fit.data, fit.estimate.fitted
     y, lags = informative_values(recursion, data, fitted), recursion.lags
     family = recursion.family.given(data.rows(slice(lags, None)).size)
+    style = replace(fit.style, margins=margins)
     return family.predictive(y[lags:], safe_means(recursion, data, fitted)[lags:], style)
 
 
@@ -51,6 +51,5 @@ def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:
     """Kept while the fit lives, because tuning the copula costs more than a forecast."""
     known, margins = fit.derived.setdefault("distributions", {}), margins or fit.style.margins
     if margins not in known:
-        style = replace(fit.style, margins=margins)
-        known[margins] = fitted_distribution(fit.recursion, fit.data, fit.estimate.fitted, style)
+        known[margins] = _fitted_distribution(fit, margins)
     return known[margins]

@@ -6,6 +6,7 @@ import numpy as np
 
 from mwlse_jax.base.errors import listing
 from mwlse_jax.base.labels import row_name
+from mwlse_jax.fitting.checks import outside_the_range
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.recursions.recursion import Recursion
 
@@ -25,8 +26,7 @@ def records(recursion: Recursion, past: Dataset, future: Dataset) -> np.ndarray:
 
 
 def _out_of_range(recursion: Recursion, future: Dataset, means: np.ndarray) -> str | None:
-    family = recursion.family.given(future.size)
-    if not (outside := ((means < family.lowest) | (means > family.highest)).any(0)).any():
+    if not (outside := outside_the_range(recursion, future, means).any(0)).any():
         return None
     names = listing(future.component_columns[outside])
     return f"The forecast mean of {names} leaves the range of the data."
