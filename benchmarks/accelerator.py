@@ -91,8 +91,8 @@ def one_iteration() -> str:
 
 def useful_shares(iterations: np.ndarray) -> tuple[float, float]:
     """Under vmap's own loop, and under this package's."""
-    from mwlse_jax.backend.lanes import next_turn  # noqa: PLC0415 (the release has neither)
-    from mwlse_jax.solvers.newton import ITERATION_PARTS  # noqa: PLC0415
+    from mwlse_jax.core.xla.lanes import next_turn  # noqa: PLC0415
+    from mwlse_jax.engine.solvers.newton import ITERATION_PARTS  # noqa: PLC0415
 
     size = -(-len(iterations) // ITERATION_PARTS)
     turns = np.zeros(len(iterations), np.float32)

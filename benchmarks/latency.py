@@ -16,7 +16,7 @@ import pandas as pd
 from measuring import ROOT, machine, process_seconds, release_tree, seconds
 
 import mwlse_jax as mw
-from mwlse_jax.backend import compilation
+from mwlse_jax.core.xla import compilation
 
 SCRIPT = (
     "import mwlse_jax as mw; y = mw.datasets.meningococcal(); fit = mw.{}; print(fit.summary(), "

@@ -65,7 +65,7 @@ class Cell(NamedTuple):
 
     def truth(self, fit: mw.Fit) -> pd.Series:
         record = fit.record
-        theta = record.recursion.flatten(self.process()[1], "coefs", record.data.labels)
+        theta = record.recursion.params.flatten(self.process()[1], "coefs", record.data.labels)
         return pd.Series(theta, record.names)
 
     def null(self, fit: mw.Fit) -> str:

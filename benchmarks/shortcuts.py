@@ -18,14 +18,15 @@ import numpy as np
 from measuring import least_seconds, machine
 
 import mwlse_jax as mw
-from mwlse_jax.backend import compilation
+from mwlse_jax.auto.regression import EwmaRecursion
 from mwlse_jax.cli.study_design import default_coefs
-from mwlse_jax.distributions import copulas, stream
-from mwlse_jax.distributions.predictive import counts
-from mwlse_jax.recursions import recursion
-from mwlse_jax.recursions.ewma_regression import EwmaRecursion
-from mwlse_jax.recursions.linear import LinearRecursion
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.core.xla import compilation
+from mwlse_jax.engine.derivatives import steps
+from mwlse_jax.engine.derivatives.steps import Steps
+from mwlse_jax.engine.rollout import run_over
+from mwlse_jax.forecasting.distributions import counts
+from mwlse_jax.models.linear.recursion import LinearRecursion
+from mwlse_jax.studies.draws import copulas, stream
 
 FULL, NEVER = mw.INGARCH(A="full"), 10**9
 Job = Callable[[], object]
@@ -49,7 +50,7 @@ def cases() -> dict[str, tuple[Job, Any]]:
     )
 
     def general_derivatives(of: type) -> Any:
-        return patch.object(of, "linearize", Recursion.linearize)
+        return patch.object(of, "linearize", Steps.linearize)
 
     return {
         "linear derivatives": (batch, general_derivatives(LinearRecursion)),
@@ -72,19 +73,15 @@ def cases() -> dict[str, tuple[Job, Any]]:
         ),
         "autodiff of the step": (
             partial(fit, mw.INGARCH(), panel(4, 1000, 0.03)),
-            patch.object(recursion, "WRITTEN_OUT", 0),
+            patch.object(steps, "WRITTEN_OUT", 0),
         ),
         "autodiff through the scan": (
             partial(fit, mw.INGARCH(A="scalar", B=ring, intercept="common"), panel(60, 200, 0.03)),
-            patch.object(recursion, "WRITTEN_OUT", NEVER),
+            patch.object(steps, "WRITTEN_OUT", NEVER),
         ),
         "means by a filter": (
             partial(fit, mw.INGARCH(seasons=12, B="diagonal"), panel(4, 4000)),
-            patch.object(
-                Recursion,
-                "predictors",
-                lambda self, theta, sample: self.run(self.prepare(theta), sample).predictors,
-            ),
+            patch.object(Steps, "predictors", lambda *given: run_over(*given).predictors),
         ),
         "draws along one axis": (
             draw,

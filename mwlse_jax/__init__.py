@@ -1,30 +1,13 @@
 """Two-stage multivariate weighted least squares for non-negative time series, in JAX.
 
-The public names are listed in `__init__.pyi`. Each is imported on its first use, so a call loads
-only the libraries that it needs.
+The public names are listed in `__init__.pyi`.
 """
 
-import importlib
-import re
-from pathlib import Path
-
-from mwlse_jax.base.startup import watch_for_forks, without_collections
+from mwlse_jax.core.startup import lazy_exports, watch_for_forks
 from mwlse_jax.storage import version1
 
 __version__ = "0.4.0"
-
-_STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
-_HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+)", _STUB, re.MULTILINE)}
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    with without_collections():
-        if _HOMES[name] == __name__:
-            return importlib.import_module(f"{__name__}.{name}")
-        return globals().setdefault(name, getattr(importlib.import_module(_HOMES[name]), name))
+__getattr__, __all__ = lazy_exports(__name__)
 
 
 def __dir__() -> list[str]:

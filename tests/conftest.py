@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import mwlse_jax as mw
-from mwlse_jax.backend import compilation
+from mwlse_jax.core.xla import compilation
 from tests.support import COUNTS
 
 os.environ["MPLBACKEND"] = "agg"

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mwlse_jax.base.errors import collecting_warnings
 from mwlse_jax.cli import flags
-from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
-from mwlse_jax.reporting.plots import Figure
-from mwlse_jax.results.fit import Fit
+from mwlse_jax.core.errors import collecting_warnings
+from mwlse_jax.core.figures import Figure
+from mwlse_jax.fitting.result import Fit
+from mwlse_jax.models.endemic_epidemic.statement import EndemicEpidemic
 
 
 class Analyses(NamedTuple):

@@ -4,10 +4,10 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
-from mwlse_jax.api.backtest import SEASONAL_NAIVE, backtest
-from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import data_flags, flags, model_flags, output
-from mwlse_jax.data.hubs.target_data import has_vintages, latest_vintage
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.forecasting.backtest import SEASONAL_NAIVE, backtest
+from mwlse_jax.io.hubs.target_data import has_vintages, latest_vintage
 
 HELP = "score a model's forecasts on past data, beside the seasonal naive baseline"
 DESCRIPTION = """Fit the first rows, forecast the next ones, move on, and score all the forecasts.

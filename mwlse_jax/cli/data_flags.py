@@ -9,22 +9,22 @@ from typing import Any
 import pandas as pd
 
 from mwlse_jax import datasets
-from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import InputError, listing, printable
-from mwlse_jax.base.types import TableLike
 from mwlse_jax.cli import flags, model_flags
-from mwlse_jax.data.covariates import harmonics, return_directions
-from mwlse_jax.data.files.grid import Dialect
-from mwlse_jax.data.files.reader import read_source
-from mwlse_jax.data.hubs.rounds import chosen_target
-from mwlse_jax.data.hubs.rules import read_rules
-from mwlse_jax.data.hubs.target_data import targets_in
-from mwlse_jax.data.reshaping.arranging import Arranged, arrange
-from mwlse_jax.data.reshaping.column_types import source_of
-from mwlse_jax.data.reshaping.source import ReshapeOptions
-from mwlse_jax.data.times.calendar import are_dates
-from mwlse_jax.data.times.clock import TIME_UNITS
-from mwlse_jax.data.times.weeks import WEEK_SYSTEMS
+from mwlse_jax.core.arrays import positions
+from mwlse_jax.core.errors import InputError, listing, printable
+from mwlse_jax.core.tables import are_dates
+from mwlse_jax.core.types import TableLike
+from mwlse_jax.fitting.covariates import harmonics, return_directions
+from mwlse_jax.io.files.grid import Dialect
+from mwlse_jax.io.files.reader import read_source
+from mwlse_jax.io.hubs.rounds import chosen_target
+from mwlse_jax.io.hubs.rules import read_rules
+from mwlse_jax.io.hubs.target_data import targets_in
+from mwlse_jax.io.reshaping.arranging import Arranged, arrange
+from mwlse_jax.io.reshaping.column_types import source_of
+from mwlse_jax.io.reshaping.source import ReshapeOptions
+from mwlse_jax.io.times.clock import TIME_UNITS
+from mwlse_jax.io.times.weeks import WEEK_SYSTEMS
 
 _DATASET_COVARIATES = {"seatbelts": ["kms", "PetrolPrice", "law"]}
 Tables = dict[str, pd.DataFrame]

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.api.fit import auto_fit, fit
-from mwlse_jax.base.errors import InputError, require_count
-from mwlse_jax.base.limits import MOST_STEPS
+from mwlse_jax.auto.auto_fit import auto_fit
 from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
-from mwlse_jax.data.hubs.rounds import chosen_target, find_round
-from mwlse_jax.data.hubs.rules import read_rules, tasks_path
-from mwlse_jax.data.hubs.submission import require_whole
-from mwlse_jax.forecasting.scoring_rules import HUB_LEVELS
-from mwlse_jax.recursions.recursion import Coefs
-from mwlse_jax.reporting.fit_summary import full_estimates
-from mwlse_jax.results.fit import Fit
-from mwlse_jax.results.forecast import Forecast
+from mwlse_jax.core.errors import InputError, require_count
+from mwlse_jax.core.limits import MOST_STEPS
+from mwlse_jax.engine.recursion import Coefs
+from mwlse_jax.fitting.fit import fit
+from mwlse_jax.fitting.result import Fit
+from mwlse_jax.forecasting.forecast import Forecast
+from mwlse_jax.forecasting.scores import HUB_LEVELS
+from mwlse_jax.inference.summary import full_estimates
+from mwlse_jax.io.hubs.rounds import chosen_target, find_round
+from mwlse_jax.io.hubs.rules import read_rules, tasks_path
+from mwlse_jax.io.hubs.submission import require_whole
 
 HELP = "fit a model to a file or a bundled data set"
 DESCRIPTION = """Fit a model to a CSV, TSV, Excel or Parquet file, or to a bundled data set.

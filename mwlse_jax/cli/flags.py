@@ -4,14 +4,14 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.estimation.covariance import COV_TYPES
-from mwlse_jax.models.endemic_epidemic import EndemicEpidemic
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.engine.covariance import COV_TYPES
+from mwlse_jax.engine.links import LINKS
+from mwlse_jax.engine.weights.correlations import CORRELATIONS
+from mwlse_jax.engine.weights.variances import VARIANCES
+from mwlse_jax.models.endemic_epidemic.statement import EndemicEpidemic
 from mwlse_jax.models.glarma import GLARMA
-from mwlse_jax.models.linear import ACD, INGARCH, BinaryAR, CategoricalAR
-from mwlse_jax.recursions.links import LINKS
-from mwlse_jax.weights.correlations import CORRELATIONS
-from mwlse_jax.weights.variances import VARIANCES
+from mwlse_jax.models.linear.statements import ACD, INGARCH, BinaryAR, CategoricalAR
 
 MODELS = {
     "ingarch": INGARCH,

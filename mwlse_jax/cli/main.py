@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from mwlse_jax.base.atomic import remove_partial_files
+from mwlse_jax.core.atomic import remove_partial_files
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 _POLL_SECONDS = 0.1  # so that Ctrl-C feels immediate

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError, listing
 from mwlse_jax.cli import flags
-from mwlse_jax.data.files.grid import Dialect, read_content, read_grid, rows_of
-from mwlse_jax.data.reshaping.cells import as_text
-from mwlse_jax.distributions.families import family_of
-from mwlse_jax.estimation.options import ESTIMATORS
-from mwlse_jax.models.endemic_epidemic import WEIGHTS, EndemicEpidemic
-from mwlse_jax.models.model import Model
+from mwlse_jax.core.errors import InputError, listing
+from mwlse_jax.engine.families import family_of
+from mwlse_jax.engine.model import Model
+from mwlse_jax.engine.options import ESTIMATORS
+from mwlse_jax.io.files.grid import Dialect, read_content, read_grid, rows_of
+from mwlse_jax.io.reshaping.cells import as_text
+from mwlse_jax.models.endemic_epidemic.statement import WEIGHTS, EndemicEpidemic
 from mwlse_jax.models.network import Network
 
 _EPIDEMIC_PARTS = ("own", "neighbours")

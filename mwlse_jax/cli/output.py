@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mwlse_jax import __version__
-from mwlse_jax.base.atomic import written_atomically
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.labels import row_label
-from mwlse_jax.reporting.plots import Figure
-from mwlse_jax.reporting.summary import Summary, as_csv
+from mwlse_jax.core.atomic import written_atomically
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.core.figures import Figure
+from mwlse_jax.core.labels import row_label
+from mwlse_jax.core.summary import Summary, as_csv
 
 JSON_FORMAT = 1
 _TEXTS = (".txt", ".json", ".csv", ".tsv", ".html", ".tex", "")

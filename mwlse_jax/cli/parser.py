@@ -9,10 +9,10 @@ from contextlib import nullcontext, suppress
 from typing import NoReturn
 
 from mwlse_jax import __version__
-from mwlse_jax.backend.disk_cache import EXECUTABLES, enable_cache
-from mwlse_jax.backend.settings import on_a_cpu
-from mwlse_jax.base.errors import InputError, MWLSEWarning, printable
 from mwlse_jax.cli import backtest_command, fit_command, study_command
+from mwlse_jax.core.errors import InputError, MWLSEWarning, printable
+from mwlse_jax.core.xla.disk_cache import EXECUTABLES, enable_cache
+from mwlse_jax.core.xla.settings import on_a_cpu
 
 BAD_INPUT = 2
 

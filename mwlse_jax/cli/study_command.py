@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mwlse_jax.api.monte_carlo import run_grid
-from mwlse_jax.base.errors import InputError
 from mwlse_jax.cli import flags, output, study_design
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.studies.monte_carlo import run_grid
 
 HELP = "run a Monte Carlo study; by default the paper's Figure 1"
 DESCRIPTION = """Compare estimators on simulated samples. By default this is the paper's Figure 1:

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mwlse_jax.api.monte_carlo import folder_of
-from mwlse_jax.api.simulate import series_in
-from mwlse_jax.api.study_points import StudyPoint
-from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, listing, require_choice, require_count
-from mwlse_jax.base.limits import MOST_SERIES
 from mwlse_jax.cli import flags
-from mwlse_jax.distributions.copulas import ClaytonCopula, Copula, GaussianCopula, StudentCopula
-from mwlse_jax.distributions.margins import (
+from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.errors import InputError, listing, require_choice, require_count
+from mwlse_jax.core.limits import MOST_SERIES
+from mwlse_jax.engine.model import Model
+from mwlse_jax.engine.recursion import Coefficients, Coefs
+from mwlse_jax.fitting.result import Fit
+from mwlse_jax.models.linear.statements import LinearModel
+from mwlse_jax.studies.draws.copulas import ClaytonCopula, Copula, GaussianCopula, StudentCopula
+from mwlse_jax.studies.draws.margins import (
     BetaBinomial,
     Gamma,
     Margin,
@@ -26,10 +27,9 @@ from mwlse_jax.distributions.margins import (
     QuantileCounts,
     Weibull,
 )
-from mwlse_jax.models.linear import LinearModel
-from mwlse_jax.models.model import Model
-from mwlse_jax.recursions.recursion import Coefficients, Coefs
-from mwlse_jax.results.fit import Fit
+from mwlse_jax.studies.monte_carlo import folder_of
+from mwlse_jax.studies.points import StudyPoint
+from mwlse_jax.studies.simulate import series_in
 
 FORMAT = 1
 COPULAS = {"gaussian": GaussianCopula, "student": StudentCopula, "clayton": ClaytonCopula}

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from mwlse_jax.base.errors import require_choice
+from mwlse_jax.core.errors import require_choice
 
 __all__ = ["NAMES", "index_ranges", "load", "meningococcal", "seatbelts", "tech_stock_prices"]
 

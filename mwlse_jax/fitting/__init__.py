@@ -1,1 +1,1 @@
-"""A fit from start to end: the data set, its checks, and the record that is kept."""
+"""From data to a fit: `fit`, `fit_batch`, and the record that the other capabilities read."""

@@ -2,29 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.base.labels import Labels, row_name
-from mwlse_jax.estimation.options import Options
-from mwlse_jax.estimation.plan import (
-    EVERY_ROW,
-    Controls,
-    Plan,
-    borrowing,
-    inestimable,
-    require_memory,
-)
+from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.errors import InputError, listing
+from mwlse_jax.core.labels import Labels, row_name
+from mwlse_jax.engine.model import NO_EXPOSURE, Model
+from mwlse_jax.engine.options import Options
+from mwlse_jax.engine.plan import EVERY_ROW, Controls, Plan, borrowing, inestimable, require_memory
+from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.fitting.dataset import Dataset
-from mwlse_jax.models.model import Model
-from mwlse_jax.recursions.linear import LinearRecursion
-from mwlse_jax.recursions.linear_matrices import sparse_entries
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.models.linear.blocks import Matrices
 
 
 class Setup(NamedTuple):
@@ -49,17 +42,20 @@ def _suspecting_transposition(data: Dataset) -> Iterator[None]:
 
 
 def prepare(model: Model, data: Dataset, options: Options) -> Setup:
-    """Run the checks that all entry points share, and give what the fit needs."""
+    """The checks that all entry points share, which the data then never pass again."""
     return set_up(checked_recursion(model, data, options), data, options)
 
 
 def checked_recursion(model: Model, data: Dataset, options: Options) -> Recursion:
     """The model bound to the data, if their values suit it."""
-    check_lags(model, data)
+    # Before the model is bound, which takes long if it has thousands of lags.
+    if (longest := model.longest_lag) >= len(data.index) > 1 + len(data.columns):
+        raise InputError(
+            f"Too few rows: a lag of {longest:,} leaves none of the {len(data.index):,} rows to "
+            "fit. Use shorter lags."
+        )
     with _suspecting_transposition(data):
         recursion = model.bind(data.labels, options.nonnegative)
-    # First, since the values are judged against their trials.
-    check_exposure(recursion, data.labels, data.exposure)
     check_values(recursion, data, options.missing)
     return recursion
 
@@ -74,19 +70,21 @@ def set_up(recursion: Recursion, data: Dataset, options: Options) -> Setup:
     weights = first_stage_weights(options.first_stage_weights, rows, recursion.n)
     with _suspecting_transposition(data):
         require_memory(
-            plan, rows, options.dtype, matrix_weights=weights is not None and weights.ndim == 3
+            plan, rows, options.dtype, matrix_weights=np.ndim(cast(ArrayLike, weights)) == 3
         )
     controls = options.controls(recursion, data.labels)
-    check_fixed(recursion, data, controls.fixed)
+    free, borrows = np.isnan(controls.fixed), borrowing(plan, controls)
+    if not free.all():
+        check_row_sums(recursion, np.nan_to_num(controls.fixed), data, "fixed coefficients")
     with _suspecting_transposition(data):
-        check_rows(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
+        check_rows(recursion, data, free, borrows)
     if data.y.ndim == 2:
-        check_variation(recursion, data, np.isnan(controls.fixed), borrowing(plan, controls))
+        check_variation(recursion, data, free, borrows)
     check_init(recursion, data, *controls.init)
     return Setup(plan, controls, weights)
 
 
-def _refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> None:
+def refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> None:
     if not faulty.any():
         return
     place = np.unravel_index(faulty.argmax(), faulty.shape)
@@ -94,84 +92,52 @@ def _refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) ->
     where = row_name(data.index, int(place[-2])) + (
         f" of replication {place[0]}" if faulty.ndim == 3 else ""
     )
-    if faulty.sum() > 1 and not data.labels.categories:
-        others = f" ({faulty.sum():,} cells in all)"
-    else:
-        others = ""
+    others = f" ({faulty.sum():,} cells in all)" * bool(
+        faulty.sum() > 1 and not data.labels.categories
+    )
     raise InputError(
         f"Series '{series}' {cause.format(data.y[place])} at {where}{others}. {remedy}"
     )
 
 
 def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
-    y, family = data.y, recursion.family
-    _refuse_cells(
-        data, np.isinf(y), "is not finite ({:g})", "Correct the value, or make it NaN and skip it."
-    )
+    check_exposure(recursion, data.labels, data.exposure)
+    y, family, refuse = data.y, recursion.family, partial(refuse_cells, data)
+    refuse(np.isinf(y), "is not finite ({:g})", "Correct the value, or make it NaN and skip it.")
     if missing == "raise":
-        _refuse_cells(
-            data,
-            np.isnan(y) & (data.where_exposed(np.ones_like(y)) > 0),
-            "is missing (NaN)",
+        remedy = (
             'Fill it in, or pass missing="skip" (--missing skip) to leave it out. If an empty cell '
-            "means 0, read the table with empty=0 (--empty 0).",
+            "means 0, read the table with empty=0 (--empty 0)."
         )
+        refuse(np.isnan(y) & (data.where_exposed(np.ones_like(y)) > 0), "is missing (NaN)", remedy)
     if data.labels.trials:
-        _refuse_cells(
-            data,
-            y > data.size,
-            "has more successes ({:g}) than trials",
-            "Correct one of the two, or make the value NaN and skip it.",
-        )
-        _refuse_cells(
-            data,
-            y % 1 > 0,
-            "has the value {:g}",
-            "With trials, give the number of successes and not their share.",
-        )
+        remedy = "Correct one of the two, or make the value NaN and skip it."
+        refuse(y > data.size, "has more successes ({:g}) than trials", remedy)
+        remedy = "With trials, give the number of successes and not their share."
+        refuse(y % 1 > 0, "has the value {:g}", remedy)
     elif family.of_probabilities:
-        faulty = (y != 0) & (y != 1) & ~np.isnan(y)
-        _refuse_cells(
-            data,
-            faulty,
-            "has the value {:g}",
+        remedy = (
             "A binary series holds 0 and 1 only; recode it, or use CategoricalAR. For successes "
-            "out of a known number, pass trials (--trials).",
+            "out of a known number, pass trials (--trials)."
         )
-    remedy = (
-        "This model is for non-negative data; correct the value, or use a CustomModel for "
-        "real-valued data."
-    )
-    _refuse_cells(data, y < family.lowest, "is negative ({:g})", remedy)
-    _refuse_cells(
-        data,
-        np.abs(y) > 1e75,
-        "is too large to square twice ({:g})",
-        "Correct it, or change the units.",
+        refuse((y != 0) & (y != 1) & ~np.isnan(y), "has the value {:g}", remedy)
+    remedy = "This model is for non-negative data; correct the value, or use a CustomModel."
+    refuse(y < family.lowest, "is negative ({:g})", remedy)
+    refuse(
+        np.abs(y) > 1e75, "is too large to square twice ({:g})", "Correct it, or change the units."
     )
     if recursion.link.logs_the_data:
-        _refuse_cells(
-            data,
-            y == 0,
-            "is {:g}",
-            f'link="{recursion.link.name}" feeds back log y; use link="log" for data with zeros.',
+        remedy = (
+            f'link="{recursion.link.name}" feeds back log y; use link="log" for data with zeros.'
         )
-
-
-def check_maximum(data: Dataset, maxima: np.ndarray) -> None:
-    _refuse_cells(data, data.y > maxima, "is {:g}, above its maximum,", "Correct one of the two.")
+        refuse(y == 0, "is {:g}", remedy)
 
 
 def check_exposure(recursion: Recursion, labels: Labels, exposure: object) -> None:
     if labels.trials:
         recursion.family.out_of_trials()
-    elif exposure is not None and (
-        recursion.family.of_probabilities or not recursion.takes_exposure
-    ):
-        raise InputError(
-            "exposure applies to counts and positive data under INGARCH, ACD, GLARMA and "
-            "EndemicEpidemic. Pass it as a covariate instead, or for successes as trials."
-        )
+    elif exposure is not None and recursion.family.of_probabilities:
+        raise InputError(NO_EXPOSURE)
 
 
 def check_exposed(data: Dataset, purpose: str, *, zero_allowed: bool) -> None:
@@ -186,41 +152,26 @@ def check_exposed(data: Dataset, purpose: str, *, zero_allowed: bool) -> None:
             )
 
 
-def check_lags(model: Model, data: Dataset) -> None:
-    """Before the model is bound, which takes long if it has thousands of lags."""
-    if (longest := model.longest_lag) >= len(data.index) > 1 + len(data.columns):
-        raise InputError(
-            f"Too few rows: a lag of {longest:,} leaves none of the {len(data.index):,} rows to "
-            "fit. Use shorter lags."
-        )
-
-
 def check_rows(recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray) -> None:
     """Require more observations than parameters, in all and in each series.
 
     A parameter that `borrows` from the other series needs none of its own.
     """
     lags, rows = recursion.lags, len(data.index)
-    if data.y.ndim == 3:
-        usable = np.full(recursion.n, max(rows - lags, 0))
-    else:
-        usable = (~np.isnan(data.y[lags:])).sum(0)
-    owners, alone = recursion.owners(), free & ~borrows
+    batch = np.full(recursion.n, max(rows - lags, 0))
+    usable = batch if data.y.ndim == 3 else (~np.isnan(data.y[lags:])).sum(0)
+    owners, alone = recursion.params.owners, free & ~borrows
     own = np.bincount(owners[alone & (owners >= 0)], minlength=recursion.n)
     short = (usable <= own) & (own > 0) | (usable <= 1) & (not borrows.any() or usable.max() <= 1)
     if short.any() or usable.sum() <= alone.sum() + borrows.sum() / recursion.n:
         worst = int(np.argmax(short))
         share = f" ({own[worst]} in its own equation)" if own[worst] and recursion.n > 1 else ""
+        shrinkable = bool(own.any() and recursion.d > 1 and not borrows.any())
         raise InputError(
             f"Too few rows: series '{data.labels.components[worst]}' has {usable[worst]} usable "
             f"observations in {rows} rows, of which the first {lags} only condition, and the model "
             f"has {free.sum():,} parameters{share}. Use more rows, shorter lags, a sparser "
-            'structure such as B="diagonal"'
-            + (
-                ', or shrinkage="auto".'
-                if own.any() and recursion.d > 1 and not borrows.any()
-                else "."
-            )
+            'structure such as B="diagonal"' + ', or shrinkage="auto"' * shrinkable + "."
         )
 
 
@@ -245,11 +196,10 @@ def check_variation(
     recursion: Recursion, data: Dataset, free: np.ndarray, borrows: np.ndarray
 ) -> None:
     """Refuse a constant series, unless it shares or `borrows` all its coefficients."""
-    constant, owners = constant_columns(recursion, data), recursion.owners()
+    constant, owners = constant_columns(recursion, data), recursion.params.owners
     for (series, category), value in constant.items() if data.labels.categories else ():
-        if (
-            free & ~borrows & (owners >= 0) & (owners % recursion.d == data.columns.get_loc(series))
-        ).any():
+        own = (owners >= 0) & (owners % recursion.d == data.columns.get_loc(series))
+        if (free & ~borrows & own).any():
             raise InputError(
                 f"In series '{series}' the category {category!r} occurs "
                 f"{'always' if value else 'never'}, so its probability cannot be estimated. Merge "
@@ -270,22 +220,18 @@ def check_variation(
             f"Series {listing([repr(str(name)) for name in constant.index])} is "
             f"constant{'' if whole else f' from row {recursion.lags} on'} "
             f"({'all zero' if value == 0 else f'always {value:g}'}), so "
-            f"{listing(np.array(recursion.names(data.labels))[lost])} cannot be estimated. Leave "
-            f"it out{sharing if len(constant) < recursion.d else ''}."
+            f"{listing(np.array(recursion.params.names(data.labels))[lost])} cannot be estimated. "
+            f"Leave it out{sharing if len(constant) < recursion.d else ''}."
         )
 
 
-def check_fixed(recursion: Recursion, data: Dataset, fixed: np.ndarray) -> None:
-    if isinstance(recursion, LinearRecursion) and not np.isnan(fixed).all():
-        check_row_sums(recursion, np.nan_to_num(fixed), data, "fixed coefficients")
-
-
-def check_row_sums(recursion: LinearRecursion, theta: np.ndarray, data: Dataset, what: str) -> None:
-    if not (recursion.nonnegative and recursion.family.of_probabilities):
+def check_row_sums(recursion: Recursion, theta: np.ndarray, data: Dataset, what: str) -> None:
+    bounded = recursion.params.nonnegative and recursion.family.of_probabilities
+    if not (bounded and isinstance(recursion, Matrices)):
         return
     sums = np.zeros((1 if data.exog is None else len(data.exog), recursion.d))
     for block in recursion.blocks:
-        rows, columns, values = sparse_entries(block, theta)
+        rows, columns, values = block.entries(theta)
         if block.symbol == "D" and data.exog is not None:
             exog = np.broadcast_to(data.exog, (len(data.exog), *block.term.index.shape))
             values = values * exog[:, rows, columns]
@@ -307,9 +253,9 @@ def outside_the_range(recursion: Recursion, data: Dataset, means: np.ndarray) ->
 
 def require_in_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> None:
     link = "logit" if recursion.family.of_probabilities else "log"
-    _refuse_cells(
+    refuse_cells(
         data,
-        outside_the_range(recursion, data, means) & recursion.nonnegative,
+        outside_the_range(recursion, data, means) & recursion.params.nonnegative,
         "has a mean that leaves the range of the data",
         "Under the identity link the covariates can do that in rows that the fit has not seen. "
         f'Check their values, or fit with link="{link}".',
@@ -319,18 +265,16 @@ def require_in_range(recursion: Recursion, data: Dataset, means: np.ndarray) -> 
 def check_init(recursion: Recursion, data: Dataset, rows: int, values: np.ndarray) -> None:
     if len(data.index) < rows < EVERY_ROW:
         raise InputError(f"init={rows} asks for more rows than the {len(data.index)} there are.")
-    if (
-        recursion.link.name == "identity"
-        or data.y.ndim == 3
-        or (np.isnan(values).all() and rows >= len(data.index))
-    ):
+    computed = np.isnan(values).all()
+    if recursion.link.name == "identity" or data.y.ndim == 3 or (computed and rows >= len(data.y)):
         return
-    if np.isnan(values).all():
-        means = data.table(data.shares).iloc[:rows].mean()
-    else:
-        means = data.table(np.tile(values, (len(data.y), 1))).mean()
+    means = (
+        data.table(data.shares if computed else np.tile(values, (len(data.y), 1)))
+        .iloc[:rows]
+        .mean()
+    )
     edge = (means <= 0) | (means >= recursion.family.highest)
-    if np.isnan(values).all():
+    if computed:
         edge &= data.table(data.y).nunique() > 1  # a constant series starts just inside the range
     if edge.any():
         raise InputError(

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, Labels, row_name
-from mwlse_jax.base.types import Size
-from mwlse_jax.estimation.plan import EVERY_ROW, Init, Inputs, plain_sample
-from mwlse_jax.models.model import Model
-from mwlse_jax.models.seasons import Moments, weekdays_of
-from mwlse_jax.recursions.jacobian import Values
-from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.recursions.sample import Sample
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.core.labels import TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, Labels, row_name
+from mwlse_jax.core.types import Size
+from mwlse_jax.engine.model import Model, Moments
+from mwlse_jax.engine.plan import EVERY_ROW, Init, Inputs, plain_sample
+from mwlse_jax.engine.recursion import Recursion
+from mwlse_jax.engine.sample import Sample
+from mwlse_jax.engine.traced import with_last_category
+from mwlse_jax.models.seasons import weekdays_of
 from mwlse_jax.storage import stored
 
 Levels = dict[str, list[Hashable]]
@@ -62,10 +62,14 @@ class Dataset:
             labels = replace(
                 labels, weekdays=labels.weekdays or tuple(np.unique(weekdays_of(times)).tolist())
             )
-        starts = _when_events_start(times) if times is not None and self.events else times
-        design = model.design(
-            labels, Moments(np.arange(len(self.index)), starts), self.exog, self.exposure
-        )
+        starts = times
+        if times is not None and self.events:
+            # An event's time is not known until its duration is, so its row takes the time of the
+            # day's previous event.
+            before = np.concatenate([times[:1], times[:-1]])
+            starts = np.where(before.astype("M8[D]") == times.astype("M8[D]"), before, times)
+        moments = Moments(np.arange(len(self.index)), starts)
+        design = model.design(labels, moments, self.exog, self.exposure)
         return replace(self, labels=labels, design=design, times=times, offset=model.has_offset)
 
     @property
@@ -113,12 +117,8 @@ class Dataset:
             carried = carried.bfill().fillna(1.0)
         else:
             carried = carried.fillna(dict(enumerate(before)))
-        return replace(
-            self,
-            y=np.where(none, np.nan, self.y),
-            exposure=carried.to_numpy(),
-            exposed=np.where(none, sizes, 1),
-        )
+        y, exposed = np.where(none, np.nan, self.y), np.where(none, sizes, 1)
+        return replace(self, y=y, exposure=carried.to_numpy(), exposed=exposed)
 
     def where_exposed(self, cells: np.ndarray) -> np.ndarray:
         """Means or samples, made 0 where the exposure is."""
@@ -192,33 +192,8 @@ class Dataset:
         return pd.Index(self.labels.components) if self.labels.categories else self.columns
 
     def table(self, cells: np.ndarray, total: float = 1.0) -> pd.DataFrame:
-        return pd.DataFrame(
-            self.with_last_category(cells, total),
-            index=self.index,
-            columns=self.table_columns,
-            copy=True,
-        )
-
-
-def with_last_category(cells: Values, labels: Labels, total: float = 1.0) -> Values:
-    """For categorical data, (..., n) cells with the last category added, by series."""
-    if not labels.categories:
-        return cells
-    parts = cells.reshape(*cells.shape[:-1], -1, len(labels.series))
-    last = total - parts.sum(-2, keepdims=True)
-    whole = cells.__array_namespace__().concatenate([parts, last], axis=-2)
-    return whole.swapaxes(-1, -2).reshape(*cells.shape[:-1], -1)
-
-
-def _when_events_start(times: np.ndarray) -> np.ndarray:
-    """The times at which the rows' seasons are taken.
-
-    An event's time is not known until its duration is, so its row takes the time of the day's
-    previous event.
-    """
-    before = np.concatenate([times[:1], times[:-1]])
-    same_day = before.astype("datetime64[D]") == times.astype("datetime64[D]")
-    return np.where(same_day, before, times)
+        cells = self.with_last_category(cells, total)
+        return pd.DataFrame(cells, self.index, self.table_columns, copy=True)
 
 
 def long_table(parts: Mapping[Any, np.ndarray], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:

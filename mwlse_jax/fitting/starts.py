@@ -9,13 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.options import Options
-from mwlse_jax.estimation.plan import SEARCHED_STARTS
-from mwlse_jax.execution.runs import fit_one
+from mwlse_jax.engine.derivatives.steps import feeds_back, is_separable
+from mwlse_jax.engine.options import Options
+from mwlse_jax.engine.plan import SEARCHED_STARTS
+from mwlse_jax.engine.recursion import Recursion, functions_of
+from mwlse_jax.engine.result import Estimate
 from mwlse_jax.fitting.checks import Setup
 from mwlse_jax.fitting.dataset import Dataset
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.fitting.runs import fit_one
 
 _CLEAR_GAIN = 1.0  # in the scaled deviance: what one needless parameter gains
 # A minimum forgets if the second half of the sample keeps under this share of a change in `init`.
@@ -27,9 +28,9 @@ def _is_searched(recursion: Recursion, options: Options, first: Estimate) -> boo
         return False
     if options.estimator in ("adaptive", "qmle"):
         # A mean without feedback, under our own links, has one minimum.
-        return recursion.carried_lags(gaps=False) != ()
+        return feeds_back(recursion)
     # The paper's estimators keep the paper's one start, unless it is the user's and has failed.
-    return bool(recursion.functions()) and not (first.converged and not first.unidentified.any())
+    return bool(functions_of(recursion)) and not (first.converged and not first.unidentified.any())
 
 
 def series_losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: bool) -> np.ndarray:
@@ -65,16 +66,16 @@ def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Es
         return later > _REMEMBERED * _INIT_CHANGE * np.abs(init)
 
     # Where the loss splits by series, each takes its own best minimum.
-    apart = recursion.separable(data.gaps) and recursion.n > 1
+    apart = is_separable(recursion, data.gaps) and recursion.n > 1
     theta, lowest = first.params, losses(first) if first.converged else np.full(recursion.n, np.inf)
     for number in range(1, SEARCHED_STARTS):
         other = run(once._replace(nth_start=np.int32(number)))
         with np.errstate(all="ignore"):
-            gains = (lowest - losses(other)) / np.tile(other.dispersion, recursion.groups)
+            gains = (lowest - losses(other)) / np.tile(other.dispersion, recursion.family.groups)
             better = other.converged & ((gains if apart else np.nansum(gains)) > _CLEAR_GAIN)
         if better.any():
             better = better & ~(remembers(other) if apart else remembers(other).any())
-        theta = np.where(better[recursion.owners()] if apart else better, other.params, theta)
+        theta = np.where(better[recursion.params.owners] if apart else better, other.params, theta)
         lowest = np.where(better, losses(other), lowest)
     if np.array_equal(theta, first.params, equal_nan=True):
         return whole

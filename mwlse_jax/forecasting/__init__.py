@@ -1,1 +1,1 @@
-"""Filters, predictive distributions, forecasts and backtests, as functions of a `FittedModel`."""
+"""Forecasts, filters and backtests."""

@@ -8,20 +8,22 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from mwlse_jax.backend import compilation
-from mwlse_jax.backend.fusing import as_one_kernel_if_small
-from mwlse_jax.backend.settings import on_a_cpu
-from mwlse_jax.base.limits import require_room
-from mwlse_jax.base.progress import waiting_for
-from mwlse_jax.base.types import Size, Theta
-from mwlse_jax.distributions.predictive.base import ByQuantiles, Draw, Predictive
-from mwlse_jax.distributions.predictive.compiled import RowDraw
-from mwlse_jax.execution.padding import ROW_BLOCK, round_up
+from mwlse_jax.core.arrays import round_up
+from mwlse_jax.core.limits import require_room
+from mwlse_jax.core.progress import waiting_for
+from mwlse_jax.core.types import Size, Theta
+from mwlse_jax.core.xla import compilation
+from mwlse_jax.core.xla.fusing import as_one_kernel_if_small
+from mwlse_jax.core.xla.settings import on_a_cpu
+from mwlse_jax.engine.links import Link
+from mwlse_jax.engine.recursion import Recursion, State
+from mwlse_jax.engine.rollout import mean_of, rollout
+from mwlse_jax.engine.sample import Row, StandIn
 from mwlse_jax.fitting.dataset import Dataset
-from mwlse_jax.forecasting.filtering import FilterRun
-from mwlse_jax.recursions.links import Link
-from mwlse_jax.recursions.recursion import Recursion, State, rollout
-from mwlse_jax.recursions.sample import Row, StandIn
+from mwlse_jax.fitting.filtering import FilterRun
+from mwlse_jax.fitting.runs import ROW_BLOCK
+from mwlse_jax.forecasting.distributions.base import ByQuantiles, Draw, Predictive
+from mwlse_jax.forecasting.distributions.compiled import RowDraw
 
 _COPIES = 5  # of the paths at the peak: means, values, and what sorting them takes
 _CPU_CHUNK, _CPU_WIDTH = 176, 16  # paths: enough to be worth a call, and to fill the vector units
@@ -52,10 +54,10 @@ def _next_means(
     """
 
     def one(own: Theta, state: State, drawn: Array) -> tuple[State, Array]:
-        prepared, rows = recursion.prepare(own), jax.tree.map(lambda part: part[None], last)
+        prepared, rows = recursion.params.prepare(own), jax.tree.map(lambda part: part[None], last)
         state = rollout(recursion, prepared, state, rows, lambda *_: drawn).state
         predictor = recursion.predictor(prepared, state, coming)
-        return state, recursion.link.mean(predictor) * coming.size
+        return state, mean_of(recursion, predictor, coming)
 
     turns = len(y) // len(thetas), len(thetas)
     given = jax.tree.map(lambda part: part.reshape(*turns, *part.shape[1:]), (states, y))
@@ -133,38 +135,16 @@ def _drawn_chunk(
     recursion: Recursion, state: State, rows: Row, draw: RowDraw, thetas: Array, noise: Array
 ) -> Array:
     def observe(predictor: Array, row: Row) -> Array:
-        return draw(row.given, recursion.link.mean(predictor) * row.size, row.size)
+        return draw(row.given, mean_of(recursion, predictor, row), row.size)
 
     def path(own: tuple[Theta, Array]) -> Array:
-        prepared, given = recursion.prepare(own[0]), rows._replace(given=own[1])
+        prepared, given = recursion.params.prepare(own[0]), rows._replace(given=own[1])
         return rollout(recursion, prepared, state, given, observe).y
 
     width = _CPU_WIDTH if on_a_cpu() else len(noise)
     groups = jax.tree.map(lambda part: part.reshape(-1, width, *part.shape[1:]), (thetas, noise))
     values = lax.map(partial(as_one_kernel_if_small, jax.vmap(path)), groups)
     return values.reshape(len(noise), *values.shape[2:])
-
-
-def _compiled_values(
-    recursion: Recursion,
-    thetas: np.ndarray,
-    state: State,
-    rows: Dataset,
-    predictive: ByQuantiles,
-    normals: np.ndarray,
-) -> np.ndarray:
-    """(paths, steps, n) from (steps, paths, d) scores. Both are padded, to share programs."""
-    steps, count, _ = normals.shape
-    padded = np.minimum(np.arange(round_up(steps + recursion.lags, ROW_BLOCK)), steps - 1)
-    given = jax.tree.map(lambda part: part[padded], Row(rows.regressors, rows.sizes))
-    size, draw = _CPU_CHUNK if on_a_cpu() else _few_sizes(count), predictive.compiled()
-
-    noise, parts = predictive.noise(normals).swapaxes(0, 1)[:, padded], []
-    for first in range(0, count, size):
-        lanes = np.minimum(np.arange(first, first + size), count - 1)
-        own = thetas[lanes], noise[lanes]
-        parts.append(compilation.run(_drawn_chunk, (recursion,), state, given, draw, *own))
-    return np.concatenate(parts)[:count, :steps]
 
 
 def drawn_values(
@@ -188,7 +168,17 @@ def drawn_values(
     if not isinstance(predictive, ByQuantiles) or predictive.compiled() is None:
         return walked(thetas, predictive.drawing(rng))
     normals = predictive.plain_normals(rng, len(rows.index), len(thetas))
-    values = _compiled_values(recursion, thetas, state, rows, predictive, normals)
+    # Rows and paths are padded, to share programs.
+    (steps, count, _), draw, parts = normals.shape, predictive.compiled(), []
+    padded = np.minimum(np.arange(round_up(steps + recursion.lags, ROW_BLOCK)), steps - 1)
+    given = jax.tree.map(lambda part: part[padded], Row(rows.regressors, rows.sizes))
+    size = _CPU_CHUNK if on_a_cpu() else _few_sizes(count)
+    noise = predictive.noise(normals).swapaxes(0, 1)[:, padded]
+    for first in range(0, count, size):
+        lanes = np.minimum(np.arange(first, first + size), count - 1)
+        own = thetas[lanes], noise[lanes]
+        parts.append(compilation.run(_drawn_chunk, (recursion,), state, given, draw, *own))
+    values = np.concatenate(parts)[:count, :steps]
     if len(lost := np.flatnonzero(np.isnan(values).any((1, 2)))):
         lost = np.resize(lost, _few_sizes(len(lost)))
         by_row = iter(normals[:, lost])

@@ -2,19 +2,18 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mwlse_jax.distributions.predictive.base import Predictive
-from mwlse_jax.distributions.predictive.horizons import Margins
-from mwlse_jax.execution.padding import round_up
+from mwlse_jax.core.arrays import round_up
+from mwlse_jax.engine.derivatives.steps import is_linear
 from mwlse_jax.fitting.dataset import Dataset
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import filter_with
+from mwlse_jax.fitting.filtering import filter_with
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.paths import Paths, Start, for_each_path, run_paths, starting_states
-from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.runaway import FAR_PAST_THE_RECORD, records
 from mwlse_jax.forecasting.uncertainty import CoefficientDraws
 
@@ -27,24 +26,8 @@ class Projection(NamedTuple):
     means: np.ndarray
     values: np.ndarray  # (paths, steps, n)
     # Each distribution that was drawn from, with the conditional means of its paths, and its share.
-    sources: list[tuple[Predictive | Margins, np.ndarray, float]]
-
-    @classmethod
-    def mixed(cls, each: Sequence["Projection"], weights: Sequence[float], count: int) -> Self:
-        """They take turns, so that any run of the `count` paths is a fair sample."""
-        if len(each) == 1:
-            return cls(*each[0])
-        turns = [(np.arange(len(one.values)) + 0.5) / len(one.values) for one in each]
-        order = np.argsort(np.concatenate(turns), kind="stable")[:count]
-        return cls(
-            np.average([one.means for one in each], 0, weights),
-            np.concatenate([one.values for one in each])[order],
-            [
-                (source, means, share * weight)
-                for one, weight in zip(each, weights, strict=True)
-                for source, means, share in one.sources
-            ],
-        )
+    sources: list[tuple[Any, np.ndarray, float]]
+    totals: tuple[int, ...] = ()  # the series that are sums of others
 
     @property
     def discrete(self) -> bool:
@@ -88,7 +71,7 @@ def project(
         paths = run_paths(recursion, thetas, states, lanes, future, draw, centres)
         return Paths(paths.means[:count], paths.values[:count])
 
-    if recursion.linear:
+    if is_linear(recursion):
         # A linear mean's expectation is the one path on which every value equals its mean.
         state = for_each_path(filtered.whole.state, 1)
         means = run_paths(recursion, filtered.theta, state, 1, future, lambda at, _: at).means[0]

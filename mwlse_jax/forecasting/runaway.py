@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mwlse_jax.base.errors import listing
-from mwlse_jax.base.labels import row_name
+from mwlse_jax.core.errors import listing
+from mwlse_jax.core.labels import row_name
+from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.fitting.checks import outside_the_range
 from mwlse_jax.fitting.dataset import Dataset
-from mwlse_jax.recursions.recursion import Recursion
 
 # In multiples of a series' record. Cases that double weekly may be followed for the four weeks that
 # the hubs ask for, and no further.
@@ -44,18 +44,15 @@ def refusal(
     for row, column in np.argwhere(~sane)[:1]:
         reached = np.abs(paths[:, row, column]).max()
         how = f"paths reach {reached:.3g}" if np.isfinite(reached) else "paths explode"
+        shorter = f"Forecast at most {row} steps. " * bool(row)
         return (
             f"The forecast of '{future.component_columns[column]}' runs away at "
             f"{row_name(future.index, row)}: its {how}, and its largest value was "
-            f"{np.nanmax(np.abs(past.y[:, column]), initial=0):.4g}. "
-            + f"Forecast at most {row} steps. "
-            * bool(row)
-            + "Check any trend or covariate, and `persistence`, which must be below 1 for a long "
-            "forecast. auto_fit (--auto) has members that damp growth."
-            + ' For amounts, try link="logacd".'
-            * shifted_logs
-        )
-    if recursion.nonnegative and (message := _out_of_range(recursion, future, means)):
+            f"{np.nanmax(np.abs(past.y[:, column]), initial=0):.4g}. {shorter}Check any trend or "
+            "covariate, and `persistence`, which must be below 1 for a long forecast. auto_fit "
+            "(--auto) has members that damp growth."
+        ) + ' For amounts, try link="logacd".' * shifted_logs
+    if recursion.params.nonnegative and (message := _out_of_range(recursion, future, means)):
         link = "logit" if recursion.family.of_probabilities else "log"
         return f'{message} A covariate takes it there; check its values, or fit with link="{link}".'
     return None

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import FilterRun
+from mwlse_jax.engine.facets import persistence_of
+from mwlse_jax.fitting.filtering import FilterRun
+from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.paths import Start
 
 
@@ -23,13 +24,10 @@ def _inside(theta: np.ndarray, cov: np.ndarray, lower: np.ndarray, upper: np.nda
 def shrinking_errors(fit: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, m): draws of the bias that shrinkage causes."""
     assert fit.estimate.shrunk is not None
-    owners = fit.recursion.owners()
+    owners = fit.recursion.params.owners
+    rows = fit.estimate.shrunk.bias
     return np.sum(
-        [
-            rng.standard_normal((count, fit.recursion.n))[:, owners] * row
-            for row in fit.estimate.shrunk.bias
-        ],
-        0,
+        [rng.standard_normal((count, fit.recursion.n))[:, owners] * row for row in rows], 0
     )
 
 
@@ -66,15 +64,15 @@ def parameter_draws(
             fit, count, rng
         )
         moves[1::2] = -moves[: count - 1 : 2]
-        return np.clip(theta + np.where(varies, width * moves, 0), *fit.recursion.stated_bounds())
+        return np.clip(theta + np.where(varies, width * moves, 0), *fit.recursion.params.bounds)
     scale = fit.estimate.bse[varies].astype(float)
     correlation, moves = _correlation(fit), standard_draws(fit, count, rng)[:, varies]
-    lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.stated_bounds())
+    lower, upper = ((bound - theta)[varies] / scale for bound in fit.recursion.params.bounds)
     draws = np.tile(theta, (count, 1))
     draws[:, varies] += scale * np.array(
         [_inside(width * move, correlation, lower, upper) for move in moves]
     )
-    return np.clip(draws, *fit.recursion.stated_bounds())
+    return np.clip(draws, *fit.recursion.params.bounds)
 
 
 # A move this small shows its first-order effect, and a smaller share of one counts as none.
@@ -99,11 +97,14 @@ class CoefficientDraws:
     def __init__(
         self, fit: FittedModel, filtered: FilterRun, count: int, rng: np.random.Generator
     ) -> None:
-        self._filtered, self._owners = filtered, fit.recursion.owners()
+        self._filtered, self._owners = filtered, fit.recursion.params.owners
         width = 1 + _ROWS_THAT_DOUBLE / fit.nobs
         self._moves = parameter_draws(fit, count, rng, width) - filtered.theta
         self._most = max(fit.persistence, 1 - _LEAST_GAP * (1 - fit.persistence))
-        self._feedback, self._regressors = fit.recursion.feedback_sums(), fit.data.regressors
+        self._feedback, self._regressors = (
+            fit.recursion.params.feedback_sums(fit.recursion.n),
+            fit.data.regressors,
+        )
         self._shares = np.ones_like(self._moves)
         self._fitted = filtered.means
         self._size = np.abs(self._fitted) + np.abs(self._fitted).mean(0) + np.finfo(float).tiny
@@ -122,7 +123,7 @@ class CoefficientDraws:
     def _too_persistent(self, draw: int) -> np.ndarray:
         """(n,): the series to blame, or all if none stands out."""
         theta = self._thetas([draw])[0]
-        if not self._filtered.recursion.persistence(theta, self._regressors) > self._most:
+        if not persistence_of(self._filtered.recursion, theta, self._regressors) > self._most:
             return np.zeros(len(self._feedback), bool)
         blamed = self._feedback @ theta > np.fmax(self._feedback @ self._filtered.theta, self._most)
         return blamed | ~blamed.any()

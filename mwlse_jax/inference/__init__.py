@@ -1,1 +1,1 @@
-"""Tests, criteria, diagnostics and the bootstrap, as functions of a `FittedModel`."""
+"""Tests, intervals, criteria, the bootstrap, and the summary that shows them."""

@@ -1,7 +1,8 @@
 """A finished fit with terms added to its mean, and the scores that say whether they matter."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,24 +11,127 @@ import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from mwlse_jax.backend import compilation
-from mwlse_jax.base.arrays import Frozen
-from mwlse_jax.base.types import Theta
-from mwlse_jax.estimation.basis import orthogonal_basis
-from mwlse_jax.estimation.covariance import scores_at
-from mwlse_jax.estimation.few_rows import borrowed_shares, borrowed_variance
-from mwlse_jax.estimation.loss import Loss
-from mwlse_jax.estimation.plan import Controls, Inputs, Plan, build_sample
-from mwlse_jax.estimation.stages import first_stage_operator
-from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.core.arrays import Frozen
+from mwlse_jax.core.types import Cells, Pytree, Size, Theta
+from mwlse_jax.core.xla import compilation
+from mwlse_jax.engine.basis import orthogonal_basis
+from mwlse_jax.engine.covariance import scores_at
+from mwlse_jax.engine.derivatives.bordered import as_dense
+from mwlse_jax.engine.derivatives.jacobian import Slots
+from mwlse_jax.engine.derivatives.steps import Steps, predictors_of
+from mwlse_jax.engine.facets import Featured, Resting, SkipsGaps
+from mwlse_jax.engine.few_rows import borrowed_shares, borrowed_variance
+from mwlse_jax.engine.loss import Loss
+from mwlse_jax.engine.model import side_by_side
+from mwlse_jax.engine.plan import Controls, Inputs, Plan, build_sample
+from mwlse_jax.engine.recursion import Facet, Limits, Parameters, Prepared, Recursion, State
+from mwlse_jax.engine.rollout import mean_of
+from mwlse_jax.engine.sample import Row, Sample
+from mwlse_jax.engine.stages import first_stage_operator
+from mwlse_jax.engine.weights.correlations import invert
+from mwlse_jax.engine.weights.gaps import predict_gaps, predicts_gaps, stand_in_lines
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.runs import bucketed
 from mwlse_jax.models.network import Network
-from mwlse_jax.models.seasons import side_by_side
-from mwlse_jax.recursions.augmented import Augmented
-from mwlse_jax.recursions.bordered import as_dense
-from mwlse_jax.recursions.recursion import Recursion
-from mwlse_jax.weights.correlations import invert
-from mwlse_jax.weights.gaps import predict_gaps, predicts_gaps, stand_in
+
+
+@dataclass(frozen=True)
+class Augmented(Steps, Resting, SkipsGaps, Featured):
+    """Any recursion with further terms γ·z, which reach it as each row's `offset`.
+
+    θ is the base's followed by γ, and the design is the base's followed by the k columns z. Of its
+    facets, only those that the base has are offered.
+    """
+
+    base: Any
+    index: Frozen  # (n, k): which entry of γ multiplies each column in each component
+    # How many rows of a period's design the base reads: n, 1 if it must see them as shared, or 0.
+    base_rows: int
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: getattr(self.base, name) for name in ("family", "link", "n")})
+
+    def facet(self, kind: Callable[..., Facet]) -> Facet | None:
+        return self.base.facet(kind) and super().facet(kind)
+
+    @property
+    def lags(self) -> int:
+        return self.base.lags
+
+    @cached_property
+    def params(self) -> Parameters:
+        base, m, added = self.base.params, self.base.size, Slots(self.index.array)
+
+        def extended(values: Pytree, fill: float = 0) -> Pytree:
+            widths = [(0, 0)] * (values.ndim - 1) + [(0, added.size)]
+            return values.__array_namespace__().pad(values, widths, constant_values=fill)
+
+        def limits(sample: Sample) -> Limits:
+            lower, upper, rows, ceilings = base.space(self._for_base(sample))
+            return Limits(
+                extended(lower, -np.inf), extended(upper, np.inf), extended(rows), ceilings
+            )
+
+        return replace(
+            base,
+            names=lambda labels: base.names(labels) + [f"added {k}" for k in range(added.size)],
+            starts=lambda sample, count: extended(base.starts(self._for_base(sample), count)),
+            lower=extended(base.lower, -np.inf),
+            upper=extended(base.upper, np.inf),
+            owners=extended(base.owners, -1),
+            intercepts=extended(base.intercepts),
+            dynamic=extended(base.dynamic, True),
+            prepare=lambda theta: [*base.prepare(theta[:m]), added.fill(theta[m:])],
+            limits=limits,
+        )
+
+    def _for_base(self, rows: Pytree, prepared: Prepared | None = None) -> Pytree:
+        """A `Row` or a `Sample`, with the added columns taken out of its design."""
+        k = self.index.shape[1]
+        offset = prepared and (rows.exog[..., -k:] * prepared[-1]).sum(-1)
+        own = rows.exog[..., : self.base_rows, :-k] if self.base_rows else None
+        return rows._replace(exog=own, offset=offset)
+
+    def initial_state(self, prepared: Prepared, sample: Sample) -> State:
+        return self.base.initial_state(prepared[:-1], self._for_base(sample, prepared))
+
+    def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
+        return self.base.predictor(prepared[:-1], state, self._for_base(row, prepared))
+
+    def update(
+        self, prepared: Prepared, state: State, predictor: Array, y: Array, row: Row
+    ) -> State:
+        return self.base.update(prepared[:-1], state, predictor, y, self._for_base(row, prepared))
+
+    def all_steps(
+        self, prepared: Prepared, past: list[Array], predictors: Cells, sample: Sample
+    ) -> Cells:
+        return self.base.all_steps(
+            prepared[:-1], past, predictors, self._for_base(sample, prepared)
+        )
+
+    def carried_lags(self, gaps: bool) -> tuple[int, ...]:
+        return self.base.carried_lags(gaps)
+
+    def row_slots(self, gaps: bool) -> Slots | None:
+        slots = self.base.row_slots(gaps)
+        return slots and Slots(np.hstack([slots.index, self.index.array + self.base.size]))
+
+    def unstack(self, filled: Array) -> Prepared:
+        k = self.index.shape[1]
+        return [*self.base.unstack(filled[:, :-k]), filled[:, -k:]]
+
+    def is_linear(self) -> bool:
+        return self.base.is_linear()
+
+    def with_features(self, sample: Sample) -> Sample:
+        return self.base.with_features(self._for_base(sample))._replace(exog=sample.exog)
+
+    def resting_state(self, prepared: Prepared, level: Array, size: Size = 1.0) -> State:
+        return self.base.resting_state(prepared[:-1], level, size)
+
+    def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        return self.base.resting_mean(theta[: self.base.size], exog if self.base_rows else None)
 
 
 class LastStage(NamedTuple):
@@ -51,18 +155,13 @@ def last_stage_loss(
     sample, phi = basis.applied_to(sample), basis.orthogonal(fit.theta)
     if plan.gaps and predicts_gaps(recursion):
         sample = sample._replace(
-            stand_in=stand_in(recursion, predict_gaps(recursion, phi, sample), sample)
+            stand_in=stand_in_lines(recursion, predict_gaps(recursion, phi, sample), sample)
         )
-    if not family.cellwise:
-        # Their weights are not stored; those of the final means are as valid.
-        working = plan.recipe.build(
-            family,
-            sample,
-            recursion.mean(recursion.predictors(phi, sample), sample),
-            controls.trust,
-        )[0]
-    else:
+    if family.cellwise:
         working = invert(fit.correlation, fit.variance**-0.5, sample.used, plan.gaps)[0]
+    else:  # their weights are not stored; those of the final means are as valid
+        means = mean_of(recursion, predictors_of(recursion, phi, sample), sample)
+        working = plan.recipe.build(family, sample, means, controls.trust)[0]
     first = first_stage_operator(sample, inputs.first_weights)
     rank = max(first.coupling.ndim, working.coupling.ndim)
     weights = jax.tree.map(
@@ -108,16 +207,12 @@ def with_added(fit: FittedModel, columns: np.ndarray, *, common: bool) -> Fitted
     base, data, k = fit.recursion, fit.data, columns.shape[2]
     owners = np.arange(base.n) // (base.d if common else 1)
     own = data.regressors
-    rows = 0 if own is None else base.n if base.regressions() else own.shape[1]
+    rows = 0 if own is None else base.n if base.params.regressions else own.shape[1]
     recursion = Augmented(base, Frozen.of(k * owners[:, None] + np.arange(k), int), rows)
     design = side_by_side([own, np.broadcast_to(columns, (len(columns), base.n, k))])
     theta = np.pad(fit.estimate.params, (0, recursion.size - base.size))
-    options = replace(
-        fit.options,
-        start=theta,
-        n_starts=1,
-        fixed=fit.by_parameter(fit.controls.fixed, "fixed").dropna(),
-    )
+    fixed = fit.by_parameter(fit.controls.fixed, "fixed").dropna()
+    options = replace(fit.options, start=theta, n_starts=1, fixed=fixed)
     plan = replace(fit.plan, recursion=recursion, n_starts=1)
     return FittedModel(
         fit.model, replace(data, design=design), options, fit.estimate._replace(params=theta), plan
@@ -138,18 +233,9 @@ def _scores_of(fit: FittedModel) -> tuple[np.ndarray, ...]:
 
     weighted, correlation = fit.options.weighted, np.asarray(working.correlation)
     variance = padded(np.asarray(working.variance)) if weighted else np.ones_like(inputs.y)
-    if weighted:
-        correlation = padded(correlation) if correlation.ndim == 3 else correlation
-    else:
-        correlation = np.zeros(())
-    finished = LastStage(
-        fit.estimate.params,
-        weighted,
-        variance,
-        working.variance_parameters,
-        correlation,
-        fit.estimate.floored > 0,
-    )
+    correlation = padded(correlation) if correlation.ndim == 3 else correlation
+    weights = variance, working.variance_parameters, correlation if weighted else np.zeros(())
+    finished = LastStage(fit.estimate.params, weighted, *weights, fit.estimate.floored > 0)
     exact = jax.tree.map(
         lambda part: np.asarray(part, float if np.asarray(part).dtype.kind == "f" else None),
         (fit.controls, finished),
@@ -240,4 +326,4 @@ def shares_coefficients(fit: FittedModel, symbol: str) -> bool:
     stated = getattr(fit.model, symbol, None)
     if stated is not None:
         return stated in ("common", "scalar") or isinstance(stated, Network)
-    return bool((fit.recursion.owners() < 0).any())
+    return bool((fit.recursion.params.owners < 0).any())

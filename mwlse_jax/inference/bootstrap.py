@@ -1,27 +1,39 @@
-"""The parametric bootstrap."""
+"""The parametric bootstrap, and its result."""
 
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from mwlse_jax.backend import compilation
-from mwlse_jax.base.arrays import positions
-from mwlse_jax.base.errors import ConvergenceWarning, InputError, listing, require_count, warn
-from mwlse_jax.base.limits import MOST_DRAWS
-from mwlse_jax.distributions.predictive.base import Predictive
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import Init, Inputs, build_sample
-from mwlse_jax.execution.chunking import Chunking
-from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.execution.runs import FitOutcomes, StageOutcome, fit_many
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import FilterRun, require_unchanged
+from mwlse_jax.core.arrays import positions
+from mwlse_jax.core.errors import (
+    ConvergenceWarning,
+    InputError,
+    listing,
+    require_count,
+    require_level,
+    warn,
+)
+from mwlse_jax.core.limits import MOST_DRAWS
+from mwlse_jax.core.summary import Summarized, Summary
+from mwlse_jax.core.xla import compilation
+from mwlse_jax.engine.facets import Resting, persistence_of
+from mwlse_jax.engine.plan import Init, Inputs, build_sample
+from mwlse_jax.engine.recursion import Limits, Recursion
+from mwlse_jax.engine.result import Estimate
+from mwlse_jax.fitting.batches import BatchFit
+from mwlse_jax.fitting.chunking import Chunking
+from mwlse_jax.fitting.filtering import FilterRun, require_unchanged
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.runs import FitOutcomes, StageOutcome, bucketed, fit_many
+from mwlse_jax.forecasting.distributions.base import Predictive
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.paths import drawn_values, require_path_room
-from mwlse_jax.forecasting.predictive import distribution_of
 from mwlse_jax.forecasting.uncertainty import shrinking_errors
-from mwlse_jax.recursions.recursion import Limits, Recursion
+from mwlse_jax.storage import stored
+from mwlse_jax.storage.version1 import OpensVersion1
 
 _CORRECTION_STEPS = 20  # in which a correction of the bias is cut back, until it is admissible
 # A parameter runs off if this share of its draws lie so many robust standard deviations from their
@@ -43,7 +55,7 @@ def simulated_samples(
     if isinstance(thetas, int):
         thetas = np.broadcast_to(theta, (thetas, len(theta)))
     require_path_room(recursion, len(data.y), len(thetas))
-    if recursion.wanders:
+    if not recursion.facet(Resting):
         warn(
             "This model has no stationary level, so bootstrap samples drift away from the data, "
             "and small counts die out. Take the result as a rough guide, or fit a model with lags."
@@ -86,7 +98,7 @@ def generator_for(seed: int, *fits: FittedModel) -> np.random.Generator:
 
 
 def require_unshrunk(fit: FittedModel) -> None:
-    if fit.plan.kinds is not None or fit.model.automatic:
+    if fit.plan.kinds is not None:
         raise InputError(
             "bootstrap= does not work with shrinkage, which auto_fit uses too: its pull would "
             "count as a bias. Fit a model without shrinkage, or use fit.bootstrap().conf_int()."
@@ -137,7 +149,7 @@ def bootstrap_fits(
 
 
 def _limits(recursion: Recursion, gaps: bool, inputs: Inputs, init: Init) -> Limits:
-    return recursion.limits(build_sample(recursion, inputs, init, gaps=gaps))
+    return recursion.params.space(build_sample(recursion, inputs, init, gaps=gaps))
 
 
 def limits_of(fit: FittedModel) -> Limits:
@@ -147,9 +159,9 @@ def limits_of(fit: FittedModel) -> Limits:
     with compilation.unoptimised_up_to(sys.maxsize):  # it runs once
         space = compilation.run(_limits, (recursion, gaps), inputs, fit.controls.init)
     # The solver's limits on a regression are in its orthogonal basis, and say nothing of θ.
-    places = [place for part in recursion.regressions() for place in part.parameters.ravel()]
+    places = [place for part in recursion.params.regressions for place in part.parameters.ravel()]
     recombined = np.isin(np.arange(recursion.size), places)
-    lower, upper = np.where(recombined, recursion.stated_bounds(), space[:2])
+    lower, upper = np.where(recombined, recursion.params.bounds, space[:2])
     return Limits(lower, upper, space.rows, space.ceilings)
 
 
@@ -158,7 +170,7 @@ def parameter_ranges(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     if "limits" not in fit.derived:
         fit.derived["limits"] = limits_of(fit)
     lower, upper, rows, ceilings = map(np.asarray, fit.derived["limits"])
-    stated = fit.recursion.stated_bounds()[0]
+    stated = fit.recursion.params.lower
     with np.errstate(divide="ignore"):
         alone = (ceilings[:, None] / rows).min(0, initial=np.inf)
     return np.where(np.isfinite(stated), stated, lower), np.fmin(
@@ -174,7 +186,7 @@ def runs_off(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:
     distances = np.abs(drawn - np.median(drawn, 0))
     scale = np.fmax(_MAD_TO_SD * np.median(distances, 0), fit.estimate.bse)
     stray = (distances > _STRAY_DISTANCE * scale).mean(0) > _STRAY_SHARE
-    return stray & np.isinf(fit.recursion.stated_bounds()[0])
+    return stray & np.isinf(fit.recursion.params.lower)
 
 
 def bias_corrected(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:
@@ -187,7 +199,7 @@ def bias_corrected(fit: FittedModel, drawn: np.ndarray) -> np.ndarray:
     bias = np.where(runs_off(fit, drawn), np.median(drawn, 0), drawn.mean(0)) - theta
     for share in np.linspace(1, 0, _CORRECTION_STEPS, endpoint=False):
         corrected = np.where(fit.free, np.clip(theta - share * bias, lower, upper), theta)
-        persistence = fit.recursion.persistence(corrected, fit.data.regressors)
+        persistence = persistence_of(fit.recursion, corrected, fit.data.regressors)
         if (rows @ corrected <= ceilings).all() and not persistence >= max(1, fit.persistence):
             return corrected
     return theta
@@ -203,12 +215,9 @@ def _around_estimate(
     converged = refits.status == 0
     if not converged.any():
         return refits
-    errors = (
-        refits.params
-        - refits.params[converged].mean(0)
-        + shrinking_errors(fit, len(converged), rng)
-    )
-    params = np.clip(fit.estimate.params + errors, *fit.recursion.stated_bounds())
+    noise = refits.params - refits.params[converged].mean(0)
+    errors = noise + shrinking_errors(fit, len(converged), rng)
+    params = np.clip(fit.estimate.params + errors, *fit.recursion.params.bounds)
     return refits._replace(params=np.where(converged[:, None], params, refits.params))
 
 
@@ -219,3 +228,107 @@ def _pvalue(observed: Estimate, drawn: StageOutcome, held: np.ndarray) -> float:
         own = ((observed.params / observed.bse)[held] ** 2).sum()
     statistics = statistics[~np.isnan(statistics)]
     return float((1 + (statistics >= own).sum()) / (1 + len(statistics)))
+
+
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Summarized, OpensVersion1):
+    """What `Fit.bootstrap` returns: the refits of simulated samples.
+
+    Those that failed are counted and left out.
+
+    Under `shrinkage` the refits keep the fit's spreads. Their estimates are centred on the fit's,
+    and have a draw of the error that shrinking causes added, so that the intervals allow for it.
+
+    Attributes:
+        fits: all refits, as a `BatchFit`.
+        pvalue: of the `null`, if one was given; otherwise None.
+    """
+
+    estimate: pd.Series
+    fits: BatchFit
+    null: tuple[str, ...]
+    pvalue: float | None
+    _corrected: pd.Series | None = None
+
+    @classmethod
+    def of(
+        cls, fit: FittedModel, replications: int, seed: int, null: str | Sequence[str] | None
+    ) -> "Bootstrap":
+        names = () if null is None else (null,) if isinstance(null, str) else tuple(null)
+        outcomes, pvalue = bootstrap_fits(fit, replications, seed, names)
+        fits = BatchFit.of(
+            outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits"
+        )
+        corrected = None
+        if not names and fit.plan.kinds is None and fits.converged.any():
+            values = bias_corrected(fit, fits.params[fits.converged])
+            corrected = fit.by_parameter(values, "bias-corrected")
+        return cls(
+            fit.by_parameter(fit.estimate.params, "estimate"), fits, names, pvalue, corrected
+        )
+
+    @property
+    def bias_corrected(self) -> pd.Series:
+        """The estimates less the refits' mean error, within the bounds.
+
+        The correction is cut back where it would make a stationary fit explosive.
+        """
+        if self._corrected is None:
+            raise InputError(
+                "There are no bias-corrected estimates under a null, with shrinkage, if every "
+                "refit failed, or in a bootstrap stored by 0.3.0 or earlier. Bootstrap again, "
+                "without null and shrinkage."
+            )
+        return self._corrected.copy()
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each refit that converged."""
+        return self.fits.to_frame()[self.fits.converged]
+
+    @property
+    def _estimated(self) -> pd.DataFrame:
+        return self.params * np.where(np.asarray(self.fits.fixed, bool), np.nan, 1)
+
+    @property
+    def failed(self) -> int:
+        """How many refits did not converge."""
+        return int((~self.fits.converged).sum())
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the refits' estimates; NaN for a fixed parameter."""
+        return self._estimated.std().rename("std err")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals. In short samples `Fit.conf_int(bootstrap=n)` covers better.
+
+        Args:
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A row for each parameter, with its `lower` and `upper` limit.
+        """
+        require_level("alpha", alpha)
+        if self.null:
+            raise InputError(
+                "These samples were drawn under a null, so they give a p-value only. Bootstrap "
+                "without null for intervals."
+            )
+        return self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
+            ["lower", "upper"], axis=1
+        )
+
+    def summary(self) -> Summary:
+        """A `Summary` of the bootstrap means and errors, with the intervals or the p-value."""
+        facts = {"Replications": str(len(self.fits)), "Failed": str(self.failed)}
+        columns = [self.estimate, self.params.mean().rename("bootstrap mean"), self.bse]
+        if self.null:
+            facts |= {"H0": f"{listing(self.null)} = 0", "p": f"{self.pvalue:.4f}"}
+        else:
+            columns.append(self.conf_int().set_axis(["2.5%", "97.5%"], axis=1))
+        if self._corrected is not None:
+            columns.append(self._corrected)
+        tables = {"Estimates": pd.concat(columns, axis=1)}
+        return Summary("Parametric bootstrap", facts, tables, self.fits.summary().notes)

@@ -15,10 +15,10 @@ import math
 
 import numpy as np
 
-from mwlse_jax.base.errors import listing, require_count, warn
-from mwlse_jax.base.limits import MOST_DRAWS
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.predictive import distribution_of
+from mwlse_jax.core.errors import listing, require_count, warn
+from mwlse_jax.core.limits import MOST_DRAWS
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.inference.bootstrap import (
     count_failures,
     generator_for,

@@ -1,24 +1,21 @@
-"""Information criteria, and a table that compares fits on the same rows."""
-
-from collections.abc import Mapping
+"""Information criteria."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from mwlse_jax.backend import compilation
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.types import Scalar, Theta
-from mwlse_jax.distributions.predictive.counts import count_log_chance
-from mwlse_jax.estimation.basis import orthogonal_basis
-from mwlse_jax.estimation.covariance import independence_loss, scores_at
-from mwlse_jax.estimation.plan import Init, Inputs, build_sample
-from mwlse_jax.execution.padding import bucketed
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.inference.diagnostics import contradicts_the_family
-from mwlse_jax.recursions.recursion import Recursion
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.core.types import Scalar, Theta
+from mwlse_jax.core.xla import compilation
+from mwlse_jax.engine.basis import orthogonal_basis
+from mwlse_jax.engine.covariance import independence_loss, scores_at
+from mwlse_jax.engine.plan import Init, Inputs, build_sample
+from mwlse_jax.engine.recursion import Recursion
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.residuals import contradicts_the_family
+from mwlse_jax.fitting.runs import bucketed
+from mwlse_jax.forecasting.distributions.counts import count_log_chance
 
 _ROUNDING = 1e-4  # of a variance
 _LEAST_INVERSE_SIZE = 1e-7  # below it, the log-gamma functions lose their digits
@@ -42,7 +39,7 @@ def _information_trace(
 
 def _log_likelihood(fit: FittedModel, first_row: int, *, own: bool) -> float:
     """That of independent series from the family; with `own`, the one that the QMLE used."""
-    y, mean = (table.to_numpy()[first_row:] for table in (fit.data.table(fit.data.y), fit.fitted))
+    y, mean = (table.to_numpy()[first_row:] for table in (fit.observed, fit.fitted))
     family = fit.recursion.family.given(fit.data.rows(slice(first_row, None)).size)
     with np.errstate(all="ignore"):
         cells = family.log_likelihood(y, mean, scaled=own)
@@ -100,51 +97,14 @@ def criterion(fit: FittedModel, name: str, first_row: int) -> float:
 
 def criterion_or_error(fit: FittedModel, name: str) -> float:
     value = criterion(fit, name, fit.recursion.lags)
-    if np.isnan(value):
+    if np.isnan(value) and name == "QIC":
         raise InputError(
             "The QIC needs every fitted mean inside the range of the data. Compare by mae() or "
             "backtest."
-            if name == "QIC"
-            else (
-                f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit "
-                "the QMLE."
-            )
+        )
+    if np.isnan(value):
+        raise InputError(
+            f"The {name} needs a likelihood, which only the QMLE maximises. Use qic, or fit the "
+            "QMLE."
         )
     return value
-
-
-def comparison(named: Mapping[str, FittedModel]) -> pd.DataFrame:
-    """A row for each fit of the same data, scored on the rows that none of them conditions on."""
-    if not named:
-        raise InputError("compare needs at least one fit.")
-    first = next(iter(named.values()))
-    for name, fit in named.items():
-        if not np.array_equal(fit.data.y, first.data.y, equal_nan=True):
-            raise InputError(
-                f"The fit {name!r} is of other data than the first. Fit them all to the same rows "
-                "and series."
-            )
-    start = max(fit.recursion.lags for fit in named.values())
-    if any(fit.options.estimator == "qmle" for fit in named.values()):
-        criteria = ["AIC", "BIC", "QIC"]
-    else:
-        criteria = ["QIC"]
-    if len({fit.recursion.family.name for fit in named.values()}) > 1:
-        criteria = []
-
-    def row(fit: FittedModel) -> dict[str, object]:
-        errors = fit.residuals.to_numpy()[start:]
-        scores = {name: criterion(fit, name, start) for name in criteria}
-        return {
-            "estimator": fit.options.estimator,
-            "parameters": int(fit.free.sum()) if fit.plan.kinds is None else fit.effective.sum(),
-            "rows": len(errors),
-            "MAE": np.nanmean(np.abs(errors)),
-            "RMSE": np.sqrt(np.nanmean(errors**2)),
-            **scores,
-            "converged": fit.converged,
-        }
-
-    return pd.DataFrame(
-        [row(fit) for fit in named.values()], index=pd.Index(list(named), name="fit")
-    )

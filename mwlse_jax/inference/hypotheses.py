@@ -1,8 +1,8 @@
-"""Restrictions, and the statistics of the Wald, Granger and Hausman tests."""
+"""Restrictions, and the statistics of the Wald, Granger, Hausman and portmanteau tests."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from mwlse_jax.base.arrays import as_floats, positions
-from mwlse_jax.base.errors import InputError, listing, printable
-from mwlse_jax.base.types import SeriesChoice
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.options import Options
-from mwlse_jax.fitting.fitted import FittedModel, fit_model
-from mwlse_jax.recursions.linear import LinearRecursion
-from mwlse_jax.storage import stored
-from mwlse_jax.storage.version1 import OpensVersion1
+from mwlse_jax.core.arrays import as_floats, as_list, positions
+from mwlse_jax.core.errors import InputError, listing
+from mwlse_jax.core.summary import TestResult
+from mwlse_jax.core.types import SeriesChoice
+from mwlse_jax.engine.options import Options
+from mwlse_jax.engine.result import Estimate
+from mwlse_jax.fitting.checks import set_up
+from mwlse_jax.fitting.record import FittedModel, fit_model
+from mwlse_jax.fitting.residuals import lagged_products, standardized_residuals
+from mwlse_jax.models.linear.blocks import Matrices
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # A direction counts in the Hausman test if the estimators' difference has this share of their own
@@ -30,45 +31,6 @@ _MOST_INFLATION, _RIDGE = 1e11, 1e-15
 
 # Linear equations in the parameters' names, or the matrix R.
 Restrictions = str | Sequence[str] | ArrayLike
-
-
-@stored
-@dataclass(frozen=True, repr=False)
-class TestResult(OpensVersion1):
-    """The outcome of a hypothesis test. It prints in two lines.
-
-    Attributes:
-        null: the hypothesis, in words.
-        statistic: chi-squared, unless the test's own description says otherwise.
-        df: its degrees of freedom.
-        draws: how many bootstrap samples were drawn for the p-value; 0 if none.
-        failed: how many of those gave no statistic, and are left out.
-        method: how the statistic and the p-value were found.
-    """
-
-    null: str
-    statistic: float
-    df: int
-    own_pvalue: float | None = None  # where it is not that of the chi-squared distribution
-    name: str = "chi2"
-    draws: int = 0
-    failed: int = 0
-    method: str = ""
-
-    __test__ = False
-
-    @property
-    def pvalue(self) -> float:
-        """The chance of a statistic this extreme if the null holds."""
-        if self.own_pvalue is not None:
-            return self.own_pvalue
-        return float(chdtrc(self.df, self.statistic)) if self.df else 1.0
-
-    def __repr__(self) -> str:
-        outcome = f"{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
-        if self.draws:
-            outcome += f" from {self.draws} bootstrap draws, of which {self.failed} failed"
-        return f"H0: {printable(self.null)}\n{outcome}" + f" ({self.method})" * bool(self.method)
 
 
 def _any_name(names: Sequence[str]) -> str:
@@ -122,12 +84,10 @@ def unshrunk(fit: FittedModel) -> FittedModel:
     if fit.plan.kinds is None:
         return fit
     options = replace(fit.options, shrinkage=None)
-    # A pool's members are QMLEs, which the Hausman test has nothing to compare with.
-    if fit.model.automatic:
-        options = Options.of(
-            {"estimator": "adaptive", "missing": options.missing, "fixed": options.fixed}
-        )
-    return replace(fit_model(fit.model, fit.data, options), style=fit.style)
+    if fit.anchored:  # a QMLE that was made to forecast; the tests take the default estimator
+        options = Options.of({"missing": options.missing, "fixed": options.fixed})
+    setup = set_up(fit.recursion, fit.data, options)
+    return replace(fit_model(fit.model, fit.data, options, setup), style=fit.style)
 
 
 class Linear(NamedTuple):
@@ -196,6 +156,12 @@ def linear_restrictions(
     return Linear(matrix, targets + offsets, null)
 
 
+def restrictions_on(
+    fit: FittedModel, given: Restrictions, values: ArrayLike | None = None
+) -> Linear:
+    return linear_restrictions(list(fit.names), fit.free, given, values)
+
+
 def wald(fit: FittedModel, linear: Linear, params: np.ndarray) -> TestResult:
     """At these `params`, with the fit's covariance."""
     require_converged(fit)
@@ -215,20 +181,19 @@ def wald(fit: FittedModel, linear: Linear, params: np.ndarray) -> TestResult:
 
 
 def series_mask(fit: FittedModel, name: str, chosen: SeriesChoice) -> np.ndarray:
-    listed = chosen if isinstance(chosen, list | tuple | pd.Index) else [chosen]
     series = fit.data.labels.series
     wanted = [
         series[one]
         if isinstance(one, int) and str(one) not in series and 0 <= one < len(series)
         else str(one)
-        for one in listed
+        for one in as_list(chosen)
     ]
     return np.isin(np.arange(len(series)), positions(f"For {name}, the data", series, wanted))
 
 
 def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice = None) -> Linear:
     recursion = fit.recursion
-    if not isinstance(recursion, LinearRecursion):
+    if not isinstance(recursion, Matrices):
         raise InputError(
             "This model has no coefficients that link just two series. Name the parameters to test "
             "in wald_test."
@@ -238,12 +203,11 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice = None) 
     if (causes & effects).any():
         raise InputError("cause and effect share a series. Test a series' own past with wald_test.")
     linking, elsewhere = np.zeros((2, recursion.size), bool)
-    for block in recursion.blocks:
-        if block.symbol in "AB":
-            rows, columns, places, _ = block.term.entries()
-            parameters = block.place.start + block.term.slots.index.ravel()[places]
-            links = effects[rows % recursion.d] & causes[columns % recursion.d]
-            linking[parameters[links]], elsewhere[parameters[~links]] = True, True
+    for block in recursion.among("AB"):
+        rows, columns, places, _ = block.term.entries()
+        parameters = block.parameters.ravel()[places]
+        links = effects[rows % recursion.d] & causes[columns % recursion.d]
+        linking[parameters[links]], elsewhere[parameters[~links]] = True, True
     null = (
         f"{listing(fit.data.columns[causes])} does not Granger-cause "
         f"{listing(fit.data.columns[effects])}"
@@ -255,7 +219,7 @@ def granger(fit: FittedModel, cause: SeriesChoice, effect: SeriesChoice = None) 
         )
     at_zero = fit.controls.fixed == 0
     rows = np.eye(recursion.size)[linking & ~at_zero if (linking & ~at_zero).any() else linking]
-    return linear_restrictions(list(fit.names), fit.free, rows)._replace(null=null)
+    return restrictions_on(fit, rows)._replace(null=null)
 
 
 def require_comparable(fit: FittedModel, other: FittedModel) -> None:
@@ -292,3 +256,45 @@ def hausman(
     kept = variances > _DISTINCT
     moves = gap[free] @ root @ directions[:, kept]
     return float(np.sum(moves**2 / variances[kept])), int(kept.sum())
+
+
+def fitted_dynamics(fit: FittedModel) -> int:
+    return round(fit.effective[fit.recursion.params.dynamic].sum())
+
+
+def hosking(fit: FittedModel, lags: int, *, robust: bool) -> TestResult:
+    """Hosking's test. If `robust`, each lagged product is scaled by its own variance.
+
+    Hosking takes that variance to be 1, which is too little if large residuals come in clusters,
+    as they do under a wrong variance function (Lobato, Nankervis and Savin 2001).
+    """
+    residuals, present = standardized_residuals(fit, lags)
+    residuals = residuals[:, present.any(0)]  # a constant series has no residuals to correlate
+    n = residuals.shape[1]
+    if n >= fit.nobs / 2:
+        raise InputError(
+            f"{n} series are too many for a joint test on {fit.nobs} rows. Look at acf() instead."
+        )
+    dynamic = fitted_dynamics(fit)
+    if n * n * lags <= dynamic:
+        raise InputError(
+            f"lags={lags} leaves the test no degrees of freedom. Use at least "
+            f"{dynamic // n**2 + 1}."
+        )
+    rows = len(residuals)
+    # With gaps as zeros, the products have exactly the covariance that the statistic assumes.
+    covariances = lagged_products(residuals, lags) / rows
+    if np.linalg.eigvalsh(covariances[0])[0] < 1e-9:
+        raise InputError(
+            "The residuals of some series are collinear. Drop the series that repeat others."
+        )
+    values, vectors = np.linalg.eigh(covariances[0])
+    white = residuals @ (vectors / np.sqrt(values)) @ vectors.T
+    variances = lagged_products(white**2 if robust else np.ones_like(white), lags)
+    terms = lagged_products(white, lags) ** 2 / np.where(variances > 0, variances, 1)
+    return TestResult(
+        f"no residual auto- or cross-correlation up to lag {lags}",
+        float(terms[1:].sum()),
+        n * n * lags - dynamic,
+        method=("robust " if robust else "") + "portmanteau test",
+    )

@@ -6,24 +6,91 @@ Wald test. Near a bound it has the likelihood ratio's ordering (Feldman and Cous
 one-sided as v reaches the bound, so that it keeps its level and no interval is empty.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import borrowing
-from mwlse_jax.execution.scheduling import in_threads
-from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.engine.derivatives.steps import feeds_back
+from mwlse_jax.engine.plan import borrowing
+from mwlse_jax.engine.result import Estimate
+from mwlse_jax.fitting.filtering import require_unchanged
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.fitting.starts import series_losses
-from mwlse_jax.forecasting.filtering import require_unchanged
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
-from mwlse_jax.inference.inversion import crossing, evidence
 from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding, moved, roughly
 from mwlse_jax.inference.short_samples import nearly_normal
+
+_MOST_TRIES = 10
+_LEAST_GROWTH, _MOST_GROWTH = 1.02, 4.0  # of the distance from the estimate, while none is rejected
+_INSIDE = 1 - 1e-6  # a limit stays short of a value that was rejected
+_LEAST_SHARE = 0.05  # of a bracket, by which a step stays inside it
+
+
+def evidence(z: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """|z|, as the normal quantile of its p-value when the null has bounds so far below and above.
+
+    The statistic is z², less the square of the part of z that lies past a bound.
+    """
+    with np.errstate(all="ignore"):
+        ratio = z**2 - np.maximum(-z - below, 0) ** 2 - np.maximum(z - above, 0) ** 2
+        root = np.sqrt(np.maximum(ratio, 0))
+        tails = [
+            log_ndtr(-np.where(root <= room, root, (ratio + room**2) / (2 * room)))
+            for room in (np.maximum(below, 0), np.maximum(above, 0))
+        ]
+        return np.where(np.isinf(z), np.inf, -ndtri_exp(np.logaddexp(*tails) - np.log(2)))
+
+
+def crossing(
+    excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    first: np.ndarray,
+    room: np.ndarray,
+    at_zero: float,
+    rejected: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+) -> np.ndarray:
+    """The distances at which `excess(chosen, distances)` turns positive; `room` if it does not.
+
+    A secant search from `first`. `rejected` has distances that are known to be past it, or
+    infinity, and their excess. It ends within `tolerance` of 0, with one more secant step.
+    """
+    low, at_low = np.zeros_like(first), np.full_like(first, at_zero)
+    (high, at_high), going = map(np.array, rejected), room > 0
+    tried = np.where(first < high, np.minimum(first, room), np.nan)
+    for _ in range(_MOST_TRIES):
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(at_low / (at_low - np.where(np.isinf(at_high), -at_low, at_high)))
+            inside = low + np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * (high - low)
+        tried = np.where(np.isnan(tried), inside, tried)
+        if not going.any():
+            break
+        found = np.full_like(first, at_zero)
+        found[going] = np.nan_to_num(excess(going, tried[going]), nan=at_zero, posinf=np.inf)
+        with np.errstate(all="ignore"):
+            secant = tried - found * (tried - low) / (found - at_low)
+        accepted, close = going & (found <= 0), going & (np.abs(found) < tolerance)
+        low, at_low = np.where(accepted, [tried, found], [low, at_low])
+        high, at_high = np.where(going & ~accepted, [tried, found], [high, at_high])
+        onward = np.where(secant > tried, secant, np.inf)
+        onward = np.clip(onward, _LEAST_GROWTH * tried, _MOST_GROWTH * tried)
+        # A secant that is nearly level says little about where the root is.
+        close &= np.abs(secant - tried) < tolerance * tried
+        ended = np.where(
+            close, np.minimum(np.clip(secant, low, np.maximum(low, _INSIDE * high)), room), room
+        )
+        done = close | (accepted & (tried >= room))
+        onward = np.where(np.isinf(high), np.minimum(onward, room), np.nan)
+        tried, going = np.where(done, ended, np.where(going, onward, tried)), going & ~done
+    with np.errstate(all="ignore"):
+        tried = np.where(np.isnan(tried), (low + high) / 2, tried)
+    return np.where((going & np.isinf(high)) | (room <= 0), room, tried)
+
 
 # With more parameters, one fit tests a parameter of every series at once. Each null is then a
 # little false for the others, which the statistic allows for, and the cost no longer grows with d.
@@ -55,8 +122,7 @@ class ParameterTests:
 
     @cached_property
     def _usable(self) -> np.ndarray:
-        """A pool's member was chosen by its fit, which no test or interval allows for."""
-        return (self.fit.estimate.bse > 0) & self.fit.converged & (not self.fit.model.automatic)
+        return (self.fit.estimate.bse > 0) & self.fit.converged & (not self.fit.anchored)
 
     @cached_property
     def _shrunk(self) -> np.ndarray:
@@ -65,7 +131,7 @@ class ParameterTests:
         if fit.plan.kinds is None:
             return np.zeros(len(fit.names), bool)
         shared = fit.controls.spreads[fit.plan.kinds.of_parameters] == 0
-        return borrowing(fit.plan, fit.controls) & (~shared | fit.recursion.intercepts())
+        return borrowing(fit.plan, fit.controls) & (~shared | fit.recursion.params.intercepts)
 
     @cached_property
     def by_score(self) -> np.ndarray:
@@ -88,7 +154,7 @@ class ParameterTests:
     def _ranges(self) -> np.ndarray:
         fit = self.fit
         return np.array(
-            parameter_ranges(fit) if self._usable.any() else fit.recursion.stated_bounds(), float
+            parameter_ranges(fit) if self._usable.any() else fit.recursion.params.bounds, float
         )
 
     @cached_property
@@ -100,11 +166,11 @@ class ParameterTests:
     def _feeds_back(self) -> np.ndarray:
         """(m,): the dynamic parameters, if past means act on later ones."""
         recursion = self.fit.recursion
-        return recursion.dynamic() & (recursion.carried_lags(gaps=False) != ())
+        return recursion.params.dynamic & (feeds_back(recursion))
 
     def _groups(self, chosen: np.ndarray) -> list[np.ndarray]:
         """The `chosen` parameters, in the sets that are tested together."""
-        owners, scored = self.fit.recursion.owners(), np.flatnonzero(chosen & self.by_score)
+        owners, scored = self.fit.recursion.params.owners, np.flatnonzero(chosen & self.by_score)
         keys = -np.arange(1, len(owners) + 1)
         if self.fit.free.sum() > _MOST_TESTED_ALONE:
             for owner in np.unique(owners[owners >= 0]):
@@ -116,7 +182,7 @@ class ParameterTests:
     def _start(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The estimates, moved along their regression on the tested parameter of their series."""
         theta, influence = self.fit.estimate.params, self.fit.estimate.influence
-        owners = self.fit.recursion.owners()
+        owners = self.fit.recursion.params.owners
         leader = np.zeros(self.fit.recursion.n + 1, int)
         leader[owners[places]] = np.arange(len(places))
         which = leader[owners]
@@ -133,16 +199,14 @@ class ParameterTests:
         first, own = (one.first_stage or one for one in (estimate, fit.estimate))
         losses = series_losses(fit.recursion, fit.data, first, bool(fit.controls.quasi_first))
         dispersion = np.where(own.dispersion > 0, own.dispersion, 1)  # an exact fit has none
-        return np.nan_to_num(losses / np.tile(dispersion, fit.recursion.groups))
+        return np.nan_to_num(losses / np.tile(dispersion, fit.recursion.family.groups))
 
     def _at_the_null(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(2, places): the Newton steps from the null's fit, and their standard errors."""
         fit, fixed = self.fit, np.array(self.fit.controls.fixed)
         fixed[places], away = values, fit.estimate.params[places] - values
-        controls, own_errors = (
-            holding(fit, fixed, fit.free & ~np.isnan(fixed)),
-            fit.estimate.bse[places],
-        )
+        controls = holding(fit, fixed, fit.free & ~np.isnan(fixed))
+        own_errors = fit.estimate.bse[places]
         if len(places) > 1 and fit.plan.solver == "newton":
             controls = roughly(controls)._replace(maxiter=np.int32(_MOST_STEPS_TOGETHER))
         null = fit_near(fit, fit.plan, controls, self._start(places, values))
@@ -160,7 +224,7 @@ class ParameterTests:
         # A null may leave no score, as one without dynamics does, or fit so badly that its score
         # misleads. A cautious likelihood ratio then speaks instead.
         rises = self._losses(null) - self._losses(fit.estimate)
-        rises = np.append(rises, rises.mean())[fit.recursion.owners()[places]]
+        rises = np.append(rises, rises.mean())[fit.recursion.params.owners[places]]
         by_loss = np.sqrt(np.maximum(rises, 0)) / _MOST_UNDERSTATED
         misleads = fit.controls.quasi_first & (by_loss * errors > np.abs(steps))
         instead = [np.copysign(by_loss * own_errors, away), own_errors]

@@ -6,37 +6,45 @@ reject nearly twice too often.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 from scipy.special import expit
 
-from mwlse_jax.backend.lanes import over_lanes
-from mwlse_jax.base.errors import (
+from mwlse_jax.core.errors import (
     ConvergenceWarning,
     require_choice,
     require_count,
     require_level,
     warn,
 )
-from mwlse_jax.base.types import Cells
-from mwlse_jax.estimation.covariance import weights_at
-from mwlse_jax.estimation.loss import with_slope
-from mwlse_jax.estimation.plan import Controls, Inputs, Plan
-from mwlse_jax.estimation.stages import run_stages
-from mwlse_jax.execution.chunking import Chunking
-from mwlse_jax.execution.runs import fit_many
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.predictive import distribution_of, safe_means
+from mwlse_jax.core.figures import Figure
+from mwlse_jax.core.labels import row_label
+from mwlse_jax.core.summary import Summarized, Summary
+from mwlse_jax.core.types import Cells, SeriesChoice
+from mwlse_jax.core.xla.lanes import over_lanes
+from mwlse_jax.engine.covariance import weights_at
+from mwlse_jax.engine.derivatives.jacobian import with_slope
+from mwlse_jax.engine.model import side_by_side
+from mwlse_jax.engine.plan import Controls, Inputs, Plan
+from mwlse_jax.engine.recursion import State
+from mwlse_jax.engine.rollout import mean_of, run_over
+from mwlse_jax.engine.stages import run_stages
+from mwlse_jax.fitting.chunking import Chunking
+from mwlse_jax.fitting.plots import with_interventions
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.runs import fit_many
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.inference.added_terms import LastStage, last_stage_loss, with_added
 from mwlse_jax.inference.bootstrap import simulated_samples
 from mwlse_jax.inference.hypotheses import require_converged, unshrunk
-from mwlse_jax.models.seasons import side_by_side
+from mwlse_jax.storage import stored
 
 KINDS = ("pulse", "decay", "step")
 # A step within this many rows of either end cannot be told from a pulse or from the intercept.
@@ -50,7 +58,6 @@ _LEAST_GAIN = 1.0
 _LEAST_UNFOLLOWED = 0.05  # bounds the factor by which `_unfollowed` can raise a step's score
 # If a score's mean square is below this share of the typical one, the model has that term already.
 _EXPRESSED = 1e-4
-_SMALL_EFFECT = 1e-3  # at which an added term acts linearly
 
 
 class Pulses(NamedTuple):
@@ -76,43 +83,31 @@ def fit_with_pulses(plan: Plan, inputs: Inputs, controls: Controls) -> Pulses:
     assert working is not None
     weighted = (controls.reweightings > 0) & ~controls.quasi_later
     variance = jnp.where(weighted, working.variance, 1)
-    finished = LastStage(
-        fit.params,
-        weighted,
-        variance,
-        working.variance_parameters,
-        working.correlation,
-        fit.floored > 0,
-    )
+    weights_of = variance, working.variance_parameters, working.correlation
+    finished = LastStage(fit.params, weighted, *weights_of, fit.floored > 0)
     loss, phi = last_stage_loss(plan, inputs, controls, finished)
     recursion, sample = loss.recursion, loss.sample
     assert sample.exog is not None
     design = sample.exog
 
-    def means(probe: Cells) -> Cells:
+    def means(probe: Cells, update: Callable[..., State] | None = None) -> Cells:
         probed = sample._replace(exog=design.at[..., -1].set(probe))
-        return recursion.mean(recursion.run(recursion.prepare(phi), probed).predictors, sample)
+        return mean_of(
+            recursion, run_over(recursion, phi, probed, update=update).predictors, sample
+        )
 
     nothing = jnp.zeros_like(sample.y)
     mean, backwards = jax.vjp(means, nothing)
-    weights, predictors = weights_at(loss, mean), recursion.link.predictor(mean / sample.size)
-    slopes = with_slope(lambda at: recursion.mean(at, sample), predictors)[1]
-    reach = jax.vmap(partial(recursion.added_effect, recursion.prepare(phi)))(
-        design, predictors, nothing + _SMALL_EFFECT
-    )
-    direct, lasting = slopes * reach / _SMALL_EFFECT, jax.jvp(means, (nothing,), (nothing + 1,))[1]
+    # With no derivative through the state, what is left is the effect on the row's own mean.
+    alone = partial(means, update=lambda *given: lax.stop_gradient(recursion.update(*given)))
+    direct, lasting = (with_slope(function, nothing)[1] for function in (alone, means))
+    weights = weights_at(loss, mean)
     memory = jnp.where(
-        recursion.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting)
+        recursion.family.groups > 1, 0, 1 - sample.average(direct) / sample.average(lasting)
     )
-    gains = jnp.where(recursion.groups > 1, sample.used, weights.scale**2 * direct)
-    return Pulses(
-        fit.status,
-        fit.params,
-        fit.fitted,
-        backwards(weights.apply(sample.y - mean))[0],
-        gains,
-        memory,
-    )
+    gains = jnp.where(recursion.family.groups > 1, sample.used, weights.scale**2 * direct)
+    scores = backwards(weights.apply(sample.y - mean))[0]
+    return Pulses(fit.status, fit.params, fit.fitted, scores, gains, memory)
 
 
 def pulse_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> Pulses:
@@ -200,12 +195,8 @@ def _standardized(scores: np.ndarray, kind: str) -> np.ndarray:
     squares = (scores**2).mean(0)
     possible = squares > _EXPRESSED * np.median(squares, axis=0)
     if kind != "step":
-        squares = (
-            pd.DataFrame(np.where(possible, squares, np.nan))
-            .rolling(_SMOOTHED_ROWS, 1, center=True)
-            .mean()
-            .to_numpy()
-        )
+        windows = pd.DataFrame(np.where(possible, squares, np.nan)).rolling(_SMOOTHED_ROWS, 1, True)
+        squares = windows.mean().to_numpy()
     return scores / np.sqrt(np.where(possible, squares, np.inf))
 
 
@@ -237,7 +228,7 @@ def _bootstrapped(fit: FittedModel, draws: int, rng: np.random.Generator) -> _Ce
             ConvergenceWarning,
         )
     means, used = pulses.fitted[kept], np.asarray(fit.data.sample(fit.recursion).used)
-    usual = safe_means(fit.recursion, fit.data, fit.estimate.fitted)
+    usual = fit.safe_means
     family = fit.recursion.family.given(fit.data.size)
     inside = (means > family.lowest) & (means < family.highest)
     variances = predictive.given(fit.data.size).variance(np.where(inside, means, usual))
@@ -336,11 +327,49 @@ def _column(fit: FittedModel, found: Found, decay: float) -> np.ndarray:
     return course[:, None] * (level / level.mean() if additive else np.ones(recursion.n))
 
 
-class Detection(NamedTuple):
-    found: list[Found]
-    rejected: Found | None  # the strongest candidate of the search that ended the sequence
-    sizes: np.ndarray  # of those found, from one fit with all of them
-    fitted: np.ndarray  # that fit's means
+@stored
+@dataclass(frozen=True, eq=False, repr=False)
+class Interventions(Summarized):
+    """What `Fit.detect_interventions` found. Its length is their number.
+
+    Attributes:
+        pvalue: of the first search, which tests that there is no intervention at all.
+        fittedvalues: the means of the fit with all that were found.
+    """
+
+    pvalue: float
+    fittedvalues: pd.DataFrame
+    _table: pd.DataFrame
+    _observed: pd.DataFrame
+    _marks: list[Any]
+    _notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def table(self) -> pd.DataFrame:
+        """The interventions in the order found: time, kind, series, size, statistic and p.
+
+        The size is what the intervention adds to the predictor ν in its first row.
+        """
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        """The table, with notes on how the search ended."""
+        table = self._table.assign(time=[row_label(time) for time in self._table["time"]])
+        tables = {"Interventions": table} if len(self) else {}
+        return Summary("Search for interventions", {"Found": str(len(self))}, tables, self._notes)
+
+    def plot(self, *, series: SeriesChoice = None) -> Figure:
+        """Draw the data and the means with the interventions, each marked where it starts.
+
+        Args:
+            series: a name or a list of names, which chooses the panels.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return with_interventions(self._observed, self.fittedvalues, self._marks, series)
 
 
 def detect(
@@ -351,7 +380,7 @@ def detect(
     most: int,
     draws: int,
     seed: int,
-) -> Detection:
+) -> Interventions:
     """Search, add the strongest intervention to the model, refit, and search again."""
     kinds = list(dict.fromkeys([kinds] if isinstance(kinds, str) else kinds))
     for kind in kinds or [""]:
@@ -395,19 +424,38 @@ def detect(
             break
         columns[..., len(found)] = _column(fit, candidate, decay)
         found.append(candidate)
-        refitted = _refits(holding(current), fit.data.y[None])
-        changes = {
-            "params": refitted.params[0],
-            "fitted": refitted.fitted[0],
-            "converged": refitted.status[0] == 0,
-        }
-        current = replace(current, estimate=current.estimate._replace(**changes))
+        status, theta, fitted = (
+            part[0] for part in _refits(holding(current), fit.data.y[None])[:3]
+        )
+        estimate = current.estimate._replace(params=theta, fitted=fitted, converged=status == 0)
+        current = replace(current, estimate=estimate)
         if not current.converged:
             warn(
                 f"The fit with {len(found)} interventions did not converge, so the search ends "
                 "there and their sizes are rough."
             )
             break
-    return Detection(
-        found, rejected, current.estimate.params[base : base + len(found)], current.estimate.fitted
-    )
+    return _reported(current, found, rejected, current.estimate.params[base:], decay)
+
+
+def _reported(
+    fit: FittedModel, found: list[Found], last: Found | None, sizes: np.ndarray, decay: float
+) -> Interventions:
+    """`last` is the strongest candidate of the search that ended the sequence."""
+    times, names = fit.data.index, {None: "all"} | dict(enumerate(fit.data.columns))
+    rows = [
+        (times[one.row], one.kind, names[one.series], size, one.statistic, one.pvalue)
+        for one, size in zip(found, sizes, strict=False)
+    ]
+    order = pd.RangeIndex(1, len(rows) + 1, name="order")
+    table = pd.DataFrame(rows, order, ["time", "kind", "series", "size", "statistic", "p"])
+    notes = [
+        "Each p-value allows for the search over times, kinds and series. A decay keeps "
+        f"{decay:g} of itself from row to row.",
+        "The search stopped early, so there may be more. Raise most to go on."
+        if last is None
+        else f"Not significant: the next best, a {last.kind} in {names[last.series]} at "
+        f"{row_label(times[last.row])}, has p = {last.pvalue:.3f}.",
+    ]
+    first, marks = cast(Found, [*found, last][0]), [tuple(one[:3]) for one in found]
+    return Interventions(first.pvalue, fit.fitted, table, fit.observed, marks, notes)

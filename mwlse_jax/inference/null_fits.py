@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.base.status import Status
-from mwlse_jax.estimation.covariance import covariance_of
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import Controls, Plan, require_memory
-from mwlse_jax.execution.runs import fit_one
-from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.core.status import Status
+from mwlse_jax.engine.covariance import covariance_of
+from mwlse_jax.engine.plan import Controls, Plan, require_memory
+from mwlse_jax.engine.result import Estimate
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.runs import fit_one
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import Linear, unbounded
 
@@ -131,12 +131,12 @@ def separated(linear: Linear, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _impossible(fit: FittedModel) -> InputError:
     return InputError(
         "No parameters within the model's bounds satisfy the restrictions. Change them"
-        + (", or fit with nonnegative=False." if fit.recursion.nonnegative else ".")
+        + (", or fit with nonnegative=False." if fit.recursion.params.nonnegative else ".")
     )
 
 
 def require_inside(fit: FittedModel, fixed: np.ndarray) -> None:
-    lower, upper = fit.recursion.stated_bounds()
+    lower, upper = fit.recursion.params.bounds
     if ((fixed < lower) | (fixed > upper)).any():
         raise _impossible(fit)
 

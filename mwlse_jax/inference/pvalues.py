@@ -11,17 +11,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from mwlse_jax.base.errors import InputError, require_count, warn
-from mwlse_jax.estimation.estimate import Estimate
-from mwlse_jax.estimation.plan import Controls, Inputs
-from mwlse_jax.execution.runs import fit_one
-from mwlse_jax.execution.scheduling import in_threads
-from mwlse_jax.fitting.fitted import FittedModel
-from mwlse_jax.forecasting.filtering import require_unchanged
-from mwlse_jax.forecasting.predictive import distribution_of
-from mwlse_jax.inference import diagnostics, hypotheses, short_samples
+from mwlse_jax.core.errors import InputError, require_count, warn
+from mwlse_jax.core.summary import TestResult
+from mwlse_jax.engine.facets import Resting
+from mwlse_jax.engine.plan import Controls, Inputs
+from mwlse_jax.engine.result import Estimate
+from mwlse_jax.fitting.filtering import require_unchanged
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.runs import fit_one
+from mwlse_jax.fitting.scheduling import in_threads
+from mwlse_jax.forecasting.distributions.choice import distribution_of
+from mwlse_jax.inference import hypotheses, short_samples
 from mwlse_jax.inference.bootstrap import count_failures, require_unshrunk, simulated_samples
-from mwlse_jax.inference.hypotheses import Linear, TestResult, unbounded, unshrunk
+from mwlse_jax.inference.hypotheses import Linear, unbounded, unshrunk
 from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.null_fits import (
     has_a_statistic,
@@ -87,7 +89,7 @@ def _prepared(fit: FittedModel, draws: int | None) -> tuple[FittedModel, int | N
 
 def _is_bootstrapped(fit: FittedModel, draws: int | None, needed: bool) -> bool:
     """The samples of a model without a stationary level would not resemble the data."""
-    return bool(draws) or (draws is None and needed and not fit.recursion.wanders)
+    return bool(draws) or (draws is None and needed and fit.recursion.facet(Resting) is not None)
 
 
 def named(test: TestResult, fit: FittedModel) -> TestResult:
@@ -154,7 +156,6 @@ def restrictions(
     )
     if test.statistic < _TIE:  # no test rejects the estimate itself
         return named(replace(test, statistic=0.0), given)
-    by_score = by_score or fit.model.automatic  # which has no `pvalues` to say if that is needed
     if involved.sum() == 1 and not draws:
         test = _of_one_value(test, fit, separated(linear, fit.controls.fixed)[0], by_score)
     elif by_score or draws or not short_samples.is_normal(fit, linear):
@@ -189,10 +190,8 @@ def _hausman_of(
     hypotheses.require_comparable(fit, other)
 
     def compared(first: Estimate, second: Estimate) -> tuple[float, int]:
-        if (
-            not (first.converged and second.converged)
-            or np.isnan(first.bse + second.bse)[fit.free].any()
-        ):
+        unknown = np.isnan(first.bse + second.bse)[fit.free].any()
+        if unknown or not (first.converged and second.converged):
             return np.nan, 1
         gap = first.params - second.params if draws == 0 else unbounded(first) - unbounded(second)
         return hypotheses.hausman(first, second, fit.free, gap)
@@ -243,14 +242,14 @@ def hausman(
 def portmanteau(fit: FittedModel, lags: int, draws: int | None, seed: int) -> TestResult:
     hypotheses.require_converged(fit)
     draws = fit.draws(draws)
-    test = diagnostics.portmanteau(fit, lags, robust=draws != 0)
+    test = hypotheses.hosking(fit, lags, robust=draws != 0)
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:
         if (estimate := fit_one(fit.plan, inputs, fit.controls)).converged:
             data = replace(fit.data, y=inputs.y)
             with suppress(InputError):
                 refit = replace(fit, data=data, estimate=estimate, compiled=fit.plan)
-                found = diagnostics.portmanteau(refit, lags, robust=True)
+                found = hypotheses.hosking(refit, lags, robust=True)
                 return found.statistic, found.df
         return np.nan, test.df
 
@@ -259,8 +258,8 @@ def portmanteau(fit: FittedModel, lags: int, draws: int | None, seed: int) -> Te
         return bootstrapped(test, fit, of_sample, draws, seed)
     if draws == 0 or short_samples.is_long(fit):
         return test
-    if _is_bootstrapped(fit, draws, fit.plan.kinds is None and not fit.model.automatic):
+    if _is_bootstrapped(fit, draws, fit.plan.kinds is None):
         with suppress(InputError):  # too many samples of this fit explode
             return bootstrapped(test, fit, of_sample, draws, seed)
     # A short sample's fit takes less than a degree of freedom for each parameter, so this is safe.
-    return replace(test, df=test.df + diagnostics.fitted_dynamics(fit))
+    return replace(test, df=test.df + hypotheses.fitted_dynamics(fit))

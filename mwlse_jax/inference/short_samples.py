@@ -8,7 +8,8 @@ benchmarks/short_samples.py.
 
 import numpy as np
 
-from mwlse_jax.fitting.fitted import FittedModel
+from mwlse_jax.engine.derivatives.steps import feeds_back
+from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.hypotheses import Linear
 from mwlse_jax.inference.null_fits import pressed
 
@@ -34,9 +35,9 @@ def _own_leverages(influence: np.ndarray) -> np.ndarray:
 
 def _has_weak_feedback(fit: FittedModel, dynamic: np.ndarray) -> bool:
     """Whether some series lacks two clear dynamic effects: one to feed, and one to carry."""
-    if fit.recursion.carried_lags(gaps=False) == ():
+    if not feeds_back(fit.recursion):
         return False
-    owners, estimate = fit.recursion.owners() + 1, fit.estimate
+    owners, estimate = fit.recursion.params.owners + 1, fit.estimate
     clear = dynamic & (np.abs(estimate.params) > _CLEAR_Z * estimate.bse)
     counts, clears = (np.bincount(owners, chosen) for chosen in (dynamic, clear))
     return bool((clears + (np.arange(len(counts)) > 0) * clears[0] < np.minimum(counts, 2)).any())
@@ -44,7 +45,7 @@ def _has_weak_feedback(fit: FittedModel, dynamic: np.ndarray) -> bool:
 
 def is_long(fit: FittedModel) -> bool:
     """For the fit as a whole, judged by dynamic parameters from the best to the worst."""
-    estimate, dynamic = fit.estimate, fit.free & fit.recursion.dynamic()
+    estimate, dynamic = fit.estimate, fit.free & fit.recursion.params.dynamic
     if fit.nobs < _FEWEST_ROWS or estimate.floored or _has_weak_feedback(fit, dynamic):
         return False
     chosen = dynamic & (estimate.bse > 0)

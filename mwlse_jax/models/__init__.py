@@ -1,1 +1,1 @@
-"""What a user states. Each model binds to a recursion once the data fix its dimensions."""
+"""A file or a folder a model: what the user states, and its recursion."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mwlse_jax.base.arrays import Frozen, as_floats, frame_labels, positions
-from mwlse_jax.base.errors import InputError, listing
-from mwlse_jax.base.labels import Labels
+from mwlse_jax.core.arrays import Frozen, as_floats, frame_labels, positions
+from mwlse_jax.core.errors import InputError, listing
+from mwlse_jax.core.labels import Labels
 from mwlse_jax.storage import stored
 
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # node, its neighbour, weight
@@ -47,8 +47,7 @@ class Network:
             nodes, edges = _from_edge_list(adjacency)
         edges = _cleaned(edges, nodes, directed, is_list=size is None)
         frozen = (Frozen.of(edges[0], int), Frozen.of(edges[1], int), Frozen.of(edges[2]))
-        for name, value in (("nodes", nodes), ("size", size), ("edges", frozen)):
-            object.__setattr__(self, name, value)
+        vars(self).update(nodes=nodes, size=size, edges=frozen)
 
     def normalized(self, names: Sequence[str], *, named: bool) -> Edges:
         """The entries of W in the order of `names`."""

@@ -1,17 +1,15 @@
 """Seasons and trends: covariates that a model makes for itself, for any rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mwlse_jax.base.arrays import as_floats
-from mwlse_jax.base.errors import InputError, require_choice, require_count
-from mwlse_jax.base.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
-from mwlse_jax.base.limits import MOST_HARMONICS
-from mwlse_jax.base.types import Numeric
+from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.errors import InputError, require_choice, require_count
+from mwlse_jax.core.labels import DAYS_A_YEAR, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY, Labels
+from mwlse_jax.core.limits import MOST_HARMONICS
+from mwlse_jax.engine.model import Moments
 
 _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told from a trend
@@ -20,13 +18,6 @@ FEWEST_CYCLES = 1.5  # a season that has been seen less often cannot be told fro
 # harmonics.
 SeasonsLike = float | str | Iterable[float | str] | Mapping[float | str, int]
 Seasons = tuple[tuple[float | str, int], ...]
-
-
-class Moments(NamedTuple):
-    """When each row is."""
-
-    rows: np.ndarray  # numbered from the first row of the fitted data
-    times: np.ndarray | None = None  # as the clock on the wall shows them
 
 
 def season_entries(given: SeasonsLike | None, default: int | None) -> list[tuple[Any, Any]]:
@@ -123,19 +114,9 @@ def season_names(seasons: Seasons, trend: bool, weekdays: Sequence[int]) -> tupl
     )
 
 
-def side_by_side(parts: Sequence[Numeric | None]) -> Any:
-    """(T, 1 or n, k) arrays, JAX's or NumPy's, as one; None if there is none."""
-    present = [part for part in parts if part is not None and part.shape[2]]
-    if not present:
-        return None
-    xp = jnp if any(isinstance(part, Array) for part in present) else np
-    rows = max(part.shape[1] for part in present)
-    return xp.concatenate(
-        [xp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in present], axis=2
-    )
-
-
-def as_shared(columns: Mapping[str, np.ndarray]) -> np.ndarray | None:
+def season_design(seasons: Seasons, trend: bool, moments: Moments, labels: Labels) -> Any:
+    """The `season_columns` as (T, 1, k); None if there are none."""
+    columns = season_columns(seasons, trend, moments, labels.weekdays)
     return np.stack(list(columns.values()), axis=1)[:, None] if columns else None
 
 

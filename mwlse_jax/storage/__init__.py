@@ -7,9 +7,10 @@ import copyreg
 from collections.abc import Callable
 from typing import TypeVar
 
-from mwlse_jax.base.errors import InputError
-from mwlse_jax.storage import codec, version3, version4
+from mwlse_jax.core.errors import InputError
+from mwlse_jax.storage import codec
 from mwlse_jax.storage.codec import CLASSES
+from mwlse_jax.storage.migrations import from_format_3, from_format_4
 
 FORMAT = 5
 Class = TypeVar("Class", bound=type)
@@ -28,7 +29,7 @@ def _reduced(value: object) -> tuple[Callable[[int, codec.Plain], object], tuple
 
 def restore(version: int, plain: codec.Plain) -> object:
     require_known(version)
-    upgrades = {2: version3.upgraded, 3: version3.upgraded, 4: version4.upgraded}
+    upgrades = {2: from_format_3, 3: from_format_3, 4: from_format_4}
     return codec.decode(plain, upgrades.get(version, codec.built))
 
 

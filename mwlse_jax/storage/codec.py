@@ -12,7 +12,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any, TypeAlias, cast
 
-from mwlse_jax.base.errors import InputError
+from mwlse_jax.core.errors import InputError
 
 Plain: TypeAlias = object
 State: TypeAlias = dict[str, Any]  # a stored object's fields, by name

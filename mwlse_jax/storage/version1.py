@@ -3,25 +3,17 @@
 import sys
 from types import ModuleType
 
-from mwlse_jax.base import errors
+from mwlse_jax.core import errors
 from mwlse_jax.storage import require_known
 from mwlse_jax.storage.codec import State, stored_class
 
-# The modules that those pickles name and that are gone. The others must still hold or import their
-# classes.
-_FORMER_MODULES = (
-    "arrays",
-    "data.dataset",
-    "errors",
-    "status",
-    "models.base",
-    "models.catalog",
-    "models.coefficients",
-    "results.hypotheses",
-    "results.report",
-    "simulation.copulas",
-    "simulation.margins",
-)
+# The modules that those pickles name and that are gone. The others must still hold their classes.
+_FORMER_MODULES = """
+    arrays data.dataset errors status estimation.options estimation.stages models.base
+    models.catalog models.coefficients results.backtest results.batch results.bootstrap results.fit
+    results.forecast results.hypotheses results.report results.study simulation.copulas
+    simulation.margins weights.correlations weights.working
+"""
 
 
 class _FormerModule(ModuleType):
@@ -35,7 +27,7 @@ class _FormerModule(ModuleType):
 
 
 def provide_former_modules() -> None:
-    for name in (f"mwlse_jax.{module}" for module in _FORMER_MODULES):
+    for name in (f"mwlse_jax.{module}" for module in _FORMER_MODULES.split()):
         sys.modules.setdefault(name, _FormerModule(name))
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from tests.pool.shocks import panel
+from tests.auto.shocks import panel
 
 PLACES = {"01": "Alabama", "06": "California", "72": "Puerto Rico", "US": "US"}
 COLUMNS = [

@@ -3,6 +3,7 @@
 With the old defaults named, as the changelog says, a program also gives the numbers that it gave.
 """
 
+
 import inspect
 import json
 import pickle
@@ -15,8 +16,7 @@ import pandas as pd
 import pytest
 
 import mwlse_jax as mw
-from mwlse_jax.forecasting import backtests
-from mwlse_jax.results import forecast
+from mwlse_jax.forecasting import forecast, scores
 from tests.compatibility import program, program_6961cbc, program_647705b, program_763066d
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
@@ -74,7 +74,7 @@ def nearest_intervals(paths, level):
 def old_forecasts(monkeypatch):
     for kind in (mw.Fit, mw.Filtered):
         monkeypatch.setattr(kind, "forecast", partialmethod(kind.forecast, seed=0, uncertainty=False))
-    for module in (forecast, backtests):
+    for module in (forecast, scores):
         monkeypatch.setattr(module, "intervals", nearest_intervals)
 
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.distributions.predictive.base import Calibration
-from mwlse_jax.distributions.predictive.calibrated import CalibratedCounts
+from mwlse_jax.fitting.record import Calibration
+from mwlse_jax.forecasting.distributions.calibrated import CalibratedCounts
 
 PATHS = 100_000
 

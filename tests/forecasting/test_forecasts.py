@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwlse_jax as mw
-from mwlse_jax.data.times.recognition import continued
-from mwlse_jax.distributions.predictive.counts import CountDistribution, count_quantile
-from mwlse_jax.forecasting.scoring_rules import crps
+from mwlse_jax.forecasting.distributions.counts import CountDistribution, count_quantile
+from mwlse_jax.forecasting.scores import crps
+from mwlse_jax.io.times.recognition import continued
 from tests.support import loop_means, quietly
 
 

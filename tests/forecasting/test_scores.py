@@ -9,16 +9,16 @@ from scipy import signal, stats
 
 import mwlse_jax as mw
 from mwlse_jax.cli.main import main
-from mwlse_jax.data.later_rows import Regressors, future_rows
-from mwlse_jax.distributions.predictive.counts import count_log_chance
-from mwlse_jax.forecasting.backtests import diebold_mariano
+from mwlse_jax.core.arrays import quantiles_of
+from mwlse_jax.forecasting.distributions.counts import count_log_chance
+from mwlse_jax.forecasting.later_rows import Regressors, future_rows
 from mwlse_jax.forecasting.projection import project
-from mwlse_jax.forecasting.scoring_rules import (
+from mwlse_jax.forecasting.scores import (
     HUB_LEVELS,
     crps,
     dawid_sebastiani,
+    diebold_mariano,
     energy,
-    quantiles_of,
     weighted_interval,
 )
 from tests.support import quietly, table

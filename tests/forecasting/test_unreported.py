@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.forecasting.predictive import distribution_of
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 MODEL, PATHS = mw.INGARCH(mean_lags=0, B="diagonal"), 20_000

@@ -7,9 +7,9 @@ from scipy import optimize, stats
 from statsmodels.stats.proportion import proportion_confint
 
 import mwlse_jax as mw
-from mwlse_jax.distributions.predictive.base import ByQuantiles
-from mwlse_jax.execution.runs import fit_one
-from mwlse_jax.forecasting.predictive import distribution_of
+from mwlse_jax.fitting.runs import fit_one
+from mwlse_jax.forecasting.distributions.base import ByQuantiles
+from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.inference import bootstrap
 from mwlse_jax.inference.bootstrap_intervals import accepted_range
 from mwlse_jax.inference.hypotheses import linear_restrictions
@@ -118,7 +118,7 @@ def test_the_correction_is_kendalls_bias_and_keeps_the_bounds(pair):
     record = mw.fit(mw.INGARCH(), pair).record
     far = bootstrap.bias_corrected(record, record.estimate.params[None] + [9, 9, -2, 0, 0, 1, 0, 0])
     assert (far >= 0).all()
-    assert record.persistence < record.recursion.persistence(far) < 1
+    assert record.persistence < record.recursion.persistence(far, None) < 1
 
 
 @pytest.mark.parametrize("kind", ["spread", "steady", "exploding"])

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import mwlse_jax as mw
-from mwlse_jax.base.labels import Labels
-from mwlse_jax.recursions import linear_matrices
+from mwlse_jax.core.labels import Labels
+from mwlse_jax.models.linear import blocks
 
 ESTIMATORS = ["qmle", "lse", "mwlse"]
 ABCD = Labels(("a", "b", "c", "d"))
@@ -57,11 +57,11 @@ def test_persistence_is_the_largest_root(monkeypatch):
     for structure in ("diagonal", "full"):
         recursion = mw.INGARCH(obs_lags=[1, 3], A=structure, B=structure).bind(Labels(("a", "b")))
         coefs = mw.Coefs([1, 1], 0.2 * np.eye(2), [0.3 * np.eye(2), np.diag([0.25, 0.1])])
-        theta = recursion.flatten(coefs, "coefs", Labels.numbered(recursion.d))
+        theta = recursion.params.flatten(coefs, "coefs", Labels.numbered(recursion.d))
         expected = np.abs(np.roots([1, -0.5, 0, -0.25])).max()
-        assert recursion.persistence(theta) == pytest.approx(expected)
-    monkeypatch.setattr(linear_matrices, "_LARGEST_DENSE", 0)
-    assert recursion.persistence(theta) == pytest.approx(expected, abs=1e-3)
+        assert recursion.persistence(theta, None) == pytest.approx(expected)
+    monkeypatch.setattr(blocks, "_LARGEST_DENSE", 0)
+    assert recursion.persistence(theta, None) == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
-from mwlse_jax.base.labels import Labels
+from mwlse_jax.core.labels import Labels
 from tests.support import COUNTS, DURATIONS, quietly
 
 WAVY = COUNTS._replace(D=[[0.5, 0.2], [0, -0.4]])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mwlse_jax as mw
-from mwlse_jax.distributions.predictive.successes import BinomialDistribution
+from mwlse_jax.forecasting.distributions.binomial import BinomialDistribution
 from tests.support import SIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")

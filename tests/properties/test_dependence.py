@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mwlse_jax as mw
-from mwlse_jax.distributions.families import FAMILIES
-from mwlse_jax.distributions.predictive.base import ForecastStyle
-from mwlse_jax.distributions.predictive.counts import poisson_at
+from mwlse_jax.auto.errors import poisson_at
+from mwlse_jax.engine.families import FAMILIES
+from mwlse_jax.fitting.record import ForecastStyle
 from tests.support import quietly
 
 D, PATHS, PANELS = 4, 8000, 5

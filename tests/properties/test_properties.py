@@ -81,7 +81,7 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
         problem.y[fit.record.recursion.lags : ROWS].count().sum(),
     )
     # Without a bootstrap, the statistic allows for the other parameters' leverage.
-    allowance = (1 - (len(fit.params) - 1) / left / fit.record.recursion.groups) ** 2
+    allowance = (1 - (len(fit.params) - 1) / left / fit.record.recursion.family.groups) ** 2
     assert drawn.statistic * allowance == pytest.approx(fit.score_test(null).statistic, rel=0.05)
     assert fit.portmanteau_test(bootstrap=19).statistic == fit.portmanteau_test().statistic
     hausman = partial(fit.hausman_test, fit.first_stage)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax import storage
-from mwlse_jax.reporting.summary import Summary
+from mwlse_jax.core.summary import Summary
 from tests.support import STORED
 
 

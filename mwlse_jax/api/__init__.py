@@ -1,1 +1,0 @@
-"""The entry points, which check input once and put statuses into words."""

@@ -1,1 +1,0 @@
-"""All that knows about XLA: compilation, loops for small matrices, and tracing users' functions."""

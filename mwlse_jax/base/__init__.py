@@ -1,1 +1,0 @@
-"""Errors, statuses, labels, array checks and atomic files."""

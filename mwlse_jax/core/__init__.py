@@ -1,0 +1,1 @@
+"""What every capability uses: errors, labels, limits, tables and reports."""

@@ -1,0 +1,1 @@
+"""All that knows about XLA: its settings, compiling and caching, and batches."""

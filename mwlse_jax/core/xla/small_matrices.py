@@ -1,0 +1,178 @@
+"""Linear algebra for small matrices as single native loops.
+
+On a CPU, XLA hands each matrix product to a thread pool and each factorisation to LAPACK. At the
+sizes of a typical fit the hand-over costs more than the arithmetic. Large problems and other
+platforms take the usual route.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import cho_solve
+
+from mwlse_jax.core.errors import setting
+from mwlse_jax.core.xla.fusing import as_one_kernel, fusing
+from mwlse_jax.core.xla.settings import on_a_cpu
+
+# Up to this many terms, a sum or a product is written out term by term. XLA fuses that into one
+# pass, where a reduction or a library call is slow. More terms make the program long to compile.
+WRITTEN_OUT = 8
+# These sizes are about where a library call starts to win on a CPU. They change only the speed;
+# time any change with benchmarks/throughput.py.
+_LARGEST_PRODUCT = 2500  # entries of the result
+# So few multiplications are quicker done than handed over, whatever the result's size.
+_QUICK_PRODUCT = 500_000
+_LARGEST_SYSTEM = 48  # equations
+# Rows that one step of a product's loop takes. A result with few columns stays in registers over
+# more.
+_ROWS_A_STEP, _NARROW_ROWS_A_STEP, _NARROW = 4, 8, 16
+Tree = TypeVar("Tree")
+
+
+def _summed_outer_products(left: Array, right: Array, weights: Array | None) -> Array:
+    def step(total: Array, rows: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+        columns = rows[0] if rows[2] is None else rows[0] * rows[2]
+        terms = [columns[row][:, None] * rows[1][row] for row in range(len(columns))]
+        return total + sum(terms[1:], terms[0]), None
+
+    return lax.scan(
+        step, jnp.zeros((left.shape[2], right.shape[2]), left.dtype), (left, right, weights)
+    )[0]
+
+
+def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
+    """left' diag(weights) right, with all axes but the last taken as rows."""
+    left, right = left.reshape(-1, left.shape[-1]), right.reshape(-1, right.shape[-1])
+    weights = None if weights is None else weights.reshape(-1, 1)
+    entries = left.shape[1] * right.shape[1]
+    if not fusing() or (entries > _LARGEST_PRODUCT and entries * len(left) > _QUICK_PRODUCT):
+        return (left if weights is None else left * weights).T @ right
+    most = _NARROW_ROWS_A_STEP if right.shape[1] <= _NARROW else _ROWS_A_STEP
+    block = next(size for size in range(most, 0, -1) if len(left) % size == 0)
+    blocks = jax.tree.map(lambda one: one.reshape(-1, block, one.shape[1]), (left, right, weights))
+    # XLA would remove a loop of one step and share out its work, which it cannot do in a kernel.
+    run = as_one_kernel(_summed_outer_products) if len(left) > block else _summed_outer_products
+    return run(*blocks)
+
+
+def _eliminate(augmented: Array, free: Array) -> Array:
+    """Gauss-Jordan elimination, with the `free` rows as pivots."""
+    order = jnp.arange(len(augmented), dtype=jnp.int32)
+
+    def step(k: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis, keepdims=False) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        row = row * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        return jnp.where((order == k)[:, None], row, table - column[:, None] * row)
+
+    # The free rows' places, by counting: a sort could not be part of one native loop.
+    free_so_far = (free & (order <= order[:, None])).sum(1, dtype=jnp.int32)
+    pivots = (free_so_far <= order[:, None]).sum(1, dtype=jnp.int32)
+    return lax.fori_loop(
+        jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented
+    )
+
+
+_differentiating = ContextVar("differentiating", default=False)
+
+
+def differentiably() -> AbstractContextManager[object]:
+    """JAX cannot transpose the guard of `one_at_a_time`, so here the caller must not use vmap."""
+    return setting(_differentiating, True)
+
+
+def one_at_a_time(factorization: Callable[..., Tree], *matrices: Array) -> Tree:
+    """Call LAPACK for one matrix at a time, even for a stack or under vmap. Always use this.
+
+    On a CPU, JAX shares a stack of matrices out to the thread pool and waits in one of its threads.
+    When all of them wait so, the process hangs for good. A single matrix is not shared out.
+    """
+    if _differentiating.get() and on_a_cpu():
+        if matrices[0].ndim == 2:
+            return factorization(*matrices)
+        return lax.map(lambda one: factorization(*one), matrices)
+    single = sequential_vmap(lambda *given: factorization(*given)) if on_a_cpu() else factorization
+    return (jax.vmap(single) if matrices[0].ndim > 2 else single)(*matrices)
+
+
+def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ right, and the log determinant; NaN unless the matrix is positive definite.
+
+    Both may be stacks.
+    """
+
+    def solved(one: Array, sides: Array) -> tuple[Array, Array]:
+        factor = lax.linalg.cholesky(one, symmetrize_input=False)
+        return cho_solve((factor, True), sides), 2 * jnp.log(jnp.diag(factor)).sum()
+
+    return one_at_a_time(solved, matrix, right)
+
+
+def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Array:
+    """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite.
+
+    With `free`, the caller promises that the other rows and columns are the identity's, which
+    spares their work.
+    """
+    if not fusing() or len(matrix) > _LARGEST_SYSTEM:
+        return by_cholesky(matrix, right)[0]
+    # Rows that fill whole vector registers run about three times as fast.
+    end = len(matrix) + right.shape[1]
+    augmented = jnp.concatenate(
+        [matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1
+    )
+    free = jnp.ones(len(matrix), bool) if free is None else free
+    return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
+
+
+Inverse = tuple[Array, Array]  # of a matrix, and the matrix's log determinant
+
+
+@jax.custom_jvp
+def inverse_among(matrix: Array, whole: Inverse, kept: Array) -> Inverse:
+    """The inverse and the log determinant of the `kept` rows and columns; 0 in the others.
+
+    `whole` has both for the whole positive definite `matrix`. Dropping index j is the Schur
+    complement P − P_j P_j'/P_jj of the inverse, so k gaps cost k·n², and a factorisation n³.
+    """
+    places = jnp.arange(len(kept), dtype=jnp.int32)
+
+    def drop(left: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        inverse, log_det, waiting = left
+        j = jnp.where(waiting, places, 0).max()
+        row = inverse[j]
+        return (
+            inverse - row[:, None] * (row / row[j]),
+            log_det + jnp.log(row[j]),
+            waiting & (places != j),
+        )
+
+    inverse, log_det, _ = lax.while_loop(
+        lambda left: left[2].any(), drop, (*whole, ~kept & kept.any())
+    )
+    return jnp.where(kept[:, None] & kept, inverse, 0), jnp.where(kept.any(), log_det, 0)
+
+
+@inverse_among.defjvp
+def _moved_inverse(
+    at: tuple[Array, Inverse, Array], moves: tuple[Array, Inverse, Array]
+) -> tuple[Inverse, Inverse]:
+    """JAX cannot transpose a loop of varying length."""
+    inverse, log_det = inverse_among(*at)
+    return (inverse, log_det), (-inverse @ moves[0] @ inverse, (inverse * moves[0]).sum())
+
+
+def first_lowest(values: Array) -> Array:
+    """argmin of a vector without NaN.
+
+    JAX's own fails to compile on float64 inside a caller's jit without x64.
+    """
+    return jnp.where(
+        values == values.min(), jnp.arange(len(values), dtype=jnp.int32), len(values) - 1
+    ).min()

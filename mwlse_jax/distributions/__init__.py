@@ -1,1 +1,0 @@
-"""Families, and the distributions that simulations and forecasts draw from."""

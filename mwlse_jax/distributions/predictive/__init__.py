@@ -1,1 +1,0 @@
-"""Predictive distributions, which are fitted to residuals. They work in NumPy."""

@@ -1,0 +1,1 @@
+"""The estimator, as a function of arrays. `stages.py` has its two stages."""

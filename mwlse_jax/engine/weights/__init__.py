@@ -1,0 +1,1 @@
+"""The working covariance, and the weights that are its inverse."""

@@ -1,1 +1,0 @@
-"""Losses, their derivatives, the stages and the covariances."""

@@ -1,1 +1,0 @@
-"""Padding, chunks, devices and executors: one fit or many."""

@@ -1,0 +1,1 @@
+"""The distributions that forecasts and bootstraps draw from."""

@@ -1,0 +1,1 @@
+"""The endemic-epidemic model."""

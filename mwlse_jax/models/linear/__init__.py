@@ -1,0 +1,1 @@
+"""The linear models, in which the past acts through matrices A and B."""

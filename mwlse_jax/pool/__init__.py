@@ -1,1 +1,0 @@
-"""`auto_fit`'s pool of models: its members, their seasons, and what it mends in the data first."""

@@ -1,1 +1,0 @@
-"""Families, links, scans, filters, Jacobians, bounds and starts."""

@@ -1,1 +1,0 @@
-"""Summaries, notes and plots."""

@@ -1,0 +1,1 @@
+"""Random samples: the stream, copulas, margins, and the paths made of them."""

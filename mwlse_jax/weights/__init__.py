@@ -1,1 +1,0 @@
-"""Working variances and correlations, and the weights built from them."""
