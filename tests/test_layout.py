@@ -101,7 +101,7 @@ def test_a_model_is_named_only_in_its_own_files():
         code = {getattr(node, "id", getattr(node, "attr", "")) for node in ast.walk(tree)}
         named = {name for name in homes if name in code and f"models.{homes[name]}" not in module}
         elsewhere |= {(module.removeprefix("mwlse_jax."), name) for name in named}
-    assert {pair for pair in elsewhere if pair[0] != "cli.model_flags"} == {
+    assert {pair for pair in elsewhere if pair[0] != "cli.flags"} == {
         ("auto.stack", "HoltWinters"),
         *(("models.glarma", name) for name in ("INGARCH", "ACD", "BinaryAR")),  # its regressions
     }

@@ -9,8 +9,8 @@ import pandas as pd
 from mwlse_jax.cli import flags
 from mwlse_jax.core.errors import collecting_warnings
 from mwlse_jax.core.figures import Figure
+from mwlse_jax.engine.facets import Decomposed
 from mwlse_jax.fitting.result import Fit
-from mwlse_jax.models.endemic_epidemic.statement import EndemicEpidemic
 
 
 class Analyses(NamedTuple):
@@ -21,47 +21,33 @@ class Analyses(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("tests and analyses")
-    group.add_argument(
-        "--bootstrap",
-        type=int,
-        metavar="DRAWS",
-        help="0 for normal p-values and intervals; or add bootstrap intervals from so many refits",
+    group = flags.Group(parser, "tests and analyses")
+    group.value(
+        "--bootstrap DRAWS",
+        "0 for normal p-values and intervals; or add bootstrap intervals from so many refits",
+        int,
     )
-    group.add_argument(
-        "--wald-test",
-        metavar="EQUATIONS",
-        help='test linear restrictions, such as "A[x] = A[y], B[x,y] = 0"; by any --bootstrap',
+    group.value(
+        "--wald-test EQUATIONS",
+        'test linear restrictions, such as "A[x] = A[y], B[x,y] = 0"; by any --bootstrap',
     )
-    group.add_argument(
-        "--score-test",
-        nargs="+",
-        metavar="NAME",
-        help="test whether these columns would matter as covariates",
-    )
-    group.add_argument(
+    group.value("--score-test NAME...", "test whether these columns would matter as covariates")
+    group.add(
         "--linearity-test",
         nargs="?",
         const="threshold",
         choices=("threshold", "smooth"),
         help="test against a transition (default: threshold)",
     )
-    group.add_argument(
-        "--interventions", action="store_true", help="search for pulses, decays and steps"
-    )
-    group.add_argument(
-        "--impulse-response",
-        type=int,
-        metavar="STEPS",
-        help="follow one more case for this many steps",
-    )
+    group.switch("--interventions", "search for pulses, decays and steps")
+    group.value("--impulse-response STEPS", "follow one more case for this many steps", int)
 
 
 def analyse(
     arguments: argparse.Namespace, fit: Fit, columns: Mapping[str, pd.DataFrame]
 ) -> Analyses:
-    done, tests = Analyses({}, {}, [], {}), {}
-    drawing = {"bootstrap": arguments.bootstrap, "seed": arguments.seed or 0}
+    done, tests, seed = Analyses({}, {}, [], {}), {}, arguments.seed or 0
+    drawing = {"bootstrap": arguments.bootstrap, "seed": seed}
     with collecting_warnings() as said:
         if arguments.bootstrap:
             table = pd.concat([fit.params, fit.conf_int(**drawing)], axis=1)
@@ -75,7 +61,7 @@ def analyse(
     if names := flags.names(arguments.score_test):
         tests["score"] = fit.score_test({name: columns[name] for name in names})
     if arguments.linearity_test:
-        tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=arguments.seed or 0)
+        tests["linearity"] = fit.linearity_test(arguments.linearity_test, seed=seed)
     if tests:
         rows = [
             (test.null, test.statistic, test.df, test.pvalue, test.method)
@@ -85,17 +71,17 @@ def analyse(
             rows, pd.Index(tests, name="test"), ["H0", "statistic", "df", "p", "method"]
         )
     if arguments.interventions:
-        found = fit.detect_interventions(seed=arguments.seed or 0)
+        found = fit.detect_interventions(seed=seed)
         done.shown.update(found.summary().tables)
         done.notes.extend(found.summary().notes)
         done.tables["interventions"], done.figures["interventions"] = found.table(), found.plot
     if arguments.impulse_response is not None:
         responses = fit.impulse_response(
-            arguments.impulse_response, level=arguments.level, seed=arguments.seed or 0
+            arguments.impulse_response, level=arguments.level, seed=seed
         )
         done.shown.update(responses.summary().tables)
         done.tables["responses"], done.figures["responses"] = responses.table(), responses.plot
-    if isinstance(fit.model, EndemicEpidemic):
+    if fit.record.recursion.facet(Decomposed):
         parts = fit.components()
         by_row = pd.concat({name: parts[name].stack() for name in parts.columns.unique(0)}, axis=1)
         totals = by_row.groupby(level=-1, sort=False).sum()

@@ -21,28 +21,14 @@ _INITIAL_SHARE = 0.7  # of the rows; the customary split
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     data_flags.add_arguments(parser)
     model_flags.add_arguments(parser)
-    group = parser.add_argument_group("origins")
-    group.add_argument(
-        "--initial", type=int, metavar="ROWS", help="of the first fit (default: 70%% of all)"
-    )
-    group.add_argument(
-        "--steps", type=int, default=1, help="to forecast from each origin (default: 1)"
-    )
-    group.add_argument(
-        "--every", type=int, default=1, metavar="ROWS", help="between origins (default: 1)"
-    )
-    group.add_argument("--rolling", action="store_true", help="keep the window's length")
-    group.add_argument(
-        "--period", type=int, metavar="ROWS", help="the baseline's season (default: from the dates)"
-    )
-    group.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
-    group.add_argument("--seed", type=int, default=0, help="of the paths (default: 0)")
-    group.add_argument(
-        "--uncertainty",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="whether the forecasts include that of the estimates (default: they do)",
-    )
+    group = flags.Group(parser, "origins")
+    group.value("--initial ROWS", "of the first fit (default: 70%% of all)", int)
+    group.value("--steps", "to forecast from each origin (default: 1)", int, default=1)
+    group.value("--every ROWS", "between origins (default: 1)", int, default=1)
+    group.switch("--rolling", "keep the window's length")
+    group.value("--period ROWS", "the baseline's season (default: from the dates)", int)
+    group.value("--seed", "of the paths (default: 0)", int, default=0)
+    flags.add_paths(group)
     flags.add_output(parser, None)
 
 

@@ -31,126 +31,72 @@ Tables = dict[str, pd.DataFrame]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    data = parser.add_argument_group("data")
-    data.add_argument(
-        "file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows"
+    data = flags.Group(parser, "data")
+    data.add("file", nargs="?", type=Path, metavar="FILE", help="a table with time down the rows")
+    data.choice("--dataset", datasets.NAMES, "a bundled data set, in place of FILE")
+    data.value(
+        "--columns NAME...", "the series (default: the numeric columns that do not count time)"
     )
-    data.add_argument(
-        "--dataset", choices=datasets.NAMES, help="a bundled data set, in place of FILE"
+    data.value("--exog NAME...", "columns to use as covariates")
+    data.value("--exposure NAME...", "the exposure: one column, or one for each series")
+    data.value(
+        "--trials NAME...",
+        "what the series are successes out of: one column, or one for each series",
     )
-    data.add_argument(
-        "--columns",
-        nargs="+",
-        metavar="NAME",
-        help="the series (default: the numeric columns that do not count time)",
-    )
-    data.add_argument("--exog", nargs="+", metavar="NAME", help="columns to use as covariates")
-    data.add_argument(
-        "--exposure",
-        nargs="+",
-        metavar="NAME",
-        help="the exposure: one column, or one for each series",
-    )
-    data.add_argument(
-        "--trials",
-        nargs="+",
-        metavar="NAME",
-        help="what the series are successes out of: one column, or one for each series",
-    )
-    data.add_argument(
-        "--harmonics",
-        type=float,
-        metavar="PERIOD",
-        help="add a sine and cosine with this period in rows",
-    )
-    data.add_argument(
+    data.value("--harmonics PERIOD", "add a sine and cosine with this period in rows", float)
+    data.add(
         "--directions",
         nargs="?",
         const="",
         metavar="W|M|Q|Y",
         help="model the directions of prices, at this frequency",
     )
-    data.add_argument(
+    data.choice(
         "--missing",
-        choices=("raise", "skip"),
-        help="what to do with empty cells (default: raise; with --auto, skip)",
+        ("raise", "skip"),
+        "what to do with empty cells (default: raise; with --auto, skip)",
     )
-    reading = parser.add_argument_group("reading the file (found out by default)")
-    reading.add_argument("--time", metavar="NAME", help="the time column; or two, as DATE,TIME")
-    reading.add_argument(
-        "--time-unit",
-        choices=TIME_UNITS,
-        help="of times that are numbers, such as s after midnight",
-    )
-    reading.add_argument(
+    reading = flags.Group(parser, "reading the file (found out by default)")
+    reading.value("--time NAME", "the time column; or two, as DATE,TIME")
+    reading.choice("--time-unit", TIME_UNITS, "of times that are numbers, such as s after midnight")
+    reading.choice(
         "--periods",
-        choices=("check", "fill", "ignore"),
-        help="skipped periods are an error, become gaps, or are ignored",
+        ("check", "fill", "ignore"),
+        "skipped periods are an error, become gaps, or are ignored",
     )
-    reading.add_argument("--zone", help="the time zone of the local clock, such as Europe/Paris")
-    reading.add_argument("--sheet", action="append", help="the workbook's sheet; repeat to stack")
-    reading.add_argument("--encoding", help="such as cp1252")
-    reading.add_argument("--delimiter", help="the character between cells")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    reading.add_argument(
-        "--dayfirst", action="store_true", default=None, help="01/02/2024 is 1 February"
+    reading.value("--zone", "the time zone of the local clock, such as Europe/Paris")
+    reading.add("--sheet", action="append", help="the workbook's sheet; repeat to stack")
+    reading.value("--encoding", "such as cp1252")
+    reading.value("--delimiter", "the character between cells")
+    reading.add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    reading.switch("--dayfirst", "01/02/2024 is 1 February")
+    reading.switch("--monthfirst", "01/02/2024 is 2 January", "dayfirst", to=False)
+    reading.value("--header-rows N", "how many rows together make the names", int)
+    reading.choice("--weeks", WEEK_SYSTEMS, "the week system, of week numbers and of --count W")
+    layout = flags.Group(parser, "reshaping")
+    layout.value("--by NAME...", "the columns that name the series of a long table")
+    layout.value(
+        "--target NAME",
+        "a hub's name for the series, which picks them from its file; a forecast is hubverse",
     )
-    reading.add_argument(
-        "--monthfirst",
-        dest="dayfirst",
-        action="store_false",
-        default=None,
-        help="01/02/2024 is 2 January",
+    layout.value(
+        "--as-of DATE",
+        "the vintage of a hub's file (default: the latest); for a backtest in real time, all",
     )
-    reading.add_argument(
-        "--header-rows", type=int, metavar="N", help="how many rows together make the names"
-    )
-    reading.add_argument(
-        "--weeks", choices=WEEK_SYSTEMS, help="the week system, of week numbers and of --count W"
-    )
-    layout = parser.add_argument_group("reshaping")
-    layout.add_argument(
-        "--by", nargs="+", metavar="NAME", help="the columns that name the series of a long table"
-    )
-    layout.add_argument(
-        "--target",
-        metavar="NAME",
-        help="a hub's name for the series, which picks them from its file; a forecast is hubverse",
-    )
-    layout.add_argument(
-        "--as-of",
-        metavar="DATE",
-        help="the vintage of a hub's file (default: the latest); for a backtest in real time, all",
-    )
-    layout.add_argument(
+    layout.add(
         "--cumulative",
         nargs="?",
         const=True,
         choices=("gaps", "backdate", "no"),
         help="the values are running totals, and what to do where one falls; or no, they are not",
     )
-    layout.add_argument(
-        "--na-values", nargs="+", metavar="MARK", help="marks of a missing value, such as X"
+    layout.value("--na-values MARK...", "marks of a missing value, such as X")
+    layout.value("--empty VALUE", "what empty cells and absent rows mean, usually 0", float)
+    layout.value(
+        "--count PERIOD", "each row is an event: count them by D, W, M, h, 15min and so on"
     )
-    layout.add_argument(
-        "--empty",
-        type=float,
-        metavar="VALUE",
-        help="what empty cells and absent rows mean, usually 0",
-    )
-    layout.add_argument(
-        "--count",
-        metavar="PERIOD",
-        help="each row is an event: count them by D, W, M, h, 15min and so on",
-    )
-    layout.add_argument(
-        "--durations",
-        action="store_true",
-        help="each row is an event: model the seconds between them",
-    )
-    layout.add_argument(
-        "--factors", nargs="+", metavar="NAME", help="covariates whose numbers are categories"
-    )
+    layout.switch("--durations", "each row is an event: model the seconds between them")
+    layout.value("--factors NAME...", "covariates whose numbers are categories")
 
 
 def regressor_names(arguments: argparse.Namespace) -> list[str]:

@@ -36,6 +36,10 @@ examples:
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
 _HUB_FLAGS = ("target", "reference_date", "hub", "horizon_zero", "partial")
+_IN_JSON = """
+    estimator nobs converged objective persistence params bse pvalues on_bound dispersion
+    selection call shrinkage
+"""
 _PATHS = 2000  # as `Fit.forecast` has by default
 
 
@@ -46,89 +50,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     results = flags.add_output(
         parser, "draw the fit (.png, .pdf, .svg); -acf, -coefs and -forecast figures go beside it"
     )
-    results.add_argument("--forecast", type=int, metavar="STEPS", help="forecast this many rows")
-    results.add_argument(
+    results.value("--forecast STEPS", "forecast this many rows", int)
+    results.choice(
         "--forecast-format",
-        choices=("table", "nixtla", "hubverse"),
-        help="the forecast's columns (default: table)",
+        ("table", "nixtla", "hubverse"),
+        "the forecast's columns (default: table)",
     )
-    results.add_argument(
-        "--forecast-output",
-        type=Path,
-        metavar="PATH",
-        help="write the forecast alone to this .csv or .parquet",
+    results.value(
+        "--forecast-output PATH", "write the forecast alone to this .csv or .parquet", Path
     )
-    results.add_argument(
-        "--hub",
-        type=Path,
-        metavar="PATH",
-        help="forecast what this tasks.json asks for, as it asks",
-    )
-    results.add_argument(
-        "--reference-date", metavar="DATE", help="a hub's round, or horizon 0; implies hubverse"
-    )
-    results.add_argument(
-        "--horizon-zero", metavar="DATE", help="that week's last day, if --hub counts unusually"
-    )
-    results.add_argument(
-        "--partial",
-        action="store_true",
-        default=None,
-        help="write these rows though --hub requires others, which you will add",
-    )
-    results.add_argument(
-        "--quantiles",
-        type=float,
-        nargs="+",
-        metavar="LEVEL",
-        help="add these quantiles to the forecast",
-    )
-    results.add_argument(
-        "--uncertainty",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="whether the forecast includes that of the estimates (default: it does)",
-    )
-    results.add_argument(
-        "--future",
-        type=Path,
-        metavar="PATH",
-        help="the covariates and exposure of the forecast rows",
-    )
-    results.add_argument(
-        "--level",
-        type=float,
-        default=0.9,
-        help="of forecasts' and responses' intervals (default: 0.9)",
-    )
-    results.add_argument("--seed", type=int, help="of all simulation (default: a fixed one)")
+    results.value("--hub PATH", "forecast what this tasks.json asks for, as it asks", Path)
+    results.value("--reference-date DATE", "a hub's round, or horizon 0; implies hubverse")
+    results.value("--horizon-zero DATE", "that week's last day, if --hub counts unusually")
+    results.switch("--partial", "write these rows though --hub requires others, which you will add")
+    results.value("--quantiles LEVEL...", "add these quantiles to the forecast", float)
+    results.value("--future PATH", "the covariates and exposure of the forecast rows", Path)
+    flags.add_paths(results)
+    results.value("--seed", "of all simulation (default: a fixed one)", int)
 
 
 def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
-    attributes = (
-        "estimator",
-        "nobs",
-        "converged",
-        "objective",
-        "persistence",
-        "params",
-        "bse",
-        "pvalues",
-        "on_bound",
-        "dispersion",
-    )
-    record: dict[str, Any] = {"model": repr(result.model), "series": list(result.dispersion.index)}
-    record |= {name: getattr(result, name) for name in attributes}
-    record |= {
+    record = {"model": repr(result.model), "series": list(result.dispersion.index)}
+    record |= {name: getattr(result, name) for name in _IN_JSON.split()}
+    return record | {
         "conf_int": result.conf_int(),
         "working_correlation": result.working_correlation.to_numpy(),
-    }
-    return record | {
-        "selection": result.selection,
         "notes": notes,
         "forecast": None,
-        "call": result.call,
-        "shrinkage": result.shrinkage,
     }
 
 
@@ -181,17 +129,13 @@ def run(arguments: argparse.Namespace) -> int:
     output.check_targets(
         arguments, [arguments.file, arguments.future, arguments.network, tasks_file]
     )
-    if arguments.forecast is None:
-        steps = 0
-    else:
-        steps = require_count("--forecast", arguments.forecast, most=MOST_STEPS)
+    if (steps := arguments.forecast) is not None:
+        require_count("--forecast", steps, most=MOST_STEPS)
     form, (y, tables) = _forecast_format(arguments), data_flags.load(arguments)
     paths = _PATHS
     if arguments.hub is not None:  # its rules are checked before the work is done
-        tasks, dates = (
-            read_rules(arguments.hub).tasks,
-            (arguments.reference_date, arguments.horizon_zero),
-        )
+        tasks = read_rules(arguments.hub).tasks
+        dates = arguments.reference_date, arguments.horizon_zero
         round_ = find_round(tasks, y.index, chosen_target(tasks, arguments.target), *dates)
         if not arguments.partial:
             require_whole(round_)
@@ -212,43 +156,23 @@ def run(arguments: argparse.Namespace) -> int:
         if str(warning.message) not in result.warnings or arguments.json or not sys.stdout.isatty():
             print(f"warning: {warning.message}", file=sys.stderr)
     further = analysis_flags.analyse(arguments, result, tables)
-    summary = result.summary()
-    forecast = None
-    summary = replace(
-        summary, tables=summary.tables | further.shown, notes=summary.notes + further.notes
-    )
-    extra = dict(further.tables)
-    if (kinds := result.shrinkage) is not None:
-        extra["shrinkage"] = kinds
-    if (candidates := result.candidates) is not None:
-        extra["candidates"] = candidates
+    summary, shown, forecast = result.summary(), dict(further.shown), None
+    optional = {"shrinkage": result.shrinkage, "candidates": result.candidates}
+    extra = further.tables | {name: one for name, one in optional.items() if one is not None}
     if future is not None:
         ahead = data_flags.regressors(arguments, future, len(y), steps)
-        forecast = result.forecast(
-            steps,
-            level=arguments.level,
-            paths=paths,
-            seed=arguments.seed,
-            uncertainty=arguments.uncertainty,
-            **ahead,
-        )
+        asked = flags.given(arguments, ("level", "seed", "uncertainty"))
+        forecast = result.forecast(steps, paths=paths, **asked, **ahead)
         extra["forecast"] = _forecast_table(forecast, form, arguments)
+        table, plain = extra["forecast"], form == "table"
         if arguments.forecast_output is not None:
-            output.write_table(arguments.forecast_output, extra["forecast"])
-        # A submission has thousands of rows, and its file is where it is wanted.
-        shown, form = (
-            (forecast.table(), "table") if arguments.forecast_output else (extra["forecast"], form)
-        )
-        plain = form == "table" and not arguments.quantiles
-        title = f"Forecast with {100 * arguments.level:g}% intervals" if plain else "Forecast"
-        summary = replace(summary, tables=summary.tables | {title: shown})
-    output.deliver(
-        arguments,
-        summary,
-        _record(result, summary.notes) | extra,
-        extra,
-        full_estimates(result.record),
-    )
+            output.write_table(arguments.forecast_output, table)
+            table, plain = forecast.table(), True  # a submission has thousands of rows
+        intervals = f" with {100 * arguments.level:g}% intervals"
+        shown["Forecast" + intervals * (plain and not arguments.quantiles)] = table
+    summary = replace(summary, tables=summary.tables | shown, notes=summary.notes + further.notes)
+    record = _record(result, summary.notes) | extra
+    output.deliver(arguments, summary, record, extra, full_estimates(result.record))
     if arguments.plot is not None:
         _draw(result, forecast, arguments.plot)
         for name, draw in further.figures.items():

@@ -1,6 +1,7 @@
 """The flags that both commands have: the model, the estimator's options and the output."""
 
 import argparse
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +27,30 @@ _MODEL_OPTIONS = (
     "ar", "ma", "residuals", "family", "daily_restart",
 )  # fmt: skip
 _FIT_OPTIONS = (
-    "variance",
-    "correlation",
-    "iterations",
-    "nonnegative",
-    "init",
-    "n_starts",
-    "cov_type",
-    "solver",
-    "maxiter",
-    "dtype",
-    "first_stage",
-)
+    "variance", "correlation", "iterations", "nonnegative", "init", "n_starts",
+    "cov_type", "solver", "maxiter", "dtype", "first_stage",
+)  # fmt: skip
+
+
+class Group:
+    """Flags under a title. One that is not given is None."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
+        self.add = parser.add_argument_group(title).add_argument
+
+    def value(
+        self, usage: str, text: str, read: Callable[[str], object] = str, default: object = None
+    ) -> None:
+        """`usage` is the flag and the name of its value, with "..." if it takes several."""
+        flag, _, name = usage.removesuffix("...").partition(" ")
+        nargs = "+" if usage.endswith("...") else None
+        self.add(flag, type=read, nargs=nargs, metavar=name or None, default=default, help=text)
+
+    def choice(self, flag: str, choices: Collection[str], text: str) -> None:
+        self.add(flag, choices=choices, help=text)
+
+    def switch(self, flag: str, text: str, option: str | None = None, *, to: bool = True) -> None:
+        self.add(flag, dest=option, action="store_const", const=to, help=text)
 
 
 def lags(text: str) -> int | list[int]:
@@ -75,59 +88,40 @@ def names(values: list[str] | None) -> list[str] | None:
 
 def add_model(
     parser: argparse.ArgumentParser, default_model: str, structures: tuple[str, ...], default_a: str
-) -> Any:
-    group = parser.add_argument_group("model")
-    group.add_argument("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
-    group.add_argument(
-        "--obs-lags",
-        type=lags,
-        metavar="LAGS",
-        help="p for 1..p, 0 for none, or a list: 1,12 (default: 1)",
+) -> Group:
+    group = Group(parser, "model")
+    group.add("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
+    group.value("--obs-lags LAGS", "p for 1..p, 0 for none, or a list: 1,12 (default: 1)", lags)
+    group.value("--mean-lags LAGS", "likewise, for past means (default: 1)", lags)
+    group.choice("--A", structures, f"structure of the past means' matrix (default: {default_a})")
+    group.choice("--B", structures, "structure of the past observations' matrix (default: full)")
+    group.choice("--link", LINKS, "default: identity")
+    group.choice("--intercept", ("separate", "common"), "default: separate")
+    group.value(
+        "--seasons PERIOD[:K]...",
+        "in rows, or weekday, time-of-day, time-of-year; with K harmonics (default: 1)",
+        season,
     )
-    group.add_argument(
-        "--mean-lags", type=lags, metavar="LAGS", help="likewise, for past means (default: 1)"
+    group.switch("--trend", "add a linear trend")
+    group.choice(
+        "--S", ("full", "common"), "whether each series has its own seasons (default: full)"
     )
-    group.add_argument(
-        "--A",
-        choices=structures,
-        help=f"structure of the past means' matrix (default: {default_a})",
-    )
-    group.add_argument(
-        "--B", choices=structures, help="structure of the past observations' matrix (default: full)"
-    )
-    group.add_argument("--link", choices=LINKS, help="default: identity")
-    group.add_argument("--intercept", choices=("separate", "common"), help="default: separate")
-    group.add_argument(
-        "--seasons",
-        type=season,
-        nargs="+",
-        metavar="PERIOD[:K]",
-        help="in rows, or weekday, time-of-day, time-of-year; with K harmonics (default: 1)",
-    )
-    group.add_argument("--trend", action="store_true", default=None, help="add a linear trend")
-    group.add_argument(
-        "--S",
-        choices=("full", "common"),
-        help="whether each series has its own seasons (default: full)",
-    )
-    group.add_argument(
-        "--daily-restart", action="store_true", default=None, help="of acd: start anew each day"
-    )
+    group.switch("--daily-restart", "of acd: start anew each day")
     for part in ("ar", "ma"):
-        group.add_argument(f"--{part}", type=lags, metavar="LAGS", help="of glarma's filter")
-    group.add_argument("--residuals", choices=("pearson", "score"), help="of glarma")
-    group.add_argument("--family", choices=("poisson", "binomial", "exponential"), help="of glarma")
+        group.value(f"--{part} LAGS", "of glarma's filter", lags)
+    group.choice("--residuals", ("pearson", "score"), "of glarma")
+    group.choice("--family", ("poisson", "binomial", "exponential"), "of glarma")
     return group
 
 
-def add_estimation(parser: argparse.ArgumentParser) -> Any:
-    group = parser.add_argument_group("estimation")
-    group.add_argument(
+def add_estimation(parser: argparse.ArgumentParser) -> Group:
+    group = Group(parser, "estimation")
+    group.choice(
         "--first-stage",
-        choices=("lse", "qmle"),
-        help="the fit that the weights come from (default: lse)",
+        ("lse", "qmle"),
+        "the fit that the weights come from (default: qmle; for mwlse, lse)",
     )
-    group.add_argument(
+    group.add(
         "--fixed",
         type=held_value,
         nargs="+",
@@ -135,7 +129,7 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
         metavar="NAME=VALUE",
         help="hold parameters, as in 'A[north]=0.3'",
     )
-    group.add_argument(
+    group.add(
         "--shrinkage",
         type=spread,
         nargs="*",
@@ -145,47 +139,35 @@ def add_estimation(parser: argparse.ArgumentParser) -> Any:
             "as in B=0.1 S=0"
         ),
     )
-    group.add_argument(
-        "--variance",
-        choices=(*VARIANCES, "auto"),
-        help="working variance (default: auto; for mwlse, family)",
+    group.choice(
+        "--variance", (*VARIANCES, "auto"), "working variance (default: auto; for mwlse, family)"
     )
-    group.add_argument(
+    group.choice(
         "--correlation",
-        choices=(*CORRELATIONS, "auto"),
-        help="working correlation (default: auto; for mwlse, equicorrelation)",
+        (*CORRELATIONS, "auto"),
+        "working correlation (default: auto; for mwlse, equicorrelation)",
     )
-    group.add_argument(
-        "--iterations",
-        type=word_or_number,
-        metavar="N",
-        help="reweightings, or 'converge' (default: 2; for mwlse, 1)",
+    group.value(
+        "--iterations N", "reweightings, or 'converge' (default: 2; for mwlse, 1)", word_or_number
     )
-    group.add_argument(
-        "--allow-negative",
-        dest="nonnegative",
-        action="store_false",
-        default=None,
-        help="free the signs of A and B",
+    group.switch("--allow-negative", "free the signs of A and B", "nonnegative", to=False)
+    group.value(
+        "--init K",
+        "start the recursion at the mean of the first K rows (default: all)",
+        word_or_number,
     )
-    group.add_argument(
-        "--init",
-        type=word_or_number,
-        metavar="K",
-        help="start the recursion at the mean of the first K rows (default: all)",
-    )
-    group.add_argument("--n-starts", type=int, metavar="N", help="try N starts and keep the best")
-    group.add_argument("--cov-type", choices=COV_TYPES, help="default: corrected, a sandwich")
-    group.add_argument("--solver", choices=("newton", "lbfgsb"), help="default: newton")
-    group.add_argument("--maxiter", type=int, metavar="N", help="most solver iterations in a stage")
-    group.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
+    group.value("--n-starts N", "try N starts and keep the best", int)
+    group.choice("--cov-type", COV_TYPES, "default: corrected, a sandwich")
+    group.choice("--solver", ("newton", "lbfgsb"), "default: newton")
+    group.value("--maxiter N", "most solver iterations in a stage", int)
+    group.choice("--dtype", ("float64", "float32"), "default: float64")
     return group
 
 
-def add_output(parser: argparse.ArgumentParser, plot_help: str | None) -> Any:
-    group = parser.add_argument_group("output")
-    group.add_argument("--json", action="store_true", help="give JSON in place of text")
-    group.add_argument(
+def add_output(parser: argparse.ArgumentParser, plot_help: str | None) -> Group:
+    group = Group(parser, "output")
+    group.switch("--json", "give JSON in place of text")
+    group.add(
         "--output",
         "-o",
         type=Path,
@@ -195,8 +177,15 @@ def add_output(parser: argparse.ArgumentParser, plot_help: str | None) -> Any:
     if plot_help is None:
         parser.set_defaults(plot=None)
     else:
-        group.add_argument("--plot", type=Path, metavar="PATH", help=plot_help)
+        group.value("--plot PATH", plot_help, Path)
     return group
+
+
+def add_paths(group: Group) -> None:
+    """What both commands that forecast have."""
+    group.value("--level", "of the intervals (default: 0.9)", float, default=0.9)
+    text = "whether forecasts include that of the estimates (default: they do)"
+    group.add("--uncertainty", action=argparse.BooleanOptionalAction, default=True, help=text)
 
 
 def given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.options import ESTIMATORS
 from mwlse_jax.io.files.grid import Dialect, read_content, read_grid, rows_of
 from mwlse_jax.io.reshaping.cells import as_text
-from mwlse_jax.models.endemic_epidemic.statement import WEIGHTS, EndemicEpidemic
+from mwlse_jax.models.endemic_epidemic.statement import WEIGHTS
 from mwlse_jax.models.network import Network
 
 _EPIDEMIC_PARTS = ("own", "neighbours")
@@ -33,49 +33,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("full", "diagonal", "scalar", "network"),
         "diagonal",
     )
-    model.add_argument(
-        "--network",
-        type=Path,
-        metavar="PATH",
-        help="an edge list with a header; makes --B network the default",
+    model.value("--network PATH", "an edge list with a header; makes --B network the default", Path)
+    model.switch("--undirected", "add the reverse of every edge", "directed", to=False)
+    model.switch("--directed", "take the edges one way, as they are listed")
+    model.switch("--auto", "forecast with a pool of models that suit most data")
+    model.value("--maximum VALUE", "with --auto: the highest possible, such as 100", float)
+    flags.add_estimation(parser).choice(
+        "--estimator", ESTIMATORS, "default: adaptive; mwlse is the paper's"
     )
-    for flag, directed, text in (
-        ("--undirected", False, "add the reverse of every edge"),
-        ("--directed", True, "take the edges one way, as they are listed"),
-    ):
-        model.add_argument(flag, dest="directed", action="store_const", const=directed, help=text)
-    model.add_argument(
-        "--auto", action="store_true", help="forecast with a pool of models that suit most data"
-    )
-    model.add_argument(
-        "--maximum",
-        type=float,
-        metavar="VALUE",
-        help="with --auto: the highest possible, such as 100",
-    )
-    flags.add_estimation(parser).add_argument(
-        "--estimator", choices=ESTIMATORS, help="default: adaptive; mwlse is the paper's"
-    )
-    parts = parser.add_argument_group(
+    parts = flags.Group(
+        parser,
         "parts of --model endemic-epidemic (--seasons, --trend and --intercept are the endemic "
-        "part's)"
+        "part's)",
     )
-    parts.add_argument(
-        "--weights", choices=[word.replace(" ", "-") for word in WEIGHTS], help="default: as-given"
-    )
+    parts.choice("--weights", [word.replace(" ", "-") for word in WEIGHTS], "default: as-given")
     for part in _EPIDEMIC_PARTS:
-        parts.add_argument(
+        parts.choice(
             f"--{part}",
-            choices=("common", "separate", "none"),
-            help="the part's intercept, or none to leave it out",
+            ("common", "separate", "none"),
+            "the part's intercept, or none to leave it out",
         )
-        parts.add_argument(f"--{part}-seasons", type=flags.season, nargs="+", metavar="PERIOD[:K]")
-        parts.add_argument(
-            f"--{part}-exog",
-            nargs="+",
-            metavar="NAME",
-            help="those of --exog that go into this part",
-        )
+        parts.value(f"--{part}-seasons PERIOD[:K]...", "as --seasons, for this part", flags.season)
+        parts.value(f"--{part}-exog NAME...", "those of --exog that go into this part")
 
 
 def network_of(arguments: argparse.Namespace, series: pd.Index) -> Network | None:
@@ -157,7 +136,7 @@ def model_of(arguments: argparse.Namespace, y: pd.DataFrame) -> Model:
         raise InputError(f"{listing(stray)} does not apply to the {kind} model. {remedy}.")
     if kind == "endemic-epidemic":
         endemic = {"effects": "separate"} if options.pop("S", None) == "full" else None
-        return EndemicEpidemic(network=network, endemic=endemic, **options, **parts)
+        return flags.MODELS[kind](network=network, endemic=endemic, **options, **parts)
     if parts:
         raise InputError(f"The flags for {listing(parts)} belong to --model endemic-epidemic.")
     if kind == "glarma":

@@ -33,94 +33,47 @@ def matrix(text: str) -> list[list[float]]:
 
 def option(text: str) -> tuple[str, object]:
     name, value = text.split("=")
-    return name.replace("-", "_"), flags.lags(value) if value[:1].isdigit() else {
-        "true": True,
-        "false": False,
-    }.get(value.lower(), value)
+    word = {"true": True, "false": False}.get(value.lower(), value)
+    return name.replace("-", "_"), flags.lags(value) if value[:1].isdigit() else word
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    design = parser.add_argument_group("design (flags override the file)")
-    design.add_argument("design", nargs="?", type=Path, metavar="DESIGN.toml", help="a design file")
-    design.add_argument(
-        "--series", type=int, nargs="+", metavar="D", help="numbers of series (default: 2 4)"
+    design = flags.Group(parser, "design (flags override the file)")
+    design.add("design", nargs="?", type=Path, metavar="DESIGN.toml", help="a design file")
+    design.value("--series D...", "numbers of series (default: 2 4)", int)
+    design.value("--nobs T...", "sample lengths (default: 100 for 2 series, else 200)", int)
+    design.value("--replications S", "default: 500", int)
+    design.value("--seed", "default: 0", int)
+    design.value("--trials N", "simulate successes out of so many", int)
+    design.value("--coef-c C", "true intercepts: 0.5,1", numbers)
+    design.value("--coef-A A", "true A, row by row: '0.2,0;0,0.2'", matrix)
+    design.value("--coef-B B", "true B, likewise", matrix)
+    design.choice("--copula", study_design.COPULAS, "default: gaussian")
+    design.value("--rho RHO...", "the copula's parameter values (default: 0.3 to 0.9)", float)
+    design.value("--df", "the Student copula's degrees of freedom", float)
+    design.choice("--margin", study_design.MARGINS, "default: the model's family")
+    design.value("--margin-value X...", "the margin's size or shape; several make a grid", float)
+    design.value(
+        "--fitted OPTION=VALUE...",
+        "fit a model that differs in these, as in B=diagonal mean_lags=0",
+        option,
     )
-    design.add_argument(
-        "--nobs",
-        type=int,
-        nargs="+",
-        metavar="T",
-        help="sample lengths (default: 100 for 2 series, else 200)",
+    design.value(
+        "--test TEST...",
+        "rejection rates of hausman, portmanteau, linearity, 'granger y2 y1', or restrictions "
+        "such as 'A[y1] = 0.3'",
     )
-    design.add_argument("--replications", type=int, metavar="S", help="default: 500")
-    design.add_argument("--seed", type=int, help="default: 0")
-    design.add_argument("--trials", type=int, metavar="N", help="simulate successes out of so many")
-    design.add_argument("--coef-c", type=numbers, metavar="C", help="true intercepts: 0.5,1")
-    design.add_argument(
-        "--coef-A", type=matrix, metavar="A", help="true A, row by row: '0.2,0;0,0.2'"
-    )
-    design.add_argument("--coef-B", type=matrix, metavar="B", help="true B, likewise")
-    design.add_argument("--copula", choices=study_design.COPULAS, help="default: gaussian")
-    design.add_argument(
-        "--rho", type=float, nargs="+", help="the copula's parameter values (default: 0.3 to 0.9)"
-    )
-    design.add_argument("--df", type=float, help="the Student copula's degrees of freedom")
-    design.add_argument(
-        "--margin", choices=study_design.MARGINS, help="default: the model's family"
-    )
-    design.add_argument(
-        "--margin-value",
-        type=float,
-        nargs="+",
-        metavar="X",
-        help="the margin's size or shape; several make a grid",
-    )
-    design.add_argument(
-        "--fitted",
-        type=option,
-        nargs="+",
-        metavar="OPTION=VALUE",
-        help="fit a model that differs in these, as in B=diagonal mean_lags=0",
-    )
-    design.add_argument(
-        "--test",
-        nargs="+",
-        metavar="TEST",
-        help=(
-            "rejection rates of hausman, portmanteau, linearity, 'granger y2 y1', or restrictions "
-            "such as 'A[y1] = 0.3'"
-        ),
-    )
-    design.add_argument(
-        "--bootstrap",
-        type=int,
-        metavar="DRAWS",
-        help="of each test; 0 is quick, for plain chi-squared tests",
-    )
+    design.value("--bootstrap DRAWS", "of each test; 0 is quick, for plain chi-squared tests", int)
     flags.add_model(parser, "ingarch", ("full", "diagonal", "scalar"), "full")
-    flags.add_estimation(parser).add_argument(
-        "--estimators",
-        nargs="+",
-        metavar="NAME",
-        help="the first is the baseline (default: qmle mwlse)",
+    flags.add_estimation(parser).value(
+        "--estimators NAME...", "the first is the baseline (default: qmle mwlse)"
     )
-    running = parser.add_argument_group("running")
-    running.add_argument(
-        "--checkpoint",
-        type=Path,
-        metavar="DIR",
-        help="keep finished chunks here, and resume from them",
-    )
-    running.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers"
-    )
-    running.add_argument(
-        "--chunk-size", type=int, metavar="N", help="replications in a unit of work"
-    )
-    running.add_argument("--width", type=int, metavar="N", help="replications vmapped together")
-    running.add_argument(
-        "--workers", type=int, metavar="N", help="local threads (default: one a core or device)"
-    )
+    running = flags.Group(parser, "running")
+    running.value("--checkpoint DIR", "keep finished chunks here, and resume from them", Path)
+    running.value("--scheduler ADDRESS", "run on this Dask scheduler's workers")
+    running.value("--chunk-size N", "replications in a unit of work", int)
+    running.value("--width N", "replications vmapped together", int)
+    running.value("--workers N", "local threads (default: one a core or device)", int)
     flags.add_output(parser, "draw the efficiency curves (.png, .pdf, .svg)")
 
 
@@ -169,10 +122,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None and arguments.output.suffix.lower() == ".tex":
         output.write_text(output.beside(arguments.output, "paper"), grid.as_latex() + "\n")
     if arguments.plot is not None:
-        output.save_figure(
-            grid.plot(
-                figure="efficiency" if len(first.settings) > 1 else next(iter(first.statistics))
-            ),
-            arguments.plot,
-        )
+        figure = "efficiency" if len(first.settings) > 1 else next(iter(first.statistics))
+        output.save_figure(grid.plot(figure=figure), arguments.plot)
     return 0

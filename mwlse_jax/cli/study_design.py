@@ -6,12 +6,12 @@ import operator
 import tomllib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from mwlse_jax.cli import flags
-from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.arrays import as_floats, as_list
 from mwlse_jax.core.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.core.limits import MOST_SERIES
 from mwlse_jax.engine.model import Model
@@ -46,17 +46,7 @@ _FIGURE_1_SIZES = {2: 100, 4: 200}
 _FIGURE_1_RHO = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 _TABLES = ("model", "coefs", "copula", "margin", "options", "fitted_model", "tests")
 _LISTABLE = ("coefs", "copula", "margin")  # tables that may be repeated, as [[copula]]
-_KEYS = (
-    "format",
-    "series",
-    "nobs",
-    "replications",
-    "seed",
-    "burn",
-    "trials",
-    "estimators",
-    *_TABLES,
-)
+_KEYS = ("format", "series", "nobs", "replications", "seed", "burn", "trials", "estimators")
 
 
 Table = dict[str, Any]  # a table of the design file
@@ -90,18 +80,12 @@ def _read(path: Path) -> Table:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
     if design.get("format", FORMAT) != FORMAT:
         raise InputError(f"{path} has format {design['format']}, which needs a newer mwlse-jax.")
-    if unknown := [key for key in design if key not in _KEYS]:
-        raise InputError(
-            f"{path} has the unknown key {listing(unknown)}. The keys are: {', '.join(_KEYS)}."
-        )
-    if plain := [
-        key
-        for key in _TABLES
-        if not all(isinstance(table, dict) for table in _listed(design.get(key, {}), key))
-    ]:
-        raise InputError(
-            f"In {path}, {plain[0]} must be a table: write [{plain[0]}] and its keys below."
-        )
+    for key, value in design.items():
+        if key not in _KEYS + _TABLES:
+            known = ", ".join(_KEYS + _TABLES)
+            raise InputError(f"{path} has the unknown key {key}. The keys are: {known}.")
+        if key in _TABLES and not all(isinstance(one, dict) for one in _listed(value, key)):
+            raise InputError(f"In {path}, {key} must be a table: write [{key}] and its keys below.")
     return design
 
 
@@ -144,11 +128,7 @@ def _chosen(section: str, table: Table, choices: Mapping[str, object], default: 
 
 def _sizes(design: Table, d: int | None) -> list[tuple[int, int]]:
     """The (d, T) pairs."""
-    series, nobs = (design.get(key) for key in ("series", "nobs"))
-    series, nobs = (
-        [value] if value is not None and not isinstance(value, list) else value
-        for value in (series, nobs)
-    )
+    series, nobs = (as_list(design[key]) if key in design else None for key in ("series", "nobs"))
     if d is not None and series not in (None, [d]):
         raise InputError(
             f"The coefficients are for {d} series, but series is {listing(series or ())}. Leave "
@@ -178,26 +158,24 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
         label = table.pop("name", number)
         if table and isinstance(model, LinearModel):
             coefs = _built("coefs", Coefs, **table)
-            yield from (
-                (label, d, nobs, coefs) for d, nobs in _sizes(design, series_in(model, coefs))
-            )
+            known = series_in(model, coefs)
         elif table:
-            named = sum(name.startswith(("endemic[", "c[")) for name in table)
-            yield from ((label, d, nobs, table) for d, nobs in _sizes(design, named or None))
+            coefs = table
+            known = sum(name.startswith(("endemic[", "c[")) for name in table) or None
         elif (
             isinstance(model, LinearModel)
             and not (model.categorical or model.seasons or model.trend)
             and model.link == "identity"
             and max(len(model.obs_lags), len(model.mean_lags)) <= 1
         ):
-            yield from (
-                (label, d, nobs, default_coefs(d, model)) for d, nobs in _sizes(design, None)
-            )
+            coefs = known = None
         else:
             raise InputError(
                 "This model has no default coefficients. Give them under [coefs] in a design file, "
                 "or with --coef-c and so on."
             )
+        for d, nobs in _sizes(design, known):
+            yield label, d, nobs, coefs or default_coefs(d, cast(LinearModel, model))
 
 
 def _copulas(design: Table) -> Iterator[tuple[str, float, Copula]]:
@@ -256,25 +234,14 @@ def grid_of(arguments: argparse.Namespace) -> GridDesign:
     }
     more["statistics"] = {name: _test(text) for name, text in design["tests"].items()}
     copulas, margins = list(_copulas(design)), list(_margins(design))
-    further = {
-        "coefs": len(design["coefs"]),
-        "copula": len(design["copula"]),
-        "margin": len(margins),
-    }
-    grid = GridDesign(
-        {},
-        [*(name for name, count in further.items() if count > 1), "d", "T", "rho"],
-        {},
-        design.get("replications", 500),
-    )
+    counts = len(design["coefs"]), len(design["copula"]), len(margins)
+    varied = [count > 1 for count in counts]
+    axes = [*itertools.compress(_LISTABLE, varied), "d", "T", "rho"]
+    grid = GridDesign({}, axes, {}, design.get("replications", 500))
     for (label, d, nobs, coefs), (family, rho, copula), (kind, margin) in itertools.product(
         _truths(design, model), copulas, margins
     ):
-        labels = [
-            own
-            for own, count in zip((label, family, kind), further.values(), strict=True)
-            if count > 1
-        ]
+        labels = list(itertools.compress((label, family, kind), varied))
         series = None if isinstance(coefs, Coefs) else d
         grid.points[key := (*labels, d, nobs, rho)] = point = StudyPoint(
             model, coefs, nobs, copula=copula, margin=margin, series=series, **keywords | more
