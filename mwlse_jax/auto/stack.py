@@ -7,7 +7,7 @@ errors of the weighted mean give the distribution around it.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -151,7 +151,7 @@ def _without_the_rows_ahead(fit: FittedModel, origins: np.ndarray, steps: int) -
     )
 
 
-def _smoothers(model: Any, effects: np.ndarray) -> tuple[Smoother, ...]:
+def _smoothers(model: HoltWinters, effects: np.ndarray) -> tuple[Smoother, ...]:
     """`effects` are the covariates'."""
     variants = np.array([(level, *trend) for level, trend in product(_LEVEL_RATES, _TRENDS)], float)
     rates = _SEASON_RATES if model.seasons else {"Holt-Winters": []} if model.holidays else {}

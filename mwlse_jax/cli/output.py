@@ -100,7 +100,7 @@ def beside(path: Path, name: str) -> Path:
 def deliver(
     arguments: argparse.Namespace,
     summary: Summary,
-    record: dict[str, Any],
+    record: dict[str, object],
     extra: dict[str, pd.DataFrame],
     main: pd.DataFrame | None = None,
 ) -> None:

@@ -113,7 +113,7 @@ def _merged(arguments: argparse.Namespace) -> Table:
     return design
 
 
-def _built(section: str, factory: Callable[..., Any], *values: object, **keys: object) -> Any:
+def _built(section: str, factory: Callable[..., object], *values: object, **keys: object) -> Any:
     try:
         return factory(*values, **keys)
     except TypeError as error:

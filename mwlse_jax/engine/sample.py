@@ -33,7 +33,7 @@ class Row(NamedTuple):
     given: Any = None  # for `observe` alone: the data, or random noise
     offset: Any = None  # (n,): the effect of terms that a test adds to the model
 
-    def shifted(self, value: Any) -> Any:
+    def shifted(self, value: Array | float) -> Any:
         return value if self.offset is None else value + self.offset
 
     @property

@@ -7,9 +7,10 @@ from mwlse_jax.core import errors
 from mwlse_jax.storage import require_known
 from mwlse_jax.storage.codec import State, stored_class
 
-# The modules that those pickles name and that are gone. The others must still hold their classes.
+# The modules that are gone, and that those pickles or a pickled exception name. The others must
+# still hold their classes.
 _FORMER_MODULES = """
-    arrays data.dataset errors status estimation.options estimation.stages models.base
+    arrays base.errors data.dataset errors status estimation.options estimation.stages models.base
     models.catalog models.coefficients results.backtest results.batch results.bootstrap results.fit
     results.forecast results.hypotheses results.report results.study simulation.copulas
     simulation.margins weights.correlations weights.working

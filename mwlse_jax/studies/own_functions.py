@@ -56,7 +56,7 @@ def _watching_exceptions() -> Iterator[list[type]]:
     """Lists those that reach the user's code in this thread, and a tracer's in any library."""
     seen, before = list[type](), sys.gettrace()
 
-    def watch(frame: FrameType, event: str, detail: Any) -> Any:
+    def watch(frame: FrameType, event: str, detail: tuple[type, ...]) -> Any:
         if event == "exception" and not issubclass(detail[0], StopIteration | GeneratorExit):
             theirs = not frame.f_code.co_filename.startswith(_LIBRARIES)
             seen.extend([detail[0]] * (theirs or issubclass(detail[0], _TRACER_ERRORS)))

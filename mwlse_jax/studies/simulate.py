@@ -163,7 +163,9 @@ def rows_of(nobs: int | pd.Index) -> pd.Index:
     )
 
 
-def template_of(model: Model, index: pd.Index, labels: Labels, *regressors: Any) -> Dataset:
+def template_of(
+    model: Model, index: pd.Index, labels: Labels, *regressors: TableLike | None
+) -> Dataset:
     """`regressors` are the covariates and the exposure."""
     empty = np.zeros((0, len(index), len(labels.components)))
     return with_regressors(

@@ -191,7 +191,9 @@ def test_it_can_be_turned_off(compiles, folder, monkeypatch):
     [
         lambda patch: patch.setattr(fingerprint, "_processor", lambda: ("flags: sse2",)),
         lambda patch: patch.setattr(fingerprint, "_libraries", lambda: ("0.13",)),
-        lambda patch: patch.setattr(startup, "_digest", lambda _: "edited"),
+        lambda patch: patch.setattr(
+            startup, "_source", lambda: ([startup.Path(mw.__file__)], "edited")
+        ),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     ],
     ids=["processor", "libraries", "source", "flags"],

@@ -15,6 +15,7 @@ from mwlse_jax.engine.plan import build_sample
 from mwlse_jax.engine.rollout import mean_of
 from mwlse_jax.engine.weights.operator import Weights
 from mwlse_jax.fitting.intake import dataset_of
+from mwlse_jax.models.linear.blocks import Matrices
 from tests.support import loop_means
 
 RING = mw.Network([[0, 1, 0], [2, 0, 1], [0, 0, 0]])
@@ -133,6 +134,6 @@ def test_means_and_derivatives(name):
         )
         assert_allclose(means, expected, rtol=1e-12)
     by_name = dict(zip(recursion.params.names(data.labels), theta, strict=True))
-    stated = recursion.coefficients(theta) or by_name
+    stated = recursion.coefficients(theta) if recursion.facet(Matrices) else by_name
     assert_allclose(recursion.params.flatten(stated, "coefs", data.labels), theta)
     assert len(set(recursion.params.names(data.labels))) == recursion.size

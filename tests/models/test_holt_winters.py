@@ -61,11 +61,11 @@ def chi_squared_above_the_simplex(problem, fit):
 
 
 @pytest.mark.slow
-def test_a_fit_ends_at_a_kink_and_nelder_mead_finds_nothing_much_lower():
+def test_nelder_mead_finds_nothing_much_lower():
     gaps = []
     for seed in range(20):
         problem = problem_of(DESIGNS["smoothing"], {}, seed)
-        fits = [problem.fit(estimator=name, maxiter=30) for name in ("lse", "qmle", "mwlse")]
+        fits = [problem.fit(estimator=name) for name in ("lse", "qmle", "mwlse")]
         assert all(fit.converged for fit in fits)
         gaps.append(chi_squared_above_the_simplex(problem, fits[0]))
     assert np.median(gaps) < 0.01
@@ -73,12 +73,10 @@ def test_a_fit_ends_at_a_kink_and_nelder_mead_finds_nothing_much_lower():
 
 
 @pytest.mark.slow
-def test_few_fits_stall_at_a_kink():
+def test_no_fit_stalls():
     problems = [problem_of(DESIGNS["smoothing"], {}, seed) for seed in range(100)]
     fits = [one.fit(estimator=name) for one in problems for name in ("lse", "qmle", "mwlse")]
-    stalled = [fit for fit in fits if not fit.converged]
-    assert len(stalled) <= 0.04 * len(fits)
-    assert all(any("converge" in warning for warning in fit.warnings) for fit in stalled)
+    assert [number for number, fit in enumerate(fits) if not fit.converged] == []
 
 
 def test_two_cycles_and_days_that_recur_are_learnt():

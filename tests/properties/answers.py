@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume
 from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
@@ -60,8 +59,6 @@ def _responses(fit):
 def answers(problem, fit=None):
     with quietly():
         fit = problem.fit() if fit is None else fit
-        # tests/models/test_holt_winters.py bounds how often its fits stall at a kink.
-        assume(fit.converged or not isinstance(fit.model, mw.HoltWinters))
         assert fit.converged
         later = fit.filter(problem.y[ROWS:], **problem.regressors(slice(ROWS, None)))
         forecast = fit.forecast(1, paths=8, **problem.regressors(slice(ROWS, ROWS + 1)))

@@ -11,6 +11,7 @@ import mwlse_jax as mw
 from mwlse_jax.auto.errors import poisson_at
 from mwlse_jax.engine.families import FAMILIES
 from mwlse_jax.fitting.record import ForecastStyle
+from mwlse_jax.forecasting.distributions.choice import predictive
 from tests.support import quietly
 
 D, PATHS, PANELS = 4, 8000, 5
@@ -52,7 +53,7 @@ def assert_dependence_is_kept(rng, sample, paths_after, rows=1000):
 
 def drawing(rng, family, margins="moments"):
     def paths_after(y):
-        fitted = FAMILIES[family].predictive(y, y.mean(0) + 0 * y, ForecastStyle(margins))
+        fitted = predictive(FAMILIES[family], y, y.mean(0) + 0 * y, ForecastStyle(margins))
         return fitted.draw(rng, np.tile(y.mean(0), (PATHS, 1)))
 
     return paths_after

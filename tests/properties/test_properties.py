@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -69,13 +69,11 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
         with pytest.raises(mw.InputError, match="does not work with shrinkage"):
             fit.conf_int(bootstrap=59)
         return
-    assume(fit.converged or not isinstance(fit.model, mw.HoltWinters))  # as in `answers`
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
     null = f"{second} = {fit.params[second] + 2.1 * fit.bse[second]:.12f}"
     if isinstance(fit.model, mw.HoltWinters):
         with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
-            assert fit.wald_test(null, bootstrap=19).draws == 19
-        return
+            fit.bootstrap(19)
     drawn, left = (
         fit.wald_test(null, bootstrap=19),
         problem.y[fit.record.recursion.lags : ROWS].count().sum(),

@@ -163,7 +163,7 @@ class Programs:
         self._kept: OrderedDict[Hashable, Future[Any]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, make: Callable[[], object]) -> Any:
         fresh: Future[Any] = Future()
         with self._lock:
             program = self._kept.setdefault(key, fresh)

@@ -4,7 +4,6 @@ from jax import Array
 
 from mwlse_jax.core.errors import InputError
 from mwlse_jax.core.xla import lanes
-from mwlse_jax.engine.solvers import first_order, newton
 from mwlse_jax.engine.solvers.problem import Problem, Solution, Transformation
 
 Solver = str | Transformation
@@ -28,11 +27,13 @@ def minimize(
     solver: Solver, problem: Problem, start: Array, tol: Array, maxiter: Array, near: Array | bool
 ) -> Solution:
     # jaxopt is slow to import, and a program that comes from the disk never gets here.
+    from mwlse_jax.engine.solvers.first_order import from_optax, lbfgsb, minimize_in_box  # noqa: PLC0415
+    from mwlse_jax.engine.solvers.newton import ProjectedNewton  # noqa: PLC0415
 
     if solver == "newton":
         params, state = lanes.fused_if_small(
-            newton.ProjectedNewton(problem, tol, maxiter, near).run, start
+            ProjectedNewton(problem, tol, maxiter, near).run, start
         )
         return Solution(params, state.value, state.status, state.iter_num)
-    solve = first_order.lbfgsb if isinstance(solver, str) else first_order.from_optax(solver)
-    return first_order.minimize_in_box(solve, problem, start, tol, maxiter)
+    solve = lbfgsb if isinstance(solver, str) else from_optax(solver)
+    return minimize_in_box(solve, problem, start, tol, maxiter)

@@ -1,7 +1,11 @@
 """The predictive distribution that belongs to a fit."""
 
-from mwlse_jax.engine.families import Binomial
-from mwlse_jax.fitting.record import FittedModel
+from dataclasses import replace
+
+import numpy as np
+
+from mwlse_jax.engine.families import Binomial, Family
+from mwlse_jax.fitting.record import FittedModel, ForecastStyle
 from mwlse_jax.forecasting.distributions.base import Predictive
 from mwlse_jax.forecasting.distributions.binomial import BinomialDistribution
 from mwlse_jax.forecasting.distributions.calibrated import CalibratedCounts
@@ -10,19 +14,17 @@ from mwlse_jax.forecasting.distributions.continuous import ResidualDistribution
 from mwlse_jax.forecasting.distributions.counts import CountDistribution
 
 
-def _fitted_distribution(fit: FittedModel, margins: str) -> Predictive:
+def predictive(family: Family, y: np.ndarray, mean: np.ndarray, style: ForecastStyle) -> Predictive:
     """The "family"'s own margins leave out the fitted dispersion."""
-    lags, plain = fit.recursion.lags, margins == "family"
-    y, mean = fit.informative_y[lags:], fit.safe_means[lags:]
-    family = fit.recursion.family.given(fit.data.rows(slice(lags, None)).size)
+    plain = style.margins == "family"
     if isinstance(family, Binomial):
         return BinomialDistribution(y, mean, family.highest, plain)
     if family.of_probabilities:
         return CategoryDistribution(y, mean, family.groups)
     if not family.of_counts:
         return ResidualDistribution(y, mean, family.has_edge, plain)
-    if margins == "calibrated":
-        return CalibratedCounts(y, mean, False, fit.style.calibration)
+    if style.margins == "calibrated":
+        return CalibratedCounts(y, mean, False, style.calibration)
     return CountDistribution(y, mean, plain)
 
 
@@ -30,5 +32,7 @@ def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:
     """Kept while the fit lives, because tuning the copula costs more than a forecast."""
     known, margins = fit.derived.setdefault("distributions", {}), margins or fit.style.margins
     if margins not in known:
-        known[margins] = _fitted_distribution(fit, margins)
+        rows, style = slice(fit.recursion.lags, None), replace(fit.style, margins=margins)
+        family = fit.recursion.family.given(fit.data.rows(rows).size)
+        known[margins] = predictive(family, fit.informative_y[rows], fit.safe_means[rows], style)
     return known[margins]

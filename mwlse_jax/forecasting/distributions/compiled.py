@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from mwlse_jax.core.types import Size
+from mwlse_jax.core.types import Numeric, Size
 
 TINY = 1e-12  # keeps a mean or a variance off 0
 OFF_POISSON = 1e-6  # how far variance over mean is kept from 1, where the formulas divide by 0
@@ -46,7 +46,7 @@ class Categories(NamedTuple):
         return jnp.concatenate(drawn).astype(mean.dtype)
 
 
-def whole_ratio(ratio: Any, mean: Any) -> Any:
+def whole_ratio(ratio: Numeric, mean: Numeric) -> Any:
     """Variance over mean, moved off 1, and below 1 to a whole number of trials. JAX or NumPy."""
     xp = mean.__array_namespace__()
     trials = xp.maximum(
