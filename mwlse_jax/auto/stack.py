@@ -89,7 +89,7 @@ def _benchmarks(data: Dataset, period: int, origins: np.ndarray, steps: int) -> 
     return np.array([mean, found]) * sizes[ahead]
 
 
-def smoother_for(cycles: Cycles, family: str) -> Model:
+def smoother_for(cycles: Cycles, family: str) -> HoltWinters:
     return HoltWinters(seasons=cycles.slots, holidays=cycles.holidays, family=family)
 
 
@@ -103,7 +103,7 @@ class _Run(NamedTuple):
     ) -> np.ndarray:
         recursion, own = self.model.bind(data.labels), data.with_design(self.model)
         if self.variants is not None:  # a smoother is not fitted, so its kinks do no harm
-            recursion = replace(cast(HoltWintersRecursion, recursion), rounding=0.0)
+            recursion = replace(cast(HoltWintersRecursion, recursion), smooth=False)
         return means_from(recursion, self.thetas, own, known, origins, steps, self.variants, usual)
 
 
@@ -124,7 +124,7 @@ def _each(
     return np.concatenate([*parts, _benchmarks(data, cycle[0], origins, steps)])
 
 
-def compile_members(regression: Model, smoother: Model, data: Dataset, steps: int) -> None:
+def compile_members(regression: Model, smoother: HoltWinters, data: Dataset, steps: int) -> None:
     """For another thread, while the regressions compile theirs."""
     effects = np.zeros(len(data.columns) * len(data.labels.exog))
     runs = [_Run(regression, np.zeros(regression.bind(data.labels).size))]
@@ -164,7 +164,7 @@ def _smoothers(model: HoltWinters, effects: np.ndarray) -> tuple[Smoother, ...]:
 
 
 def fit_stack(
-    fits: dict[str, FittedModel], model: Model, period: int, steps: int, *, discrete: bool
+    fits: dict[str, FittedModel], model: HoltWinters, period: int, steps: int, *, discrete: bool
 ) -> tuple[Stack, pd.DataFrame]:
     """Also each member's mean weight, and its error relative to the seasonal naive's.
 

@@ -134,17 +134,10 @@ def _request(arguments: argparse.Namespace) -> ReshapeOptions:
     )
 
 
-def _with_factors(arguments: argparse.Namespace, tables: Tables) -> Tables:
-    factors = flags.names(arguments.factors) or []
-    return {
-        name: table.astype("category") if name in factors else table
-        for name, table in tables.items()
-    }
-
-
 def load(arguments: argparse.Namespace) -> Arranged:
     y, tables = _read(arguments)
-    positions("--exog", list(tables), flags.names(arguments.factors) or [])
+    positions("--exog", list(tables), factors := flags.names(arguments.factors) or [])
+    tables |= {name: tables[name].astype("category") for name in factors}
     if arguments.directions is not None or arguments.dataset == "tech_stock_prices":
         if arguments.directions and tables:
             raise InputError(
@@ -153,7 +146,7 @@ def load(arguments: argparse.Namespace) -> Arranged:
             )
         y = return_directions(y, frequency=arguments.directions or None)
         tables = {name: table.iloc[-len(y) :].set_axis(y.index) for name, table in tables.items()}
-    return Arranged(y, _with_factors(arguments, tables))
+    return Arranged(y, tables)
 
 
 def _read(arguments: argparse.Namespace) -> Arranged:

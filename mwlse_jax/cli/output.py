@@ -126,12 +126,8 @@ def deliver(
             }
         else:
             page = f'<!doctype html>\n<meta charset="utf-8">\n{summary.as_html()}'
-            texts = {
-                path: {".json": as_json, ".html": page, ".tex": summary.as_latex()}.get(
-                    suffix, shown
-                )
-                + "\n"
-            }
+            by_suffix = {".json": as_json, ".html": page, ".tex": summary.as_latex()}
+            texts = {path: by_suffix.get(suffix, shown) + "\n"}
         for target, text in texts.items():
             write_text(target, text)
     print(shown)

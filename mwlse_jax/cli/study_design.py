@@ -158,7 +158,7 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
         label = table.pop("name", number)
         if table and isinstance(model, LinearModel):
             coefs = _built("coefs", Coefs, **table)
-            known = series_in(model, coefs)
+            known: int | None = series_in(model, coefs)
         elif table:
             coefs = table
             known = sum(name.startswith(("endemic[", "c[")) for name in table) or None

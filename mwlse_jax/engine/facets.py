@@ -1,6 +1,6 @@
 """What only some recursions offer. Code asks for one with `recursion.facet(Kind)`.
 
-`Steps`, which gives quicker derivatives, is in derivatives/steps.py.
+`Steps` and `Linearizing`, which give quicker derivatives, are in derivatives/steps.py.
 """
 
 from abc import abstractmethod

@@ -110,11 +110,6 @@ class FittedModel:
                 function.expect(digest, constants)
         return plan
 
-    def with_options(self, options: Options) -> "FittedModel":
-        """The same recursion under other options; the estimate is still this one."""
-        plan = options.plan(self.recursion, self.data.labels, len(self.data.y), gaps=self.data.gaps)
-        return replace(self, options=options, compiled=plan)
-
     def refitted(self) -> "FittedModel":
         """With the estimate that belongs to the other fields."""
         return replace(self, estimate=fit_one(self.plan, self.inputs, self.controls))
@@ -201,10 +196,9 @@ class FittedModel:
     def first_stage(self) -> "FittedModel | None":
         if not self.options.two_stage or self.estimate.first_stage is None:
             return None
-        first = self.with_options(
-            self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion))
-        )
-        return replace(first, estimate=self.estimate.first_stage)
+        options = self.options.one_stage(qmle=self.options.starts_with_qmle(self.recursion))
+        plan = options.plan(self.recursion, self.data.labels, len(self.data.y), gaps=self.data.gaps)
+        return replace(self, options=options, compiled=plan, estimate=self.estimate.first_stage)
 
     @property
     def safe_means(self) -> np.ndarray:

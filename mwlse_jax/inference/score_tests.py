@@ -1,7 +1,7 @@
 """Score tests of omitted covariates and of linearity."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,6 @@ from mwlse_jax.core.arrays import as_floats
 from mwlse_jax.core.errors import InputError, listing, require_choice, require_count
 from mwlse_jax.core.limits import MOST_DRAWS, require_room
 from mwlse_jax.core.summary import TestResult
-from mwlse_jax.core.types import TableLike
 from mwlse_jax.core.xla.settings import own_settings
 from mwlse_jax.engine.sample import lagged
 from mwlse_jax.fitting.alignment import covariates, named_covariates
@@ -37,11 +36,7 @@ def _nothing_to_test(what: str) -> InputError:
 
 
 def score_test(
-    given: FittedModel,
-    exog: TableLike | str | Sequence[str],
-    common: bool | None,
-    draws: int | None,
-    seed: int,
+    given: FittedModel, exog: Any, common: bool | None, draws: int | None, seed: int
 ) -> TestResult:
     """Of restrictions, or of omitted covariates."""
     if common is not None if are_equations(exog) else draws:

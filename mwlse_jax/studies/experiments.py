@@ -132,7 +132,7 @@ class Experiment:
     def outcomes(
         self, samples: Samples, size: int, width: int, device: jax.Device
     ) -> list[Outcome]:
-        whole = self.measure is not None and self.measure.needs_fits
+        whole = self.measure and (self.measure.conf_int or self.measure.one_by_one)
         kernel, fitted = fit_chunk_whole if whole else fit_chunk, {}
         for place, job in enumerate(self.jobs):
             if isinstance(job, Job) and (whole or job.first_stage_of is None):

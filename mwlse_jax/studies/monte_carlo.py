@@ -142,14 +142,10 @@ def _levels(given: object, *, listed: bool) -> dict[Hashable, Any]:
 
 def _are_several(coefs: object) -> bool:
     """Whether `coefs` holds several sets of coefficients. The entries of a single θ are numbers."""
-    values = (
-        list(coefs.values())
-        if isinstance(coefs, Mapping)
-        else coefs
-        if isinstance(coefs, list)
-        else []
+    values = list(coefs.values()) if isinstance(coefs, Mapping) else coefs
+    return (
+        isinstance(values, list) and bool(values) and not any(isinstance(v, Real) for v in values)
     )
-    return bool(values) and not any(isinstance(value, Real) for value in values)
 
 
 def run_grid(

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Sequence, Sized
 from contextlib import suppress
 from dataclasses import is_dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -144,15 +144,10 @@ def simulate(
 _ARRIVALS_A_SECOND = 3e7
 _MANY_ARRIVALS = 300 * _ARRIVALS_A_SECOND  # five minutes' worth
 Part = TypeVar("Part")
+Design = tuple[ProcessShape, Process, Dataset]  # see `Population`
 
 
 _MOST_GUESSED_SERIES = 40  # each is tried in turn; with more, the error asks for their number
-
-
-class Design(NamedTuple):
-    shape: ProcessShape
-    process: Process
-    template: Dataset  # the labels and regressors of every sample, with an empty batch as y
 
 
 def rows_of(nobs: int | pd.Index) -> pd.Index:
@@ -164,12 +159,15 @@ def rows_of(nobs: int | pd.Index) -> pd.Index:
 
 
 def template_of(
-    model: Model, index: pd.Index, labels: Labels, *regressors: TableLike | None
+    model: Model,
+    index: pd.Index,
+    labels: Labels,
+    exog: TableLike | None,
+    exposure: TableLike | None,
 ) -> Dataset:
-    """`regressors` are the covariates and the exposure."""
     empty = np.zeros((0, len(index), len(labels.components)))
     return with_regressors(
-        Dataset(empty, index, pd.Index(labels.series), labels), model, *regressors
+        Dataset(empty, index, pd.Index(labels.series), labels), model, exog, exposure
     )
 
 
@@ -186,7 +184,8 @@ def _require_finite(samples: np.ndarray, template: Dataset) -> None:
 def _from_key(
     model: Model, design: Design, key: Array, regressors: list[Array | None] | None
 ) -> Array:
-    (shape, process, template), family = design, design.shape.recursion.family
+    shape, process, template = design
+    family = shape.recursion.family
     try:
         words = jax.random.key_data(key)
     except TypeError:
@@ -393,7 +392,7 @@ def build_design(
         theta, resting, draws, sampler, np.int64(seed), template.regressors, template.sizes
     )
     shape = ProcessShape(recursion, len(index), require_count("burn", burn, 0, most=MOST_ROWS))
-    return Design(shape, process, template)
+    return shape, process, template
 
 
 def check_cost(shape: ProcessShape, process: Process, count: int, *, kept: bool) -> None:

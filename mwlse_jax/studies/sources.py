@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from mwlse_jax.core.arrays import round_up
 from mwlse_jax.core.errors import InputError, listing, require_count
 from mwlse_jax.core.labels import Labels
 from mwlse_jax.core.limits import require_room
@@ -52,7 +53,7 @@ def _keys(seed: Array, numbers: Array) -> Array:
 
 def keys_of(seed: int, numbers: np.ndarray) -> np.ndarray:
     """(lanes, 2): `fold_in(key(seed), number)` as raw words, which can seed NumPy too."""
-    padded = np.resize(numbers, -(-len(numbers) // _KEYS_AT_ONCE) * _KEYS_AT_ONCE)
+    padded = np.resize(numbers, round_up(len(numbers), _KEYS_AT_ONCE))
     return compilation.run(_keys, (), np.int64(seed), padded.astype(np.int32))[: len(numbers)]
 
 

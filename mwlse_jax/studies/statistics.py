@@ -176,10 +176,6 @@ class Measuring:
             if any(not isinstance(one.how, Linear | OwnFunction) for one in each)
         ]
 
-    @property
-    def needs_fits(self) -> bool:
-        return self.conf_int or bool(self.one_by_one)
-
     def functions(self) -> list[OwnFunction]:
         hows = [one.how for each in self.statistics.values() for one in each]
         return [how for how in hows if isinstance(how, OwnFunction)]

@@ -28,7 +28,14 @@ AllSteps = Callable[[Array, list[Array]], Array]
 Lags = tuple[int, ...]
 
 
-class Steps(Recursion):
+class Linearizing(Recursion):
+    """It has its own route to the derivatives."""
+
+    @abstractmethod
+    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization: ...
+
+
+class Steps(Linearizing):
     """θ's past acts only through past predictors, so that all rows' steps can be taken at once."""
 
     @abstractmethod
@@ -89,7 +96,7 @@ def predictors_of(recursion: Recursion, theta: Theta, sample: Sample) -> Cells:
 
 def linearized(recursion: Recursion, theta: Theta, at: Cells, sample: Sample) -> Linearization:
     """The derivatives of the predictors, which are `at` these values."""
-    own = recursion.facet(Steps)
+    own = recursion.facet(Linearizing)
     return own.linearize(theta, at, sample) if own else linearize_scan(recursion, theta, sample)
 
 

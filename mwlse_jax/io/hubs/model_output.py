@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import pandas as pd
 
+from mwlse_jax.io.reshaping.cells import as_text
 from mwlse_jax.storage import stored
 
 # The hubverse names its types as R does.
@@ -19,13 +20,8 @@ _ARROW_TYPES = {
 _TYPES = "hubverse types"  # in `attrs`, which outlive `pd.concat`
 
 
-def _as_text(value: object) -> str:
-    """As R writes it."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
 _CELLS: dict[str, Callable[..., object]] = {
-    "character": _as_text,
+    "character": as_text,
     "double": float,
     "integer": int,
     "logical": bool,

@@ -29,10 +29,6 @@ def _rows(source: Source, chosen: np.ndarray, without: str) -> Source:
     )
 
 
-def _times(source: Source, name: str, request: ReshapeOptions) -> pd.Index:
-    return next(time_columns_of(source, {}, replace(request, time=name)))[0].times
-
-
 def targets_in(source: Source) -> list[str]:
     has_them = source.kinds.get(TARGET) == "text"
     return list(source.frame[TARGET].dropna().unique()) if has_them else []
@@ -87,7 +83,7 @@ class TargetData:
             values = request.columns or ([OBSERVATION] if standard else None)
             self.request = replace(request, by=keys, columns=values)
         if revised:
-            times = _times(source, AS_OF, request)
+            times = next(time_columns_of(source, {}, replace(request, time=AS_OF)))[0].times
             self.vintages = pd.DatetimeIndex(times.astype(str)).tz_localize(None).normalize()
 
     def as_of(self, date: object) -> Source:

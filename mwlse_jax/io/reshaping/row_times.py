@@ -230,10 +230,7 @@ def time_columns_of(
         return
     dates = source.of_kind("date") if time is None else [] if time in counters else [time]
     if dates:
-        if len(dates) > 1:
-            name = max(dates, key=lambda name: source.frame[name].nunique())
-        else:
-            name = dates[0]
+        name = max(dates, key=lambda name: source.frame[name].nunique()) if dates[1:] else dates[0]
         yield _with_hours(_from_dates(source, name, request), counters), True
         return
     if time is None and (several := counting.index_from_several(counters, source.place, weeks)):

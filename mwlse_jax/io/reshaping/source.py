@@ -1,6 +1,6 @@
 """A table with typed columns, from a file or from memory, and what the user asked of it."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -44,15 +44,9 @@ class ReshapeOptions:
 
     def __post_init__(self) -> None:
         for name in ("columns", "by", "na_values"):
-            given = getattr(self, name)
-            if given is not None:
-                if isinstance(given, Iterable) and not isinstance(given, str):
-                    listed = list(given)
-                else:
-                    listed = [given]
-                object.__setattr__(
-                    self, name, listed if name == "na_values" else [str(one) for one in listed]
-                )
+            if (given := getattr(self, name)) is not None:
+                listed = list(given) if pd.api.types.is_list_like(given) else [given]
+                vars(self)[name] = listed if name == "na_values" else list(map(str, listed))
         if isinstance(self.time, list | tuple):
             names = [str(name) for name in self.time]
             if len(names) not in (1, 2):

@@ -11,17 +11,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.core.labels import Labels
-from mwlse_jax.core.types import Size, Theta
+from mwlse_jax.core.types import Cells, Size, Theta
 from mwlse_jax.core.xla.lanes import pick
+from mwlse_jax.engine.derivatives.jacobian import Jacobian, Linearization
+from mwlse_jax.engine.derivatives.steps import Linearizing
 from mwlse_jax.engine.facets import SkipsGaps
 from mwlse_jax.engine.families import Family
 from mwlse_jax.engine.links import LogOfRates
 from mwlse_jax.engine.recursion import Parameters, Prepared, State
+from mwlse_jax.engine.rollout import run_over
 from mwlse_jax.engine.sample import Row, Sample, masked_mean
 
 # The constants are tuning, judged by benchmarks/forecasts.py. Stored fits depend on them, so a
@@ -44,6 +48,8 @@ _LEAST_FACTOR, _LEAST_NOISE, _TINY = 1e-3, 1e-4, 1e-12
 # Winsorising gives the loss kinks, at which Newton's method stalls. So each is rounded off between
 # values that differ by less than this share.
 _ROUNDING = 1e-3
+# A slope through one point jumps as that point passes 0. A ridge of this many rows prevents that.
+_SLOPE_RIDGE = 0.1
 
 
 class Cycle(NamedTuple):
@@ -90,7 +96,7 @@ class _Factors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HoltWintersRecursion(SkipsGaps):
+class HoltWintersRecursion(SkipsGaps, Linearizing):
     """θ is the rates, then D. The design is each cycle's slot, then the covariates."""
 
     family: Family = field()
@@ -98,7 +104,7 @@ class HoltWintersRecursion(SkipsGaps):
     cycles: tuple[Cycle, ...]  # dense ones first, from the shortest
     trend: bool
     covariates: int
-    rounding: float = _ROUNDING
+    smooth: bool  # in θ, which only a fit needs
 
     link = LogOfRates()
     memory = 1
@@ -152,15 +158,39 @@ class HoltWintersRecursion(SkipsGaps):
 
     def _min(self, a: Size, b: Size, unit: Size = 0.0) -> Array:
         """min(a, b), but smooth. It is exact at a tie, and outside the rounded corner."""
-        if not self.rounding:
+        if not self.smooth:
             return jnp.minimum(a, b)
-        width = self.rounding * (jnp.abs(a + b) / 2 + unit)
-        near = jnp.abs(a - b) < width
-        t = jnp.where(near, a - b, 0) / jnp.where(near, width, 1)
-        return jnp.where(near, (a + b - width * t**2 * (2 - jnp.abs(t))) / 2, jnp.minimum(a, b))
+        low, width = jnp.minimum(a, b), _ROUNDING * (jnp.abs(a + b) / 2 + unit) + _TINY
+        apart = jnp.minimum((a + b - 2 * low) / width, 1)
+        return low + width / 2 * apart * (1 - apart) ** 2
 
     def _max(self, a: Size, b: Size, unit: Size = 0.0) -> Array:
-        return -self._min(-a, -b, unit) if self.rounding else jnp.maximum(a, b)
+        return -self._min(-a, -b, unit) if self.smooth else jnp.maximum(a, b)
+
+    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
+        """The curvature is a forward difference of exact gradients.
+
+        The step is long, and autodiff of its reverse pass takes four times as long to compile.
+        """
+
+        def predict(at: Theta) -> Cells:
+            return run_over(
+                self, at, sample, update=jax.checkpoint(self.update, prevent_cse=False)
+            ).predictors
+
+        jacobian = jax.jacfwd(predict)(theta)
+        sizes = jnp.sqrt((jacobian**2).mean((0, 1)))
+        steps = jnp.finfo(theta.dtype).eps ** 0.5 / jnp.where(
+            self.params.dynamic | (sizes == 0), 1, sizes
+        )
+
+        def curvature(cells: Cells) -> Array:
+            points = jnp.vstack([theta, theta + jnp.diag(steps)])
+            slopes = jax.vmap(jax.grad(lambda at: jnp.vdot(cells, predict(at))))(points)
+            changes = (slopes[1:] - slopes[0]) / steps[:, None]
+            return (changes + changes.T) / 2
+
+        return Linearization(Jacobian(jacobian), curvature)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
         """At the mean of each series' first cycle."""
@@ -214,7 +244,8 @@ class HoltWintersRecursion(SkipsGaps):
                 self._by_cycle("sparse"), fourth / (fourth + _HOLIDAY_THRESHOLD**4), 1
             )
         sums = seasonal.products + _PANEL_WEIGHT * seasonal.products.mean(-1, keepdims=True)
-        slopes = self._min(self._max((sums[0] + _TINY / 2) / (sums[1] + _TINY), 0.0, 1.0), 1.0)
+        ridge = _SLOPE_RIDGE * seasonal.noise**2 if self.smooth else _TINY
+        slopes = self._min(self._max((sums[0] + ridge / 2) / (sums[1] + ridge), 0.0, 1.0), 1.0)
         shrunk = self._max(1 + (slopes * parts).sum(0), _LEAST_FACTOR)
         return _Factors(raw, weight, last, parts, slopes, shrunk)
 

@@ -1,5 +1,7 @@
 """Linear recursions that are no filter: with seasons as a factor, and with a daily restart."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +84,7 @@ class RestartingRecursion(LinearRecursion):
     def _opening(self, prepared: Prepared, level: Array, exog: Array) -> Array:
         return self.link.predictor(level)
 
-    def _restarted(self, prepared: Prepared, level: Array, exog: Array, predictor: Array) -> Array:
+    def _restarted(self, prepared: Prepared, level: Array, exog: Any, predictor: Array) -> Array:
         opens = exog[:, -1] > 0.5  # it may be an average over the rows
         return jnp.where(opens, self._opening(prepared, level, exog), predictor)
 

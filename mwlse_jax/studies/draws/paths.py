@@ -54,15 +54,8 @@ class Process(NamedTuple):
     exposure: Any = None  # (nobs, n)
 
 
-def simulate_path(shape: ProcessShape, process: Process, replication: Array) -> Array:
-    """(nobs, n), from the seed and the replication's number alone.
-
-    NaN from where a mean leaves its range.
-    """
-    return simulate_from(shape, process, stream.child(stream.key_of(process.seed), replication))
-
-
 def simulate_from(shape: ProcessShape, process: Process, key: Key) -> Array:
+    """(nobs, n), with NaN from where a mean leaves its range."""
     recursion, sampler = at_rest(shape.recursion), process.sampler
     checked = recursion.facet(Matrices) and process.resting_mean is not None
     noise = sampler.noise(key, process.copula, shape.burn + shape.nobs, recursion.d)
@@ -124,9 +117,8 @@ def simulate_chunk(shape: ProcessShape, width: int, process: Process, replicatio
 
     def one(replication: Array) -> Array:
         empty = jnp.zeros((shape.nobs, shape.recursion.n), process.theta.dtype)
-        return lax.cond(
-            replication < 0, lambda: empty, lambda: simulate_path(shape, process, replication)
-        )
+        key = stream.child(stream.key_of(process.seed), replication)
+        return lax.cond(replication < 0, lambda: empty, lambda: simulate_from(shape, process, key))
 
     return over_lanes(one, replications, width)
 
