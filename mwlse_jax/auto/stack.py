@@ -164,7 +164,7 @@ def _smoothers(model: HoltWinters, effects: np.ndarray) -> tuple[Smoother, ...]:
 
 
 def fit_stack(
-    fits: dict[str, FittedModel], model: HoltWinters, period: int, steps: int, *, discrete: bool
+    fits: dict[str, FittedModel], model: Model, period: int, steps: int, *, discrete: bool
 ) -> tuple[Stack, pd.DataFrame]:
     """Also each member's mean weight, and its error relative to the seasonal naive's.
 
@@ -172,7 +172,9 @@ def fit_stack(
     """
     members = list(fits.values())
     data, best, cycle = members[0].data, members[0], (period, steps)
-    smoothers = _smoothers(model, best.estimate.params[best.names.str.startswith("D[")])
+    smoothers = _smoothers(
+        cast(HoltWinters, model), best.estimate.params[best.names.str.startswith("D[")]
+    )
     origins, recency = past_origins(rows := len(data.index), period)
     steps = max(min(steps, rows // ROWS_A_STEP), 1)
     thetas = [_without_the_rows_ahead(fit, origins, steps) for fit in members]

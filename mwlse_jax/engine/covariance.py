@@ -68,6 +68,9 @@ class Errors(NamedTuple):
     cov_type: str  # "sandwich", "hessian" or "model"
     corrected: Array  # whether a sandwich is corrected
     overfit: Scalar | float  # the share that the correction adds for an estimated correlation
+    # Without weights, a decisive row is often a noisy one, and the others understate its variance.
+    # The correction may then only widen an error.
+    unweighted: Array
 
 
 def weights_at(loss: Loss, mean: Cells) -> Weights:
@@ -173,11 +176,14 @@ def infer(
     if isinstance(matrix, Bordered):
         influence, unidentified = solve_information(matrix, metric, scores.by_row, free, basis)
         influence = basis.stated(influence)
+        plain = (influence**2).sum(0)
         variances = lanes.cond(
             errors.corrected,
             lambda: wide_variances(loss, scores.parts, influence, free, basis),
-            lambda: (influence**2).sum(0),
-        ) + (0 if bias is None else (bias**2).sum(0))
+            lambda: plain,
+        )
+        variances = jnp.maximum(variances, errors.unweighted * plain)
+        variances += 0 if bias is None else (bias**2).sum(0)
         bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
         return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
     hessian = (
@@ -201,6 +207,10 @@ def infer(
         )
         added = basis.stated(basis.stated(added).T)
         cov = factor * (inner(influence, influence, 1 - borrowed) + (added + added.T) / 2)
+        plain, own = (influence**2).sum(0), jnp.diag(cov)
+        short = errors.unweighted & borrowed.any() & (plain > own) & (own > 0)
+        widening = jnp.sqrt(jnp.where(short, plain, 1) / jnp.where(short, own, 1))
+        cov *= widening * widening[:, None]
     cov = with_nan_for(with_bias(cov, bias, loss.recursion), unidentified | ~free)
     if basis.parts:
         back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))

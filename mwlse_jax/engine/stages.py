@@ -386,7 +386,10 @@ class Stages:
         return Comparison.around(theta, own, self.plan.kinds, self.sample, basis, spreads)
 
     def errors(self, state: Progress) -> Errors:
-        return Errors(self.plan.cov_type, self.controls.corrected, state.working.overfit)
+        controls = self.controls
+        # Under a null, a decisive row's own residual is the evidence, and no measure of noise.
+        unweighted = (state.stage <= 0) & ~controls.quasi_first & ~controls.tested.any()
+        return Errors(self.plan.cov_type, controls.corrected, state.working.overfit, unweighted)
 
     def loss(self, state: Progress, basis: Basis) -> Loss:
         quasi = jnp.where(state.stage <= 0, self.controls.quasi_first, self.controls.quasi_later)

@@ -29,6 +29,16 @@ def test_without_such_rows_it_is_the_sandwich():
     assert_allclose(mw.fit(mw.INGARCH(), y).bse, mw.fit(mw.INGARCH(), y, cov_type="sandwich").bse)
 
 
+def test_it_never_narrows_an_error_of_least_squares():
+    """After a large duration the leverage is high, and so is the variance."""
+    truth = mw.Coefs([0.5], None, [[0.6]])
+    for y in mw.simulate(model := mw.ACD(mean_lags=0), truth, 200, replications=10, seed=0):
+        fit, plain = (
+            mw.fit(model, y, estimator="lse", cov_type=one) for one in ("corrected", "sandwich")
+        )
+        assert (fit.bse >= plain.bse * (1 - 1e-12)).all()
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("series", "shared", "estimator"),
