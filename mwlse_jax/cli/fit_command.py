@@ -36,10 +36,7 @@ examples:
 exit status: 0 done, 2 bad input, 3 the fit did not converge"""
 NOT_CONVERGED = 3
 _HUB_FLAGS = ("target", "reference_date", "hub", "horizon_zero", "partial")
-_IN_JSON = """
-    estimator nobs converged objective persistence params bse pvalues on_bound dispersion
-    selection call shrinkage
-"""
+_IN_JSON = "estimator nobs converged objective persistence params bse pvalues on_bound dispersion"
 _PATHS = 2000  # as `Fit.forecast` has by default
 
 
@@ -75,8 +72,11 @@ def _record(result: Fit, notes: list[str]) -> dict[str, Any]:
     return record | {
         "conf_int": result.conf_int(),
         "working_correlation": result.working_correlation.to_numpy(),
+        "selection": result.selection,
         "notes": notes,
         "forecast": None,
+        "call": result.call,
+        "shrinkage": result.shrinkage,
     }
 
 

@@ -246,7 +246,7 @@ class HoltWintersRecursion(SkipsGaps, Linearizing):
         sums = seasonal.products + _PANEL_WEIGHT * seasonal.products.mean(-1, keepdims=True)
         ridge = _SLOPE_RIDGE * seasonal.noise**2 if self.smooth else _TINY
         slopes = self._min(self._max((sums[0] + ridge / 2) / (sums[1] + ridge), 0.0, 1.0), 1.0)
-        shrunk = self._max(1 + (slopes * parts).sum(0), _LEAST_FACTOR)
+        shrunk = self._max(1 + (slopes * parts).sum(0), _LEAST_FACTOR, 1.0)
         return _Factors(raw, weight, last, parts, slopes, shrunk)
 
     def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
