@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.auto.auto_fit import auto_fit
+import mwlse_jax
 from mwlse_jax.cli import analysis_flags, data_flags, flags, model_flags, output
 from mwlse_jax.core.errors import InputError, require_count
 from mwlse_jax.core.limits import MOST_STEPS
@@ -146,7 +146,7 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         known = data_flags.regressors(arguments, tables, 0, len(y))
         if arguments.auto:
-            result = auto_fit(y, **known, **model_flags.pool_options(arguments, y))
+            result = mwlse_jax.auto_fit(y, **known, **model_flags.pool_options(arguments, y))
         else:
             options = model_flags.fit_options(arguments)
             options["bootstrap"] = 0 if arguments.bootstrap == 0 else None

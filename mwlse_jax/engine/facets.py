@@ -1,6 +1,6 @@
 """What only some recursions offer. Code asks for one with `recursion.facet(Kind)`.
 
-`Steps` and `Linearizing`, which give quicker derivatives, are in derivatives/steps.py.
+`Steps` and `LongStep`, which give quicker derivatives, are in derivatives/steps.py.
 """
 
 from abc import abstractmethod

@@ -18,7 +18,7 @@ from mwlse_jax.engine.basis import orthogonal_basis
 from mwlse_jax.engine.covariance import scores_at
 from mwlse_jax.engine.derivatives.bordered import as_dense
 from mwlse_jax.engine.derivatives.jacobian import Slots
-from mwlse_jax.engine.derivatives.steps import Steps, predictors_of
+from mwlse_jax.engine.derivatives.steps import LongStep, Steps, predictors_of
 from mwlse_jax.engine.facets import Featured, Resting, SkipsGaps
 from mwlse_jax.engine.few_rows import borrowed_shares, borrowed_variance
 from mwlse_jax.engine.loss import Loss
@@ -36,7 +36,7 @@ from mwlse_jax.models.network import Network
 
 
 @dataclass(frozen=True)
-class Augmented(Steps, Resting, SkipsGaps, Featured):
+class Augmented(Steps, LongStep, Resting, SkipsGaps, Featured):
     """Any recursion with further terms γ·z, which reach it as each row's `offset`.
 
     θ is the base's followed by γ, and the design is the base's followed by the k columns z. Of its

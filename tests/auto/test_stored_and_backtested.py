@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mwlse_jax as mw
 from mwlse_jax.auto import members
+from mwlse_jax.auto.auto_fit import PoolFit
 from mwlse_jax.auto.memory import Smoothing
 from tests.support import quietly
 
@@ -28,7 +29,7 @@ def test_a_later_tuning_changes_new_pools_alone(pair, monkeypatch):
 
 def test_members_have_their_weights_shares(pair):
     pool = mw.auto_fit(pair, seasons=())._source
-    uneven = mw.Fit(replace(pool, weights=(0.9, 0.1), stack=None))
+    uneven = PoolFit(replace(pool, weights=(0.9, 0.1), stack=None))
     first, second = (np.asarray(mw.Fit(one).forecast(1)) for one in pool.members)
     forecast = uneven.forecast(1, paths=1001)
     assert_allclose(forecast, 0.9 * first + 0.1 * second)

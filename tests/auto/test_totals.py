@@ -63,5 +63,5 @@ def test_a_pool_of_beds_is_forecast_and_judged_within_its_capacity():
 def test_the_pit_follows_the_pools_errors_and_not_its_leaders():
     fit = mw.auto_fit(mw.datasets.index_ranges()[:400])
     assert_allclose(fit.pit(bins=4), 1, atol=0.3)
-    fit._pool.stack.errors.log_excess[:] -= 4
+    fit._source.stack.errors.log_excess[:] -= 4
     assert fit.pit(bins=4).iloc[[0, -1]].min(axis=None) > 1.4

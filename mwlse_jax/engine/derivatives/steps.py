@@ -28,14 +28,33 @@ AllSteps = Callable[[Array, list[Array]], Array]
 Lags = tuple[int, ...]
 
 
-class Linearizing(Recursion):
-    """It has its own route to the derivatives."""
+class LongStep(Recursion):
+    """Its step is so long that autodiff of its reverse pass compiles for four times as long."""
 
-    @abstractmethod
-    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization: ...
+    def by_differences(self, theta: Theta, sample: Sample) -> Linearization:
+        """The Jacobian is exact, and the curvature a forward difference of exact gradients."""
+
+        def predict(at: Theta) -> Cells:
+            return run_over(
+                self, at, sample, update=jax.checkpoint(self.update, prevent_cse=False)
+            ).predictors
+
+        jacobian = jax.jacfwd(predict)(theta)
+        sizes = jnp.sqrt((jacobian**2).mean((0, 1)))
+        steps = jnp.finfo(theta.dtype).eps ** 0.5 / jnp.where(
+            self.params.dynamic | (sizes == 0), 1, sizes
+        )
+
+        def curvature(cells: Cells) -> Array:
+            points = jnp.vstack([theta, theta + jnp.diag(steps)])
+            slopes = jax.vmap(jax.grad(lambda at: jnp.vdot(cells, predict(at))))(points)
+            changes = (slopes[1:] - slopes[0]) / steps[:, None]
+            return (changes + changes.T) / 2
+
+        return Linearization(Jacobian(jacobian), curvature)
 
 
-class Steps(Linearizing):
+class Steps(Recursion):
     """θ's past acts only through past predictors, so that all rows' steps can be taken at once."""
 
     @abstractmethod
@@ -96,8 +115,10 @@ def predictors_of(recursion: Recursion, theta: Theta, sample: Sample) -> Cells:
 
 def linearized(recursion: Recursion, theta: Theta, at: Cells, sample: Sample) -> Linearization:
     """The derivatives of the predictors, which are `at` these values."""
-    own = recursion.facet(Linearizing)
-    return own.linearize(theta, at, sample) if own else linearize_scan(recursion, theta, sample)
+    if own := recursion.facet(Steps):
+        return own.linearize(theta, at, sample)
+    long = recursion.facet(LongStep)
+    return long.by_differences(theta, sample) if long else linearize_scan(recursion, theta, sample)
 
 
 def row_slots(recursion: Recursion, gaps: bool) -> Slots | None:

@@ -11,21 +11,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.core.labels import Labels
-from mwlse_jax.core.types import Cells, Size, Theta
+from mwlse_jax.core.types import Size, Theta
 from mwlse_jax.core.xla.lanes import pick
-from mwlse_jax.engine.derivatives.jacobian import Jacobian, Linearization
-from mwlse_jax.engine.derivatives.steps import Linearizing
+from mwlse_jax.engine.derivatives.steps import LongStep
 from mwlse_jax.engine.facets import SkipsGaps
 from mwlse_jax.engine.families import Family
 from mwlse_jax.engine.links import LogOfRates
 from mwlse_jax.engine.recursion import Parameters, Prepared, State
-from mwlse_jax.engine.rollout import run_over
 from mwlse_jax.engine.sample import Row, Sample, masked_mean
 
 # The constants are tuning, judged by benchmarks/forecasts.py. Stored fits depend on them, so a
@@ -96,7 +93,7 @@ class _Factors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HoltWintersRecursion(SkipsGaps, Linearizing):
+class HoltWintersRecursion(SkipsGaps, LongStep):
     """θ is the rates, then D. The design is each cycle's slot, then the covariates."""
 
     family: Family = field()
@@ -166,31 +163,6 @@ class HoltWintersRecursion(SkipsGaps, Linearizing):
 
     def _max(self, a: Size, b: Size, unit: Size = 0.0) -> Array:
         return -self._min(-a, -b, unit) if self.smooth else jnp.maximum(a, b)
-
-    def linearize(self, theta: Theta, predictors: Cells, sample: Sample) -> Linearization:
-        """The curvature is a forward difference of exact gradients.
-
-        The step is long, and autodiff of its reverse pass takes four times as long to compile.
-        """
-
-        def predict(at: Theta) -> Cells:
-            return run_over(
-                self, at, sample, update=jax.checkpoint(self.update, prevent_cse=False)
-            ).predictors
-
-        jacobian = jax.jacfwd(predict)(theta)
-        sizes = jnp.sqrt((jacobian**2).mean((0, 1)))
-        steps = jnp.finfo(theta.dtype).eps ** 0.5 / jnp.where(
-            self.params.dynamic | (sizes == 0), 1, sizes
-        )
-
-        def curvature(cells: Cells) -> Array:
-            points = jnp.vstack([theta, theta + jnp.diag(steps)])
-            slopes = jax.vmap(jax.grad(lambda at: jnp.vdot(cells, predict(at))))(points)
-            changes = (slopes[1:] - slopes[0]) / steps[:, None]
-            return (changes + changes.T) / 2
-
-        return Linearization(Jacobian(jacobian), curvature)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
         """At the mean of each series' first cycle."""
