@@ -377,7 +377,7 @@ def build_design(
                 "or a Coefs."
             )
     template = template_of(model, index, candidates[0], exog, exposure)
-    recursion = model.bind(template.labels)
+    recursion = at_rest(model.bind(template.labels))
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))
     labels = template.labels
