@@ -42,9 +42,9 @@ _LONGEST_REACH = 5  # of the baseline's logarithm in a row; it keeps the exponen
 _PANEL_WEIGHT = 0.5  # in that regression, relative to the series' own
 _FLOOR = 0.01  # of a series' mean: the least baseline, and what keeps the log of an amount finite
 _LEAST_FACTOR, _LEAST_NOISE, _TINY = 1e-3, 1e-4, 1e-12
-# Winsorising gives the loss kinks, at which Newton's method stalls. So each is rounded off between
-# values that differ by less than this share.
-_ROUNDING = 1e-3
+# Winsorising gives the loss kinks, at which Newton's method stalls. So each is rounded off, over
+# this share of the noise's standard deviation; or for a factor or a weight, of the second number.
+_ROUNDING, _FACTOR_UNIT = 0.1, 0.1
 # A slope through one point jumps as that point passes 0. A ridge of this many rows prevents that.
 _SLOPE_RIDGE = 0.1
 
@@ -153,15 +153,16 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
             prepare=prepare,
         )
 
-    def _min(self, a: Size, b: Size, unit: Size = 0.0) -> Array:
-        """min(a, b), but smooth. It is exact at a tie, and outside the rounded corner."""
-        if not self.smooth:
-            return jnp.minimum(a, b)
-        low, width = jnp.minimum(a, b), _ROUNDING * (jnp.abs(a + b) / 2 + unit) + _TINY
-        apart = jnp.minimum((a + b - 2 * low) / width, 1)
-        return low + width / 2 * apart * (1 - apart) ** 2
+    def _min(self, a: Size, b: Size, unit: Size = _FACTOR_UNIT) -> Array:
+        """min(a, b), with its corner rounded as in Huber's loss. `unit` is a notable difference."""
+        low, width = jnp.minimum(a, b), _ROUNDING * unit
+        return (
+            low - jnp.maximum(width - (a + b - 2 * low), 0) ** 2 / (4 * width)
+            if self.smooth
+            else low
+        )
 
-    def _max(self, a: Size, b: Size, unit: Size = 0.0) -> Array:
+    def _max(self, a: Size, b: Size, unit: Size = _FACTOR_UNIT) -> Array:
         return -self._min(-a, -b, unit) if self.smooth else jnp.maximum(a, b)
 
     def initial_state(self, prepared: Prepared, sample: Sample) -> State:
@@ -217,8 +218,8 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
             )
         sums = seasonal.products + _PANEL_WEIGHT * seasonal.products.mean(-1, keepdims=True)
         ridge = _SLOPE_RIDGE * seasonal.noise**2 if self.smooth else _TINY
-        slopes = self._min(self._max((sums[0] + ridge / 2) / (sums[1] + ridge), 0.0, 1.0), 1.0)
-        shrunk = self._max(1 + (slopes * parts).sum(0), _LEAST_FACTOR, 1.0)
+        slopes = self._min(self._max((sums[0] + ridge / 2) / (sums[1] + ridge), 0.0, 1.0), 1.0, 1.0)
+        shrunk = self._max(1 + (slopes * parts).sum(0), _LEAST_FACTOR)
         return _Factors(raw, weight, last, parts, slopes, shrunk)
 
     def predictor(self, prepared: Prepared, state: State, row: Row) -> Array:
@@ -264,15 +265,18 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
         """
         old, seen, offset = level.value, level.seen + 1, event / factor
         counting = offset / (old + offset) if self.family.of_counts else _TINY
-        reach = jnp.exp(_LEVEL_WINSORIZED_AT * jnp.sqrt(level.noise + counting))
-        low, high = self._min(old, level.last) + offset, self._max(old, level.last) + offset
-        fed = self._min(self._max(y + offset, low / reach), high * reach)
+        deviation = jnp.sqrt(level.noise + counting)
+        reach, unit = jnp.exp(_LEVEL_WINSORIZED_AT * deviation), deviation * (old + offset) / 2
+        low, high = (edge(old, level.last, unit) + offset for edge in (self._min, self._max))
+        fed = self._min(self._max(y + offset, low / reach, unit / reach), high * reach, unit)
         noise_gain = self._min(factor, 1.0) * jnp.maximum(_NOISE_RATE, 1 / (seen + 1))
         noise = level.noise + noise_gain * (
             jnp.log((y + offset) / (old + offset)) ** 2 - level.noise
         )
         gain = _gain(rates[0] + (1 - rates[0]) / (seen + 2), factor)
-        new = self._max(old + gain * (fed - offset - old), _LEAST_FACTOR * event)
+        new = self._max(
+            old + gain * (fed - offset - old), _LEAST_FACTOR * event, _FACTOR_UNIT * event
+        )
         growth = jnp.log((new + 2 * event) / (old + 2 * event))
         trend = level.trend + (rates[1] + (1 - rates[1]) / (seen + _ROWS_OF_NO_TREND)) * growth
         return Level(new, trend, y, noise, seen)
@@ -299,12 +303,13 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
         used = jnp.where(order == 0, observed, learnt)
 
         # The ratio is winsorised unless the slot's last one confirms it.
-        low, high = self._min(raw, last_ratio), self._max(raw, last_ratio)
+        low, high = (edge(raw, last_ratio, noise / (1 + noise)) for edge in (self._min, self._max))
         low_unit, unit, high_unit = (
             jnp.sqrt((one + _CLOSED_SLOT) / share) for one in (low, raw, high)
         )
         reach = _FACTOR_WINSORIZED_AT * noise
-        fed = self._min(self._max(ratio, low - reach * low_unit), high + reach * high_unit)
+        fed = self._max(ratio, low - reach * low_unit, noise)
+        fed = self._min(fed, high + reach * high_unit, noise)
         fed = jnp.where(weight > 0, fed, jnp.minimum(ratio, rows / share))
         if sparse.any():
             fed = jnp.where(sparse, self._min(ratio, self._max(_HIGHEST_HOLIDAY, 1 + reach)), fed)
@@ -322,7 +327,7 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
             compared * share * jnp.maximum(1 / max(2 * self._longest, _NOISE_ROWS), 1 / (since + 2))
         )
         noise += noise_gain * (
-            self._min(error, jnp.where(sparse, reach, _FACTOR_WINSORIZED_AT * reach)) - noise
+            self._min(error, jnp.where(sparse, reach, _FACTOR_WINSORIZED_AT * reach), noise) - noise
         )
         noise = jnp.maximum(noise, _LEAST_NOISE)
 
@@ -358,9 +363,12 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
         assert state.seasonal is not None
         old, last = state.seasonal.baseline, state.seasonal.last
         reach = self._min(reach / jnp.sqrt(self._min(factor, 1.0)), _LONGEST_REACH)
-        fed = self._min(y / factor, self._max(old, last) * jnp.exp(reach))
+        unit = old * reach / _FACTOR_WINSORIZED_AT
+        fed = self._min(y / factor, self._max(old, last, unit) * jnp.exp(reach), unit)
         gain = _gain(min(_QUICKEST_BASELINE, _BASELINE_SPANS / self._longest), factor)
-        return self._max(old + gain * (fed - old), _FLOOR * state.scale), y / factor
+        return self._max(
+            old + gain * (fed - old), _FLOOR * state.scale, _FLOOR * state.scale
+        ), y / factor
 
 
 def _gain(rate: Array | float, factor: Array) -> Array:
