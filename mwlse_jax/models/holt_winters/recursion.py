@@ -46,7 +46,7 @@ _LEAST_FACTOR, _LEAST_NOISE, _TINY = 1e-3, 1e-4, 1e-12
 # this share of the noise's standard deviation; or for a factor or a weight, of the second number.
 _ROUNDING, _FACTOR_UNIT = 0.1, 0.1
 # A slope through one point jumps as that point passes 0. A ridge of this many rows prevents that.
-_SLOPE_RIDGE = 0.1
+_SLOPE_RIDGE = 1.0
 
 
 class Cycle(NamedTuple):
