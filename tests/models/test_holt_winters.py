@@ -99,7 +99,10 @@ def test_what_it_cannot_do_is_refused():
         (lambda: mw.HoltWinters(family="binomial"), "poisson, exponential"),
         (lambda: mw.HoltWinters(trend="damped"), "True or False"),
         (lambda: mw.fit(mw.HoltWinters(holidays=True), wandering(50)), "needs dates"),
-        (lambda: mw.simulate(mw.HoltWinters(), [0.3, 0.1], 50, seed=0), "paths of a forecast"),
+        (
+            lambda: mw.simulate(mw.HoltWinters(), [0.3, 0.1], 50, series=1, seed=0),
+            "paths of a forecast",
+        ),
     ):
         with pytest.raises(mw.InputError, match=message):
             call()
