@@ -22,7 +22,6 @@ from mwlse_jax.core.progress import progress_bar
 from mwlse_jax.core.xla.compilation import unoptimised_up_to
 from mwlse_jax.core.xla.settings import on_default_device, single_threaded_blas
 from mwlse_jax.engine.families import family_of
-from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.options import Options
 from mwlse_jax.fitting.checks import check_observed, checked_recursion, refuse_cells, set_up
 from mwlse_jax.fitting.dataset import Dataset
@@ -30,6 +29,7 @@ from mwlse_jax.fitting.record import FittedModel, ForecastStyle, fit_model
 from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.distributions.compiled import TINY
+from mwlse_jax.models.holt_winters.statement import HoltWinters
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, shown_seasons
 
@@ -298,7 +298,7 @@ def _at_the_constants(model: FadingMean, data: Dataset) -> dict[str, float]:
 
 
 def _stacked(
-    fits: dict[str, FittedModel], table: pd.DataFrame, smoother: Model, cycles: Cycles
+    fits: dict[str, FittedModel], table: pd.DataFrame, smoother: HoltWinters, cycles: Cycles
 ) -> tuple[Stack, pd.DataFrame]:
     """The regression with the most weight leads, and the other members follow by theirs."""
     counts = _of_counts(next(iter(fits.values())))

@@ -5,9 +5,9 @@ errors of the weighted mean give the distribution around it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,11 @@ from mwlse_jax.auto.stacking import (
     stacking_weights,
 )
 from mwlse_jax.core.arrays import column_means
+from mwlse_jax.engine.facets import unrounded
 from mwlse_jax.engine.model import Model, Moments
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.scheduling import in_threads
-from mwlse_jax.models.holt_winters.recursion import HoltWintersRecursion
 from mwlse_jax.models.holt_winters.statement import HoltWinters
 from mwlse_jax.models.seasons import cycles_in
 from mwlse_jax.storage import stored
@@ -101,9 +101,8 @@ class _Run(NamedTuple):
     def means(
         self, data: Dataset, known: int, origins: np.ndarray, steps: int, usual: int
     ) -> np.ndarray:
-        recursion, own = self.model.bind(data.labels), data.with_design(self.model)
-        if self.variants is not None:  # a smoother is not fitted, so its kinks do no harm
-            recursion = replace(cast(HoltWintersRecursion, recursion), smooth=False)
+        # A smoother is not fitted, so its kinks do no harm.
+        recursion, own = unrounded(self.model.bind(data.labels)), data.with_design(self.model)
         return means_from(recursion, self.thetas, own, known, origins, steps, self.variants, usual)
 
 
@@ -164,7 +163,7 @@ def _smoothers(model: HoltWinters, effects: np.ndarray) -> tuple[Smoother, ...]:
 
 
 def fit_stack(
-    fits: dict[str, FittedModel], model: Model, period: int, steps: int, *, discrete: bool
+    fits: dict[str, FittedModel], model: HoltWinters, period: int, steps: int, *, discrete: bool
 ) -> tuple[Stack, pd.DataFrame]:
     """Also each member's mean weight, and its error relative to the seasonal naive's.
 
@@ -172,9 +171,7 @@ def fit_stack(
     """
     members = list(fits.values())
     data, best, cycle = members[0].data, members[0], (period, steps)
-    smoothers = _smoothers(
-        cast(HoltWinters, model), best.estimate.params[best.names.str.startswith("D[")]
-    )
+    smoothers = _smoothers(model, best.estimate.params[best.names.str.startswith("D[")])
     origins, recency = past_origins(rows := len(data.index), period)
     steps = max(min(steps, rows // ROWS_A_STEP), 1)
     thetas = [_without_the_rows_ahead(fit, origins, steps) for fit in members]

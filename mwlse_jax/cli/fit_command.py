@@ -169,7 +169,7 @@ def run(arguments: argparse.Namespace) -> int:
             output.write_table(arguments.forecast_output, table)
             table, plain = forecast.table(), True  # a submission has thousands of rows
         intervals = f" with {100 * arguments.level:g}% intervals"
-        shown["Forecast" + intervals * (plain and not arguments.quantiles)] = table
+        shown["Forecast" + intervals * plain] = table
     summary = replace(summary, tables=summary.tables | shown, notes=summary.notes + further.notes)
     record = _record(result, summary.notes) | extra
     output.deliver(arguments, summary, record, extra, full_estimates(result.record))

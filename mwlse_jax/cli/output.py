@@ -5,6 +5,7 @@ import importlib.util
 import json
 import math
 import os
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -130,6 +131,8 @@ def deliver(
             texts = {path: by_suffix.get(suffix, shown) + "\n"}
         for target, text in texts.items():
             write_text(target, text)
+        if len(texts) > 1:
+            print(f"Wrote {', '.join(map(str, texts))}.", file=sys.stderr)
     print(shown)
 
 

@@ -64,6 +64,17 @@ class SkipsGaps(Recursion):
         return self.update(prepared, state, predictor, y, row)
 
 
+class Rounded(Recursion):
+    """Its means have kinks in θ, which are rounded off so that a solver can pass them."""
+
+    @abstractmethod
+    def with_kinks(self) -> Recursion: ...
+
+
+def unrounded(recursion: Recursion) -> Recursion:
+    return own.with_kinks() if (own := recursion.facet(Rounded)) else recursion
+
+
 class Featured(Recursion):
     @abstractmethod
     def with_features(self, sample: Sample) -> Sample:

@@ -26,6 +26,7 @@ from mwlse_jax.core.types import Numeric
 from mwlse_jax.core.xla.user_functions import Snapshot
 from mwlse_jax.engine.covariance import COV_TYPES
 from mwlse_jax.engine.derivatives.steps import row_slots
+from mwlse_jax.engine.facets import unrounded
 from mwlse_jax.engine.guards import needs_barrier
 from mwlse_jax.engine.plan import EVERY_ROW, Controls, Init, Plan
 from mwlse_jax.engine.recursion import Coefficients, Recursion
@@ -87,8 +88,8 @@ class Options:
     fixed: Any = None
     shrinkage: Any = None
     bootstrap: int | None = 0
-    # Up to 0.4.0 it was 1: "auto" tried ar1 and trusted any correlation, and a covariate could only
-    # raise the mean. What was stored then is read, and resumed, under those rules.
+    # Up to 0.4.0 it was 1: "auto" tried ar1 and trusted any correlation, a covariate could only
+    # raise the mean, and no kink was rounded. What was stored then keeps those rules.
     edition: int = 1
 
     @classmethod
@@ -215,7 +216,7 @@ class Options:
         kinds = None if spreads is None else kinds_of(recursion, labels)[0]
         bordered = self._is_bordered(recursion, recipe, gaps)
         return Plan(
-            recursion,
+            recursion if self.edition > 1 else unrounded(recursion),
             recipe,
             self.nbinom_qmle,
             "sandwich" if self.cov_type == "corrected" else self.cov_type,

@@ -86,6 +86,7 @@ class Inputs(NamedTuple):
     exog: Any = None  # (T, 1, k) or (T, n, k)
     exposure: Any = None  # (T, n)
     first_weights: Any = None  # (T, n) diagonals or (T, n, n) matrices
+    fed: Any = None  # (T, n): what the means follow in place of y, in a fixed-design bootstrap
 
 
 def build_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
@@ -96,6 +97,9 @@ def build_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool
 def plain_sample(recursion: Recursion, inputs: Inputs, init: Init, *, gaps: bool) -> Sample:
     """In JAX or in NumPy, without the recursion's features."""
     xp = inputs.y.__array_namespace__()
+    if inputs.fed is not None:
+        design = plain_sample(recursion, inputs._replace(y=inputs.fed, fed=None), init, gaps=gaps)
+        return design._replace(y=xp.where(design.used, inputs.y, design.y), fed=design.y)
     row = xp.arange(len(inputs.y))
     inside = (row < inputs.length)[:, None]
     present = xp.broadcast_to(inside, inputs.y.shape)

@@ -80,6 +80,7 @@ def run_over(
 ) -> Rollout:
     """Over the data, where `fill(predictor, row)` gives each row with its gaps filled."""
     prepared, filled = recursion.params.prepare(theta), fill or partial(with_stand_ins, recursion)
+    sample = sample if sample.fed is None else sample._replace(y=sample.fed)
     return rollout(
         recursion,
         prepared,

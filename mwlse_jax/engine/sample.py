@@ -60,6 +60,7 @@ class Sample(NamedTuple):
     weights: Array | None = None
     features: Array | None = None  # (T, n, ·): see `Featured`
     offset: Array | None = None  # (T, n), as in `Row`
+    fed: Array | None = None  # as in `Inputs`
 
     @property
     def used(self) -> Array:

@@ -55,29 +55,39 @@ def simulated_samples(
     if isinstance(thetas, int):
         thetas = np.broadcast_to(theta, (thetas, len(theta)))
     require_path_room(recursion, len(data.y), len(thetas))
-    if not recursion.facet(Resting):
-        warn(
-            "This model has no stationary level, so bootstrap samples drift away from the data, "
-            "and small counts die out. Take the result as a rough guide, or fit a model with lags."
-        )
     init = fit.controls.init._replace(
         rows=np.int32(1), values=np.asarray(fit.estimate.fitted)[0] / size
     )
     require_unchanged(fit)
-    state = FilterRun(recursion, theta, data, init).state_before(lags)
-    samples = np.empty((len(thetas), *data.y.shape))
+    run, samples = FilterRun(recursion, theta, data, init), np.empty((len(thetas), *data.y.shape))
     samples[:, :lags], modelled = data.y[:lags], data.rows(slice(lags, None))
-    samples[:, lags:] = drawn_values(
-        recursion, thetas.astype(float), state, modelled, predictive, rng
-    )
+    if recursion.facet(Resting):
+        samples[:, lags:] = drawn_values(
+            recursion, thetas.astype(float), run.state_before(lags), modelled, predictive, rng
+        )
+    else:
+        distinct, lanes = np.unique(thetas, axis=0, return_inverse=True)
+        means, draw = np.array([one.means for one in run.at(distinct)]), predictive.drawing(rng)
+        for row, sizes in enumerate(modelled.size * np.ones_like(modelled.y), lags):
+            samples[:, row] = draw(means[lanes.ravel(), row], sizes)
     samples[np.isnan(samples)] = np.inf  # an explosion, which must not pass for a gap
     samples[:, np.isnan(data.y)] = np.nan
     return samples
 
 
+def inputs_of_draws(fit: FittedModel) -> Inputs:
+    """What `simulated_samples` are fitted with, each in the place of y.
+
+    Without a state of rest, paths would drift away from the data, and small counts die out. The
+    means of such a model therefore follow the data in all samples and in their fits: a fixed-design
+    bootstrap (Gonçalves and Kilian 2004).
+    """
+    return fit.inputs if fit.recursion.facet(Resting) else fit.inputs._replace(fed=fit.data.y)
+
+
 def refits(fit: FittedModel, samples: np.ndarray) -> FitOutcomes:
     """The fit's estimator on each sample."""
-    inputs, controls, shrunk = fit.inputs, fit.controls, fit.estimate.shrunk
+    inputs, controls, shrunk = inputs_of_draws(fit), fit.controls, fit.estimate.shrunk
     # Samples from shrunk coefficients would show too small a spread, so the refits keep the fit's.
     controls = controls if shrunk is None else controls._replace(spreads=shrunk.spread)
 

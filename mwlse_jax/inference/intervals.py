@@ -271,7 +271,9 @@ class ParameterTests:
             return Tested(z, np.abs(z))
         require_unchanged(fit)
         chosen, far = self._usable & ~self._shrunk, np.abs(z) > _FAR
-        at_zero = chosen & (estimate.params == 0)
+        # An intercept's bound is a hair above 0.
+        on_zero = estimate.on_bound & (self._ranges[0] == 0) & (z < _CLOSE_IF_NORMAL)
+        at_zero = chosen & ((estimate.params == 0) | on_zero)
         # A model whose range excludes 0 has no test of it.
         chosen &= ~at_zero & (self._ranges[0] <= 0) & (self._ranges[1] >= 0)
         groups = self._groups(chosen & far) + self._groups(chosen & ~far)

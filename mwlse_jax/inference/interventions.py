@@ -42,7 +42,7 @@ from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.runs import fit_many
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.inference.added_terms import LastStage, last_stage_loss, with_added
-from mwlse_jax.inference.bootstrap import simulated_samples
+from mwlse_jax.inference.bootstrap import inputs_of_draws, simulated_samples
 from mwlse_jax.inference.hypotheses import require_converged, unshrunk
 from mwlse_jax.storage import stored
 
@@ -143,7 +143,7 @@ def _refits(
     fit: FittedModel, samples: np.ndarray, design: Callable[[int], np.ndarray] | None = None
 ) -> Pulses:
     """`design` gives a sample's own regressors, by its number."""
-    inputs, rows = fit.inputs, len(fit.data.y)
+    inputs, rows = inputs_of_draws(fit), len(fit.data.y)
 
     def lane(number: int) -> Inputs:
         return inputs._replace(

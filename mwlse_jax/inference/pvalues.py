@@ -22,7 +22,12 @@ from mwlse_jax.fitting.runs import fit_one
 from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.inference import hypotheses, short_samples
-from mwlse_jax.inference.bootstrap import count_failures, require_unshrunk, simulated_samples
+from mwlse_jax.inference.bootstrap import (
+    count_failures,
+    inputs_of_draws,
+    require_unshrunk,
+    simulated_samples,
+)
 from mwlse_jax.inference.hypotheses import Linear, unbounded, unshrunk
 from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.null_fits import (
@@ -57,7 +62,7 @@ def bootstrapped(
     test: TestResult, source: FittedModel, statistic: Statistic, draws: int | None, seed: int
 ) -> TestResult:
     """The test with its rank among samples from `source`, which obeys the null, as the p-value."""
-    rng, inputs = np.random.default_rng(require_count("seed", seed, 0)), source.inputs
+    rng, inputs = np.random.default_rng(require_count("seed", seed, 0)), inputs_of_draws(source)
     count, enough = (_MOST_DRAWS, _ENOUGH_EXTREME) if draws is None else (draws, draws + 1)
     block = int(np.clip(_MOST_CELLS // inputs.y.size, 1, _DRAWN_AT_ONCE))
     observed, scores = _normal_score(test.statistic, test.df) - _TIE, np.zeros(0)
@@ -88,7 +93,7 @@ def _prepared(fit: FittedModel, draws: int | None) -> tuple[FittedModel, int | N
 
 
 def _is_bootstrapped(fit: FittedModel, draws: int | None, needed: bool) -> bool:
-    """The samples of a model without a stationary level would not resemble the data."""
+    """A fixed design misses the bias of a short sample, so it is not worth its time unasked."""
     return bool(draws) or (draws is None and needed and fit.recursion.facet(Resting) is not None)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mwlse_jax.core.errors import require_level
+from mwlse_jax.core.errors import listing, require_level
 from mwlse_jax.core.summary import Summary, number
 from mwlse_jax.fitting.notes import concerns, remarks
 from mwlse_jax.fitting.record import FittedModel
@@ -128,7 +128,7 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
         + f"; intervals from {fit.draws(draws)} bootstrap draws" * bool(fit.draws(draws)),
         "Objective": number(float(fit.estimate.objective)),
         "Persistence": number(fit.persistence),
-        "Converged": f"yes, in {fit.estimate.iterations} iterations" if fit.converged else "NO",
+        "Converged": f"yes, at iteration {fit.estimate.iterations}" if fit.converged else "NO",
     }
     tables = _coefficient_tables(fit, alpha, draws) | {"Series": _by_series(fit)}
     if fit.options.weighted:
@@ -139,4 +139,8 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
                 ranking(fit).query("penalty < inf").head(2 if _is_condensed(fit) else 5)
             )
     title = f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}"
-    return Summary(title, facts, tables, concerns(fit) + remarks(fit, draws))
+    notes, table = concerns(fit) + remarks(fit, draws), table_of_estimates(fit, draws)
+    untested = table["p"].isna() & (table["std err"] > 0)
+    if untested.any() and fit.converged and fit.plan.kinds is None:
+        notes.append(f"No z or p where the range excludes 0: {listing(fit.names[untested])}.")
+    return Summary(title, facts, tables, notes)

@@ -22,8 +22,6 @@ def from_format_4(name: str, state: State) -> object:
         state.pop("uncertainty", None)
         if state["margins"] == "mixed":  # a Poisson mixture, which a pool's regressions drew from
             state["margins"] = "calibrated"
-    elif name == "FittedModel" and hasattr(state["model"], "_smooth"):
-        object.__setattr__(state["model"], "_smooth", False)
     elif name in ("Fit", "Filtered") and type(state["_source"]).__name__ == "Pool":
         name = f"Pool{name}"
     return built(name, state)

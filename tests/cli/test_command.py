@@ -62,6 +62,7 @@ def test_a_file_through_to_json_tables_and_plots(run, tmp_path, meningo, meningo
     record = json.loads(out)
     assert (status, record["format"]) == (0, 1)
     assert "Series: under1, age1to5, age5to20, =over20." in err
+    assert "Wrote fit.csv, fit-forecast.csv." in err
     assert_allclose(list(record["params"].values()), meningo_fit.params)
     assert_allclose(pd.read_csv("fit.csv")["std err"], meningo_fit.bse)
     assert_allclose(

@@ -71,9 +71,6 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
         return
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
     null = f"{second} = {fit.params[second] + 2.1 * fit.bse[second]:.12f}"
-    if isinstance(fit.model, mw.HoltWinters):
-        with pytest.warns(mw.MWLSEWarning, match="no stationary level"):
-            fit.bootstrap(19)
     drawn, left = (
         fit.wald_test(null, bootstrap=19),
         problem.y[fit.record.recursion.lags : ROWS].count().sum(),
@@ -94,8 +91,6 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
     spread = fit.bootstrap(59).bse if design is DESIGNS["two components"] else fit.bse
     widths = (limits["upper"] - limits["lower"]) / (2 * 1.96 * spread)
     assert_allclose(pickle.loads(pickle.dumps(fit)).conf_int(bootstrap=59), limits)
-    if isinstance(fit.model, mw.HoltWinters) and 1.8 <= widths.median() < 3.5:
-        pytest.xfail("its samples drift away from the data, which widens the intervals")
     assert 0.6 < widths.median() < 1.8
 
 

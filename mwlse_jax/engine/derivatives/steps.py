@@ -29,29 +29,10 @@ Lags = tuple[int, ...]
 
 
 class LongStep(Recursion):
-    """Its step is so long that autodiff of its reverse pass compiles for four times as long."""
+    """Its step is so long that autodiff of its reverse pass compiles for four times as long.
 
-    def by_differences(self, theta: Theta, sample: Sample) -> Linearization:
-        """The Jacobian is exact, and the curvature a forward difference of exact gradients."""
-
-        def predict(at: Theta) -> Cells:
-            return run_over(
-                self, at, sample, update=jax.checkpoint(self.update, prevent_cse=False)
-            ).predictors
-
-        jacobian = jax.jacfwd(predict)(theta)
-        sizes = jnp.sqrt((jacobian**2).mean((0, 1)))
-        steps = jnp.finfo(theta.dtype).eps ** 0.5 / jnp.where(
-            self.params.dynamic | (sizes == 0), 1, sizes
-        )
-
-        def curvature(cells: Cells) -> Array:
-            points = jnp.vstack([theta, theta + jnp.diag(steps)])
-            slopes = jax.vmap(jax.grad(lambda at: jnp.vdot(cells, predict(at))))(points)
-            changes = (slopes[1:] - slopes[0]) / steps[:, None]
-            return (changes + changes.T) / 2
-
-        return Linearization(Jacobian(jacobian), curvature)
+    Its curvature is therefore a forward difference of exact gradients.
+    """
 
 
 class Steps(Recursion):
@@ -117,8 +98,7 @@ def linearized(recursion: Recursion, theta: Theta, at: Cells, sample: Sample) ->
     """The derivatives of the predictors, which are `at` these values."""
     if own := recursion.facet(Steps):
         return own.linearize(theta, at, sample)
-    long = recursion.facet(LongStep)
-    return long.by_differences(theta, sample) if long else linearize_scan(recursion, theta, sample)
+    return linearize_scan(recursion, theta, sample)
 
 
 def row_slots(recursion: Recursion, gaps: bool) -> Slots | None:
@@ -236,15 +216,22 @@ def _second_order(
 
 def linearize_scan(recursion: Recursion, theta: Theta, sample: Sample) -> Linearization:
     """The derivatives by autodiff through the scan, which forms no (n, n) matrix a row."""
+    long = recursion.facet(LongStep)
+    update = long and jax.checkpoint(recursion.update, prevent_cse=False)
 
     def predict(at: Theta) -> Cells:
-        return run_over(recursion, at, sample).predictors
+        return run_over(recursion, at, sample, update=update).predictors
 
-    def along(function: Callable[[Array], Array]) -> Array:
-        units = jnp.eye(len(theta), dtype=theta.dtype)
-        return jax.vmap(lambda unit: jax.jvp(function, (theta,), (unit,))[1], out_axes=-1)(units)
+    def curvature(cells: Cells) -> Array:
+        gradient = jax.grad(lambda at: jnp.vdot(cells, predict(at)))
+        if not long:
+            return jax.jacfwd(gradient)(theta)
+        sizes = jnp.sqrt((jacobian**2).mean((0, 1)))
+        units = jnp.where(recursion.params.dynamic | (sizes == 0), 1, sizes)
+        steps = jnp.finfo(theta.dtype).eps ** 0.5 / units
+        slopes = jax.vmap(gradient)(jnp.vstack([theta, theta + jnp.diag(steps)]))
+        changes = (slopes[1:] - slopes[0]) / steps[:, None]
+        return (changes + changes.T) / 2
 
-    return Linearization(
-        Jacobian(along(predict)),
-        lambda cells: along(jax.grad(lambda at: jnp.vdot(cells, predict(at)))),
-    )
+    jacobian = jax.jacfwd(predict)(theta)
+    return Linearization(Jacobian(jacobian), curvature)

@@ -7,7 +7,7 @@ would absorb the season before the factors had learnt it. The factors start from
 only the past, so an error is always out of sample.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,10 +19,10 @@ from mwlse_jax.core.labels import Labels
 from mwlse_jax.core.types import Size, Theta
 from mwlse_jax.core.xla.lanes import pick
 from mwlse_jax.engine.derivatives.steps import LongStep
-from mwlse_jax.engine.facets import SkipsGaps
+from mwlse_jax.engine.facets import Rounded, SkipsGaps
 from mwlse_jax.engine.families import Family
 from mwlse_jax.engine.links import LogOfRates
-from mwlse_jax.engine.recursion import Parameters, Prepared, State
+from mwlse_jax.engine.recursion import Parameters, Prepared, Recursion, State
 from mwlse_jax.engine.sample import Row, Sample, masked_mean
 
 # The constants are tuning, judged by benchmarks/forecasts.py. Stored fits depend on them, so a
@@ -93,7 +93,7 @@ class _Factors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HoltWintersRecursion(SkipsGaps, LongStep):
+class HoltWintersRecursion(SkipsGaps, Rounded, LongStep):
     """θ is the rates, then D. The design is each cycle's slot, then the covariates."""
 
     family: Family = field()
@@ -101,7 +101,7 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
     cycles: tuple[Cycle, ...]  # dense ones first, from the shortest
     trend: bool
     covariates: int
-    smooth: bool  # in θ, which only a fit needs
+    smooth: bool = True
 
     link = LogOfRates()
     memory = 1
@@ -152,6 +152,9 @@ class HoltWintersRecursion(SkipsGaps, LongStep):
             dynamic=is_rate,
             prepare=prepare,
         )
+
+    def with_kinks(self) -> Recursion:
+        return replace(self, smooth=False)
 
     def _min(self, a: Size, b: Size, unit: Size = _FACTOR_UNIT) -> Array:
         """min(a, b), with its corner rounded as in Huber's loss. `unit` is a notable difference."""

@@ -1,6 +1,6 @@
 """`HoltWinters`: exponential smoothing with a trend, seasons and holidays."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -108,8 +108,6 @@ class HoltWinters(Model):
     holidays: bool = False
     trend: bool = True
     family: str = "poisson"
-    # False in a fit of pickle format 4 or earlier, whose means had kinks in θ.
-    _smooth: bool = field(default=True, init=False, compare=False)
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, ("poisson", "exponential"))
@@ -120,7 +118,7 @@ class HoltWinters(Model):
 
     def __repr__(self) -> str:
         shown = vars(self) | {"seasons": shown_seasons(self.seasons)}
-        changed = [one.name for one in fields(self)[:-1] if getattr(self, one.name) != one.default]
+        changed = [one.name for one in fields(self) if getattr(self, one.name) != one.default]
         return f"HoltWinters({', '.join(f'{name}={shown[name]!r}' for name in changed)})"
 
     @property
@@ -141,4 +139,4 @@ class HoltWinters(Model):
         )
         cycles += _HOLIDAYS * self.holidays
         family, d = FAMILIES[self.family], len(labels.series)
-        return HoltWintersRecursion(family, d, cycles, self.trend, len(labels.exog), self._smooth)
+        return HoltWintersRecursion(family, d, cycles, self.trend, len(labels.exog))
