@@ -8,6 +8,7 @@ Both sides fit the QMLE, the LSE and the MWLSE; ours also computes standard erro
 import argparse
 import sys
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,20 +16,24 @@ import numpy as np
 from measuring import ROOT, machine, next_line, python_with, release_tree, seconds
 
 DESIGNS = [(2, 100), (4, 200)]
+PAIR = ("qmle", "mwlse")
 
 
-def fit_both(samples: np.ndarray, model: str = "linear", **options: Any) -> list[Any]:
+def fit_both(
+    samples: np.ndarray, model: str = "linear", estimators: Sequence[str] = PAIR, **options: Any
+) -> list[Any]:
     # The baseline's workers import this file, and need no JAX.
     import mwlse_jax as mw  # noqa: PLC0415
 
     chosen = {
         "linear": mw.INGARCH(A="full"),
+        "diagonal": mw.INGARCH(),
         "log": mw.INGARCH(link="log"),
         "endemic": mw.EndemicEpidemic(seasons=12, neighbours=True),
     }[model]
     return [
         mw.fit_batch(chosen, samples, estimator=name, progress=False, **options)
-        for name in ("qmle", "mwlse")
+        for name in estimators
     ]
 
 
@@ -95,13 +100,13 @@ def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
 
 
 def serve_timings(d: int, nobs: int, replications: int, model: str, width: int | None) -> None:
-    """Prints the time of one more run for each line of input."""
+    """For each line of input, prints the times of the QMLE with the MWLSE, and of the default."""
     import scipy_numba  # noqa: PLC0415
 
     warnings.simplefilter("ignore", UserWarning)
     work = partial(fit_both, scipy_numba.simulate(d, nobs, replications, 0.6), model, width=width)
     for _ in sys.stdin:
-        print(seconds(work), flush=True)
+        print(*(seconds(partial(work, names)) for names in (PAIR, ["adaptive"])), flush=True)
 
 
 def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
@@ -113,15 +118,14 @@ def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         python_with(release, "-c", call) as old,
         python_with(ROOT, "-c", call) as new,
     ):
-        times = np.array(
-            [[float(next_line(side)) for side in (old, new)] for _ in range(1 + arguments.rounds)]
-        )[1:]
-    (theirs, ours) = np.median(times, 0)
-    (low, ratio, high) = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
-    print(
-        f"d={d}, T={nobs}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x (quartiles "
-        f"{low:.2f}-{high:.2f})"
-    )
+        turns = [[next_line(side).split() for side in (old, new)] for _ in range(1 + arguments.rounds)]
+    for name, times in zip(("QMLE and MWLSE", "adaptive"), np.array(turns[1:], float).T, strict=True):
+        theirs, ours = np.median(times, 1)
+        low, ratio, high = np.percentile(times[0] / times[1], [25, 50, 75])
+        print(
+            f"d={d}, T={nobs}, {name}: the release {theirs:.3f} s, now {ours:.3f} s, {ratio:.2f}x "
+            f"(quartiles {low:.2f}-{high:.2f})"
+        )
 
 
 if __name__ == "__main__":
@@ -134,7 +138,7 @@ if __name__ == "__main__":
     parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
     parser.add_argument(
-        "--model", choices=["linear", "log", "endemic"], default="linear", help="with --release"
+        "--model", choices=["linear", "diagonal", "log", "endemic"], default="linear", help="with --release"
     )
     parser.add_argument(
         "--width", type=int, help="with --no-baseline or --release: replications vmapped together"

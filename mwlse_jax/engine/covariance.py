@@ -23,6 +23,7 @@ from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.engine.result import Estimate
 from mwlse_jax.engine.rollout import mean_of
 from mwlse_jax.engine.sample import Sample
+from mwlse_jax.engine.solvers.problem import Point
 from mwlse_jax.engine.weights.operator import Weights
 from mwlse_jax.engine.weights.working import family_weights
 
@@ -42,14 +43,12 @@ _ROWS_A_SERIES = 3
 
 
 class Inference(NamedTuple):
-    fitted: Cells
     # NaN for the parameters that are fixed or unidentified, as are their rows and columns of `cov`.
     bse: Theta
     cov: Array | None  # (m, m); None for a bordered loss, as is the next
     information: Array | None  # H = Σ J'WJ
     influence: Array  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
     unidentified: Array  # (m,)
-    floored: Scalar  # how many means the floor holds up
 
 
 class LossScores(NamedTuple):
@@ -58,7 +57,6 @@ class LossScores(NamedTuple):
     mean: Cells
     information: Matrix  # (m, m): H = Σ J'WJ
     by_row: Array  # (T, m): s_t = J_t'W_t e_t
-    floored: Scalar
     parts: ScoreParts
 
 
@@ -83,9 +81,9 @@ def weights_at(loss: Loss, mean: Cells) -> Weights:
     )
 
 
-def scores_at(loss: Loss, theta: Theta) -> LossScores:
+def scores_at(loss: Loss, theta: Theta, predictors: Cells | None = None) -> LossScores:
     recursion, sample = loss.recursion, loss.sample
-    predictors = predictors_of(recursion, theta, sample)
+    predictors = predictors_of(recursion, theta, sample) if predictors is None else predictors
     jacobian = linearized(recursion, theta, predictors, sample).jacobian
 
     def link(at: Array) -> Array:
@@ -99,12 +97,9 @@ def scores_at(loss: Loss, theta: Theta) -> LossScores:
     weights = weights_at(loss, mean)
     held_up = 0.0 if loss.floor is None else loss.floor.in_predictors(predictors)[1]
     by_row = jacobian.by_row(slope * weights.apply(sample.y - mean))
-    information, floored = (
-        loss.gram(weights, jacobian, slope, held_up),
-        jnp.sum(held_up > 0, dtype=jnp.int32),
-    )
+    information = loss.gram(weights, jacobian, slope, held_up)
     parts = ScoreParts(jacobian, slope, weights, sample.y - mean)
-    return LossScores(mean, information, by_row, floored, parts)
+    return LossScores(mean, information, by_row, parts)
 
 
 def _scaling(
@@ -167,10 +162,10 @@ def solve_information(
 
 
 def infer(
-    loss: Loss, phi: Theta, errors: Errors, free: Array, basis: Basis, bias: Array | None
+    loss: Loss, at: Point, errors: Errors, free: Array, basis: Basis, bias: Array | None
 ) -> Inference:
-    """The covariance of θ. `loss` and `phi` are in the orthogonal `basis`; `bias` is for θ."""
-    scores, cov_type = scores_at(loss, phi), errors.cov_type
+    """The covariance of θ. `loss` and `at` are in the orthogonal `basis`; `bias` is for θ."""
+    scores, cov_type = scores_at(loss, at.params, at.work), errors.cov_type
     factor = 1 + errors.corrected * errors.overfit
     matrix, metric = loss.penalized(scores.information, scores.information.diagonal())
     if isinstance(matrix, Bordered):
@@ -185,38 +180,38 @@ def infer(
         variances = jnp.maximum(variances, errors.unweighted * plain)
         variances += 0 if bias is None else (bias**2).sum(0)
         bse = jnp.where(unidentified | ~free, jnp.nan, jnp.sqrt(variances))
-        return Inference(scores.mean, bse, None, None, influence, unidentified, scores.floored)
-    hessian = (
-        bordered.as_dense(loss.derivatives(loss.at(phi)).hessian) if cov_type == "hessian" else None
-    )
+        return Inference(bse, None, None, influence, unidentified)
+    hessian = bordered.as_dense(loss.derivatives(at).hessian) if cov_type == "hessian" else None
     inverse, unidentified = invert_information(matrix, metric, hessian, free, basis)
     influence = basis.stated(inner(scores.by_row.T, inverse))
     information = bordered.as_dense(scores.information)
+
+    def sandwich(meat: Array) -> Array:
+        return basis.stated(basis.stated(inner(inverse, inner(meat, inverse))).T)
+
     if cov_type == "model":
-        cov = basis.stated(
-            basis.stated(inverse if bias is None else inverse @ information @ inverse).T
-        )
+        cov = basis.stated(basis.stated(inverse).T) if bias is None else sandwich(information)
     else:
         borrowed = borrowed_shares(loss, scores.parts, free) * errors.corrected
-        added = lanes.cond(
-            borrowed.any(),
-            lambda: inner(
-                inverse, inner(borrowed_variance(loss, scores.parts, borrowed, free), inverse)
-            ),
-            lambda: jnp.zeros_like(inverse),
-        )
-        added = basis.stated(basis.stated(added).T)
-        cov = factor * (inner(influence, influence, 1 - borrowed) + (added + added.T) / 2)
-        plain, own = (influence**2).sum(0), jnp.diag(cov)
-        short = errors.unweighted & borrowed.any() & (plain > own) & (own > 0)
-        widening = jnp.sqrt(jnp.where(short, plain, 1) / jnp.where(short, own, 1))
-        cov *= widening * widening[:, None]
+        cov = sandwich(inner(scores.by_row, scores.by_row))
+
+        def corrected() -> Array:
+            own = inner(scores.by_row, scores.by_row, borrowed)
+            new = cov + sandwich(borrowed_variance(loss, scores.parts, borrowed, free) - own)
+            plain, variances = jnp.diag(cov), factor * jnp.diag(new)
+            short = errors.unweighted & (plain > variances) & (variances > 0)
+            widening = jnp.sqrt(jnp.where(short, plain, 1) / jnp.where(short, variances, 1))
+            return new * widening * widening[:, None]
+
+        cov = factor * lanes.cond(borrowed.any(), corrected, lambda: cov)
+        cov = (cov + cov.T) / 2
+        cov -= jnp.diag(jnp.minimum(jnp.diag(cov), 0))  # what rounding leaves of an exact fit
     cov = with_nan_for(with_bias(cov, bias, loss.recursion), unidentified | ~free)
     if basis.parts:
-        back = basis.orthogonal(jnp.eye(len(phi), dtype=phi.dtype))
+        back = basis.orthogonal(jnp.eye(len(free), dtype=cov.dtype))
         information = back @ information @ back.T
     bse = jnp.sqrt(jnp.diag(cov))
-    return Inference(scores.mean, bse, cov, information, influence, unidentified, scores.floored)
+    return Inference(bse, cov, information, influence, unidentified)
 
 
 def with_bias(cov: Values, bias: Values | None, recursion: Recursion) -> Values:

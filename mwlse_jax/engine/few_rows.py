@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from mwlse_jax.core.types import Cells, Theta
-from mwlse_jax.core.xla.small_matrices import by_cholesky, inner
+from mwlse_jax.core.xla.small_matrices import by_cholesky, column_sums, inner
 from mwlse_jax.engine.basis import Basis
 from mwlse_jax.engine.derivatives.bordered import Bordered, row_blocks
 from mwlse_jax.engine.derivatives.jacobian import Jacobian
@@ -51,21 +51,27 @@ def borrowed_shares(loss: Loss, parts: ScoreParts, free: Array) -> Array:
 
     The other columns are centred on the intercepts', so that the unit of a logarithm moves nothing.
     """
-    values, slots = (
-        parts.jacobian.scaled(parts.weights.scale * parts.slope).values,
+    values, slots, scale = (
+        parts.jacobian.values,
         parts.jacobian.slots,
+        parts.weights.scale * parts.slope,
     )
     intercepts = loss.recursion.params.intercepts
     intercepts = intercepts if slots is None else np.append(intercepts, False)[slots.targets]
-    level = (values * intercepts).sum(2, keepdims=True)
-    sizes = (level**2).sum(0)
-    slopes = ~intercepts * (values * level).sum(0) / jnp.where(sizes > 0, sizes, 1)
-    squares = Jacobian((values - slopes * level) ** 2, slots).by_row(jnp.ones_like(parts.slope))
-    # What centring leaves of a column that repeats an intercept's is rounding.
-    rounding = jnp.finfo(values.dtype).eps * Jacobian(values**2, slots).total(
-        jnp.ones_like(parts.slope)
+    places = np.flatnonzero(np.atleast_2d(intercepts).any(0))
+    level = scale * sum(values[..., k] * intercepts[..., k] for k in places)
+    sizes = (level**2).sum(0)[:, None]
+    slopes = (
+        ~intercepts
+        * column_sums(values, (scale * level)[..., None])
+        / jnp.where(sizes > 0, sizes, 1)
     )
-    return _ramp(squares, squares.sum(0) + rounding, free).max(1)
+    centred = values * scale[..., None] - slopes * level[..., None]
+    squares = Jacobian(centred**2, slots).by_row(jnp.ones_like(scale))
+    # What centring leaves of a column that repeats an intercept's is rounding.
+    removed = Jacobian((slopes**2 * sizes)[None], slots).by_row(jnp.ones_like(scale[:1]))[0]
+    rounding = jnp.finfo(values.dtype).eps * removed
+    return _ramp(squares, column_sums(squares, jnp.ones_like(squares[:, :1])) + rounding, free).max(1)
 
 
 def _averaging(loss: Loss, borrowed: Array, free: Array) -> Cells:

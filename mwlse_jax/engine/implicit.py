@@ -112,7 +112,7 @@ def replayed(
 
     def described(state: Progress, stage: Estimate, phi: Theta, fitted: Cells) -> Estimate:
         loss, theta = stages.loss(state, stages.basis), basis.stated(phi)
-        at = stages.basis.orthogonal(theta)
+        at = loss.at(stages.basis.orthogonal(theta))
         errors = infer(loss, at, stages.errors(state), controls.free, stages.basis, None)
         return stage._replace(
             params=theta,

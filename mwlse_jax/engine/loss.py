@@ -11,7 +11,7 @@ from mwlse_jax.core.xla import lanes
 from mwlse_jax.core.xla.small_matrices import inner
 from mwlse_jax.engine.derivatives.bordered import Bordered, Matrix, plus
 from mwlse_jax.engine.derivatives.jacobian import Jacobian, along_columns, with_slope
-from mwlse_jax.engine.derivatives.steps import linearized, predictors_of, row_slots
+from mwlse_jax.engine.derivatives.steps import Adjoint, linearized, predictors_of, row_slots
 from mwlse_jax.engine.families import Family, nbinom_deviance, nbinom_loss
 from mwlse_jax.engine.guards import Barrier, Floor, needs_barrier
 from mwlse_jax.engine.recursion import Limits, Recursion
@@ -111,8 +111,8 @@ class Loss:
             self.sample.used, self.weights.scale**2 * (mean - self.sample.y) / variance, 0
         )
 
-    def _cellwise_terms(self, predictors: Array, jacobian: Jacobian) -> tuple[Array, Matrix]:
-        """∂ℓ/∂ν and J'(∂²ℓ/∂ν²)J when the link and the quasi-likelihood act cell by cell."""
+    def _cellwise_terms(self, predictors: Cells) -> tuple[Cells, Cells, Cells]:
+        """∂ℓ/∂ν, and ∂²ℓ/∂ν² as `gram` takes it, if the link and the loss act cell by cell."""
 
         def link(at: Array) -> tuple[Array, Array]:
             return with_slope(lambda values: mean_of(self.recursion, values, self.sample), at)
@@ -130,7 +130,7 @@ class Loss:
         if self.floor is not None:
             push, resistance = self.floor.in_predictors(predictors)
             first, second = first + push, second + resistance
-        return first, self.gram(self.weights, jacobian, jnp.where(self.quasi, 0, slope), second)
+        return first, jnp.where(self.quasi, 0, slope), second
 
     def at(self, theta: Theta) -> Point:
         predictors = predictors_of(self.recursion, theta, self.sample)
@@ -146,10 +146,10 @@ class Loss:
             score = gradient(predictors)
             gram = inner(jacobian.dense(), along_columns(gradient, predictors, jacobian))
         else:
-            score, gram = self._cellwise_terms(predictors, jacobian)
+            score, slope, extra = self._cellwise_terms(predictors)
+            gram = self.gram(self.weights, jacobian, slope, extra)
         blocks = curvature(score)
         bend = blocks if jacobian.slots is None else Bordered(jacobian.slots, blocks)
-        total = jacobian.total(score)
         metric = gram.diagonal()
         if self.barrier is not None and self.family.cellwise:
             # The barrier is steep in one direction only, and must not shorten the steps along it.
@@ -158,10 +158,13 @@ class Loss:
             metric -= squares.total(steep * self.sample.size**2)
         hessian, metric = self.penalized(plus(gram, bend), jnp.abs(metric))
         if self.floor is not None:
-            push, resistance = self.floor.in_parameters(theta)
-            total, hessian = total + push, plus(hessian, resistance)
-        total = total if self.penalty is None else total + self.penalty.gradient(theta)
-        return Derivatives(value, total, hessian, metric)
+            hessian = plus(hessian, self.floor.in_parameters(theta)[1])
+        return Derivatives(value, jacobian.total(score) + self._push(theta), hessian, metric)
+
+    def _push(self, theta: Theta) -> Theta | int:
+        """The gradient of the terms that depend on θ alone."""
+        push = self.floor.in_parameters(theta)[0] if self.floor else 0
+        return push if self.penalty is None else push + self.penalty.gradient(theta)
 
     def variation(self) -> Array:
         """(n,): the size of each series' loss in a row when its mean is held constant."""
@@ -184,10 +187,20 @@ class Loss:
         """The solver sees no slope in a parameter that is not `free`."""
         recursion, sample = self.recursion, self.sample
         total = self.variation().sum() * sample.active.sum().astype(sample.y.dtype)
+        own = recursion.facet(Adjoint)
+        quick = own and own.has_adjoint(sample) and self.family.cellwise and not self.bordered
+
+        def gradient(point: Point) -> Theta:
+            assert own is not None
+            theta, score = point.params, self._cellwise_terms(point.work)[0]
+            total = own.pullback(theta, point.work, sample, score)
+            return jnp.where(free, total + self._push(theta), 0)
+
         return Problem(
             self.at,
             lambda theta: self._value(theta, run_over(recursion, theta, sample).predictors),
             lambda point: self.derivatives(point).restricted(free),
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,
+            gradient=gradient if quick else None,
         )

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.core.status import Status
-from mwlse_jax.core.types import Cells, Scalar
+from mwlse_jax.core.types import Cells, Scalar, Theta
 from mwlse_jax.core.xla import lanes
 from mwlse_jax.core.xla.small_matrices import first_lowest
 from mwlse_jax.engine.basis import Basis, orthogonal_basis
-from mwlse_jax.engine.covariance import Errors, hidden_by_gaps, infer, with_nan_for
+from mwlse_jax.engine.covariance import Errors, Inference, hidden_by_gaps, infer, with_nan_for
 from mwlse_jax.engine.derivatives.steps import is_separable
 from mwlse_jax.engine.facets import Shrinkable
 from mwlse_jax.engine.guards import at_the_edge, lifted, needs_barrier
@@ -299,8 +299,13 @@ class Stages:
         prior, bias, stand_in = None, None, None
         if state.prior is None:
             problem = self._as_solved(solved, state.stage).problem(self.space, free)
+            again = (state.stage != self.first_number) & (state.stage != 1)  # nearly the same loss
             solution, start_gaps = _best_of(
-                plan, problem, self._starts_of(state), self.controls, self.controls.tested.any()
+                plan,
+                problem,
+                self._starts_of(state),
+                self.controls,
+                again | self.controls.tested.any(),
             )
         else:
             solution, start_gaps, prior = self._shrink(solved, state.prior, state)
@@ -308,22 +313,24 @@ class Stages:
             bias = self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
         phi = self.basis.orthogonal(theta)
-        inference = lanes.fused_if_small(
-            lambda at: infer(loss, at, self.errors(state), self.judged, self.basis, bias), phi
+        predictors, inference = lanes.fused_if_small(
+            lambda at: self._infer(state, loss, at, bias), phi
         )
+        held_up = loss.floor.in_predictors(predictors)[1] if loss.floor else 0
         if self.predicts_gaps:
             completed = predict_gaps(recursion, phi, loss.sample)
             stand_in = stand_in_lines(recursion, completed, self.sample)
-            inference = inference._replace(
-                fitted=mean_of(recursion, completed.predictors, self.sample)
-            )
+            predictors = completed.predictors
+        fitted = mean_of(recursion, predictors, self.sample)
         result = Estimate(
             params=theta,
-            objective=loss.reported(inference.fitted),
+            objective=loss.reported(fitted),
+            fitted=fitted,
+            floored=jnp.sum(held_up > 0, dtype=jnp.int32),
             converged=solution.status == 0,
             status=solution.status,
             iterations=solution.iterations,
-            dispersion=dispersion(recursion.family, self.sample, inference.fitted),
+            dispersion=dispersion(recursion.family, self.sample, fitted),
             on_bound=_on_bound(self.space, solution.params) & free,
             start_gaps=start_gaps,
             stages=state.stage + 1,
@@ -334,6 +341,18 @@ class Stages:
             shrunk = shrinkage_result(loss.penalty, stated, phi, result, self.basis, spreads)
             result = result._replace(shrunk=shrunk)
         return result, stand_in, prior
+
+    def _infer(
+        self, state: Progress, loss: Loss, phi: Theta, bias: Array | None
+    ) -> tuple[Cells, Inference]:
+        """Only the first stage, and those that may be the last, get a covariance."""
+        at, controls, blank = loss.at(phi), self.controls, self.beginning.last
+        wanted = state.stage >= jnp.minimum(controls.reweightings, 2)
+        return at.work, lanes.cond(
+            wanted | ((state.stage == 0) & ~controls.tested.any()),
+            lambda: infer(loss, at, self.errors(state), self.judged, self.basis, bias),
+            lambda: Inference(*(getattr(blank, name) for name in Inference._fields)),
+        )
 
     def _shrink(self, loss: Loss, prior: Prior, state: Progress) -> tuple[Solution, Array, Prior]:
         """One stage under shrinkage: update the penalty and minimise, until it settles."""

@@ -61,6 +61,29 @@ def inner(left: Array, right: Array, weights: Array | None = None) -> Array:
     return run(*blocks)
 
 
+def column_sums(left: Array, right: Array) -> Array:
+    """Σ_t left_t·right_t. XLA's own sum goes down each column in turn, without vectors."""
+    if not fusing() or len(left) <= _ROWS_A_STEP:
+        return (left * right).sum(0)
+
+    def loop(*rows: Array) -> Array:
+        first = jnp.zeros(jnp.broadcast_shapes(left.shape, right.shape)[1:], left.dtype)
+        return lax.scan(lambda total, row: (total + row[0] * row[1], None), first, rows)[0]
+
+    return as_one_kernel(loop)(left, right)
+
+
+def product(matrix: Array, values: Array) -> Array:
+    """matrix @ values, where a vector or a single column stands for a diagonal matrix."""
+    column = (-1,) + (1,) * (values.ndim - 1)
+    if matrix.ndim == 1 or matrix.shape[1] == 1:
+        return matrix.reshape(column) * values
+    if len(matrix) > WRITTEN_OUT:
+        return matrix @ values
+    terms = [matrix[:, j].reshape(column) * values[j] for j in range(len(matrix))]
+    return sum(terms[1:], terms[0])
+
+
 def _eliminate(augmented: Array, free: Array) -> Array:
     """Gauss-Jordan elimination, with the `free` rows as pivots."""
     order = jnp.arange(len(augmented), dtype=jnp.int32)

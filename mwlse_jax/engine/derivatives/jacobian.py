@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mwlse_jax.core.xla.small_matrices import WRITTEN_OUT, inner
+from mwlse_jax.core.xla.small_matrices import WRITTEN_OUT, column_sums, inner, product
 
 Values = TypeVar("Values", Array, np.ndarray)
 # Parameters. On a CPU a gather is quicker than a scatter, but XLA fuses the sums over the rows into
@@ -124,7 +124,7 @@ class Jacobian:
         """(m,): Σ J_t' v_t."""
         if self.slots is None:
             return inner(cells[..., None], self.values)[0]
-        return self.slots.collect((self.values * cells[..., None]).sum(0))
+        return self.slots.collect(column_sums(self.values, cells[..., None]))
 
     def blocks(self, cells: Array) -> Array:
         """(n, w, w): each series' part of `gram`, in its slots."""
@@ -140,7 +140,9 @@ class Jacobian:
         """(m, m): Σ J_t' P_t J_t, for one (n, n) matrix or one a row."""
         values = self.values
         if self.slots is None:
-            return inner(values, jnp.einsum("...ij,...jm->...im", matrix, values))
+            return inner(
+                values, jax.vmap(product, (0 if matrix.ndim == 3 else None, 0))(matrix, values)
+            )
 
         by_slot = values.swapaxes(1, 2)  # with the series last, a product fills the vector units
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mwlse_jax.core.xla.fusing import as_one_kernel
 from mwlse_jax.core.xla.settings import on_a_cpu
-from mwlse_jax.core.xla.small_matrices import WRITTEN_OUT
+from mwlse_jax.core.xla.small_matrices import WRITTEN_OUT, product
 from mwlse_jax.engine.sample import led
 
 Rows = Any  # an array or a tuple of them, with time along the first axis
@@ -86,14 +86,3 @@ def by_doubling(matrix: Array, inputs: Array, active: Array, *, reverse: bool) -
         return times(later[0], earlier[0]), later[1] + times(later[0], earlier[1])
 
     return lax.associative_scan(joined, (factors, inputs), reverse=reverse)[1]
-
-
-def product(matrix: Array, values: Array) -> Array:
-    """matrix @ values, where a vector or a single column stands for a diagonal matrix."""
-    column = (-1,) + (1,) * (values.ndim - 1)
-    if matrix.ndim == 1 or matrix.shape[1] == 1:
-        return matrix.reshape(column) * values
-    if len(matrix) > WRITTEN_OUT:
-        return matrix @ values
-    terms = [matrix[:, j].reshape(column) * values[j] for j in range(len(matrix))]
-    return sum(terms[1:], terms[0])

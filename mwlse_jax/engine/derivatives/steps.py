@@ -88,6 +88,17 @@ class Steps(Recursion):
         return linearize_rows(steps, slots, theta, predictors, lags, sample.active)
 
 
+class Adjoint(Recursion):
+    """Its gradient needs no Jacobian, and so costs a small part of a Hessian."""
+
+    @abstractmethod
+    def has_adjoint(self, sample: Sample) -> bool: ...
+
+    @abstractmethod
+    def pullback(self, theta: Theta, predictors: Cells, sample: Sample, cells: Cells) -> Theta:
+        """Σ J_t'v_t."""
+
+
 def predictors_of(recursion: Recursion, theta: Theta, sample: Sample) -> Cells:
     """ν in every row, by the quickest route."""
     own = recursion.facet(Steps)

@@ -1,4 +1,4 @@
-"""A projected, damped Newton method."""
+"""A projected, damped Newton method, which takes several steps from a Hessian where it can."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -46,8 +46,14 @@ _ROUNDING_EPSILONS = 10
 ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
 
+# A Hessian serves further steps, updated by BFGS, once a step promises so little. Earlier updates
+# would change which minimum is found, in one fit of sixty with a full A.
+_STALE_BELOW, _MOST_STALE_STEPS = 0.005, 5
+_LOCAL = 1e-4  # only a Hessian whose first step promised less may end the search
+
+
 class NewtonState(NamedTuple):
-    iter_num: Array
+    iter_num: Array  # Hessians so far
     value: Array
     work: Any  # as in `Point`
     error: Array  # the decrease that the last step promised, relative to the value
@@ -55,12 +61,17 @@ class NewtonState(NamedTuple):
     status: Array
 
 
-class Trial(NamedTuple):
-    point: Point  # the new one if the step was accepted, else the old one
-    promised: Array  # the relative decrease of the quadratic model; NaN if there is no step
-    reach: Array  # the largest scaled change of a variable
-    damping: Array
-    accepted: Array
+class Search(NamedTuple):
+    """The steps from one Hessian."""
+
+    point: Point
+    at: Derivatives | None  # at that point, with the Hessian as updated; None if it never is
+    promised: Array  # as `NewtonState.error`
+    damping: Array  # for the next step
+    steps: Array
+    local: Array
+    converged: Array
+    going: Array
 
 
 def damped_step(
@@ -84,6 +95,26 @@ def damped_step(
     return moved, jnp.where(step.solved, promised, jnp.nan), jnp.abs(step.move).max()
 
 
+def _next_damping(damping: Scalar, promised: Scalar, achieved: Scalar) -> Scalar:
+    agreement = achieved / promised
+    factor = jnp.where(agreement > _POOR_AGREEMENT, 1, _AFTER_POOR)
+    factor = jnp.where(agreement > _GOOD_AGREEMENT, _AFTER_GOOD, factor)
+    factor = jnp.where(promised <= _NEAR_MINIMUM, _AFTER_NEAR, factor)
+    least = float(jnp.finfo(damping.dtype).eps) ** _LEAST_DAMPING_POWER
+    return jnp.maximum(damping * factor.astype(damping.dtype), least)
+
+
+def _bfgs(at: Derivatives, old: Point, new: Point, gradient: Array) -> Derivatives:
+    """The derivatives at the `new` point: H + yy'/s'y − Hss'H/s'Hs, if both curvatures are > 0."""
+    step, change = new.params - old.params, gradient - at.gradient
+    expected = (at.hessian * step).sum(1)
+    assumed, seen = step @ expected, step @ change
+    sound = (assumed > 0) & (seen > _SUFFICIENT_DECREASE * assumed)
+    added, taken = jnp.where(sound, jnp.stack([change / seen, expected / assumed]), 0)
+    hessian = at.hessian + added[:, None] * change - taken[:, None] * expected
+    return Derivatives(new.value, gradient, hessian, at.metric)
+
+
 @dataclass(eq=False)
 class ProjectedNewton(IterativeSolver):
     """Each update minimises a damped quadratic model, and damps more until the value falls.
@@ -100,66 +131,61 @@ class ProjectedNewton(IterativeSolver):
 
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
-        damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(
-            init_params.dtype
-        )
+        damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(infinity.dtype)
         _, value, work = self.problem.at(init_params)
         return NewtonState(jnp.int32(0), value, work, infinity, damping, jnp.int32(_RUNNING))
 
     def update(self, params: Theta, state: NewtonState) -> OptStep:
-        point = Point(params, state.value, state.work)
+        point, no = Point(params, state.value, state.work), jnp.array(False)
         at = self.problem.derivatives(point)
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
-        trial = lanes.while_loop(
-            lambda last: finite & ~last.accepted & (last.damping < _MOST_DAMPING),
-            lambda last: self._attempt(point, at, last.damping),
-            Trial(point, state.error, state.error, state.damping, jnp.array(False)),
+        updated = at if self.problem.gradient else None
+        end = lanes.while_loop(
+            lambda last: last.going & (last.damping < _MOST_DAMPING),
+            lambda last: self._attempt(last, last.at or at),
+            Search(point, updated, state.error, state.damping, jnp.int32(0), no, no, finite),
             parts=_ATTEMPT_PARTS,
         )
         status = first_that_holds(
             (~finite & (state.iter_num == 0), Status.NOT_FINITE),
-            (~trial.accepted, Status.STALLED),
-            (self._has_converged(trial), Status.CONVERGED),
+            (end.steps == 0, Status.STALLED),
+            (end.converged, Status.CONVERGED),
             (state.iter_num + 1 >= self.maxiter, Status.MAX_ITERATIONS),
             otherwise=_RUNNING,
         )
-        (params, value, work), damping = trial.point, self._next_damping(at, trial)
-        return OptStep(
-            params, NewtonState(state.iter_num + 1, value, work, trial.promised, damping, status)
-        )
+        (params, value, work), count = end.point, state.iter_num + 1
+        return OptStep(params, NewtonState(count, value, work, end.promised, end.damping, status))
 
-    def _attempt(self, point: Point, at: Derivatives, damping: Scalar) -> Trial:
-        """One step at this damping. A step that fails carries the damping to try next."""
+    def _attempt(self, last: Search, at: Derivatives) -> Search:
+        """One step. If the first fails it is damped more; if a later one does, the search ends."""
+        point, damping, first = last.point, last.damping, last.steps == 0
         moved, promised, reach = damped_step(self.problem, point.params, at, damping)
         new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
+        achieved, size = (at.value - new.value) / self.problem.magnitude(at.value), abs(promised)
         # A decrease below the tolerance may not show in the value, so such a step need only do no
         # harm.
-        needed = jnp.where(
-            jnp.abs(promised) <= self.tol, -self.tol, _SUFFICIENT_DECREASE * jnp.abs(promised)
-        )
-        accepted = ~jnp.isnan(promised) & (
-            (at.value - new.value) / self.problem.magnitude(at.value) >= needed
-        )
-        more = damping * jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
-        reached, damping = lanes.pick(accepted, new, point), jnp.where(accepted, damping, more)
-        return Trial(reached, promised, reach, damping, accepted)
+        accepted = achieved >= jnp.where(size <= self.tol, -self.tol, _SUFFICIENT_DECREASE * size)
+        local = jnp.where(first, promised <= _LOCAL, last.local)
+        converged = accepted & (first | local) & self._has_converged(promised, reach, damping)
+        growth = jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
+        after_failure = jnp.where(first, damping * growth, damping)
+        damping = jnp.where(accepted, _next_damping(damping, promised, achieved), after_failure)
+        going, updated = first & ~accepted, last.at
+        if gradient := self.problem.gradient:
+            lasts = accepted & ~converged & (last.steps < _MOST_STALE_STEPS)
+            lasts &= (promised < _STALE_BELOW) & (local | (promised > _LOCAL))
+            updated = lanes.cond(lasts, lambda: _bfgs(at, point, new, gradient(new)), lambda: at)
+            going |= lasts
+        point, promised = lanes.pick(accepted, (new, promised), (point, last.promised))
+        steps = last.steps + accepted
+        return Search(point, updated, promised, damping, steps, local, converged, going)
 
-    def _has_converged(self, trial: Trial) -> Array:
-        eps = float(jnp.finfo(trial.damping.dtype).eps)
-        rounding = _ROUNDING_EPSILONS * eps if trial.damping.dtype == jnp.float64 else eps
-        short = trial.reach <= jnp.sqrt(self.tol) * _SHORT_STEP
-        small = (trial.promised <= self.tol) & short & (trial.damping <= eps**_UNDAMPED_POWER)
-        return small | ((trial.promised <= rounding) & (trial.damping <= _FIRST_DAMPING))
-
-    def _next_damping(self, at: Derivatives, trial: Trial) -> Scalar:
-        agreement = (
-            (at.value - trial.point.value) / self.problem.magnitude(at.value) / trial.promised
-        )
-        factor = jnp.where(agreement > _POOR_AGREEMENT, 1, _AFTER_POOR)
-        factor = jnp.where(agreement > _GOOD_AGREEMENT, _AFTER_GOOD, factor)
-        factor = jnp.where(trial.promised <= _NEAR_MINIMUM, _AFTER_NEAR, factor)
-        least = float(jnp.finfo(trial.damping.dtype).eps) ** _LEAST_DAMPING_POWER
-        return jnp.maximum(trial.damping * factor.astype(trial.damping.dtype), least)
+    def _has_converged(self, promised: Scalar, reach: Scalar, damping: Scalar) -> Array:
+        eps = float(jnp.finfo(damping.dtype).eps)
+        rounding = _ROUNDING_EPSILONS * eps if damping.dtype == jnp.float64 else eps
+        short = reach <= jnp.sqrt(self.tol) * _SHORT_STEP
+        small = (promised <= self.tol) & short & (damping <= eps**_UNDAMPED_POWER)
+        return small | ((promised <= rounding) & (damping <= _FIRST_DAMPING))
 
     def run(self, init_params: Array) -> OptStep:
         # The inherited loop traces `update` twice, which doubles the compilation.

@@ -40,6 +40,8 @@ class Problem(NamedTuple):
     rows: Array
     ceilings: Array
     negligible: Array  # a value so small that it counts as 0
+    # Only if it costs a small part of the derivatives, and their Hessian is dense.
+    gradient: Callable[[Point], Array] | None = None
 
     def magnitude(self, value: Array) -> Array:
         """What decreases are measured against, so that no stopping rule depends on units."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mwlse_jax.core.xla.small_matrices import inner
+from mwlse_jax.core.xla.small_matrices import column_sums, inner, product
 from mwlse_jax.engine.derivatives.jacobian import Jacobian, Linearization, Slots
-from mwlse_jax.engine.derivatives.linear_filter import LinearFilter, product
-from mwlse_jax.engine.derivatives.steps import jacobian_width
+from mwlse_jax.engine.derivatives.linear_filter import LinearFilter
+from mwlse_jax.engine.derivatives.steps import Adjoint, jacobian_width
 from mwlse_jax.engine.recursion import Parameters, Regression
 from mwlse_jax.engine.sample import Row, Sample, lagged, led, masked_mean
 from mwlse_jax.models.lagged import History
@@ -28,7 +28,7 @@ def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
     return jnp.where(active[:, None, None], joined, 0)
 
 
-class LinearRecursion(Matrices):
+class LinearRecursion(Matrices, Adjoint):
     """Runs the blocks: as one linear filter where that is possible, else step by step."""
 
     regressed = "DS"  # the blocks that are added to the intercept
@@ -147,6 +147,18 @@ class LinearRecursion(Matrices):
             jacobian, lambda cells: self._curvature(feedback, jacobian, cells, sample)
         )
 
+    def has_adjoint(self, sample: Sample) -> bool:
+        return self._is_filter(sample.observed is not None) and bool(self.among("A"))
+
+    def pullback(self, theta: Array, predictors: Array, sample: Sample, cells: Array) -> Array:
+        backward = self._filter(self.params.prepare(theta)).transposed()
+        adjoint = backward.run(cells, sample.active, reverse=True)
+        regressors = [self.regressors(block, sample, predictors) for block in self.blocks]
+        design = _side_by_side(regressors, sample.active)
+        if design.shape[1] == 1:
+            return self.slots.collect(inner(adjoint, design[:, 0]))
+        return self.slots.collect(column_sums(design, adjoint[..., None]))
+
     def _dense_jacobian(
         self, feedback: LinearFilter, regressors: list[Array], active: Array
     ) -> Jacobian:
@@ -205,7 +217,7 @@ class LinearRecursion(Matrices):
             if past.shape[1] == 1:
                 parts.append(inner(ahead, past.reshape(len(past), -1)).reshape(self.n, -1, width))
             else:
-                parts.append((past * ahead[..., None, None]).sum(0))
+                parts.append(column_sums(past, ahead[..., None, None]))
         if jacobian.slots is None:
             half = jnp.concatenate(
                 [b.term.slots.collect(part) for b, part in zip(self.blocks, parts, strict=True)]
