@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from mwlse_jax.core.types import Cells, Scalar, Theta
 from mwlse_jax.core.xla import lanes
-from mwlse_jax.core.xla.small_matrices import inner, one_at_a_time
+from mwlse_jax.core.xla.small_matrices import inner, one_at_a_time, solve_definite
 from mwlse_jax.engine.basis import Basis
 from mwlse_jax.engine.derivatives import bordered
 from mwlse_jax.engine.derivatives.bordered import Bordered, Matrix
@@ -126,9 +126,7 @@ def invert_information(
     ε times the square of the inverse is as large as the inverse itself.
     """
     scale, ridge = _scaling(information, metric, free, _RIDGE)
-    inverse = bordered.solve(
-        _regularized(information, scale, free, ridge), jnp.eye(len(scale), dtype=scale.dtype)
-    )
+    inverse = solve_definite(bordered.as_dense(_regularized(information, scale, free, ridge)))
     reach = basis.stated(inverse * scale)  # column i is the inverse times θ_i's direction
     variances = jnp.diag(basis.stated(reach.T * scale))
     unidentified = free & ~(ridge * (reach**2).sum(0) < _NULL_SHARE * variances)

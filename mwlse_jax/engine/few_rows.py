@@ -71,7 +71,9 @@ def borrowed_shares(loss: Loss, parts: ScoreParts, free: Array) -> Array:
     # What centring leaves of a column that repeats an intercept's is rounding.
     removed = Jacobian((slopes**2 * sizes)[None], slots).by_row(jnp.ones_like(scale[:1]))[0]
     rounding = jnp.finfo(values.dtype).eps * removed
-    return _ramp(squares, column_sums(squares, jnp.ones_like(squares[:, :1])) + rounding, free).max(1)
+    return _ramp(squares, column_sums(squares, jnp.ones_like(squares[:, :1])) + rounding, free).max(
+        1
+    )
 
 
 def _averaging(loss: Loss, borrowed: Array, free: Array) -> Cells:

@@ -84,22 +84,57 @@ def product(matrix: Array, values: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _eliminate(augmented: Array, free: Array) -> Array:
-    """Gauss-Jordan elimination, with the `free` rows as pivots."""
-    order = jnp.arange(len(augmented), dtype=jnp.int32)
+def _sweep(table: Array, before: Array, after: Array) -> Array:
+    size, order = len(table), jnp.arange(len(table), dtype=jnp.int32)
+    # Pivots that leave come first, so that the others meet only the final matrix. They are put in
+    # order by counting: a sort could not be part of one native loop.
+    moving = jnp.concatenate([before & ~after, after & ~before])
+    places = jnp.arange(2 * size, dtype=jnp.int32)
+    so_far = (moving & (places <= places[:, None])).sum(1, dtype=jnp.int32)
+    pivots = (so_far <= order[:, None]).sum(1, dtype=jnp.int32)
 
-    def step(k: Array, table: Array) -> Array:
-        row, column = (lax.dynamic_index_in_dim(table, k, axis, keepdims=False) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        row = row * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
-        return jnp.where((order == k)[:, None], row, table - column[:, None] * row)
+    def factors(table: Array, turn: Array) -> tuple[Array, ...]:
+        place = lax.dynamic_index_in_dim(pivots, turn, keepdims=False)
+        k, sign = jnp.where(place < size, place, place - size), jnp.where(place < size, 1, -1)
+        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
+        pivot, own = lax.dynamic_index_in_dim(row, k, keepdims=False), jnp.arange(len(row)) == k
+        row = jnp.where(own, sign, row)
+        return row, row * jnp.where(sign * pivot < 0, 1 / pivot, jnp.nan), (~own).astype(row.dtype)
 
-    # The free rows' places, by counting: a sort could not be part of one native loop.
-    free_so_far = (free & (order <= order[:, None])).sum(1, dtype=jnp.int32)
-    pivots = (free_so_far <= order[:, None]).sum(1, dtype=jnp.int32)
-    return lax.fori_loop(
-        jnp.int32(0), free_so_far[-1], lambda k, table: step(pivots[k], table), augmented
-    )
+    # With its factors made beforehand, the table is updated in place, which is twice as quick.
+    def step(
+        turn: Array, state: tuple[Array, tuple[Array, ...]]
+    ) -> tuple[Array, tuple[Array, ...]]:
+        table, (row, scaled, kept) = state
+        table = table * kept * kept[:size, None] - row[:size, None] * scaled
+        return table, factors(table, turn + 1)
+
+    zero = jnp.int32(0)
+    return lax.fori_loop(zero, so_far[-1], step, (table, factors(table, zero)))[0]
+
+
+def is_swept(matrix: Array) -> bool:
+    return fusing() and len(matrix) <= _LARGEST_SYSTEM
+
+
+def tableau(matrix: Array, right: Array) -> Array:
+    """Side by side, in rows that fill whole vector registers, which run three times as fast."""
+    padding = jnp.zeros((len(matrix), -(len(matrix) + right.shape[1]) % 8), matrix.dtype)
+    return jnp.concatenate([matrix, right, padding], axis=1)
+
+
+def swept(table: Array, before: Array, after: Array) -> Array:
+    """The sweep operator (Goodnight 1979) on a `tableau` [H, R] with a symmetric H.
+
+    Swept on the rows F, and with G the others, it is
+
+        in F:   −H_FF⁻¹,  K = H_FF⁻¹H_FG,  H_FF⁻¹R_F
+        in G:   K',  H_GG − H_GF K,  R_G − K'R_F
+
+    or NaN unless H_FF is positive definite. Changing F from `before` to `after` costs one pass over
+    the table for each row that leaves or joins.
+    """
+    return as_one_kernel(_sweep)(table, before, after)
 
 
 _differentiating = ContextVar("differentiating", default=False)
@@ -137,21 +172,13 @@ def by_cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
     return one_at_a_time(solved, matrix, right)
 
 
-def solve_definite(matrix: Array, right: Array, free: Array | None = None) -> Array:
-    """matrix⁻¹ right for an (m, k) right side; NaN unless the matrix is positive definite.
-
-    With `free`, the caller promises that the other rows and columns are the identity's, which
-    spares their work.
-    """
-    if not fusing() or len(matrix) > _LARGEST_SYSTEM:
-        return by_cholesky(matrix, right)[0]
-    # Rows that fill whole vector registers run about three times as fast.
-    end = len(matrix) + right.shape[1]
-    augmented = jnp.concatenate(
-        [matrix, right, jnp.zeros((len(matrix), -end % 8), matrix.dtype)], axis=1
-    )
-    free = jnp.ones(len(matrix), bool) if free is None else free
-    return as_one_kernel(_eliminate)(augmented, free)[:, len(matrix) : end]
+def solve_definite(matrix: Array, right: Array | None = None) -> Array:
+    """matrix⁻¹ right for an (m, k) right side, or the inverse; NaN unless positive definite."""
+    size, every = len(matrix), jnp.ones(len(matrix), bool)
+    if not is_swept(matrix):
+        return by_cholesky(matrix, jnp.eye(size, dtype=matrix.dtype) if right is None else right)[0]
+    table = swept(tableau(matrix, matrix[:, :0] if right is None else right), ~every, every)
+    return -table[:, :size] if right is None else table[:, size : size + right.shape[1]]
 
 
 Inverse = tuple[Array, Array]  # of a matrix, and the matrix's log determinant

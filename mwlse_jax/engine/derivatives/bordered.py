@@ -128,11 +128,8 @@ def as_dense(matrix: Matrix) -> Array:
     return matrix.dense() if isinstance(matrix, Bordered) else matrix
 
 
-def solve(matrix: Matrix, right: Array, free: Array | None = None) -> Array:
-    """`free` is as in `solve_definite`."""
-    if isinstance(matrix, Bordered):
-        return matrix.solve(right)
-    return solve_definite(matrix, right, free)
+def solve(matrix: Matrix, right: Array) -> Array:
+    return matrix.solve(right) if isinstance(matrix, Bordered) else solve_definite(matrix, right)
 
 
 def plus(matrix: Matrix, other: Matrix) -> Matrix:

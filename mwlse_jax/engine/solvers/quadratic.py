@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mwlse_jax.core.xla.small_matrices import solve_definite
+from mwlse_jax.core.xla.small_matrices import is_swept, solve_definite, swept, tableau
 from mwlse_jax.engine.derivatives import bordered
 
 # Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping
@@ -26,6 +26,7 @@ class Step(NamedTuple):
     # False when the matrix is not positive definite on the free variables, or the sets cycled.
     solved: Array
     rounds: Array
+    table: tuple[Array, Array] | None  # the matrix and the gradient, and the rows they are swept on
 
 
 def constrained_step(
@@ -40,9 +41,8 @@ def constrained_step(
     norms = jnp.sqrt((rows**2).sum(1))
     rows, slack = rows / norms[:, None], slack / norms
 
-    def solve(step: Step) -> Step:
-        free = ~(step.at_lower | step.at_upper)
-        held = jnp.where(step.at_lower, lower, jnp.where(step.at_upper, upper, 0))
+    def anew(step: Step, free: Array, held: Array) -> tuple[Array, Array, Array]:
+        """The move, the model's slope there, and the rows that stay or become tight."""
         tight_rows = jnp.where(step.tight[:, None], rows, 0)
         curved, slope = matrix, gradient
         if len(rows):
@@ -56,7 +56,7 @@ def constrained_step(
         right = jnp.concatenate(
             [jnp.where(free, slope + curved @ held, 0)[:, None], active.T], axis=1
         )
-        solved = bordered.solve(bordered.restricted(curved, free, 1), right, free)
+        solved = bordered.solve(bordered.restricted(curved, free, 1), right)
         move, directions = held - solved[:, 0], solved[:, 1:]
         push, tight = gradient, step.tight
         if len(rows):
@@ -68,21 +68,33 @@ def constrained_step(
             )[:, 0]
             move, push = move - directions @ multipliers, gradient + rows.T @ multipliers
             tight = jnp.where(tight, multipliers >= 0, rows @ move > slack + rounding)
-        push = push + matrix @ move
+        return move, push + matrix @ move, tight
+
+    def solve(step: Step) -> Step:
+        free, table = ~(step.at_lower | step.at_upper), None
+        held = jnp.where(step.at_lower, lower, jnp.where(step.at_upper, upper, 0))
+        if step.table is None:
+            move, push, tight = anew(step, free, held)
+        else:
+            table, size = (swept(*step.table, free), free), len(free)
+            push = table[0][:, size] + (table[0][:, :size] * held).sum(1)
+            move, tight = jnp.where(free, -push, held), step.tight
         at_lower = jnp.where(step.at_lower, push >= -rounding, free & (move < lower))
         at_upper = jnp.where(step.at_upper, push <= rounding, free & (move > upper))
         same = jnp.all((at_lower == step.at_lower) & (at_upper == step.at_upper))
         finite = jnp.isfinite(move).all()
         settled, rounds = same & jnp.all(tight == step.tight) & finite, step.rounds + 1
-        return Step(
-            move, at_lower, at_upper, tight, settled, jnp.where(finite, rounds, _MOST_ROUNDS)
-        )
+        rounds = jnp.where(finite, rounds, _MOST_ROUNDS)
+        return Step(move, at_lower, at_upper, tight, settled, rounds, table)
 
     # The constraints that hold now are the first guess. The gradient alone would overlook a tight
     # row's push.
     at_lower, at_upper = lower >= 0, (upper <= 0) & (lower < 0)
     tight = slack <= _TIGHT_ROUNDINGS * rounding
+    table = None
+    if isinstance(matrix, Array) and is_swept(matrix) and not len(rows):
+        table = tableau(matrix, gradient[:, None]), jnp.zeros_like(at_lower)
     first = Step(
-        jnp.zeros_like(gradient), at_lower, at_upper, tight, jnp.array(False), jnp.int32(0)
+        jnp.zeros_like(gradient), at_lower, at_upper, tight, jnp.array(False), jnp.int32(0), table
     )
     return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)
