@@ -47,7 +47,7 @@ class Inference(NamedTuple):
     bse: Theta
     cov: Array | None  # (m, m); None for a bordered loss, as is the next
     information: Array | None  # H = Σ J'WJ
-    influence: Array  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
+    influence: Array | None  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
     unidentified: Array  # (m,)
 
 

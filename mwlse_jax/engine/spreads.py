@@ -145,9 +145,7 @@ def _shrunk(
     spare = jnp.where(
         jnp.diag(schur) > 0, jnp.finfo(strength.dtype).eps ** 0.5 * jnp.diag(schur), 1
     )
-    inverse = solve_definite(
-        (schur + schur.T) / 2 + jnp.diag(spare), jnp.eye(len(schur), dtype=schur.dtype)
-    )
+    inverse = solve_definite((schur + schur.T) / 2 + jnp.diag(spare))
     common = inverse @ jnp.einsum("iwk,iw->k", pulls, alone)
     used = jnp.diagonal(kept, axis1=1, axis2=2) - strength * (moves @ inverse * moves).sum(2)
     return _RidgeSolution(alone - moves @ common, used, kept)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from mwlse_jax.core.status import Status
-from mwlse_jax.core.types import Cells, Scalar, Theta
+from mwlse_jax.core.types import Cells, Scalar
 from mwlse_jax.core.xla import lanes
 from mwlse_jax.core.xla.small_matrices import first_lowest
 from mwlse_jax.engine.basis import Basis, orthogonal_basis
@@ -40,7 +40,7 @@ from mwlse_jax.engine.rollout import mean_of
 from mwlse_jax.engine.sample import Sample, StandIn
 from mwlse_jax.engine.shrinkage import Comparison
 from mwlse_jax.engine.solvers import minimize
-from mwlse_jax.engine.solvers.problem import Problem, Solution
+from mwlse_jax.engine.solvers.problem import Point, Problem, Solution
 from mwlse_jax.engine.solvers.quadratic import constrained_step
 from mwlse_jax.engine.spreads import (
     Prior,
@@ -200,9 +200,10 @@ class Stages:
     values, so the solver is compiled once.
     """
 
-    def __init__(self, plan: Plan, inputs: Inputs, controls: Controls) -> None:
+    def __init__(self, plan: Plan, inputs: Inputs, controls: Controls, brief: bool = False) -> None:
         recursion = plan.recursion
         self.plan, self.controls = plan, controls
+        self.brief = brief and not plan.bordered and plan.kinds is None
         self.sample = sample = build_sample(recursion, inputs, controls.init, gaps=plan.gaps)
         self.first_weights = first_stage_operator(sample, inputs.first_weights)
         # Least squares with free signs is the paper's, whose means may leave the range.
@@ -226,6 +227,7 @@ class Stages:
     def _begin(self) -> Progress:
         recursion, sample = self.plan.recursion, self.sample
         blank = blank_estimate(self.plan, sample)
+        blank = blank._replace(influence=None) if self.brief else blank
         shapes = jax.eval_shape(self.reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
@@ -280,7 +282,7 @@ class Stages:
         )
         # Without valid weights there is no second stage, and the first must not pass for it.
         refused = state.working.status != 0
-        last = lanes.pick(refused, blank_estimate(self.plan, self.sample), last)
+        last = lanes.pick(refused, self.beginning.last, last)
         status = jnp.where(refused, state.working.status, status)
         # `floored` is positive exactly if the fit was restrained, even if no mean ends below the
         # floor.
@@ -313,9 +315,8 @@ class Stages:
             bias = self.solver_basis.stated(prior.bias)
         theta = self.solver_basis.stated(solution.params)
         phi = self.basis.orthogonal(theta)
-        predictors, inference = lanes.fused_if_small(
-            lambda at: self._infer(state, loss, at, bias), phi
-        )
+        predictors, point = solution.work, Point(phi, solution.value, solution.work)
+        inference = lanes.fused_if_small(lambda at: self._infer(state, loss, at, bias), point)
         held_up = loss.floor.in_predictors(predictors)[1] if loss.floor else 0
         if self.predicts_gaps:
             completed = predict_gaps(recursion, phi, loss.sample)
@@ -342,15 +343,18 @@ class Stages:
             result = result._replace(shrunk=shrunk)
         return result, stand_in, prior
 
-    def _infer(
-        self, state: Progress, loss: Loss, phi: Theta, bias: Array | None
-    ) -> tuple[Cells, Inference]:
+    def _infer(self, state: Progress, loss: Loss, at: Point, bias: Array | None) -> Inference:
         """Only the first stage, and those that may be the last, get a covariance."""
-        at, controls, blank = loss.at(phi), self.controls, self.beginning.last
+        controls, blank = self.controls, self.beginning.last
+
+        def inferred() -> Inference:
+            whole = infer(loss, at, self.errors(state), self.judged, self.basis, bias)
+            return whole._replace(influence=None) if self.brief else whole
+
         wanted = state.stage >= jnp.minimum(controls.reweightings, 2)
-        return at.work, lanes.cond(
+        return lanes.cond(
             wanted | ((state.stage == 0) & ~controls.tested.any()),
-            lambda: infer(loss, at, self.errors(state), self.judged, self.basis, bias),
+            inferred,
             lambda: Inference(*(getattr(blank, name) for name in Inference._fields)),
         )
 
@@ -389,7 +393,7 @@ class Stages:
             return ~last.settled & (last.number < _MOST_ROUNDS) & ~failed
 
         zero, no_gaps = jnp.int32(0), jnp.zeros(len(starts), starts.dtype)
-        unsolved = Solution(starts[0], no_gaps[0], zero, zero)
+        unsolved = Solution(starts[0], no_gaps[0], zero, zero, jnp.zeros_like(self.sample.y))
         end = lax.while_loop(
             running, one_round, _Round(zero, jnp.array(False), unsolved, no_gaps, prior)
         )
@@ -494,7 +498,10 @@ class Stages:
         return marked(first), marked(last)
 
 
-def run_stages(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
-    """Fit, rebuild the weights from the fit, and fit again as often as `controls` asks."""
-    stages = Stages(plan, inputs, controls)
+def run_stages(plan: Plan, inputs: Inputs, controls: Controls, brief: bool = False) -> Estimate:
+    """Fit, rebuild the weights from the fit, and fit again as often as `controls` asks.
+
+    A `brief` estimate may lack the rows' influence.
+    """
+    stages = Stages(plan, inputs, controls, brief)
     return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.beginning))

@@ -289,11 +289,11 @@ def fit_batch(
         exog = stack[0]
     data = with_regressors(data, model, exog, exposure)
     plan, controls, weights = prepare(model, data, settings)
+    shared = data.inputs(weights)
 
     def lane(number: int) -> Inputs:
-        return data.inputs(weights)._replace(
-            y=data.y[number], exog=data.regressors if own_exog is None else own_exog[number]
-        )
+        own = shared.exog if own_exog is None else own_exog[number]
+        return Inputs(data.y[number], shared.length, own, shared.exposure, weights)
 
     outcomes = fit_many(
         plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress

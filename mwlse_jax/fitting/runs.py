@@ -125,7 +125,9 @@ def _outcomes(plan: Plan, controls: Controls, estimate: Estimate) -> FitOutcomes
 
 def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> FitOutcomes:
     return over_lanes(
-        lambda lane: _outcomes(plan, controls, run_stages(plan, lane, controls)), inputs, width
+        lambda lane: _outcomes(plan, controls, run_stages(plan, lane, controls, brief=True)),
+        inputs,
+        width,
     )
 
 

@@ -85,32 +85,31 @@ def product(matrix: Array, values: Array) -> Array:
 
 
 def _sweep(table: Array, before: Array, after: Array) -> Array:
-    size, order = len(table), jnp.arange(len(table), dtype=jnp.int32)
-    # Pivots that leave come first, so that the others meet only the final matrix. They are put in
-    # order by counting: a sort could not be part of one native loop.
-    moving = jnp.concatenate([before & ~after, after & ~before])
-    places = jnp.arange(2 * size, dtype=jnp.int32)
-    so_far = (moving & (places <= places[:, None])).sum(1, dtype=jnp.int32)
-    pivots = (so_far <= order[:, None]).sum(1, dtype=jnp.int32)
+    size, columns = len(table), jnp.arange(table.shape[1], dtype=jnp.int32)
+    # Rows that leave go first, so that the others meet only the final matrix.
+    turns = jnp.where(before == after, 2 * size, columns[:size] + size * after.astype(jnp.int32))
 
-    def factors(table: Array, turn: Array) -> tuple[Array, ...]:
-        place = lax.dynamic_index_in_dim(pivots, turn, keepdims=False)
-        k, sign = jnp.where(place < size, place, place - size), jnp.where(place < size, 1, -1)
+    def factors(table: Array, done: Array) -> tuple[Array, ...]:
+        turn = jnp.where(turns > done, turns, 2 * size).min()
+        k, sign = jnp.where(turn < size, turn, turn - size), jnp.where(turn < size, 1, -1)
         row = lax.dynamic_index_in_dim(table, k, keepdims=False)
-        pivot, own = lax.dynamic_index_in_dim(row, k, keepdims=False), jnp.arange(len(row)) == k
+        pivot, own = lax.dynamic_index_in_dim(row, k, keepdims=False), columns == k
         row = jnp.where(own, sign, row)
-        return row, row * jnp.where(sign * pivot < 0, 1 / pivot, jnp.nan), (~own).astype(row.dtype)
+        return (
+            turn,
+            row,
+            row * jnp.where(sign * pivot < 0, 1 / pivot, jnp.nan),
+            (~own).astype(row.dtype),
+        )
 
     # With its factors made beforehand, the table is updated in place, which is twice as quick.
-    def step(
-        turn: Array, state: tuple[Array, tuple[Array, ...]]
-    ) -> tuple[Array, tuple[Array, ...]]:
-        table, (row, scaled, kept) = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, turn, row, scaled, kept = state
         table = table * kept * kept[:size, None] - row[:size, None] * scaled
-        return table, factors(table, turn + 1)
+        return table, *factors(table, turn)
 
-    zero = jnp.int32(0)
-    return lax.fori_loop(zero, so_far[-1], step, (table, factors(table, zero)))[0]
+    first = (table, *factors(table, jnp.int32(-1)))
+    return lax.while_loop(lambda state: state[1] < 2 * size, step, first)[0]
 
 
 def is_swept(matrix: Array) -> bool:

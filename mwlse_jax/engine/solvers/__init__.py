@@ -34,6 +34,6 @@ def minimize(
         params, state = lanes.fused_if_small(
             ProjectedNewton(problem, tol, maxiter, near).run, start
         )
-        return Solution(params, state.value, state.status, state.iter_num)
+        return Solution(params, state.value, state.status, state.iter_num, state.work)
     solve = lbfgsb if isinstance(solver, str) else from_optax(solver)
     return minimize_in_box(solve, problem, start, tol, maxiter)

@@ -164,7 +164,7 @@ def minimize_in_box(
     near = _ON_BOUND * jnp.sqrt(tol)
     params = jnp.where(scaled >= upper - near, problem.upper, params)
     params = jnp.where(scaled <= lower + near, problem.lower, params)
-    end = problem.derivatives(problem.at(params))
+    end = problem.derivatives(point := problem.at(params))
     damping = jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype)
     promised = damped_step(problem, params, end, damping)[1]
     status = first_that_holds(
@@ -173,4 +173,4 @@ def minimize_in_box(
         (iterations >= maxiter, Status.MAX_ITERATIONS),
         otherwise=Status.STALLED,
     )
-    return Solution(params, end.value, status, iterations)
+    return Solution(params, end.value, status, iterations, point.work)

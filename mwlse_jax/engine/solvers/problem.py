@@ -66,6 +66,7 @@ class Solution(NamedTuple):
     value: Array
     status: Array
     iterations: Array
+    work: Any = None  # as in `Point`
 
 
 def first_that_holds(*cases: tuple[Array, int], otherwise: int) -> Array:
