@@ -96,12 +96,13 @@ class Loss:
 
     def reported(self, mean: Array) -> Array:
         """The objective in the documented convention."""
-        y, family = self.sample.y, self.family
-        inverse = self.inverse_size
-        cells = family.loss(y, mean) if inverse is None else nbinom_loss(y, mean, inverse)
-        return jnp.where(
-            self.quasi, jnp.where(self.sample.used, cells, 0).sum(), 2 * self._squares(mean)
-        )
+        y, family, inverse = self.sample.y, self.family, self.inverse_size
+
+        def quasi() -> Scalar:
+            cells = family.loss(y, mean) if inverse is None else nbinom_loss(y, mean, inverse)
+            return jnp.where(self.sample.used, cells, 0).sum()
+
+        return lanes.cond(self.quasi, quasi, lambda: 2 * self._squares(mean))
 
     def _quasi_score(self, mean: Array) -> Array:
         """(λ − y)/V(λ): the derivative that defines a quasi-likelihood."""

@@ -8,6 +8,7 @@
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -255,7 +256,7 @@ class Stages:
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
         weights, working = lanes.cond(
             more & (stage >= 0),
-            self.reweight,
+            partial(lanes.fused_if_small, self.reweight),
             lambda _: (state.weights, state.working),
             result.fitted,
         )

@@ -192,9 +192,9 @@ class LinearRecursion(Matrices, Adjoint):
             return (gram + gram.T) / 2
 
         # For each entry of J, a plain product takes `size` multiplications, and the backward one
-        # takes these.
+        # takes these, each about twice as slow.
         backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
-        return Jacobian(values, backward_gram=backward_gram if self.size > backward else None)
+        return Jacobian(values, backward_gram=backward_gram if self.size > 2 * backward else None)
 
     def _curvature(
         self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample
