@@ -197,6 +197,15 @@ class Loss:
             total = own.pullback(theta, point.work, sample, score)
             return jnp.where(free, total + self._push(theta), 0)
 
+        def gains(old: Point, new: Point) -> Array:
+            """By the midpoint rule, which is exact for the squares of a linear mean."""
+            score = self._cellwise_terms((old.work + new.work) / 2)[0]
+            assert slots is not None
+            push = self._push((old.params + new.params) / 2) * (old.params - new.params)
+            return (score * (old.work - new.work)).sum(0) + slots.fill(push).sum(1)
+
+        slots = row_slots(recursion, sample.observed is not None)
+        apart = slots and self.bordered and self.penalty is None and not slots.shared
         return Problem(
             self.at,
             lambda theta: self._value(theta, run_over(recursion, theta, sample).predictors),
@@ -204,4 +213,5 @@ class Loss:
             *limits,
             negligible=float(jnp.finfo(total.dtype).eps) ** 0.5 * total,
             gradient=gradient if quick else None,
+            gains=gains if apart else None,
         )

@@ -223,13 +223,14 @@ class Stages:
         has_gaps = self.predicts_gaps and (jnp.isnan(inputs.y).any(1) & inside).any()
         # The number of the stage that runs first: negative if there are pilots.
         self.first_number = jnp.where(has_gaps, jnp.int32(-PILOTS), jnp.int32(0))
+        self._reweight = jax.jit(self.reweight, inline=True)  # traced once, for its shapes too
         self.beginning = self._begin()
 
     def _begin(self) -> Progress:
         recursion, sample = self.plan.recursion, self.sample
         blank = blank_estimate(self.plan, sample)
         blank = blank._replace(influence=None) if self.brief else blank
-        shapes = jax.eval_shape(self.reweight, sample.y)[1]
+        shapes = jax.eval_shape(self._reweight, sample.y)[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
         lost = inestimable(
@@ -256,7 +257,7 @@ class Stages:
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
         weights, working = lanes.cond(
             more & (stage >= 0),
-            partial(lanes.fused_if_small, self.reweight),
+            partial(lanes.fused_if_small, self._reweight),
             lambda _: (state.weights, state.working),
             result.fitted,
         )

@@ -5,7 +5,7 @@ default's only if it is clearly lower and forgets the starting mean. Those that 
 1 and B near 0, merely trace a drift away from that mean.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,14 +23,15 @@ _CLEAR_GAIN = 1.0  # in the scaled deviance: what one needless parameter gains
 _REMEMBERED, _INIT_CHANGE = 0.01, 0.1
 
 
-def _is_searched(recursion: Recursion, options: Options, first: Estimate) -> bool:
+def _is_searched(recursion: Recursion, options: Options, first: Estimate | None = None) -> bool:
     if options.n_starts is not None or options.start is not None or options.shrinkage is not None:
         return False
     if options.estimator in ("adaptive", "qmle"):
         # A mean without feedback, under our own links, has one minimum.
         return feeds_back(recursion)
     # The paper's estimators keep the paper's one start, unless it is the user's and has failed.
-    return bool(functions_of(recursion)) and not (first.converged and not first.unidentified.any())
+    failed = first is not None and (not first.converged or first.unidentified.any())
+    return bool(functions_of(recursion) and failed)
 
 
 def series_losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: bool) -> np.ndarray:
@@ -50,12 +51,14 @@ def series_losses(recursion: Recursion, data: Dataset, stage: Estimate, quasi: b
 def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Estimate:
     (plan, controls, weights), recursion = setup, setup.plan.recursion
     run = partial(fit_one, plan, data.inputs(weights))
-    whole, free = run(controls), np.isnan(controls.fixed)
-    first = whole.first_stage
-    assert first is not None
-    if not (free.any() and _is_searched(recursion, options, first)):
-        return whole
     once = controls._replace(reweightings=np.int32(0), must_settle=np.False_)
+    whole = cache(partial(run, controls))
+    # Among many series some nearly always find a better start, so the later stages wait for that.
+    waiting = plan.bordered and options.two_stage and _is_searched(recursion, options)
+    first = (run(once) if waiting else whole()).first_stage
+    assert first is not None
+    if not (np.isnan(controls.fixed).any() and _is_searched(recursion, options, first)):
+        return whole()
     losses = partial(series_losses, recursion, data, quasi=bool(controls.quasi_first))
 
     def remembers(stage: Estimate) -> np.ndarray:
@@ -78,6 +81,6 @@ def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Es
         theta = np.where(better[recursion.params.owners] if apart else better, other.params, theta)
         lowest = np.where(better, losses(other), lowest)
     if np.array_equal(theta, first.params, equal_nan=True):
-        return whole
+        return whole()
     again = run(controls._replace(start=theta))
-    return again if again.converged or not whole.converged else whole
+    return again if again.converged or not whole().converged else whole()

@@ -24,6 +24,7 @@ class LowRank(NamedTuple):
 
     factor: Array  # (r, m)
     sign: Array | float = 1.0
+    product: Array | None = None  # factor'·factor, if the rank is not low after all
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Bordered:
     def __matmul__(self, vector: Array) -> Array:
         scaled = self.scale * vector
         product = self.slots.collect((self.blocks * self.slots.fill(scaled)[:, None]).sum(2))
-        product -= sum(sign * (factor @ scaled) @ factor for factor, sign in self.less)
+        product -= sum(sign * (factor @ scaled) @ factor for factor, sign, _ in self.less)
         return self.scale * product + self.added * vector
 
     def sum(self) -> Array:
@@ -51,13 +52,14 @@ class Bordered:
     def diagonal(self) -> Array:
         own = self.slots.collect(jnp.diagonal(self.blocks, axis1=1, axis2=2))
         return (
-            self.scale**2 * (own - sum(sign * (factor**2).sum(0) for factor, sign in self.less))
+            self.scale**2 * (own - sum(sign * (factor**2).sum(0) for factor, sign, _ in self.less))
             + self.added
         )
 
     def dense(self) -> Array:
         matrix = self.slots.collect_blocks(self.blocks) - sum(
-            sign * factor.T @ factor for factor, sign in self.less
+            sign * (factor.T @ factor if product is None else product)
+            for factor, sign, product in self.less
         )
         if isinstance(self.scale, float) and isinstance(self.added, float):
             return matrix
@@ -70,7 +72,7 @@ class Bordered:
         """For an (m, k) right side; NaN unless the matrix is positive definite."""
         if not self.less:
             return self._solve_blocks(right)
-        (factor, sign), rest = self.less[-1], replace(self, less=self.less[:-1])
+        (factor, sign, _), rest = self.less[-1], replace(self, less=self.less[:-1])
 
         def whole(sides: Array) -> Array:
             if len(factor) > self.slots.size:  # in a long sample, the rank is not low
@@ -169,7 +171,7 @@ def restricted(matrix: Matrix, free: Array, otherwise: float) -> Matrix:
 def row_blocks(matrix: Matrix, slots: Slots) -> Array:
     """(n, w, w): the entries among each series' own parameters, of an unscaled matrix."""
     if isinstance(matrix, Bordered):
-        factors = [(slots.fill(factor.T), sign) for factor, sign in matrix.less]
+        factors = [(slots.fill(factor.T), sign) for factor, sign, _ in matrix.less]
         blocks = matrix.blocks - sum(sign * (rows @ rows.swapaxes(1, 2)) for rows, sign in factors)
     else:
         places = np.minimum(slots.targets, slots.size - 1)

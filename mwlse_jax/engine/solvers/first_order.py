@@ -166,7 +166,7 @@ def minimize_in_box(
     params = jnp.where(scaled <= lower + near, problem.lower, params)
     end = problem.derivatives(point := problem.at(params))
     damping = jnp.asarray(jnp.finfo(params.dtype).eps ** _CHECK_DAMPING_POWER, params.dtype)
-    promised = damped_step(problem, params, end, damping)[1]
+    promised = damped_step(problem, params, end, damping).promised
     status = first_that_holds(
         (~jnp.isfinite(end.value), Status.NOT_FINITE),
         (promised <= _ALLOWED_PROMISE * tol, Status.CONVERGED),

@@ -10,6 +10,7 @@ from mwlse_jax.core.status import Status
 from mwlse_jax.core.types import Scalar, Theta
 from mwlse_jax.core.xla import lanes
 from mwlse_jax.engine.derivatives import bordered
+from mwlse_jax.engine.solvers import blocks
 from mwlse_jax.engine.solvers.jaxopt_names import IterativeSolver, OptStep
 from mwlse_jax.engine.solvers.problem import Derivatives, Point, Problem, first_that_holds
 from mwlse_jax.engine.solvers.quadratic import constrained_step
@@ -57,7 +58,7 @@ class NewtonState(NamedTuple):
     value: Array
     work: Any  # as in `Point`
     error: Array  # the decrease that the last step promised, relative to the value
-    damping: Array
+    damping: Array  # a scalar; or (m,) if each block has its own
     status: Array
 
 
@@ -74,15 +75,20 @@ class Search(NamedTuple):
     going: Array
 
 
-def damped_step(
-    problem: Problem, params: Array, at: Derivatives, damping: Array
-) -> tuple[Array, Array, Array]:
-    """The next point, its promised relative decrease (NaN if no step), and its length."""
+class Proposal(NamedTuple):
+    params: Array
+    promised: Array  # the relative decrease of the quadratic model; NaN if there is no step
+    reach: Array  # the largest scaled change of a variable
+    parts: Array  # (m,): of the promise; or infinite where the bounds did not settle
+
+
+def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array) -> Proposal:
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     gradient = at.gradient * scales / magnitude
     hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
+    damped = bordered.plus_diagonal(hessian, damping)
     step = constrained_step(
-        bordered.plus_diagonal(hessian, damping),
+        damped,
         gradient,
         (problem.lower - params) / scales,
         (problem.upper - params) / scales,
@@ -91,8 +97,10 @@ def damped_step(
     )
     moved = jnp.where(step.at_upper, problem.upper, params + scales * step.move)
     moved = jnp.where(step.at_lower, problem.lower, moved)
-    promised = -step.move @ (gradient + 0.5 * (hessian @ step.move))
-    return moved, jnp.where(step.solved, promised, jnp.nan), jnp.abs(step.move).max()
+    parts = -step.move * (gradient + 0.5 * (hessian @ step.move))
+    promised = jnp.where(step.solved, parts.sum(), jnp.nan)
+    parts = jnp.where(step.solved, parts, jnp.where(step.unsettled, jnp.inf, 0))
+    return Proposal(moved, promised, jnp.abs(step.move).max(), parts)
 
 
 def _next_damping(damping: Scalar, promised: Scalar, achieved: Scalar) -> Scalar:
@@ -132,6 +140,8 @@ class ProjectedNewton(IterativeSolver):
     def init_state(self, init_params: Array) -> NewtonState:
         infinity = jnp.asarray(jnp.inf, init_params.dtype)
         damping = jnp.where(self.near, _INEFFECTIVE_DAMPING, _FIRST_DAMPING).astype(infinity.dtype)
+        if self.problem.gains:
+            damping += jnp.zeros_like(init_params)
         _, value, work = self.problem.at(init_params)
         return NewtonState(jnp.int32(0), value, work, infinity, damping, jnp.int32(_RUNNING))
 
@@ -139,10 +149,11 @@ class ProjectedNewton(IterativeSolver):
         point, no = Point(params, state.value, state.work), jnp.array(False)
         at = self.problem.derivatives(point)
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
+        at, shift = blocks.made_convex(self.problem, params, at) if self.problem.gains else (at, 0)
         updated = at if self.problem.gradient else None
         end = lanes.while_loop(
-            lambda last: last.going & (last.damping < _MOST_DAMPING),
-            lambda last: self._attempt(last, last.at or at),
+            lambda last: last.going & (last.damping.max() < _MOST_DAMPING),
+            lambda last: self._attempt(last, last.at or at, shift),
             Search(point, updated, state.error, state.damping, jnp.int32(0), no, no, finite),
             parts=_ATTEMPT_PARTS,
         )
@@ -156,20 +167,24 @@ class ProjectedNewton(IterativeSolver):
         (params, value, work), count = end.point, state.iter_num + 1
         return OptStep(params, NewtonState(count, value, work, end.promised, end.damping, status))
 
-    def _attempt(self, last: Search, at: Derivatives) -> Search:
+    def _attempt(self, last: Search, at: Derivatives, shift: Array | int) -> Search:
         """One step. If the first fails it is damped more; if a later one does, the search ends."""
         point, damping, first = last.point, last.damping, last.steps == 0
-        moved, promised, reach = damped_step(self.problem, point.params, at, damping)
+        moved, promised, reach, parts = damped_step(self.problem, point.params, at, damping + shift)
         new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
         achieved, size = (at.value - new.value) / self.problem.magnitude(at.value), abs(promised)
         # A decrease below the tolerance may not show in the value, so such a step need only do no
         # harm.
         accepted = achieved >= jnp.where(size <= self.tol, -self.tol, _SUFFICIENT_DECREASE * size)
+        blamed, judged = ~accepted, (promised, achieved)
+        if self.problem.gains:
+            gains = self.problem.gains(point, new) / self.problem.magnitude(at.value)
+            blamed, judged = blocks.verdicts(at.hessian, parts, gains, self.tol)
         local = jnp.where(first, promised <= _LOCAL, last.local)
-        converged = accepted & (first | local) & self._has_converged(promised, reach, damping)
+        converged = accepted & (first | local) & self._has_converged(promised, reach, damping.max())
         growth = jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
-        after_failure = jnp.where(first, damping * growth, damping)
-        damping = jnp.where(accepted, _next_damping(damping, promised, achieved), after_failure)
+        after_failure = jnp.where(first & blamed, damping * growth, damping)
+        damping = jnp.where(accepted, _next_damping(damping, *judged), after_failure)
         going, updated = first & ~accepted, last.at
         if gradient := self.problem.gradient:
             lasts = accepted & ~converged & (last.steps < _MOST_STALE_STEPS)

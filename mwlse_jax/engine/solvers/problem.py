@@ -42,6 +42,9 @@ class Problem(NamedTuple):
     negligible: Array  # a value so small that it counts as 0
     # Only if it costs a small part of the derivatives, and their Hessian is dense.
     gradient: Callable[[Point], Array] | None = None
+    # If the Hessian has a block for each of many series and no border: about each one's part in the
+    # decrease from one point to another.
+    gains: Callable[[Point, Point], Array] | None = None
 
     def magnitude(self, value: Array) -> Array:
         """What decreases are measured against, so that no stopping rule depends on units."""

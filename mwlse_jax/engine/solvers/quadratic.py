@@ -25,6 +25,7 @@ class Step(NamedTuple):
     tight: Array  # the row constraints that hold with equality
     # False when the matrix is not positive definite on the free variables, or the sets cycled.
     solved: Array
+    unsettled: Array  # the variables that the last round pinned or freed
     rounds: Array
     table: tuple[Array, Array] | None  # the matrix and the gradient, and the rows they are swept on
 
@@ -81,11 +82,11 @@ def constrained_step(
             move, tight = jnp.where(free, -push, held), step.tight
         at_lower = jnp.where(step.at_lower, push >= -rounding, free & (move < lower))
         at_upper = jnp.where(step.at_upper, push <= rounding, free & (move > upper))
-        same = jnp.all((at_lower == step.at_lower) & (at_upper == step.at_upper))
         finite = jnp.isfinite(move).all()
-        settled, rounds = same & jnp.all(tight == step.tight) & finite, step.rounds + 1
+        changed = (at_lower != step.at_lower) | (at_upper != step.at_upper)
+        settled, rounds = ~changed.any() & jnp.all(tight == step.tight) & finite, step.rounds + 1
         rounds = jnp.where(finite, rounds, _MOST_ROUNDS)
-        return Step(move, at_lower, at_upper, tight, settled, rounds, table)
+        return Step(move, at_lower, at_upper, tight, settled, changed & finite, rounds, table)
 
     # The constraints that hold now are the first guess. The gradient alone would overlook a tight
     # row's push.
@@ -95,6 +96,13 @@ def constrained_step(
     if isinstance(matrix, Array) and is_swept(matrix) and not len(rows):
         table = tableau(matrix, gradient[:, None]), jnp.zeros_like(at_lower)
     first = Step(
-        jnp.zeros_like(gradient), at_lower, at_upper, tight, jnp.array(False), jnp.int32(0), table
+        jnp.zeros_like(gradient),
+        at_lower,
+        at_upper,
+        tight,
+        jnp.array(False),
+        at_lower,
+        jnp.int32(0),
+        table,
     )
     return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -82,9 +83,11 @@ class Weights(NamedTuple):
         """The same for a Jacobian with slots and weights of rank 1."""
         assert jacobian.slots is not None
         scale, sign, size = self.scale * slope, jnp.sign(self.coupling.sum()), jacobian.slots.size
-        sums = lanes.cond(
-            sign != 0,
-            lambda: jacobian.by_row(scale * jnp.sqrt(jnp.abs(self.coupling))[:, None]),
-            lambda: jnp.zeros((len(scale), size), scale.dtype),
-        )
-        return Bordered(jacobian.slots, jacobian.blocks(scale**2 + extra), (LowRank(sums, sign),))
+
+        def coupling() -> LowRank:
+            sums = jacobian.by_row(scale * jnp.sqrt(jnp.abs(self.coupling))[:, None])
+            return LowRank(sums, sign, sums.T @ sums if len(sums) > size else None)
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(coupling))
+        less = lanes.cond(sign != 0, coupling, lambda: nothing)
+        return Bordered(jacobian.slots, jacobian.blocks(scale**2 + extra), (less,))
