@@ -18,7 +18,6 @@ COMMANDS = [
     "own_study.py",
     "summaries.py",
     "simulation.py",
-    "accelerator.py",
     "shrinkage.py growth",
     "growth.py",
     "programs.py",

@@ -1,7 +1,6 @@
 """Warm `fit_batch` against the SciPy and Numba baseline, on the same samples in the same run.
 
 Both sides fit the QMLE, the LSE and the MWLSE; ours also computes standard errors.
---no-baseline measures this package alone, on whatever devices JAX finds, and needs no Numba.
 --release measures it against the release, in two processes that take turns.
 """
 
@@ -72,33 +71,6 @@ def against_baseline(d: int, nobs: int, arguments: argparse.Namespace) -> None:
             )
 
 
-def alone(d: int, nobs: int, arguments: argparse.Namespace) -> None:
-    import jax  # noqa: PLC0415
-
-    import mwlse_jax as mw  # noqa: PLC0415
-    from mwlse_jax.cli.study_design import default_coefs  # noqa: PLC0415
-
-    model = mw.INGARCH(A="full")
-    draw = partial(
-        mw.simulate,
-        model,
-        default_coefs(d, model),
-        nobs,
-        copula=mw.GaussianCopula(0.6),
-        replications=arguments.replications,
-        seed=0,
-    )
-    samples = draw()
-    print(
-        f"d={d}, T={nobs}, {len(samples)} replications on {jax.local_devices()}: simulation "
-        f"{seconds(draw):.2f} s"
-    )
-    for dtype in ("float64", "float32"):
-        work = partial(fit_both, samples, dtype=dtype, width=arguments.width)
-        converged = np.mean([fits.converged for fits in work()])
-        print(f"  {dtype}: {seconds(work, 3):.2f} s, {converged:.1%} converged")
-
-
 def serve_timings(d: int, nobs: int, replications: int, model: str, width: int | None) -> None:
     """For each line of input, prints the times of the QMLE with the MWLSE, and of the default."""
     import scipy_numba  # noqa: PLC0415
@@ -118,8 +90,12 @@ def against_release(d: int, nobs: int, arguments: argparse.Namespace) -> None:
         python_with(release, "-c", call) as old,
         python_with(ROOT, "-c", call) as new,
     ):
-        turns = [[next_line(side).split() for side in (old, new)] for _ in range(1 + arguments.rounds)]
-    for name, times in zip(("QMLE and MWLSE", "adaptive"), np.array(turns[1:], float).T, strict=True):
+        turns = [
+            [next_line(side).split() for side in (old, new)] for _ in range(1 + arguments.rounds)
+        ]
+    for name, times in zip(
+        ("QMLE and MWLSE", "adaptive"), np.array(turns[1:], float).T, strict=True
+    ):
         theirs, ours = np.median(times, 1)
         low, ratio, high = np.percentile(times[0] / times[1], [25, 50, 75])
         print(
@@ -135,18 +111,16 @@ if __name__ == "__main__":
         "--lbfgsb", type=int, default=16, help="replications for jaxopt's L-BFGS-B, which is slow"
     )
     parser.add_argument("--rounds", type=int, default=15, help="with --release: runs for each side")
-    parser.add_argument("--no-baseline", action="store_true")
     parser.add_argument("--release", action="store_true")
     parser.add_argument(
-        "--model", choices=["linear", "diagonal", "log", "endemic"], default="linear", help="with --release"
+        "--model",
+        choices=["linear", "diagonal", "log", "endemic"],
+        default="linear",
+        help="with --release",
     )
-    parser.add_argument(
-        "--width", type=int, help="with --no-baseline or --release: replications vmapped together"
-    )
+    parser.add_argument("--width", type=int, help="with --release: replications vmapped together")
     parsed = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # convergence is in the table
     print(machine())
     for design in DESIGNS:
-        (against_release if parsed.release else alone if parsed.no_baseline else against_baseline)(
-            *design, parsed
-        )
+        (against_release if parsed.release else against_baseline)(*design, parsed)

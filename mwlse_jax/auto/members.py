@@ -29,7 +29,6 @@ from mwlse_jax.fitting.record import FittedModel, ForecastStyle, fit_model
 from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.distributions.compiled import TINY
-from mwlse_jax.models.holt_winters.statement import HoltWinters
 from mwlse_jax.models.network import Network
 from mwlse_jax.models.seasons import SeasonsLike, as_seasons, season_names, shown_seasons
 
@@ -298,11 +297,11 @@ def _at_the_constants(model: FadingMean, data: Dataset) -> dict[str, float]:
 
 
 def _stacked(
-    fits: dict[str, FittedModel], table: pd.DataFrame, smoother: HoltWinters, cycles: Cycles
+    fits: dict[str, FittedModel], table: pd.DataFrame, family: str, cycles: Cycles
 ) -> tuple[Stack, pd.DataFrame]:
     """The regression with the most weight leads, and the other members follow by theirs."""
     counts = _of_counts(next(iter(fits.values())))
-    stack, found = fit_stack(fits, smoother, cycles.period, cycles.steps, discrete=counts)
+    stack, found = fit_stack(fits, family, cycles, discrete=counts)
     models = {one.name: repr(one.model) for one in stack.smoothers} | {
         MEAN: "the mean so far",
         NAIVE: f"the value {cycles.period} rows before",
@@ -349,7 +348,7 @@ def fit_pool(
         raise best
     usable = (table["weight"] > 0) | (~table["failed"] & (not binary))
     kept = {name: fit for name in table.index[usable] if isinstance(fit := fits[name], FittedModel)}
-    stack, table = (None, table) if binary else _stacked(kept, table, smoother, cycles)
+    stack, table = (None, table) if binary else _stacked(kept, table, smoother.family, cycles)
     names = [name for name in table.index if name in kept]
     return Pool(
         tuple(kept[name] for name in names),

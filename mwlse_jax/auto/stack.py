@@ -163,15 +163,16 @@ def _smoothers(model: HoltWinters, effects: np.ndarray) -> tuple[Smoother, ...]:
 
 
 def fit_stack(
-    fits: dict[str, FittedModel], model: HoltWinters, period: int, steps: int, *, discrete: bool
+    fits: dict[str, FittedModel], family: str, cycles: Cycles, *, discrete: bool
 ) -> tuple[Stack, pd.DataFrame]:
     """Also each member's mean weight, and its error relative to the seasonal naive's.
 
     The best fit comes first.
     """
-    members = list(fits.values())
+    members, period, steps = list(fits.values()), cycles.period, cycles.steps
     data, best, cycle = members[0].data, members[0], (period, steps)
-    smoothers = _smoothers(model, best.estimate.params[best.names.str.startswith("D[")])
+    effects = best.estimate.params[best.names.str.startswith("D[")]
+    smoothers = _smoothers(smoother_for(cycles, family), effects)
     origins, recency = past_origins(rows := len(data.index), period)
     steps = max(min(steps, rows // ROWS_A_STEP), 1)
     thetas = [_without_the_rows_ahead(fit, origins, steps) for fit in members]

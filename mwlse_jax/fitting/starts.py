@@ -80,7 +80,7 @@ def fit_from_the_best_start(data: Dataset, options: Options, setup: Setup) -> Es
             better = better & ~(remembers(other) if apart else remembers(other).any())
         theta = np.where(better[recursion.params.owners] if apart else better, other.params, theta)
         lowest = np.where(better, losses(other), lowest)
-    if np.array_equal(theta, first.params, equal_nan=True):
+    if not waiting and np.array_equal(theta, first.params, equal_nan=True):
         return whole()
     again = run(controls._replace(start=theta))
     return again if again.converged or not whole().converged else whole()

@@ -8,7 +8,7 @@ from jax.extend.core import jaxprs_in_params
 import mwlse_jax as mw
 from mwlse_jax.core.xla import compilation
 from mwlse_jax.core.xla.fusing import as_one_kernel
-from mwlse_jax.core.xla.small_matrices import by_cholesky, inner, inverse_among
+from mwlse_jax.core.xla.small_matrices import by_cholesky, inner, inverse_among, swept, tableau
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,24 @@ def test_products_of_any_shape_are_numpys(rows, left, right):
         np.testing.assert_allclose(
             jax.jit(inner)(a, b, weights), a.T @ (b * weights[:, None]), rtol=1e-12
         )
+
+
+def test_a_table_that_is_swept_in_turns_solves_each_system():
+    rng, before = np.random.default_rng(0), np.zeros(7, bool)
+    matrix, right = np.cov(rng.normal(size=(7, 20))), rng.normal(size=(7, 1))
+    matrix[5, 6] = matrix[6, 5] = 9  # definite with either of the two, and not with both
+    with jax.enable_x64(True):
+        table, sweep = tableau(matrix, right), jax.jit(swept)
+        for rows in ([0, 2, 6], [2, 3, 5], [], [0, 1, 2, 3, 4, 6]):
+            after = np.isin(np.arange(7), rows)
+            table, before = sweep(table, before, after), after
+            inverse = np.linalg.inv(matrix[np.ix_(after, after)])
+            solved = inverse @ right[after, 0]
+            np.testing.assert_allclose(table[:, :7][np.ix_(after, after)], -inverse)
+            np.testing.assert_allclose(table[after, 7], solved)
+            rest = right[:, 0] - matrix[:, after] @ solved
+            np.testing.assert_allclose(table[~after, 7], rest[~after])
+        assert np.isnan(sweep(table, before, np.ones(7, bool))[:, 7]).all()
 
 
 @pytest.mark.parametrize("gaps", [[], [0], [1, 4, 5], range(5), range(6)], ids=str)

@@ -88,3 +88,18 @@ def test_a_fit_is_the_same_either_way_and_so_is_what_it_cannot_identify(
     assert_allclose(wide.fittedvalues, dense.fittedvalues, rtol=1e-7)
     assert_allclose(wide.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-8)
     assert wide.qic == pytest.approx(dense.qic)
+
+
+@pytest.mark.thorough
+def test_a_wide_panel_without_dynamics_reaches_each_series_own_minimum():
+    y = np.random.default_rng(0).poisson(5, (400, 120))
+    with quietly():
+        fit = mw.fit(mw.INGARCH(B="diagonal"), y, estimator="qmle", n_starts=1)
+        starts = fit.params.to_numpy().reshape(3, -1).T
+        alone = [
+            mw.fit(mw.INGARCH(), one, estimator="qmle", start=start).objective
+            for one, start in zip(y.T, starts, strict=True)
+        ]
+    assert fit.converged
+    assert fit.iterations < 50  # with one damping for all series, 300 were too few
+    assert fit.objective == pytest.approx(sum(alone), abs=1e-4)

@@ -83,10 +83,13 @@ def both_ways(recursion, gaps, inputs, init, theta, coupling, quasi):
     sample = build_sample(recursion, inputs, init, gaps=gaps)
     scale = sample.used * jnp.linspace(1, 2, len(sample.y))[:, None]
     loss = Loss(recursion, sample, Weights(scale, coupling), quasi, restrained=True)
-    plain = loss.problem(recursion.params.space(sample), jnp.ones(len(theta), bool)).plain_value
+    problem = loss.problem(recursion.params.space(sample), jnp.ones(len(theta), bool))
     means = mean_of(recursion, predictors_of(recursion, theta, sample), sample)
-    structured = loss.derivatives(loss.at(theta))[:3]
-    return means, structured, (plain(theta), jax.grad(plain)(theta), jax.hessian(plain)(theta))
+    point, plain = loss.at(theta), problem.plain_value
+    structured, gradient = loss.derivatives(point)[:3], jax.grad(plain)(theta)
+    by_adjoint = problem.gradient(point) if problem.gradient else structured[1]
+    automatic = plain(theta), gradient, jax.hessian(plain)(theta), gradient
+    return means, (*structured, by_adjoint), automatic
 
 
 # One for each route to the derivatives.

@@ -228,7 +228,7 @@ def _second_order(
 def linearize_scan(recursion: Recursion, theta: Theta, sample: Sample) -> Linearization:
     """The derivatives by autodiff through the scan, which forms no (n, n) matrix a row."""
     long = recursion.facet(LongStep)
-    update = long and jax.checkpoint(recursion.update, prevent_cse=False)
+    update = jax.checkpoint(recursion.update, prevent_cse=False) if long else None
 
     def predict(at: Theta) -> Cells:
         return run_over(recursion, at, sample, update=update).predictors

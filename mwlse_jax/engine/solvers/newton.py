@@ -44,13 +44,16 @@ _SHORT_STEP = 30
 _ROUNDING_EPSILONS = 10
 # Side by side, a pass takes this part of the fits. Smaller parts waste less work, and need more
 # passes.
-ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
+_ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
 
 # A Hessian serves further steps, updated by BFGS, once a step promises so little. Earlier updates
 # would change which minimum is found, in one fit of sixty with a full A.
 _STALE_BELOW, _MOST_STALE_STEPS = 0.005, 5
 _LOCAL = 1e-4  # only a Hessian whose first step promised less may end the search
+# An updated Hessian converges only linearly. At its last rate, it must leave no more than this
+# share of `tol`, so that it ends as near to the minimum as Newton's own step would.
+_REMAINDER = 1e-6
 
 
 class NewtonState(NamedTuple):
@@ -115,7 +118,7 @@ def _next_damping(damping: Scalar, promised: Scalar, achieved: Scalar) -> Scalar
 def _bfgs(at: Derivatives, old: Point, new: Point, gradient: Array) -> Derivatives:
     """The derivatives at the `new` point: H + yy'/s'y − Hss'H/s'Hs, if both curvatures are > 0."""
     step, change = new.params - old.params, gradient - at.gradient
-    expected = (at.hessian * step).sum(1)
+    expected = (bordered.as_dense(at.hessian) * step).sum(1)
     assumed, seen = step @ expected, step @ change
     sound = (assumed > 0) & (seen > _SUFFICIENT_DECREASE * assumed)
     added, taken = jnp.where(sound, jnp.stack([change / seen, expected / assumed]), 0)
@@ -181,7 +184,8 @@ class ProjectedNewton(IterativeSolver):
             gains = self.problem.gains(point, new) / self.problem.magnitude(at.value)
             blamed, judged = blocks.verdicts(at.hessian, parts, gains, self.tol)
         local = jnp.where(first, promised <= _LOCAL, last.local)
-        converged = accepted & (first | local) & self._has_converged(promised, reach, damping.max())
+        settling = first | (local & (promised**2 <= _REMAINDER * self.tol * abs(last.promised)))
+        converged = accepted & settling & self._has_converged(promised, reach, damping.max())
         growth = jnp.where(damping < _INEFFECTIVE_DAMPING, _FAST_GROWTH, _GROWTH)
         after_failure = jnp.where(first & blamed, damping * growth, damping)
         damping = jnp.where(accepted, _next_damping(damping, *judged), after_failure)
@@ -209,5 +213,5 @@ class ProjectedNewton(IterativeSolver):
             lambda step: step.state.status == _RUNNING,
             lambda step: self.update(*step),
             first,
-            parts=ITERATION_PARTS,
+            parts=_ITERATION_PARTS,
         )
