@@ -56,10 +56,12 @@ def borrowed_shares(loss: Loss, parts: ScoreParts, free: Array) -> Array:
         parts.jacobian.slots,
         parts.weights.scale * parts.slope,
     )
-    intercepts = loss.recursion.params.intercepts
-    intercepts = intercepts if slots is None else np.append(intercepts, False)[slots.targets]
-    places = np.flatnonzero(np.atleast_2d(intercepts).any(0))
-    level = scale * sum(values[..., k] * intercepts[..., k] for k in places)
+    intercepts, owners = loss.recursion.params.intercepts, loss.recursion.params.owners
+    if slots is None:  # another series' intercept may have another unit
+        own = intercepts & ((owners < 0) | (owners == np.arange(values.shape[1])[:, None]))
+    else:
+        own = intercepts = np.append(intercepts, False)[slots.targets]
+    level = scale * sum(values[..., k] * own[:, k] for k in np.flatnonzero(own.any(0)))
     sizes = (level**2).sum(0)[:, None]
     slopes = (
         ~intercepts

@@ -22,9 +22,11 @@ def dynamic_in(fit):
 
 def _tests(fit, problem):
     dynamic = dynamic_in(fit)
+    # Of a second component, A = 0 would leave B unidentified.
+    held = ["B"] if dynamic == ["A", "B"] else sorted(dynamic)[:2]
     asked = {
         "wald": lambda: fit.wald_test(sorted(dynamic)[:2], bootstrap=0),
-        "restricted": lambda: fit.score_test(sorted(dynamic)[:2], bootstrap=0),
+        "restricted": lambda: fit.score_test(held, bootstrap=0),
         "granger": lambda: fit.granger_test("east", "north"),
         "hausman": lambda: fit.hausman_test(bootstrap=0),
         "portmanteau": lambda: fit.portmanteau_test(3, bootstrap=0),
