@@ -73,9 +73,11 @@ def test_the_log_score_is_nearly_the_true_distributions():
 @pytest.mark.slow
 def test_units_change_nothing_and_a_constant_stays():
     y = table(np.random.default_rng(0).gamma(50, 1, (len(WEEKS), 3)))
-    plain = mw.auto_fit(y).forecast(4)
+    plain = mw.auto_fit(y).forecast(4, seed=0)  # the default seed follows the data
     for unit in (1e-9, 1e15):
-        assert_allclose(mw.auto_fit(y * unit).forecast(4).upper / unit, plain.upper, rtol=1e-3)
+        assert_allclose(
+            mw.auto_fit(y * unit).forecast(4, seed=0).upper / unit, plain.upper, rtol=1e-3
+        )
     for value in (0, 5):
         assert_allclose(mw.auto_fit(0 * y[["a"]] + value).forecast(4).upper, value)
 

@@ -83,22 +83,32 @@ def test_bootstrap_on_a_bound_in_a_short_sample():
     assert rejections("power", test, model, other, 80, replications=150, **JOINED).min() > 0.7
 
 
-def test_the_default_and_the_bootstrap_hold_their_level_where_the_chi_squared_does_not():
-    coefs = mw.Coefs([0.5, 0.5], [[0.45, 0], [0, 0.45]], [[0.35, 0.1], [0.1, 0.35]])
-    null = "A[y1] = A[y2], A[y1] + B[y1,y1] = 0.8, B[y1,y1] = B[y2,y2]"
+PERSISTENT = mw.Coefs([0.5, 0.5], [[0.45, 0], [0, 0.45]], [[0.35, 0.1], [0.1, 0.35]])
+THREE = "A[y1] = A[y2], A[y1] + B[y1,y1] = 0.8, B[y1,y1] = B[y2,y2]"
 
+
+def in_short_samples(tests, replications):
+    design = {"margin": mw.NegativeBinomial(2), "replications": replications} | JOINED
+    return rejections("100 rows", tests, MODEL, PERSISTENT, 100, **design)
+
+
+def test_the_default_joint_test_holds_its_level_in_a_short_sample():
+    """Its size is near the limit, so the standard error is kept to half a point."""
+    tests = {"default": lambda fit: fit.wald_test(THREE, seed=own_seed(fit))}
+    assert in_short_samples(tests, 2400).between(0.02, 0.08).all()
+
+
+def test_the_bootstrap_holds_its_level_where_the_chi_squared_does_not():
     def misses(fit):
         lower, upper = fit.conf_int(bootstrap=199, seed=own_seed(fit)).loc["B[y1,y1]"]
         return SimpleNamespace(pvalue=float(lower <= 0.35 <= upper))
 
     tests = {
-        "chi2": lambda fit: fit.wald_test(null, bootstrap=0),
-        "default": lambda fit: fit.wald_test(null, seed=own_seed(fit)),
+        "chi2": lambda fit: fit.wald_test(THREE, bootstrap=0),
         "one value": lambda fit: fit.wald_test("B[y1,y1] = 0.35"),
-        "bootstrap": lambda fit: fit.wald_test(null, bootstrap=39, seed=own_seed(fit)),
+        "bootstrap": lambda fit: fit.wald_test(THREE, bootstrap=39, seed=own_seed(fit)),
         "interval": misses,
     }
-    design = {"margin": mw.NegativeBinomial(2), "replications": 800} | JOINED
-    rates = rejections("100 rows", tests, MODEL, coefs, 100, **design)
+    rates = in_short_samples(tests, 800)
     assert rates["chi2"] > 0.12
     assert rates.drop("chi2").between(0.02, 0.08).all()
