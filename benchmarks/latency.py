@@ -24,7 +24,7 @@ SCRIPT = (
 )
 JOBS = {
     "mwlse fit": ["-m", "mwlse_jax", "fit", "--dataset", "meningococcal"],
-    "fit, summary, forecast": ["-c", SCRIPT.format("fit(mw.INGARCH(), y)")],
+    "fit, summary, forecast": ["-c", SCRIPT.format("fit(mw.INGARCH(), y, estimator='adaptive')")],
     "auto_fit, summary, forecast": ["-c", SCRIPT.format("auto_fit(y)")],
 }
 IMPORTS = ["-c", "import jax, pandas"]

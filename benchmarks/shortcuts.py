@@ -23,6 +23,7 @@ from mwlse_jax.cli.study_design import default_coefs
 from mwlse_jax.core.xla import compilation
 from mwlse_jax.engine.derivatives import steps
 from mwlse_jax.engine.derivatives.steps import Steps
+from mwlse_jax.engine.loss import Loss
 from mwlse_jax.engine.rollout import run_over
 from mwlse_jax.forecasting.distributions import counts
 from mwlse_jax.models.linear.recursion import LinearRecursion
@@ -49,11 +50,21 @@ def cases() -> dict[str, tuple[Job, Any]]:
         LinearRecursion._dense_jacobian,
     )
 
+    noise, problem = np.random.default_rng(0).poisson(5, (400, 120)), Loss.problem
+
     def general_derivatives(of: type) -> Any:
         return patch.object(of, "linearize", Steps.linearize)
 
     return {
         "linear derivatives": (batch, general_derivatives(LinearRecursion)),
+        "several steps a Hessian": (
+            batch,
+            patch.object(LinearRecursion, "has_adjoint", lambda *_: False),
+        ),
+        "a damping a series": (
+            partial(fit, mw.INGARCH(B="diagonal"), noise, n_starts=1),
+            patch.object(Loss, "problem", lambda *given: problem(*given)._replace(gains=None)),
+        ),
         "backward Gram matrix": (
             partial(
                 mw.fit_batch,

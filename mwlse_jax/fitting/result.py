@@ -196,7 +196,7 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def iterations(self) -> int:
-        """The solver's steps in the last stage.
+        """The solver's iterations in the last stage; Newton's method has one for each Hessian.
 
         The option `iterations=` of `fit` counts reweightings instead.
         """

@@ -34,5 +34,8 @@ def distribution_of(fit: FittedModel, margins: str | None = None) -> Predictive:
     if margins not in known:
         rows, style = slice(fit.recursion.lags, None), replace(fit.style, margins=margins)
         family = fit.recursion.family.given(fit.data.rows(rows).size)
-        known[margins] = predictive(family, fit.informative_y[rows], fit.safe_means[rows], style)
+        y = fit.informative_y
+        if family.of_counts:  # a constant count is left out of the weights, but shows its spread
+            y = np.where(np.isnan(y).all(0) & (fit.data.y > 0), fit.data.y, y)
+        known[margins] = predictive(family, y[rows], fit.safe_means[rows], style)
     return known[margins]
