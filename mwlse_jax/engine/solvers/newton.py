@@ -46,9 +46,8 @@ _ROUNDING_EPSILONS = 10
 # passes.
 _ITERATION_PARTS, _ATTEMPT_PARTS = 8, 4
 
-
 # A Hessian serves further steps, updated by BFGS, once a step promises so little. Earlier updates
-# would change which minimum is found, in one fit of sixty with a full A.
+# would change which minimum is found, in about 1% of fits with a full A.
 _STALE_BELOW, _MOST_STALE_STEPS = 0.005, 5
 _LOCAL = 1e-4  # only a Hessian whose first step promised less may end the search
 # An updated Hessian converges only linearly. At its last rate, it must leave no more than this
