@@ -79,6 +79,12 @@ def planned_bytes(dtype: str) -> float:
     return Work(1, y.nbytes, fit_bytes(plan, NOBS, dtype)).peak_bytes
 
 
+
+def largest_shifts(params: np.ndarray, known: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Each fit's, in standard errors. A NaN on one side only is infinitely far."""
+    shifts = np.nan_to_num(np.abs(params - known) / errors)  # no error, if it is not identified
+    return np.where(np.isnan(params) == np.isnan(known), shifts, np.inf).max(-1)
+
 def timing(path: str, count: int, width: int | None, dtype: str) -> Result:
     import jax  # noqa: PLC0415
 
@@ -89,12 +95,12 @@ def timing(path: str, count: int, width: int | None, dtype: str) -> Result:
     first, warm = (seconds(lambda: fits.append(fit(progress=False))) for _ in range(2))
     if repeats := min(int(WARM_SECONDS / warm), 5):
         warm = seconds(partial(fit, progress=False), repeats)
-    shifts = np.abs(fits[0].params[:CHECKED] - saved["params"][-1]) / saved["bse"][-1]
+    shifts = largest_shifts(fits[0].params[:CHECKED], saved["params"][-1], saved["bse"][-1])
     return {
         "fits_a_second": round(count / warm),
         "compile_seconds": round(first - warm, 1),
         "converged": float(fits[0].converged.mean()),
-        "like_the_cpu": float((np.nan_to_num(shifts).max(1) <= MOST_SHIFT).mean()),
+        "like_the_cpu": float((shifts <= MOST_SHIFT).mean()),
         "peak_bytes": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
         "planned_bytes": width and width * planned_bytes(dtype),
     }
@@ -103,7 +109,7 @@ def timing(path: str, count: int, width: int | None, dtype: str) -> Result:
 def compared(cpu: str, device: str) -> Result:
     ours, theirs = np.load(cpu), np.load(device)
     equal = (ours["samples"] == theirs["samples"]).all((1, 2))
-    shifts = np.nan_to_num(np.abs(theirs["params"] - ours["params"]) / ours["bse"]).max(2)
+    shifts = largest_shifts(theirs["params"], ours["params"], ours["bse"])
     unlike = (shifts > MOST_SHIFT) | (ours["status"] != theirs["status"])
     return {
         "passed": bool(equal.all() and not unlike.any()),

@@ -222,6 +222,9 @@ def _samples(model: Model, samples: Any, missing: str) -> Dataset:
             f"Y must have shape (S, T, d): samples, time, series; got shape {array.shape}. For one "
             "sample use fit."
         )
+    if array.dtype.kind in "biuf" and not model.categorical:  # a table of all would copy them twice
+        first = series_of(model, table_of(model, array[0], missing))
+        return replace(first, y=array.astype(float, copy=False))
     flat = series_of(model, table_of(model, array.reshape(-1, array.shape[2]), missing))
     return replace(
         flat, y=flat.y.reshape(*array.shape[:2], -1), index=pd.RangeIndex(array.shape[1])
@@ -293,7 +296,7 @@ def fit_batch(
 
     def lane(number: int) -> Inputs:
         own = shared.exog if own_exog is None else own_exog[number]
-        return Inputs(data.y[number], shared.length, own, shared.exposure, weights)
+        return shared._replace(y=data.y[number], exog=own)
 
     outcomes = fit_many(
         plan, controls, lane, count, len(data.index), Chunking(chunk_size, width, workers), progress

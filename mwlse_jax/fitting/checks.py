@@ -19,6 +19,8 @@ from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.models.linear.blocks import Matrices
 
+_LARGEST = 1e75
+
 
 class Setup(NamedTuple):
     plan: Plan
@@ -103,6 +105,13 @@ def refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> 
 def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
     check_exposure(recursion, data.labels, data.exposure)
     y, family, refuse = data.y, recursion.family, partial(refuse_cells, data)
+    least, most = y.min(), y.max()  # NaN with a gap; they spare a large batch most passes
+    if (
+        family.lowest <= least
+        and max(-least, most) <= _LARGEST
+        and not (family.of_probabilities or data.labels.trials or recursion.link.logs_the_data)
+    ):
+        return
     refuse(np.isinf(y), "is not finite ({:g})", "Correct the value, or make it NaN and skip it.")
     if missing == "raise":
         remedy = (
@@ -124,7 +133,9 @@ def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
     remedy = "This model is for non-negative data; correct the value, or use a CustomModel."
     refuse(y < family.lowest, "is negative ({:g})", remedy)
     refuse(
-        np.abs(y) > 1e75, "is too large to square twice ({:g})", "Correct it, or change the units."
+        np.abs(y) > _LARGEST,
+        "is too large to square twice ({:g})",
+        "Correct it, or change the units.",
     )
     if recursion.link.logs_the_data:
         remedy = (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -51,9 +52,12 @@ def stacked(lanes: Sequence[Inputs], size: int, rows: int, dtype: str) -> Inputs
         parts = [getattr(lane, name) for lane in lanes]
         if parts[0] is None:
             return None
-        chunk = np.ones((size, rows, *parts[0].shape[1:]), dtype)
+        chunk = np.empty((size, rows, *parts[0].shape[1:]), dtype)
         for lane, part in enumerate(parts):
-            chunk[lane, : len(part)], chunk[lane, len(part) :] = part, part[-1]
+            chunk[lane, : len(part)] = part
+            if len(part) < rows:
+                chunk[lane, len(part) :] = part[-1]
+        chunk[len(parts) :] = 1
         return chunk
 
     lengths = np.array([lane.length for lane in lanes] + [0] * (size - len(lanes)), np.int32)
@@ -93,7 +97,7 @@ class FitOutcomes(NamedTuple):
     first: StageOutcome
     choice: Any
     adjusted: Any  # whether means or the correlation had to be moved to build the weights
-    covs: Any  # the final and the first stage's covariance; None for a large model
+    covs: Any  # the final and the first stage's covariance, if kept and the model is not large
 
 
 def distinct_gap(tol: Numeric) -> Numeric:
@@ -111,39 +115,35 @@ def _outcome(estimate: Estimate, tol: Array) -> StageOutcome:
 MOST_WITH_COVARIANCE = 100  # parameters; the matrices of more would outweigh the samples
 
 
-def _outcomes(plan: Plan, controls: Controls, estimate: Estimate) -> FitOutcomes:
+def _outcomes(plan: Plan, controls: Controls, estimate: Estimate, *, covs: bool) -> FitOutcomes:
     working, first = estimate.working, estimate.first_stage
     assert working is not None and first is not None
-    stages = (estimate, first)
-    covs = None
-    if plan.recursion.size <= MOST_WITH_COVARIANCE:
-        covs = tuple(covariance_of(stage, plan.recursion) for stage in stages)
+    stages, matrices = (estimate, first), None
+    if covs and plan.recursion.size <= MOST_WITH_COVARIANCE:
+        matrices = tuple(covariance_of(stage, plan.recursion) for stage in stages)
     final, early = (_outcome(stage, controls.tol) for stage in stages)
     adjusted = working.clipped | (working.moved_means > 0)
-    return FitOutcomes(final, early, working.choice, adjusted, covs)
+    return FitOutcomes(final, early, working.choice, adjusted, matrices)
 
 
-def fit_chunk(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> FitOutcomes:
-    return over_lanes(
-        lambda lane: _outcomes(plan, controls, run_stages(plan, lane, controls, brief=True)),
-        inputs,
-        width,
-    )
+class Kept(IntEnum):
+    """What a chunk hands back of each fit. Each includes the ones before."""
+
+    OUTCOMES = 0
+    COVARIANCES = 1
+    ESTIMATES = 2  # as a pair: the outcomes, and the whole `Estimate`
 
 
-def fit_chunk_whole(
-    plan: Plan, width: int, inputs: Inputs, controls: Controls
-) -> tuple[FitOutcomes, Estimate]:
-    def one(lane: Inputs) -> tuple[FitOutcomes, Estimate]:
-        estimate = run_stages(plan, lane, controls)
-        return _outcomes(plan, controls, estimate), estimate
+def fit_chunk(plan: Plan, width: int, kept: Kept, inputs: Inputs, controls: Controls) -> Any:
+    def one(lane: Inputs) -> Any:
+        estimate = run_stages(plan, lane, controls, brief=kept < Kept.ESTIMATES)
+        outcomes = _outcomes(plan, controls, estimate, covs=kept >= Kept.COVARIANCES)
+        return (outcomes, estimate) if kept == Kept.ESTIMATES else outcomes
 
     return over_lanes(one, inputs, width)
 
 
 _ROUNDS = 8  # about how many minimisations it takes until the spreads of shrinkage settle
-# (plan, width, a chunk of inputs, controls) to what is kept of each fit
-Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 
 
 def fit_one(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
@@ -175,11 +175,11 @@ def fit_lanes(
     size: int,
     width: int,
     device: jax.Device,
-    kernel: Kernel = fit_chunk,
+    kept: Kept,
 ) -> Any:
     """Pad the samples to one chunk of `size` lanes, and fit them on the device."""
     chunk = stacked(lanes, size, round_up(rows, ROW_BLOCK), controls.tol.dtype)
-    outcomes = compilation.run(kernel, (plan, width), chunk, controls, device=device)
+    outcomes = compilation.run(fit_chunk, (plan, width, kept), chunk, controls, device=device)
     return jax.tree.map(lambda part: part[: len(lanes)], outcomes)
 
 
@@ -191,7 +191,7 @@ def fit_many(
     rows: int,
     chunking: Chunking,
     progress: bool | None,
-    kernel: Kernel = fit_chunk,
+    kept: Kept = Kept.OUTCOMES,
 ) -> Any:
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     first = lane(0)
@@ -199,9 +199,8 @@ def fit_many(
     needs = Work(count, sample, fit_bytes(plan, rows, controls.tol.dtype))
     size, width, threads = spread_of(this_machine(), needs, chunking)
 
-    def work(numbers: np.ndarray, position: int) -> FitOutcomes:
+    def work(numbers: np.ndarray, position: int) -> Any:
         lanes, device = list(map(lane, numbers)), device_for(position)
-        outcomes = fit_lanes(plan, controls, lanes, rows, size, width, device, kernel)
-        return outcomes._replace(covs=None) if kernel is fit_chunk else outcomes
+        return fit_lanes(plan, controls, lanes, rows, size, width, device, kept)
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)

@@ -11,7 +11,7 @@ from mwlse_jax.core.xla import compilation
 from mwlse_jax.engine.options import Options
 from mwlse_jax.engine.plan import Inputs
 from mwlse_jax.fitting.checks import prepare
-from mwlse_jax.fitting.runs import bucket, fit_chunk
+from mwlse_jax.fitting.runs import Kept, bucket, fit_chunk
 from mwlse_jax.studies.draws.paths import simulate_chunk
 from mwlse_jax.studies.simulate import build_design
 from tests.support import COUNTS, quietly
@@ -150,7 +150,9 @@ def test_the_study_kernel_exports_for_cuda_without_host_callbacks(monkeypatch):
 
     def kernel(process, replications, controls):
         y = simulate_chunk(shape, 64, process, replications)
-        return fit_chunk(plan, 64, Inputs(y, np.full(128, 104)), controls).final.params
+        return fit_chunk(
+            plan, 64, Kept.OUTCOMES, Inputs(y, np.full(128, 104)), controls
+        ).final.params
 
     with jax.enable_x64(True):
         arguments = jax.tree.leaves((process, controls))
