@@ -23,7 +23,7 @@ from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
-from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding, moved, roughly
+from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding, is_at, moved, roughly
 from mwlse_jax.inference.short_samples import nearly_normal
 
 _MOST_TRIES = 10
@@ -272,7 +272,7 @@ class ParameterTests:
         require_unchanged(fit)
         chosen, far = self._usable & ~self._shrunk, np.abs(z) > _FAR
         # An intercept's bound is a hair above 0.
-        on_zero = estimate.on_bound & (self._ranges[0] == 0) & (z < _CLOSE_IF_NORMAL)
+        on_zero = estimate.on_bound & (self._ranges[0] == 0) & is_at(fit, 0)
         at_zero = chosen & ((estimate.params == 0) | on_zero)
         # A model whose range excludes 0 has no test of it.
         chosen &= ~at_zero & (self._ranges[0] <= 0) & (self._ranges[1] >= 0)

@@ -28,6 +28,11 @@ _ROUGHER, _ROUGHEST = 1e4, 1e-4  # a factor on the tolerance, which saves a step
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
+def is_at(fit: FittedModel, values: np.ndarray | float) -> np.ndarray:
+    """Whether each estimate has its value, but for rounding."""
+    return np.abs(values - fit.estimate.params) < _ROUNDING * fit.estimate.bse
+
+
 def pressed(fit: FittedModel) -> np.ndarray:
     """(m,): the parameters that the data clearly push past their bound.
 
@@ -40,8 +45,7 @@ def pressed(fit: FittedModel) -> np.ndarray:
     if not beyond.any():
         return beyond
     # A row sum at its ceiling holds no parameter by itself.
-    gaps = np.abs(np.array(parameter_ranges(fit)) - estimate.params).min(0)
-    return beyond & (gaps < _ROUNDING * estimate.bse)
+    return beyond & is_at(fit, np.array(parameter_ranges(fit))).any(0)
 
 
 def holding(fit: FittedModel, fixed: np.ndarray, involved: np.ndarray) -> Controls:

@@ -88,11 +88,9 @@ def _is_condensed(fit: FittedModel) -> bool:
     )
 
 
-def _coefficient_tables(
-    fit: FittedModel, alpha: float, draws: int | None
-) -> dict[str, pd.DataFrame]:
+def _coefficient_tables(fit: FittedModel, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """A wide fit under shrinkage shows the kinds in place of their members."""
-    estimates, kinds = full_estimates(fit, alpha, draws), table_of_kinds(fit)
+    kinds = table_of_kinds(fit)
     if kinds is None or fit.plan.kinds is None:
         return {"Estimates": estimates}
     if not _is_condensed(fit):
@@ -130,7 +128,8 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
         "Persistence": number(fit.persistence),
         "Converged": f"yes, at iteration {fit.estimate.iterations}" if fit.converged else "NO",
     }
-    tables = _coefficient_tables(fit, alpha, draws) | {"Series": _by_series(fit)}
+    table = full_estimates(fit, alpha, draws)
+    tables = _coefficient_tables(fit, table) | {"Series": _by_series(fit)}
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
             tables["Working correlation"] = working_correlation(fit)
@@ -139,7 +138,7 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
                 ranking(fit).query("penalty < inf").head(2 if _is_condensed(fit) else 5)
             )
     title = f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}"
-    notes, table = concerns(fit) + remarks(fit, draws), table_of_estimates(fit, draws)
+    notes = concerns(fit) + remarks(fit, draws)
     untested = table["p"].isna() & (table["std err"] > 0)
     if untested.any() and fit.converged and fit.plan.kinds is None:
         notes.append(f"No z or p where the range excludes 0: {listing(fit.names[untested])}.")

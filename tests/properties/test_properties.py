@@ -70,8 +70,9 @@ def test_a_bootstrap_keeps_the_statistic_and_survives_a_pickle(design, data):
             fit.conf_int(bootstrap=59)
         return
     assert fit.wald_test(null, bootstrap=19).pvalue == 1  # the null is the estimate itself
-    upper = fit.record.recursion.params.upper[-1]
-    value = min(fit.params[second] + 2.1 * fit.bse[second], (fit.params[second] + upper) / 2)
+    value = fit.params[second] + 2.1 * fit.bse[second]
+    if design is DESIGNS["two components"]:  # that would pass its upper bound
+        value = min(value, (fit.params[second] + fit.record.recursion.params.upper[-1]) / 2)
     null = f"{second} = {value:.12f}"
     drawn, left = (
         fit.wald_test(null, bootstrap=19),
@@ -154,6 +155,11 @@ def test_conditional_mean_gives_the_fitted_values(design, data):
     assert_allclose(means, fit.fittedvalues, rtol=1e-8)
 
 
+def like_a_batch(problem):
+    """A single fit of a user's model searches for a lower minimum, and a batch does not."""
+    return {"n_starts": 1} if isinstance(problem.model, mw.CustomModel) else {}
+
+
 def assert_batch_is_single_fits(problem, width, count):
     samples = [
         problem.y[:ROWS],
@@ -164,7 +170,7 @@ def assert_batch_is_single_fits(problem, width, count):
     how = problem.regressors(slice(ROWS)) | problem.options
     batch = mw.fit_batch(problem.model, samples, width=width, chunk_size=width, **how)
     for number, y in enumerate(samples):
-        fit = problem.changed(y=y).fit(n_starts=1)  # as a batch has
+        fit = problem.changed(y=y).fit(**like_a_batch(problem))
         assert batch.status[number] == fit.status
         assert_allclose(batch.params[number], fit.params, atol=SOLVER * fit.bse.max())
         assert_allclose(batch.bse[number], fit.bse, rtol=SOLVER)
@@ -184,7 +190,7 @@ def test_a_fit_a_batch_of_one_and_a_backtests_origin_agree(design, data, rows):
         backtest = mw.backtest(
             problem.model, problem.y[:ROWS], initial=rows, every=LATER, paths=8, **how
         )
-        fit = problem.fit(rows, n_starts=1)
+        fit = problem.fit(rows, **like_a_batch(problem))
         assert_allclose(backtest.fits.bse[0], fit.bse, rtol=SOLVER)
         forecast = fit.forecast(1, paths=8, **problem.regressors(slice(rows, rows + 1)))
         assert_allclose(backtest.forecasts["mean"], forecast.iloc[0], rtol=SOLVER)
