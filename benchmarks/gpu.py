@@ -18,6 +18,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +27,10 @@ from measuring import ROOT, machine, seconds
 
 Result = dict[str, Any]
 D, NOBS, CHECKED = 4, 200, 256
-NARROWEST, WIDEST = 256, 65_536
-FITS_A_CORE = 1024
+NARROW, REPLICATIONS = (256, 4096), 65_536
+FITS_A_CORE = 512
+DTYPES = ("float64", "float32")
 MOST_SHIFT = 0.01  # standard errors
-FULL = 0.9  # of the device's memory, by the plan
 SECONDS, MOST_A_JOB, LEAST_A_JOB = 470, 150, 15
 WARM_SECONDS = 4  # for repeats of a quick batch
 
@@ -44,12 +45,12 @@ def design() -> tuple[Any, Any, Result]:
     return mw, model, how | {"replications": CHECKED, "seed": 0}
 
 
-def study(path: str) -> Result:
+def study(path: str, count: int) -> Result:
     """Saves the samples and their estimates, and says what a fit needs of this platform."""
     import jax  # noqa: PLC0415
 
     from mwlse_jax.core.xla.fusing import fusing  # noqa: PLC0415
-    from mwlse_jax.fitting.chunking import this_machine  # noqa: PLC0415
+    from mwlse_jax.fitting.chunking import Chunking, spread_of, this_machine  # noqa: PLC0415
 
     mw, model, how = design()
     done = mw.monte_carlo(model, **how, progress=False)
@@ -63,11 +64,14 @@ def study(path: str) -> Result:
         "device_bytes": this_machine().device_bytes,
         "fused_loops": fusing(),
         "failed": int(done.failures.sum()),
-        "planned_bytes_a_fit": {dtype: planned_bytes(dtype) for dtype in ("float64", "float32")},
+        "default_width": {
+            dtype: spread_of(this_machine(), needs(count, dtype), Chunking()).width
+            for dtype in DTYPES
+        },
     }
 
 
-def planned_bytes(dtype: str) -> float:
+def needs(count: int, dtype: str) -> Any:
     from mwlse_jax.engine.options import Options  # noqa: PLC0415
     from mwlse_jax.engine.plan import fit_bytes  # noqa: PLC0415
     from mwlse_jax.engine.traced import labels_of  # noqa: PLC0415
@@ -76,7 +80,7 @@ def planned_bytes(dtype: str) -> float:
     model, y = design()[1], np.ones((NOBS, D))
     labels = labels_of(model, y, None, None)
     plan = Options.of({"estimator": "mwlse"}).plan(model.bind(labels), labels, NOBS, gaps=False)
-    return Work(1, y.nbytes, fit_bytes(plan, NOBS, dtype)).peak_bytes
+    return Work(count, y.nbytes, fit_bytes(plan, NOBS, dtype))
 
 
 
@@ -102,7 +106,7 @@ def timing(path: str, count: int, width: int | None, dtype: str) -> Result:
         "converged": float(fits[0].converged.mean()),
         "like_the_cpu": float((shifts <= MOST_SHIFT).mean()),
         "peak_bytes": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
-        "planned_bytes": width and width * planned_bytes(dtype),
+        "planned_bytes": width and width * needs(count, dtype).peak_bytes,
     }
 
 
@@ -117,13 +121,6 @@ def compared(cpu: str, device: str) -> Result:
         "fits_that_differ": int(unlike.sum()),
         "largest_shift": float(shifts.max()),
     }
-
-
-def widths(device: Result, dtype: str, most: int) -> list[int]:
-    """The widest first, then from the narrowest up, in case time runs out."""
-    room = FULL * device["device_bytes"] / device["planned_bytes_a_fit"][dtype]
-    widest = 2 ** int(np.log2(np.clip(room, NARROWEST, most)))
-    return [widest, *(width for width in NARROWEST * 4 ** np.arange(5) if width < widest)]
 
 
 def main(output: Path | None, pretend: bool, most: int) -> bool:
@@ -162,17 +159,17 @@ def main(output: Path | None, pretend: bool, most: int) -> bool:
     report({"machine": machine(), "pretend": pretend})
     with tempfile.TemporaryDirectory() as folder:
         on_cpu, on_device = (str(Path(folder, name)) for name in ("cpu.npz", "device.npz"))
-        cpu, device = run("cpu", study, on_cpu), run("device", study, on_device)
+        cpu, device = run("cpu", study, on_cpu, count=most), run("device", study, on_device, count=most)
         if "platform" not in cpu or device.get("platform", "cpu") == "cpu":
             sys.exit("The study did not run on a GPU. Install the extra 'cuda', or pass --pretend.")
         passed = report({"job": "check"} | compared(on_cpu, on_device))["passed"]
-        count, dtypes = FITS_A_CORE * (os.cpu_count() or 1), ("float64", "float32")
-        for dtype in dtypes:
+        for dtype in DTYPES:  # the default first, in case time runs out
+            count, width = FITS_A_CORE * (os.cpu_count() or 1), device["default_width"][dtype]
             run("cpu", timing, on_cpu, count=count, width=None, dtype=dtype)
-        jobs = [(*one, dtype) for dtype in dtypes for one in enumerate(widths(device, dtype, most))]
-        for turn, width, dtype in sorted(jobs, key=lambda job: job[0]):
-            count = int(width if turn else most)
-            run("device", timing, on_cpu, count=count, width=int(width), dtype=dtype)
+            run("device", timing, on_cpu, count=most, width=width, dtype=dtype)
+        for width, dtype in product(NARROW, DTYPES):
+            if width < device["default_width"][dtype]:
+                run("device", timing, on_cpu, count=width, width=width, dtype=dtype)
     return passed and not failures
 
 
@@ -182,18 +179,21 @@ def serve(order: str) -> None:
     if pretend:
         import jax  # noqa: PLC0415
 
-        jax.default_backend = lambda: "gpu"
+        from mwlse_jax.core.xla import settings  # noqa: PLC0415
+
+        # Before the other modules import it.
+        jax.default_backend, settings.on_a_cpu = lambda: "gpu", lambda: False
     print(json.dumps({"study": study, "timing": timing}[name](path, **given)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, help="also append the results to this file")
-    parser.add_argument("--replications", type=int, default=WIDEST, help="at the widest width")
+    parser.add_argument("--replications", type=int, default=REPLICATIONS, help="at the widest width")
     parser.add_argument("--pretend", action="store_true")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     parsed = parser.parse_args()
     if parsed.job:
         serve(parsed.job)
     else:
-        sys.exit(not main(parsed.output, parsed.pretend, max(parsed.replications, NARROWEST)))
+        sys.exit(not main(parsed.output, parsed.pretend, max(parsed.replications, CHECKED)))

@@ -105,7 +105,8 @@ def refuse_cells(data: Dataset, faulty: np.ndarray, cause: str, remedy: str) -> 
 def check_values(recursion: Recursion, data: Dataset, missing: str) -> None:
     check_exposure(recursion, data.labels, data.exposure)
     y, family, refuse = data.y, recursion.family, partial(refuse_cells, data)
-    least, most = y.min(), y.max()  # NaN with a gap; they spare a large batch most passes
+    # NaN with a gap. They spare a large batch most passes.
+    least, most = y.min(initial=0), y.max(initial=0)
     if (
         family.lowest <= least
         and max(-least, most) <= _LARGEST

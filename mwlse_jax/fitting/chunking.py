@@ -18,10 +18,10 @@ _CHUNK_BYTES = 32e6  # of a chunk's samples, which are copied to a worker
 _CHUNK_WORK, _CHUNK_COUNTS = 4e7, (32, 128)
 _OWN_CHUNK = 256  # if only a user's functions run, which are vmapped and so gain from width
 HOST_COPIES = 4  # of a chunk's samples: as drawn, padded, and on their ways to and from a device
-# The next three are cautious guesses, since no GPU run was measured.
-_DEVICE_SHARE = 0.5  # of an accelerator's memory, for all the lanes that run on it
+# An accelerator waits for its slowest lane's many small kernels, so its rate grows with the width.
+_DEVICE_SHARE = 0.8  # of its memory, for all the lanes that run on it
 _UNKNOWN_DEVICE_BYTES = 4e9
-_WIDEST = 4096  # lanes
+_WIDEST = 65_536  # lanes; the most that was measured
 
 
 class Machine(NamedTuple):

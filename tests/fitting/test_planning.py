@@ -21,18 +21,18 @@ def gpus(count, gigabytes):
 
 
 @pytest.mark.parametrize(
-    ("gigabytes", "count", "width"), [(4, 10_000, 128), (40, 10_000, 1024), (40, 100, 128)]
+    ("gigabytes", "count", "width"), [(4, 10_000, 256), (40, 10_000, 2048), (40, 100, 128)]
 )
 def test_the_width_follows_the_devices_memory_and_the_work(gigabytes, count, width):
     assert spread_of(gpus(1, gigabytes), Work(count, 1e4, 1e7), FREE) == (width, width, 1)
 
 
 def test_the_simulation_counts_if_it_needs_more_than_the_fit():
-    assert spread_of(gpus(1, 6), Work(10_000, 3e5, 1e5, 1.2e7), FREE).width == 128
+    assert spread_of(gpus(1, 6), Work(10_000, 3e5, 1e5, 1.2e7), FREE).width == 256
 
 
 def test_all_accelerators_work_although_the_host_could_not_hold_their_fits():
-    assert spread_of(gpus(8, 80), Work(100_000, 4e4, 3e7), FREE) == (1024, 1024, 8)
+    assert spread_of(gpus(8, 80), Work(100_000, 4e4, 3e7), FREE) == (2048, 2048, 8)
 
 
 def test_a_cpu_has_as_many_threads_as_its_memory_holds_fits():
@@ -46,7 +46,7 @@ def test_a_clusters_lanes_are_half_full_and_its_threads_share_a_device(count, cr
     size, width, _ = spread_of(gpus(1, 40), work, FREE, crew)
     chunks = split(np.arange(count), size, crew.slots)
     assert max(map(len, chunks)) <= size and count >= len(chunks) * size / 2
-    assert crew.a_machine * width * work.peak_bytes <= 20e9
+    assert crew.a_machine * width * work.peak_bytes <= 32e9
 
 
 @pytest.mark.thorough

@@ -17,7 +17,7 @@ from mwlse_jax.core.xla.settings import on_a_cpu
 
 # XLA aborts the process on some programs with the loop mark, so only a version that CI has run may
 # see it.
-VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1")
+VERSIONS_FOR_THE_MARK = ("0.10.2", "0.12.1", "0.12.2")
 # A function counts as small if no array and no product is larger. Beyond these rough sizes the work
 # itself outweighs the hand-overs, and XLA's threads and libraries do it better.
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS = 100_000, 20_000

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mwlse_jax.core.xla.settings import on_a_cpu
 from mwlse_jax.core.xla.small_matrices import column_sums, inner, product
 from mwlse_jax.engine.derivatives.jacobian import Jacobian, Linearization, Slots
 from mwlse_jax.engine.derivatives.linear_filter import LinearFilter
@@ -192,9 +193,10 @@ class LinearRecursion(Matrices, Adjoint):
             return (gram + gram.T) / 2
 
         # For each entry of J, a plain product takes `size` multiplications, and the backward one
-        # takes these, each about twice as slow.
+        # takes these, each about twice as slow. An accelerator's products are quicker still.
         backward = self.n * (1 + len(feedback.lags)) + self.slots.index.shape[1]
-        return Jacobian(values, backward_gram=backward_gram if self.size > 2 * backward else None)
+        pays = self.size > (2 if on_a_cpu() else 4) * backward
+        return Jacobian(values, backward_gram=backward_gram if pays else None)
 
     def _curvature(
         self, feedback: LinearFilter, jacobian: Jacobian, cells: Array, sample: Sample
