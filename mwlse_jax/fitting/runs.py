@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from enum import IntEnum
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
@@ -126,23 +126,31 @@ def _outcomes(plan: Plan, controls: Controls, estimate: Estimate, *, covs: bool)
     return FitOutcomes(final, early, working.choice, adjusted, matrices)
 
 
-class Kept(IntEnum):
-    """What a chunk hands back of each fit. Each includes the ones before."""
-
-    OUTCOMES = 0
-    COVARIANCES = 1
-    ESTIMATES = 2  # as a pair: the outcomes, and the whole `Estimate`
-
-
-def fit_chunk(plan: Plan, width: int, kept: Kept, inputs: Inputs, controls: Controls) -> Any:
-    def one(lane: Inputs) -> Any:
-        estimate = run_stages(plan, lane, controls, brief=kept < Kept.ESTIMATES)
-        outcomes = _outcomes(plan, controls, estimate, covs=kept >= Kept.COVARIANCES)
-        return (outcomes, estimate) if kept == Kept.ESTIMATES else outcomes
+def fit_chunk(
+    plan: Plan, width: int, inputs: Inputs, controls: Controls, covs: bool = False
+) -> FitOutcomes:
+    def one(lane: Inputs) -> FitOutcomes:
+        return _outcomes(plan, controls, run_stages(plan, lane, controls, brief=True), covs=covs)
 
     return over_lanes(one, inputs, width)
 
 
+def fit_chunk_with_covs(plan: Plan, width: int, inputs: Inputs, controls: Controls) -> FitOutcomes:
+    return fit_chunk(plan, width, inputs, controls, covs=True)
+
+
+def fit_chunk_whole(
+    plan: Plan, width: int, inputs: Inputs, controls: Controls
+) -> tuple[FitOutcomes, Estimate]:
+    def one(lane: Inputs) -> tuple[FitOutcomes, Estimate]:
+        estimate = run_stages(plan, lane, controls)
+        return _outcomes(plan, controls, estimate, covs=True), estimate
+
+    return over_lanes(one, inputs, width)
+
+
+# (plan, width, a chunk of inputs, controls) to what is kept of each fit
+Kernel = Callable[[Plan, int, Inputs, Controls], Any]
 _ROUNDS = 8  # about how many minimisations it takes until the spreads of shrinkage settle
 
 
@@ -175,11 +183,11 @@ def fit_lanes(
     size: int,
     width: int,
     device: jax.Device,
-    kept: Kept,
+    kernel: Kernel,
 ) -> Any:
     """Pad the samples to one chunk of `size` lanes, and fit them on the device."""
     chunk = stacked(lanes, size, round_up(rows, ROW_BLOCK), controls.tol.dtype)
-    outcomes = compilation.run(fit_chunk, (plan, width, kept), chunk, controls, device=device)
+    outcomes = compilation.run(kernel, (plan, width), chunk, controls, device=device)
     return jax.tree.map(lambda part: part[: len(lanes)], outcomes)
 
 
@@ -191,7 +199,7 @@ def fit_many(
     rows: int,
     chunking: Chunking,
     progress: bool | None,
-    kept: Kept = Kept.OUTCOMES,
+    kernel: Kernel = fit_chunk,
 ) -> Any:
     """Fit `lane(0)`, ..., `lane(count - 1)`, each of at most `rows` rows."""
     first = lane(0)
@@ -201,6 +209,6 @@ def fit_many(
 
     def work(numbers: np.ndarray, position: int) -> Any:
         lanes, device = list(map(lane, numbers)), device_for(position)
-        return fit_lanes(plan, controls, lanes, rows, size, width, device, kept)
+        return fit_lanes(plan, controls, lanes, rows, size, width, device, kernel)
 
     return gather(work, split(np.arange(count), size, threads), threads=threads, progress=progress)

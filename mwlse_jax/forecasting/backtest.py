@@ -26,7 +26,7 @@ from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.filtering import FilterRun
 from mwlse_jax.fitting.intake import calendar_for, dataset_of, likely_seasons, series_as_components
 from mwlse_jax.fitting.record import FittedModel, ForecastStyle, chosen_style
-from mwlse_jax.fitting.runs import FitOutcomes, Kept, fit_many
+from mwlse_jax.fitting.runs import FitOutcomes, fit_chunk_whole, fit_many
 from mwlse_jax.forecasting.projection import Projection, project
 from mwlse_jax.forecasting.runaway import refusal
 from mwlse_jax.forecasting.scores import Backtest, OriginForecast, exploded_paths, scored_forecasts
@@ -68,7 +68,7 @@ def fit_chunk_to_forecast(
     plan: Plan, width: int, inputs: Inputs, controls: Controls
 ) -> tuple[FitOutcomes, Estimate]:
     """Each estimate keeps what a forecast draws from, and no more that grows with T."""
-    outcomes, estimate = Kept.ESTIMATES(plan, width, inputs, controls)
+    outcomes, estimate = fit_chunk_whole(plan, width, inputs, controls)
     influence = estimate.influence if estimate.cov is None else None
     dropped = dict.fromkeys(("fitted", "information", "first_stage", "working"))
     return outcomes._replace(covs=None), estimate._replace(influence=influence, **dropped)

@@ -21,7 +21,7 @@ from mwlse_jax.fitting.chunking import (
     spread_of,
     this_machine,
 )
-from mwlse_jax.fitting.runs import Kept, fit_lanes
+from mwlse_jax.fitting.runs import fit_chunk_whole, fit_chunk_with_covs, fit_lanes
 from mwlse_jax.fitting.scheduling import Collector, Task, Workers, completed, device_for, workers_of
 from mwlse_jax.studies.checkpoints import Checkpoint, Chunk
 from mwlse_jax.studies.draws.paths import SIMULATION_COPIES, ProcessShape, sample_bytes
@@ -133,12 +133,12 @@ class Experiment:
         self, samples: Samples, size: int, width: int, device: jax.Device
     ) -> list[Outcome]:
         whole = self.measure and (self.measure.conf_int or self.measure.one_by_one)
-        kept, fitted = Kept.ESTIMATES if whole else Kept.COVARIANCES, {}
+        kernel, fitted = fit_chunk_whole if whole else fit_chunk_with_covs, {}
         for place, job in enumerate(self.jobs):
             if isinstance(job, Job) and (whole or job.first_stage_of is None):
                 lanes, how = (
                     [job.lane(samples, k) for k in range(len(samples.y))],
-                    (size, width, device, kept),
+                    (size, width, device, kernel),
                 )
                 fitted[place] = fit_lanes(job.plan, job.controls, lanes, self.shape.nobs, *how)
 

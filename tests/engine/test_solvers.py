@@ -16,7 +16,7 @@ from mwlse_jax.core.xla import compilation
 from mwlse_jax.engine.solvers.jaxopt_names import IterativeSolver
 from mwlse_jax.engine.solvers.newton import ProjectedNewton
 from mwlse_jax.engine.solvers.problem import Derivatives, Point, Problem
-from mwlse_jax.engine.solvers.quadratic import constrained_step
+from mwlse_jax.engine.solvers.quadratic import Step, constrained_step
 from tests.engine.test_reference import CASES, PUBLISHED, fit_case
 from tests.support import diagonal_full, loop_means, quietly
 
@@ -39,6 +39,12 @@ def test_the_newton_step_solves_its_quadratic_programme():
         )
         assert step.solved
         assert_allclose(step.move, expected.x, atol=1e-5)
+        # As on an accelerator, where it pauses.
+        last = compilation.run(Step.unbegun, (), gradient, rows)
+        while last.unfinished:
+            last = compilation.run(constrained_step, (), matrix, gradient, lower, upper, rows, slack, last)
+        assert last.rounds == step.rounds
+        assert_allclose(last.move, step.move, atol=1e-12)
 
 
 def test_the_newton_solver_is_a_jaxopt_solver():

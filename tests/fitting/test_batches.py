@@ -151,7 +151,7 @@ def test_the_study_kernel_exports_for_cuda_without_host_callbacks(monkeypatch):
     def kernel(process, replications, controls):
         y = simulate_chunk(shape, 64, process, replications)
         return fit_chunk(
-            plan, 64, Kept.OUTCOMES, Inputs(y, np.full(128, 104)), controls
+            plan, 64, Inputs(y, np.full(128, 104)), controls
         ).final.params
 
     with jax.enable_x64(True):

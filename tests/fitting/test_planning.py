@@ -9,7 +9,7 @@ import pytest
 import mwlse_jax as mw
 from mwlse_jax.core.xla.settings import own_settings
 from mwlse_jax.fitting.chunking import Chunking, Crew, Machine, Work, split, spread_of
-from mwlse_jax.fitting.runs import Kept, fit_chunk, stacked
+from mwlse_jax.fitting.runs import fit_chunk_with_covs, stacked
 from mwlse_jax.studies.draws.paths import simulate_chunk
 from mwlse_jax.studies.points import StudyPoint
 
@@ -72,7 +72,7 @@ def test_the_planned_width_fits_by_xlas_own_count(model, d, how):
             jax.jit(partial(simulate_chunk, experiment.shape, width)).lower(
                 experiment.process, numbers
             ),
-            jax.jit(partial(fit_chunk, job.plan, width, Kept.COVARIANCES)).lower(
+            jax.jit(partial(fit_chunk_with_covs, job.plan, width)).lower(
                 lanes, job.controls
             ),
         ]

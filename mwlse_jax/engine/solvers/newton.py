@@ -9,11 +9,12 @@ from jax import Array, lax
 from mwlse_jax.core.status import Status
 from mwlse_jax.core.types import Scalar, Theta
 from mwlse_jax.core.xla import lanes
+from mwlse_jax.core.xla.settings import on_a_cpu
 from mwlse_jax.engine.derivatives import bordered
 from mwlse_jax.engine.solvers import blocks
 from mwlse_jax.engine.solvers.jaxopt_names import IterativeSolver, OptStep
 from mwlse_jax.engine.solvers.problem import Derivatives, Point, Problem, first_that_holds
-from mwlse_jax.engine.solvers.quadratic import constrained_step
+from mwlse_jax.engine.solvers.quadratic import Step, constrained_step
 
 _RUNNING = -1  # the status until a `Status` is reached
 
@@ -75,6 +76,7 @@ class Search(NamedTuple):
     local: Array
     converged: Array
     going: Array
+    step: Step | None  # the last one, if finding a step can pause
 
 
 class Proposal(NamedTuple):
@@ -82,9 +84,10 @@ class Proposal(NamedTuple):
     promised: Array  # the relative decrease of the quadratic model; NaN if there is no step
     reach: Array  # the largest scaled change of a variable
     parts: Array  # (m,): of the promise; or infinite where the bounds did not settle
+    step: Step
 
 
-def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array) -> Proposal:
+def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array, last: Step | None = None) -> Proposal:
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     gradient = at.gradient * scales / magnitude
     hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
@@ -96,13 +99,14 @@ def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array
         (problem.upper - params) / scales,
         problem.rows * scales,
         problem.ceilings - problem.rows @ params,
+        last,
     )
     moved = jnp.where(step.at_upper, problem.upper, params + scales * step.move)
     moved = jnp.where(step.at_lower, problem.lower, moved)
     parts = -step.move * (gradient + 0.5 * (hessian @ step.move))
     promised = jnp.where(step.solved, parts.sum(), jnp.nan)
     parts = jnp.where(step.solved, parts, jnp.where(step.unsettled, jnp.inf, 0))
-    return Proposal(moved, promised, jnp.abs(step.move).max(), parts)
+    return Proposal(moved, promised, jnp.abs(step.move).max(), parts, step)
 
 
 def _next_damping(damping: Scalar, promised: Scalar, achieved: Scalar) -> Scalar:
@@ -153,10 +157,11 @@ class ProjectedNewton(IterativeSolver):
         finite = jnp.isfinite(at.value) & jnp.isfinite(at.hessian.sum() + at.gradient.sum())
         at, shift = blocks.made_convex(self.problem, params, at) if self.problem.gains else (at, 0)
         updated = at if self.problem.gradient else None
+        step = None if on_a_cpu() else Step.unbegun(params, self.problem.rows)
         end = lanes.while_loop(
             lambda last: last.going & (last.damping.max() < _MOST_DAMPING),
             lambda last: self._attempt(last, last.at or at, shift),
-            Search(point, updated, state.error, state.damping, jnp.int32(0), no, no, finite),
+            Search(point, updated, state.error, state.damping, jnp.int32(0), no, no, finite, step),
             parts=_ATTEMPT_PARTS,
         )
         status = first_that_holds(
@@ -172,7 +177,7 @@ class ProjectedNewton(IterativeSolver):
     def _attempt(self, last: Search, at: Derivatives, shift: Array | int) -> Search:
         """One step. If the first fails it is damped more; if a later one does, the search ends."""
         point, damping, first = last.point, last.damping, last.steps == 0
-        moved, promised, reach, parts = damped_step(self.problem, point.params, at, damping + shift)
+        moved, promised, reach, parts, step = damped_step(self.problem, point.params, at, damping + shift, last.step)
         new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
         achieved, size = (at.value - new.value) / self.problem.magnitude(at.value), abs(promised)
         # A decrease below the tolerance may not show in the value, so such a step need only do no
@@ -196,7 +201,10 @@ class ProjectedNewton(IterativeSolver):
             going |= lasts
         point, promised = lanes.pick(accepted, (new, promised), (point, last.promised))
         steps = last.steps + accepted
-        return Search(point, updated, promised, damping, steps, local, converged, going)
+        after = Search(point, updated, promised, damping, steps, local, converged, going, None)
+        if last.step is None:
+            return after
+        return lanes.pick(step.unfinished, last._replace(step=step), after._replace(step=step))
 
     def _has_converged(self, promised: Scalar, reach: Scalar, damping: Scalar) -> Array:
         eps = float(jnp.finfo(damping.dtype).eps)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mwlse_jax.core.xla.lanes import pick
 from mwlse_jax.core.xla.small_matrices import is_swept, solve_definite, swept, tableau
 from mwlse_jax.engine.derivatives import bordered
 
 # Active sets settle in two or three rounds. Ones that cycle are left to the caller, whose damping
 # breaks the cycle.
 _MOST_ROUNDS = 10
+# On an accelerator all lanes wait for the one that cycles, so a search pauses after this many.
+_ROUNDS_A_TURN = 2
 _ROUNDING_EPSILONS = 100  # what elimination on a scaled system can lose
 _TIGHT_ROUNDINGS = 10  # a row within this many of those of its ceiling starts as tight
 # The penalty on tight rows is the machine epsilon to this power: large beside a unit diagonal, yet
@@ -29,14 +32,26 @@ class Step(NamedTuple):
     rounds: Array
     table: tuple[Array, Array] | None  # the matrix and the gradient, and the rows they are swept on
 
+    @classmethod
+    def unbegun(cls, gradient: Array, rows: Array) -> "Step":
+        none, tight = jnp.zeros(len(gradient), bool), jnp.zeros(len(rows), bool)
+        move = jnp.zeros_like(gradient)
+        return cls(move, none, none, tight, jnp.array(False), none, jnp.int32(0), None)
+
+    @property
+    def unfinished(self) -> Array:
+        return ~self.solved & (self.rounds < _MOST_ROUNDS)
+
 
 def constrained_step(
-    matrix: bordered.Matrix, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array
+    matrix: bordered.Matrix, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array, last: Step | None = None
 ) -> Step:
     """Minimise g'p + p'Hp/2 subject to lower ≤ p ≤ upper and rows·p ≤ slack.
 
     Each round solves with the working set held, then adds the violated constraints and frees those
     that pull inwards. A round that changes nothing has met the optimality conditions.
+
+    Given the `last` call's result, it takes only a few rounds, and goes on from where that paused.
     """
     rounding = _ROUNDING_EPSILONS * jnp.finfo(gradient.dtype).eps
     norms = jnp.sqrt((rows**2).sum(1))
@@ -92,17 +107,11 @@ def constrained_step(
     # row's push.
     at_lower, at_upper = lower >= 0, (upper <= 0) & (lower < 0)
     tight = slack <= _TIGHT_ROUNDINGS * rounding
-    table = None
+    first = Step.unbegun(gradient, rows)._replace(at_lower=at_lower, at_upper=at_upper, tight=tight)
+    if last is not None:
+        first = pick(last.unfinished & (last.rounds > 0), last, first)
+        pause = first.rounds + _ROUNDS_A_TURN
+        return lax.while_loop(lambda step: step.unfinished & (step.rounds < pause), solve, first)
     if isinstance(matrix, Array) and is_swept(matrix) and not len(rows):
-        table = tableau(matrix, gradient[:, None]), jnp.zeros_like(at_lower)
-    first = Step(
-        jnp.zeros_like(gradient),
-        at_lower,
-        at_upper,
-        tight,
-        jnp.array(False),
-        at_lower,
-        jnp.int32(0),
-        table,
-    )
-    return lax.while_loop(lambda step: ~step.solved & (step.rounds < _MOST_ROUNDS), solve, first)
+        first = first._replace(table=(tableau(matrix, gradient[:, None]), jnp.zeros_like(at_lower)))
+    return lax.while_loop(lambda step: step.unfinished, solve, first)
