@@ -28,6 +28,7 @@ from mwlse_jax.forecasting.forecast import Forecast as Forecast
 from mwlse_jax.forecasting.scores import Backtest as Backtest
 from mwlse_jax.inference.bootstrap import Bootstrap as Bootstrap
 from mwlse_jax.inference.compare import compare as compare
+from mwlse_jax.inference.compare import side_by_side as side_by_side
 from mwlse_jax.inference.interventions import Interventions as Interventions
 from mwlse_jax.inference.responses import ImpulseResponse as ImpulseResponse
 from mwlse_jax.io.files.reader import read_series as read_series

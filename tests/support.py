@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import mwlse_jax as mw
 
@@ -23,6 +23,20 @@ SIGNS = mw.Coefs([0.08, 0.08], np.diag([0.3, 0.25]), [[0.38, 0.14], [0.15, 0.42]
 def figure_1_truth(d):
     own, cross = np.eye(d), (1 - np.eye(d)) / (d - 1)
     return mw.Coefs(np.linspace(0.5, 1, d), 0.25 * own + 0.05 * cross, 0.30 * own + 0.15 * cross)
+
+
+def ring(d, spillover):
+    """Each series acts on one other."""
+    own = np.eye(d)
+    return mw.Coefs(np.ones(d), 0.3 * own, 0.3 * own + spillover * np.roll(own, 1, 1))
+
+
+def with_a_hidden_level(count, rows, *, seed):
+    """Counts whose log mean has a slope of 0.2 in a slow covariate, and an AR(1) level of 0.8."""
+    rng = np.random.default_rng(seed)
+    x = signal.lfilter([0.3], [1, -0.95], rng.standard_normal(rows + 100))[100:]
+    level = signal.lfilter([0.18], [1, -0.8], rng.standard_normal((count, rows + 100)))[:, 100:]
+    return rng.poisson(np.exp(2.3 + 0.2 * x + level))[..., None], x
 
 
 def shared_file(name):

@@ -23,12 +23,12 @@ MODELS = {
     "glarma": GLARMA,
 }
 _MODEL_OPTIONS = (
-    "obs_lags", "mean_lags", "A", "B", "link", "intercept", "trend", "S",
+    "obs_lags", "obs_windows", "mean_lags", "A", "B", "link", "intercept", "trend", "S",
     "ar", "ma", "residuals", "family", "daily_restart",
 )  # fmt: skip
 _FIT_OPTIONS = (
     "variance", "correlation", "iterations", "nonnegative", "init", "n_starts",
-    "cov_type", "solver", "maxiter", "dtype", "first_stage",
+    "cov_type", "solver", "maxiter", "dtype", "first_stage", "sparse",
 )  # fmt: skip
 
 
@@ -93,6 +93,7 @@ def add_model(
     group.add("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
     group.value("--obs-lags LAGS", "p for 1..p, 0 for none, or a list: 1,12 (default: 1)", lags)
     group.value("--mean-lags LAGS", "likewise, for past means (default: 1)", lags)
+    group.value("--obs-windows ROWS...", "HAR terms: the means of so many last rows, as in 5 22", int)
     group.choice("--A", structures, f"structure of the past means' matrix (default: {default_a})")
     group.choice("--B", structures, "structure of the past observations' matrix (default: full)")
     group.choice("--link", LINKS, "default: identity")
@@ -139,6 +140,8 @@ def add_estimation(parser: argparse.ArgumentParser) -> Group:
             "as in B=0.1 S=0"
         ),
     )
+    text = "set the cross effects that do not matter to 0: auto if bare, or the z² that keeps one"
+    group.add("--sparse", type=lambda z: spread(z)[1], nargs="?", const="auto", metavar="Z2", help=text)
     group.choice(
         "--variance", (*VARIANCES, "auto"), "working variance (default: auto; for mwlse, family)"
     )

@@ -63,7 +63,7 @@ def default_coefs(d: int, model: LinearModel) -> Coefs:
     return Coefs(
         c / 5 if model.family.of_probabilities else c,
         a if model.mean_lags else None,
-        b if model.obs_lags else None,
+        b if model.readings else None,
     )
 
 
@@ -166,7 +166,7 @@ def _truths(design: Table, model: Model) -> Iterator[tuple[Hashable, int, int, C
             isinstance(model, LinearModel)
             and not (model.categorical or model.seasons or model.trend)
             and model.link == "identity"
-            and max(len(model.obs_lags), len(model.mean_lags)) <= 1
+            and max(len(model.readings), len(model.mean_lags)) <= 1
         ):
             coefs = known = None
         else:

@@ -156,6 +156,10 @@ class Summary:
     tables: dict[str, pd.DataFrame]
     notes: list[str]
 
+    @property
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        return self.tables
+
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
         parts = [
@@ -164,7 +168,7 @@ class Summary:
                 f"{name + ':':{width}}{printable(value)}" for name, value in self.facts.items()
             ),
         ]
-        parts += [f"{name}\n{as_text(table)}" for name, table in self.tables.items()]
+        parts += [f"{name}\n{as_text(table)}" for name, table in self._shown.items()]
         notes = (
             textwrap.fill(printable(note), 100, initial_indent="Note: ", subsequent_indent="      ")
             for note in self.notes
@@ -187,8 +191,9 @@ class Summary:
             body = "".join(f"<tr>{line}</tr>" for line in lines)
             return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
 
-        parts = [table(self.title, [list(fact) for fact in self.facts.items()], heading=False)]
-        parts += [table(name, _cells(frame), heading=True) for name, frame in self.tables.items()]
+        facts = [list(fact) for fact in self.facts.items()]
+        parts = [table(self.title, facts, heading=False)] if facts else []
+        parts += [table(name, _cells(frame), heading=True) for name, frame in self._shown.items()]
         return "\n".join(parts + [f"<p>Note: {html.escape(note)}</p>" for note in self.notes])
 
     def _repr_html_(self) -> str:
@@ -212,10 +217,9 @@ class Summary:
                 ]
             )
 
-        parts = [
-            tabular(self.title, "ll", [list(fact) for fact in self.facts.items()], heading=False)
-        ]
-        for name, frame in self.tables.items():
+        facts = [list(fact) for fact in self.facts.items()]
+        parts = [tabular(self.title, "ll", facts, heading=False)] if facts else []
+        for name, frame in self._shown.items():
             parts.append(
                 tabular(
                     name,
@@ -256,6 +260,7 @@ class TestResult(OpensVersion1):
         draws: how many bootstrap samples were drawn for the p-value; 0 if none.
         failed: how many of those gave no statistic, and are left out.
         method: how the statistic and the p-value were found.
+        date: of `Fit.stability_test`: the label of the first row after the likeliest break.
     """
 
     null: str
@@ -266,6 +271,7 @@ class TestResult(OpensVersion1):
     draws: int = 0
     failed: int = 0
     method: str = ""
+    date: Any = None
 
     __test__ = False
 
@@ -280,4 +286,7 @@ class TestResult(OpensVersion1):
         outcome = f"{self.name}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         if self.draws:
             outcome += f" from {self.draws} bootstrap draws, of which {self.failed} failed"
-        return f"H0: {printable(self.null)}\n{outcome}" + f" ({self.method})" * bool(self.method)
+        outcome += f" ({self.method})" * bool(self.method)
+        if self.date is not None:
+            outcome += f"; likeliest break at {printable(row_label(self.date))}"
+        return f"H0: {printable(self.null)}\n{outcome}"

@@ -1,4 +1,4 @@
-"""The covariance of an estimate: a sandwich, corrected or not, or model-based."""
+"""The covariance of an estimate: a sandwich, corrected or not, HAC, or model-based."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from mwlse_jax.engine.derivatives.bordered import Bordered, Matrix
 from mwlse_jax.engine.derivatives.jacobian import Jacobian, Values, along_columns, with_slope
 from mwlse_jax.engine.derivatives.steps import linearized, predictors_of
 from mwlse_jax.engine.few_rows import ScoreParts, borrowed_shares, borrowed_variance, wide_variances
+from mwlse_jax.engine.long_run_variance import hac_covariance
 from mwlse_jax.engine.loss import Loss
 from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.engine.result import Estimate
@@ -27,7 +28,7 @@ from mwlse_jax.engine.solvers.problem import Point
 from mwlse_jax.engine.weights.operator import Weights
 from mwlse_jax.engine.weights.working import family_weights
 
-COV_TYPES = ("corrected", "sandwich", "hessian", "model")
+COV_TYPES = ("corrected", "sandwich", "hac", "hessian", "model")
 # The ridge on the scaled information: above its rounding, and below the eigenvalues of any usable
 # fit.
 _RIDGE = 1e-13
@@ -49,6 +50,7 @@ class Inference(NamedTuple):
     information: Array | None  # H = Σ J'WJ
     influence: Array | None  # (T, m): H⁻¹s_t, whose sum of outer products is the sandwich
     unidentified: Array  # (m,)
+    bandwidth: Scalar | None = None  # of a HAC covariance
 
 
 class LossScores(NamedTuple):
@@ -63,7 +65,7 @@ class LossScores(NamedTuple):
 class Errors(NamedTuple):
     """Which covariance is wanted."""
 
-    cov_type: str  # "sandwich", "hessian" or "model"
+    cov_type: str  # any but "corrected"
     corrected: Array  # whether a sandwich is corrected
     overfit: Scalar | float  # the share that the correction adds for an estimated correlation
     # Without weights, a decisive row is often a noisy one, and the others understate its variance.
@@ -187,8 +189,15 @@ def infer(
     def sandwich(meat: Array) -> Array:
         return basis.stated(basis.stated(inner(inverse, inner(meat, inverse))).T)
 
+    bandwidth = None
     if cov_type == "model":
         cov = basis.stated(basis.stated(inverse).T) if bias is None else sandwich(information)
+    elif cov_type == "hac":
+        borrowed = borrowed_shares(loss, scores.parts, free)
+        kept = inner(scores.by_row.T * jnp.sqrt(1 - borrowed), inverse)
+        cov, bandwidth = hac_covariance(kept, loss.sample.active)
+        cov = basis.stated(basis.stated(cov).T)
+        cov = factor * (cov + sandwich(borrowed_variance(loss, scores.parts, borrowed, free)))
     else:
         borrowed = borrowed_shares(loss, scores.parts, free) * errors.corrected
         cov = sandwich(inner(scores.by_row, scores.by_row))
@@ -209,7 +218,7 @@ def infer(
         back = basis.orthogonal(jnp.eye(len(free), dtype=cov.dtype))
         information = back @ information @ back.T
     bse = jnp.sqrt(jnp.diag(cov))
-    return Inference(bse, cov, information, influence, unidentified)
+    return Inference(bse, cov, information, influence, unidentified, bandwidth)
 
 
 def with_bias(cov: Values, bias: Values | None, recursion: Recursion) -> Values:

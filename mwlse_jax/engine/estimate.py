@@ -61,6 +61,8 @@ def estimate(
         An `Estimate`, which is a pytree of JAX arrays.
     """
     settings = Options.of(options)
+    if settings.sparse is not None:
+        raise InputError("estimate takes no sparse. Use fit, fit_batch or a study.")
     arrays = as_arrays(y, exog, exposure_or_trials(exposure, trials), settings.first_stage_weights)
     labels = labels_of(model, *arrays[:3])
     plan = _checked_plan(model, settings, labels, jnp.shape(arrays[0])[0])  # type: ignore[arg-type]

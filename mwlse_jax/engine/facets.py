@@ -54,6 +54,13 @@ def persistence_of(recursion: Recursion, theta: np.ndarray, exog: np.ndarray | N
     return own.persistence(theta, exog) if own and np.isfinite(theta).all() else float("nan")
 
 
+class Crossed(Recursion):
+    @property
+    @abstractmethod
+    def cross_effects(self) -> np.ndarray:
+        """(m,): the parameters that `sparse` may set to 0."""
+
+
 class SkipsGaps(Recursion):
     """Its `update` passes over the cells that were not observed, so a gap needs no prediction."""
 

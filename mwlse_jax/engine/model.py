@@ -23,6 +23,7 @@ class Moments(NamedTuple):
 
     rows: np.ndarray  # numbered from the first row of the fitted data
     times: np.ndarray | None = None  # as the clock on the wall shows them
+    negative: np.ndarray | None = None  # (T, 1 or d): 1 where its sign is; NaN if it has none
 
 
 class Model:
@@ -30,6 +31,7 @@ class Model:
     # Whether the exposure is an offset that `design` takes, as opposed to a factor of the whole
     # mean.
     has_offset = False
+    asymmetric = False  # whether it reads the rows' signs
 
     @property
     def longest_lag(self) -> int:

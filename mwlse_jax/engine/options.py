@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -26,7 +26,7 @@ from mwlse_jax.core.types import Numeric
 from mwlse_jax.core.xla.user_functions import Snapshot
 from mwlse_jax.engine.covariance import COV_TYPES
 from mwlse_jax.engine.derivatives.steps import row_slots
-from mwlse_jax.engine.facets import unrounded
+from mwlse_jax.engine.facets import Crossed, unrounded
 from mwlse_jax.engine.guards import needs_barrier
 from mwlse_jax.engine.plan import EVERY_ROW, Controls, Init, Plan
 from mwlse_jax.engine.recursion import Coefficients, Recursion
@@ -38,7 +38,7 @@ from mwlse_jax.engine.weights.working import MOST_OVERFIT, Recipe, covariance_sn
 from mwlse_jax.storage import stored
 
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
-SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations")
+SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations", "sparse")
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _BARRIER_STEPS = 8  # times the usual most, since each mean that meets the barrier takes dozens
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
@@ -91,6 +91,7 @@ class Options:
     # Up to 0.4.0 it was 1: "auto" tried ar1 and trusted any correlation, a covariate could only
     # raise the mean, and no kink was rounded. What was stored then keeps those rules.
     edition: int = 1
+    sparse: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any], edition: int = EDITION) -> "Options":
@@ -134,6 +135,15 @@ class Options:
         if (named := by_name(self.shrinkage)) is not None:
             vars(self)["shrinkage"] = named
         self._check_weights_apply()
+        if self.sparse is not None:
+            self._check_sparse()
+
+    def _check_sparse(self) -> None:
+        number = isinstance(self.sparse, Real) and not isinstance(self.sparse, bool)
+        if not (is_word(self.sparse, "auto") or (number and 0 < self.sparse < np.inf)):
+            raise InputError(f'sparse must be "auto" or a number above 0; got {self.sparse!r}.')
+        if self.shrinkage is not None:
+            raise InputError("sparse and shrinkage cannot be combined. Leave one of them out.")
 
     def _check_weights_apply(self) -> None:
         usual_correlation = is_word(self.correlation, "equicorrelation")
@@ -157,6 +167,7 @@ class Options:
             "correlation": not (usual_correlation or is_word(self.correlation, "independence")),
             "first_stage": self.first_stage == "qmle" and self.estimator == "lse",
             "covariance": self.covariance is not None,
+            "sparse": self.sparse is not None,
             "iterations": self.iterations != 1 and not self.nbinom_qmle,
             "first_stage_weights": self.first_stage_weights is not None
             and self.estimator == "qmle",
@@ -214,7 +225,13 @@ class Options:
             cautious = self.edition > 1 and len(correlations) > 1
             recipe = Recipe(self._variances(recursion), correlations, covariance, pooled, cautious)
         kinds = None if spreads is None else kinds_of(recursion, labels)[0]
-        bordered = self._is_bordered(recursion, recipe, gaps)
+        crossed = recursion.facet(Crossed)
+        if self.sparse is not None and not (crossed and crossed.cross_effects.any()):
+            raise InputError(
+                "sparse selects among the effects of one series on another, and this model has "
+                'none of its own. Use several series and B="full", or leave it out.'
+            )
+        bordered = self.sparse is None and self._is_bordered(recursion, recipe, gaps)
         return Plan(
             recursion if self.edition > 1 else unrounded(recursion),
             recipe,
@@ -228,6 +245,7 @@ class Options:
             self.edition == 1
             and recursion.params.nonnegative
             and bool(recursion.params.regressions),
+            self.sparse is not None,
         )
 
     def _is_bordered(self, recursion: Recursion, recipe: Recipe, gaps: bool) -> bool:
@@ -319,11 +337,12 @@ class Options:
             start=self._start(recursion, labels).astype(self.dtype),
             fixed=fixed_values(self.fixed, recursion, labels).astype(self.dtype),
             init=self._init(recursion, labels),
-            corrected=np.bool_(self.cov_type == "corrected"),
+            corrected=np.bool_(self.cov_type in ("corrected", "hac")),
             trust=np.asarray(np.nan if self.estimator == "adaptive" else 1, self.dtype),
             nth_start=np.int32(0),
             tested=np.zeros(recursion.size, bool),
             spreads=self._spreads(recursion, labels),
+            penalty=None if self.sparse is None else np.asarray(np.nan if self.sparse == "auto" else self.sparse, self.dtype),
         )
 
     def _start(self, recursion: Recursion, labels: Labels) -> Any:

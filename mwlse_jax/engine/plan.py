@@ -39,6 +39,7 @@ class Plan:
     kinds: Kinds | None = None  # the coefficients that are shrunk
     bordered: bool = False  # whether the Hessian is kept as a block for each series, and a border
     raising: bool = False  # whether covariates can only raise the mean; see `Options.edition`
+    sparse: bool = False  # whether cross effects are selected
 
     def functions(self) -> tuple[Snapshot, ...]:
         """The user's, which the fit calls."""
@@ -71,6 +72,7 @@ class Controls(NamedTuple):
     spreads: Any = None  # (K,): of each kind that is shrunk; NaN for those to estimate
     # R and r of the restrictions Rθ = r on the free parameters. They need the dense Newton solver.
     restrictions: tuple[Any, Any] | None = None
+    penalty: Any = None  # of the lasso that selects cross effects; NaN to choose it
 
     @property
     def free(self) -> Array:

@@ -29,8 +29,9 @@ from mwlse_jax.storage import stored
 class Coefs(NamedTuple):
     """The coefficients of a linear model, as matrices.
 
-    A and B have one matrix for each lag in the model, in rising order. As input, (d, d) stands for
-    a single lag, and None for a term that the model lacks.
+    A and B have one matrix for each lag in the model, in rising order; B then has one for
+    each of `obs_windows`, and last that of `asymmetric`. As input, (d, d) stands for a single lag,
+    and None for a term that the model lacks.
 
     Args:
         c: (d,) intercepts.

@@ -72,6 +72,7 @@ class Estimate(NamedTuple):
     # How many means the floor holds up; at least 1 if the fit had to be restrained.
     floored: Any = 0
     shrunk: Shrunk | None = None
+    bandwidth: Any = None  # of a HAC covariance, in rows
 
 
 def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
@@ -103,4 +104,5 @@ def blank_estimate(plan: Plan, sample: Sample) -> Estimate:
         stages=jnp.int32(0),
         floored=jnp.int32(0),
         shrunk=shrunk,
+        bandwidth=jnp.int32(0) if plan.cov_type == "hac" else None,
     )

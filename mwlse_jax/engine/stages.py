@@ -9,6 +9,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple, cast
 
 import jax
@@ -23,7 +24,7 @@ from mwlse_jax.core.xla.small_matrices import first_lowest
 from mwlse_jax.engine.basis import Basis, orthogonal_basis
 from mwlse_jax.engine.covariance import Errors, Inference, hidden_by_gaps, infer, with_nan_for
 from mwlse_jax.engine.derivatives.steps import is_separable
-from mwlse_jax.engine.facets import Shrinkable
+from mwlse_jax.engine.facets import Crossed, Shrinkable
 from mwlse_jax.engine.guards import at_the_edge, lifted, needs_barrier
 from mwlse_jax.engine.loss import Loss
 from mwlse_jax.engine.plan import (
@@ -43,6 +44,7 @@ from mwlse_jax.engine.shrinkage import Comparison
 from mwlse_jax.engine.solvers import minimize
 from mwlse_jax.engine.solvers.problem import Point, Problem, Solution
 from mwlse_jax.engine.solvers.quadratic import constrained_step
+from mwlse_jax.engine.sparsity import dropped_effects
 from mwlse_jax.engine.spreads import (
     Prior,
     first_prior,
@@ -505,5 +507,35 @@ def run_stages(plan: Plan, inputs: Inputs, controls: Controls, brief: bool = Fal
 
     A `brief` estimate may lack the rows' influence.
     """
+    if plan.sparse:
+        return _with_selection(plan, inputs, controls)
     stages = Stages(plan, inputs, controls, brief)
     return stages.finish(lax.while_loop(lambda state: state.more, stages.advance, stages.beginning))
+
+
+def _with_selection(plan: Plan, inputs: Inputs, controls: Controls) -> Estimate:
+    """The whole model's fit, and then that without the cross effects that the lasso drops.
+
+    Those are 0 and have no variance. The first stage that is reported is the whole model's.
+    """
+    recursion, rows = cast(Crossed, plan.recursion), inputs.length - plan.recursion.lags
+
+    def once(own: Controls, selecting: Scalar) -> tuple[Controls, tuple[Estimate, Array]]:
+        found = run_stages(replace(plan, sparse=False), inputs, own)
+        dropped = lanes.cond(
+            selecting & found.converged & (controls.reweightings > 0),
+            lambda: dropped_effects(recursion, found, own.free, controls.penalty, rows),
+            lambda: jnp.zeros_like(own.free),
+        )
+        fixed, start = jnp.where(dropped, 0, own.fixed), jnp.where(dropped, 0, found.params)
+        return own._replace(fixed=fixed, start=start), (found, dropped)
+
+    # A scan, so that both fits share one compiled solver.
+    both = lax.scan(once, controls, jnp.array([True, False]))[1]
+    (whole, dropped), (refit, _) = (jax.tree.map(itemgetter(turn), both) for turn in (0, 1))
+    refit = refit._replace(
+        bse=jnp.where(dropped, 0, refit.bse),
+        cov=jnp.where(dropped | dropped[:, None], 0, refit.cov),
+        first_stage=whole.first_stage,
+    )
+    return lanes.pick(dropped.any(), refit, whole)

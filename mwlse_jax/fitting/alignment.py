@@ -1,7 +1,8 @@
 """Covariates and exposures, lined up with the rows and the series of y."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from mwlse_jax.core.tables import (
     is_numbered,
 )
 from mwlse_jax.core.types import TableLike
+from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.traced import unwrapped
 from mwlse_jax.fitting.covariates import HARMONIC
 from mwlse_jax.fitting.dataset import Levels
@@ -189,6 +191,48 @@ def covariates(
     return np.tile(values, (1, groups, 1)), tuple(parts), found
 
 
+def _over_gaps(read: Callable[[pd.Index], Any], index: pd.Index, given: np.ndarray) -> np.ndarray:
+    """`read` for all rows; or failing that for the `given` ones, with NaN in the others."""
+    try:
+        return read(index)
+    except InputError:
+        own = read(index[given])
+        values = np.full((len(index), own.shape[1]), np.nan)
+        values[given] = own
+        return values
+
+
+def negatives(
+    model: Model,
+    signs: TableLike | None,
+    index: pd.Index,
+    labels: Labels,
+    given: np.ndarray | None = None,
+    *,
+    strict: bool = True,
+) -> np.ndarray | None:
+    """(T, 1 or d): 1 where `signs` is negative, 0 where it is not, and NaN where it is missing."""
+    if signs is None:
+        return None
+    if not model.asymmetric:
+        raise InputError("signs is for ACD(asymmetric=True). Use that model, or leave signs out.")
+    if given is not None and not given.all():
+        read = partial(negatives, model, signs, labels=labels, strict=strict)
+        return _over_gaps(read, index, given)
+    frame = as_frame("signs", signs)
+    if is_labelled(signs):
+        frame = pd.concat(list(io.as_regressors(frame).values()), axis=1)
+    frame = rows_for("signs", frame, index, strict)
+    values = _by_series("signs", frame, index, labels, is_labelled(signs), gaps=True)
+    if strict and (alike := ~((values < 0).any(0) & (values >= 0).any(0))).any():
+        which = f" for series '{labels.series[alike.argmax()]}'" * (values.shape[1] > 1)
+        raise InputError(
+            f"signs needs negative values and others{which}. Pass the returns themselves, or -1 "
+            "and 1."
+        )
+    return np.where(np.isnan(values), np.nan, values < 0)
+
+
 def exposures(
     exposure: Any,
     index: pd.Index,
@@ -204,12 +248,7 @@ def exposures(
     if exposure is None:
         return None
     if given is not None and not given.all():
-        try:
-            return exposures(exposure, index, labels, strict=strict)
-        except InputError:
-            values = np.full((len(index), len(labels.series)), np.nan)
-            values[given] = exposures(exposure, index[given], labels, strict=strict)
-            return values
+        return _over_gaps(partial(exposures, exposure, labels=labels, strict=strict), index, given)
     exposure, word, shape = unwrapped(exposure), labels.size_word, (len(index), len(labels.series))
     if isinstance(exposure, str):
         raise InputError(f"{word} takes the numbers, not a name. Pass table[{exposure!r}].")

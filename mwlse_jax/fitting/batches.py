@@ -1,8 +1,8 @@
 """`fit_batch`, and its result."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +70,7 @@ class BatchFit(Summarized, OpensVersion1):
     Attributes:
         names: the m parameters' names.
         params: (S, m) estimates. Those of a fit that failed are kept, so select by `converged`.
-        bse: (S, m) standard errors; NaN for a parameter that is fixed or not identified.
+        bse: (S, m) standard errors; NaN for a parameter that is fixed, dropped or not identified.
         objective: (S,) losses at the estimates.
         status: (S,) `Status` values.
         iterations: (S,) solver steps in the last stage.
@@ -80,6 +80,8 @@ class BatchFit(Summarized, OpensVersion1):
         first_stage: the fits that the weights came from; None for a one-stage estimator.
         selected: a table of the working variance and correlation that "auto" chose; None if nothing
             was chosen.
+        variance_params: (S, d), as in `Fit.variance_params`; NaN for a fit whose working variance
+            has none, and None if no fit's has.
     """
 
     names: list[str]
@@ -100,6 +102,7 @@ class BatchFit(Summarized, OpensVersion1):
     fixed: np.ndarray | None = None
     fallbacks: tuple[str, ...] = ()
     _dynamics: Dynamics | None = None
+    variance_params: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -124,15 +127,18 @@ class BatchFit(Summarized, OpensVersion1):
         fixed = ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
         def stage(outcome: StageOutcome, **more: Any) -> "BatchFit":
-            return cls(names, **outcome._asdict(), fixed=fixed, _dynamics=dynamics, **more)
+            held = fixed | ((outcome.bse == 0) & (outcome.params == 0)) if plan.sparse else fixed
+            outcome = outcome._replace(bse=np.where(held, np.nan, outcome.bse))
+            return cls(names, **outcome._asdict(), fixed=held, _dynamics=dynamics, **more)
 
-        candidates = np.array(candidate_names(plan.recipe))
+        candidates, variances = np.array(candidate_names(plan.recipe)), outcomes.variance_parameters
         selected = pd.DataFrame(candidates[outcomes.choice], columns=["variance", "correlation"])
         batch = stage(
             outcomes.final,
             first_stage=stage(outcomes.first) if options.two_stage else None,
             selected=selected if len(candidates) > 1 else None,
             adjusted=outcomes.adjusted,
+            variance_params=variances if options.two_stage and not np.isnan(variances).all() else None,
             fallbacks=tuple(options.fallbacks(plan.recursion)),
         )
         warn_of(batch_failures(batch.status, what), batch.concerns)
@@ -231,14 +237,11 @@ def _samples(model: Model, samples: Any, missing: str) -> Dataset:
     )
 
 
-def _own_regressors(
-    model: Model, data: Dataset, exog: np.ndarray, exposure: TableLike | None, number: int
-) -> np.ndarray | None:
+def _own_regressors(read: Callable[..., Dataset], data: Dataset, exog: np.ndarray, number: int) -> np.ndarray | None:
     try:
-        own = with_regressors(replace(data, y=data.y[number]), model, exog, exposure)
+        return read(replace(data, y=data.y[number]), exog=exog).regressors
     except InputError as error:
         raise InputError(f"In replication {number}: {error}") from None
-    return own.regressors
 
 
 def fit_batch(
@@ -248,6 +251,7 @@ def fit_batch(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
+    signs: TableLike | None = None,
     chunk_size: int | None = None,
     width: int | None = None,
     workers: int | None = None,
@@ -263,6 +267,7 @@ def fit_batch(
             (S, T, d, k).
         exposure: as in `fit`, shared by the samples.
         trials: likewise.
+        signs: likewise.
         chunk_size: how many samples a worker takes at a time.
         width: how many of those are computed side by side. By default 1 on a CPU, and on a GPU what
             its memory holds.
@@ -283,14 +288,15 @@ def fit_batch(
     settings = Options.of(options)
     data = _samples(model, Y, settings.missing)
     count, own_exog, exposure = len(data.y), None, exposure_or_trials(exposure, trials)
+    read = partial(with_regressors, model=model, exposure=exposure, signs=signs)
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
         own_exog = [
-            _own_regressors(model, data, one, exposure, number) for number, one in enumerate(stack)
+            _own_regressors(read, data, one, number) for number, one in enumerate(stack)
         ]
         exog = stack[0]
-    data = with_regressors(data, model, exog, exposure)
+    data = read(data, exog=exog)
     plan, controls, weights = prepare(model, data, settings)
     shared = data.inputs(weights)
 

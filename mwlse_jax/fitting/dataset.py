@@ -20,7 +20,7 @@ from mwlse_jax.models.seasons import weekdays_of
 from mwlse_jax.storage import stored
 
 Levels = dict[str, list[Hashable]]
-_BY_ROW = ("y", "exog", "exposure", "design", "times", "shifts")
+_BY_ROW = ("y", "exog", "exposure", "design", "times", "shifts", "negative")
 
 
 @stored
@@ -46,6 +46,7 @@ class Dataset:
     # (T, d): a series' level before a lasting shift, over the one after it.
     shifts: np.ndarray | None = None
     events: bool = False  # whether the `times` are those of events, without a rhythm
+    negative: np.ndarray | None = None  # as in `Moments`
 
     def with_design(self, model: Model) -> "Dataset":
         """With the columns that `model` makes for these rows."""
@@ -68,7 +69,7 @@ class Dataset:
             # day's previous event.
             before = np.concatenate([times[:1], times[:-1]])
             starts = np.where(before.astype("M8[D]") == times.astype("M8[D]"), before, times)
-        moments = Moments(np.arange(len(self.index)), starts)
+        moments = Moments(np.arange(len(self.index)), starts, self.negative)
         design = model.design(labels, moments, self.exog, self.exposure)
         return replace(self, labels=labels, design=design, times=times, offset=model.has_offset)
 

@@ -32,6 +32,7 @@ def fit(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
+    signs: TableLike | None = None,
     variance: Variance | None = None,
     correlation: WorkingCorrelation | None = None,
     covariance: Covariance | None = None,
@@ -51,6 +52,7 @@ def fit(
     dtype: DTypeLike = "float64",
     margins: str = "moments",
     shrinkage: Shrinkage | None = None,
+    sparse: str | float | None = None,
     bootstrap: int | None = None,
 ) -> Fit:
     r"""Estimate the conditional mean λ of one or several series.
@@ -75,6 +77,8 @@ def fit(
         exposure: sizes that multiply the mean: (T,), (d,) or (T, d). A cell without any is a gap.
         trials: how many trials each value counts the successes of, in the shapes of `exposure`. The
             mean is then trials × probability, and a cell without any is a gap.
+        signs: for `ACD(asymmetric=True)`, numbers such as the returns, whose signs are those of
+            the same rows of y: (T,) or (T, d). A NaN counts as the share of negative ones so far.
         variance: the working variance: "family", "quasi", "nbinom", "betabinomial",
             "squared", "constant", "quasi-squared", "quasi-constant", "auto", or a function of a row
             of means.
@@ -96,8 +100,9 @@ def fit(
         n_starts: how many starts to try in each stage; the lowest minimum is kept. By default the
             adaptive estimator and the QMLE try three, and leave the first only for a clearly
             better minimum that is not degenerate. A batch tries one.
-        cov_type: "corrected" is the sandwich, corrected where a few rows decide a parameter; or
-            the plain "sandwich", "hessian" or "model".
+        cov_type: "corrected" is the sandwich, corrected where a few rows decide a parameter. "hac"
+            also allows for a mean that is only an approximation. The others are the plain
+            "sandwich", "hessian" and "model".
         solver: "newton", "lbfgsb" or an optax transformation.
         tol: the relative decrease of the loss below which the solver stops.
         maxiter: the most solver iterations in a stage.
@@ -109,6 +114,9 @@ def fit(
             standard deviation: 0 shares the coefficient, and infinity leaves it separate. A dict
             gives either for some of the kinds that `Fit.shrinkage` lists, and leaves the rest to
             "auto".
+        sparse: sets the cross effects in A and B that do not matter to 0, by an adaptive lasso, and
+            refits the others. "auto" chooses its penalty by a BIC. A number states it: an effect
+            needs about that z² to stay. Such a fit has no p-values or intervals.
         bootstrap: the default of this fit's tests and intervals; see `Fit.wald_test`. With 0 they,
             and `pvalues`, use the normal or χ² distribution at the estimate.
 
@@ -129,7 +137,7 @@ def fit(
     options = Options.of(
         {one.name: arguments[one.name] for one in fields(Options) if one.name in arguments}
     )
-    data = dataset_of(model, y, exog, exposure_or_trials(exposure, trials), options.missing)
+    data = dataset_of(model, y, exog, exposure_or_trials(exposure, trials), options.missing, signs)
     setup = prepare(model, data, options)
     check_observed(data)
     record = fit_model(model, data, options, setup)

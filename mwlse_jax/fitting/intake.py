@@ -23,7 +23,7 @@ from mwlse_jax.core.totals import require_no_totals
 from mwlse_jax.core.types import TableLike
 from mwlse_jax.engine.model import Model, require_model
 from mwlse_jax.engine.traced import Trials, as_indicators
-from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, named_covariates
+from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, negatives, named_covariates
 from mwlse_jax.fitting.dataset import Dataset
 
 _MOST_CATEGORIES = 50  # more labels than this usually mean that the wrong column was taken
@@ -36,12 +36,13 @@ def dataset_of(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     missing: str = "raise",
+    signs: TableLike | None = None,
 ) -> Dataset:
     table = table_of(model, y, missing)
     data = series_of(model, table)
     if not model.categorical and "cumulative" not in table.frame.attrs.get("settled", ()):
         require_no_totals(pd.DataFrame(data.y, columns=data.columns))
-    return with_regressors(data, model, exog, exposure, table.given)
+    return with_regressors(data, model, exog, exposure, table.given, signs)
 
 
 class Table(NamedTuple):
@@ -79,12 +80,14 @@ def with_regressors(
     exog: TableLike | None,
     exposure: TableLike | None,
     given: np.ndarray | None = None,
+    signs: TableLike | None = None,
 ) -> Dataset:
     with across_gaps(data.index, given):
         values, names, levels = covariates(named_covariates(exog), data.index, data.labels)
     labels = replace(data.labels, exog=names, trials=isinstance(exposure, Trials))
     sizes = exposures(exposure, data.index, labels, given)
-    data = replace(data, labels=labels, exog=values, levels=levels)
+    negative = negatives(model, signs, data.index, labels, given)
+    data = replace(data, labels=labels, exog=values, levels=levels, negative=negative)
     return with_design(data.with_exposure(sizes), model)
 
 

@@ -220,13 +220,19 @@ def remarks(fit: FittedModel, draws: int | None) -> list[str]:
             + " They have no p-values; wald_test tests them in a fit without shrinkage."
             * (not (plain or fit.anchored))
         )
+    if fit.plan.sparse:
+        result.append(
+            "The data chose the cross effects. The standard errors take that choice as given, and "
+            "p-values or intervals would too, so there are none. wald_test and granger_test test "
+            "in the fit without selection."
+        )
     summed = fit.recursion.params.nonnegative and fit.recursion.family.of_probabilities
     if summed and (fit.estimate.on_bound & (fit.estimate.params > _ON_ZERO)).any():
         result.append(
             "A series' c, A and B sum to 1, so that its probability just stays in range, and all "
             'of them are flagged as on a bound. link="logit" has no such limit.'
         )
-    if plain:
+    if plain and not fit.plan.sparse:
         result.append(
             "The p-values and intervals take the estimates as normal, which fails in short samples "
             "and on bounds. They do so under bootstrap=0, and in a fit stored by 0.4.0 or earlier."

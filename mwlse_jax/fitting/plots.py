@@ -22,7 +22,7 @@ from mwlse_jax.core.figures import (
 )
 from mwlse_jax.core.types import SeriesChoice
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.models.linear.blocks import Matrices
+from mwlse_jax.models.linear.blocks import NEGATIVE, WINDOW, Matrices
 
 _PARTS = {"endemic": "0.75", "own": BLUE, "neighbours": "#f59e0b", "feedback": "#8ec1ee"}
 
@@ -58,6 +58,23 @@ def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Fi
     return figure
 
 
+def _network(panel: Any, effects: np.ndarray, names: Sequence[str]) -> None:
+    """The series on a circle, with an arrow for each cross effect, as wide as it is large."""
+    angles = 2 * np.pi * np.arange(len(names)) / len(names)
+    places, cross = np.c_[np.sin(angles), np.cos(angles)], effects - np.diag(np.diag(effects))
+    panel.plot(*places.T, "o", color=GREY, ms=6)
+    for name, (x, y) in zip(names, places, strict=True):
+        side = "center" if abs(x) < 0.1 else "left" if x > 0 else "right"
+        panel.text(1.12 * x, 1.15 * y, as_label(name), ha=side, va="center", fontsize=8)
+    for target, source in np.argwhere(cross):
+        value, ends = cross[target, source], {"shrinkA": 5, "shrinkB": 5}
+        arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", **ends}
+        arrow |= {"color": RED if value > 0 else BLUE, "lw": 0.5 + 2 * abs(value) / abs(cross).max()}
+        panel.annotate("", places[target], places[source], arrowprops=arrow)
+    panel.set(title="Cross effects that were kept", xlim=(-1.7, 1.7), ylim=(-1.3, 1.3), aspect=1)
+    panel.axis("off")
+
+
 def coefficients(fit: FittedModel) -> Figure:
     recursion, labels, theta = fit.recursion, fit.data.labels, fit.estimate.params
     if not isinstance(recursion, Matrices) or len(recursion.blocks) == 1:
@@ -65,10 +82,13 @@ def coefficients(fit: FittedModel) -> Figure:
     coefs, rows = recursion.coefficients(theta), labels.components
     effects = np.split(coefs.D, [coefs.D.shape[1] - len(recursion.seasonal)], axis=1)
     matrices = [*coefs.A, *coefs.B, *(part for part in effects if part.size)]
-    figure, axes = panel_grid(len(matrices), 4.2, 3.5)
+    figure, axes = panel_grid(len(matrices) + fit.plan.sparse, 4.2, 3.5)
+    if fit.plan.sparse:
+        _network(axes[len(matrices)], np.concatenate([coefs.A, coefs.B]).sum(0), rows)
     for panel, block, matrix in zip(axes, recursion.blocks[1:], matrices, strict=False):
         free = np.zeros(matrix.shape, bool)
-        free[block.term.entries()[:2]] = True
+        down, across, places, _ = block.term.entries()
+        free[down, across] = ~fit.dropped[block.parameters.ravel()[places]]
         columns = {"D": labels.exog, "S": recursion.seasonal}.get(block.symbol, rows)
         limit = np.abs(matrix).max() or 1
         image = panel.imshow(
@@ -77,7 +97,7 @@ def coefficients(fit: FittedModel) -> Figure:
         panel.set_facecolor("0.85")
         title = {
             "A": f"A: means at lag {block.lag}",
-            "B": f"B: observations at lag {block.lag}",
+            "B": {WINDOW: f"B: mean of the last {block.lag}", NEGATIVE: "B: after a negative sign"}.get(block.kind, f"B: observations at lag {block.lag}"),
             "D": "D: covariates",
             "S": "S: seasons",
         }

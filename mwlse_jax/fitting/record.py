@@ -157,7 +157,7 @@ class FittedModel:
         Those that are shrunk share their kind's effective number.
         """
         if self.plan.kinds is None:
-            return self.free.astype(float)
+            return (self.free & ~self.dropped).astype(float)
         assert self.estimate.shrunk is not None
         kinds = self.plan.kinds.of_parameters
         counts = np.bincount(kinds[self.free] + 1, minlength=len(self.plan.kinds.columns) + 1)[1:]
@@ -169,6 +169,21 @@ class FittedModel:
     def anchored(self) -> bool:
         """Whether a prior pulls the coefficients towards 0, which no test allows for."""
         return self.plan.kinds is not None and self.plan.kinds.anchored
+
+    @property
+    def dropped(self) -> np.ndarray:
+        """(m,): the cross effects that `sparse` set to 0."""
+        return self.plan.sparse & (self.estimate.bse == 0) & (self.estimate.params == 0)
+
+    @property
+    def selected(self) -> bool:
+        """Whether the data chose the model's terms, or a prior pulled them towards 0."""
+        return self.anchored or self.plan.sparse
+
+    @property
+    def errors(self) -> np.ndarray:
+        """(m,): the standard errors as they are shown."""
+        return np.where(self.dropped, np.nan, self.estimate.bse)
 
     @property
     def status(self) -> Status:

@@ -25,9 +25,11 @@ from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.forecast import Filtered, Forecast
 from mwlse_jax.forecasting.later_rows import Regressors
-from mwlse_jax.inference import criteria, hypotheses, interventions, pvalues, score_tests
+from mwlse_jax.inference import criteria, derived, hypotheses, interventions, pvalues, score_tests
 from mwlse_jax.inference.bootstrap import Bootstrap
 from mwlse_jax.inference.interventions import Interventions
+from mwlse_jax.inference.long_run import long_run
+from mwlse_jax.inference.stability import stability
 from mwlse_jax.inference.responses import ImpulseResponse, impulse_responses
 from mwlse_jax.inference.summary import confidence_intervals, summarize, table_of_estimates
 from mwlse_jax.models.linear.blocks import Matrices
@@ -83,8 +85,8 @@ class Fit(Summarized, OpensVersion1):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for a parameter that is fixed or not identified."""
-        return self.record.by_parameter(self.record.estimate.bse, "std err")
+        """Standard errors; NaN for a parameter that is fixed, dropped or not identified."""
+        return self.record.by_parameter(self.record.errors, "std err")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -96,7 +98,7 @@ class Fit(Summarized, OpensVersion1):
         """The p-values for each parameter being 0, from the test that `conf_int` inverts.
 
         The test is one-sided where 0 is the parameter's bound. A parameter that is fixed, shrunk or
-        not identified has NaN, as have all of a fit that did not converge.
+        not identified has NaN, as have all of a sparse fit and of one that did not converge.
         """
         return table_of_estimates(self.record)["p"]
 
@@ -326,6 +328,7 @@ class Fit(Summarized, OpensVersion1):
         exog: TableLike | None = None,
         exposure: TableLike | None = None,
         trials: TableLike | None = None,
+        signs: TableLike | None = None,
     ) -> Filtered:
         """Run the fitted coefficients over rows that follow the sample, without refitting.
 
@@ -334,23 +337,78 @@ class Fit(Summarized, OpensVersion1):
             exog: their covariates, if the fit has any.
             exposure: their exposure, if the fit has one.
             trials: their numbers of trials, if the fit has them.
+            signs: likewise.
 
         Returns:
             The new rows' one-step-ahead means, from which one can forecast or filter on.
         """
-        return self._end.filter(y, exog=exog, exposure=exposure, trials=trials)
+        return self._end.filter(y, exog=exog, exposure=exposure, trials=trials, signs=signs)
 
     # Tests and further analyses
 
+    def derive(self, function: derived.Function, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Any function of the parameters, with its standard error by the delta method.
+
+        Its interval is that of the function's linear part, found as in `conf_int`, and carried
+        through the function. So it need not be symmetric, and stays in the function's range.
+
+        Args:
+            function: takes the parameters by name, and returns a number, a list, or a dict of
+                those. It must use `jax.numpy`, since it is differentiated.
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A row for each number, with its `estimate`, `se`, `lower` and `upper` limit, and the
+            p-value `p` of its being 0. A limit is infinite if the data rule out no value there.
+
+        Example:
+            >>> import mwlse_jax as mw
+            >>> fit = mw.fit(mw.ACD(), mw.datasets.index_ranges()["sp500"])
+            >>> table = fit.derive(lambda p: {"carried": p["A[sp500]"] + p["B[sp500]"]})
+            >>> round(float(table.loc["carried", "estimate"]), 2)
+            0.98
+        """
+        return derived.table_of(self.record, derived.of_function(self.record, function), alpha)
+
+    def long_run(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The stationary means, the covariates' long-run effects, and the half-life of a shock.
+
+        It is for the linear models, under the identity link or a logarithm. The means are per unit
+        of exposure, at the covariates' averages and over the seasons; a trend leaves none. An
+        effect is that of a lasting rise by 1, on the mean or under a logarithm on the log mean.
+        The half-life, in rows, is that of the slowest part of a shock. Series without cross effects
+        each have their own.
+
+        Args:
+            alpha: one minus the intervals' level.
+
+        Returns:
+            A table like that of `derive`, with p-values for the effects.
+        """
+        return long_run(self.record, alpha)
+
+    def stability_test(self, *, draws: int = 999, seed: int = 0) -> TestResult:
+        """Test that the parameters are constant, against a break at an unknown time.
+
+        Args:
+            draws: the random multipliers that give the p-value.
+            seed: of those multipliers.
+
+        Returns:
+            The largest score statistic for a break in the middle 70% of the rows. Its `date` is the
+            first row after the likeliest one.
+        """
+        return stability(self.record, draws, seed)
+
     def wald_test(
         self,
-        restrictions: hypotheses.Restrictions,
+        restrictions: hypotheses.Restrictions | derived.Function,
         values: ArrayLike | None = None,
         *,
         bootstrap: int | None = None,
         seed: int = 0,
     ) -> TestResult:
-        """Test linear restrictions Rθ = r, by a method that holds its level in this sample.
+        """Test restrictions Rθ = r, by a method that holds its level in this sample.
 
         In a long sample that is Wald's test, with Σ the estimates' covariance:
 
@@ -360,8 +418,9 @@ class Fit(Summarized, OpensVersion1):
 
         Args:
             restrictions: equations in the parameters' names, such as "A[x] = A[y]", in a list or
-                separated by commas; a bare name means "= 0". Or the matrix R.
-            values: r, if R is a matrix. By default zeros.
+                separated by commas; a bare name means "= 0". Or the matrix R. Or a function as in
+                `derive`, which is replaced by its tangent at the nearest θ that obeys it.
+            values: r, for a matrix or a function. By default zeros.
             bootstrap: 0 gives Wald's χ² test whatever the sample. A number bootstraps the
                 test with so many samples from the null's fit.
             seed: of a bootstrap's samples.
@@ -369,6 +428,8 @@ class Fit(Summarized, OpensVersion1):
         Returns:
             A test with one degree of freedom for each restriction. Its `method` says which.
         """
+        if callable(restrictions):
+            return derived.nonlinear_test(self.record, restrictions, values, bootstrap, seed)
         linear = hypotheses.restrictions_on(self.record, restrictions, values)
         return pvalues.restrictions(self.record, linear, bootstrap, seed)
 
@@ -689,7 +750,7 @@ class Fit(Summarized, OpensVersion1):
         """Draw the coefficient matrices as heat maps, and return the matplotlib figure.
 
         Under `shrinkage` it has a panel for each kind instead: the series' values in order, with
-        95% intervals.
+        95% intervals. Under `sparse` a further panel has the network of the effects that were kept.
         """
         if (kinds := self.shrinkage) is not None:
             return plots.shrunk_values(tables.members_by_kind(self.record), kinds)

@@ -96,6 +96,7 @@ class FitOutcomes(NamedTuple):
     final: StageOutcome
     first: StageOutcome
     choice: Any
+    variance_parameters: Any
     adjusted: Any  # whether means or the correlation had to be moved to build the weights
     covs: Any  # the final and the first stage's covariance, if kept and the model is not large
 
@@ -123,7 +124,7 @@ def _outcomes(plan: Plan, controls: Controls, estimate: Estimate, *, covs: bool)
         matrices = tuple(covariance_of(stage, plan.recursion) for stage in stages)
     final, early = (_outcome(stage, controls.tol) for stage in stages)
     adjusted = working.clipped | (working.moved_means > 0)
-    return FitOutcomes(final, early, working.choice, adjusted, matrices)
+    return FitOutcomes(final, early, working.choice, working.variance_parameters, adjusted, matrices)
 
 
 def fit_chunk(

@@ -180,6 +180,7 @@ def backtest(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
+    signs: TableLike | None = None,
     level: float = 0.9,
     paths: int = 500,
     seed: int = 0,
@@ -207,6 +208,7 @@ def backtest(
         exog: covariates for all rows, as in `fit`.
         exposure: for all rows, as in `fit`.
         trials: likewise, for a given model.
+        signs: likewise. Unlike covariates, they are not known ahead.
         level: of the intervals.
         paths: simulated at each origin.
         seed: of those paths.
@@ -246,7 +248,7 @@ def backtest(
     vintages = y if is_labelled(y) and io.has_vintages(y) else None
     y = y if vintages is None else io.latest_vintage(vintages)
     reader, missing = (model, "raise") if isinstance(model, Model) else (Model(), "skip")
-    data = dataset_of(reader, y, exog, exposure, options.get("missing", missing))
+    data = dataset_of(reader, y, exog, exposure, options.get("missing", missing), signs)
     if initial >= len(data.index):
         raise InputError(
             f"initial={initial} leaves none of the {len(data.index)} rows to forecast. Make it "

@@ -305,6 +305,7 @@ class Filtered(OpensVersion1):
         exog: TableLike | None = None,
         exposure: TableLike | None = None,
         trials: TableLike | None = None,
+        signs: TableLike | None = None,
     ) -> "Filtered":
         """Go on over more rows.
 
@@ -313,11 +314,12 @@ class Filtered(OpensVersion1):
             exog: their covariates, if the fit has any.
             exposure: their exposure, if the fit has one.
             trials: their numbers of trials, if the fit has them.
+            signs: likewise.
 
         Returns:
             The one-step-ahead means of these rows.
         """
-        given = Regressors(exog, exposure_or_trials(exposure, trials))
+        given = Regressors(exog, exposure_or_trials(exposure, trials), signs=signs)
         later = observed_rows(self._record, self._data, y, given)
         return replace(self, _data=self._data.followed_by(later), _new_rows=len(later.index))
 

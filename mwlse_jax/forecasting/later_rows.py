@@ -16,7 +16,7 @@ from mwlse_jax.core.totals import require_no_totals, totals_among
 from mwlse_jax.core.types import TableLike
 from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.traced import Trials, unwrapped
-from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, named_covariates
+from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, negatives, named_covariates
 from mwlse_jax.fitting.checks import check_exposed, check_values
 from mwlse_jax.fitting.covariates import HARMONIC, labels_after
 from mwlse_jax.fitting.dataset import Dataset, Levels
@@ -33,6 +33,7 @@ class Regressors(NamedTuple):
     exog: TableLike | None
     exposure: TableLike | None
     rows: np.ndarray | None = None  # those of the new observations, if gaps were added
+    signs: TableLike | None = None
 
 
 def offered_dates(*regressors: TableLike | None) -> pd.Index | None:
@@ -80,7 +81,7 @@ def future_covariates(
 def _later(
     fit: FittedModel, data: Dataset, y: np.ndarray, index: pd.Index, given: Regressors
 ) -> Dataset:
-    exog, exposure, rows = given
+    exog, exposure, rows, signs = given
     word = "trials" if isinstance(exposure, Trials) else "exposure"
     if data.exposure is not None and (exposure is None or word != data.labels.size_word):
         raise InputError(
@@ -98,7 +99,13 @@ def _later(
     if values is not None and data.exog is not None:
         values = in_phase(data.labels.exog, data.exog, values)
     sizes = exposures(exposure, index, data.labels, rows, strict=False)
-    later = replace(data, y=y, index=index, exog=values).after(data)
+    negative = negatives(fit.model, signs, index, data.labels, rows, strict=False)
+    if data.negative is not None:
+        if negative is not None and negative.shape[1] > data.negative.shape[1]:
+            raise InputError("The fit had one sign for all series. Give signs one column.")
+        shape = len(index), data.negative.shape[1]
+        negative = np.broadcast_to(np.nan if negative is None else negative, shape)
+    later = replace(data, y=y, index=index, exog=values, negative=negative).after(data)
     later = later.with_exposure(sizes, None if data.exposure is None else data.exposure[-1])
     return later if data.design is None else _with_later_design(fit.model, data, later)
 
@@ -142,6 +149,8 @@ def _with_later_design(model: Model, data: Dataset, later: Dataset) -> Dataset:
 
 def observed_rows(fit: FittedModel, data: Dataset, y: TableLike, given: Regressors) -> Dataset:
     """`y` as the rows after `data`."""
+    if data.negative is not None and given.signs is None:
+        raise InputError("The model is asymmetric. Pass signs for the new rows.")
     frame = as_frame("y", y)
     frame = io.as_series(frame, labels=fit.model.categorical)[0] if is_labelled(y) else frame
     if is_labelled(y) and data.labels.named:

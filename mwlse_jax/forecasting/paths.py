@@ -1,6 +1,6 @@
 """Running a fitted recursion on along simulated paths, and the states that they start from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jax import Array, lax
 from mwlse_jax.core.arrays import round_up
 from mwlse_jax.core.limits import require_room
 from mwlse_jax.core.progress import waiting_for
-from mwlse_jax.core.types import Size, Theta
+from mwlse_jax.core.types import Pytree, Size, Theta
 from mwlse_jax.core.xla import compilation
 from mwlse_jax.core.xla.fusing import as_one_kernel_if_small
 from mwlse_jax.core.xla.settings import on_a_cpu
@@ -50,18 +50,21 @@ def _next_means(
 ) -> tuple[State, Array]:
     """The paths' states after the `last` row, which held `y`, and their means in the coming one.
 
-    The paths take the `thetas` in turn, and each of those is prepared once.
+    The paths take the `thetas` in turn, and each of those is prepared once. They may each have
+    their own design.
     """
+    designs = (last.exog, coming.exog) if np.ndim(coming.exog) == 3 else None
 
-    def one(own: Theta, state: State, drawn: Array) -> tuple[State, Array]:
-        prepared, rows = recursion.params.prepare(own), jax.tree.map(lambda part: part[None], last)
+    def one(own: Theta, state: State, drawn: Array, exog: Pytree) -> tuple[State, Array]:
+        before, now = (last, coming) if exog is None else (last._replace(exog=exog[0]), coming._replace(exog=exog[1]))
+        prepared, rows = recursion.params.prepare(own), jax.tree.map(lambda part: part[None], before)
         state = rollout(recursion, prepared, state, rows, lambda *_: drawn).state
-        predictor = recursion.predictor(prepared, state, coming)
+        predictor = recursion.predictor(prepared, state, now)
         return state, mean_of(recursion, predictor, coming)
 
     turns = len(y) // len(thetas), len(thetas)
-    given = jax.tree.map(lambda part: part.reshape(*turns, *part.shape[1:]), (states, y))
-    moved = jax.vmap(jax.vmap(one), (None, 0, 0))(thetas, *given)
+    given = jax.tree.map(lambda part: part.reshape(*turns, *part.shape[1:]), (states, y, designs))
+    moved = jax.vmap(jax.vmap(one), (None, 0, 0, 0))(thetas, *given)
     return jax.tree.map(lambda part: part.reshape(len(y), *part.shape[2:]), moved)
 
 
@@ -86,9 +89,10 @@ class _Walk:
         assert self._last is not None
         return self._last.size
 
-    def means_in(self, number: int) -> np.ndarray:
+    def means_in(self, number: int, designs: np.ndarray | None = None) -> np.ndarray:
         """Go on to this row, once `y` holds the draws of the one before."""
         row = jax.tree.map(lambda part: part[number], self._rows)
+        row = row if designs is None else row._replace(exog=designs)
         last = (self._last or row)._replace(skipped=self._last is None)
         self.states, means = self._advance(self.states, self.y, last, row)
         self._last = row
@@ -109,16 +113,18 @@ def run_paths(
     rows: Dataset,
     draw: Draw,
     centres: np.ndarray | None = None,
+    designs: Callable[[int], np.ndarray] | None = None,
 ) -> Paths:
     """The means of counts and amounts are scaled to average the (steps, n) `centres`.
 
-    Drawn coefficients are cut off by bounds, which would otherwise shift the paths.
+    Drawn coefficients are cut off by bounds, which would otherwise shift the paths. `designs`
+    gives each path's own in a step.
     """
     scaled = recursion.family.has_edge and not recursion.family.of_probabilities
     paths = Paths(*np.empty((2, count, len(rows.index), recursion.n)))
     walk = _Walk(recursion, theta, states, count, rows)
     for step in range(len(rows.index)):
-        means = walk.means_in(step)
+        means = walk.means_in(step, designs(step) if designs else None)
         if centres is not None and scaled:
             means = means * _ratio(centres[step], means.mean(0))
         paths.means[:, step] = means

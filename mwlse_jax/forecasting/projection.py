@@ -1,13 +1,15 @@
 """Forecast means and paths, with the estimates taken as known or drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mwlse_jax.core.arrays import round_up
+from mwlse_jax.core.arrays import column_means, round_up
 from mwlse_jax.engine.derivatives.steps import is_linear
 from mwlse_jax.fitting.dataset import Dataset
 from mwlse_jax.fitting.filtering import filter_with
@@ -16,6 +18,7 @@ from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.paths import Paths, Start, for_each_path, run_paths, starting_states
 from mwlse_jax.forecasting.runaway import FAR_PAST_THE_RECORD, records
 from mwlse_jax.forecasting.uncertainty import CoefficientDraws
+from mwlse_jax.models.linear.blocks import Matrices
 
 # Each draw filters the whole past again, so there are few, and the paths take them in turn.
 _COEFFICIENT_DRAWS = 100
@@ -45,6 +48,30 @@ class Projection(NamedTuple):
             return special.logsumexp(each, axis=0)
 
 
+def _with_later_signs(
+    fit: FittedModel, past: Dataset, future: Dataset, rng: np.random.Generator
+) -> tuple[Dataset, Callable[[int, int], np.ndarray] | None]:
+    """The future with the past share of negative signs, and so many paths' designs in a step.
+
+    A path draws a whole past row of signs, so that the series' signs agree as often as they did.
+    """
+    if past.negative is None:
+        return future, None
+    assert future.design is not None and isinstance(fit.recursion, Matrices)
+    known, column = ~np.isnan(past.negative), fit.recursion.sign_column
+    shares = column_means(past.negative, 0.5)
+    seen, design = np.where(known, past.negative, shares)[known.any(1) | ~known.any()], future.design.copy()
+    design[1:, :, column] = shares
+
+    def designs(count: int, step: int) -> np.ndarray:
+        own = np.repeat(design[step][None], count, 0)
+        if step:
+            own[..., column] = seen[rng.integers(len(seen), size=count)]
+        return own
+
+    return replace(future, design=design), designs
+
+
 def project(
     fit: FittedModel,
     past: Dataset,
@@ -60,6 +87,7 @@ def project(
     filtered = filter_with(fit, past)
     drawn = uncertainty and (fit.estimate.bse > 0).any()
     draws = CoefficientDraws(fit, filtered, min(count, _COEFFICIENT_DRAWS), rng) if drawn else None
+    future, designs = _with_later_signs(fit, past, future, rng)
     first = deepcopy(rng)
 
     def simulated(starts: Sequence[Start], centres: np.ndarray | None = None) -> Paths:
@@ -68,7 +96,7 @@ def project(
         draw, lanes = predictive.drawing(rng), round_up(count, len(starts))
         thetas = np.array([start.theta for start in starts])
         states = starting_states(recursion, past, starts, lanes, draw)
-        paths = run_paths(recursion, thetas, states, lanes, future, draw, centres)
+        paths = run_paths(recursion, thetas, states, lanes, future, draw, centres, designs and partial(designs, lanes))
         return Paths(paths.means[:count], paths.values[:count])
 
     if is_linear(recursion):

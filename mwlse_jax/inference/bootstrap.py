@@ -108,10 +108,20 @@ def generator_for(seed: int, *fits: FittedModel) -> np.random.Generator:
 
 
 def require_unshrunk(fit: FittedModel) -> None:
+    if fit.plan.sparse:
+        raise InputError("bootstrap= does not work with sparse. Fit the model without it.")
     if fit.plan.kinds is not None:
         raise InputError(
             "bootstrap= does not work with shrinkage, which auto_fit uses too: its pull would "
             "count as a bias. Fit a model without shrinkage, or use fit.bootstrap().conf_int()."
+        )
+
+
+def require_right_mean(fit: FittedModel) -> None:
+    if fit.plan.cov_type == "hac":
+        raise InputError(
+            'Score tests and bootstrap= take the mean as right, and cov_type="hac" does not. Fit '
+            "the larger model, and use wald_test or conf_int without bootstrap."
         )
 
 
@@ -140,6 +150,9 @@ def bootstrap_fits(
     held = np.isin(np.arange(len(fit.names)), positions("The model", list(fit.names), null))
     source = fit
     if null:
+        if fit.plan.sparse:
+            require_unshrunk(fit)
+        require_right_mean(fit)
         fixed = fit.by_parameter(np.where(held, 0.0, fit.controls.fixed), "fixed").dropna()
         source = replace(
             fit, options=replace(fit.options, fixed=fixed), compiled=fit.plan
@@ -271,7 +284,7 @@ class Bootstrap(Summarized, OpensVersion1):
             outcomes, fit.model, fit.plan, fit.options, fit.data, what="bootstrap fits"
         )
         corrected = None
-        if not names and fit.plan.kinds is None and fits.converged.any():
+        if not (names or fit.plan.sparse) and fit.plan.kinds is None and fits.converged.any():
             values = bias_corrected(fit, fits.params[fits.converged])
             corrected = fit.by_parameter(values, "bias-corrected")
         return cls(
@@ -286,9 +299,9 @@ class Bootstrap(Summarized, OpensVersion1):
         """
         if self._corrected is None:
             raise InputError(
-                "There are no bias-corrected estimates under a null, with shrinkage, if every "
+                "There are no bias-corrected estimates under a null, with shrinkage or sparse, if every "
                 "refit failed, or in a bootstrap stored by 0.3.0 or earlier. Bootstrap again, "
-                "without null and shrinkage."
+                "without those."
             )
         return self._corrected.copy()
 
@@ -299,7 +312,8 @@ class Bootstrap(Summarized, OpensVersion1):
 
     @property
     def _estimated(self) -> pd.DataFrame:
-        return self.params * np.where(np.asarray(self.fits.fixed, bool), np.nan, 1)
+        never = np.atleast_2d(np.asarray(self.fits.fixed, bool)).all(0)
+        return self.params * np.where(never, np.nan, 1)
 
     @property
     def failed(self) -> int:

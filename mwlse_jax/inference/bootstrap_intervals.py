@@ -24,6 +24,7 @@ from mwlse_jax.inference.bootstrap import (
     generator_for,
     parameter_ranges,
     refits,
+    require_right_mean,
     require_unshrunk,
     runs_off,
     simulated_samples,
@@ -72,6 +73,7 @@ def inverted_tests(fit: FittedModel, alpha: float, draws: int, seed: int) -> np.
     fewest = max(math.ceil(1 / alpha) - 1, _FEWEST_DRAWS)
     count = require_count(f"For alpha={alpha:g}, bootstrap", draws, fewest, most=MOST_DRAWS)
     require_unshrunk(fit)
+    require_right_mean(fit)
     rng, estimate = generator_for(seed, fit), fit.estimate.params.astype(float)
 
     def estimates_at(truths: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def _effective_parameters(fit: FittedModel) -> float:
     unseen = (
         fit.options.cov_type == "corrected" and not fit.plan.bordered and estimate.shrunk is None
     )
-    if unseen and (estimate.bse**2 > (1 + _ROUNDING) * seen).any():
+    if fit.plan.cov_type == "hac" or (unseen and (estimate.bse**2 > (1 + _ROUNDING) * seen).any()):
         influence = _root(fit)  # a row that decides a parameter shows no influence
     else:
         influence = np.pad(estimate.influence, ((0, len(inputs.y) - len(data.y)), (0, 0)))

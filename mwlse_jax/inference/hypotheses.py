@@ -80,10 +80,10 @@ def unbounded(estimate: Estimate) -> np.ndarray:
 
 
 def unshrunk(fit: FittedModel) -> FittedModel:
-    """For tests, which would take shrinkage's pull for an effect or for a wrong mean."""
-    if fit.plan.kinds is None:
+    """For tests, which would take the pull of shrinkage or of a selection for an effect."""
+    if fit.plan.kinds is None and not fit.plan.sparse:
         return fit
-    options = replace(fit.options, shrinkage=None)
+    options = replace(fit.options, shrinkage=None, sparse=None)
     if fit.anchored:  # a QMLE that was made to forecast; the tests take the default estimator
         options = Options.of({"missing": options.missing, "fixed": options.fixed})
     setup = set_up(fit.recursion, fit.data, options)

@@ -103,7 +103,7 @@ _NEAR = 2.0
 _SHIFTED, _STEEPEST = 0.5, 3.0
 _OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
-_CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
+CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
 _MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
 
 
@@ -122,7 +122,7 @@ class ParameterTests:
 
     @cached_property
     def _usable(self) -> np.ndarray:
-        return (self.fit.estimate.bse > 0) & self.fit.converged & (not self.fit.anchored)
+        return (self.fit.estimate.bse > 0) & self.fit.converged & (not self.fit.selected)
 
     @cached_property
     def _shrunk(self) -> np.ndarray:
@@ -136,7 +136,8 @@ class ParameterTests:
     @cached_property
     def by_score(self) -> np.ndarray:
         """(m,): the parameters that get a score test."""
-        if self.plain or self.fit.plan.kinds is not None:
+        # A false null adds autocorrelation, which a HAC covariance would take for noise.
+        if self.plain or self.fit.plan.kinds is not None or self.fit.plan.cov_type == "hac":
             return np.zeros(len(self.fit.names), bool)
         return self._usable & ~nearly_normal(self.fit)
 
@@ -300,7 +301,7 @@ class ParameterTests:
         at_zero = np.where(side * theta < 0, self.against_zero.evidence[places] - critical, np.nan)
         rejected = np.where(at_zero > 0, np.abs(theta), np.inf), at_zero
         room, first = np.maximum(side * (bound - theta), 0), critical * estimate.bse[places]
-        tolerance = _CLOSE_TOGETHER if len(places) > 1 else _CLOSE
+        tolerance = _CLOSE_TOGETHER if len(places) > 1 else CLOSE
         tolerance = tolerance if self.by_score[places].any() else _CLOSE_IF_NORMAL
         reach = np.where((at_zero <= 0) & (bound == 0), 0, room)
         distances = crossing(excess, first.astype(float), reach, -critical, rejected, tolerance)
@@ -323,4 +324,5 @@ class ParameterTests:
 
 
 def parameter_tests(fit: FittedModel, *, plain: bool) -> ParameterTests:
+    plain = plain and not fit.plan.sparse
     return fit.derived.setdefault(("parameter tests", plain), ParameterTests(fit, plain))

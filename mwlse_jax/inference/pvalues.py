@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtri, fdtrc, fdtri, ndtr
 
 from mwlse_jax.core.errors import InputError, require_count, warn
 from mwlse_jax.core.summary import TestResult
@@ -25,6 +25,7 @@ from mwlse_jax.inference import hypotheses, short_samples
 from mwlse_jax.inference.bootstrap import (
     count_failures,
     inputs_of_draws,
+    require_right_mean,
     require_unshrunk,
     simulated_samples,
 )
@@ -99,7 +100,27 @@ def _is_bootstrapped(fit: FittedModel, draws: int | None, needed: bool) -> bool:
 
 def named(test: TestResult, fit: FittedModel) -> TestResult:
     """Says so if the test is of a refit."""
-    return replace(test, method=test.method + ", without shrinkage" * (fit.plan.kinds is not None))
+    without = ", without shrinkage" * (fit.plan.kinds is not None)
+    return replace(test, method=test.method + without + ", without selection" * fit.plan.sparse)
+
+
+def _at_fixed_b(test: TestResult, fit: FittedModel) -> TestResult:
+    """A joint Wald test under a HAC covariance, by Sun's (2014) F approximation.
+
+    The covariance is widened for one restriction, and several need more.
+    """
+    share = float(fit.estimate.bandwidth) / fit.nobs
+
+    def critical(df: int, tail: float) -> float:
+        return df * bias(df) * fdtri(df, max(1.5 / share, df), 1 - tail)
+
+    def bias(df: int) -> float:
+        first_order = share * (1 + (df - 1) / 1.5)
+        return (np.exp(first_order) + 1 + first_order) / 2
+
+    unwidened = test.statistic * critical(1, 0.05) / chdtri(1, 0.05)
+    pvalue = fdtrc(test.df, max(1.5 / share, test.df), unwidened / bias(test.df) / test.df)
+    return replace(test, own_pvalue=float(pvalue), method=f"{test.method}, at fixed b")
 
 
 def _of_one_value(
@@ -152,8 +173,12 @@ def restrictions(
     given: FittedModel, linear: Linear, draws: int | None, seed: int, *, by_score: bool = False
 ) -> TestResult:
     """Wald's test in a long sample, and else the score test, bootstrapped if it is a joint one."""
+    if by_score or given.draws(draws):
+        require_right_mean(given)
     if given.draws(draws) == 0 and not by_score:
-        return hypotheses.wald(given, linear, given.estimate.params)
+        fit = unshrunk(given) if given.plan.sparse else given
+        test = hypotheses.wald(fit, linear, fit.estimate.params)
+        return named(test, given) if given.plan.sparse else test
     fit, draws = _prepared(given, draws)
     test, involved = (
         hypotheses.wald(fit, linear, fit.estimate.params),
@@ -163,6 +188,9 @@ def restrictions(
         return named(replace(test, statistic=0.0), given)
     if involved.sum() == 1 and not draws:
         test = _of_one_value(test, fit, separated(linear, fit.controls.fixed)[0], by_score)
+    elif fit.plan.cov_type == "hac":
+        test = hypotheses.wald(fit, linear, unbounded(fit.estimate))
+        test = _at_fixed_b(test, fit) if test.df > 1 else test
     elif by_score or draws or not short_samples.is_normal(fit, linear):
         test = _by_score(test, fit, linear, draws, seed)
     else:

@@ -17,6 +17,7 @@ from mwlse_jax.engine.sample import lagged
 from mwlse_jax.fitting.alignment import covariates, named_covariates
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.added_terms import efficient_scores, shares_coefficients
+from mwlse_jax.inference.bootstrap import require_right_mean
 from mwlse_jax.inference.hypotheses import (
     are_equations,
     require_converged,
@@ -43,6 +44,7 @@ def score_test(
         raise InputError("common is for covariates, and bootstrap for restrictions. Drop it.")
     if are_equations(exog):
         return restrictions(given, restrictions_on(given, exog), draws, seed, by_score=True)
+    require_right_mean(given)
     columns, names, _ = covariates(named_covariates(exog), given.data.index, given.data.labels)
     if columns is None:
         raise InputError("score_test needs the covariates to test. Pass them as exog.")
@@ -63,7 +65,7 @@ def _transition(fit: FittedModel) -> tuple[np.ndarray, np.ndarray]:
     """(T, n): what the regime depends on; (T, n, k): the terms that change with it."""
     recursion, data = fit.recursion, fit.data
     own, y = recursion.facet(Matrices), np.where(np.isnan(data.y), fit.estimate.fitted, data.y)
-    blocks = own.among("B") if own else []
+    blocks = [block for block in own.among("B") if not block.kind] if own else []
     with own_settings():
         fed = recursion.link.transform(jnp.asarray(y), data.size)
         past = [lagged(fed, lag) for lag in [block.lag for block in blocks] or [1]]

@@ -1,10 +1,13 @@
 """A fit's table of estimates, and its summary."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from mwlse_jax.core.errors import listing, require_level
 from mwlse_jax.core.summary import Summary, number
+from mwlse_jax.engine.facets import Crossed
 from mwlse_jax.fitting.notes import concerns, remarks
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.residuals import dispersions, mean_absolute_errors
@@ -25,7 +28,7 @@ _MOST_SERIES_SHOWN, _MOST_ESTIMATES_SHOWN = 12, 40  # about a screenful
 def table_of_estimates(fit: FittedModel, draws: int | None = None) -> pd.DataFrame:
     """z is the statistic that p belongs to."""
     tests = parameter_tests(fit, plain=fit.draws(draws) == 0)
-    columns = {"estimate": fit.estimate.params, "std err": fit.estimate.bse}
+    columns = {"estimate": fit.estimate.params, "std err": fit.errors}
     columns |= {"z": tests.against_zero.z, "p": tests.pvalues}
     return pd.DataFrame(columns, fit.names, copy=True)
 
@@ -67,14 +70,19 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
     )
 
 
+def _covariance_fact(fit: FittedModel) -> str:
+    hac = f"HAC, with a bandwidth of {fit.estimate.bandwidth} rows and widened for it"
+    return {"corrected": "corrected sandwich", "hac": hac}.get(*[fit.options.cov_type] * 2)
+
+
 def full_estimates(fit: FittedModel, alpha: float = 0.05, draws: int | None = None) -> pd.DataFrame:
     interval = confidence_intervals(fit, alpha, draws).set_axis(
         [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"], axis=1
     )
     table = pd.concat([table_of_estimates(fit, draws), interval], axis=1)
     flags = np.select(
-        [~fit.free, fit.estimate.unidentified, fit.estimate.on_bound],
-        ["fixed", "not identified", "bound"],
+        [~fit.free, fit.dropped, fit.estimate.unidentified, fit.estimate.on_bound],
+        ["fixed", "dropped", "not identified", "bound"],
         "",
     )
     if (flags != "").any():
@@ -92,7 +100,8 @@ def _coefficient_tables(fit: FittedModel, estimates: pd.DataFrame) -> dict[str, 
     """A wide fit under shrinkage shows the kinds in place of their members."""
     kinds = table_of_kinds(fit)
     if kinds is None or fit.plan.kinds is None:
-        return {"Estimates": estimates}
+        kept = estimates[~fit.dropped]
+        return {"Estimates": kept.loc[:, (kept != "").any()]}
     if not _is_condensed(fit):
         return {"Estimates": estimates, "Shrinkage": kinds}
     ranges = pd.DataFrame(
@@ -121,7 +130,7 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
         + (f"; {missing} cells missing" if missing else "")
         + ("" if data.exposed is None else f" or without {data.labels.size_word}"),
         **_weights_facts(fit),
-        "Covariance": fit.options.cov_type + " sandwich" * (fit.options.cov_type == "corrected"),
+        "Covariance": _covariance_fact(fit),
         "Tests and intervals": parameter_tests(fit, plain=fit.draws(draws) == 0).method
         + f"; intervals from {fit.draws(draws)} bootstrap draws" * bool(fit.draws(draws)),
         "Objective": number(float(fit.estimate.objective)),
@@ -129,6 +138,9 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
         "Converged": f"yes, at iteration {fit.estimate.iterations}" if fit.converged else "NO",
     }
     table = full_estimates(fit, alpha, draws)
+    if fit.plan.sparse:
+        cross = fit.free & cast(Crossed, fit.recursion).cross_effects
+        facts["Cross effects"] = f"{(cross & ~fit.dropped).sum()} of {cross.sum()} kept"
     tables = _coefficient_tables(fit, table) | {"Series": _by_series(fit)}
     if fit.options.weighted:
         if np.ndim(fit.working.correlation) and d <= _MOST_SERIES_SHOWN:
@@ -140,6 +152,6 @@ def summarize(fit: FittedModel, alpha: float, draws: int | None) -> Summary:
     title = f"{fit.options.title[0].upper()}{fit.options.title[1:]} of {fit.model!r}"
     notes = concerns(fit) + remarks(fit, draws)
     untested = table["p"].isna() & (table["std err"] > 0)
-    if untested.any() and fit.converged and fit.plan.kinds is None:
+    if untested.any() and fit.converged and fit.plan.kinds is None and not fit.plan.sparse:
         notes.append(f"No z or p where the range excludes 0: {listing(fit.names[untested])}.")
     return Summary(title, facts, tables, notes)

@@ -64,6 +64,7 @@ def simulate(
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
     trials: TableLike | None = None,
+    signs: TableLike | None = None,
     series: int | Sequence[str] | None = None,
     replications: int | None = None,
     burn: int = 200,
@@ -82,6 +83,7 @@ def simulate(
         exog: covariates for the rows, as in `fit`.
         exposure: likewise. It must be positive.
         trials: likewise; the samples are then successes, by default binomial.
+        signs: likewise; all samples share them.
         series: their number or names, where `coefs` does not show it.
         replications: how many samples.
         burn: rows that are drawn first and dropped, so that the start is forgotten. They use the
@@ -117,6 +119,7 @@ def simulate(
         margin=margin,
         exog=without_tracers(exog, 1),
         exposure=without_tracers(exposure, 1),
+        signs=signs,
         series=series,
         burn=burn,
         seed=secrets.randbits(63) if seed is None and key is None else seed or 0,
@@ -164,10 +167,11 @@ def template_of(
     labels: Labels,
     exog: TableLike | None,
     exposure: TableLike | None,
+    signs: TableLike | None = None,
 ) -> Dataset:
     empty = np.zeros((0, len(index), len(labels.components)))
     return with_regressors(
-        Dataset(empty, index, pd.Index(labels.series), labels), model, exog, exposure
+        Dataset(empty, index, pd.Index(labels.series), labels), model, exog, exposure, signs=signs
     )
 
 
@@ -344,6 +348,7 @@ def build_design(
     margin: Margin | None = None,
     exog: TableLike | None = None,
     exposure: TableLike | None = None,
+    signs: TableLike | None = None,
     series: int | Sequence[str] | None = None,
     burn: int = 200,
     seed: int = 0,
@@ -365,7 +370,7 @@ def build_design(
 
     def size(labels: Labels) -> int | None:
         with suppress(InputError):  # the model may rule out so many series
-            return model.bind(template_of(model, index, labels, exog, exposure).labels).size
+            return model.bind(template_of(model, index, labels, exog, exposure, signs).labels).size
         return None
 
     if len(candidates) > 1:
@@ -376,7 +381,7 @@ def build_design(
                 f"{count} coefficients do not show how many series this model has. Pass series=, "
                 "or a Coefs."
             )
-    template = template_of(model, index, candidates[0], exog, exposure)
+    template = template_of(model, index, candidates[0], exog, exposure, signs)
     recursion = at_rest(model.bind(template.labels))
     if isinstance(coefs, Coefs) and categories:
         coefs = coefs._replace(c=np.ravel(coefs.c))

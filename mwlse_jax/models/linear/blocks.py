@@ -1,8 +1,9 @@
 """A linear recursion's θ as the matrices c, A, B and D, and what follows from them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from mwlse_jax.core.labels import Labels
 from mwlse_jax.core.types import Numeric
 from mwlse_jax.core.xla.settings import is_traced
 from mwlse_jax.engine.derivatives.jacobian import Slots
-from mwlse_jax.engine.facets import Persistent, Shrinkable, SlotKinds
+from mwlse_jax.engine.facets import Crossed, Persistent, Shrinkable, SlotKinds
 from mwlse_jax.engine.families import Family
 from mwlse_jax.engine.links import Link
 from mwlse_jax.engine.recursion import Coefs
@@ -24,15 +25,24 @@ from mwlse_jax.models.terms import Term
 # Rows of a companion matrix; the eigenvalues of a larger one take many seconds.
 _LARGEST_DENSE = 1500
 _SYMBOLS = ("c", "A", "B", "DS")  # the blocks in each part of a `Coefs`
+# Further kinds of B, as their names show them: of the mean of the last rows (Corsi's HAR), and of
+# the last row if its sign was negative (Glosten, Jagannathan and Runkle).
+WINDOW, NEGATIVE = "mean", "neg"
 
 
 class Block(NamedTuple):
-    """c, D, the seasons S, or one lag of A or B, and its place in θ."""
+    """c, D, the seasons S, or one matrix of A or B, and its place in θ."""
 
     symbol: str
     lag: int
+    kind: str  # "", WINDOW or NEGATIVE
     term: Term
     place: slice
+
+    @property
+    def reach(self) -> range:
+        """The lags whose average it multiplies."""
+        return range(1 if self.kind == WINDOW else self.lag, self.lag + 1)
 
     @property
     def parameters(self) -> np.ndarray:
@@ -56,20 +66,23 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Matrices(LaggedRecursion, Persistent, Shrinkable):
+class Matrices(LaggedRecursion, Persistent, Shrinkable, Crossed):
     """A recursion whose θ is matrices. Its persistence below 1 rules out an explosion."""
 
     family: Family
     link: Link
     n: int
-    terms: tuple[tuple[str, int, Term], ...]  # symbol, lag, structure; in the order of θ
+    terms: tuple[tuple[str, int, str, Term], ...]  # as a `Block` begins; in the order of θ
     signed: bool  # whether coefficients may be negative
     covariates: int = 0  # how many of the design's columns D reads
     seasonal: tuple[str, ...] = ()  # the names of the next ones, which S reads
 
+    # Of the design: whether the row before was negative, or where that is unknown its chance.
+    sign_column: ClassVar[int] = -1
+
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        ends = np.cumsum([0] + [term.slots.size for _, _, term in self.terms]).tolist()
+        ends = np.cumsum([0] + [term.slots.size for *_, term in self.terms]).tolist()
         return tuple(
             Block(*entry, slice(ends[i], ends[i + 1])) for i, entry in enumerate(self.terms)
         )
@@ -138,10 +151,10 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable):
 
     def counterparts(self, other: "Matrices", theta: np.ndarray) -> np.ndarray:
         """The `other`'s θ in this layout; NaN where shared entries would differ."""
-        known = {(block.symbol, block.lag): block.matrix(theta) for block in other.blocks}
+        known = {block[:3]: block.matrix(theta) for block in other.blocks}
         values = np.full(self.size, np.nan)
         for block in self.among("cABD" + "S" * (other.seasonal in ((), self.seasonal))):
-            matrix = known.get((block.symbol, block.lag), np.zeros(block.shape))
+            matrix = known.get(block[:3], np.zeros(block.shape))
             rows, columns, places, multipliers = block.term.entries()
             entries, parameters = (
                 matrix[rows, columns] / multipliers,
@@ -152,7 +165,10 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable):
         return values
 
     def _prefix(self, block: Block) -> str:
-        return f"{block.symbol}{block.lag if self.among(block.symbol)[-1].lag > 1 else ''}"
+        if block.kind:
+            return f"{block.symbol}{block.kind}{block.lag if block.kind == WINDOW else ''}"
+        numbered = any(one.lag > 1 and not one.kind for one in self.among(block.symbol))
+        return f"{block.symbol}{block.lag if numbered else ''}"
 
     def names(self, labels: Labels, *, quoted: bool = False) -> list[str]:
         """Labels that hold commas are put in quotes if two parameters would otherwise be alike."""
@@ -185,15 +201,34 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable):
         """Bounded observations cannot make log odds explode, so there B does not count."""
         return "A" if self.family.of_probabilities and self.link.name != "identity" else "AB"
 
+    def _carried(
+        self, theta: np.ndarray, exog: np.ndarray | None, slopes: Numeric | float
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """The lag, rows, columns and values by which past predictors act on average.
+
+        `slopes` is how each series' fed-back observation follows its predictor.
+        """
+        for block in self.among(self._persisting):
+            rows, columns, values = block.entries(theta)
+            shares = np.ones(self.n) * (slopes if block.symbol == "B" else 1) / len(block.reach)
+            if block.kind == NEGATIVE:
+                assert exog is not None
+                shares = shares * exog[..., self.sign_column].mean(0)
+            yield from ((lag, rows, columns, values * shares[columns]) for lag in block.reach)
+
     def persistence(self, theta: np.ndarray, exog: np.ndarray | None) -> float:
-        """The spectral radius of the companion matrix of A_l + B_l."""
+        return float(self.radii(theta, exog).max())
+
+    def radii(
+        self, theta: np.ndarray, exog: np.ndarray | None, slopes: Numeric | float = 1.0
+    ) -> np.ndarray:
+        """Of the companion matrix of A_l + B_l: each series' if they are separate, else one."""
         if not (blocks := self.among(self._persisting)):
-            return 0.0
+            return np.zeros(1)
         n, lags = self.n, max(block.lag for block in blocks)
         entries = [(np.arange(n, n * lags), np.arange(n * (lags - 1)), np.ones(n * (lags - 1)))]
-        for block in blocks:
-            rows, columns, values = block.entries(theta)
-            entries.append((rows, columns + (block.lag - 1) * n, values))
+        for lag, rows, columns, values in self._carried(theta, exog, slopes):
+            entries.append((rows, columns + (lag - 1) * n, values))
         rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
         if all(block.term.diagonal for block in blocks):
             companion = np.zeros((n, lags, lags))
@@ -202,16 +237,35 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable):
             companion = np.zeros((n * lags, n * lags))
             np.add.at(companion, (rows, columns), values)
         else:
-            return _radius_by_powers(rows, columns, values, n * lags)
-        return float(np.abs(np.linalg.eigvals(companion)).max())
+            return np.array([_radius_by_powers(rows, columns, values, n * lags)])
+        return np.abs(np.linalg.eigvals(companion)).max(-1).ravel()
+
+    def total_feedback(
+        self, theta: np.ndarray, exog: np.ndarray | None, slopes: Numeric | float = 1.0
+    ) -> np.ndarray:
+        """(n, n): Σ_l A_l + B_l."""
+        total = np.zeros((self.n, self.n))
+        for _, rows, columns, values in self._carried(theta, exog, slopes):
+            total[rows, columns] += values
+        return total
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         """The stationary mean under the identity link, and an approximation under the others."""
         coefs = self.coefficients(theta)
-        carried = sum(getattr(coefs, symbol).sum(0) for symbol in self._persisting)
+        carried = self.total_feedback(theta, None if exog is None else exog[None])
         effects = 0 if exog is None else (coefs.D * exog[:, : coefs.D.shape[1]]).sum(1)
         level = np.linalg.lstsq(np.eye(self.n) - carried, coefs.c + effects, rcond=1e-30)[0]
         return np.asarray(self.link.mean(level))
+
+    @property
+    def cross_effects(self) -> np.ndarray:
+        """(m,): the entries of A and B that lead from one series to just one other."""
+        cross = np.zeros(self.size, bool)
+        for block in self.among("AB"):
+            if not (block.term.slots.shared or block.term.edges):
+                rows, columns, places, _ = block.term.entries()
+                cross[block.parameters.ravel()[places]] = rows % self.d != columns % self.d
+        return cross
 
 
 def _groups(labels: Labels) -> list[str]:

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mwlse_jax.core.xla.settings import on_a_cpu
 from mwlse_jax.core.xla.small_matrices import column_sums, inner, product
@@ -15,7 +15,7 @@ from mwlse_jax.engine.derivatives.steps import Adjoint, jacobian_width
 from mwlse_jax.engine.recursion import Parameters, Regression
 from mwlse_jax.engine.sample import Row, Sample, lagged, led, masked_mean
 from mwlse_jax.models.lagged import History
-from mwlse_jax.models.linear.blocks import Block, Matrices
+from mwlse_jax.models.linear.blocks import NEGATIVE, WINDOW, Block, Matrices
 from mwlse_jax.models.linear.starts import linear_limits, linear_starts
 from mwlse_jax.models.terms import combine
 
@@ -27,6 +27,12 @@ def _side_by_side(parts: list[Array], active: Array, rows: int = 1) -> Array:
         [jnp.broadcast_to(part, (len(part), rows, part.shape[2])) for part in parts], axis=2
     )
     return jnp.where(active[:, None, None], joined, 0)
+
+
+def _window_means(values: Array, rows: int) -> Array:
+    """Row t holds the mean of the `rows` before it. The first rows only condition."""
+    sums = lax.reduce_window(values, 0.0, lax.add, (rows, 1), (1, 1), ((rows, -1), (0, 0)))
+    return sums / rows
 
 
 class LinearRecursion(Matrices, Adjoint):
@@ -76,7 +82,7 @@ class LinearRecursion(Matrices, Adjoint):
         return self.link.name == "identity"
 
     def carried_lags(self, gaps: bool) -> tuple[int, ...]:
-        return tuple(sorted({block.lag for block in self._fed_back_blocks(gaps)}))
+        return tuple(sorted({lag for block in self._fed_back_blocks(gaps) for lag in block.reach}))
 
     def unstack(self, filled: Array) -> list[Array]:
         """(n, w) slot values, cut into the blocks."""
@@ -90,9 +96,16 @@ class LinearRecursion(Matrices, Adjoint):
                 regressors = row.exog[None, :, self.columns(block)]
             else:
                 past = history.means if block.symbol == "A" else history.observations
-                regressors = block.term.regressors(past[block.lag - 1][None])
+                last = past[: block.lag].mean(0) if block.kind == WINDOW else past[block.lag - 1]
+                regressors = block.term.regressors(self._if_signed(block, last, row.exog)[None])
             total = total + combine(regressors, filled)[0]
         return row.shifted(total)
+
+    def _if_signed(self, block: Block, past: Array, exog: Array | None) -> Array:
+        if block.kind != NEGATIVE:
+            return past
+        assert exog is not None
+        return past * exog[..., self.sign_column]
 
     def regressors(self, block: Block, sample: Sample, means: Array | None) -> Array:
         """(T, n or 1, w): what the block's slots multiply in each row."""
@@ -103,7 +116,8 @@ class LinearRecursion(Matrices, Adjoint):
             return sample.exog[..., self.columns(block)]
         source = self.link.transform(sample.y, sample.size) if block.symbol == "B" else means
         assert source is not None
-        return block.term.regressors(lagged(source, block.lag))
+        past = _window_means(source, block.lag) if block.kind == WINDOW else lagged(source, block.lag)
+        return block.term.regressors(self._if_signed(block, past, sample.exog))
 
     def _is_filter(self, gaps: bool) -> bool:
         """Whether ν is a linear filter of known inputs, which is much faster than a scan."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from mwlse_jax.engine.recursion import Limits
 from mwlse_jax.engine.sample import Sample, lagged
-from mwlse_jax.models.linear.blocks import Matrices
+from mwlse_jax.models.linear.blocks import NEGATIVE, Matrices
 
 # How close an intercept may come to 0, relative to the series' mean, and a row sum to 1.
 MARGIN = 1e-8
@@ -103,11 +103,11 @@ def _matching_the_mean(recursion: Matrices, sample: Sample, shares: Array) -> Ar
     filled, explained = [], jnp.zeros_like(level)
     for block in recursion.blocks[1:]:
         term = block.term
-        if block.symbol in "DS":
+        if block.symbol in "DS" or block.kind == NEGATIVE:
             filled.append(jnp.zeros(term.index.shape, dtype))
             continue
         share, cross = shares.T["AB".index(block.symbol) :: 2, :, None]
-        share /= len(recursion.among(block.symbol))
+        share /= sum(one.kind != NEGATIVE for one in recursion.among(block.symbol))
         others = (term.slots.index >= 0) & ~term.own
         spread = (others / np.maximum(others.sum(1, keepdims=True), 1)).astype(dtype)
         values = share * jnp.where(

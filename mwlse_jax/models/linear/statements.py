@@ -18,6 +18,7 @@ from mwlse_jax.engine.links import LINKS, Link, MultinomialLogit
 from mwlse_jax.engine.model import Model, Moments, side_by_side
 from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.models.lagged import lag_set
+from mwlse_jax.models.linear.blocks import NEGATIVE, WINDOW
 from mwlse_jax.models.linear.recursion import LinearRecursion
 from mwlse_jax.models.linear.variants import (
     AdjustedRecursion,
@@ -37,7 +38,9 @@ from mwlse_jax.storage import stored
 
 _SHARED_ARGUMENTS = """
     obs_lags: the lags of the observations: p for 1 to p, 0 for none, or a list such as [1, 12].
-    mean_lags: likewise, the lags of the mean.
+    obs_windows: lengths such as [5, 22]. For each, the mean of that many last observations gets a B
+        of its own, as in a HAR model.
+    mean_lags: the lags of the mean, given as `obs_lags` are.
     A: which effects of past means are estimated. "diagonal" gives each series its own and no cross
         effects, "scalar" one that all share, and "full" every entry. It may also be a (d, d) mask
         of True and False, or a `Network`.
@@ -70,6 +73,13 @@ def _structure(name: str, value: Structure | ArrayLike, choices: Sequence[str]) 
     return Frozen.of(value, bool)
 
 
+def _windows(given: int | Iterable[int]) -> tuple[int, ...]:
+    windows = lag_set("obs_windows", given if isinstance(given, Iterable) else [given])
+    if 1 in windows:
+        raise InputError("A window of one row is the first of obs_lags. Leave it out of obs_windows.")
+    return windows
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LinearModel(Model):
     """ν_t = c + Σ_j A_j ν_{t-j} + Σ_k B_k h(Y_{t-k}) + D x_t, with a link from ν_t to the mean."""
@@ -85,6 +95,7 @@ class LinearModel(Model):
     seasons: Any = ()
     trend: bool = False
     S: str = "full"
+    obs_windows: Any = ()
 
     family: ClassVar[Family]
     links: ClassVar[tuple[str, ...]]
@@ -103,6 +114,7 @@ class LinearModel(Model):
         vars(self)["seasons"] = as_seasons(self.seasons)
         for name in ("obs_lags", "mean_lags"):
             vars(self)[name] = lag_set(name, getattr(self, name))
+        vars(self)["obs_windows"] = _windows(self.obs_windows)
         for name in "ABD":
             choices = ("full", "common") if name == "D" else ("full", "diagonal", "scalar")
             vars(self)[name] = _structure(name, getattr(self, name), choices)
@@ -110,7 +122,8 @@ class LinearModel(Model):
     def __repr__(self) -> str:
         shown: dict[str, object] = {"obs_lags": [*self.obs_lags], "mean_lags": [*self.mean_lags]}
         shown |= {"A": self.A} if self.mean_lags else {}
-        shown |= {"B": self.B} if self.obs_lags else {}
+        shown |= {"obs_windows": [*self.obs_windows]} if self.obs_windows else {}
+        shown |= {"B": self.B} if self.readings else {}
         shown |= {"seasons": shown_seasons(self.seasons)} if self.seasons else {}
         for name in ("D", "link", "intercept", "nonnegative", "trend", "S"):
             if getattr(self, name) != getattr(LinearModel, name):
@@ -118,6 +131,16 @@ class LinearModel(Model):
         short = {Frozen: "<mask>", Network: "<network>"}
         words = [f"{name}={short.get(type(value), repr(value))}" for name, value in shown.items()]
         return f"{type(self).__name__}({', '.join(words)})"
+
+    @property
+    def readings(self) -> list[tuple[int, str]]:
+        """The lag and the kind of each B."""
+        plain, windows = ((lag, "") for lag in self.obs_lags), self.obs_windows
+        return [*plain, *((rows, WINDOW) for rows in windows), *[(1, NEGATIVE)] * self.asymmetric]
+
+    @property
+    def longest_lag(self) -> int:
+        return max((0, *self.mean_lags, *(lag for lag, _ in self.readings)))
 
     @property
     def calendar(self) -> list[str]:
@@ -130,7 +153,9 @@ class LinearModel(Model):
         seasonal = season_design(self.seasons, self.trend, moments, labels)
         if seasonal is None:
             return None
-        lags = sorted({*self.obs_lags, *self.mean_lags}) if self.link == "identity" else []
+        averaged = range(1, max(self.obs_windows, default=self.asymmetric) + 1)
+        read = {*self.obs_lags, *self.mean_lags, *averaged}
+        lags = sorted(read) if self.link == "identity" else []
         return side_by_side(
             [exog, *(seasonal[np.maximum(np.arange(len(seasonal)) - lag, 0)] for lag in (0, *lags))]
         )
@@ -151,24 +176,24 @@ def _bind(model: LinearModel, labels: Labels, signed: bool) -> LinearRecursion:
     n = len(labels.components)
     group = np.arange(n) // len(labels.series)
     intercept = group if model.intercept == "common" else np.arange(n)
-    terms = [("c", 0, Term(Frozen.of(intercept[:, None], int)))]
-    for symbol, lags in (("A", model.mean_lags), ("B", model.obs_lags)):
+    terms = [("c", 0, "", Term(Frozen.of(intercept[:, None], int)))]
+    for symbol, lags in (("A", [(lag, "") for lag in model.mean_lags]), ("B", model.readings)):
         if lags:
             term = square_term(symbol, getattr(model, symbol), labels, group)
-            terms += [(symbol, lag, term) for lag in lags]
+            terms += [(symbol, lag, kind, term) for lag, kind in lags]
     if labels.exog:
-        terms.append(("D", 0, _covariate_term(model.D, labels, group)))
+        terms.append(("D", 0, "", _covariate_term(model.D, labels, group)))
     if seasonal := season_names(model.seasons, model.trend, labels.weekdays):
-        terms.append(("S", 0, _covariate_term(model.S, replace(labels, exog=seasonal), group)))
-    terms = [entry for entry in terms if entry[2].slots.size]
+        terms.append(("S", 0, "", _covariate_term(model.S, replace(labels, exog=seasonal), group)))
+    terms = [entry for entry in terms if entry[-1].slots.size]
     level = "cS" if model.link == "identity" else "c"
-    if [symbol for symbol, _, _ in terms if symbol not in level][-1:] == ["A"]:
+    if [symbol for symbol, *_ in terms if symbol not in level][-1:] == ["A"]:
         raise InputError(
             "With mean lags but neither observation lags nor covariates, A is not identified. Set "
             "obs_lags=1 or mean_lags=0."
         )
-    kind = model.recursion_type(adjusted=bool(seasonal) and model.link == "identity")
-    return kind(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
+    form = model.recursion_type(adjusted=bool(seasonal) and model.link == "identity")
+    return form(*model.family_and_link(labels), n, tuple(terms), signed, len(labels.exog), seasonal)
 
 
 def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> Term:
@@ -185,6 +210,20 @@ def _covariate_term(structure: Structure, labels: Labels, group: np.ndarray) -> 
         names = labels.series, labels.exog
         mask = structure.aligned("The mask D", *names) if labels.named else structure.array
     return Term.from_mask(np.tile(mask, (len(group) // d, 1)), compact=False)
+
+
+def _last_signs(moments: Moments) -> np.ndarray:
+    """(T, 1 or n, 1): 1 after a negative row. After one without a sign, their share so far."""
+    if (negative := moments.negative) is None:
+        raise InputError(
+            "asymmetric=True needs signs=, such as the returns, which fit, fit_batch, backtest, "
+            "filter and simulate take."
+        )
+    known = ~np.isnan(negative)
+    counts = known.cumsum(0)
+    shares = np.where(counts > 0, np.nancumsum(negative, 0) / np.maximum(counts, 1), 0.5)
+    # The first row is in no loss, and a simulation's burn-in repeats it.
+    return np.concatenate([shares[-1:], np.where(known, negative, shares)[:-1]])[..., None]
 
 
 @stored
@@ -227,6 +266,8 @@ class ACD(LinearModel):
             takes log(1 + y) instead, which allows zeros but depends on the units.
         daily_restart: whether each day starts as the sample does, with the starting mean in its
             first rows, so that nothing carries over a night. The rows need dates.
+        asymmetric: whether the last row has a further B where its sign was negative, as in a
+            GJR-GARCH. The signs are those of `signs=` in `fit`.
 
     Example:
         >>> import mwlse_jax as mw
@@ -236,12 +277,24 @@ class ACD(LinearModel):
     """
 
     daily_restart: bool = False
+    asymmetric: bool = False
 
     family = FAMILIES["exponential"]
     links = ("identity", "log", "logacd")
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.asymmetric, bool):
+            raise InputError("asymmetric is True or False. The signs go to fit, as signs=.")
+        if self.asymmetric and self.link != "identity":
+            raise InputError(
+                "asymmetric=True needs the identity link: under a logarithm its term would depend "
+                "on the data's unit. Pass the last row's sign as a covariate instead."
+            )
+
     def __repr__(self) -> str:
-        return super().__repr__()[:-1] + ", daily_restart=True" * self.daily_restart + ")"
+        flags = (f", {name}=True" for name in ("daily_restart", "asymmetric") if getattr(self, name))
+        return f"{super().__repr__()[:-1]}{''.join(flags)})"
 
     @property
     def calendar(self) -> list[str]:
@@ -251,6 +304,8 @@ class ACD(LinearModel):
         self, labels: Labels, moments: Moments, exog: Numeric | None, exposure: Numeric | None
     ) -> Any:
         design = super().design(labels, moments, exog, exposure)
+        if self.asymmetric:
+            design = side_by_side([exog if design is None else design, _last_signs(moments)])
         if not self.daily_restart:
             return design
         assert moments.times is not None

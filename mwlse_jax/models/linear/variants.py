@@ -41,7 +41,7 @@ class AdjustedRecursion(LinearRecursion):
         return False
 
     def _log_factor(self, prepared: Prepared, exog: Numeric, lag: int) -> Array:
-        place = sorted({block.lag for block in self.blocks}).index(lag)
+        place = sorted({lag for block in self.blocks for lag in block.reach}).index(lag)
         first = self.covariates + len(self.seasonal) * place
         return (prepared[-1] * exog[:, first : first + len(self.seasonal)]).sum(1)
 
@@ -58,16 +58,20 @@ class AdjustedRecursion(LinearRecursion):
                 regressors = exog[None, :, self.columns(block)]
             else:
                 rows = history.means if block.symbol == "A" else history.observations
-                past = rows[block.lag - 1]
+                pasts = [rows[lag - 1] for lag in block.reach]
                 if self.is_linear() or block.symbol == "A":
-                    past = self._scaled(past, -self._log_factor(prepared, exog, block.lag))
+                    factors = (self._log_factor(prepared, exog, lag) for lag in block.reach)
+                    pasts = [self._scaled(one, -log) for one, log in zip(pasts, factors, strict=True)]
+                past = self._if_signed(block, sum(pasts[1:], pasts[0]) / len(pasts), exog)
                 regressors = block.term.regressors(past[None])
             total = total + combine(regressors, filled)[0]
         return self._scaled(row.shifted(total), self._log_factor(prepared, exog, 0))
 
     def resting_mean(self, theta: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         assert exog is not None
-        level = super().resting_mean(theta, exog * (np.arange(exog.shape[1]) < self.covariates))
+        unseasonal = np.array(exog)
+        unseasonal[:, self.columns(self.blocks[-1])] = 0
+        level = super().resting_mean(theta, unseasonal)
         log_factor = self._log_factor(self.params.prepare(jnp.asarray(theta)), exog, 0)
         return np.asarray(self._scaled(jnp.asarray(level), log_factor))
 
@@ -77,6 +81,8 @@ class RestartingRecursion(LinearRecursion):
 
     No later row then reads the day before. The state is the history and that mean.
     """
+
+    sign_column = -2
 
     def _is_filter(self, gaps: bool) -> bool:
         return False

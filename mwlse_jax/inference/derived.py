@@ -1,0 +1,259 @@
+"""Functions of the parameters, with standard errors, intervals and tests.
+
+With g the gradient of f and Σ the estimates' covariance, the delta method's error is √(g'Σg). An
+interval is not f ± z·se, which a half-life's would leave its range by. It is that of the linear g'θ,
+found as a parameter's is, and then carried through f along the line θ̂ + t·Σg/se. So it does not
+change if f is written on another scale.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.errors import InputError, listing, require_level
+from mwlse_jax.core.summary import TestResult
+from mwlse_jax.core.types import Pytree
+from mwlse_jax.core.xla.settings import own_settings
+from mwlse_jax.fitting.record import FittedModel
+from mwlse_jax.fitting.scheduling import in_threads
+from mwlse_jax.inference import pvalues, short_samples
+from mwlse_jax.inference.bootstrap import parameter_ranges
+from mwlse_jax.inference.hypotheses import Linear, require_converged, unbounded, unshrunk
+from mwlse_jax.inference.intervals import CLOSE, crossing, parameter_tests
+from mwlse_jax.inference.null_fits import has_a_statistic, pressed, score_statistic, under_null
+
+# The parameters by name, to a number, a vector, or numbers by name.
+Function = Callable[[Mapping[str, Array]], Pytree]
+# Where f is looked at along the line: up to a limit, as shares of it; and in search of a 0, in
+# standard errors.
+_TO_A_LIMIT, _TO_A_ROOT = np.linspace(0, 1, 17), np.append(0, np.geomspace(0.1, 40, 16))
+_REFINEMENTS = 2  # of the root's bracket, each to a sixteenth
+_MOST_STEPS, _SETTLED = 50, 1e-8  # towards a restriction; in standard errors
+_NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
+
+
+class Quantities(NamedTuple):
+    labels: list[str]
+    values: Callable[[np.ndarray], np.ndarray]  # (k, m) to (k, q)
+    jacobian: Callable[[np.ndarray], np.ndarray]  # (m,) to (q, m)
+
+
+class _ByName(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
+        raise InputError(f"There is no parameter {name!r}. The model has {listing(list(self))}.")
+
+
+def of_function(fit: FittedModel, function: Function) -> Quantities:
+    def named(theta: Array) -> dict[str, Array]:
+        found = function(_ByName(zip(fit.names, theta, strict=True)))
+        parts = found if isinstance(found, Mapping) else {"f": found}
+        arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
+        return {
+            name + f"[{place}]" * bool(array.ndim): entry
+            for name, array in arrays.items()
+            for place, entry in enumerate(array.ravel())
+        }
+
+    def vector(theta: Array) -> Array:
+        return jnp.stack(list(named(theta).values()))
+
+    def applied(transformed: Callable[[Array], Array], at: np.ndarray) -> np.ndarray:
+        try:
+            with own_settings():
+                return np.asarray(transformed(jnp.asarray(at, float)))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "The function must be differentiable by JAX. Write it with jax.numpy in place of "
+                "numpy or math, and with jnp.where in place of if."
+            ) from error
+
+    if not callable(function):
+        raise InputError("Pass a function of the parameters, as in lambda p: 2 * p[name].")
+    with own_settings():
+        labels = list(named(jnp.asarray(fit.estimate.params, float)))
+    if not labels:
+        raise InputError("The function gave no number. Return at least one.")
+    return Quantities(labels, partial(applied, jax.vmap(vector)), partial(applied, jax.jacrev(vector)))
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One quantity along θ̂ + t·Σg/se, on which g'θ moves by t standard errors."""
+
+    fit: FittedModel
+    quantities: Quantities
+    place: int
+    gradient: np.ndarray
+    estimate: float
+
+    @cached_property
+    def _across(self) -> np.ndarray:
+        involved = np.flatnonzero(self.gradient)
+        return np.nan_to_num(self.fit.cov[:, involved].astype(float)) @ self.gradient[involved]
+
+    @cached_property
+    def error(self) -> float:
+        unknown = np.isnan(self.fit.estimate.bse[self.gradient != 0]).any()
+        return np.nan if unknown else float(np.sqrt(max(self.gradient @ self._across, 0)))
+
+    @cached_property
+    def _plain(self) -> bool:
+        return self.fit.draws(None) == 0
+
+    def _null(self, distance: float) -> Linear:
+        value = self.gradient @ self.fit.estimate.params + distance * self.error
+        return Linear(self.gradient[None] / self.error, np.array([value / self.error]), None)
+
+    @cached_property
+    def _by_score(self) -> bool:
+        """A wide fit's restricted ones would need its whole Hessian."""
+        scored = bool(parameter_tests(self.fit, plain=False).by_score.any())
+        return scored and not (self.fit.plan.bordered or short_samples.is_normal(self.fit, self._null(0)))
+
+    def _evidence(self, distance: float) -> float:
+        """|z| of the test that g'θ lies so many standard errors from its estimate."""
+        fit = self.fit
+        if len(alone := np.flatnonzero(self.gradient)) == 1:
+            value = fit.estimate.params[alone] + distance * self.error / self.gradient[alone]
+            lower, upper = (bound[alone] for bound in parameter_ranges(fit))
+            if not lower - _NEGLIGIBLE * self.error <= value <= upper:
+                return np.inf
+            tests = parameter_tests(fit, plain=False)
+            return float(tests.tested(alone, np.maximum(value, lower)).evidence[0])
+        if not self._by_score:
+            centred = fit.plan.kinds is None and not pressed(fit).any()
+            shift = centred * self.gradient @ (unbounded(fit.estimate) - fit.estimate.params)
+            return abs(distance - shift / self.error)
+        try:
+            null = under_null(fit, self._null(distance))[2]
+        except InputError:  # the bounds rule it out
+            return np.inf
+        found = score_statistic(fit, self._null(distance), null) if has_a_statistic(null) else np.inf
+        return float(np.sqrt(found))
+
+    def _thetas(self, distances: np.ndarray) -> np.ndarray:
+        return self.fit.estimate.params + distances[:, None] * self._across / self.error
+
+    def _values(self, thetas: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.quantities.values(thetas)[:, self.place]
+
+    def limit(self, side: int, critical: float) -> float:
+        """Infinite if f has a pole, or ceases to exist, among the values that are not rejected."""
+        if self._plain:
+            return self.estimate + side * critical * self.error
+
+        def excess(_: np.ndarray, distances: np.ndarray) -> np.ndarray:
+            return np.array([self._evidence(side * distances[0]) - critical])
+
+        # g'θ goes no further than where all its parameters are on their bounds, and nor does f.
+        (lower, upper), theta = parameter_ranges(self.fit), self.fit.estimate.params
+        slopes, unknown = side * self.gradient, (np.array([np.inf]), np.array([np.inf]))
+        corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
+        room, first = np.array([slopes @ (corner - theta) / self.error]), np.array([critical])
+        tolerance = CLOSE if self._by_score else _NEGLIGIBLE
+        reach = crossing(excess, first, room, -critical, unknown, tolerance)[0]
+        thetas = self._thetas(side * min(reach, _TO_A_ROOT[-1]) * _TO_A_LIMIT)
+        values, limit = side * self._values(thetas), np.inf
+        falls = np.flatnonzero(~(values[1:] >= values[:-1]))
+        # After a turning point f comes back gradually, and after a pole from the other side.
+        if np.isfinite(reach) and (not len(falls) or values[falls[0] + 1] > values[0]):
+            limit = np.nanmax(values)
+        if reach >= room[0] or ((thetas[-1] < lower) | (thetas[-1] > upper))[slopes != 0].any():
+            most = side * self._values(corner[None])[0]
+            if most >= values[0] and not (values < values[0]).any():
+                limit = most if reach >= room[0] else min(limit, most)
+        return side * limit
+
+    def pvalue(self) -> float:
+        """Of the nearest point on the line at which f is 0, or else comes nearest to it."""
+        if self._plain or not self.estimate:
+            return float(2 * ndtr(-abs(self.estimate) / self.error))
+        side, distances = -np.sign(self.estimate), _TO_A_ROOT
+        for _ in range(1 + _REFINEMENTS):
+            left = -side * self._values(self._thetas(side * distances))
+            ended = np.append(~((left[1:] < left[:-1]) & (left[1:] > 0)), True).argmax()
+            if ended == len(left) - 1:
+                return float(2 * ndtr(-distances[-1]))
+            (near, far), (before, after) = distances[ended : ended + 2], left[ended : ended + 2]
+            distances = near + (far - near) * _TO_A_LIMIT
+        root = near + (far - near) * (before / (before - after) if after <= 0 else 0)
+        return float(2 * ndtr(-self._evidence(side * root)))
+
+
+def _gradients(fit: FittedModel, quantities: Quantities, theta: np.ndarray) -> np.ndarray:
+    """(q, m), with 0 for the parameters that were not estimated."""
+    gradients = np.where(fit.free & (fit.estimate.bse != 0), quantities.jacobian(theta), 0)
+    parts = np.abs(gradients) * fit.estimate.bse
+    return np.where(parts < _NEGLIGIBLE * np.nan_to_num(parts).max(1, keepdims=True), 0, gradients)
+
+
+def table_of(fit: FittedModel, quantities: Quantities, alpha: float) -> pd.DataFrame:
+    require_level("alpha", alpha)
+    require_converged(fit)
+    theta, critical = fit.estimate.params.astype(float), ndtri(1 - alpha / 2)
+    estimates, gradients = quantities.values(theta[None])[0], _gradients(fit, quantities, theta)
+
+    def row(place: int) -> list[float]:
+        line = _Line(fit, quantities, place, gradients[place], float(estimates[place]))
+        if not (np.isfinite(line.estimate) and 0 < line.error < np.inf) or fit.selected:
+            return [line.estimate, line.error or np.nan, np.nan, np.nan, np.nan]
+        pvalue = line.pvalue() if fit.plan.kinds is None else np.nan
+        return [line.estimate, line.error, line.limit(-1, critical), line.limit(1, critical), pvalue]
+
+    index = pd.Index(quantities.labels, name="quantity")
+    rows = in_threads(row, list(range(len(index))))
+    return pd.DataFrame(rows, index, ["estimate", "se", "lower", "upper", "p"])
+
+
+def nonlinear_test(
+    given: FittedModel, function: Function, values: ArrayLike | None, draws: int | None, seed: int
+) -> TestResult:
+    """f(θ) = r, as its tangent at the nearest θ that obeys it.
+
+    The tangent at the estimate, which is Wald's, depends on how the restriction is written.
+    """
+    plain = given.draws(draws) == 0 and not given.plan.sparse
+    fit = given if plain else unshrunk(given)
+    require_converged(fit)
+    quantities, estimate = of_function(fit, function), fit.estimate.params.astype(float)
+    targets = as_floats("values", 0 if values is None else values).ravel()
+    if len(targets) not in (1, len(quantities.labels)):
+        raise InputError(f"values needs one number for each of {listing(quantities.labels)}.")
+    targets, theta = np.broadcast_to(targets, len(quantities.labels)), estimate
+    null = listing([f"{name} = {r:g}" for name, r in zip(quantities.labels, targets, strict=True)])
+    cov, errors = np.nan_to_num(fit.cov).astype(float), np.where(fit.estimate.bse > 0, fit.estimate.bse, 1)
+
+    def gaps_at(at: np.ndarray) -> np.ndarray:
+        return targets - quantities.values(at[None])[0]
+
+    for _ in range(_MOST_STEPS):
+        matrix, gaps = _gradients(fit, quantities, theta), gaps_at(theta)
+        if not (np.isfinite(matrix).all() and np.isfinite(gaps).all() and matrix.any(1).all()):
+            break
+        linear = Linear(matrix, matrix @ theta + gaps, null)
+        scales = np.linalg.norm(matrix * errors, axis=1)
+        unit = matrix / scales[:, None]
+        solved = np.linalg.lstsq(unit @ cov @ unit.T, (linear.targets - matrix @ estimate) / scales)
+        step = estimate + cov @ unit.T @ solved[0] - theta
+        if given.draws(draws) == 0 or np.abs(step / errors).max() < _SETTLED:
+            return pvalues.restrictions(given, linear, draws, seed)
+        # A tangent can overshoot, even past a pole.
+        allowed = max(np.linalg.norm(gaps / scales), np.linalg.norm(step / errors) / 10)
+        shares = 0.5 ** np.arange(_MOST_STEPS)
+        nearer = (s for s in shares if np.linalg.norm(gaps_at(theta + s * step) / scales) < allowed)
+        theta = theta + next(nearer, 0) * step
+    raise InputError(
+        f"No parameters near the estimates give {null}, or the function does not depend smoothly "
+        "on those that were estimated. Check it, and its values in derive."
+    )
