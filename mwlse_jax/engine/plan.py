@@ -10,6 +10,7 @@ from jax import Array
 from mwlse_jax.core.limits import require_room
 from mwlse_jax.core.types import Scalar
 from mwlse_jax.core.xla.user_functions import Snapshot
+from mwlse_jax.engine.derivatives.bordered import SIZE_A_RANK
 from mwlse_jax.engine.derivatives.steps import jacobian_width
 from mwlse_jax.engine.facets import Featured
 from mwlse_jax.engine.recursion import Recursion, functions_of
@@ -168,7 +169,7 @@ def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
     cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n)
     cells += (
-        12 * n * width**2 + 4 * min(rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
+        12 * n * width**2 + 4 * min(SIZE_A_RANK * rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
     )
     if recursion.params.regressions:
         cells += (

@@ -19,6 +19,14 @@ from mwlse_jax.core.xla.small_matrices import by_cholesky, solve_definite
 from mwlse_jax.engine.derivatives.jacobian import Slots
 
 
+# Woodbury's identity takes about 4r²m operations, and a dense factorisation m³/3.
+SIZE_A_RANK = 3
+
+
+def is_low_rank(factor: Array) -> bool:
+    return SIZE_A_RANK * len(factor) <= factor.shape[1]
+
+
 class LowRank(NamedTuple):
     """sign·factor'·factor. A traced sign may be 0, and the term then costs nothing."""
 
@@ -75,7 +83,7 @@ class Bordered:
         (factor, sign, _), rest = self.less[-1], replace(self, less=self.less[:-1])
 
         def whole(sides: Array) -> Array:
-            if len(factor) > self.slots.size:  # in a long sample, the rank is not low
+            if not is_low_rank(factor):
                 return solve_definite(self.dense(), sides)
             return _woodbury(rest.solve, factor * self.scale, sign, sides)
 

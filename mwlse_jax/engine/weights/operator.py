@@ -10,7 +10,7 @@ from jax import Array
 
 from mwlse_jax.core.xla import lanes
 from mwlse_jax.core.xla.small_matrices import first_lowest, inner
-from mwlse_jax.engine.derivatives.bordered import Bordered, LowRank
+from mwlse_jax.engine.derivatives.bordered import Bordered, LowRank, is_low_rank
 from mwlse_jax.engine.derivatives.jacobian import Jacobian
 
 
@@ -82,11 +82,11 @@ class Weights(NamedTuple):
     ) -> Bordered:
         """The same for a Jacobian with slots and weights of rank 1."""
         assert jacobian.slots is not None
-        scale, sign, size = self.scale * slope, jnp.sign(self.coupling.sum()), jacobian.slots.size
+        scale, sign = self.scale * slope, jnp.sign(self.coupling.sum())
 
         def coupling() -> LowRank:
             sums = jacobian.by_row(scale * jnp.sqrt(jnp.abs(self.coupling))[:, None])
-            return LowRank(sums, sign, sums.T @ sums if len(sums) > size else None)
+            return LowRank(sums, sign, None if is_low_rank(sums) else sums.T @ sums)
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(coupling))
         less = lanes.cond(sign != 0, coupling, lambda: nothing)
