@@ -58,9 +58,9 @@ def autocorrelations(table: pd.DataFrame, rows: int, series: SeriesChoice) -> Fi
     return figure
 
 
-def _network(panel: Any, effects: np.ndarray, names: Sequence[str]) -> None:
+def _network(figure: Figure, place: int, effects: np.ndarray, names: Sequence[str]) -> None:
     """The series on a circle, with an arrow for each cross effect, as wide as it is large."""
-    angles = 2 * np.pi * np.arange(len(names)) / len(names)
+    panel, angles = figure.axes[place], 2 * np.pi * np.arange(len(names)) / len(names)
     places, cross = np.c_[np.sin(angles), np.cos(angles)], effects - np.diag(np.diag(effects))
     panel.plot(*places.T, "o", color=GREY, ms=6)
     for name, (x, y) in zip(names, places, strict=True):
@@ -84,7 +84,7 @@ def coefficients(fit: FittedModel) -> Figure:
     matrices = [*coefs.A, *coefs.B, *(part for part in effects if part.size)]
     figure, axes = panel_grid(len(matrices) + fit.plan.sparse, 4.2, 3.5)
     if fit.plan.sparse:
-        _network(axes[len(matrices)], np.concatenate([coefs.A, coefs.B]).sum(0), rows)
+        _network(figure, len(matrices), np.concatenate([coefs.A, coefs.B]).sum(0), rows)
     for panel, block, matrix in zip(axes, recursion.blocks[1:], matrices, strict=False):
         free = np.zeros(matrix.shape, bool)
         down, across, places, _ = block.term.entries()

@@ -312,8 +312,8 @@ class Bootstrap(Summarized, OpensVersion1):
 
     @property
     def _estimated(self) -> pd.DataFrame:
-        never = np.atleast_2d(np.asarray(self.fits.fixed, bool)).all(0)
-        return self.params * np.where(never, np.nan, 1)
+        held = np.broadcast_to(np.asarray(self.fits.fixed, bool), self.fits.params.shape)
+        return self.params * np.where(held.all(0), np.nan, 1)
 
     @property
     def failed(self) -> int:

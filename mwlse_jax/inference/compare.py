@@ -16,7 +16,7 @@ from mwlse_jax.storage import stored
 def _by_name(fits: Mapping[str, Fit] | Sequence[Fit]) -> Mapping[str, Fit]:
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
-        raise InputError("Pass at least one fit, in a list or in a dict by your own names.")
+        raise InputError("Pass fits and nothing else, in a list or in a dict by your own names.")
     if isinstance(fits, Mapping):
         return fits
     return {f"{i + 1}: {fit.estimator}": fit for i, fit in enumerate(fits)}

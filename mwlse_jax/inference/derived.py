@@ -17,27 +17,27 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, brentq, minimize_scalar
 from scipy.special import ndtr, ndtri
 
-from mwlse_jax.core.arrays import as_floats
+from mwlse_jax.core.arrays import as_floats, by_name, positions
 from mwlse_jax.core.errors import InputError, listing, require_level
 from mwlse_jax.core.summary import TestResult
 from mwlse_jax.core.types import Pytree
 from mwlse_jax.core.xla.settings import own_settings
+from mwlse_jax.engine.facets import persistence_of
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.inference import pvalues, short_samples
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import Linear, require_converged, unbounded, unshrunk
-from mwlse_jax.inference.intervals import CLOSE, crossing, parameter_tests
+from mwlse_jax.inference.intervals import CLOSE, MOST_TESTED_ALONE, crossing, parameter_tests
 from mwlse_jax.inference.null_fits import has_a_statistic, pressed, score_statistic, under_null
 
 # The parameters by name, to a number, a vector, or numbers by name.
 Function = Callable[[Mapping[str, Array]], Pytree]
-# Where f is looked at along the line: up to a limit, as shares of it; and in search of a 0, in
-# standard errors.
-_TO_A_LIMIT, _TO_A_ROOT = np.linspace(0, 1, 17), np.append(0, np.geomspace(0.1, 40, 16))
-_REFINEMENTS = 2  # of the root's bracket, each to a sixteenth
+_LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
+_FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 _MOST_STEPS, _SETTLED = 50, 1e-8  # towards a restriction; in standard errors
 _NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
 
@@ -46,6 +46,8 @@ class Quantities(NamedTuple):
     labels: list[str]
     values: Callable[[np.ndarray], np.ndarray]  # (k, m) to (k, q)
     jacobian: Callable[[np.ndarray], np.ndarray]  # (m,) to (q, m)
+    # Whether each is monotone wherever the process is stationary, and NaN or infinite elsewhere.
+    monotone: bool = False
 
 
 class _ByName(dict[str, Array]):
@@ -57,7 +59,10 @@ def of_function(fit: FittedModel, function: Function) -> Quantities:
     def named(theta: Array) -> dict[str, Array]:
         found = function(_ByName(zip(fit.names, theta, strict=True)))
         parts = found if isinstance(found, Mapping) else {"f": found}
-        arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
+        try:
+            arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
+        except (TypeError, ValueError):
+            raise InputError("The function must return a number, a list, or a dict of those.") from None
         return {
             name + f"[{place}]" * bool(array.ndim): entry
             for name, array in arrays.items()
@@ -116,9 +121,11 @@ class _Line:
 
     @cached_property
     def _by_score(self) -> bool:
-        """A wide fit's restricted ones would need its whole Hessian."""
+        """That takes about six refits a quantity, each with the whole Hessian."""
+        if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
+            return False
         scored = bool(parameter_tests(self.fit, plain=False).by_score.any())
-        return scored and not (self.fit.plan.bordered or short_samples.is_normal(self.fit, self._null(0)))
+        return scored and not short_samples.is_normal(self.fit, self._null(0))
 
     def _evidence(self, distance: float) -> float:
         """|z| of the test that g'θ lies so many standard errors from its estimate."""
@@ -148,47 +155,71 @@ class _Line:
         with np.errstate(all="ignore"):
             return self.quantities.values(thetas)[:, self.place]
 
-    def limit(self, side: int, critical: float) -> float:
-        """Infinite if f has a pole, or ceases to exist, among the values that are not rejected."""
-        if self._plain:
-            return self.estimate + side * critical * self.error
+    def _at(self, distance: float) -> float:
+        return float(self._values(self._thetas(np.array([distance])))[0])
+
+    def _lowest(self, sign: float, near: float, far: float) -> OptimizeResult:
+        """Of sign·f between these distances, where f exists."""
+        return minimize_scalar(
+            lambda t: np.nan_to_num(sign * self._at(t), nan=abs(self.estimate) + self.error),
+            bounds=sorted((near, far)),
+            options={"xatol": _SETTLED},
+        )
+
+    def _end(self, side: int, critical: float) -> tuple[float, bool]:
+        """The limit on this side; and whether a pole there leaves f values on the other side too."""
 
         def excess(_: np.ndarray, distances: np.ndarray) -> np.ndarray:
             return np.array([self._evidence(side * distances[0]) - critical])
 
         # g'θ goes no further than where all its parameters are on their bounds, and nor does f.
-        (lower, upper), theta = parameter_ranges(self.fit), self.fit.estimate.params
-        slopes, unknown = side * self.gradient, (np.array([np.inf]), np.array([np.inf]))
+        fit, slopes, endless = self.fit, side * self.gradient, np.array([np.inf])
+        (lower, upper), theta = parameter_ranges(fit), fit.estimate.params
         corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
         room, first = np.array([slopes @ (corner - theta) / self.error]), np.array([critical])
         tolerance = CLOSE if self._by_score else _NEGLIGIBLE
-        reach = crossing(excess, first, room, -critical, unknown, tolerance)[0]
-        thetas = self._thetas(side * min(reach, _TO_A_ROOT[-1]) * _TO_A_LIMIT)
-        values, limit = side * self._values(thetas), np.inf
-        falls = np.flatnonzero(~(values[1:] >= values[:-1]))
-        # After a turning point f comes back gradually, and after a pole from the other side.
-        if np.isfinite(reach) and (not len(falls) or values[falls[0] + 1] > values[0]):
-            limit = np.nanmax(values)
-        if reach >= room[0] or ((thetas[-1] < lower) | (thetas[-1] > upper))[slopes != 0].any():
+        reach = crossing(excess, first, room, -critical, (endless, endless), tolerance)[0]
+        looks = np.linspace(0, 1, 2 if self.quantities.monotone else _LOOKS)
+        thetas = self._thetas(distances := side * min(reach, _FARTHEST) * looks)
+        values = side * np.append(self.estimate, self._values(thetas[1:]))
+        falls, pole = np.flatnonzero(~(values[1:] >= values[:-1])), False
+        limit = values[-1] if np.isfinite(reach) and not len(falls) else np.inf
+        if len(falls) and np.isfinite(values[turn := falls[0] + 1]):
+            peak = -self._lowest(-side, distances[max(turn - 2, 0)], distances[turn]).fun
+            if peak - values[0] < _FARTHEST**2 * self.error:  # a turning point
+                limit = max(peak, np.nanmax(values))
+                limit = 0.0 if abs(limit) < _NEGLIGIBLE * self.error else limit
+            else:
+                pole = not persistence_of(fit.recursion, thetas[turn], fit.data.regressors) >= 1
+        outside = ((thetas[-1] < lower) | (thetas[-1] > upper))[slopes != 0].any()
+        if (outside or reach >= room[0]) and not np.isfinite(values[falls + 1]).any():
             most = side * self._values(corner[None])[0]
-            if most >= values[0] and not (values < values[0]).any():
+            if most >= values[0]:
                 limit = most if reach >= room[0] else min(limit, most)
-        return side * limit
+        return side * limit, pole
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        """A limit is infinite if f has a pole, or ceases to exist, where no test rejects."""
+        if self._plain:
+            return self.estimate - critical * self.error, self.estimate + critical * self.error
+        (lower, below), (upper, above) = self._end(-1, critical), self._end(1, critical)
+        return (-np.inf, np.inf) if below or above else (lower, upper)
 
     def pvalue(self) -> float:
         """Of the nearest point on the line at which f is 0, or else comes nearest to it."""
-        if self._plain or not self.estimate:
-            return float(2 * ndtr(-abs(self.estimate) / self.error))
-        side, distances = -np.sign(self.estimate), _TO_A_ROOT
-        for _ in range(1 + _REFINEMENTS):
-            left = -side * self._values(self._thetas(side * distances))
-            ended = np.append(~((left[1:] < left[:-1]) & (left[1:] > 0)), True).argmax()
-            if ended == len(left) - 1:
-                return float(2 * ndtr(-distances[-1]))
-            (near, far), (before, after) = distances[ended : ended + 2], left[ended : ended + 2]
-            distances = near + (far - near) * _TO_A_LIMIT
-        root = near + (far - near) * (before / (before - after) if after <= 0 else 0)
-        return float(2 * ndtr(-self._evidence(side * root)))
+        sign, near, far = np.sign(self.estimate), 0.0, -self.estimate / self.error
+        if self._plain or not sign:
+            return float(2 * ndtr(-abs(far)))
+        before, last = 0.0, abs(self.estimate)
+        while 0 < (left := sign * self._at(far)) < last and abs(far) < _FARTHEST:
+            before, near, far, last = near, far, 2 * far, left
+        if 0 < left < last:
+            return float(2 * ndtr(-abs(far)))
+        if not left <= 0:
+            far = self._lowest(sign, before, far).x
+        if sign * self._at(far) <= 0:
+            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=_NEGLIGIBLE)
+        return float(2 * ndtr(-self._evidence(far)))
 
 
 def _gradients(fit: FittedModel, quantities: Quantities, theta: np.ndarray) -> np.ndarray:
@@ -198,7 +229,8 @@ def _gradients(fit: FittedModel, quantities: Quantities, theta: np.ndarray) -> n
     return np.where(parts < _NEGLIGIBLE * np.nan_to_num(parts).max(1, keepdims=True), 0, gradients)
 
 
-def table_of(fit: FittedModel, quantities: Quantities, alpha: float) -> pd.DataFrame:
+def table_of(fit: FittedModel, quantities: Quantities, alpha: float, tested: slice = slice(None)) -> pd.DataFrame:
+    """Only the `tested` rows get a p-value."""
     require_level("alpha", alpha)
     require_converged(fit)
     theta, critical = fit.estimate.params.astype(float), ndtri(1 - alpha / 2)
@@ -206,10 +238,11 @@ def table_of(fit: FittedModel, quantities: Quantities, alpha: float) -> pd.DataF
 
     def row(place: int) -> list[float]:
         line = _Line(fit, quantities, place, gradients[place], float(estimates[place]))
-        if not (np.isfinite(line.estimate) and 0 < line.error < np.inf) or fit.selected:
-            return [line.estimate, line.error or np.nan, np.nan, np.nan, np.nan]
-        pvalue = line.pvalue() if fit.plan.kinds is None else np.nan
-        return [line.estimate, line.error, line.limit(-1, critical), line.limit(1, critical), pvalue]
+        usable = np.isfinite(line.estimate) and 0 < line.error < np.inf
+        if fit.selected or not usable:
+            return [line.estimate, line.error if usable else np.nan, np.nan, np.nan, np.nan]
+        has_p = fit.plan.kinds is None and place in range(len(estimates))[tested]
+        return [line.estimate, line.error, *line.interval(critical), line.pvalue() if has_p else np.nan]
 
     index = pd.Index(quantities.labels, name="quantity")
     rows = in_threads(row, list(range(len(index))))
@@ -227,6 +260,8 @@ def nonlinear_test(
     fit = given if plain else unshrunk(given)
     require_converged(fit)
     quantities, estimate = of_function(fit, function), fit.estimate.params.astype(float)
+    if (named := by_name(values)) is not None:
+        values = np.array(list(named.values()))[positions("values", list(named), quantities.labels)]
     targets = as_floats("values", 0 if values is None else values).ravel()
     if len(targets) not in (1, len(quantities.labels)):
         raise InputError(f"values needs one number for each of {listing(quantities.labels)}.")
@@ -239,10 +274,10 @@ def nonlinear_test(
 
     for _ in range(_MOST_STEPS):
         matrix, gaps = _gradients(fit, quantities, theta), gaps_at(theta)
-        if not (np.isfinite(matrix).all() and np.isfinite(gaps).all() and matrix.any(1).all()):
+        scales = np.linalg.norm(matrix * errors, axis=1)
+        if not (np.isfinite(scales + gaps) & (scales > _NEGLIGIBLE**2 * np.abs(gaps))).all():
             break
         linear = Linear(matrix, matrix @ theta + gaps, null)
-        scales = np.linalg.norm(matrix * errors, axis=1)
         unit = matrix / scales[:, None]
         solved = np.linalg.lstsq(unit @ cov @ unit.T, (linear.targets - matrix @ estimate) / scales)
         step = estimate + cov @ unit.T @ solved[0] - theta

@@ -94,7 +94,7 @@ def crossing(
 
 # With more parameters, one fit tests a parameter of every series at once. Each null is then a
 # little false for the others, which the statistic allows for, and the cost no longer grows with d.
-_MOST_TESTED_ALONE = 32
+MOST_TESTED_ALONE = 32
 _MOST_STEPS_TOGETHER = 5  # of the solver, which would wait for the slowest series
 _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
 # Within so many standard errors, only a bound can make a step lead away from the estimate.
@@ -173,7 +173,7 @@ class ParameterTests:
         """The `chosen` parameters, in the sets that are tested together."""
         owners, scored = self.fit.recursion.params.owners, np.flatnonzero(chosen & self.by_score)
         keys = -np.arange(1, len(owners) + 1)
-        if self.fit.free.sum() > _MOST_TESTED_ALONE:
+        if self.fit.free.sum() > MOST_TESTED_ALONE:
             for owner in np.unique(owners[owners >= 0]):
                 keys[owners == owner] = np.arange((owners == owner).sum())
         groups = [scored[keys[scored] == key] for key in np.unique(keys[scored])]

@@ -22,6 +22,7 @@ from mwlse_jax.inference.hypotheses import require_converged
 from mwlse_jax.models.linear.blocks import Matrices
 
 _DIFFERENCE = 1e-5  # of a standard error
+_CLEAR_Z = 2.0  # of the covariance between a row's sign and its size
 
 
 def _by_differences(
@@ -38,7 +39,7 @@ def _by_differences(
         with np.errstate(invalid="ignore"):
             return (values(theta + np.diag(steps)) - values(theta - np.diag(steps))).T / (2 * steps)
 
-    return Quantities(labels, values, jacobian)
+    return Quantities(labels, values, jacobian, monotone=True)
 
 
 def _checked(fit: FittedModel) -> Matrices:
@@ -51,11 +52,6 @@ def _checked(fit: FittedModel) -> Matrices:
             "linear in the past. For this one see impulse_response, or give derive a formula."
         )
     require_converged(fit)
-    if fit.persistence >= 1:
-        raise InputError(
-            f"The persistence is {fit.persistence:.4f}, so the fitted process has no long run. "
-            "Model any trend or level shift with a covariate."
-        )
     return recursion
 
 
@@ -72,10 +68,25 @@ def _slopes(fit: FittedModel) -> np.ndarray:
     return column_means(y / (1 + y), 1)
 
 
-def _levels(fit: FittedModel, recursion: Matrices, slopes: np.ndarray) -> Quantities:
+def _average_design(fit: FittedModel, recursion: Matrices) -> np.ndarray:
+    """(1 or n, k). A sign counts by its rows' share of y, if negative rows are clearly larger."""
+    data, rows = fit.data, slice(recursion.lags, None)
+    usual = np.zeros((1, 0)) if data.regressors is None else data.regressors[rows].mean(0)
+    if data.negative is not None:
+        shares, ratios = column_means(data.negative[rows], 0.5), (data.y / fit.estimate.fitted)[rows]
+        products = (data.negative[rows] - shares) * (ratios / column_means(ratios, 1) - 1)
+        clear = np.nansum(products, 0) ** 2 > _CLEAR_Z**2 * np.nansum(products**2, 0)
+        usual = np.array(np.broadcast_to(usual, (recursion.n, usual.shape[1])))
+        sizes = (data.y / data.size)[rows]
+        excess = column_means((data.negative[rows] - shares) * sizes, 0) / column_means(sizes, 1)
+        usual[:, recursion.sign_column] += clear * excess
+    return usual
+
+
+def _levels(fit: FittedModel, recursion: Matrices, usual: np.ndarray, slopes: np.ndarray) -> Quantities:
     data, rows, logs = fit.data, slice(recursion.lags, None), recursion.link.curved
     design = np.zeros((len(data.y), 1, 0)) if data.regressors is None else data.regressors
-    usual, k = design[rows].mean(0), recursion.covariates
+    k = recursion.covariates
     seasons = design[rows, 0, k : k + len(recursion.seasonal)]
     excess, spread = np.zeros(recursion.n), np.ones(recursion.n)
     if logs:  # what the curvature adds to the fed-back observations, and to the mean
@@ -88,7 +99,9 @@ def _levels(fit: FittedModel, recursion: Matrices, slopes: np.ndarray) -> Quanti
         c, _, b, d = recursion.coefficients(theta)
         read = d.shape[1] if logs else k
         inflow = c + (d[:, :read] * usual[:, :read]).sum(1) + b.sum(0) @ excess
-        system = np.eye(recursion.n) - recursion.total_feedback(theta, data.regressors, slopes)
+        system = np.eye(recursion.n) - recursion.total_feedback(theta, usual[None], slopes)
+        if np.linalg.slogdet(system)[0] <= 0:  # past a unit root
+            return np.full(recursion.n * (1 + k), np.nan)
         solved = np.linalg.solve(system, np.c_[inflow, d[:, :k]])
         if logs:
             solved[:, 0] = spread * np.exp(solved[:, 0])
@@ -110,14 +123,21 @@ def _half_lives(radii: Callable[[np.ndarray], np.ndarray], theta: np.ndarray) ->
 
 def long_run(fit: FittedModel, alpha: float) -> pd.DataFrame:
     recursion = _checked(fit)
-    slopes, family = _slopes(fit), recursion.family
-    radii = partial(recursion.radii, exog=fit.data.regressors, slopes=slopes)
-    apart = len(radii(fit.estimate.params)) > 1
-    labels = [f"half-life[{name}]" for name in fit.data.labels.components] if apart else ["half-life"]
-    parts = _levels(fit, recursion, slopes), _by_differences(fit, labels, partial(_half_lives, radii))
+    slopes, usual = _slopes(fit), _average_design(fit, recursion)
+    radii = partial(recursion.radii, exog=usual[None], slopes=slopes)
+    if (own := radii(fit.estimate.params)).max() >= 1:
+        raise InputError(
+            f"The persistence is {own.max():.4f}, so the fitted process has no long run. Model "
+            "any trend or level shift with a covariate."
+        )
+    series = fit.data.labels.components
+    labels = [f"half-life[{name}]" for name in series] if len(own) > 1 else ["half-life"]
+    levels = _levels(fit, recursion, usual, slopes)
+    lives = _by_differences(fit, labels, partial(_half_lives, radii))
     # Neither a mean nor a half-life can be 0, so only the effects are tested.
-    table = pd.concat([table_of(fit, part, alpha) for part in parts if part.labels])
-    means, effects = table.index.str.startswith("mean"), table.index.str.contains(r"^(?:log )?effect")
-    limits, highest = ["lower", "upper"], np.where(means, family.highest, np.inf)
-    table[limits] = np.clip(table[limits], np.where(effects, -np.inf, 0)[:, None], highest[:, None])
-    return table.assign(p=table["p"].where(effects))
+    means = len(levels.labels) - recursion.n * recursion.covariates
+    parts = [(levels, slice(means, None))] * bool(levels.labels) + [(lives, slice(0))]
+    table = pd.concat([table_of(fit, part, alpha, tested) for part, tested in parts])
+    table.iloc[:means, 2:4] = table.iloc[:means, 2:4].clip(0, recursion.family.highest)
+    table.iloc[-len(labels) :, 2:4] = table.iloc[-len(labels) :, 2:4].clip(0)
+    return table

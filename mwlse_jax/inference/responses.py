@@ -158,6 +158,8 @@ def impulse_responses(
         paths = paths[:, : len(chosen) - first]
         lower, upper = np.nanquantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
         lower = np.maximum(lower, 0) if recursion.params.nonnegative else lower
+        if fit.plan.sparse:  # they would ignore the selection
+            lower = upper = np.nan * lower
         parts.append([paths[0], np.minimum(lower, paths[0]), np.maximum(upper, paths[0])])
     columns = data.component_columns
     index = pd.MultiIndex.from_product(

@@ -71,7 +71,7 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
 
 
 def _covariance_fact(fit: FittedModel) -> str:
-    hac = f"HAC, with a bandwidth of {fit.estimate.bandwidth} rows and widened for it"
+    hac = f"HAC, bandwidth {fit.estimate.bandwidth}, widened for fixed b"
     return {"corrected": "corrected sandwich", "hac": hac}.get(*[fit.options.cov_type] * 2)
 
 

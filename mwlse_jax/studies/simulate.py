@@ -373,6 +373,8 @@ def build_design(
             return model.bind(template_of(model, index, labels, exog, exposure, signs).labels).size
         return None
 
+    if model.asymmetric and signs is None:
+        candidates = candidates[:1]  # whose design says what is lacking
     if len(candidates) > 1:
         count = len(coefs) if isinstance(coefs, Sized) else 1
         candidates = [labels for labels in candidates if size(labels) == count]

@@ -38,7 +38,7 @@ def test_the_errors_are_those_at_the_chosen_bandwidth_a_little_widened(sample, f
     bandwidth = int(fit.record.estimate.bandwidth)
     widening = fit.bse / np.sqrt(np.diag(of_statsmodels(sample, bandwidth)))
     assert 20 < bandwidth < 100 and ((widening > 1.02) & (widening < 1.3)).all()
-    assert f"bandwidth of {bandwidth} rows" in str(fit.summary())
+    assert f"bandwidth {bandwidth}," in str(fit.summary())
     assert_allclose(fit.conf_int().diff(axis=1)["upper"], 2 * 1.96 * fit.bse, rtol=1e-3)
 
 

@@ -44,6 +44,7 @@ def test_nothing_is_inferred_as_if_the_model_were_given(y, fit):
     assert fit.pvalues.isna().all() and fit.conf_int(bootstrap=0).isna().all(axis=None)
     assert fit.summary(bootstrap=0).tables["Estimates"]["p"].isna().all()
     assert fit.long_run()[["lower", "upper", "p"]].isna().all(axis=None)
+    assert fit.impulse_response(2).table()["upper"].isna().all()
     assert "3 of 6 kept" in str(pickle.loads(pickle.dumps(fit)).summary())
     for name in CROSS[:2]:
         test = fit.wald_test(name, bootstrap=0)

@@ -11,7 +11,7 @@ from mwlse_jax.core.xla import compilation
 from mwlse_jax.engine.options import Options
 from mwlse_jax.engine.plan import Inputs
 from mwlse_jax.fitting.checks import prepare
-from mwlse_jax.fitting.runs import Kept, bucket, fit_chunk
+from mwlse_jax.fitting.runs import bucket, fit_chunk
 from mwlse_jax.studies.draws.paths import simulate_chunk
 from mwlse_jax.studies.simulate import build_design
 from tests.support import COUNTS, quietly

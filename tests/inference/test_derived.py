@@ -70,6 +70,23 @@ def test_a_pole_gives_an_infinite_limit_and_a_bound_a_finite_one(fit):
     assert fit.derive(lambda p: jnp.sqrt(p[a]), alpha=1e-12)["lower"].item() == 0
 
 
+def test_a_function_that_turns_or_has_two_branches_keeps_all_its_values(fit):
+    d = names(fit)[3]
+    near = fit.params[d] - 0.43 * fit.bse[d]
+    table = fit.derive(lambda p: [abs(p[d] - near), (p[d] - near) ** 2, p[d] - near, 1 / (p[d] - near)])
+    assert list(table["lower"][:2]) == [0, 0]
+    assert_allclose(table["p"][:2], table["p"].iloc[2], rtol=1e-3)
+    assert list(table.iloc[3, 2:4]) == [-np.inf, np.inf]
+    assert fit.derive(lambda p: jnp.log(-p[d])).isna().all(axis=None)
+
+
+def test_values_go_by_their_labels(fit):
+    def test(values):
+        return fit.wald_test(lambda p: {"z": carried(p), "b": p["c[y1]"]}, values, bootstrap=0)
+
+    assert test(pd.Series({"b": 1, "z": 0.8})) == test({"b": 1, "z": 0.8}) == test([0.8, 1])
+
+
 def test_the_long_run_has_its_closed_form(fit):
     def formulas(p):
         c, a, b, d = p.values()
@@ -119,6 +136,7 @@ def test_a_nonlinear_restriction_is_tested_however_it_is_written(fit):
     [
         (lambda fit: fit.derive(lambda p: p["E"]), "no parameter 'E'"),
         (lambda fit: fit.derive(lambda p: np.log(carried(p))), "jax.numpy"),
+        (lambda fit: fit.derive(lambda p: None), "must return a number"),
         (lambda fit: fit.derive("A + B"), "Pass a function"),
         (lambda fit: fit.wald_test(lambda p: jnp.exp(carried(p)), -1), "No parameters near"),
         (lambda fit: mw.side_by_side(fit), "in a list"),

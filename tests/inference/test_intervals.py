@@ -100,7 +100,7 @@ def test_a_null_of_no_dynamics_can_be_tested_though_it_leaves_a_unidentified(pai
 def test_testing_all_series_at_once_gives_about_the_same_intervals(meningo, monkeypatch):
     model = mw.INGARCH(link="log", B="diagonal", mean_lags=0, seasons=12)
     alone = mw.fit(model, meningo).conf_int()
-    monkeypatch.setattr(intervals, "_MOST_TESTED_ALONE", 0)
+    monkeypatch.setattr(intervals, "MOST_TESTED_ALONE", 0)
     fit = mw.fit(model, meningo)
     assert (fit.conf_int() - alone).abs().div(fit.bse, axis=0).max(axis=None) < 0.3
 

@@ -97,7 +97,18 @@ def test_later_signs_come_at_their_past_rate(returns, leverage):
     assert_allclose(leverage.persistence, carried, rtol=1e-3)
     means = leverage.forecast(5, paths=8).to_numpy()[:, 0]
     assert_allclose(means[1:], c + carried * means[:-1])
-    assert_allclose(leverage.long_run().loc["mean[y]", "estimate"], c / (1 - carried), rtol=1e-2)
+
+
+def test_the_long_run_allows_for_falls_that_are_larger_than_rises():
+    rng, rows = np.random.default_rng(0), 20_000
+    signs = rng.choice([-1, 1], rows)
+    y, mean = np.where(signs < 0, 1.4, 0.6) * rng.exponential(size=rows), 1
+    for t in range(rows):
+        y[t] *= mean
+        mean = 0.11 + 0.7 * mean + (0.05 + 0.2 * (signs[t] < 0)) * y[t]
+    found = mw.fit(GJR, y, signs=signs).long_run().iloc[0]
+    # It is 0.11 / (1 - 0.75 - 0.2·0.7) = 1, and with half of the rows negative it would be 0.73.
+    assert abs(found["estimate"] - 1) < 3 * found["se"] < 0.2
 
 
 def test_each_path_draws_its_own_signs():
