@@ -244,6 +244,22 @@ def test_a_pickle_and_a_printed_model_give_the_same_again(design, data):
         assert problem.changed(model=printed(problem.model)).fit().params.equals(fit.params)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param(one, marks=pytest.mark.slow) for one in ({"cov_type": "hac"}, {"sparse": "auto"}))],
+    ids=lambda options: "-".join(options),
+)
+@pytest.mark.thorough
+@given(seed=st.integers(0, 2**32))
+def test_the_long_run_and_stability_follow_the_series_through_a_permutation(options, seed):
+    problem = problem_of(DESIGNS["counts"], {"estimator": "mwlse"} | options, seed)
+    fits = problem.fit(), problem.changed(y=problem.y[SERIES[::-1]]).fit()
+    ours, theirs = (fit.long_run().sort_index() for fit in fits)
+    assert_allclose(ours, theirs, rtol=10 * SOLVER)
+    if "cov_type" not in options:  # 200 rows have too few blocks
+        assert_allclose(*(fit.stability_test(draws=1).statistic for fit in fits), rtol=SOLVER)
+
+
 def printed(model):
     return eval(f"mw.{model!r}".replace("<network>", "NETWORK"), {"mw": mw, "NETWORK": NETWORK})
 
@@ -263,6 +279,7 @@ PARTS = st.booleans() | st.fixed_dictionaries(
 )
 STRUCTURES = st.sampled_from(["full", "diagonal", "scalar", NETWORK])
 LINEAR = {
+    "obs_windows": st.sampled_from([5, [5, 22]]),
     "A": STRUCTURES,
     "B": STRUCTURES,
     "seasons": SEASONS,
@@ -338,6 +355,8 @@ OPTIONS = [
             {"covariance": lambda mean: mean[0] * np.diag([1.0, 2, 3])},
             {"first_stage_weights": np.linspace(1, 3, 3 * ROWS).reshape(ROWS, 3)},
             {"cov_type": "model"},
+            {"cov_type": "hac"},
+            {"sparse": "auto"},
             {"dtype": "float32"},
             {"shrinkage": 0.01},
         )
