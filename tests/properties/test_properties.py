@@ -121,11 +121,12 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
             units[found["responses"].index.get_level_values(level)].to_numpy() for level in (0, 2)
         )
         found["responses"] *= impulse / series
-        found["qic"] -= 2 * (problem.y[1:ROWS].count() * np.log(units)).sum()
+        found["qic"] -= 2 * (problem.y[problem.model.longest_lag : ROWS].count() * np.log(units)).sum()
         kept = ~expected["params"].index.str.startswith("c")
         power = problem.model.link == "identity"  # an effect among logarithms has no unit
         ratios = pd.Series(
             {f"B[{a},{b}]": (units[a] / units[b]) ** power for a in SERIES for b in SERIES}
+            | {f"D[{a},{x}]": units[a] ** power for a in SERIES for x in ("rain", "price")}
         )
         for part in ("params", "bse"):
             found[part] = (found[part] / ratios.reindex(found[part].index, fill_value=1))[kept]
