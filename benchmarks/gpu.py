@@ -83,11 +83,11 @@ def needs(count: int, dtype: str) -> Any:
     return Work(count, y.nbytes, fit_bytes(plan, NOBS, dtype))
 
 
-
 def largest_shifts(params: np.ndarray, known: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Each fit's, in standard errors. A NaN on one side only is infinitely far."""
     shifts = np.nan_to_num(np.abs(params - known) / errors)  # no error, if it is not identified
     return np.where(np.isnan(params) == np.isnan(known), shifts, np.inf).max(-1)
+
 
 def timing(path: str, count: int, width: int | None, dtype: str) -> Result:
     import jax  # noqa: PLC0415
@@ -159,7 +159,10 @@ def main(output: Path | None, pretend: bool, most: int) -> bool:
     report({"machine": machine(), "pretend": pretend})
     with tempfile.TemporaryDirectory() as folder:
         on_cpu, on_device = (str(Path(folder, name)) for name in ("cpu.npz", "device.npz"))
-        cpu, device = run("cpu", study, on_cpu, count=most), run("device", study, on_device, count=most)
+        cpu, device = (
+            run("cpu", study, on_cpu, count=most),
+            run("device", study, on_device, count=most),
+        )
         if "platform" not in cpu or device.get("platform", "cpu") == "cpu":
             sys.exit("The study did not run on a GPU. Install the extra 'cuda', or pass --pretend.")
         passed = report({"job": "check"} | compared(on_cpu, on_device))["passed"]
@@ -189,7 +192,9 @@ def serve(order: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, help="also append the results to this file")
-    parser.add_argument("--replications", type=int, default=REPLICATIONS, help="at the widest width")
+    parser.add_argument(
+        "--replications", type=int, default=REPLICATIONS, help="at the widest width"
+    )
     parser.add_argument("--pretend", action="store_true")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     parsed = parser.parse_args()

@@ -93,7 +93,9 @@ def add_model(
     group.add("--model", type=str.lower, choices=MODELS, help=f"default: {default_model}")
     group.value("--obs-lags LAGS", "p for 1..p, 0 for none, or a list: 1,12 (default: 1)", lags)
     group.value("--mean-lags LAGS", "likewise, for past means (default: 1)", lags)
-    group.value("--obs-windows ROWS...", "HAR terms: the means of so many last rows, as in 5 22", int)
+    group.value(
+        "--obs-windows ROWS...", "HAR terms: the means of so many last rows, as in 5 22", int
+    )
     group.choice("--A", structures, f"structure of the past means' matrix (default: {default_a})")
     group.choice("--B", structures, "structure of the past observations' matrix (default: full)")
     group.choice("--link", LINKS, "default: identity")
@@ -141,7 +143,9 @@ def add_estimation(parser: argparse.ArgumentParser) -> Group:
         ),
     )
     text = "set the cross effects that do not matter to 0: auto if bare, or the z² that keeps one"
-    group.add("--sparse", type=lambda z: spread(z)[1], nargs="?", const="auto", metavar="Z2", help=text)
+    group.add(
+        "--sparse", type=lambda z: spread(z)[1], nargs="?", const="auto", metavar="Z2", help=text
+    )
     group.choice(
         "--variance", (*VARIANCES, "auto"), "working variance (default: auto; for mwlse, family)"
     )

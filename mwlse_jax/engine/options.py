@@ -38,7 +38,14 @@ from mwlse_jax.engine.weights.working import MOST_OVERFIT, Recipe, covariance_sn
 from mwlse_jax.storage import stored
 
 ESTIMATORS = ("mwlse", "qmle", "lse", "adaptive")
-SECOND_STAGE_OPTIONS = ("first_stage", "variance", "correlation", "covariance", "iterations", "sparse")
+SECOND_STAGE_OPTIONS = (
+    "first_stage",
+    "variance",
+    "correlation",
+    "covariance",
+    "iterations",
+    "sparse",
+)
 _MOST_REWEIGHTINGS = 200  # for iterations="converge", which usually needs under ten
 _BARRIER_STEPS = 8  # times the usual most, since each mean that meets the barrier takes dozens
 _DEFAULT_TOL = {"float64": 1e-10, "float32": 3e-6}  # well above each type's rounding of a sum
@@ -342,7 +349,9 @@ class Options:
             nth_start=np.int32(0),
             tested=np.zeros(recursion.size, bool),
             spreads=self._spreads(recursion, labels),
-            penalty=None if self.sparse is None else np.asarray(np.nan if self.sparse == "auto" else self.sparse, self.dtype),
+            penalty=None
+            if self.sparse is None
+            else np.asarray(np.nan if self.sparse == "auto" else self.sparse, self.dtype),
         )
 
     def _start(self, recursion: Recursion, labels: Labels) -> Any:

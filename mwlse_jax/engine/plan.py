@@ -169,7 +169,9 @@ def fit_bytes(plan: Plan, rows: int, dtype: str, *, matrix_weights: bool = False
     rank = 3 if matrix_weights else recipe.rank(recursion.family, plan.gaps)
     cells = rows * (4 * n * (m if rank == 3 else width) + 5 * m + 10 * n)
     cells += (
-        12 * n * width**2 + 4 * min(SIZE_A_RANK * rows, m) ** 2 + 8 * rows * m if plan.bordered else 12 * m**2
+        12 * n * width**2 + 4 * min(SIZE_A_RANK * rows, m) ** 2 + 8 * rows * m
+        if plan.bordered
+        else 12 * m**2
     )
     if recursion.params.regressions:
         cells += (

@@ -138,7 +138,9 @@ class BatchFit(Summarized, OpensVersion1):
             first_stage=stage(outcomes.first) if options.two_stage else None,
             selected=selected if len(candidates) > 1 else None,
             adjusted=outcomes.adjusted,
-            variance_params=variances if options.two_stage and not np.isnan(variances).all() else None,
+            variance_params=variances
+            if options.two_stage and not np.isnan(variances).all()
+            else None,
             fallbacks=tuple(options.fallbacks(plan.recursion)),
         )
         warn_of(batch_failures(batch.status, what), batch.concerns)
@@ -237,7 +239,9 @@ def _samples(model: Model, samples: Any, missing: str) -> Dataset:
     )
 
 
-def _own_regressors(read: Callable[..., Dataset], data: Dataset, exog: np.ndarray, number: int) -> np.ndarray | None:
+def _own_regressors(
+    read: Callable[..., Dataset], data: Dataset, exog: np.ndarray, number: int
+) -> np.ndarray | None:
     try:
         return read(replace(data, y=data.y[number]), exog=exog).regressors
     except InputError as error:
@@ -292,9 +296,7 @@ def fit_batch(
     if not is_labelled(exog) and (stack := as_array("exog", exog)).ndim == 4:
         if len(stack) != count:
             raise InputError(f"exog has {len(stack)} samples but Y has {count}.")
-        own_exog = [
-            _own_regressors(read, data, one, number) for number, one in enumerate(stack)
-        ]
+        own_exog = [_own_regressors(read, data, one, number) for number, one in enumerate(stack)]
         exog = stack[0]
     data = read(data, exog=exog)
     plan, controls, weights = prepare(model, data, settings)

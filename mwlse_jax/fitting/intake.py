@@ -23,7 +23,13 @@ from mwlse_jax.core.totals import require_no_totals
 from mwlse_jax.core.types import TableLike
 from mwlse_jax.engine.model import Model, require_model
 from mwlse_jax.engine.traced import Trials, as_indicators
-from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, negatives, named_covariates
+from mwlse_jax.fitting.alignment import (
+    across_gaps,
+    covariates,
+    exposures,
+    named_covariates,
+    negatives,
+)
 from mwlse_jax.fitting.dataset import Dataset
 
 _MOST_CATEGORIES = 50  # more labels than this usually mean that the wrong column was taken

@@ -69,7 +69,10 @@ def _network(figure: Figure, place: int, effects: np.ndarray, names: Sequence[st
     for target, source in np.argwhere(cross):
         value, ends = cross[target, source], {"shrinkA": 5, "shrinkB": 5}
         arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", **ends}
-        arrow |= {"color": RED if value > 0 else BLUE, "lw": 0.5 + 2 * abs(value) / abs(cross).max()}
+        arrow |= {
+            "color": RED if value > 0 else BLUE,
+            "lw": 0.5 + 2 * abs(value) / abs(cross).max(),
+        }
         panel.annotate("", places[target], places[source], arrowprops=arrow)
     panel.set(title="Cross effects that were kept", xlim=(-1.7, 1.7), ylim=(-1.3, 1.3), aspect=1)
     panel.axis("off")
@@ -97,7 +100,10 @@ def coefficients(fit: FittedModel) -> Figure:
         panel.set_facecolor("0.85")
         title = {
             "A": f"A: means at lag {block.lag}",
-            "B": {WINDOW: f"B: mean of the last {block.lag}", NEGATIVE: "B: after a negative sign"}.get(block.kind, f"B: observations at lag {block.lag}"),
+            "B": {
+                WINDOW: f"B: mean of the last {block.lag}",
+                NEGATIVE: "B: after a negative sign",
+            }.get(block.kind, f"B: observations at lag {block.lag}"),
             "D": "D: covariates",
             "S": "S: seasons",
         }

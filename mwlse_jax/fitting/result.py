@@ -25,12 +25,20 @@ from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.forecasting.distributions.choice import distribution_of
 from mwlse_jax.forecasting.forecast import Filtered, Forecast
 from mwlse_jax.forecasting.later_rows import Regressors
-from mwlse_jax.inference import criteria, derived, hypotheses, interventions, pvalues, score_tests
+from mwlse_jax.inference import (
+    criteria,
+    derived,
+    hypotheses,
+    interventions,
+    pvalues,
+    quantities,
+    score_tests,
+)
 from mwlse_jax.inference.bootstrap import Bootstrap
 from mwlse_jax.inference.interventions import Interventions
 from mwlse_jax.inference.long_run import long_run
-from mwlse_jax.inference.stability import stability
 from mwlse_jax.inference.responses import ImpulseResponse, impulse_responses
+from mwlse_jax.inference.stability import stability
 from mwlse_jax.inference.summary import confidence_intervals, summarize, table_of_estimates
 from mwlse_jax.models.linear.blocks import Matrices
 from mwlse_jax.storage import stored
@@ -346,7 +354,7 @@ class Fit(Summarized, OpensVersion1):
 
     # Tests and further analyses
 
-    def derive(self, function: derived.Function, *, alpha: float = 0.05) -> pd.DataFrame:
+    def derive(self, function: quantities.Function, *, alpha: float = 0.05) -> pd.DataFrame:
         """Any function of the parameters, with its standard error by the delta method.
 
         Its interval is that of the function's linear part, found as in `conf_int`, and carried
@@ -368,7 +376,7 @@ class Fit(Summarized, OpensVersion1):
             >>> round(float(table.loc["carried", "estimate"]), 2)
             0.98
         """
-        return derived.table_of(self.record, derived.of_function(self.record, function), alpha)
+        return derived.table_of(self.record, quantities.of_function(self.record, function), alpha)
 
     def long_run(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The stationary means, the covariates' long-run effects, and the half-life of a shock.
@@ -402,7 +410,7 @@ class Fit(Summarized, OpensVersion1):
 
     def wald_test(
         self,
-        restrictions: hypotheses.Restrictions | derived.Function,
+        restrictions: hypotheses.Restrictions | quantities.Function,
         values: ArrayLike | None = None,
         *,
         bootstrap: int | None = None,
@@ -429,7 +437,7 @@ class Fit(Summarized, OpensVersion1):
             A test with one degree of freedom for each restriction. Its `method` says which.
         """
         if callable(restrictions):
-            return derived.nonlinear_test(self.record, restrictions, values, bootstrap, seed)
+            return quantities.nonlinear_test(self.record, restrictions, values, bootstrap, seed)
         linear = hypotheses.restrictions_on(self.record, restrictions, values)
         return pvalues.restrictions(self.record, linear, bootstrap, seed)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import jax
@@ -124,7 +123,9 @@ def _outcomes(plan: Plan, controls: Controls, estimate: Estimate, *, covs: bool)
         matrices = tuple(covariance_of(stage, plan.recursion) for stage in stages)
     final, early = (_outcome(stage, controls.tol) for stage in stages)
     adjusted = working.clipped | (working.moved_means > 0)
-    return FitOutcomes(final, early, working.choice, working.variance_parameters, adjusted, matrices)
+    return FitOutcomes(
+        final, early, working.choice, working.variance_parameters, adjusted, matrices
+    )
 
 
 def fit_chunk(

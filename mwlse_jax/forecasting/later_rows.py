@@ -16,7 +16,13 @@ from mwlse_jax.core.totals import require_no_totals, totals_among
 from mwlse_jax.core.types import TableLike
 from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.traced import Trials, unwrapped
-from mwlse_jax.fitting.alignment import across_gaps, covariates, exposures, negatives, named_covariates
+from mwlse_jax.fitting.alignment import (
+    across_gaps,
+    covariates,
+    exposures,
+    named_covariates,
+    negatives,
+)
 from mwlse_jax.fitting.checks import check_exposed, check_values
 from mwlse_jax.fitting.covariates import HARMONIC, labels_after
 from mwlse_jax.fitting.dataset import Dataset, Levels

@@ -56,8 +56,15 @@ def _next_means(
     designs = (last.exog, coming.exog) if np.ndim(coming.exog) == 3 else None
 
     def one(own: Theta, state: State, drawn: Array, exog: Pytree) -> tuple[State, Array]:
-        before, now = (last, coming) if exog is None else (last._replace(exog=exog[0]), coming._replace(exog=exog[1]))
-        prepared, rows = recursion.params.prepare(own), jax.tree.map(lambda part: part[None], before)
+        before, now = (
+            (last, coming)
+            if exog is None
+            else (last._replace(exog=exog[0]), coming._replace(exog=exog[1]))
+        )
+        prepared, rows = (
+            recursion.params.prepare(own),
+            jax.tree.map(lambda part: part[None], before),
+        )
         state = rollout(recursion, prepared, state, rows, lambda *_: drawn).state
         predictor = recursion.predictor(prepared, state, now)
         return state, mean_of(recursion, predictor, coming)

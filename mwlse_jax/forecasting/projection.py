@@ -60,7 +60,10 @@ def _with_later_signs(
     assert future.design is not None and isinstance(fit.recursion, Matrices)
     known, column = ~np.isnan(past.negative), fit.recursion.sign_column
     shares = column_means(past.negative, 0.5)
-    seen, design = np.where(known, past.negative, shares)[known.any(1) | ~known.any()], future.design.copy()
+    seen, design = (
+        np.where(known, past.negative, shares)[known.any(1) | ~known.any()],
+        future.design.copy(),
+    )
     design[1:, :, column] = shares
 
     def designs(count: int, step: int) -> np.ndarray:
@@ -96,7 +99,16 @@ def project(
         draw, lanes = predictive.drawing(rng), round_up(count, len(starts))
         thetas = np.array([start.theta for start in starts])
         states = starting_states(recursion, past, starts, lanes, draw)
-        paths = run_paths(recursion, thetas, states, lanes, future, draw, centres, designs and partial(designs, lanes))
+        paths = run_paths(
+            recursion,
+            thetas,
+            states,
+            lanes,
+            future,
+            draw,
+            centres,
+            designs and partial(designs, lanes),
+        )
         return Paths(paths.means[:count], paths.values[:count])
 
     if is_linear(recursion):

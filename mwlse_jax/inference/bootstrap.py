@@ -299,9 +299,9 @@ class Bootstrap(Summarized, OpensVersion1):
         """
         if self._corrected is None:
             raise InputError(
-                "There are no bias-corrected estimates under a null, with shrinkage or sparse, if every "
-                "refit failed, or in a bootstrap stored by 0.3.0 or earlier. Bootstrap again, "
-                "without those."
+                "There are no bias-corrected estimates under a null, with shrinkage or sparse, if "
+                "every refit failed, or in a bootstrap stored by 0.3.0 or earlier. Bootstrap "
+                "again, without those."
             )
         return self._corrected.copy()
 

@@ -14,7 +14,9 @@ from mwlse_jax.storage import stored
 
 
 def _by_name(fits: Mapping[str, Fit] | Sequence[Fit]) -> Mapping[str, Fit]:
-    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
+    listed = list(
+        fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ()
+    )
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError("Pass fits and nothing else, in a list or in a dict by your own names.")
     if isinstance(fits, Mapping):
@@ -52,7 +54,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         scores = {name: criterion(fit, name, start) for name in criteria}
         return {
             "estimator": fit.options.estimator,
-            "parameters": int(fit.effective.sum()) if fit.plan.kinds is None else fit.effective.sum(),
+            "parameters": int(fit.effective.sum())
+            if fit.plan.kinds is None
+            else fit.effective.sum(),
             "rows": len(errors),
             "MAE": np.nanmean(np.abs(errors)),
             "RMSE": np.sqrt(np.nanmean(errors**2)),

@@ -1,94 +1,38 @@
-"""Functions of the parameters, with standard errors, intervals and tests.
+"""The table of some functions of the parameters: their errors, intervals and p-values.
 
 With g the gradient of f and Σ the estimates' covariance, the delta method's error is √(g'Σg). An
-interval is not f ± z·se, which a half-life's would leave its range by. It is that of the linear g'θ,
-found as a parameter's is, and then carried through f along the line θ̂ + t·Σg/se. So it does not
-change if f is written on another scale.
+interval is not f ± z·se, which a half-life's would leave its range by. It is that of the linear
+g'θ, found as a parameter's is, and then carried through f along the line θ̂ + t·Σg/se. So it does
+not change if f is written on another scale.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, brentq, minimize_scalar
 from scipy.special import ndtr, ndtri
 
-from mwlse_jax.core.arrays import as_floats, by_name, positions
-from mwlse_jax.core.errors import InputError, listing, require_level
-from mwlse_jax.core.summary import TestResult
-from mwlse_jax.core.types import Pytree
-from mwlse_jax.core.xla.settings import own_settings
+from mwlse_jax.core.errors import InputError, require_level
 from mwlse_jax.engine.facets import persistence_of
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.scheduling import in_threads
-from mwlse_jax.inference import pvalues, short_samples
+from mwlse_jax.inference import short_samples
 from mwlse_jax.inference.bootstrap import parameter_ranges
-from mwlse_jax.inference.hypotheses import Linear, require_converged, unbounded, unshrunk
-from mwlse_jax.inference.intervals import CLOSE, MOST_TESTED_ALONE, crossing, parameter_tests
+from mwlse_jax.inference.hypotheses import Linear, require_converged, unbounded
+from mwlse_jax.inference.intervals import (
+    CLOSE,
+    MOST_TESTED_ALONE,
+    STEEPEST,
+    crossing,
+    parameter_tests,
+)
 from mwlse_jax.inference.null_fits import has_a_statistic, pressed, score_statistic, under_null
+from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of
 
-# The parameters by name, to a number, a vector, or numbers by name.
-Function = Callable[[Mapping[str, Array]], Pytree]
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
-_MOST_STEPS, _SETTLED = 50, 1e-8  # towards a restriction; in standard errors
-_NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
-
-
-class Quantities(NamedTuple):
-    labels: list[str]
-    values: Callable[[np.ndarray], np.ndarray]  # (k, m) to (k, q)
-    jacobian: Callable[[np.ndarray], np.ndarray]  # (m,) to (q, m)
-    # Whether each is monotone wherever the process is stationary, and NaN or infinite elsewhere.
-    monotone: bool = False
-
-
-class _ByName(dict[str, Array]):
-    def __missing__(self, name: str) -> Array:
-        raise InputError(f"There is no parameter {name!r}. The model has {listing(list(self))}.")
-
-
-def of_function(fit: FittedModel, function: Function) -> Quantities:
-    def named(theta: Array) -> dict[str, Array]:
-        found = function(_ByName(zip(fit.names, theta, strict=True)))
-        parts = found if isinstance(found, Mapping) else {"f": found}
-        try:
-            arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
-        except (TypeError, ValueError):
-            raise InputError("The function must return a number, a list, or a dict of those.") from None
-        return {
-            name + f"[{place}]" * bool(array.ndim): entry
-            for name, array in arrays.items()
-            for place, entry in enumerate(array.ravel())
-        }
-
-    def vector(theta: Array) -> Array:
-        return jnp.stack(list(named(theta).values()))
-
-    def applied(transformed: Callable[[Array], Array], at: np.ndarray) -> np.ndarray:
-        try:
-            with own_settings():
-                return np.asarray(transformed(jnp.asarray(at, float)))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "The function must be differentiable by JAX. Write it with jax.numpy in place of "
-                "numpy or math, and with jnp.where in place of if."
-            ) from error
-
-    if not callable(function):
-        raise InputError("Pass a function of the parameters, as in lambda p: 2 * p[name].")
-    with own_settings():
-        labels = list(named(jnp.asarray(fit.estimate.params, float)))
-    if not labels:
-        raise InputError("The function gave no number. Return at least one.")
-    return Quantities(labels, partial(applied, jax.vmap(vector)), partial(applied, jax.jacrev(vector)))
 
 
 @dataclass(frozen=True)
@@ -133,20 +77,26 @@ class _Line:
         if len(alone := np.flatnonzero(self.gradient)) == 1:
             value = fit.estimate.params[alone] + distance * self.error / self.gradient[alone]
             lower, upper = (bound[alone] for bound in parameter_ranges(fit))
-            if not lower - _NEGLIGIBLE * self.error <= value <= upper:
+            if not lower - NEGLIGIBLE * self.error <= value <= upper:
                 return np.inf
             tests = parameter_tests(fit, plain=False)
             return float(tests.tested(alone, np.maximum(value, lower)).evidence[0])
         if not self._by_score:
             centred = fit.plan.kinds is None and not pressed(fit).any()
             shift = centred * self.gradient @ (unbounded(fit.estimate) - fit.estimate.params)
-            return abs(distance - shift / self.error)
+            return max(np.sign(distance) * (distance - shift / self.error), 0)
         try:
             null = under_null(fit, self._null(distance))[2]
         except InputError:  # the bounds rule it out
             return np.inf
-        found = score_statistic(fit, self._null(distance), null) if has_a_statistic(null) else np.inf
-        return float(np.sqrt(found))
+        if not has_a_statistic(null):
+            return np.inf
+        # As for a parameter: no test rejects the values close to the estimate, and least of all
+        # those from which a step leads further out.
+        linear = self._null(distance)
+        outward = (linear.matrix @ unbounded(null) - linear.targets)[0] * distance > 0
+        most = abs(distance) * (1 if outward else STEEPEST)
+        return float(np.minimum(np.sqrt(score_statistic(fit, linear, null)), most))
 
     def _thetas(self, distances: np.ndarray) -> np.ndarray:
         return self.fit.estimate.params + distances[:, None] * self._across / self.error
@@ -163,11 +113,11 @@ class _Line:
         return minimize_scalar(
             lambda t: np.nan_to_num(sign * self._at(t), nan=abs(self.estimate) + self.error),
             bounds=sorted((near, far)),
-            options={"xatol": _SETTLED},
+            options={"xatol": NEGLIGIBLE / 10},
         )
 
     def _end(self, side: int, critical: float) -> tuple[float, bool]:
-        """The limit on this side; and whether a pole there leaves f values on the other side too."""
+        """The limit on this side, and whether a pole there gives f values on the other side."""
 
         def excess(_: np.ndarray, distances: np.ndarray) -> np.ndarray:
             return np.array([self._evidence(side * distances[0]) - critical])
@@ -177,7 +127,7 @@ class _Line:
         (lower, upper), theta = parameter_ranges(fit), fit.estimate.params
         corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
         room, first = np.array([slopes @ (corner - theta) / self.error]), np.array([critical])
-        tolerance = CLOSE if self._by_score else _NEGLIGIBLE
+        tolerance = CLOSE if self._by_score else NEGLIGIBLE
         reach = crossing(excess, first, room, -critical, (endless, endless), tolerance)[0]
         looks = np.linspace(0, 1, 2 if self.quantities.monotone else _LOOKS)
         thetas = self._thetas(distances := side * min(reach, _FARTHEST) * looks)
@@ -188,7 +138,7 @@ class _Line:
             peak = -self._lowest(-side, distances[max(turn - 2, 0)], distances[turn]).fun
             if peak - values[0] < _FARTHEST**2 * self.error:  # a turning point
                 limit = max(peak, np.nanmax(values))
-                limit = 0.0 if abs(limit) < _NEGLIGIBLE * self.error else limit
+                limit = 0.0 if abs(limit) < NEGLIGIBLE * self.error else limit
             else:
                 pole = not persistence_of(fit.recursion, thetas[turn], fit.data.regressors) >= 1
         outside = ((thetas[-1] < lower) | (thetas[-1] > upper))[slopes != 0].any()
@@ -218,23 +168,18 @@ class _Line:
         if not left <= 0:
             far = self._lowest(sign, before, far).x
         if sign * self._at(far) <= 0:
-            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=_NEGLIGIBLE)
+            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=NEGLIGIBLE)
         return float(2 * ndtr(-self._evidence(far)))
 
 
-def _gradients(fit: FittedModel, quantities: Quantities, theta: np.ndarray) -> np.ndarray:
-    """(q, m), with 0 for the parameters that were not estimated."""
-    gradients = np.where(fit.free & (fit.estimate.bse != 0), quantities.jacobian(theta), 0)
-    parts = np.abs(gradients) * fit.estimate.bse
-    return np.where(parts < _NEGLIGIBLE * np.nan_to_num(parts).max(1, keepdims=True), 0, gradients)
-
-
-def table_of(fit: FittedModel, quantities: Quantities, alpha: float, tested: slice = slice(None)) -> pd.DataFrame:
+def table_of(
+    fit: FittedModel, quantities: Quantities, alpha: float, tested: slice = slice(None)
+) -> pd.DataFrame:
     """Only the `tested` rows get a p-value."""
     require_level("alpha", alpha)
     require_converged(fit)
     theta, critical = fit.estimate.params.astype(float), ndtri(1 - alpha / 2)
-    estimates, gradients = quantities.values(theta[None])[0], _gradients(fit, quantities, theta)
+    estimates, gradients = quantities.values(theta[None])[0], gradients_of(fit, quantities, theta)
 
     def row(place: int) -> list[float]:
         line = _Line(fit, quantities, place, gradients[place], float(estimates[place]))
@@ -242,53 +187,13 @@ def table_of(fit: FittedModel, quantities: Quantities, alpha: float, tested: sli
         if fit.selected or not usable:
             return [line.estimate, line.error if usable else np.nan, np.nan, np.nan, np.nan]
         has_p = fit.plan.kinds is None and place in range(len(estimates))[tested]
-        return [line.estimate, line.error, *line.interval(critical), line.pvalue() if has_p else np.nan]
+        return [
+            line.estimate,
+            line.error,
+            *line.interval(critical),
+            line.pvalue() if has_p else np.nan,
+        ]
 
     index = pd.Index(quantities.labels, name="quantity")
     rows = in_threads(row, list(range(len(index))))
     return pd.DataFrame(rows, index, ["estimate", "se", "lower", "upper", "p"])
-
-
-def nonlinear_test(
-    given: FittedModel, function: Function, values: ArrayLike | None, draws: int | None, seed: int
-) -> TestResult:
-    """f(θ) = r, as its tangent at the nearest θ that obeys it.
-
-    The tangent at the estimate, which is Wald's, depends on how the restriction is written.
-    """
-    plain = given.draws(draws) == 0 and not given.plan.sparse
-    fit = given if plain else unshrunk(given)
-    require_converged(fit)
-    quantities, estimate = of_function(fit, function), fit.estimate.params.astype(float)
-    if (named := by_name(values)) is not None:
-        values = np.array(list(named.values()))[positions("values", list(named), quantities.labels)]
-    targets = as_floats("values", 0 if values is None else values).ravel()
-    if len(targets) not in (1, len(quantities.labels)):
-        raise InputError(f"values needs one number for each of {listing(quantities.labels)}.")
-    targets, theta = np.broadcast_to(targets, len(quantities.labels)), estimate
-    null = listing([f"{name} = {r:g}" for name, r in zip(quantities.labels, targets, strict=True)])
-    cov, errors = np.nan_to_num(fit.cov).astype(float), np.where(fit.estimate.bse > 0, fit.estimate.bse, 1)
-
-    def gaps_at(at: np.ndarray) -> np.ndarray:
-        return targets - quantities.values(at[None])[0]
-
-    for _ in range(_MOST_STEPS):
-        matrix, gaps = _gradients(fit, quantities, theta), gaps_at(theta)
-        scales = np.linalg.norm(matrix * errors, axis=1)
-        if not (np.isfinite(scales + gaps) & (scales > _NEGLIGIBLE**2 * np.abs(gaps))).all():
-            break
-        linear = Linear(matrix, matrix @ theta + gaps, null)
-        unit = matrix / scales[:, None]
-        solved = np.linalg.lstsq(unit @ cov @ unit.T, (linear.targets - matrix @ estimate) / scales)
-        step = estimate + cov @ unit.T @ solved[0] - theta
-        if given.draws(draws) == 0 or np.abs(step / errors).max() < _SETTLED:
-            return pvalues.restrictions(given, linear, draws, seed)
-        # A tangent can overshoot, even past a pole.
-        allowed = max(np.linalg.norm(gaps / scales), np.linalg.norm(step / errors) / 10)
-        shares = 0.5 ** np.arange(_MOST_STEPS)
-        nearer = (s for s in shares if np.linalg.norm(gaps_at(theta + s * step) / scales) < allowed)
-        theta = theta + next(nearer, 0) * step
-    raise InputError(
-        f"No parameters near the estimates give {null}, or the function does not depend smoothly "
-        "on those that were estimated. Check it, and its values in derive."
-    )

@@ -100,7 +100,7 @@ _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apa
 # Within so many standard errors, only a bound can make a step lead away from the estimate.
 _NEAR = 2.0
 # If bounds shift the root by this many standard errors, |z| is at most so many times Wald's.
-_SHIFTED, _STEEPEST = 0.5, 3.0
+_SHIFTED, STEEPEST = 0.5, 3.0
 _OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
 CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
@@ -259,7 +259,7 @@ class ParameterTests:
         # the values close to it, and least of all those towards the root.
         towards = (np.abs(plain) < _NEAR) & (z * away <= 0)
         limited = [towards, shift > _SHIFTED]
-        most = np.select(limited, [np.abs(plain), _STEEPEST * np.abs(plain)], np.inf)
+        most = np.select(limited, [np.abs(plain), STEEPEST * np.abs(plain)], np.inf)
         z = np.copysign(np.minimum(np.abs(z), most), np.where(towards, away, z))
         return Tested(z, np.abs(evidence(z, -lower, upper)))
 

@@ -17,8 +17,9 @@ import pandas as pd
 from mwlse_jax.core.arrays import column_means
 from mwlse_jax.core.errors import InputError
 from mwlse_jax.fitting.record import FittedModel
-from mwlse_jax.inference.derived import Quantities, table_of
+from mwlse_jax.inference.derived import table_of
 from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.inference.quantities import Quantities
 from mwlse_jax.models.linear.blocks import Matrices
 
 _DIFFERENCE = 1e-5  # of a standard error
@@ -44,9 +45,7 @@ def _by_differences(
 
 def _checked(fit: FittedModel) -> Matrices:
     recursion = fit.recursion
-    if not isinstance(recursion, Matrices) or not (
-        recursion.is_linear() or recursion.link.curved
-    ):
+    if not isinstance(recursion, Matrices) or not (recursion.is_linear() or recursion.link.curved):
         raise InputError(
             "long_run needs a model with the matrices A and B whose mean, or its logarithm, is "
             "linear in the past. For this one see impulse_response, or give derive a formula."
@@ -73,7 +72,10 @@ def _average_design(fit: FittedModel, recursion: Matrices) -> np.ndarray:
     data, rows = fit.data, slice(recursion.lags, None)
     usual = np.zeros((1, 0)) if data.regressors is None else data.regressors[rows].mean(0)
     if data.negative is not None:
-        shares, ratios = column_means(data.negative[rows], 0.5), (data.y / fit.estimate.fitted)[rows]
+        shares, ratios = (
+            column_means(data.negative[rows], 0.5),
+            (data.y / fit.estimate.fitted)[rows],
+        )
         products = (data.negative[rows] - shares) * (ratios / column_means(ratios, 1) - 1)
         clear = np.nansum(products, 0) ** 2 > _CLEAR_Z**2 * np.nansum(products**2, 0)
         usual = np.array(np.broadcast_to(usual, (recursion.n, usual.shape[1])))
@@ -83,7 +85,9 @@ def _average_design(fit: FittedModel, recursion: Matrices) -> np.ndarray:
     return usual
 
 
-def _levels(fit: FittedModel, recursion: Matrices, usual: np.ndarray, slopes: np.ndarray) -> Quantities:
+def _levels(
+    fit: FittedModel, recursion: Matrices, usual: np.ndarray, slopes: np.ndarray
+) -> Quantities:
     data, rows, logs = fit.data, slice(recursion.lags, None), recursion.link.curved
     design = np.zeros((len(data.y), 1, 0)) if data.regressors is None else data.regressors
     k = recursion.covariates

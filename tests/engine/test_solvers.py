@@ -42,7 +42,9 @@ def test_the_newton_step_solves_its_quadratic_programme():
         # As on an accelerator, where it pauses.
         last = compilation.run(Step.unbegun, (), gradient, rows)
         while last.unfinished:
-            last = compilation.run(constrained_step, (), matrix, gradient, lower, upper, rows, slack, last)
+            last = compilation.run(
+                constrained_step, (), matrix, gradient, lower, upper, rows, slack, last
+            )
         assert last.rounds == step.rounds
         assert_allclose(last.move, step.move, atol=1e-12)
 

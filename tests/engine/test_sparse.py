@@ -66,7 +66,9 @@ def test_batches_and_studies_select_as_a_fit_does(y, fit):
     study = mw.monte_carlo(MODEL, y, estimators=["qmle", "adaptive"], sparse="auto")
     assert_allclose([batch.params[0], study.params["adaptive"][0]], [fit.params] * 2, atol=1e-5)
     assert_allclose(batch.bse[0], fit.bse, rtol=1e-3)
-    assert_allclose(study.params["qmle"][0], mw.fit(MODEL, y[0], estimator="qmle").params, atol=1e-5)
+    assert_allclose(
+        study.params["qmle"][0], mw.fit(MODEL, y[0], estimator="qmle").params, atol=1e-5
+    )
     assert not batch.concerns and "adaptive" in str(study.summary())
 
 

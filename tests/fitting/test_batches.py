@@ -150,9 +150,7 @@ def test_the_study_kernel_exports_for_cuda_without_host_callbacks(monkeypatch):
 
     def kernel(process, replications, controls):
         y = simulate_chunk(shape, 64, process, replications)
-        return fit_chunk(
-            plan, 64, Inputs(y, np.full(128, 104)), controls
-        ).final.params
+        return fit_chunk(plan, 64, Inputs(y, np.full(128, 104)), controls).final.params
 
     with jax.enable_x64(True):
         arguments = jax.tree.leaves((process, controls))

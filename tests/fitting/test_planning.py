@@ -72,9 +72,7 @@ def test_the_planned_width_fits_by_xlas_own_count(model, d, how):
             jax.jit(partial(simulate_chunk, experiment.shape, width)).lower(
                 experiment.process, numbers
             ),
-            jax.jit(partial(fit_chunk_with_covs, job.plan, width)).lower(
-                lanes, job.controls
-            ),
+            jax.jit(partial(fit_chunk_with_covs, job.plan, width)).lower(lanes, job.controls),
         ]
         sizes = [program.compile().memory_analysis() for program in programs]
     peak = max(

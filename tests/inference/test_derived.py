@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwlse_jax as mw
-from tests.support import quietly
 
 MODEL, TRUTH = mw.INGARCH(), mw.Coefs([1], [[0.4]], [[0.4]], [[0.8]])
 X = np.random.default_rng(0).random(1000)
@@ -73,7 +72,9 @@ def test_a_pole_gives_an_infinite_limit_and_a_bound_a_finite_one(fit):
 def test_a_function_that_turns_or_has_two_branches_keeps_all_its_values(fit):
     d = names(fit)[3]
     near = fit.params[d] - 0.43 * fit.bse[d]
-    table = fit.derive(lambda p: [abs(p[d] - near), (p[d] - near) ** 2, p[d] - near, 1 / (p[d] - near)])
+    table = fit.derive(
+        lambda p: [abs(p[d] - near), (p[d] - near) ** 2, p[d] - near, 1 / (p[d] - near)]
+    )
     assert list(table["lower"][:2]) == [0, 0]
     assert_allclose(table["p"][:2], table["p"].iloc[2], rtol=1e-3)
     assert list(table.iloc[3, 2:4]) == [-np.inf, np.inf]

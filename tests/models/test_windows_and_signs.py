@@ -149,7 +149,9 @@ def test_all_terms_together_with_gaps_seasons_and_restarts():
     signs, x = pd.DataFrame(rng.normal(size=(480, 2)), index, ["a", "b"]), rng.random(480)
     effects = [0.1 * np.eye(2), 0.2 * np.eye(2), 0.3 * np.eye(2)]
     truth = mw.Coefs([1, 1], 0.2 * np.eye(2), effects, [[0.5, 0.2, 0.1]] * 2)
-    y = mw.simulate(model, truth, index, exog=x, signs=signs.to_numpy(), margin=mw.Gamma(50), seed=0)
+    y = mw.simulate(
+        model, truth, index, exog=x, signs=signs.to_numpy(), margin=mw.Gamma(50), seed=0
+    )
     y = pd.DataFrame(y, index, ["a", "b"]).mask(rng.random(y.shape) < 0.03)
     with quietly():
         fit = mw.fit(model, y, exog=x, signs=signs[["b", "a"]], missing="skip")

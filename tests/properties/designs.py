@@ -56,7 +56,9 @@ DESIGNS = {
         "exog exposure network",
     ),
     "durations": Design("positive", mw.ACD(B="diagonal", seasons=12), FIRST_ORDER, "gaps"),
-    "windows": Design("positive", mw.ACD(mean_lags=0, obs_windows=[4], B="diagonal"), ADAPTIVE, "exog gaps"),
+    "windows": Design(
+        "positive", mw.ACD(mean_lags=0, obs_windows=[4], B="diagonal"), ADAPTIVE, "exog gaps"
+    ),
     "softplus": Design(
         "counts",
         mw.INGARCH(link="softplus", A="scalar", obs_lags=2, B="diagonal"),

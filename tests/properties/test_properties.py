@@ -121,7 +121,9 @@ def test_the_units_of_a_positive_series_scale_its_means_and_no_statistic(design,
             units[found["responses"].index.get_level_values(level)].to_numpy() for level in (0, 2)
         )
         found["responses"] *= impulse / series
-        found["qic"] -= 2 * (problem.y[problem.model.longest_lag : ROWS].count() * np.log(units)).sum()
+        found["qic"] -= (
+            2 * (problem.y[problem.model.longest_lag : ROWS].count() * np.log(units)).sum()
+        )
         kept = ~expected["params"].index.str.startswith("c")
         power = problem.model.link == "identity"  # an effect among logarithms has no unit
         ratios = pd.Series(
@@ -247,7 +249,13 @@ def test_a_pickle_and_a_printed_model_give_the_same_again(design, data):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, *(pytest.param(one, marks=pytest.mark.slow) for one in ({"cov_type": "hac"}, {"sparse": "auto"}))],
+    [
+        {},
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in ({"cov_type": "hac"}, {"sparse": "auto"})
+        ),
+    ],
     ids=lambda options: "-".join(options),
 )
 @pytest.mark.thorough

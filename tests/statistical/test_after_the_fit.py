@@ -1,4 +1,4 @@
-"""Derived quantities, HAC errors, sparse fits and the test of stability. `-s` prints the figures."""
+"""The long run, HAC errors, sparse fits and the test of stability. `-s` prints the figures."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,9 @@ def test_hac_intervals_cover_under_a_level_that_is_left_out(lags):
     for cov_type in ("corrected", "hac"):
         batch = mw.fit_batch(model, samples, exog=x, cov_type=cov_type)
         slopes, errors = batch.params[:, -1], batch.bse[:, -1]
-        coverage[cov_type] = (np.abs(slopes - (slopes.mean() if lags else 0.2)) < 1.96 * errors).mean()
+        coverage[cov_type] = (
+            np.abs(slopes - (slopes.mean() if lags else 0.2)) < 1.96 * errors
+        ).mean()
     print(lags, coverage)
     assert batch.converged.all() and coverage["corrected"] < 0.9 <= coverage["hac"] <= 0.98
 
@@ -39,7 +41,9 @@ def test_hac_intervals_cover_under_a_level_that_is_left_out(lags):
 def test_sparse_fits_find_the_spillovers(rho):
     truth, how = ring(8, 0.16), {"copula": mw.GaussianCopula(rho), "replications": 100, "seed": 0}
     with quietly():
-        batch = mw.fit_batch(mw.INGARCH(), mw.simulate(mw.INGARCH(), truth, 800, **how), sparse="auto")
+        batch = mw.fit_batch(
+            mw.INGARCH(), mw.simulate(mw.INGARCH(), truth, 800, **how), sparse="auto"
+        )
     cross = ~np.eye(8, dtype=bool)
     found, real = batch.params[:, 16:].reshape(-1, 8, 8)[:, cross] > 0, truth.B[cross] > 0
     power, false = found[:, real].mean(), found[:, ~real].sum() / found.sum()

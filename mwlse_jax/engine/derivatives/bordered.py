@@ -18,7 +18,6 @@ from mwlse_jax.core.xla import lanes
 from mwlse_jax.core.xla.small_matrices import by_cholesky, solve_definite
 from mwlse_jax.engine.derivatives.jacobian import Slots
 
-
 # Woodbury's identity takes about 4r²m operations, and a dense factorisation m³/3.
 SIZE_A_RANK = 3
 

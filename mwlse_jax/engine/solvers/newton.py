@@ -87,7 +87,9 @@ class Proposal(NamedTuple):
     step: Step
 
 
-def damped_step(problem: Problem, params: Array, at: Derivatives, damping: Array, last: Step | None = None) -> Proposal:
+def damped_step(
+    problem: Problem, params: Array, at: Derivatives, damping: Array, last: Step | None = None
+) -> Proposal:
     scales, magnitude = problem.scales(at), problem.magnitude(at.value)
     gradient = at.gradient * scales / magnitude
     hessian = bordered.scaled(at.hessian, scales / jnp.sqrt(magnitude))
@@ -177,7 +179,9 @@ class ProjectedNewton(IterativeSolver):
     def _attempt(self, last: Search, at: Derivatives, shift: Array | int) -> Search:
         """One step. If the first fails it is damped more; if a later one does, the search ends."""
         point, damping, first = last.point, last.damping, last.steps == 0
-        moved, promised, reach, parts, step = damped_step(self.problem, point.params, at, damping + shift, last.step)
+        moved, promised, reach, parts, step = damped_step(
+            self.problem, point.params, at, damping + shift, last.step
+        )
         new = lax.cond(jnp.isnan(promised), lambda _: point, self.problem.at, moved)
         achieved, size = (at.value - new.value) / self.problem.magnitude(at.value), abs(promised)
         # A decrease below the tolerance may not show in the value, so such a step need only do no

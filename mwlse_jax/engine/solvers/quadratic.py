@@ -44,7 +44,13 @@ class Step(NamedTuple):
 
 
 def constrained_step(
-    matrix: bordered.Matrix, gradient: Array, lower: Array, upper: Array, rows: Array, slack: Array, last: Step | None = None
+    matrix: bordered.Matrix,
+    gradient: Array,
+    lower: Array,
+    upper: Array,
+    rows: Array,
+    slack: Array,
+    last: Step | None = None,
 ) -> Step:
     """Minimise g'p + p'Hp/2 subject to lower ≤ p ≤ upper and rows·p ≤ slack.
 

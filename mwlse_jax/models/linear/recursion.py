@@ -116,7 +116,9 @@ class LinearRecursion(Matrices, Adjoint):
             return sample.exog[..., self.columns(block)]
         source = self.link.transform(sample.y, sample.size) if block.symbol == "B" else means
         assert source is not None
-        past = _window_means(source, block.lag) if block.kind == WINDOW else lagged(source, block.lag)
+        past = (
+            _window_means(source, block.lag) if block.kind == WINDOW else lagged(source, block.lag)
+        )
         return block.term.regressors(self._if_signed(block, past, sample.exog))
 
     def _is_filter(self, gaps: bool) -> bool:

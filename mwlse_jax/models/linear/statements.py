@@ -76,7 +76,9 @@ def _structure(name: str, value: Structure | ArrayLike, choices: Sequence[str]) 
 def _windows(given: int | Iterable[int]) -> tuple[int, ...]:
     windows = lag_set("obs_windows", given if isinstance(given, Iterable) else [given])
     if 1 in windows:
-        raise InputError("A window of one row is the first of obs_lags. Leave it out of obs_windows.")
+        raise InputError(
+            "A window of one row is the first of obs_lags. Leave it out of obs_windows."
+        )
     return windows
 
 
@@ -293,7 +295,9 @@ class ACD(LinearModel):
             )
 
     def __repr__(self) -> str:
-        flags = (f", {name}=True" for name in ("daily_restart", "asymmetric") if getattr(self, name))
+        flags = (
+            f", {name}=True" for name in ("daily_restart", "asymmetric") if getattr(self, name)
+        )
         return f"{super().__repr__()[:-1]}{''.join(flags)})"
 
     @property

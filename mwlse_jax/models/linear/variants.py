@@ -61,7 +61,9 @@ class AdjustedRecursion(LinearRecursion):
                 pasts = [rows[lag - 1] for lag in block.reach]
                 if self.is_linear() or block.symbol == "A":
                     factors = (self._log_factor(prepared, exog, lag) for lag in block.reach)
-                    pasts = [self._scaled(one, -log) for one, log in zip(pasts, factors, strict=True)]
+                    pasts = [
+                        self._scaled(one, -log) for one, log in zip(pasts, factors, strict=True)
+                    ]
                 past = self._if_signed(block, sum(pasts[1:], pasts[0]) / len(pasts), exog)
                 regressors = block.term.regressors(past[None])
             total = total + combine(regressors, filled)[0]
