@@ -1,11 +1,13 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import mwlse_jax as mw
 from mwlse_jax.core.xla import compilation
-from mwlse_jax.engine.long_run_variance import newey_west
+from mwlse_jax.engine.long_run_variance import hac_covariance, newey_west
 from tests.support import with_a_hidden_level
 
 MODEL = mw.INGARCH(link="log", obs_lags=0, mean_lags=0)
@@ -70,3 +72,15 @@ def test_batches_and_studies_have_the_fits_errors(sample, fit):
     batch = mw.fit_batch(MODEL, sample[0][None], estimator="qmle", **how)
     study = mw.monte_carlo(MODEL, np.stack([sample[0]] * 2), estimators="qmle", **how)
     assert_allclose([batch.bse[0], study.bse["qmle"][0]], [fit.bse] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [100, 400])
+def test_the_widened_interval_of_an_autocorrelated_mean_covers(rows):
+    """This checks the fixed-b critical values, which matter most in short samples."""
+    noise = np.random.default_rng(0).standard_normal((4000, rows + 50, 1))
+    samples = signal.lfilter([1], [1, -0.5], noise, axis=1)[:, 50:]
+    variances = compilation.run(
+        jax.vmap(hac_covariance, (0, None)), (), samples, np.ones(rows, bool)
+    )[0]
+    covered = samples.sum((1, 2)) ** 2 < 1.96**2 * variances.ravel()
+    assert 0.92 < covered.mean() < 0.96

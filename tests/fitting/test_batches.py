@@ -132,6 +132,13 @@ def test_new_parameters_estimators_and_lengths_do_not_compile_again(pair):
     assert len({bucket(rows, 8) for rows in range(100, 5100, 100)}) <= 4
 
 
+def test_a_batch_has_each_fits_variance_parameters(samples):
+    how = {"estimator": "mwlse", "variance": "quasi"}
+    expected = [mw.fit(MODEL, y, **how).variance_params for y in samples[:2]]
+    assert_allclose(mw.fit_batch(MODEL, samples, **how).variance_params[:2], expected, rtol=1e-6)
+    assert mw.fit_batch(MODEL, samples, estimator="qmle").variance_params is None
+
+
 @pytest.mark.thorough
 def test_float32(samples):
     double, single = (mw.fit_batch(MODEL, samples, dtype=dtype) for dtype in ("float64", "float32"))

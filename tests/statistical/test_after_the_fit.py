@@ -74,3 +74,12 @@ def test_the_stability_test_holds_its_size(model, d, rows, margin):
         size = np.mean([mw.fit(model, y).stability_test(draws=199).pvalue <= 0.05 for y in samples])
     print(model, d, rows, size)
     assert 0.03 <= size <= 0.08
+
+
+def test_a_joint_hac_test_holds_its_size():
+    samples, x = with_a_hidden_level(600, 1500, seed=1)
+    model = mw.INGARCH(link="log", obs_lags=0, mean_lags=0, seasons=100)
+    fits = (mw.fit(model, y, exog=x, cov_type="hac", estimator="qmle") for y in samples)
+    size = np.mean([fit.wald_test(np.eye(4)[1:], [0.2, 0, 0]).pvalue < 0.05 for fit in fits])
+    print(size)
+    assert 0.02 <= size <= 0.08
