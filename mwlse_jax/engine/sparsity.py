@@ -50,6 +50,11 @@ def _covariance(recursion: Crossed, estimate: Estimate, free: Array) -> Array:
     return inverse * scale * scale[:, None]
 
 
+def were_dropped(params: np.ndarray, bse: np.ndarray) -> np.ndarray:
+    """How a sparse fit shows the effects that it dropped: 0, and without variance."""
+    return (params == 0) & (bse == 0)
+
+
 def dropped_effects(
     recursion: Crossed, estimate: Estimate, free: Array, penalty: Scalar, rows: Scalar
 ) -> Array:

@@ -20,6 +20,7 @@ from mwlse_jax.engine.model import Model
 from mwlse_jax.engine.options import Options, fixed_values
 from mwlse_jax.engine.plan import Inputs, Plan
 from mwlse_jax.engine.recursion import functions_of
+from mwlse_jax.engine.sparsity import were_dropped
 from mwlse_jax.engine.traced import exposure_or_trials
 from mwlse_jax.fitting.checks import prepare
 from mwlse_jax.fitting.chunking import Chunking
@@ -127,7 +128,7 @@ class BatchFit(Summarized, OpensVersion1):
         fixed = ~np.isnan(fixed_values(options.fixed, plan.recursion, labels))
 
         def stage(outcome: StageOutcome, **more: Any) -> "BatchFit":
-            held = fixed | ((outcome.bse == 0) & (outcome.params == 0)) if plan.sparse else fixed
+            held = fixed | were_dropped(outcome.params, outcome.bse) if plan.sparse else fixed
             outcome = outcome._replace(bse=np.where(held, np.nan, outcome.bse))
             return cls(names, **outcome._asdict(), fixed=held, _dynamics=dynamics, **more)
 

@@ -23,6 +23,7 @@ from mwlse_jax.engine.options import Options
 from mwlse_jax.engine.plan import Controls, Inputs, Plan
 from mwlse_jax.engine.recursion import Recursion
 from mwlse_jax.engine.result import Estimate
+from mwlse_jax.engine.sparsity import were_dropped
 from mwlse_jax.engine.weights.boundaries import informative_cells, inside_range
 from mwlse_jax.engine.weights.working import Working
 from mwlse_jax.fitting.checks import Setup, first_stage_weights
@@ -173,7 +174,7 @@ class FittedModel:
     @property
     def dropped(self) -> np.ndarray:
         """(m,): the cross effects that `sparse` set to 0."""
-        return self.plan.sparse & (self.estimate.bse == 0) & (self.estimate.params == 0)
+        return self.plan.sparse & were_dropped(self.estimate.params, self.estimate.bse)
 
     @property
     def selected(self) -> bool:

@@ -14,9 +14,8 @@ from mwlse_jax.storage import stored
 
 
 def _by_name(fits: Mapping[str, Fit] | Sequence[Fit]) -> Mapping[str, Fit]:
-    listed = list(
-        fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ()
-    )
+    values = list(fits.values()) if isinstance(fits, Mapping) else fits
+    listed = values if isinstance(values, Sequence) else ()
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise InputError("Pass fits and nothing else, in a list or in a dict by your own names.")
     if isinstance(fits, Mapping):

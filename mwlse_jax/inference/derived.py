@@ -85,15 +85,15 @@ class _Line:
             centred = fit.plan.kinds is None and not pressed(fit).any()
             shift = centred * self.gradient @ (unbounded(fit.estimate) - fit.estimate.params)
             return max(np.sign(distance) * (distance - shift / self.error), 0)
+        linear = self._null(distance)
         try:
-            null = under_null(fit, self._null(distance))[2]
+            null = under_null(fit, linear)[2]
         except InputError:  # the bounds rule it out
             return np.inf
         if not has_a_statistic(null):
             return np.inf
         # As for a parameter: no test rejects the values close to the estimate, and least of all
         # those from which a step leads further out.
-        linear = self._null(distance)
         outward = (linear.matrix @ unbounded(null) - linear.targets)[0] * distance > 0
         most = abs(distance) * (1 if outward else STEEPEST)
         return float(np.minimum(np.sqrt(score_statistic(fit, linear, null)), most))

@@ -83,11 +83,13 @@ def unshrunk(fit: FittedModel) -> FittedModel:
     """For tests, which would take the pull of shrinkage or of a selection for an effect."""
     if fit.plan.kinds is None and not fit.plan.sparse:
         return fit
-    options = replace(fit.options, shrinkage=None, sparse=None)
-    if fit.anchored:  # a QMLE that was made to forecast; the tests take the default estimator
-        options = Options.of({"missing": options.missing, "fixed": options.fixed})
-    setup = set_up(fit.recursion, fit.data, options)
-    return replace(fit_model(fit.model, fit.data, options, setup), style=fit.style)
+    if "unshrunk" not in fit.derived:
+        options = replace(fit.options, shrinkage=None, sparse=None)
+        if fit.anchored:  # a QMLE that was made to forecast; the tests take the default estimator
+            options = Options.of({"missing": options.missing, "fixed": options.fixed})
+        refit = fit_model(fit.model, fit.data, options, set_up(fit.recursion, fit.data, options))
+        fit.derived["unshrunk"] = replace(refit, style=fit.style)
+    return fit.derived["unshrunk"]
 
 
 class Linear(NamedTuple):

@@ -111,15 +111,16 @@ def _at_fixed_b(test: TestResult, fit: FittedModel) -> TestResult:
     """
     share = float(fit.estimate.bandwidth) / fit.nobs
 
-    def critical(df: int, tail: float) -> float:
-        return df * bias(df) * fdtri(df, max(1.5 / share, df), 1 - tail)
+    def denominator_df(df: int) -> float:
+        return max(1.5 / share, df)
 
     def bias(df: int) -> float:
         first_order = share * (1 + (df - 1) / 1.5)
         return (np.exp(first_order) + 1 + first_order) / 2
 
-    unwidened = test.statistic * critical(1, 0.05) / chdtri(1, 0.05)
-    pvalue = fdtrc(test.df, max(1.5 / share, test.df), unwidened / bias(test.df) / test.df)
+    widening = bias(1) * fdtri(1, denominator_df(1), 0.95) / chdtri(1, 0.05)
+    ratio = test.statistic * widening / bias(test.df) / test.df
+    pvalue = fdtrc(test.df, denominator_df(test.df), ratio)
     return replace(test, own_pvalue=float(pvalue), method=f"{test.method}, at fixed b")
 
 

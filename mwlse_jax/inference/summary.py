@@ -71,8 +71,9 @@ def _weights_facts(fit: FittedModel) -> dict[str, str]:
 
 
 def _covariance_fact(fit: FittedModel) -> str:
-    hac = f"HAC, bandwidth {fit.estimate.bandwidth}, widened for fixed b"
-    return {"corrected": "corrected sandwich", "hac": hac}.get(*[fit.options.cov_type] * 2)
+    if (cov_type := fit.options.cov_type) == "hac":
+        return f"HAC, bandwidth {fit.estimate.bandwidth}, widened for fixed b"
+    return "corrected sandwich" if cov_type == "corrected" else cov_type
 
 
 def full_estimates(fit: FittedModel, alpha: float = 0.05, draws: int | None = None) -> pd.DataFrame:
