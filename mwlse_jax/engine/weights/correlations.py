@@ -23,7 +23,9 @@ _MARGIN = 1e-4
 # few.
 _KEPT_EIGENVALUE = 0.5
 _JUDGED_LAGS = 12  # a week of days, and a year of months
-_CHANCE_MISFIT = 1.25  # about one standard deviation above what a right mean gives
+# What chance adds to the 1 of a right mean: about a standard deviation for the series' own misfit,
+# and two and a half for that of their sum.
+_CHANCE_MISFIT, _CHANCE_MISFIT_OF_SUM = 1.25, 2.0
 
 
 class CorrelationFit(NamedTuple):
@@ -221,23 +223,36 @@ _NAMED = Correlation, Equicorrelation, Autoregressive, Unstructured, DynamicCorr
 CORRELATIONS: dict[str, Correlation] = {structure.name: structure() for structure in _NAMED}
 
 
-def deserved_trust(residuals: Array) -> Array:
-    """The share of a working correlation to use, given the (T, d) Pearson residuals.
+def _misfit(residuals: Array) -> Array:
+    """(2,): the mean squared z statistic of the series' autocorrelations, and of their sum's."""
+    rows = jnp.arange(len(residuals), dtype=jnp.int32)[:, None]
+    both = jnp.concatenate([residuals, residuals.sum(1, keepdims=True)], axis=1)
+
+    def at_lag(lag: Array) -> tuple[Array, Array]:
+        products = jnp.where(rows >= lag, both * jnp.roll(both, lag, 0), 0)
+        variances = (products**2).sum(0)
+        squares = products.sum(0) ** 2 / jnp.where(variances > 0, variances, 1)
+        return squares, (variances > 0).astype(squares.dtype)
+
+    squares, counts = lax.map(at_lag, jnp.arange(1, _JUDGED_LAGS + 1, dtype=jnp.int32))
+    parts = jnp.s_[:, :-1], jnp.s_[:, -1]
+    return jnp.stack([squares[part].sum() / jnp.maximum(counts[part].sum(), 1) for part in parts])
+
+
+def deserved_trust(residuals: Array, correlation: Array, d: int) -> Array:
+    """The share of the working `correlation` of d series to use, given (T, n) Pearson residuals.
 
     Weighting by the correlation gains only if the errors cannot be predicted. If the mean is wrong
     they can, and one series' misfit then pulls the others' estimates. The sign of that is the
-    residuals' autocorrelation: the mean of its squared z statistics, which is 1 for a right mean.
+    residuals' autocorrelation. In a wide panel it may show only in their sum.
+
+    A correlation r takes (d − 1)r/(1 + (d − 1)r) of the weight from the series' common level. In a
+    wide panel even half of r takes nearly all, so it is that loss which the misfit divides.
     """
-    rows = jnp.arange(len(residuals), dtype=jnp.int32)[:, None]
-
-    def at_lag(lag: Array) -> tuple[Array, Array]:
-        products = jnp.where(rows >= lag, residuals * jnp.roll(residuals, lag, 0), 0)
-        variances = (products**2).sum(0)
-        squares = products.sum(0) ** 2 / jnp.where(variances > 0, variances, 1)
-        return squares.sum(), (variances > 0).sum().astype(squares.dtype)
-
-    squares, counts = lax.map(at_lag, jnp.arange(1, _JUDGED_LAGS + 1, dtype=jnp.int32))
-    return 1 / jnp.maximum(squares.sum() / jnp.maximum(counts.sum(), 1) / _CHANCE_MISFIT, 1)
+    own, of_sum = _misfit(residuals)
+    misfit = jnp.maximum(jnp.maximum(own / _CHANCE_MISFIT, of_sum / _CHANCE_MISFIT_OF_SUM), 1)
+    others = correlation.sum(-1).mean() - 1 if correlation.ndim else (d - 1) * correlation
+    return 1 / (misfit + (misfit - 1) * jnp.maximum(others, 0))
 
 
 def invert(value: Array, scale: Array, used: Array, gaps: bool) -> tuple[Weights, Array]:

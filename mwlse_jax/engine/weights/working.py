@@ -171,7 +171,7 @@ class Recipe:
         value, clipped = estimates.value[row, column], estimates.out_of_range[row, column]
         if self.cautious:
             pearson = (residuals * scales[row][:, None]).reshape(len(used), -1)
-            trust = jnp.where(jnp.isnan(trust), deserved_trust(pearson), trust)
+            trust = jnp.where(jnp.isnan(trust), deserved_trust(pearson, value, d), trust)
             value = jnp.where(np.eye(d, dtype=bool) if value.ndim else False, 1, trust * value)
         refused = clipped & (self.correlations == (Equicorrelation(standardize=False),))
         status = jnp.where(refused, jnp.int32(Status.CORRELATION_OUT_OF_RANGE), jnp.int32(0))
