@@ -101,7 +101,7 @@ _FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apa
 _NEAR = 2.0
 # If bounds shift the root by this many standard errors, |z| is at most so many times Wald's.
 _SHIFTED, STEEPEST = 0.5, 3.0
-_OFF_THE_BOUND = 0.3  # standard errors
+_OFF_THE_BOUND, _SAME_MINIMUM = 0.3, 8.0  # standard errors from the null, and from the estimate
 # How near to the critical value the search for a limit must come.
 CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
 _MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
@@ -247,11 +247,17 @@ class ParameterTests:
             again = (on_bound | (values == 0)) & self._feeds_back[places] & (side * away > own)
             again &= (side * z < _FAR) & (side * z + _OFF_THE_BOUND < side * away / own)
             if again.any():
-                shifts = _OFF_THE_BOUND * side[again]
+                # Far from the estimate a null's fit may have left its minimum for another.
+                distances = np.maximum(np.abs(plain) - _SAME_MINIMUM, _OFF_THE_BOUND)
+                shifts = (distances * side)[again]
                 nearer = np.divide(
                     *self._at_the_null(places[again], values[again] + shifts * own[again])
                 )
-                z[again] = np.where(on_bound[again], np.fmax(z[again], nearer), nearer + shifts)
+                z[again] = np.where(
+                    on_bound[again],
+                    np.fmax(z[again], nearer),
+                    nearer + _OFF_THE_BOUND * side[again],
+                )
                 steps = z * errors
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors

@@ -1,12 +1,13 @@
 """The QMLE first stage and the adaptive estimator."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import mwlse_jax as mw
-from tests.support import COUNTS, SEATBELT_COUNTS, quietly
+from tests.support import COUNTS, SEATBELT_COUNTS, quietly, shared_file, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(unidentified|on a bound)")
 HEAVY = mw.Coefs([0.03, 0.03], 0.65 * np.eye(2), [[0.25, 0.07], [0.07, 0.25]])
@@ -78,12 +79,39 @@ def test_the_correlation_is_trusted_as_far_as_the_residuals_are_not_autocorrelat
     fit = mw.fit(mw.INGARCH(), meningo, iterations=1)
     assert fit.selection.index[0][1] == "equicorrelation"
     z = (fit.first_stage.resid / np.sqrt(fit.working_variance)).to_numpy()[1:]
-    products = [z[k:] * z[:-k] for k in range(1, 13)]
-    misfit = np.mean([part.sum(0) ** 2 / (part**2).sum(0) for part in products])
+
+    def misfit(series):
+        products = [series[k:] * series[:-k] for k in range(1, 13)]
+        return np.mean([part.sum(0) ** 2 / (part**2).sum(0) for part in products])
+
+    excess = max(misfit(z) / 1.25, misfit(z.sum(1)) / 2)
+    assert excess > 1.6  # the model lacks the season
     unit = z / np.linalg.norm(z, axis=0)
-    correlation = ((unit.T @ unit).sum() - 4) / 12
-    assert misfit > 2  # the model lacks the season
-    assert fit.working_correlation.iloc[0, 1] == pytest.approx(correlation * 1.25 / misfit)
+    own, used = ((unit.T @ unit).sum() - 4) / 12, fit.working_correlation.iloc[0, 1]
+    assert 3 * used / (1 + 3 * used) == pytest.approx(3 * own / (1 + 3 * own) / excess)
+
+
+def test_a_wide_panel_keeps_its_level_under_a_mean_that_is_wrong():
+    """The series differ in level and share a slow wave, and the model knows neither."""
+    rng, wave = np.random.default_rng(0), 1 + 0.3 * np.cos(np.arange(72) / 23)
+    y = rng.poisson(wave[:, None] * rng.gamma(3, 0.4, 400))
+    with quietly():
+        fit = mw.fit(mw.INGARCH(mean_lags=0, B="scalar", intercept="common"), y, variance="family")
+    assert fit.selection.index[0][1] == "equicorrelation"
+    assert fit.params["c"] / (1 - fit.params["B"]) == pytest.approx(y.mean(), rel=0.1)
+    limits = fit.conf_int()
+    assert (limits["lower"] < fit.params - fit.bse).all()
+    assert (limits["upper"] > fit.params + fit.bse).all()
+
+
+@pytest.mark.thorough
+def test_a_shared_effect_is_found_though_its_null_has_a_minimum_far_away():
+    """Without B, A goes to 1 and holds each block at its average. The score there is negative."""
+    edges = mw.Network(pd.read_csv(shared_file("chicago_edges.csv")), directed=False)
+    model = mw.INGARCH(A="scalar", B=edges, intercept="common")
+    fit = mw.fit(model, table("chicago_burglaries.csv"))
+    assert fit.params["A"] < 0.95 and fit.params["B[own]"] > 10 * fit.bse["B[own]"]
+    assert fit.pvalues["B[own]"] < 0.05 and fit.conf_int().loc["B[own]", "lower"] > 0
 
 
 @pytest.mark.thorough

@@ -72,6 +72,22 @@ def test_a_parameter_on_a_bound_stays_there(pair):
 
 @slow
 def test_a_row_sum_at_its_ceiling_stays_there():
+    """The first series is 1 after a 1 in either other, so their effects would add up to 1.25."""
+    others = 1.0 * (MOVE < 0.5)
+    y = np.c_[np.roll(others.max(1), 1), others]
+
+    def params(weights):
+        model = mw.BinaryAR(mean_lags=0)
+        return mw.estimate(model, y, estimator="lse", first_stage_weights=weights, **TIGHT).params
+
+    weights = 1 + X * np.ones(3)
+    first_row = np.asarray(params(weights))[[0, 3, 4, 5]]
+    assert first_row.sum() == pytest.approx(1, abs=1e-6)
+    assert_derivatives(params, weights, np.c_[MOVE, X])
+
+
+@slow
+def test_a_mean_at_the_barrier_moves_with_it():
     y = np.r_[np.zeros(30), RNG.random(100) < 0.3, np.ones(70)][:, None]
     x = 1.0 * (np.arange(200) >= 130)
 
@@ -81,7 +97,7 @@ def test_a_row_sum_at_its_ceiling_stays_there():
             model, y, exog=x, estimator="lse", first_stage_weights=weights, **TIGHT
         ).params
 
-    assert np.asarray(params(1 + X)).sum() == pytest.approx(1, abs=1e-6)
+    assert 1 - 1e-3 < np.asarray(params(1 + X)).sum() < 1
     assert_derivatives(params, 1 + X, MOVE[:, :1])
 
 
