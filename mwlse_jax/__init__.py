@@ -6,7 +6,7 @@ The public names are listed in `__init__.pyi`.
 from mwlse_jax.core.startup import lazy_exports, watch_for_forks
 from mwlse_jax.storage import version1
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __getattr__, __all__ = lazy_exports(__name__)
 
 

@@ -94,9 +94,9 @@ def test_the_correlation_is_trusted_as_far_as_the_residuals_are_not_autocorrelat
 def test_a_wide_panel_keeps_its_level_under_a_mean_that_is_wrong():
     """The series differ in level and share a slow wave, and the model knows neither."""
     rng, wave = np.random.default_rng(0), 1 + 0.3 * np.cos(np.arange(72) / 23)
-    y = rng.poisson(wave[:, None] * rng.gamma(3, 0.4, 400))
+    y = rng.poisson(wave[:, None] * rng.gamma(10, 0.12, 400))
     with quietly():
-        fit = mw.fit(mw.INGARCH(mean_lags=0, B="scalar", intercept="common"), y, variance="family")
+        fit = mw.fit(mw.INGARCH(mean_lags=0, B="scalar", intercept="common"), y)
     assert fit.selection.index[0][1] == "equicorrelation"
     assert fit.params["c"] / (1 - fit.params["B"]) == pytest.approx(y.mean(), rel=0.1)
     limits = fit.conf_int()
