@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import mwlse_jax as mw
-from tests.compatibility import program_6961cbc as program
+from tests.compatibility import program_0_5_0 as program
 from tests.compatibility.program import flags, plain
 
 

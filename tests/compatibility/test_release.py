@@ -17,10 +17,17 @@ import pytest
 
 import mwlse_jax as mw
 from mwlse_jax.forecasting import forecast, scores
-from tests.compatibility import program, program_6961cbc, program_647705b, program_763066d
+from tests.compatibility import (
+    program,
+    program_0_5_0,
+    program_6961cbc,
+    program_647705b,
+    program_763066d,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::mwlse_jax.MWLSEWarning")
 PROGRAMS = {"5335167": program, "647705b": program_647705b, "763066d": program_763066d, "6961cbc": program_6961cbc}
+PROGRAMS["0.5.0"] = program_0_5_0
 SEEN = {name: json.loads((one.RELEASE / "seen.json").read_text(encoding="utf-8")) for name, one in PROGRAMS.items()}
 # Estimates are as exact as the solver's stopping rule; samples and stored numbers, as exact as rounding.
 SOLVER, ROUNDING = 1e-5, 1e-9
@@ -45,7 +52,7 @@ def assert_still(now, then, tolerance, where=""):
 
 
 def views(results):
-    return {name: program_6961cbc.view(name, result) for name, result in results.items()}
+    return {name: program_0_5_0.view(name, result) for name, result in results.items()}
 
 
 def each(steps):
@@ -126,9 +133,10 @@ def test_a_step_still_runs(release, step, tmp_path):
 
 
 @pytest.mark.thorough
-def test_what_the_latest_release_stored_can_still_be_made():
-    for step in program_6961cbc.ONLY_STORED:
-        assert_still(views(step()), SEEN["6961cbc"][step.__name__], None)
+@pytest.mark.parametrize("release", ["6961cbc", "0.5.0"])
+def test_what_the_latest_releases_stored_can_still_be_made(release):
+    for step in PROGRAMS[release].ONLY_STORED:
+        assert_still(views(step()), SEEN[release][step.__name__], None)
 
 
 def stored_results(release):
@@ -158,9 +166,9 @@ def test_a_stored_pool_of_counts_draws_from_todays_distribution_around_its_means
 
 
 def test_every_result_class_of_the_latest_release_is_among_the_pickles():
-    stored = [*stored_results("647705b").values(), *stored_results("763066d").values()]
+    stored = [results for release in ("647705b", "763066d", "0.5.0") for results in stored_results(release).values()]
     kept = {type(one) for results in stored for one in results.values()}
-    assert {getattr(mw, name[:-2]) for name in SEEN["763066d"]["signatures"] if name.endswith("()")} <= kept
+    assert {getattr(mw, name[:-2]) for name in SEEN["0.5.0"]["signatures"] if name.endswith("()")} <= kept
 
 
 @pytest.mark.parametrize(
@@ -170,6 +178,7 @@ def test_every_result_class_of_the_latest_release_is_among_the_pickles():
         *(("647705b", name, *how) for name, how in program_647705b.CHECKPOINTS.items()),
         *(("763066d", name, *how) for name, how in program_763066d.CHECKPOINTS.items()),
         *(("6961cbc", name, *how) for name, how in program_6961cbc.CHECKPOINTS.items()),
+        *(("0.5.0", name, *how) for name, how in program_0_5_0.CHECKPOINTS.items()),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
