@@ -102,8 +102,9 @@ def replayed(
         else:
             fitted = mean_of(recursion, run_over(recursion, phi, own).predictors, sample)
         if reweight:
-            weights, working = stages.reweight(fitted)
-            state = state._replace(weights=weights, working=working)
+            origin = state.first._replace(fitted=jnp.where(state.stage, state.first.fitted, fitted))
+            weights, working = stages.reweight((fitted, origin.fitted))
+            state = state._replace(weights=weights, working=working, first=origin)
         return state._replace(stage=state.stage + 1), fitted
 
     def gradient(state: Progress, own_weights: bool, phi: Theta) -> Theta:

@@ -230,7 +230,10 @@ class Options:
             covariance = self.covariance and covariance_snapshot(self.covariance, recursion.n)
             correlations = self._correlations(labels, rows, borrows)
             cautious = self.edition > 1 and len(correlations) > 1
-            recipe = Recipe(self._variances(recursion), correlations, covariance, pooled, cautious)
+            damped = self.edition > 1 and is_word(self.variance, "auto")
+            damped &= recursion.family.has_edge and not recursion.family.of_probabilities
+            variances = self._variances(recursion)
+            recipe = Recipe(variances, correlations, covariance, pooled, cautious, damped)
         kinds = None if spreads is None else kinds_of(recursion, labels)[0]
         crossed = recursion.facet(Crossed)
         if self.sparse is not None and not (crossed and crossed.cross_effects.any()):

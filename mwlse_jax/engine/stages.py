@@ -60,6 +60,9 @@ from mwlse_jax.engine.weights.working import Working
 # Reweighting has settled when no estimate moves by more than this many standard errors, in units of
 # √tol.
 _SETTLED_CHANGE = 0.1
+# A fit that ignores an outbreak has a small mean there, and so gives those rows a vast weight in
+# the next, which then fits little else. So the weights take at least this share of the QMLE's mean.
+_LEAST_OF_FIRST = 0.5
 # A row sum this near to its ceiling, in units of √epsilon, is on it.
 _TIGHT_ROW = 0.1
 # Pilot fits only impute the gaps. Each shrinks the bias by about the share of cells
@@ -232,7 +235,7 @@ class Stages:
         recursion, sample = self.plan.recursion, self.sample
         blank = blank_estimate(self.plan, sample)
         blank = blank._replace(influence=None) if self.brief else blank
-        shapes = jax.eval_shape(self._reweight, sample.y)[1]
+        shapes = jax.eval_shape(self._reweight, (sample.y, sample.y))[1]
         working = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         means_alone = StandIn(jnp.zeros_like(sample.y), jnp.ones_like(sample.y))
         lost = inestimable(
@@ -257,17 +260,17 @@ class Stages:
         result, stand_in, prior = self._fit(state)
         settled = (stage > 1) & self._has_settled(result, state.last)
         more = (stage < controls.reweightings) & ~settled & (result.status != Status.NOT_FINITE)
+        first = lanes.pick(stage <= 0, result, state.first)
         weights, working = lanes.cond(
             more & (stage >= 0),
             partial(lanes.fused_if_small, self._reweight),
             lambda _: (state.weights, state.working),
-            result.fitted,
+            (result.fitted, first.fitted),
         )
         unsettled = controls.must_settle & ~settled & result.converged & (stage > 0)
         last = result._replace(
             status=jnp.where(unsettled, jnp.int32(Status.REWEIGHTING_UNSETTLED), result.status)
         )
-        first = lanes.pick(stage <= 0, result, state.first)
         more &= working.status == 0
         onward = Progress(
             stage + 1, stand_in, state.restrained, weights, working, prior, first, last, more
@@ -469,8 +472,12 @@ class Stages:
             return change.max() <= _SETTLED_SHARE * error
         return change.max() <= jnp.sqrt(self.controls.tol) * _SETTLED_CHANGE * error
 
-    def reweight(self, fitted: Cells) -> tuple[Weights, Working]:
-        family = self.plan.recursion.family
+    def reweight(self, means: tuple[Cells, Cells]) -> tuple[Weights, Working]:
+        """From the `means` of the last stage and of the first."""
+        (fitted, first), family = means, self.plan.recursion.family
+        if self.plan.recipe.damped:
+            least = _LEAST_OF_FIRST * first
+            fitted = jnp.where(self.controls.quasi_first & (fitted < least), least, fitted)
         if needs_barrier(self.plan.recursion):
             fitted = jnp.where(self.guarded, at_the_edge(family, self.sample, fitted), fitted)
         weights, working = self.plan.recipe.build(family, self.sample, fitted, self.controls.trust)

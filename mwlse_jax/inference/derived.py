@@ -3,10 +3,12 @@
 With g the gradient of f and Σ the estimates' covariance, the delta method's error is √(g'Σg). An
 interval is not f ± z·se, which a half-life's would leave its range by. It is that of the linear
 g'θ, found as a parameter's is, and then carried through f along the line θ̂ + t·Σg/se. So it does
-not change if f is written on another scale.
+not change if f is written on another scale. For each limit, and for the p-value, g is taken there
+and not at the estimate. For a ratio that gives Fieller's interval.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,10 +30,17 @@ from mwlse_jax.inference.intervals import (
     crossing,
     parameter_tests,
 )
-from mwlse_jax.inference.null_fits import has_a_statistic, pressed, score_statistic, under_null
+from mwlse_jax.inference.null_fits import (
+    has_a_statistic,
+    misses_of,
+    pressed,
+    score_statistic,
+    under_null,
+)
 from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of
 
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
+_MOST_TURNS, _LEAST_GAIN = 6, 1e-3  # of a line; in standard errors
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 
 
@@ -71,6 +80,10 @@ class _Line:
         scored = bool(parameter_tests(self.fit, plain=False).by_score.any())
         return scored and not short_samples.is_normal(self.fit, self._null(0))
 
+    @cached_property
+    def _miss(self) -> np.ndarray:
+        return misses_of(self.fit, self._null(0))
+
     def _evidence(self, distance: float) -> float:
         """|z| of the test that g'θ lies so many standard errors from its estimate."""
         fit = self.fit
@@ -92,6 +105,7 @@ class _Line:
             return np.inf
         if not has_a_statistic(null):
             return np.inf
+        linear = linear._replace(targets=linear.targets + self._miss)
         # As for a parameter: no test rejects the values close to the estimate, and least of all
         # those from which a step leads further out.
         outward = (linear.matrix @ unbounded(null) - linear.targets)[0] * distance > 0
@@ -148,28 +162,65 @@ class _Line:
                 limit = most if reach >= room[0] else min(limit, most)
         return side * limit, pole
 
+    def _turned(self, goal: Callable[["_Line"], tuple[float, float]]) -> "_Line":
+        """The line along f's gradient at its `goal`: a distance, and a merit in standard errors."""
+        if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
+            return self
+        line, (distance, merit) = self, goal(self)
+        for _ in range(_MOST_TURNS * bool(np.isfinite(merit))):
+            there = line._thetas(np.array([distance]))[0]
+            turned = replace(
+                line, gradient=gradients_of(self.fit, self.quantities, there)[self.place]
+            )
+            if not 0 < turned.error < np.inf:
+                break
+            turned = replace(turned, gradient=turned.gradient * self.error / turned.error)
+            if not merit + _LEAST_GAIN < (found := goal(turned))[1] < np.inf:
+                break
+            line, (distance, merit) = turned, found
+        return line
+
     def interval(self, critical: float) -> tuple[float, float]:
         """A limit is infinite if f has a pole, or ceases to exist, where no test rejects."""
         if self._plain:
             return self.estimate - critical * self.error, self.estimate + critical * self.error
-        (lower, below), (upper, above) = self._end(-1, critical), self._end(1, critical)
+
+        def end(side: int) -> tuple[float, bool]:
+            def furthest(line: _Line) -> tuple[float, float]:
+                gain = side * (line._at(side * critical) - self.estimate) / self.error
+                return side * critical, gain if gain > 0 else np.nan
+
+            return self._turned(furthest)._end(side, critical)
+
+        (lower, below), (upper, above) = end(-1), end(1)
         return (-np.inf, np.inf) if below or above else (lower, upper)
 
-    def pvalue(self) -> float:
-        """Of the nearest point on the line at which f is 0, or else comes nearest to it."""
+    @cached_property
+    def _zero(self) -> float:
+        """The nearest distance at which f is 0, or else comes nearest to it."""
         sign, near, far = np.sign(self.estimate), 0.0, -self.estimate / self.error
-        if self._plain or not sign:
-            return float(2 * ndtr(-abs(far)))
         before, last = 0.0, abs(self.estimate)
         while 0 < (left := sign * self._at(far)) < last and abs(far) < _FARTHEST:
             before, near, far, last = near, far, 2 * far, left
         if 0 < left < last:
-            return float(2 * ndtr(-abs(far)))
+            return -sign * np.inf
         if not left <= 0:
             far = self._lowest(sign, before, far).x
         if sign * self._at(far) <= 0:
-            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=NEGLIGIBLE)
-        return float(2 * ndtr(-self._evidence(far)))
+            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=NEGLIGIBLE**2)
+        return far
+
+    def pvalue(self) -> float:
+        if self._plain or not self.estimate:
+            return float(2 * ndtr(-abs(self.estimate / self.error)))
+
+        def nearest(line: _Line) -> tuple[float, float]:
+            distance = float(np.clip(line._zero, -_FARTHEST, _FARTHEST))
+            left = abs(line._at(distance)) / self.error
+            return distance, -abs(distance) if left < _LEAST_GAIN else -_FARTHEST - left
+
+        line = self._turned(nearest)
+        return float(2 * ndtr(-line._evidence(line._zero))) if np.isfinite(line._zero) else 0.0
 
 
 def table_of(

@@ -23,7 +23,15 @@ from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
-from mwlse_jax.inference.null_fits import fit_near, has_a_statistic, holding, is_at, moved, roughly
+from mwlse_jax.inference.null_fits import (
+    clear_misses,
+    fit_near,
+    has_a_statistic,
+    holding,
+    is_at,
+    moved,
+    roughly,
+)
 from mwlse_jax.inference.short_samples import nearly_normal
 
 _MOST_TRIES = 10
@@ -119,6 +127,7 @@ class ParameterTests:
     fit: FittedModel
     plain: bool  # whether to take the estimates as normal, whatever the sample and the bounds
     _intervals: dict[float, np.ndarray] = field(default_factory=dict)
+    _misses: dict[int, float] = field(default_factory=dict)  # by place
 
     @cached_property
     def _usable(self) -> np.ndarray:
@@ -194,13 +203,16 @@ class ParameterTests:
             self.fit, np.where(follows, slopes * (values[which] - theta[led]), 0), self._ranges
         )
 
-    def _losses(self, estimate: Estimate) -> np.ndarray:
-        """(n,): the first stage's, over the fit's dispersion."""
-        fit = self.fit
-        first, own = (one.first_stage or one for one in (estimate, fit.estimate))
-        losses = series_losses(fit.recursion, fit.data, first, bool(fit.controls.quasi_first))
+    def _rises(self, null: Estimate) -> np.ndarray:
+        """(n,): of the first stage's loss from the estimate to the null, over the dispersion."""
+        fit, family = self.fit, self.fit.recursion.family
+        own = fit.estimate.first_stage or fit.estimate
+        # Under a wrong mean the estimate is itself far from that loss's minimum.
+        stages = null.first_stage or null, own, fit.estimate if family.cellwise else own
+        quasi = bool(fit.controls.quasi_first)
+        at_null, *at_fit = (series_losses(fit.recursion, fit.data, one, quasi) for one in stages)
         dispersion = np.where(own.dispersion > 0, own.dispersion, 1)  # an exact fit has none
-        return np.nan_to_num(losses / np.tile(dispersion, fit.recursion.family.groups))
+        return np.nan_to_num((at_null - np.fmax(*at_fit)) / np.tile(dispersion, family.groups))
 
     def _at_the_null(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(2, places): the Newton steps from the null's fit, and their standard errors."""
@@ -224,12 +236,25 @@ class ParameterTests:
         steps, errors = null.influence[:, places].sum(0), null.bse[places] / (1 - leverage)
         # A null may leave no score, as one without dynamics does, or fit so badly that its score
         # misleads. A cautious likelihood ratio then speaks instead.
-        rises = self._losses(null) - self._losses(fit.estimate)
+        rises = self._rises(null)
         rises = np.append(rises, rises.mean())[fit.recursion.params.owners[places]]
         by_loss = np.sqrt(np.maximum(rises, 0)) / _MOST_UNDERSTATED
         misleads = fit.controls.quasi_first & (by_loss * errors > np.abs(steps))
         instead = [np.copysign(by_loss * own_errors, away), own_errors]
         return np.where(misleads | ~(errors > 0), instead, [steps, errors])
+
+    def _centred(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """As `_at_the_null`, less the steps that it gives at the estimate."""
+        found, estimate = self._at_the_null(places, values), self.fit.estimate
+        if not self.fit.options.weighted:
+            return found
+        for group in self._groups(self._usable) if self.by_score[places].all() else [places]:
+            if np.isin(group, places).any() and not self._misses.keys() >= set(group):
+                theta = estimate.params[group]
+                steps, errors = self._at_the_null(group, theta)
+                misses = clear_misses(steps, self._centre[group] - theta, errors)
+                self._misses.update(zip(group, misses, strict=True))
+        return np.array([found[0] - [self._misses[place] for place in places], found[1]])
 
     def tested(self, places: np.ndarray, values: np.ndarray, *, by_score: bool = False) -> Tested:
         """The tests that the parameters at these places have these values."""
@@ -237,8 +262,8 @@ class ParameterTests:
         steps, errors = self._centre[places] - values, estimate.bse[places].astype(float)
         away = estimate.params[places] - values
         plain, shift = away / errors, np.abs(steps - away) / errors
-        if by_score or self.by_score[places].any():
-            steps, errors = self._at_the_null(places, values)
+        if scored := by_score or self.by_score[places].any():
+            steps, errors = self._centred(places, values)
             # B = 0 leaves A to chance, and the score then misses dynamics that persist. A value a
             # little nearer to the estimate does not. On a bound, if that is rejected so is 0;
             # elsewhere its z is carried on to 0.
@@ -251,7 +276,7 @@ class ParameterTests:
                 distances = np.maximum(np.abs(plain) - _SAME_MINIMUM, _OFF_THE_BOUND)
                 shifts = (distances * side)[again]
                 nearer = np.divide(
-                    *self._at_the_null(places[again], values[again] + shifts * own[again])
+                    *self._centred(places[again], values[again] + shifts * own[again])
                 )
                 z[again] = np.where(
                     on_bound[again],
@@ -264,7 +289,9 @@ class ParameterTests:
         # Bounds that hold put the estimate beside the root of z. No test rejects the estimate or
         # the values close to it, and least of all those towards the root.
         towards = (np.abs(plain) < _NEAR) & (z * away <= 0)
-        limited = [towards, shift > _SHIFTED]
+        # Nor is a test that was off centre, as its weights are unsettled, sharper than Wald's.
+        missed = np.array([self._misses.get(place, 0) != 0 for place in places])
+        limited = [towards | (missed & np.isfinite(z) & scored), shift > _SHIFTED]
         most = np.select(limited, [np.abs(plain), STEEPEST * np.abs(plain)], np.inf)
         z = np.copysign(np.minimum(np.abs(z), most), np.where(towards, away, z))
         return Tested(z, np.abs(evidence(z, -lower, upper)))

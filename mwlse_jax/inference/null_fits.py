@@ -25,6 +25,7 @@ _ROUNDING = 1e-4  # of a standard error: how far a restricted fit may miss its r
 _MOST_STEPS, _TOLERANCE_BY_CELLS = 20, 1e-6
 _PRESSED = 2.0  # standard errors past a bound, which a right model shows once in forty times
 _ROUGHER, _ROUGHEST = 1e4, 1e-4  # a factor on the tolerance, which saves a step; and its limit
+_MISSED = 0.5  # standard errors; under a right mean a refit seldom misses by so much
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
@@ -168,3 +169,28 @@ def under_null(fit: FittedModel, linear: Linear) -> tuple[Plan, Controls, Estima
     if (np.abs(matrix @ estimate.params - targets) > allowed).any():
         raise _impossible(fit)
     return plan, controls, estimate
+
+
+def clear_misses(steps: np.ndarray, own: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """How far score tests are off centre, from their `steps` when the null is the estimate itself.
+
+    A null's fit has weights of its own. Under a right mean that hardly moves it, but where the mean
+    misses an outbreak, the test would reject the estimate. The estimate's `own` step past the
+    bounds is no miss, and a null that holds those bounds has none.
+    """
+    misses = np.where(np.abs(steps) < np.abs(steps - own), steps, steps - own)
+    return np.where(np.isfinite(misses) & (np.abs(misses) > _MISSED * errors), misses, 0)
+
+
+def misses_of(fit: FittedModel, linear: Linear) -> np.ndarray:
+    """What to add to the targets of these restrictions, for the statistic of the data."""
+    matrix, theta = linear.matrix, fit.estimate.params
+    if not fit.options.weighted:
+        return np.zeros(len(matrix))
+    try:
+        null = under_null(fit, linear._replace(targets=matrix @ theta))[2]
+    except InputError:  # rounding has put an estimate past its bound
+        return np.zeros(len(matrix))
+    steps, own = (matrix @ (unbounded(one) - theta) for one in (null, fit.estimate))
+    errors = np.sqrt(((matrix @ np.nan_to_num(fit.cov)) * matrix).sum(1))
+    return clear_misses(steps, own, errors) * has_a_statistic(null)

@@ -33,6 +33,7 @@ from mwlse_jax.inference.hypotheses import Linear, unbounded, unshrunk
 from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.null_fits import (
     has_a_statistic,
+    misses_of,
     require_inside,
     roughly,
     score_statistic,
@@ -151,17 +152,18 @@ def _by_score(
         restrictions=None,
     )
 
-    def score(held: Estimate, inputs: Inputs) -> float:
+    def score(held: Estimate, inputs: Inputs, tested: Linear = linear) -> float:
         if not (gradient and has_a_statistic(held)):
-            return score_statistic(fit, linear, held)
+            return score_statistic(fit, tested, held)
         return score_statistic(
-            fit, linear, held, fit_one(fit.plan, inputs, freed._replace(start=held.params))
+            fit, tested, held, fit_one(fit.plan, inputs, freed._replace(start=held.params))
         )
 
     def of_sample(inputs: Inputs) -> tuple[float, int]:
         return score(fit_one(plan, inputs, near), inputs), df
 
-    if np.isnan(statistic := score(null, fit.inputs)):
+    centred = linear._replace(targets=linear.targets + misses_of(fit, linear))
+    if np.isnan(statistic := score(null, fit.inputs, centred)):
         raise InputError(
             "Under these restrictions the tested parameters are not identified. Test fewer at once."
         )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import mwlse_jax as mw
 from tests.support import COUNTS, SEATBELT_COUNTS, quietly, shared_file, table
@@ -147,3 +147,26 @@ def test_the_order_of_the_columns_does_not_matter_even_if_neighbours_correlate_m
     y = stats.poisson.ppf(stats.norm.cdf(scores), 20)
     given, shuffled = (mw.fit(model, one).fittedvalues.to_numpy() for one in (y, y[:, order]))
     assert_allclose(given[:, order], shuffled, rtol=1e-6)
+
+
+def outbreak(seed):
+    """Weekly counts near 5, with one outbreak that no linear feedback follows."""
+    means = np.full(400, 5.0)
+    means[250:262] *= [3, 12, 22, 18, 14, 9, 6, 4, 3, 2, 2, 1.5]
+    return np.random.default_rng(seed).poisson(means)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_outbreak_neither_derails_the_second_reweighting_nor_collapses_an_interval(seed):
+    y = outbreak(seed)
+    with quietly():
+        fit = mw.fit(mw.INGARCH(link="log"), y)
+    deviances = [
+        special.kl_div(y, one.fittedvalues.to_numpy()[:, 0])[1:].sum()
+        for one in (fit, fit.first_stage)
+    ]
+    assert deviances[0] < 1.05 * deviances[1]
+    reaches = fit.conf_int().sub(fit.params, axis=0).abs().div(fit.bse, axis=0)
+    assert reaches.min(axis=None) > 0.5
+    near = fit.params["A[y1]"] + fit.params["B[y1]"] + 1e-3
+    assert fit.wald_test(f"A[y1] + B[y1] = {near}").pvalue > 0.5

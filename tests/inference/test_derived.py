@@ -62,6 +62,18 @@ def test_a_parameter_itself_has_its_own_interval_and_pvalue(fit):
     assert_allclose(table["p"][1:], fit.pvalues[1:], atol=1e-3)
 
 
+def test_a_ratio_has_fiellers_interval_and_its_numerators_pvalue():
+    x = np.random.default_rng(1).normal(size=2000)
+    y = mw.simulate(MODEL, mw.Coefs([0.5], [[0.75]], [[0.2]], [[0.1]]), 2000, exog=x, seed=0)
+    fit = mw.fit(MODEL, y, exog=x)
+    assert fit.summary().facts["Tests and intervals"] == "normal approximation"
+    effect, theta, cov = fit.long_run().iloc[1], fit.params.to_numpy(), fit.cov_params().to_numpy()
+    for limit in effect[["lower", "upper"]]:
+        row = np.array([0, limit, limit, 1])  # D − limit·(1 − A − B) = 0
+        assert abs(row @ theta - limit) / np.sqrt(row @ cov @ row) == pytest.approx(1.96, abs=5e-3)
+    assert effect["p"] == pytest.approx(fit.pvalues.iloc[3], rel=1e-3)
+
+
 def test_a_pole_gives_an_infinite_limit_and_a_bound_a_finite_one(fit):
     c, a, b, d = names(fit)
     near = fit.params[d] - fit.bse[d] / 2

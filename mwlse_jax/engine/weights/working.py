@@ -71,6 +71,8 @@ class Recipe:
     pooled: bool = False
     # Whether the correlation is held to what the rows carry, and to the trust that it deserves.
     cautious: bool = False
+    # Whether the means behind later weights are kept from falling far below the QMLE's.
+    damped: bool = False
 
     def functions(self) -> list[Snapshot]:
         return [one for one in (*self.variances, self.covariance) if isinstance(one, Snapshot)]
