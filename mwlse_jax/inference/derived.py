@@ -84,7 +84,7 @@ class _Line:
     def _miss(self) -> np.ndarray:
         return misses_of(self.fit, self._null(0))
 
-    def _evidence(self, distance: float) -> float:
+    def evidence(self, distance: float) -> float:
         """|z| of the test that g'θ lies so many standard errors from its estimate."""
         fit = self.fit
         if len(alone := np.flatnonzero(self.gradient)) == 1:
@@ -112,29 +112,29 @@ class _Line:
         most = abs(distance) * (1 if outward else STEEPEST)
         return float(np.minimum(np.sqrt(score_statistic(fit, linear, null)), most))
 
-    def _thetas(self, distances: np.ndarray) -> np.ndarray:
+    def thetas(self, distances: np.ndarray) -> np.ndarray:
         return self.fit.estimate.params + distances[:, None] * self._across / self.error
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.quantities.values(thetas)[:, self.place]
 
-    def _at(self, distance: float) -> float:
-        return float(self._values(self._thetas(np.array([distance])))[0])
+    def at(self, distance: float) -> float:
+        return float(self._values(self.thetas(np.array([distance])))[0])
 
     def _lowest(self, sign: float, near: float, far: float) -> OptimizeResult:
         """Of sign·f between these distances, where f exists."""
         return minimize_scalar(
-            lambda t: np.nan_to_num(sign * self._at(t), nan=abs(self.estimate) + self.error),
+            lambda t: np.nan_to_num(sign * self.at(t), nan=abs(self.estimate) + self.error),
             bounds=sorted((near, far)),
             options={"xatol": NEGLIGIBLE / 10},
         )
 
-    def _end(self, side: int, critical: float) -> tuple[float, bool]:
+    def end(self, side: int, critical: float) -> tuple[float, bool]:
         """The limit on this side, and whether a pole there gives f values on the other side."""
 
         def excess(_: np.ndarray, distances: np.ndarray) -> np.ndarray:
-            return np.array([self._evidence(side * distances[0]) - critical])
+            return np.array([self.evidence(side * distances[0]) - critical])
 
         # g'θ goes no further than where all its parameters are on their bounds, and nor does f.
         fit, slopes, endless = self.fit, side * self.gradient, np.array([np.inf])
@@ -144,7 +144,7 @@ class _Line:
         tolerance = CLOSE if self._by_score else NEGLIGIBLE
         reach = crossing(excess, first, room, -critical, (endless, endless), tolerance)[0]
         looks = np.linspace(0, 1, 2 if self.quantities.monotone else _LOOKS)
-        thetas = self._thetas(distances := side * min(reach, _FARTHEST) * looks)
+        thetas = self.thetas(distances := side * min(reach, _FARTHEST) * looks)
         values = side * np.append(self.estimate, self._values(thetas[1:]))
         falls, pole = np.flatnonzero(~(values[1:] >= values[:-1])), False
         limit = values[-1] if np.isfinite(reach) and not len(falls) else np.inf
@@ -168,7 +168,7 @@ class _Line:
             return self
         line, (distance, merit) = self, goal(self)
         for _ in range(_MOST_TURNS * bool(np.isfinite(merit))):
-            there = line._thetas(np.array([distance]))[0]
+            there = line.thetas(np.array([distance]))[0]
             turned = replace(
                 line, gradient=gradients_of(self.fit, self.quantities, there)[self.place]
             )
@@ -185,29 +185,29 @@ class _Line:
         if self._plain:
             return self.estimate - critical * self.error, self.estimate + critical * self.error
 
-        def end(side: int) -> tuple[float, bool]:
+        def limit(side: int) -> tuple[float, bool]:
             def furthest(line: _Line) -> tuple[float, float]:
-                gain = side * (line._at(side * critical) - self.estimate) / self.error
+                gain = side * (line.at(side * critical) - self.estimate) / self.error
                 return side * critical, gain if gain > 0 else np.nan
 
-            return self._turned(furthest)._end(side, critical)
+            return self._turned(furthest).end(side, critical)
 
-        (lower, below), (upper, above) = end(-1), end(1)
+        (lower, below), (upper, above) = limit(-1), limit(1)
         return (-np.inf, np.inf) if below or above else (lower, upper)
 
     @cached_property
-    def _zero(self) -> float:
+    def zero(self) -> float:
         """The nearest distance at which f is 0, or else comes nearest to it."""
         sign, near, far = np.sign(self.estimate), 0.0, -self.estimate / self.error
         before, last = 0.0, abs(self.estimate)
-        while 0 < (left := sign * self._at(far)) < last and abs(far) < _FARTHEST:
+        while 0 < (left := sign * self.at(far)) < last and abs(far) < _FARTHEST:
             before, near, far, last = near, far, 2 * far, left
         if 0 < left < last:
             return -sign * np.inf
         if not left <= 0:
             far = self._lowest(sign, before, far).x
-        if sign * self._at(far) <= 0:
-            far = brentq(lambda t: np.nan_to_num(self._at(t)), before, far, xtol=NEGLIGIBLE**2)
+        if sign * self.at(far) <= 0:
+            far = brentq(lambda t: np.nan_to_num(self.at(t)), before, far, xtol=NEGLIGIBLE**2)
         return far
 
     def pvalue(self) -> float:
@@ -215,12 +215,12 @@ class _Line:
             return float(2 * ndtr(-abs(self.estimate / self.error)))
 
         def nearest(line: _Line) -> tuple[float, float]:
-            distance = float(np.clip(line._zero, -_FARTHEST, _FARTHEST))
-            left = abs(line._at(distance)) / self.error
+            distance = float(np.clip(line.zero, -_FARTHEST, _FARTHEST))
+            left = abs(line.at(distance)) / self.error
             return distance, -abs(distance) if left < _LEAST_GAIN else -_FARTHEST - left
 
         line = self._turned(nearest)
-        return float(2 * ndtr(-line._evidence(line._zero))) if np.isfinite(line._zero) else 0.0
+        return float(2 * ndtr(-line.evidence(line.zero))) if np.isfinite(line.zero) else 0.0
 
 
 def table_of(

@@ -13,13 +13,15 @@ RELEASE = program.RELEASE.with_name("release-0.5.0")
 COMMANDS = program_647705b.COMMANDS
 
 
-def view_later_signs(fit):
-    return program.view_fit(fit) | {"means": pd.DataFrame(fit.forecast(3, paths=50))}
+def view_held(fit):
+    """A pickle holds no p-value or interval. Their refits are made anew when they are asked for."""
+    seen = {name: part for name, part in program.view_fit(fit).items() if name != "pvalues"}
+    seen |= {"cov": fit.cov_params(), "long run": fit.long_run()[["estimate"]]}
+    return seen | {"means": pd.DataFrame(fit.forecast(3, paths=50))}
 
 
 VIEWS = program_6961cbc.VIEWS | {
-    "reported": lambda fit: program.view_fit(fit) | {"cov": fit.cov_params(), "long run": fit.long_run()},
-    "signs": view_later_signs,
+    "held": view_held,
     "dated test": lambda test: program.view_test(test) | attributes(test, "date method"),
     "columns": lambda table: {"text": table.as_csv()},
     "dispersed batch": lambda batch: program.view_batch(batch) | attributes(batch, "variance_params"),
@@ -46,10 +48,10 @@ def results_for_a_paper():
     usual, robust = mw.fit(mw.INGARCH(), pair), mw.fit(mw.INGARCH(), pair, cov_type="hac")
     windows = mw.ACD(mean_lags=0, obs_windows=[5, 22])
     return {
-        "reported: default": usual,
-        "reported: HAC": robust,
-        "ahead: windows": mw.fit(windows, mw.datasets.index_ranges()["sp500"].iloc[:300]),
-        "signs": mw.fit(mw.ACD(asymmetric=True), returns.abs(), signs=returns),
+        "held: default": usual,
+        "held: HAC": robust,
+        "held: windows": mw.fit(windows, mw.datasets.index_ranges()["sp500"].iloc[:300]),
+        "held: signs": mw.fit(mw.ACD(asymmetric=True), returns.abs(), signs=returns),
         "fit: sparse": mw.fit(mw.INGARCH(), cases, sparse="auto"),
         "dated test": usual.stability_test(),
         "columns": mw.side_by_side({"default": usual, "HAC": robust}),
