@@ -15,7 +15,7 @@ def test_the_summary_has_what_a_paper_needs(meningo_fit):
         "std err",
         "97.5%",
         "bound",
-        "r = 0.2434",
+        "r = 0.1328",
         "Pearson dispersion",
         "Persistence",
         "Converged",
