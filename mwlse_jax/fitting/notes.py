@@ -63,7 +63,7 @@ def _about_the_solution(fit: FittedModel) -> Iterator[str]:
     if np.isnan(estimate.bse[~estimate.unidentified & fit.free]).any():
         yield "The Hessian is singular, so some standard errors are NaN. Leave out cov_type."
     if fit.persistence >= 1 - 1e-6:
-        # log(1 + y) damps the feedback of small counts, whose process can still last for long.
+        # A small shock may still fade, since log(1 + y) damps the feedback of small counts.
         yield (
             f"The persistence is {fit.persistence:.4f}, so the fitted process is not stationary: "
             "a large shock does not fade. In a short sample that may be chance. Otherwise a trend "

@@ -189,6 +189,10 @@ class ParameterTests:
         normal = np.flatnonzero(chosen & ~self.by_score)
         return groups + [normal] * bool(len(normal))
 
+    @cached_property
+    def _usable_groups(self) -> list[np.ndarray]:
+        return self._groups(self._usable)
+
     def _start(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The estimates, moved along their regression on the tested parameter of their series."""
         theta, influence = self.fit.estimate.params, self.fit.estimate.influence
@@ -248,7 +252,7 @@ class ParameterTests:
         found, estimate = self._at_the_null(places, values), self.fit.estimate
         if not self.fit.options.weighted:
             return found
-        for group in self._groups(self._usable) if self.by_score[places].all() else [places]:
+        for group in self._usable_groups if self.by_score[places].all() else [places]:
             if np.isin(group, places).any() and not self._misses.keys() >= set(group):
                 theta = estimate.params[group]
                 steps, errors = self._at_the_null(group, theta)
@@ -348,7 +352,7 @@ class ParameterTests:
             return estimate.params[:, None] + critical * estimate.bse[:, None] * [-1, 1]
         if alpha not in self._intervals:
             limits, _ = np.full((len(estimate.params), 2), np.nan), self.against_zero
-            jobs = [(places, side) for places in self._groups(self._usable) for side in (-1, 1)]
+            jobs = [(places, side) for places in self._usable_groups for side in (-1, 1)]
             found = in_threads(partial(self._limits, critical), jobs)
             for (places, side), own in zip(jobs, found, strict=True):
                 limits[places, int(side > 0)] = own
