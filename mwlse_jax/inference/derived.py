@@ -22,25 +22,15 @@ from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.scheduling import in_threads
 from mwlse_jax.inference import short_samples
 from mwlse_jax.inference.bootstrap import parameter_ranges
-from mwlse_jax.inference.hypotheses import Linear, require_converged, unbounded
-from mwlse_jax.inference.intervals import (
-    CLOSE,
-    MOST_TESTED_ALONE,
-    STEEPEST,
-    crossing,
-    parameter_tests,
-)
-from mwlse_jax.inference.null_fits import (
-    has_a_statistic,
-    misses_of,
-    pressed,
-    score_statistic,
-    under_null,
-)
+from mwlse_jax.inference.hypotheses import require_converged, unbounded
+from mwlse_jax.inference.intervals import CLOSE, MOST_TESTED_ALONE, crossing, parameter_tests
+from mwlse_jax.inference.null_fits import pressed
+from mwlse_jax.inference.one_restriction import Restriction
 from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of
 
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
 _MOST_TURNS, _LEAST_GAIN = 6, 1e-3  # of a line; in standard errors
+_MOST_ROUNDS, _WORTH_A_ROUND = 4, 0.02  # of a turn and a test; in standard errors
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 
 
@@ -68,9 +58,9 @@ class _Line:
     def _plain(self) -> bool:
         return self.fit.draws(None) == 0
 
-    def _null(self, distance: float) -> Linear:
-        value = self.gradient @ self.fit.estimate.params + distance * self.error
-        return Linear(self.gradient[None] / self.error, np.array([value / self.error]), None)
+    @cached_property
+    def _restriction(self) -> Restriction:
+        return Restriction(self.fit, self.gradient / self.error)
 
     @cached_property
     def _by_score(self) -> bool:
@@ -78,11 +68,7 @@ class _Line:
         if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
             return False
         scored = bool(parameter_tests(self.fit, plain=False).by_score.any())
-        return scored and not short_samples.is_normal(self.fit, self._null(0))
-
-    @cached_property
-    def _miss(self) -> np.ndarray:
-        return misses_of(self.fit, self._null(0))
+        return scored and not short_samples.is_normal(self.fit, self._restriction.null(0))
 
     def evidence(self, distance: float) -> float:
         """|z| of the test that g'θ lies so many standard errors from its estimate."""
@@ -98,19 +84,10 @@ class _Line:
             centred = fit.plan.kinds is None and not pressed(fit).any()
             shift = centred * self.gradient @ (unbounded(fit.estimate) - fit.estimate.params)
             return max(np.sign(distance) * (distance - shift / self.error), 0)
-        linear = self._null(distance)
         try:
-            null = under_null(fit, linear)[2]
+            return self._restriction.evidence(distance)
         except InputError:  # the bounds rule it out
             return np.inf
-        if not has_a_statistic(null):
-            return np.inf
-        linear = linear._replace(targets=linear.targets + self._miss)
-        # As for a parameter: no test rejects the values close to the estimate, and least of all
-        # those from which a step leads further out.
-        outward = (linear.matrix @ unbounded(null) - linear.targets)[0] * distance > 0
-        most = abs(distance) * (1 if outward else STEEPEST)
-        return float(np.minimum(np.sqrt(score_statistic(fit, linear, null)), most))
 
     def thetas(self, distances: np.ndarray) -> np.ndarray:
         return self.fit.estimate.params + distances[:, None] * self._across / self.error
@@ -130,36 +107,47 @@ class _Line:
             options={"xatol": NEGLIGIBLE / 10},
         )
 
-    def end(self, side: int, critical: float) -> tuple[float, bool]:
-        """The limit on this side, and whether a pole there gives f values on the other side."""
+    def _corner(self, side: int) -> tuple[np.ndarray, float]:
+        """Where all the parameters of g'θ are on their bounds, and its distance. f ends there."""
+        (lower, upper), theta = parameter_ranges(self.fit), self.fit.estimate.params
+        slopes = side * self.gradient
+        corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
+        return corner, slopes @ (corner - theta) / self.error
+
+    def _is_outside(self, distance: float) -> bool:
+        (lower, upper), theta = parameter_ranges(self.fit), self.thetas(np.array([distance]))[0]
+        return bool(((theta < lower) | (theta > upper))[self.gradient != 0].any())
+
+    def reach(self, side: int, critical: float, first: float) -> float:
+        """The distance from which the test of g'θ rejects, as searched from `first`."""
 
         def excess(_: np.ndarray, distances: np.ndarray) -> np.ndarray:
             return np.array([self.evidence(side * distances[0]) - critical])
 
-        # g'θ goes no further than where all its parameters are on their bounds, and nor does f.
-        fit, slopes, endless = self.fit, side * self.gradient, np.array([np.inf])
-        (lower, upper), theta = parameter_ranges(fit), fit.estimate.params
-        corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
-        room, first = np.array([slopes @ (corner - theta) / self.error]), np.array([critical])
+        start, room, endless = np.array([[first], [self._corner(side)[1]], [np.inf]])
         tolerance = CLOSE if self._by_score else NEGLIGIBLE
-        reach = crossing(excess, first, room, -critical, (endless, endless), tolerance)[0]
+        return float(crossing(excess, start, room, -critical, (endless, endless), tolerance)[0])
+
+    def end(self, side: int, reach: float) -> tuple[float, bool]:
+        """f's limit within this reach, and whether a pole gives it values on the other side."""
+        fit, (corner, room) = self.fit, self._corner(side)
         looks = np.linspace(0, 1, 2 if self.quantities.monotone else _LOOKS)
         thetas = self.thetas(distances := side * min(reach, _FARTHEST) * looks)
         values = side * np.append(self.estimate, self._values(thetas[1:]))
         falls, pole = np.flatnonzero(~(values[1:] >= values[:-1])), False
         limit = values[-1] if np.isfinite(reach) and not len(falls) else np.inf
+        bounded = self._is_outside(distances[-1]) or reach >= room
         if len(falls) and np.isfinite(values[turn := falls[0] + 1]):
-            peak = -self._lowest(-side, distances[max(turn - 2, 0)], distances[turn]).fun
-            if peak - values[0] < _FARTHEST**2 * self.error:  # a turning point
-                limit = max(peak, np.nanmax(values))
+            peak = self._lowest(-side, distances[max(turn - 2, 0)], distances[turn])
+            if -peak.fun - values[0] < _FARTHEST**2 * self.error:  # a turning point
+                limit, bounded = max(-peak.fun, np.nanmax(values)), self._is_outside(peak.x)
                 limit = 0.0 if abs(limit) < NEGLIGIBLE * self.error else limit
-            else:
+            elif not (bounded := self._is_outside(distances[turn])):
                 pole = not persistence_of(fit.recursion, thetas[turn], fit.data.regressors) >= 1
-        outside = ((thetas[-1] < lower) | (thetas[-1] > upper))[slopes != 0].any()
-        if (outside or reach >= room[0]) and not np.isfinite(values[falls + 1]).any():
-            most = side * self._values(corner[None])[0]
+        if bounded:
+            most = side * self._values(np.nan_to_num(corner)[None])[0]  # 0·∞ is 0 here
             if most >= values[0]:
-                limit = most if reach >= room[0] else min(limit, most)
+                limit = most if reach >= room else min(limit, most)
         return side * limit, pole
 
     def _turned(self, goal: Callable[["_Line"], tuple[float, float]]) -> "_Line":
@@ -167,7 +155,9 @@ class _Line:
         if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
             return self
         line, (distance, merit) = self, goal(self)
-        for _ in range(_MOST_TURNS * bool(np.isfinite(merit))):
+        for _ in range(_MOST_TURNS):
+            if not np.isfinite(merit):
+                break
             there = line.thetas(np.array([distance]))[0]
             turned = replace(
                 line, gradient=gradients_of(self.fit, self.quantities, there)[self.place]
@@ -175,24 +165,35 @@ class _Line:
             if not 0 < turned.error < np.inf:
                 break
             turned = replace(turned, gradient=turned.gradient * self.error / turned.error)
-            if not merit + _LEAST_GAIN < (found := goal(turned))[1] < np.inf:
+            if not merit + _LEAST_GAIN < (found := goal(turned))[1]:
                 break
             line, (distance, merit) = turned, found
         return line
+
+    def _limit(self, side: int, critical: float) -> tuple[float, bool]:
+        """The line depends on the reach, and the reach on the line, so they are found in turn."""
+
+        def furthest(line: _Line) -> tuple[float, float]:
+            return side * aim, side * (line.end(side, aim)[0] - self.estimate) / self.error
+
+        aim = reach = critical
+        line = self._turned(furthest)
+        for round_ in range(_MOST_ROUNDS, 0, -1):
+            reach = line.reach(side, critical, aim)
+            if round_ == 1 or abs(reach - aim) < CLOSE:
+                break
+            aim = min(reach, _FARTHEST)
+            if furthest(turned := self._turned(furthest))[1] <= furthest(line)[1] + _WORTH_A_ROUND:
+                break
+            line = turned
+        return line.end(side, reach)
 
     def interval(self, critical: float) -> tuple[float, float]:
         """A limit is infinite if f has a pole, or ceases to exist, where no test rejects."""
         if self._plain:
             return self.estimate - critical * self.error, self.estimate + critical * self.error
 
-        def limit(side: int) -> tuple[float, bool]:
-            def furthest(line: _Line) -> tuple[float, float]:
-                gain = side * (line.at(side * critical) - self.estimate) / self.error
-                return side * critical, gain if gain > 0 else np.nan
-
-            return self._turned(furthest).end(side, critical)
-
-        (lower, below), (upper, above) = limit(-1), limit(1)
+        (lower, below), (upper, above) = (self._limit(side, critical) for side in (-1, 1))
         return (-np.inf, np.inf) if below or above else (lower, upper)
 
     @cached_property

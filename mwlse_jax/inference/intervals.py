@@ -16,20 +16,22 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from mwlse_jax.engine.derivatives.steps import feeds_back
 from mwlse_jax.engine.plan import borrowing
-from mwlse_jax.engine.result import Estimate
 from mwlse_jax.fitting.filtering import require_unchanged
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.scheduling import in_threads
-from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import unbounded
 from mwlse_jax.inference.null_fits import (
+    FAR,
+    STEEPEST,
+    cautious_roots,
     clear_misses,
     fit_near,
     has_a_statistic,
     holding,
     is_at,
     moved,
+    nearer_nulls,
     roughly,
 )
 from mwlse_jax.inference.short_samples import nearly_normal
@@ -104,15 +106,12 @@ def crossing(
 # little false for the others, which the statistic allows for, and the cost no longer grows with d.
 MOST_TESTED_ALONE = 32
 _MOST_STEPS_TOGETHER = 5  # of the solver, which would wait for the slowest series
-_FAR = 4.0  # standard errors from 0: such nulls are plainly false, and kept apart from the others
 # Within so many standard errors, only a bound can make a step lead away from the estimate.
 _NEAR = 2.0
-# If bounds shift the root by this many standard errors, |z| is at most so many times Wald's.
-_SHIFTED, STEEPEST = 0.5, 3.0
-_OFF_THE_BOUND, _SAME_MINIMUM = 0.3, 8.0  # standard errors from the null, and from the estimate
+_SHIFTED = 0.5  # standard errors by which bounds move a score's root, for that to count
+_OFF_THE_BOUND = 0.3  # standard errors
 # How near to the critical value the search for a limit must come.
 CLOSE, _CLOSE_TOGETHER, _CLOSE_IF_NORMAL = 0.15, 0.5, 1e-4
-_MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
 
 
 class Tested(NamedTuple):
@@ -207,17 +206,6 @@ class ParameterTests:
             self.fit, np.where(follows, slopes * (values[which] - theta[led]), 0), self._ranges
         )
 
-    def _rises(self, null: Estimate) -> np.ndarray:
-        """(n,): of the first stage's loss from the estimate to the null, over the dispersion."""
-        fit, family = self.fit, self.fit.recursion.family
-        own = fit.estimate.first_stage or fit.estimate
-        # Under a wrong mean the estimate is itself far from that loss's minimum.
-        stages = null.first_stage or null, own, fit.estimate if family.cellwise else own
-        quasi = bool(fit.controls.quasi_first)
-        at_null, *at_fit = (series_losses(fit.recursion, fit.data, one, quasi) for one in stages)
-        dispersion = np.where(own.dispersion > 0, own.dispersion, 1)  # an exact fit has none
-        return np.nan_to_num((at_null - np.fmax(*at_fit)) / np.tile(dispersion, family.groups))
-
     def _at_the_null(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(2, places): the Newton steps from the null's fit, and their standard errors."""
         fit, fixed = self.fit, np.array(self.fit.controls.fixed)
@@ -238,11 +226,7 @@ class ParameterTests:
         cells = np.count_nonzero(~np.isnan(fit.data.y[fit.recursion.lags :]))
         leverage = (fit.free.sum() - len(places)) / cells
         steps, errors = null.influence[:, places].sum(0), null.bse[places] / (1 - leverage)
-        # A null may leave no score, as one without dynamics does, or fit so badly that its score
-        # misleads. A cautious likelihood ratio then speaks instead.
-        rises = self._rises(null)
-        rises = np.append(rises, rises.mean())[fit.recursion.params.owners[places]]
-        by_loss = np.sqrt(np.maximum(rises, 0)) / _MOST_UNDERSTATED
+        by_loss = cautious_roots(fit, null, places)
         misleads = fit.controls.quasi_first & (by_loss * errors > np.abs(steps))
         instead = [np.copysign(by_loss * own_errors, away), own_errors]
         return np.where(misleads | ~(errors > 0), instead, [steps, errors])
@@ -260,8 +244,7 @@ class ParameterTests:
                 self._misses.update(zip(group, misses, strict=True))
         return np.array([found[0] - [self._misses[place] for place in places], found[1]])
 
-    def tested(self, places: np.ndarray, values: np.ndarray, *, by_score: bool = False) -> Tested:
-        """The tests that the parameters at these places have these values."""
+    def _tested_at(self, places: np.ndarray, values: np.ndarray, by_score: bool) -> Tested:
         estimate = self.fit.estimate
         steps, errors = self._centre[places] - values, estimate.bse[places].astype(float)
         away = estimate.params[places] - values
@@ -274,19 +257,13 @@ class ParameterTests:
             own, z, side = estimate.bse[places], steps / errors, np.sign(away)
             on_bound = values == self._ranges[0, places]
             again = (on_bound | (values == 0)) & self._feeds_back[places] & (side * away > own)
-            again &= (side * z < _FAR) & (side * z + _OFF_THE_BOUND < side * away / own)
+            again &= (side * z < FAR) & (side * z + _OFF_THE_BOUND < side * away / own)
             if again.any():
-                # Far from the estimate a null's fit may have left its minimum for another.
-                distances = np.maximum(np.abs(plain) - _SAME_MINIMUM, _OFF_THE_BOUND)
-                shifts = (distances * side)[again]
+                shifts = _OFF_THE_BOUND * side[again]
                 nearer = np.divide(
                     *self._centred(places[again], values[again] + shifts * own[again])
                 )
-                z[again] = np.where(
-                    on_bound[again],
-                    np.fmax(z[again], nearer),
-                    nearer + _OFF_THE_BOUND * side[again],
-                )
+                z[again] = np.where(on_bound[again], np.fmax(z[again], nearer), nearer + shifts)
                 steps = z * errors
         with np.errstate(all="ignore"):
             z, (lower, upper) = steps / errors, (self._ranges[:, places] - values) / errors
@@ -300,6 +277,16 @@ class ParameterTests:
         z = np.copysign(np.minimum(np.abs(z), most), np.where(towards, away, z))
         return Tested(z, np.abs(evidence(z, -lower, upper)))
 
+    def tested(self, places: np.ndarray, values: np.ndarray, *, by_score: bool = False) -> Tested:
+        """The tests that the parameters at these places have these values."""
+        found = np.array(self._tested_at(places, values, by_score))
+        theta, errors = self.fit.estimate.params[places], self.fit.estimate.bse[places]
+        distances = np.where(by_score | self.by_score[places], (values - theta) / errors, 0)
+        while (faded := ~np.isnan(distances := nearer_nulls(distances, found[1]))).any():
+            again = self._tested_at(places[faded], (theta + distances * errors)[faded], by_score)
+            found[:, faded] = np.where(again.evidence > found[1, faded], again, found[:, faded])
+        return Tested(*found)
+
     @cached_property
     def against_zero(self) -> Tested:
         fit, estimate = self.fit, self.fit.estimate
@@ -308,7 +295,8 @@ class ParameterTests:
         if self.plain:
             return Tested(z, np.abs(z))
         require_unchanged(fit)
-        chosen, far = self._usable & ~self._shrunk, np.abs(z) > _FAR
+        # Plainly false nulls are kept apart from the others.
+        chosen, far = self._usable & ~self._shrunk, np.abs(z) > FAR
         # An intercept's bound is a hair above 0.
         on_zero = estimate.on_bound & (self._ranges[0] == 0) & is_at(fit, 0)
         at_zero = chosen & ((estimate.params == 0) | on_zero)

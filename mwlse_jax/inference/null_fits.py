@@ -17,6 +17,7 @@ from mwlse_jax.engine.plan import Controls, Plan, require_memory
 from mwlse_jax.engine.result import Estimate
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.fitting.runs import fit_one
+from mwlse_jax.fitting.starts import series_losses
 from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import Linear, unbounded
 
@@ -26,6 +27,11 @@ _MOST_STEPS, _TOLERANCE_BY_CELLS = 20, 1e-6
 _PRESSED = 2.0  # standard errors past a bound, which a right model shows once in forty times
 _ROUGHER, _ROUGHEST = 1e4, 1e-4  # a factor on the tolerance, which saves a step; and its limit
 _MISSED = 0.5  # standard errors; under a right mean a refit seldom misses by so much
+_MOST_UNDERSTATED = 3.0  # the factor by which a wrong likelihood may understate a standard error
+FAR = 4.0  # standard errors from the estimate: such a null is plainly false
+_NEARER, _NEAREST = 0.75, 2.0  # a share of the distance; the standard errors within which z is kept
+_SAME_MINIMUM = 8.0  # standard errors; further off, a null's fit may be in another minimum
+STEEPEST = 3.0  # where bounds shift a score's root, its |z| is at most so many times Wald's
 _RIDGE = 1e-12  # lets the scaled information be inverted where some parameter is not identified
 
 
@@ -106,6 +112,32 @@ def score_statistic(
     solved = np.linalg.solve(matrix @ inverse @ matrix.T, np.c_[gaps, sandwich])
     moves = linear.matrix @ unrestricted.params - linear.targets
     return float(np.maximum(moves @ solved[:, 0], 0) * len(gaps) / np.trace(solved[:, 1:]))
+
+
+def cautious_roots(fit: FittedModel, null: Estimate, places: np.ndarray) -> np.ndarray:
+    """A |z| for each of these parameters, from the rise of its series' first-stage loss.
+
+    A null may leave no score, as one without dynamics does, or fit so badly that its score
+    misleads. This likelihood ratio then speaks instead.
+    """
+    family, own = fit.recursion.family, fit.estimate.first_stage or fit.estimate
+    # Under a wrong mean the estimate is itself far from that loss's minimum.
+    stages = null.first_stage or null, own, fit.estimate if family.cellwise else own
+    quasi = bool(fit.controls.quasi_first)
+    at_null, *at_fit = (series_losses(fit.recursion, fit.data, one, quasi) for one in stages)
+    dispersion = np.where(own.dispersion > 0, own.dispersion, 1)  # an exact fit has none
+    rises = np.nan_to_num((at_null - np.fmax(*at_fit)) / np.tile(dispersion, family.groups))
+    rises = np.append(rises, rises.mean())[fit.recursion.params.owners[places]]
+    return np.sqrt(np.maximum(rises, 0)) / _MOST_UNDERSTATED
+
+
+def nearer_nulls(distances: np.ndarray | float, z: np.ndarray | float) -> np.ndarray:
+    """Where to test next, in standard errors from the estimate; NaN if that cannot raise |z|.
+
+    A score fades as its null's fit gets worse, so what lies beyond a rejected value is rejected.
+    """
+    nearer = np.clip(_NEARER * np.asarray(distances), -_SAME_MINIMUM, _SAME_MINIMUM)
+    return np.where((z < FAR) & (np.abs(nearer) > np.maximum(z, _NEAREST)), nearer, np.nan)
 
 
 def moved(fit: FittedModel, move: np.ndarray, ranges: np.ndarray) -> np.ndarray:

@@ -32,6 +32,8 @@ from mwlse_jax.inference.bootstrap import (
 from mwlse_jax.inference.hypotheses import Linear, unbounded, unshrunk
 from mwlse_jax.inference.intervals import parameter_tests
 from mwlse_jax.inference.null_fits import (
+    FAR,
+    cautious_roots,
     has_a_statistic,
     misses_of,
     require_inside,
@@ -40,6 +42,7 @@ from mwlse_jax.inference.null_fits import (
     separated,
     under_null,
 )
+from mwlse_jax.inference.one_restriction import Restriction
 
 # Unasked, a bootstrap ends once so many draws are as extreme as the data, since the p-value is then
 # plainly large (Besag and Clifford 1991). That takes about 80 draws under the null.
@@ -137,6 +140,23 @@ def _of_one_value(
     return replace(test, statistic=z**2, own_pvalue=float(2 * ndtr(-found)), method=method)
 
 
+def _of_one_restriction(test: TestResult, fit: FittedModel, linear: Linear) -> TestResult:
+    """The test behind `derive`."""
+    row = linear.matrix[0]
+    error = np.sqrt(row @ np.nan_to_num(fit.cov) @ row)
+    distance = (linear.targets[0] - row @ fit.estimate.params) / error
+    z = Restriction(fit, row / error).evidence(distance, linear)
+    return replace(test, statistic=z**2, method="score test")
+
+
+def _by_loss(test: TestResult, fit: FittedModel, linear: Linear, null: Estimate) -> TestResult:
+    """Each series that the null involves counts once."""
+    involved = np.flatnonzero(linear.matrix.any(0) & fit.free)
+    firsts = np.unique(fit.recursion.params.owners[involved], return_index=True)[1]
+    roots = cautious_roots(fit, null, involved[firsts]) * fit.controls.quasi_first
+    return replace(test, statistic=float(roots @ roots), method="cautious likelihood ratio test")
+
+
 def _by_score(
     test: TestResult, fit: FittedModel, linear: Linear, draws: int | None, seed: int
 ) -> TestResult:
@@ -163,13 +183,20 @@ def _by_score(
         return score(fit_one(plan, inputs, near), inputs), df
 
     centred = linear._replace(targets=linear.targets + misses_of(fit, linear))
-    if np.isnan(statistic := score(null, fit.inputs, centred)):
+    statistic, by_loss = score(null, fit.inputs, centred), _by_loss(test, fit, linear, null)
+    if np.isnan(statistic) and by_loss.statistic > FAR**2:
+        return by_loss
+    if np.isnan(statistic):
         raise InputError(
-            "Under these restrictions the tested parameters are not identified. Test fewer at once."
+            "Under these restrictions the tested parameters are not identified. Test others."
         )
     test = replace(test, statistic=statistic, method="gradient test" if gradient else "score test")
-    source = replace(fit, estimate=null, compiled=fit.plan)
-    return bootstrapped(test, source, of_sample, draws, seed) if drawn else test
+    least = 0.0
+    if drawn:
+        source = replace(fit, estimate=null, compiled=fit.plan)
+        test = bootstrapped(test, source, of_sample, draws, seed)
+        least = 1 / (1 + test.draws - test.failed)
+    return by_loss if test.pvalue > max(by_loss.pvalue, least) else test
 
 
 def restrictions(
@@ -194,10 +221,12 @@ def restrictions(
     elif fit.plan.cov_type == "hac":
         test = hypotheses.wald(fit, linear, unbounded(fit.estimate))
         test = _at_fixed_b(test, fit) if test.df > 1 else test
-    elif by_score or draws or not short_samples.is_normal(fit, linear):
-        test = _by_score(test, fit, linear, draws, seed)
-    else:
+    elif not (by_score or draws) and short_samples.is_normal(fit, linear):
         test = hypotheses.wald(fit, linear, unbounded(fit.estimate))
+    elif test.df == 1 and not draws:
+        test = _of_one_restriction(test, fit, linear)
+    else:
+        test = _by_score(test, fit, linear, draws, seed)
     return named(test, given)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
+from scipy.optimize import minimize
 
 from mwlse_jax.core.arrays import as_floats, by_name, positions
 from mwlse_jax.core.errors import InputError, listing
@@ -21,7 +22,9 @@ from mwlse_jax.inference.hypotheses import Linear, require_converged, unshrunk
 
 # The parameters by name, to a number, a vector, or numbers by name.
 Function = Callable[[Mapping[str, Array]], Pytree]
-_MOST_STEPS, _SETTLED = 50, 1e-8  # towards a restriction; in standard errors
+_LOOKS = np.sinh(np.linspace(-6, 6, 4001))  # for a start, in standard errors along f's gradient
+_MOST_STARTS, _MOST_STEPS = 3, 40  # besides the estimate; from each
+_SETTLED, _UNDEFINED = 1e-12, 1e6  # the search's tolerance, and its gap where f does not exist
 NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
 
 
@@ -85,6 +88,55 @@ def gradients_of(fit: FittedModel, quantities: Quantities, theta: np.ndarray) ->
     return np.where(parts < NEGLIGIBLE * np.nan_to_num(parts).max(1, keepdims=True), 0, gradients)
 
 
+def _nearest_obeying(
+    fit: FittedModel, quantities: Quantities, targets: np.ndarray
+) -> np.ndarray | None:
+    """The θ with f(θ) = r that is fewest standard errors from the estimate."""
+    estimate, errors = fit.estimate.params.astype(float), np.nan_to_num(fit.estimate.bse)
+    # A slope may be 0 at the estimate alone, as a product's is.
+    slopes = [gradients_of(fit, quantities, at) for at in (estimate, estimate + errors / 100)]
+    involved = np.flatnonzero(np.any(slopes, (0, 1)) & (errors > 0))
+    own = errors[involved].astype(float)
+    spreads, axes = np.linalg.eigh(fit.cov[np.ix_(involved, involved)] / own / own[:, None])
+    root = np.zeros((len(involved), len(estimate)))
+    root[:, involved] = (axes * np.sqrt(np.maximum(spreads, 0))).T * own
+
+    def gaps(moves: np.ndarray) -> np.ndarray:
+        return quantities.values(estimate + np.atleast_2d(moves) @ root) - targets
+
+    def jacobian(move: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(quantities.jacobian(estimate + move @ root)) @ root.T
+
+    def searched(start: np.ndarray) -> np.ndarray | None:
+        if not ((scales := np.linalg.norm(jacobian(start), axis=1)) > 0).all():
+            return None
+        obeyed = {
+            "type": "eq",
+            "fun": lambda move: np.nan_to_num(gaps(move)[0] / scales, False, *[_UNDEFINED] * 3),
+            "jac": lambda move: jacobian(move) / scales[:, None],
+        }
+        found = minimize(
+            lambda move: (move @ move / 2, move),
+            start,
+            jac=True,
+            constraints=obeyed,
+            options={"ftol": _SETTLED, "maxiter": _MOST_STEPS},
+        )
+        room = NEGLIGIBLE * np.linalg.norm(jacobian(found.x), axis=1)
+        return found.x if (np.abs(gaps(found.x)) < room).all() else None
+
+    starts = [np.zeros(len(involved))]
+    if len(targets) == 1 and (steepest := jacobian(starts[0])[0]).any():
+        # A search from the estimate does not get past a pole, where a ratio has its other values.
+        moves = np.outer(_LOOKS, steepest / np.linalg.norm(steepest))
+        along = gaps(moves)[:, 0]
+        crossed = np.flatnonzero(along[1:] * along[:-1] <= 0)
+        crossed += np.abs(along[crossed + 1]) < np.abs(along[crossed])
+        starts += list(moves[crossed[np.argsort(np.abs(_LOOKS[crossed]))[:_MOST_STARTS]]])
+    ends = [move for move in map(searched, starts) if move is not None]
+    return estimate + min(ends, key=lambda move: move @ move) @ root if ends else None
+
+
 def nonlinear_test(
     given: FittedModel, function: Function, values: ArrayLike | None, draws: int | None, seed: int
 ) -> TestResult:
@@ -101,32 +153,19 @@ def nonlinear_test(
     targets = as_floats("values", 0 if values is None else values).ravel()
     if len(targets) not in (1, len(quantities.labels)):
         raise InputError(f"values needs one number for each of {listing(quantities.labels)}.")
-    targets, theta = np.broadcast_to(targets, len(quantities.labels)), estimate
+    targets = np.broadcast_to(targets, len(quantities.labels))
     null = listing([f"{name} = {r:g}" for name, r in zip(quantities.labels, targets, strict=True)])
-    cov, errors = (
-        np.nan_to_num(fit.cov).astype(float),
-        np.where(fit.estimate.bse > 0, fit.estimate.bse, 1),
-    )
-
-    def gaps_at(at: np.ndarray) -> np.ndarray:
-        return targets - quantities.values(at[None])[0]
-
-    for _ in range(_MOST_STEPS):
-        matrix, gaps = gradients_of(fit, quantities, theta), gaps_at(theta)
-        scales = np.linalg.norm(matrix * errors, axis=1)
-        if not (np.isfinite(scales + gaps) & (scales > NEGLIGIBLE**2 * np.abs(gaps))).all():
-            break
-        linear = Linear(matrix, matrix @ theta + gaps, null)
-        unit = matrix / scales[:, None]
-        solved = np.linalg.lstsq(unit @ cov @ unit.T, (linear.targets - matrix @ estimate) / scales)
-        step = estimate + cov @ unit.T @ solved[0] - theta
-        if given.draws(draws) == 0 or np.abs(step / errors).max() < _SETTLED:
-            return pvalues.restrictions(given, linear, draws, seed)
-        # A tangent can overshoot, even past a pole.
-        allowed = max(np.linalg.norm(gaps / scales), np.linalg.norm(step / errors) / 10)
-        shares = 0.5 ** np.arange(_MOST_STEPS)
-        nearer = (s for s in shares if np.linalg.norm(gaps_at(theta + s * step) / scales) < allowed)
-        theta = theta + next(nearer, 0) * step
+    with np.errstate(all="ignore"):
+        theta = estimate if given.draws(draws) == 0 else _nearest_obeying(fit, quantities, targets)
+    if theta is not None:
+        matrix = gradients_of(fit, quantities, theta)
+        sums = matrix @ theta + targets - quantities.values(theta[None])[0]
+        scales = np.linalg.norm(
+            matrix * np.where(fit.estimate.bse > 0, fit.estimate.bse, 1), axis=1
+        )
+        if (np.isfinite(scales + sums) & (scales > 0)).all():
+            sums[np.abs(sums) < NEGLIGIBLE * scales] = 0  # so that rounding passes no bound
+            return pvalues.restrictions(given, Linear(matrix, sums, null), draws, seed)
     raise InputError(
         f"No parameters near the estimates give {null}, or the function does not depend smoothly "
         "on those that were estimated. Check it, and its values in derive."

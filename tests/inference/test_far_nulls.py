@@ -1,0 +1,78 @@
+"""What lies beyond a rejected value is rejected, and a function's interval agrees with its test."""
+
+import numpy as np
+import pytest
+
+import mwlse_jax as mw
+
+SUM = "A[y1] + B[y1]"
+
+
+def counts(rows, d, c, a, b, *, size=None, seed=0):
+    """With a common gamma factor of this `size`, if one is given."""
+    rng, path = np.random.default_rng(seed), []
+    mean = y = np.full(d, c / (1 - a - b))
+    for _ in range(rows + 100):
+        mean = c + a * mean + b * y
+        path.append(y := rng.poisson(mean * (rng.gamma(size, 1 / size) if size else 1)))
+    return np.array(path[100:])
+
+
+@pytest.fixture(scope="module")
+def persistent():
+    return mw.fit(mw.INGARCH(B="diagonal"), counts(200, 2, 0.5, 0.3, 0.6))
+
+
+@pytest.fixture(scope="module")
+def seatbelts():
+    data = mw.datasets.seatbelts()
+    model = mw.INGARCH(link="log", B="diagonal", seasons={12: 2})
+    return mw.fit(model, data[["front", "rear"]], exog=data[["PetrolPrice", "law"]])
+
+
+@pytest.mark.parametrize("value", [0, 0.01, 0.1, 0.3, 0.5])
+def test_a_persistence_far_below_the_truth_is_rejected(persistent, value):
+    assert persistent.wald_test(f"{SUM} = {value}").pvalue < 0.001
+
+
+def test_so_it_is_in_derive_jointly_and_with_a_bootstrap(persistent):
+    found = persistent.derive(lambda p: p["A[y1]"] + p["B[y1]"]).iloc[0]
+    assert found["p"] == pytest.approx(persistent.wald_test(SUM).pvalue, rel=1e-3)
+    assert found["lower"] > 0.5
+    assert persistent.wald_test(f"{SUM} = 0, A[y2] + B[y2] = 0").pvalue <= 0.01
+    assert persistent.wald_test(SUM, bootstrap=99).pvalue <= 0.01
+
+
+@pytest.mark.thorough
+def test_shared_parameters_are_rejected_all_the_way_to_their_bounds():
+    model = mw.INGARCH(A="scalar", B="scalar", intercept="common")
+    fit = mw.fit(model, counts(104, 15, 0.1, 0.35, 0.55, size=3))
+    nulls = ["c = 0", "c = 0.001", "B = 0", "B = 0.01", "B = 0.1", "A = 0.9", "A = 0.99"]
+    assert max(fit.wald_test(null).pvalue for null in nulls) < 0.01
+    assert (fit.conf_int()["lower"] > 0).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("value", [-100, -1, 0, 0.5, 10, 100])
+def test_a_ratio_is_tested_as_its_linear_form_on_both_sides_of_its_pole(seatbelts, value):
+    a, b = "D[front,law]", "D[front,PetrolPrice]"
+    linear = seatbelts.wald_test(f"{a} {-value:+} {b} = 0")
+    found = seatbelts.wald_test(lambda p: p[a] / p[b], value)
+    assert found.statistic == pytest.approx(linear.statistic, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_the_limits_of_a_function_are_where_its_test_starts_to_reject(seatbelts):
+    a, b, c = "D[front,law]", "D[front,PetrolPrice]", "D[rear,law]"
+    assert seatbelts.pvalues[b] > 0.05
+    assert list(seatbelts.derive(lambda p: p[a] / p[b]).iloc[0, 2:4]) == [-np.inf, np.inf]
+    for limit in seatbelts.derive(lambda p: p[a] * p[c]).iloc[0, 2:4]:
+        assert 0.04 < seatbelts.wald_test(lambda p: p[a] * p[c], limit).pvalue < 0.06
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_weak_dynamics_keep_their_range_and_reject_all_beyond_a_limit(seed):
+    fit = mw.fit(mw.INGARCH(B="diagonal"), counts(200, 2, 0.5, 0.4, 0.25, size=3, seed=seed))
+    assert fit.derive(lambda p: p["A[y1]"] * p["B[y1]"])["lower"].item() >= 0
+    upper = fit.conf_int()["upper"]["A[y1]"]
+    assert (fit.wald_test("A[y1] = 0.99").pvalue < 0.05) == (upper < 0.99)
