@@ -30,7 +30,7 @@ from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of
 
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
 _MOST_TURNS, _LEAST_GAIN = 6, 1e-3  # of a line; in standard errors
-_MOST_ROUNDS, _WORTH_A_ROUND = 4, 0.02  # of a turn and a test; in standard errors
+_MOST_ROUNDS, _WORTH_A_ROUND = 3, 0.02  # of a turn and a test; in standard errors
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 
 
@@ -114,6 +114,13 @@ class _Line:
         corner = np.select([slopes > 0, slopes < 0], [upper, lower], theta)
         return corner, slopes @ (corner - theta) / self.error
 
+    def _at_corner(self, corner: np.ndarray) -> float:
+        """A product with a factor of 0 is 0, though the other has no bound."""
+        theta, errors = self.fit.estimate.params, self.fit.estimate.bse
+        finite = np.where(np.isinf(corner), theta + np.sign(corner) * _FARTHEST * errors, corner)
+        there, nearer = self._values(np.array([corner, finite]))
+        return 0.0 if nearer == 0 and np.isnan(there) else float(there)
+
     def _is_outside(self, distance: float) -> bool:
         (lower, upper), theta = parameter_ranges(self.fit), self.thetas(np.array([distance]))[0]
         return bool(((theta < lower) | (theta > upper))[self.gradient != 0].any())
@@ -145,7 +152,7 @@ class _Line:
             elif not (bounded := self._is_outside(distances[turn])):
                 pole = not persistence_of(fit.recursion, thetas[turn], fit.data.regressors) >= 1
         if bounded:
-            most = side * self._values(np.nan_to_num(corner)[None])[0]  # 0·∞ is 0 here
+            most = side * self._at_corner(corner)
             if most >= values[0]:
                 limit = most if reach >= room else min(limit, most)
         return side * limit, pole
@@ -176,16 +183,16 @@ class _Line:
         def furthest(line: _Line) -> tuple[float, float]:
             return side * aim, side * (line.end(side, aim)[0] - self.estimate) / self.error
 
-        aim = reach = critical
+        aim = critical
         line = self._turned(furthest)
-        for round_ in range(_MOST_ROUNDS, 0, -1):
-            reach = line.reach(side, critical, aim)
-            if round_ == 1 or abs(reach - aim) < CLOSE:
+        reach = line.reach(side, critical, aim)
+        for _ in range(_MOST_ROUNDS):
+            if abs(reach - aim) < CLOSE:
                 break
             aim = min(reach, _FARTHEST)
             if furthest(turned := self._turned(furthest))[1] <= furthest(line)[1] + _WORTH_A_ROUND:
                 break
-            line = turned
+            line, reach = turned, turned.reach(side, critical, aim)
         return line.end(side, reach)
 
     def interval(self, critical: float) -> tuple[float, float]:
