@@ -169,7 +169,7 @@ class _Line:
             turned = replace(
                 line, gradient=gradients_of(self.fit, self.quantities, there)[self.place]
             )
-            if not 0 < turned.error < np.inf:
+            if not (np.isfinite(turned.gradient).all() and 0 < turned.error < np.inf):
                 break
             turned = replace(turned, gradient=turned.gradient * self.error / turned.error)
             if not merit + _LEAST_GAIN < (found := goal(turned))[1]:
