@@ -25,6 +25,7 @@ Function = Callable[[Mapping[str, Array]], Pytree]
 _LOOKS = np.sinh(np.linspace(-6, 6, 4001))  # for a start, in standard errors along f's gradient
 _MOST_STARTS, _MOST_STEPS = 3, 40  # besides the estimate; from each
 _SETTLED, _UNDEFINED = 1e-12, 1e6  # the search's tolerance, and its gap where f does not exist
+_PROBE, _LEAST_EXPLAINED = 1e-3, 0.1  # a step in standard errors; of f's change, by its slopes
 NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
 
 
@@ -39,6 +40,21 @@ class Quantities(NamedTuple):
 class _ByName(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise InputError(f"There is no parameter {name!r}. The model has {listing(list(self))}.")
+
+
+def _without_rounding(fit: FittedModel, quantities: Quantities) -> Quantities:
+    """A constant, as a sum of shares is, has slopes of pure rounding, which f does not follow."""
+    theta = fit.estimate.params.astype(float)
+    uneven = np.random.default_rng(0).uniform(1, 2, len(theta))  # so that no contrast cancels
+    step = _PROBE * uneven * np.nan_to_num(fit.estimate.bse)
+    with np.errstate(all="ignore"):
+        change = (quantities.values((theta + step)[None]) - quantities.values(theta[None]))[0]
+        by_slopes = (quantities.jacobian(theta) + quantities.jacobian(theta + step)) @ step / 2
+    # Rounding moves f by nothing or by a jump. Near a pole the slopes overstate a real change.
+    constant = (change == 0) | (np.abs(by_slopes) < _LEAST_EXPLAINED * np.abs(change))
+    return quantities._replace(
+        jacobian=lambda at: np.where(constant[:, None], 0, quantities.jacobian(at))
+    )
 
 
 def of_function(fit: FittedModel, function: Function) -> Quantities:
@@ -76,9 +92,8 @@ def of_function(fit: FittedModel, function: Function) -> Quantities:
         labels = list(named(jnp.asarray(fit.estimate.params, float)))
     if not labels:
         raise InputError("The function gave no number. Return at least one.")
-    return Quantities(
-        labels, partial(applied, jax.vmap(vector)), partial(applied, jax.jacrev(vector))
-    )
+    values, jacobian = partial(applied, jax.vmap(vector)), partial(applied, jax.jacrev(vector))
+    return _without_rounding(fit, Quantities(labels, values, jacobian))
 
 
 def gradients_of(fit: FittedModel, quantities: Quantities, theta: np.ndarray) -> np.ndarray:

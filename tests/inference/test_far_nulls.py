@@ -75,4 +75,26 @@ def test_weak_dynamics_keep_their_range_and_reject_all_beyond_a_limit(seed):
     fit = mw.fit(mw.INGARCH(B="diagonal"), counts(200, 2, 0.5, 0.4, 0.25, size=3, seed=seed))
     assert fit.derive(lambda p: p["A[y1]"] * p["B[y1]"])["lower"].item() >= 0
     upper = fit.conf_int()["upper"]["A[y1]"]
-    assert (fit.wald_test("A[y1] = 0.99").pvalue < 0.05) == (upper < 0.99)
+    for value in (0.9, 0.95, 0.99):
+        assert (fit.wald_test(f"A[y1] = {value}").pvalue < 0.05) == (upper < value)
+
+
+@pytest.mark.parametrize("bootstrap", [None, 0])
+@pytest.mark.parametrize("total", [0, 1])
+def test_a_constant_is_not_tested_by_its_rounding(persistent, total, bootstrap):
+    def shares(p):
+        return sum(value / sum(p.values()) for value in p.values()) - (1 - total)
+
+    found = persistent.derive(shares).iloc[0]
+    assert found["estimate"] == pytest.approx(total) and found.iloc[1:].isna().all()
+    for value in (0, 1):
+        with pytest.raises(mw.InputError, match="does not depend smoothly"):
+            persistent.wald_test(shares, value, bootstrap=bootstrap)
+
+
+def test_neither_a_tiny_function_nor_a_pole_is_taken_for_a_constant(persistent):
+    near = persistent.params["B[y1]"] - 1e-8
+    pole = persistent.derive(lambda p: 1 / (p["B[y1]"] - near)).iloc[0]
+    assert pole["se"] == pytest.approx(persistent.bse["B[y1]"] * 1e16)
+    plain, tiny = (persistent.derive(lambda p, k=k: k * p["B[y1]"]) for k in (1, 1e-20))
+    np.testing.assert_allclose(tiny.iloc[0, :2] * 1e20, plain.iloc[0, :2])
