@@ -7,7 +7,7 @@ not change if f is written on another scale. For each limit, and for the p-value
 and not at the estimate. For a ratio that gives Fieller's interval.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,10 +26,12 @@ from mwlse_jax.inference.hypotheses import require_converged, unbounded
 from mwlse_jax.inference.intervals import CLOSE, MOST_TESTED_ALONE, crossing, parameter_tests
 from mwlse_jax.inference.null_fits import pressed
 from mwlse_jax.inference.one_restriction import Restriction
-from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of
+from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of, nearest_inside
 
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
 _MOST_TURNS, _LEAST_GAIN = 6, 1e-3  # of a line; in standard errors
+_SHARES, _ALIKE = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16), 0.98  # of a turn; the cosine of a slight one
+_MOST_HELD = 200  # parameters of one quantity; for more, a search within the bounds takes too long
 _MOST_ROUNDS, _WORTH_A_ROUND = 3, 0.02  # of a turn and a test; in standard errors
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 
@@ -51,7 +53,7 @@ class _Line:
 
     @cached_property
     def error(self) -> float:
-        unknown = np.isnan(self.fit.estimate.bse[self.gradient != 0]).any()
+        unknown = not np.isfinite((self.fit.estimate.bse + self.gradient)[self.gradient != 0]).all()
         return np.nan if unknown else float(np.sqrt(max(self.gradient @ self._across, 0)))
 
     @cached_property
@@ -62,10 +64,14 @@ class _Line:
     def _restriction(self) -> Restriction:
         return Restriction(self.fit, self.gradient / self.error)
 
+    @property
+    def _may_turn(self) -> bool:
+        return not self.fit.plan.bordered and len(self.quantities.labels) <= MOST_TESTED_ALONE
+
     @cached_property
     def _by_score(self) -> bool:
         """That takes about six refits a quantity, each with the whole Hessian."""
-        if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
+        if not self._may_turn:
             return False
         scored = bool(parameter_tests(self.fit, plain=False).by_score.any())
         return scored and not short_samples.is_normal(self.fit, self._restriction.null(0))
@@ -76,10 +82,12 @@ class _Line:
         if len(alone := np.flatnonzero(self.gradient)) == 1:
             value = fit.estimate.params[alone] + distance * self.error / self.gradient[alone]
             lower, upper = (bound[alone] for bound in parameter_ranges(fit))
-            if not lower - NEGLIGIBLE * self.error <= value <= upper:
+            value = np.where(
+                abs(value - lower) < NEGLIGIBLE * fit.estimate.bse[alone], lower, value
+            )
+            if not lower <= value <= upper:
                 return np.inf
-            tests = parameter_tests(fit, plain=False)
-            return float(tests.tested(alone, np.maximum(value, lower)).evidence[0])
+            return float(parameter_tests(fit, plain=False).tested(alone, value).evidence[0])
         if not self._by_score:
             centred = fit.plan.kinds is None and not pressed(fit).any()
             shift = centred * self.gradient @ (unbounded(fit.estimate) - fit.estimate.params)
@@ -90,7 +98,15 @@ class _Line:
             return np.inf
 
     def thetas(self, distances: np.ndarray) -> np.ndarray:
-        return self.fit.estimate.params + distances[:, None] * self._across / self.error
+        """A parameter that reaches its bound stays there, and the others move g'θ on."""
+        fit, (lower, upper) = self.fit, parameter_ranges(self.fit)
+        thetas = fit.estimate.params + distances[:, None] * self._across / self.error
+        if len(involved := np.flatnonzero(self.gradient)) > _MOST_HELD:
+            return thetas
+        outside = ((thetas < lower) | (thetas > upper))[:, involved].any(1)
+        for row in np.flatnonzero(outside & (len(involved) > 1)):
+            thetas[row, involved] = nearest_inside(fit, self.gradient / self.error, distances[row])
+        return np.clip(thetas, lower, upper)
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -121,10 +137,6 @@ class _Line:
         there, nearer = self._values(np.array([corner, finite]))
         return 0.0 if nearer == 0 and np.isnan(there) else float(there)
 
-    def _is_outside(self, distance: float) -> bool:
-        (lower, upper), theta = parameter_ranges(self.fit), self.thetas(np.array([distance]))[0]
-        return bool(((theta < lower) | (theta > upper))[self.gradient != 0].any())
-
     def reach(self, side: int, critical: float, first: float) -> float:
         """The distance from which the test of g'θ rejects, as searched from `first`."""
 
@@ -143,39 +155,44 @@ class _Line:
         values = side * np.append(self.estimate, self._values(thetas[1:]))
         falls, pole = np.flatnonzero(~(values[1:] >= values[:-1])), False
         limit = values[-1] if np.isfinite(reach) and not len(falls) else np.inf
-        bounded = self._is_outside(distances[-1]) or reach >= room
         if len(falls) and np.isfinite(values[turn := falls[0] + 1]):
             peak = self._lowest(-side, distances[max(turn - 2, 0)], distances[turn])
             if -peak.fun - values[0] < _FARTHEST**2 * self.error:  # a turning point
-                limit, bounded = max(-peak.fun, np.nanmax(values)), self._is_outside(peak.x)
+                limit = max(-peak.fun, np.nanmax(values))
                 limit = 0.0 if abs(limit) < NEGLIGIBLE * self.error else limit
-            elif not (bounded := self._is_outside(distances[turn])):
+            else:
                 pole = not persistence_of(fit.recursion, thetas[turn], fit.data.regressors) >= 1
-        if bounded:
-            most = side * self._at_corner(corner)
-            if most >= values[0]:
-                limit = most if reach >= room else min(limit, most)
+        if reach >= room and (most := side * self._at_corner(corner)) >= values[0]:
+            limit = most
         return side * limit, pole
 
     def _turned(self, goal: Callable[["_Line"], tuple[float, float]]) -> "_Line":
         """The line along f's gradient at its `goal`: a distance, and a merit in standard errors."""
-        if self.fit.plan.bordered or len(self.quantities.labels) > MOST_TESTED_ALONE:
+        if not self._may_turn:
             return self
         line, (distance, merit) = self, goal(self)
         for _ in range(_MOST_TURNS):
             if not np.isfinite(merit):
                 break
-            there = line.thetas(np.array([distance]))[0]
-            turned = replace(
-                line, gradient=gradients_of(self.fit, self.quantities, there)[self.place]
-            )
-            if not (np.isfinite(turned.gradient).all() and 0 < turned.error < np.inf):
+            for turned in line._turns(distance):
+                if merit + _LEAST_GAIN < (found := goal(turned))[1]:
+                    line, (distance, merit) = turned, found
+                    break
+            else:
                 break
-            turned = replace(turned, gradient=turned.gradient * self.error / turned.error)
-            if not merit + _LEAST_GAIN < (found := goal(turned))[1]:
-                break
-            line, (distance, merit) = turned, found
         return line
+
+    def _turns(self, distance: float) -> Iterator["_Line"]:
+        """To f's gradient there. Past a kink, as a maximum has, only a part of that turn gains."""
+        there = self.thetas(np.array([distance]))[0]
+        whole = replace(self, gradient=gradients_of(self.fit, self.quantities, there)[self.place])
+        if not 0 < whole.error < np.inf:
+            return
+        alike = whole.gradient @ self._across > _ALIKE * whole.error * self.error
+        for share in _SHARES[: 1 if alike else None]:
+            mixed = share * whole.gradient / whole.error + (1 - share) * self.gradient / self.error
+            if (error := replace(self, gradient=mixed).error) > NEGLIGIBLE:
+                yield replace(self, gradient=mixed * self.error / error)
 
     def _limit(self, side: int, critical: float) -> tuple[float, bool]:
         """The line depends on the reach, and the reach on the line, so they are found in turn."""
@@ -215,7 +232,12 @@ class _Line:
         if not left <= 0:
             far = self._lowest(sign, before, far).x
         if sign * self.at(far) <= 0:
-            far = brentq(lambda t: np.nan_to_num(self.at(t)), before, far, xtol=NEGLIGIBLE**2)
+            far = brentq(
+                lambda t: np.nan_to_num(sign * self.at(t)) or -NEGLIGIBLE,
+                before,
+                far,
+                xtol=NEGLIGIBLE**2,
+            )
         return far
 
     def pvalue(self) -> float:
@@ -227,7 +249,12 @@ class _Line:
             left = abs(line.at(distance)) / self.error
             return distance, -abs(distance) if left < _LEAST_GAIN else -_FARTHEST - left
 
-        line = self._turned(nearest)
+        distance, merit = nearest(line := self._turned(nearest))
+        if merit > -_FARTHEST and self._may_turn:
+            # Where one parameter makes f 0, as a factor does, the test is that parameter's own.
+            last = next(line._turns(distance), line)
+            if np.count_nonzero(last.gradient) == 1 and nearest(last)[1] > -_FARTHEST:
+                line = last
         return float(2 * ndtr(-line.evidence(line.zero))) if np.isfinite(line.zero) else 0.0
 
 

@@ -54,7 +54,8 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
         if not (factor or found) or (at and not (equals or sign)) or (equals and side < 0):
             raise InputError(
                 f"Cannot read the restriction {text!r} from {text[at:]!r} on. Write linear "
-                f"equations, such as '{names[0]} = 0', in the parameters {listing(names)}."
+                f"equations, such as '{names[0]} = 0', in the parameters {listing(names)}. "
+                "Give wald_test any other restriction as a function."
             )
         side = -1 if equals else side
         weight = side * float(sign + (factor or "1"))
@@ -130,7 +131,7 @@ def linear_restrictions(
     restrictions: Restrictions,
     values: ArrayLike | None = None,
 ) -> Linear:
-    null = None
+    null, offsets = None, as_floats("values", 0 if values is None else values).ravel()
     if are_equations(restrictions):
         equations: Any = [restrictions] if isinstance(restrictions, str) else restrictions
         equations = [one for text in equations for one in _between_commas(str(text), names)]
@@ -138,13 +139,15 @@ def linear_restrictions(
             np.array, zip(*(_equation(text, names) for text in equations), strict=True)
         )
         described = [
-            f"{text} = 0" if text in names and values is None else text for text in equations
+            f"{text} = {offset:g}"
+            if "=" not in re.sub(_any_name(names), "", text)
+            else text + f" {offset:+g}" * bool(offset)
+            for text, offset in zip(equations, np.resize(offsets, len(equations)), strict=True)
         ]
         null = listing(described)
     else:
         matrix = np.atleast_2d(as_floats("restrictions", restrictions))
         targets = np.zeros(len(matrix))
-    offsets = as_floats("values", 0 if values is None else values).ravel()
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(offsets) not in (1, len(matrix)):
         raise InputError(
             f"Restrictions need {len(names)} columns, one a parameter, and one value a row; got "

@@ -13,22 +13,26 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mwlse_jax.core.arrays import column_means
 from mwlse_jax.core.errors import InputError
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference.derived import table_of
-from mwlse_jax.inference.hypotheses import require_converged
+from mwlse_jax.inference.hypotheses import require_converged, unbounded
 from mwlse_jax.inference.quantities import Quantities
 from mwlse_jax.models.linear.blocks import Matrices
 
 _DIFFERENCE = 1e-5  # of a standard error
 _CLEAR_Z = 2.0  # of the covariance between a row's sign and its size
+_PAIRS = 50  # of opposite draws of the estimates' noise
+# Noise has already parted the estimated roots, so more of it lifts them far less than it did.
+_LIFTS = 6.0
+
+_Function = Callable[[np.ndarray], np.ndarray]
 
 
-def _by_differences(
-    fit: FittedModel, labels: list[str], function: Callable[[np.ndarray], np.ndarray]
-) -> Quantities:
+def _by_differences(fit: FittedModel, labels: list[str], function: _Function) -> Quantities:
     """JAX has no eigenvalues of a general matrix on every device, so these are NumPy's."""
 
     def values(thetas: np.ndarray) -> np.ndarray:
@@ -120,16 +124,36 @@ def _levels(
     return _by_differences(fit, labels[first:], lambda theta: at_rest(theta)[first:])
 
 
-def _half_lives(radii: Callable[[np.ndarray], np.ndarray], theta: np.ndarray) -> np.ndarray:
+def _half_lives(radii: _Function, theta: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        return np.log(2) / np.abs(np.log(np.minimum(radii(theta), 1)))
+        return np.log(2) / np.abs(np.log(np.clip(radii(theta), 0, 1)))
+
+
+def _radius_from_below(fit: FittedModel, roots: _Function, alpha: float) -> _Function:
+    """The mean of the k largest roots of coupled series, less what noise adds to it.
+
+    The largest of several roots that the data cannot tell apart is estimated too high. Their mean
+    is not, and never exceeds the largest. k is that which promises the highest lower limit.
+    """
+    estimate, series = fit.estimate, fit.recursion.n
+    centre = unbounded(estimate) if fit.plan.kinds is None else estimate.params
+    signs = np.random.default_rng(0).normal(size=(_PAIRS, len(estimate.influence)))
+    noise = signs @ np.nan_to_num(estimate.influence)
+    noise *= np.nan_to_num(estimate.bse) / np.where(noise.any(0), noise.std(0), 1)
+    found = np.array(
+        [roots(theta)[0, :series] for theta in [centre, *centre + noise, *centre - noise]]
+    )
+    means = found.cumsum(1) / np.arange(1, found.shape[1] + 1)
+    lifts = _LIFTS * np.maximum(means[1:].mean(0) - means[0], 0)
+    last = np.argmax(means[0] - lifts + ndtri(alpha / 2) * means[1:].std(0))
+    return lambda theta: roots(theta)[:, : last + 1].mean(1) - lifts[last]
 
 
 def long_run(fit: FittedModel, alpha: float) -> pd.DataFrame:
     recursion = _checked(fit)
     slopes, usual = _slopes(fit), _average_design(fit, recursion)
-    radii = partial(recursion.radii, exog=usual[None], slopes=slopes)
-    if (own := radii(fit.estimate.params)).max() >= 1:
+    roots = partial(recursion.roots, exog=usual[None], slopes=slopes)
+    if (own := roots(fit.estimate.params)).max() >= 1:
         raise InputError(
             f"The persistence is {own.max():.4f}, so the fitted process has no long run. Model "
             "any trend or level shift with a covariate."
@@ -137,11 +161,18 @@ def long_run(fit: FittedModel, alpha: float) -> pd.DataFrame:
     series = fit.data.labels.components
     labels = [f"half-life[{name}]" for name in series] if len(own) > 1 else ["half-life"]
     levels = _levels(fit, recursion, usual, slopes)
-    lives = _by_differences(fit, labels, partial(_half_lives, radii))
+    lives = _by_differences(fit, labels, partial(_half_lives, lambda theta: roots(theta)[:, 0]))
     # Neither a mean nor a half-life can be 0, so only the effects are tested.
     means = len(levels.labels) - recursion.n * recursion.covariates
     parts = [(levels, slice(means, None))] * bool(levels.labels) + [(lives, slice(0))]
     table = pd.concat([table_of(fit, part, alpha, tested) for part, tested in parts])
+    if len(own) < recursion.n and table.iloc[-1, 2] > 0 and fit.draws(None) != 0:
+        below = partial(_half_lives, _radius_from_below(fit, roots, alpha))
+        table.iloc[-1, 2] = (
+            table_of(fit, _by_differences(fit, labels, below), alpha, slice(0))["lower"]
+            .fillna(0)
+            .item()
+        )
     table.iloc[:means, 2:4] = table.iloc[:means, 2:4].clip(0, recursion.family.highest)
     table.iloc[-len(labels) :, 2:4] = table.iloc[-len(labels) :, 2:4].clip(0)
     return table

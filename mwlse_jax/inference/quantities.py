@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize
 
 from mwlse_jax.core.arrays import as_floats, by_name, positions
 from mwlse_jax.core.errors import InputError, listing
@@ -18,6 +18,7 @@ from mwlse_jax.core.types import Pytree
 from mwlse_jax.core.xla.settings import own_settings
 from mwlse_jax.fitting.record import FittedModel
 from mwlse_jax.inference import pvalues
+from mwlse_jax.inference.bootstrap import parameter_ranges
 from mwlse_jax.inference.hypotheses import Linear, require_converged, unshrunk
 
 # The parameters by name, to a number, a vector, or numbers by name.
@@ -26,6 +27,8 @@ _LOOKS = np.sinh(np.linspace(-6, 6, 4001))  # for a start, in standard errors al
 _MOST_STARTS, _MOST_STEPS = 3, 40  # besides the estimate; from each
 _SETTLED, _UNDEFINED = 1e-12, 1e6  # the search's tolerance, and its gap where f does not exist
 _PROBE, _LEAST_EXPLAINED = 1e-3, 0.1  # a step in standard errors; of f's change, by its slopes
+_MOST_ASIDE = 0.05  # of the way to a null
+_STIFF = 1e5  # the weight of an equation among least squares
 NEGLIGIBLE = 1e-7  # of a standard error: a slope's part that is rounding
 
 
@@ -92,7 +95,14 @@ def of_function(fit: FittedModel, function: Function) -> Quantities:
         labels = list(named(jnp.asarray(fit.estimate.params, float)))
     if not labels:
         raise InputError("The function gave no number. Return at least one.")
-    values, jacobian = partial(applied, jax.vmap(vector)), partial(applied, jax.jacrev(vector))
+
+    def jacobian(theta: np.ndarray) -> np.ndarray:
+        """In reverse mode, one quantity's infinite slope makes all the others' NaN."""
+        if np.isfinite(found := applied(jax.jacrev(vector), theta)).all():
+            return found
+        return np.where(np.isfinite(found), found, applied(jax.jacfwd(vector), theta))
+
+    values = partial(applied, jax.vmap(vector))
     return _without_rounding(fit, Quantities(labels, values, jacobian))
 
 
@@ -103,18 +113,39 @@ def gradients_of(fit: FittedModel, quantities: Quantities, theta: np.ndarray) ->
     return np.where(parts < NEGLIGIBLE * np.nan_to_num(parts).max(1, keepdims=True), 0, gradients)
 
 
+def _axes(fit: FittedModel, involved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations and principal axes of these estimates' correlation."""
+    own = fit.estimate.bse[involved].astype(float)
+    variances, axes = np.linalg.eigh(fit.cov[np.ix_(involved, involved)] / own / own[:, None])
+    return np.sqrt(np.maximum(variances, 0)), axes
+
+
+def nearest_inside(fit: FittedModel, gradient: np.ndarray, move: float) -> np.ndarray:
+    """The parameters of g'θ, nearest to their estimates and within bounds, once it has moved."""
+    involved = np.flatnonzero(gradient)
+    theta, errors = (one[involved].astype(float) for one in (fit.estimate.params, fit.estimate.bse))
+    spreads, axes = _axes(fit, involved)
+    system = np.r_[
+        (axes / np.maximum(spreads, 1 / _STIFF)).T, [_STIFF * gradient[involved] * errors]
+    ]
+    room = [(bound[involved] - theta) / errors for bound in parameter_ranges(fit)]
+    found = lsq_linear(system, np.append(0 * theta, _STIFF * move), room, "bvls")
+    return theta + errors * found.x
+
+
 def _nearest_obeying(
     fit: FittedModel, quantities: Quantities, targets: np.ndarray
 ) -> np.ndarray | None:
     """The θ with f(θ) = r that is fewest standard errors from the estimate."""
     estimate, errors = fit.estimate.params.astype(float), np.nan_to_num(fit.estimate.bse)
-    # A slope may be 0 at the estimate alone, as a product's is.
+    # A slope may be 0 at the estimate alone, as a product's is, or up to a kink, as a maximum's.
     slopes = [gradients_of(fit, quantities, at) for at in (estimate, estimate + errors / 100)]
+    far = _LOOKS[-1] * errors * np.any(slopes, (0, 1))
+    slopes += [np.nan_to_num(gradients_of(fit, quantities, estimate + way)) for way in (far, -far)]
     involved = np.flatnonzero(np.any(slopes, (0, 1)) & (errors > 0))
-    own = errors[involved].astype(float)
-    spreads, axes = np.linalg.eigh(fit.cov[np.ix_(involved, involved)] / own / own[:, None])
+    spreads, axes = _axes(fit, involved)
     root = np.zeros((len(involved), len(estimate)))
-    root[:, involved] = (axes * np.sqrt(np.maximum(spreads, 0))).T * own
+    root[:, involved] = (axes * spreads).T * errors[involved]
 
     def gaps(moves: np.ndarray) -> np.ndarray:
         return quantities.values(estimate + np.atleast_2d(moves) @ root) - targets
@@ -149,7 +180,12 @@ def _nearest_obeying(
         crossed += np.abs(along[crossed + 1]) < np.abs(along[crossed])
         starts += list(moves[crossed[np.argsort(np.abs(_LOOKS[crossed]))[:_MOST_STARTS]]])
     ends = [move for move in map(searched, starts) if move is not None]
-    return estimate + min(ends, key=lambda move: move @ move) @ root if ends else None
+    if not ends:
+        return None
+    # The way to the nearest point is along f's gradients, unless a kink leaves it no tangent.
+    normals = jacobian(move := min(ends, key=lambda move: move @ move)).T
+    aside = np.linalg.norm(move - normals @ np.linalg.lstsq(normals, move)[0])
+    return estimate + move @ root if aside < _MOST_ASIDE * (1 + np.linalg.norm(move)) else None
 
 
 def nonlinear_test(
@@ -183,5 +219,5 @@ def nonlinear_test(
             return pvalues.restrictions(given, Linear(matrix, sums, null), draws, seed)
     raise InputError(
         f"No parameters near the estimates give {null}, or the function does not depend smoothly "
-        "on those that were estimated. Check it, and its values in derive."
+        "on them there: it is constant, or has a kink. See its interval in derive."
     )

@@ -199,3 +199,15 @@ def test_fits_side_by_side(meningo, meningo_fit):
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
     other = mw.side_by_side([small, mw.fit(mw.INGARCH(B="diagonal"), meningo[:140])])
     assert "QIC" not in str(other) and "different data" in str(other)
+
+
+@pytest.mark.thorough
+def test_the_lower_limit_of_a_half_life_allows_for_tied_roots():
+    own, truth = np.eye(4), -1 / np.log2(0.7)
+    samples = mw.simulate(
+        MODEL, mw.Coefs(np.ones(4), 0.3 * own, 0.4 * own), 500, replications=8, seed=0
+    )
+    lives = pd.DataFrame([mw.fit(MODEL, y).long_run().iloc[-1] for y in samples])
+    assert (
+        lives["estimate"].median() > truth and lives["lower"].between(truth / 2, truth).sum() >= 7
+    )

@@ -1,5 +1,6 @@
 """What lies beyond a rejected value is rejected, and a function's interval agrees with its test."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -98,3 +99,38 @@ def test_neither_a_tiny_function_nor_a_pole_is_taken_for_a_constant(persistent):
     assert pole["se"] == pytest.approx(persistent.bse["B[y1]"] * 1e16)
     plain, tiny = (persistent.derive(lambda p, k=k: k * p["B[y1]"]) for k in (1, 1e-20))
     np.testing.assert_allclose(tiny.iloc[0, :2] * 1e20, plain.iloc[0, :2])
+
+
+def test_a_singular_quantity_leaves_the_others_alone(persistent):
+    b = persistent.params["B[y1]"]
+    table = persistent.derive(lambda p: [p["B[y1]"], jnp.sqrt(p["B[y1]"] - b)])
+    assert table["se"].iloc[0] == pytest.approx(persistent.bse["B[y1]"])
+
+
+def test_a_ratio_of_weak_dynamics_stays_positive_and_has_its_numerators_pvalue():
+    fit = mw.fit(mw.INGARCH(B="diagonal"), counts(200, 2, 1, 0.1, 0.5, seed=1))
+    assert fit.conf_int()["lower"]["A[y1]"] == 0
+    table = fit.derive(lambda p: [p["A[y1]"] / p["B[y1]"], p["A[y1]"] * p["B[y1]"]])
+    assert list(table["lower"]) == [0, 0]
+    np.testing.assert_allclose(table["p"], fit.pvalues["A[y1]"], rtol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_maximums_limit_lies_past_its_kink_where_it_has_no_tangent_to_test():
+    fit = mw.fit(mw.INGARCH(B="diagonal", mean_lags=0), counts(5000, 2, 2, 0, 0.4))
+    names = ["B[y1]", "B[y2]"]
+    theta, cov = fit.params[names].to_numpy(), fit.cov_params().loc[names, names].to_numpy()
+
+    def larger(p):
+        return jnp.maximum(*(p[name] for name in names))
+
+    gaps = theta - (lower := fit.derive(larger)["lower"].item())
+    assert gaps.min() > 0 and np.sqrt(gaps @ np.linalg.solve(cov, gaps)) == pytest.approx(
+        1.96, abs=0.1
+    )
+    with pytest.raises(mw.InputError, match="smoothly"):
+        fit.wald_test(larger, lower)
+
+
+def test_a_null_is_printed_with_its_value(persistent):
+    assert f"{SUM} = 0.9" in repr(persistent.wald_test(SUM, 0.9, bootstrap=0))

@@ -22,6 +22,29 @@ def test_long_run_intervals_cover(a, b):
     assert ((coverage >= 0.91) & (coverage <= 0.97)).all()
 
 
+@pytest.mark.parametrize(
+    "b",
+    [0.4 * np.eye(2), 0.4 * np.eye(4), [[0.4, 0], [0.2, 0.4]], [[0.5, 0.05], [0.05, 0.2]]],
+    ids=["two alike", "four alike", "one feeds its like", "two apart"],
+)
+def test_the_half_life_of_coupled_series_is_covered(b):
+    """Where roots tie, the largest is estimated too high, so hardly any upper limit is too low."""
+    own, how = np.eye(len(b)), {"copula": mw.GaussianCopula(0.5), "replications": 250, "seed": 0}
+    samples = mw.simulate(mw.INGARCH(), mw.Coefs(np.ones(len(b)), 0.3 * own, b), 500, **how)
+    total = 0.3 * own + b
+    truth = [
+        *np.linalg.solve(own - total, own.sum(1)),
+        -1 / np.log2(np.linalg.eigvals(total).max()),
+    ]
+    with quietly():
+        tables = [mw.fit(mw.INGARCH(), y).long_run() for y in samples]
+    coverage = np.mean([(one["lower"] <= truth) & (truth <= one["upper"]) for one in tables], 0)
+    print(coverage, "median limits", np.median([one.iloc[-1, 2:4] for one in tables], 0), truth[-1])
+    assert (coverage >= 0.91).all() and np.median(
+        [one["lower"].iloc[-1] for one in tables]
+    ) > truth[-1] / 2
+
+
 @pytest.mark.parametrize("lags", [0, 1])
 def test_hac_intervals_cover_under_a_level_that_is_left_out(lags):
     """With lags, the slope that the fit aims at is the average estimate."""

@@ -217,14 +217,17 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable, Crossed):
             yield from ((lag, rows, columns, values * shares[columns]) for lag in block.reach)
 
     def persistence(self, theta: np.ndarray, exog: np.ndarray | None) -> float:
-        return float(self.radii(theta, exog).max())
+        return float(self.roots(theta, exog).max())
 
-    def radii(
+    def roots(
         self, theta: np.ndarray, exog: np.ndarray | None, slopes: Numeric | float = 1.0
     ) -> np.ndarray:
-        """Of the companion matrix of A_l + B_l: each series' if they are separate, else one."""
+        """The moduli of the eigenvalues of the companion matrix of A_l + B_l, largest first.
+
+        Separate series have a row each, and others share one. A vast matrix gives only its largest.
+        """
         if not (blocks := self.among(self._persisting)):
-            return np.zeros(1)
+            return np.zeros((1, 1))
         n, lags = self.n, max(block.lag for block in blocks)
         entries = [(np.arange(n, n * lags), np.arange(n * (lags - 1)), np.ones(n * (lags - 1)))]
         for lag, rows, columns, values in self._carried(theta, exog, slopes):
@@ -237,8 +240,8 @@ class Matrices(LaggedRecursion, Persistent, Shrinkable, Crossed):
             companion = np.zeros((n * lags, n * lags))
             np.add.at(companion, (rows, columns), values)
         else:
-            return np.array([_radius_by_powers(rows, columns, values, n * lags)])
-        return np.abs(np.linalg.eigvals(companion)).max(-1).ravel()
+            return np.array([[_radius_by_powers(rows, columns, values, n * lags)]])
+        return np.atleast_2d(-np.sort(-np.abs(np.linalg.eigvals(companion))))
 
     def total_feedback(
         self, theta: np.ndarray, exog: np.ndarray | None, slopes: Numeric | float = 1.0
