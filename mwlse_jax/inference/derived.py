@@ -31,7 +31,6 @@ from mwlse_jax.inference.quantities import NEGLIGIBLE, Quantities, gradients_of,
 _LOOKS = 17  # at a function along the line, for a pole or a turning point before a limit
 _MOST_TURNS, _LEAST_GAIN = 6, 1e-3  # of a line; in standard errors
 _SHARES, _ALIKE = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16), 0.98  # of a turn; the cosine of a slight one
-_MOST_HELD = 200  # parameters of one quantity; for more, a search within the bounds takes too long
 _MOST_ROUNDS, _WORTH_A_ROUND = 3, 0.02  # of a turn and a test; in standard errors
 _FARTHEST = 40.0  # standard errors; no normal tail reaches so far
 
@@ -101,8 +100,9 @@ class _Line:
         """A parameter that reaches its bound stays there, and the others move g'θ on."""
         fit, (lower, upper) = self.fit, parameter_ranges(self.fit)
         thetas = fit.estimate.params + distances[:, None] * self._across / self.error
-        if len(involved := np.flatnonzero(self.gradient)) > _MOST_HELD:
+        if self.quantities.monotone:  # it goes on smoothly past the bounds
             return thetas
+        involved = np.flatnonzero(self.gradient)
         outside = ((thetas < lower) | (thetas > upper))[:, involved].any(1)
         for row in np.flatnonzero(outside & (len(involved) > 1)):
             thetas[row, involved] = nearest_inside(fit, self.gradient / self.error, distances[row])
