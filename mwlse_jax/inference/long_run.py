@@ -137,8 +137,8 @@ def _radius_from_below(fit: FittedModel, roots: _Function, alpha: float) -> _Fun
     """
     estimate, series = fit.estimate, fit.recursion.n
     centre = unbounded(estimate) if fit.plan.kinds is None else estimate.params
-    signs = np.random.default_rng(0).normal(size=(_PAIRS, len(estimate.influence)))
-    noise = signs @ np.nan_to_num(estimate.influence)
+    multipliers = np.random.default_rng(0).normal(size=(_PAIRS, len(estimate.influence)))
+    noise = multipliers @ np.nan_to_num(estimate.influence)
     noise *= np.nan_to_num(estimate.bse) / np.where(noise.any(0), noise.std(0), 1)
     found = np.array(
         [roots(theta)[0, :series] for theta in [centre, *centre + noise, *centre - noise]]
@@ -168,11 +168,8 @@ def long_run(fit: FittedModel, alpha: float) -> pd.DataFrame:
     table = pd.concat([table_of(fit, part, alpha, tested) for part, tested in parts])
     if len(own) < recursion.n and table.iloc[-1, 2] > 0 and fit.draws(None) != 0:
         below = partial(_half_lives, _radius_from_below(fit, roots, alpha))
-        table.iloc[-1, 2] = (
-            table_of(fit, _by_differences(fit, labels, below), alpha, slice(0))["lower"]
-            .fillna(0)
-            .item()
-        )
+        from_below = table_of(fit, _by_differences(fit, labels, below), alpha, slice(0))
+        table.iloc[-1, 2] = from_below["lower"].fillna(0).item()
     table.iloc[:means, 2:4] = table.iloc[:means, 2:4].clip(0, recursion.family.highest)
     table.iloc[-len(labels) :, 2:4] = table.iloc[-len(labels) :, 2:4].clip(0)
     return table

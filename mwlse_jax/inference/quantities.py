@@ -128,9 +128,13 @@ def nearest_inside(fit: FittedModel, gradient: np.ndarray, move: float) -> np.nd
     system = np.r_[
         (axes / np.maximum(spreads, 1 / _STIFF)).T, [_STIFF * gradient[involved] * errors]
     ]
-    room = [(bound[involved] - theta) / errors for bound in parameter_ranges(fit)]
-    found = lsq_linear(system, np.append(0 * theta, _STIFF * move), room, "bvls")
-    return theta + errors * found.x
+    bounds = np.array(parameter_ranges(fit))[:, involved]
+    found = lsq_linear(
+        system, np.append(0 * theta, _STIFF * move), (bounds - theta) / errors, "bvls"
+    )
+    return np.select(
+        [found.active_mask < 0, found.active_mask > 0], bounds, theta + errors * found.x
+    )
 
 
 def _nearest_obeying(

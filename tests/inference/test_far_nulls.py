@@ -113,6 +113,8 @@ def test_a_ratio_of_weak_dynamics_stays_positive_and_has_its_numerators_pvalue()
     table = fit.derive(lambda p: [p["A[y1]"] / p["B[y1]"], p["A[y1]"] * p["B[y1]"]])
     assert list(table["lower"]) == [0, 0]
     np.testing.assert_allclose(table["p"], fit.pvalues["A[y1]"], rtol=1e-3)
+    inverse = fit.derive(lambda p: p["B[y1]"] / p["A[y1]"]).iloc[0]
+    assert 0 < inverse["lower"] < inverse["estimate"] < inverse["upper"] == np.inf
 
 
 @pytest.mark.thorough
