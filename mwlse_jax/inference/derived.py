@@ -174,7 +174,7 @@ class _Line:
         for _ in range(_MOST_TURNS):
             if not np.isfinite(merit):
                 break
-            for turned in line._turns(distance):
+            for turned in line.turns(distance):
                 if merit + _LEAST_GAIN < (found := goal(turned))[1]:
                     line, (distance, merit) = turned, found
                     break
@@ -182,7 +182,7 @@ class _Line:
                 break
         return line
 
-    def _turns(self, distance: float) -> Iterator["_Line"]:
+    def turns(self, distance: float) -> Iterator["_Line"]:
         """To f's gradient there. Past a kink, as a maximum has, only a part of that turn gains."""
         there = self.thetas(np.array([distance]))[0]
         whole = replace(self, gradient=gradients_of(self.fit, self.quantities, there)[self.place])
@@ -252,7 +252,7 @@ class _Line:
         distance, merit = nearest(line := self._turned(nearest))
         if merit > -_FARTHEST and self._may_turn:
             # Where one parameter makes f 0, as a factor does, the test is that parameter's own.
-            last = next(line._turns(distance), line)
+            last = next(line.turns(distance), line)
             if np.count_nonzero(last.gradient) == 1 and nearest(last)[1] > -_FARTHEST:
                 line = last
         return float(2 * ndtr(-line.evidence(line.zero))) if np.isfinite(line.zero) else 0.0

@@ -10,6 +10,7 @@ import mwlse_jax as mw
 from tests.support import COUNTS, STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unidentified")
+HALF = 35  # of the replications; one core would take them all as one chunk
 
 
 def study(replications=70, coefs=COUNTS, **options):
@@ -42,7 +43,7 @@ def assert_same(first, second):
 
 def test_an_interrupted_study_resumes_and_extends(tmp_path):
     with Counting(chunks=1) as first, pytest.raises(KeyboardInterrupt):
-        study(checkpoint=tmp_path, executor=first)
+        study(checkpoint=tmp_path, executor=first, chunk_size=HALF)
     with Counting() as second:
         extended = study(90, checkpoint=tmp_path, executor=second)
     assert sorted(first.ran + second.ran) == list(range(90))
@@ -57,7 +58,7 @@ def test_an_interrupted_study_resumes_and_extends(tmp_path):
     [lambda data: data[:100], lambda data: b"", lambda data: data[:900] + b"x" * 8 + data[908:]],
 )
 def test_a_damaged_chunk_is_redone(tmp_path, damage):
-    whole = study(checkpoint=tmp_path)
+    whole = study(checkpoint=tmp_path, chunk_size=HALF)
     path = sorted(tmp_path.glob("*.npz"))[1]
     path.write_bytes(damage(path.read_bytes()))
     with pytest.warns(mw.MWLSEWarning, match=path.name):
